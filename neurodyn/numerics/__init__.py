@@ -1,0 +1,1 @@
+"""Small linear algebra and the jaxpr interpreter. Private."""

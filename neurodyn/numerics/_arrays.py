@@ -1,0 +1,144 @@
+"""Turning what users pass into arrays, and checking it while it is still concrete."""
+
+import numbers
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.core
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+from jaxtyping import Array, PyTree
+
+T = TypeVar("T")
+
+
+def float_type() -> np.dtype:
+    """The precision that JAX is set to."""
+    return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
+
+
+def machine_eps() -> float:
+    return float(np.finfo(float_type()).eps)
+
+
+def by_precision(double: T, single: T) -> T:
+    return double if float_type() == np.float64 else single
+
+
+def is_traced(tree: PyTree) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def is_number_list(value: Any) -> bool:
+    """Whether this is a nested list of numbers, which is one array and not a pytree."""
+    if not isinstance(value, list | tuple | range):
+        return False
+    return all(
+        isinstance(item, numbers.Number)
+        or getattr(item, "shape", None) == ()
+        or is_number_list(item)
+        for item in value
+    )
+
+
+def host_floats(value: Any, name: str) -> Any:
+    """A float array that stays on the host, where it can be checked, unless it is traced."""
+    if is_traced(value):
+        return jnp.asarray(value).astype(float_type())
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        raise ValueError(f"{name} has rows of different lengths.") from None
+    if array.dtype.kind not in "biuf":
+        raise TypeError(f"{name} must hold real numbers, but it is {value!r:.60}.")
+    with np.errstate(over="ignore"):
+        return array.astype(float_type(), copy=False)
+
+
+def floats(value: Any, name: str) -> Array:
+    return jnp.asarray(host_floats(value, name))
+
+
+def float_tree(tree: PyTree, name: str) -> PyTree:
+    """A pytree of float arrays."""
+    if not jax.tree.leaves(tree):
+        raise ValueError(f"{name} is empty.")
+    return jax.tree.map(lambda leaf: host_floats(leaf, name), tree, is_leaf=is_number_list)
+
+
+def float_leaves(tree: T) -> T:
+    """Make Python floats arrays, so that new values do not recompile, all in one precision."""
+
+    def convert(leaf: Any) -> Any:
+        real = eqx.is_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.floating)
+        if isinstance(leaf, float) or (real and leaf.dtype != float_type()):
+            return floats(leaf, "A value")
+        return leaf
+
+    return jax.tree.map(convert, tree)
+
+
+def positive(value: Any, name: str, *, or_zero: bool = False) -> Any:
+    """One finite, positive number."""
+    array = host_floats(value, name)
+    if array.shape != ():
+        raise ValueError(f"{name} must be one number, but it has shape {array.shape}.")
+    if not is_traced(array) and not (np.isfinite(array) and (array >= 0 if or_zero else array > 0)):
+        least = "zero or more" if or_zero else "positive"
+        raise ValueError(f"{name} must be {least} and finite, but it is {value}.")
+    return array
+
+
+def whole(value: Any, name: str, least: int = 1) -> int:
+    """A count. A float such as 1e6 is accepted."""
+    number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    count: Any = value
+    if not (number and float(count).is_integer() and count >= least):
+        raise ValueError(f"{name} must be a whole number, at least {least}, but it is {value!r}.")
+    return int(count)
+
+
+def random_key(key: Any) -> Array:
+    """A JAX key, from a key, a seed or nothing."""
+    if key is None or isinstance(key, int | np.integer):
+        return jax.random.key(0 if key is None else int(key))
+    if not eqx.is_array(key):
+        raise TypeError(f"key must be a JAX random key or a whole number, but it is {key!r}.")
+    return key if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) else jax.random.wrap_key_data(key)
+
+
+def probe_direction(size: int) -> np.ndarray:
+    """A fixed direction with no symmetry. It is positive, so it stays in domains like x > 0."""
+    return (0.5 + 0.5 * (np.arange(1, size + 1) * 0.6180339887498949 % 1)).astype(float_type())
+
+
+def largest(values: Array, axis: int | None = None) -> Array:
+    """The largest magnitude; zero for an empty array, and NaN if any entry is."""
+    size = jnp.abs(values)
+    # XLA's vectorised maximum can drop a NaN, which would hide a failure.
+    return jnp.where(jnp.isnan(size).any(axis), jnp.nan, jnp.max(size, axis, initial=0.0))
+
+
+def ratio(top: Array, bottom: Array) -> Array:
+    """top / bottom, with 0 / 0 = 0."""
+    return top / jnp.where(top == 0, 1, bottom)
+
+
+def select(condition: Array, yes: T, no: T) -> T:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
+
+
+def fence(tree: T) -> T:
+    """Have these values computed once. On a CPU, XLA otherwise repeats them for each consumer."""
+    return jax.lax.optimization_barrier(tree) if jax.default_backend() == "cpu" else tree
+
+
+def detached(fn: Callable[[], T]) -> T:
+    """Call `fn` with derivatives cut off from all that it closes over, users' closures included."""
+    closed, shapes = jax.make_jaxpr(fn, return_shape=True)()
+    consts = [jax.lax.stop_gradient(c) if is_traced(c) else c for c in closed.consts]
+    values = jaxpr_as_fun(ClosedJaxpr(closed.jaxpr, consts))()
+    return jax.tree.unflatten(jax.tree.structure(shapes), values)

@@ -1,0 +1,140 @@
+"""Factorisations that are safe under `vmap`. The rest of the package calls no other.
+
+On a CPU, jaxlib spreads a batch of factorisations over XLA's threads while it blocks one of them.
+As many such calls at once as there are cores then deadlock. It does not spread a batch that is
+little work, so every batch here is cut into pieces that small.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import jax.scipy.linalg as jsl
+from jax.custom_batching import custom_vmap
+from jaxtyping import Array, Float
+
+from ._arrays import machine_eps
+
+SERIAL_WORK = 190_000
+Matrix = Float[Array, "n n"]
+_exact = functools.partial(jnp.matmul, precision="highest")
+
+
+def _serial(fn: Callable, work: int, *args: Array, columns: bool = False) -> Any:
+    """`fn(*args)`, of `work` operations. With `columns`, the last is a matrix of right sides."""
+    if jax.default_backend() != "cpu":
+        return fn(*args)
+
+    @custom_vmap
+    def many(*args: Array) -> Any:
+        piece = SERIAL_WORK // max(1, work * (args[-1].shape[-1] if columns else 1))
+        if len(args[0]) <= max(piece, 1):
+            return jax.vmap(fn)(*args)
+        # A size that divides the batch leaves no remainder to compile.
+        piece = max(k for k in range(1, max(piece, 1) + 1) if len(args[0]) % k == 0)
+        return jax.lax.map(lambda row: fn(*row), args, batch_size=piece)
+
+    @many.def_vmap
+    def _(size: int, batched: list[bool], *args: Array) -> tuple:
+        if columns and not any(batched[:-1]):
+            wide = jnp.moveaxis(args[-1], 0, -1)
+            out = many(*args[:-1], wide.reshape(*wide.shape[:2], -1))
+            return jnp.moveaxis(out.reshape(wide.shape), -1, 0), True
+        full = [
+            a if b else jnp.broadcast_to(a, (size, *a.shape))
+            for a, b in zip(args, batched, strict=True)
+        ]
+        count = full[0].shape[1]
+        out = many(*(a.reshape(size * count, *a.shape[2:]) for a in full))
+        out = jax.tree.map(lambda a: a.reshape(size, count, *a.shape[1:]), out)
+        return out, jax.tree.map(lambda _: True, out)
+
+    return jax.tree.map(lambda a: a[0], many(*(a[None] for a in args)))
+
+
+def _substitute(fn: Callable, factors: tuple, rhs: Array) -> Array:
+    n = rhs.shape[0]
+    return _serial(fn, n * n, *factors, rhs.reshape(n, -1), columns=True).reshape(rhs.shape)
+
+
+def lu_solver(matrix: Matrix) -> Callable[[Array], Array]:
+    """Factorise once; the result solves for a vector or a matrix, and can be differentiated."""
+    n = matrix.shape[0]
+    factors = _serial(lambda a: jax.lax.linalg.lu(a)[::2], n**3, jax.lax.stop_gradient(matrix))
+
+    def forward(lu: Array, order: Array, b: Array) -> Array:
+        half = jsl.solve_triangular(lu, b[order], lower=True, unit_diagonal=True)
+        return jsl.solve_triangular(lu, half)
+
+    def backward(lu: Array, order: Array, b: Array) -> Array:
+        half = jsl.solve_triangular(lu, b, trans=1)
+        x = jsl.solve_triangular(lu, half, trans=1, lower=True, unit_diagonal=True)
+        return x[jnp.argsort(order)]
+
+    return lambda rhs: jax.lax.custom_linear_solve(
+        lambda x: _exact(matrix, x),
+        rhs,
+        lambda _, b: _substitute(forward, factors, b),
+        lambda _, b: _substitute(backward, factors, b),
+    )
+
+
+def cholesky(matrix: Matrix) -> Matrix:
+    """The lower factor, which is NaN unless the matrix is positive definite. No derivative."""
+    factor = lambda a: jax.lax.linalg.cholesky(a, symmetrize_input=False)
+    return _serial(factor, matrix.shape[0] ** 3, jax.lax.stop_gradient(matrix))
+
+
+def cholesky_solve(matrix: Matrix, factor: Matrix, rhs: Array) -> Array:
+    solve = lambda _, b: _substitute(lambda c, b: jsl.cho_solve((c, True), b), (factor,), b)
+    return jax.lax.custom_linear_solve(lambda x: _exact(matrix, x), rhs, solve, symmetric=True)
+
+
+@jax.custom_jvp
+def eigh(matrix: Matrix) -> tuple[Array, Matrix]:
+    """Rising eigenvalues and their vectors. The derivative stays finite at repeated values."""
+    return _serial(lambda a: tuple(jnp.linalg.eigh(a)), 40 * matrix.shape[0] ** 3, matrix)
+
+
+@eigh.defjvp
+def _eigh_jvp(primals: tuple, tangents: tuple) -> tuple:
+    values, vectors = eigh(primals[0])
+    turned = _exact(vectors.T, _exact((tangents[0] + tangents[0].T) / 2, vectors))
+    gaps = values[None, :] - values[:, None]
+    apart = jnp.abs(gaps) > 100 * machine_eps() * jnp.max(jnp.abs(values))
+    mixing = jnp.where(apart, 1 / jnp.where(apart, gaps, 1), 0) * turned
+    return (values, vectors), (jnp.diag(turned), _exact(vectors, mixing))
+
+
+def eigvals(matrix: Matrix) -> Array:
+    """The complex eigenvalues of any square matrix. No derivative."""
+    finite = jnp.where(jnp.isfinite(matrix), jax.lax.stop_gradient(matrix), 0)
+    return _serial(jnp.linalg.eigvals, 40 * matrix.shape[0] ** 3, finite)
+
+
+def orthogonal_factor(matrix: Float[Array, "n m"]) -> Matrix:
+    """The square Q of a QR factorisation. No derivative."""
+    factor = lambda a: jnp.linalg.qr(a, mode="complete")[0]
+    return _serial(factor, 4 * max(matrix.shape) ** 3, jax.lax.stop_gradient(matrix))
+
+
+@jax.custom_jvp
+def pseudo_inverse(matrix: Float[Array, "m n"]) -> Float[Array, "n m"]:
+    """Singular values at the level of rounding count as zero."""
+    invert = lambda a: jnp.linalg.pinv(a, rtol=(100 + max(a.shape)) * machine_eps())
+    finite = jnp.isfinite(matrix)
+    inverse = _serial(invert, 40 * max(matrix.shape) ** 3, jnp.where(finite, matrix, 0))
+    return jnp.where(finite.all(), inverse, jnp.nan)
+
+
+@pseudo_inverse.defjvp
+def _pseudo_inverse_jvp(primals: tuple, tangents: tuple) -> tuple:
+    """Golub and Pereyra's formula, for constant rank."""
+    (a,), (da,) = primals, tangents
+    p = pseudo_inverse(a)
+    left = jnp.eye(a.shape[0], dtype=a.dtype) - _exact(a, p)
+    right = jnp.eye(a.shape[1], dtype=a.dtype) - _exact(p, a)
+    chain = lambda *factors: functools.reduce(_exact, factors)
+    return p, chain(p, p.T, da.T, left) + chain(right, da.T, p.T, p) - chain(p, da, p)

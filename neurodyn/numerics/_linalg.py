@@ -1,0 +1,111 @@
+"""Linear algebra that is unrolled for tiny systems.
+
+Under `vmap`, a LAPACK call or a matrix product on a 2 × 2 system costs far more than its
+arithmetic, and LAPACK calls cannot be lowered to scalars.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ._arrays import machine_eps
+from ._lapack import cholesky, cholesky_solve, eigh, lu_solver, orthogonal_factor
+
+_TINY = 6
+_TINY_PRODUCT = 512
+
+
+def dot(a: Array, b: Array) -> Array:
+    """a @ b, for vectors and matrices."""
+    if a.size * (b.shape[1] if b.ndim == 2 else 1) > _TINY_PRODUCT:
+        # GPUs default to a reduced precision that no tolerance here survives.
+        return jnp.matmul(a, b, precision="highest")
+    if b.ndim == 1:
+        return jnp.sum(a * (b if a.ndim == 1 else b[None, :]), axis=-1)
+    if a.ndim == 1:
+        return jnp.sum(a[:, None] * b, axis=0)
+    return jnp.sum(a[:, :, None] * b[None, :, :], axis=1)
+
+
+def solve_positive(matrix: Float[Array, "n n"], rhs: Float[Array, " n"]) -> Float[Array, " n"]:
+    """Solve a positive definite system. The answer is NaN if it is singular up to rounding."""
+    n = rhs.size
+    if n == 0:
+        return rhs
+    floor = 8 * n * machine_eps()
+    if n > _TINY:
+        factor = cholesky(matrix)
+        sound = jnp.all(jnp.diag(factor) ** 2 > floor * jnp.diag(matrix))
+        return jnp.where(sound, cholesky_solve(matrix, factor, rhs), jnp.nan)
+    rows = [[matrix[i, j] if j >= i else rhs[i] for j in range(n)] + [rhs[i]] for i in range(n)]
+    for k in range(n):
+        if k:
+            rows[k][k] = jnp.where(rows[k][k] > floor * matrix[k, k], rows[k][k], jnp.nan)
+        for i in range(k + 1, n):
+            weight = rows[k][i] / rows[k][k]
+            for j in range(i, n + 1):
+                rows[i][j] = rows[i][j] - weight * rows[k][j]
+    return _back_substitute(rows)
+
+
+def solve_general(matrix: Float[Array, "n n"], rhs: Float[Array, " n"]) -> Float[Array, " n"]:
+    """Solve a square system, with partial pivoting."""
+    n = rhs.size
+    if n == 0:
+        return rhs
+    if n > _TINY:
+        return lu_solver(matrix)(rhs)
+    rows = list(jnp.concatenate([matrix, rhs[:, None]], axis=1))
+    for k in range(n):
+        for i in range(k + 1, n):
+            swap = jnp.abs(rows[i][k]) > jnp.abs(rows[k][k])
+            rows[k], rows[i] = jnp.where(swap, rows[i], rows[k]), jnp.where(swap, rows[k], rows[i])
+        for i in range(k + 1, n):
+            rows[i] = rows[i] - rows[i][k] / rows[k][k] * rows[k]
+    return _back_substitute(rows)
+
+
+def _back_substitute(rows: list) -> Array:
+    n = len(rows)
+    x: dict[int, Array] = {}
+    for i in reversed(range(n)):
+        x[i] = (rows[i][n] - sum(rows[i][j] * x[j] for j in range(i + 1, n))) / rows[i][i]
+    return jnp.stack([x[i] for i in range(n)])
+
+
+def null_basis(jacobian: Float[Array, "m n"]) -> Float[Array, "n n-m"]:
+    """Orthonormal columns that span the null space of a matrix of full row rank."""
+    m, n = jacobian.shape
+    basis = jnp.asarray(np.eye(n), jacobian.dtype)
+    for k in range(m) if m <= _TINY else ():
+        basis = _reflect(basis, jacobian[k])
+    if m == n:
+        return basis[:, :0]
+    if m > _TINY:
+        basis = orthogonal_factor(jacobian.T)[:, m:]
+        # The complete QR has no derivative. Projecting changes no value, and supplies one.
+        gram = dot(jacobian, jacobian.T)
+        basis = basis - dot(jacobian.T, lu_solver(gram)(dot(jacobian, basis)))
+    return basis
+
+
+def _reflect(basis: Array, row: Array) -> Array:
+    """The part of `basis` orthogonal to `row`, by one Householder reflection."""
+    v = dot(row, basis)
+    size = jnp.sqrt(dot(v, v))
+    v = jnp.concatenate([v[:1] + jnp.where(v[0] < 0, -size, size), v[1:]])
+    return basis[:, 1:] - (2 / dot(v, v)) * dot(basis, v)[:, None] * v[None, 1:]
+
+
+def eigenvalues(matrix: Float[Array, "n n"]) -> Float[Array, " n"]:
+    """The eigenvalues of a symmetric matrix, in rising order."""
+    n = matrix.shape[0]
+    if n <= 1:
+        return matrix.reshape(n)
+    if n > 2:
+        return eigh(matrix)[0]
+    mean = (matrix[0, 0] + matrix[1, 1]) / 2
+    square = ((matrix[0, 0] - matrix[1, 1]) / 2) ** 2 + matrix[0, 1] ** 2
+    # The inner `where` keeps the derivative finite at a double eigenvalue.
+    gap = jnp.where(square == 0, 0, jnp.sqrt(jnp.where(square == 0, 1, square)))
+    return jnp.stack([mean - gap, mean + gap])

@@ -1,0 +1,49 @@
+"""JAX's primitives that only move elements, written for NumPy arrays."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+
+def _broadcast(x: np.ndarray, *, shape: tuple, broadcast_dimensions: tuple, **_: Any) -> list:
+    spread = [1] * len(shape)
+    for axis, size in zip(broadcast_dimensions, x.shape, strict=True):
+        spread[axis] = size
+    return [np.broadcast_to(x.reshape(spread), shape)]
+
+
+def _reshape(x: np.ndarray, *, new_sizes: tuple, dimensions: tuple | None, **_: Any) -> list:
+    return [(x if dimensions is None else x.transpose(dimensions)).reshape(new_sizes)]
+
+
+def _slice(x: np.ndarray, *, start_indices: tuple, limit_indices: tuple, strides: Any) -> list:
+    return [x[tuple(map(slice, start_indices, limit_indices, strides or [1] * x.ndim))]]
+
+
+def _pad(x: np.ndarray, fill: np.ndarray, *, padding_config: Sequence[tuple]) -> list:
+    for axis, (low, high, between) in enumerate(padding_config):
+        x = np.moveaxis(x, axis, 0)
+        size = low + high + len(x) + max(len(x) - 1, 0) * between
+        padded = np.full((size, *x.shape[1:]), fill)
+        places = low + np.arange(len(x)) * (between + 1)
+        kept = (places >= 0) & (places < size)
+        padded[places[kept]] = x[kept]
+        x = np.moveaxis(padded, 0, axis)
+    return [x]
+
+
+REARRANGEMENTS: dict[str, Callable[..., Sequence]] = {
+    "broadcast_in_dim": _broadcast,
+    "reshape": _reshape,
+    "slice": _slice,
+    "pad": _pad,
+    "squeeze": lambda x, *, dimensions: [x.squeeze(tuple(dimensions))],
+    "transpose": lambda x, *, permutation: [x.transpose(permutation)],
+    "rev": lambda x, *, dimensions: [np.flip(x, tuple(dimensions))],
+    "concatenate": lambda *xs, dimension: [np.concatenate(xs, dimension)],
+    "stack": lambda *xs, axis: [np.stack(xs, axis)],
+    "unstack": lambda x, *, axis: list(np.moveaxis(x, axis, 0)),
+    "split": lambda x, *, sizes, axis: np.split(x, np.cumsum(sizes)[:-1], axis),
+    "tile": lambda x, *, reps: [np.tile(x, reps)],
+}

@@ -1,0 +1,1 @@
+"""What is asked: problems, their scaling and their optimality test. Private."""

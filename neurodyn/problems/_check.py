@@ -1,0 +1,89 @@
+"""Checks of a problem against the shape of its variables, with errors in the user's terms."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax.errors import ConcretizationTypeError, TracerArrayConversionError
+from jax.errors import TracerBoolConversionError as BoolError
+from jax.errors import TracerIntegerConversionError as IntegerError
+from jaxtyping import PyTree
+
+from ._flat import Flat
+from ._problem import Problem
+
+MAX_VARIABLES = 5_000
+MAX_UNKNOWNS = 16_000
+
+
+def check_size(variables: int, constraints: int = 0) -> None:
+    """Refuse a problem whose dense matrices would take gigabytes."""
+    if variables > MAX_VARIABLES or variables + constraints > MAX_UNKNOWNS:
+        raise ValueError(
+            f"The problem is too large: it has {variables:,} variables and {constraints:,} "
+            f"constraints. The methods are dense, and their limit is {MAX_VARIABLES:,} variables, "
+            f"and {MAX_UNKNOWNS:,} variables, constraints and bounds together. Use a sparse solver."
+        )
+
+
+def check_problem(problem: Problem, x: PyTree) -> None:
+    """Raise if the functions cannot be traced for this x. Call it inside `jit`, to run once."""
+    check_size(sum(leaf.size for leaf in jax.tree.leaves(x)))
+    extra = (0.0, *problem.args) if problem.time_varying else problem.args
+    for name in ("objective", "eq", "ineq"):
+        if (fn := getattr(problem, name)) is not None:
+            check_function(lambda x, fn=fn: fn(x, *extra), x, name, scalar=name == "objective")
+    flat = Flat(problem, x)
+    check_size(flat.x.size, flat.m + flat.p)
+
+
+def check_function(fn: Callable, x: PyTree, name: str, *, scalar: bool) -> None:
+    shape = jax.tree.map(lambda leaf: str(leaf.shape), x)
+    try:
+        out = jax.eval_shape(fn, x)
+    except BoolError as error:
+        raise TypeError(
+            f"{name} branches on a traced value, with `if`, `max` or `min`. "
+            "Use jnp.where, jnp.maximum or jnp.minimum from jax.numpy."
+        ) from error
+    except IntegerError as error:
+        raise TypeError(
+            f"{name} uses a traced number as a size or a count. "
+            "Close over such whole numbers; do not pass them in args."
+        ) from error
+    except (TracerArrayConversionError, ConcretizationTypeError) as error:
+        raise TypeError(
+            f"{name} calls NumPy, math or float on its argument, which JAX cannot trace. "
+            "Use jax.numpy in their place, such as jnp.exp for np.exp."
+        ) from error
+    except (TypeError, ValueError, IndexError, KeyError) as error:
+        reason = str(error).split("\n")[0]
+        raise ValueError(f"{name} fails for x of shape {shape}: {reason}") from error
+    leaves = jax.tree.leaves(out)
+    if not scalar and out is None:
+        raise ValueError(f"{name} returns None.")
+    if any(leaf.dtype.kind in "bc" for leaf in leaves):
+        raise TypeError(
+            f"{name} must return real numbers, not a comparison or a complex number. "
+            "Write a ≤ b as a - b in ineq, and a = b as a - b in eq."
+        )
+    if scalar and (not hasattr(out, "shape") or out.size != 1):
+        found = jax.tree.map(lambda leaf: str(leaf.shape), out)
+        raise ValueError(f"{name} must return one number (a scalar), but its shape is {found}.")
+    if (error := _index_error(fn, x)) is not None:
+        raise ValueError(f"{name} reads past the end of x, whose shape is {shape}: {error}.")
+
+
+def _index_error(fn: Callable, x: PyTree) -> Any:
+    """JAX clamps an index that is out of range, silently. NumPy does not, so ask it."""
+    ones = jax.tree.map(lambda leaf: np.ones(leaf.shape, leaf.dtype), x)
+    with warnings.catch_warnings(action="ignore"):
+        try:
+            jax.eval_shape(lambda: fn(ones))
+        except IndexError as error:
+            return error if "out of bounds" in str(error) else None
+        except Exception:  # The function needs a JAX array, as for `x.at`, so this cannot tell.
+            return None
+    return None

@@ -1,0 +1,125 @@
+"""A problem as functions of one flat vector, which is how the mathematics is written."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float, PyTree
+
+from ..numerics._linalg import dot
+from ._problem import Problem
+
+Vector = Float[Array, " _"]
+
+
+class Multipliers(NamedTuple):
+    """`bound` has one entry a variable: positive at an upper bound, negative at a lower one."""
+
+    eq: Vector
+    ineq: Vector
+    bound: Vector
+
+
+class Flat:
+    """The problem for variables shaped like `x`, at time `t`.
+
+    `eq` and `ineq` are the user's constraints. `h` and `g` append the bounds to them: a fixed
+    variable is an equality, and each other finite bound is an inequality.
+    """
+
+    def __init__(self, problem: Problem, x: PyTree, t: Any = 0.0) -> None:
+        self.problem = problem
+        self.x, self.unravel = ravel_pytree(x)
+        self._like = x
+        self._args = (t, *problem.args) if problem.time_varying else problem.args
+        self.below, self.above, self.fixed = problem.box.indices(x)
+
+    @cached_property
+    def n_eq(self) -> int:
+        return 0 if self.problem.eq is None else jax.eval_shape(self.eq, self.x).size
+
+    @cached_property
+    def n_ineq(self) -> int:
+        return 0 if self.problem.ineq is None else jax.eval_shape(self.ineq, self.x).size
+
+    @property
+    def m(self) -> int:
+        return self.n_eq + self.fixed.size
+
+    @property
+    def p(self) -> int:
+        return self.n_ineq + self.below.size + self.above.size
+
+    def bounds(self) -> tuple[Vector, Vector]:
+        return self.problem.box.vectors(self._like)
+
+    def f(self, x: Vector) -> Array:
+        value = jnp.asarray(self.problem.objective(self.unravel(x), *self._args))
+        return value.reshape(()).astype(x.dtype)
+
+    def _rows(self, fn: Callable | None, x: Vector) -> Vector:
+        leaves = [] if fn is None else jax.tree.leaves(fn(self.unravel(x), *self._args))
+        return jnp.concatenate(
+            [jnp.ravel(jnp.asarray(v)).astype(x.dtype) for v in leaves] or [x[:0]]
+        )
+
+    def eq(self, x: Vector) -> Vector:
+        return self._rows(self.problem.eq, x)
+
+    def ineq(self, x: Vector) -> Vector:
+        return _closed(self._rows(self.problem.ineq, x))
+
+    def h(self, x: Vector) -> Vector:
+        if not self.fixed.size:
+            return self.eq(x)
+        return jnp.concatenate([self.eq(x), (x - self.bounds()[0])[self.fixed]])
+
+    def g(self, x: Vector) -> Vector:
+        if not self.below.size + self.above.size:
+            return self.ineq(x)
+        lower, upper = self.bounds()
+        rows = [_take(lower - x, self.below), _take(x - upper, self.above)]
+        return jnp.concatenate([self.ineq(x), _closed(jnp.concatenate(rows))])
+
+    def lagrangian(self, x: Vector, lam: Vector, u: Vector) -> Array:
+        return self.f(x) + dot(lam, self.h(x)) + dot(u, self.g(x))
+
+    def split(self, lam: Vector, u: Vector) -> Multipliers:
+        """Sort the multipliers of `h` and `g` into the user's terms."""
+        u = jnp.maximum(u, 0)
+        ineq, low, high = jnp.split(u, [self.n_ineq, self.n_ineq + self.below.size])
+        bound = jnp.zeros_like(self.x)
+        for where, value in (
+            (self.below, -low),
+            (self.above, high),
+            (self.fixed, lam[self.n_eq :]),
+        ):
+            bound = bound.at[where].add(value) if where.size else bound
+        return Multipliers(lam[: self.n_eq], ineq, bound)
+
+    def join(self, multipliers: Multipliers) -> tuple[Vector, Vector]:
+        """The inverse of `split`."""
+        eq, ineq, bound = multipliers
+        u = jnp.concatenate([ineq, -bound[self.below], bound[self.above]])
+        return jnp.concatenate([eq, bound[self.fixed]]), jnp.maximum(u, 0)
+
+
+def _take(values: Vector, indices: Any) -> Vector:
+    # A gather is slow in a batch, and most problems bound every variable or none.
+    return values[: indices.size] if indices.size in (0, values.size) else values[indices]
+
+
+def _closed(g: Vector) -> Vector:
+    """An infinite right-hand side becomes a constraint that always holds."""
+    return jnp.where(g == -jnp.inf, -1, g)
+
+
+def jacobian(fn: Callable[[Vector], Vector], x: Vector) -> tuple[Vector, Float[Array, "m n"]]:
+    """The value and the Jacobian. Reverse mode serves every custom derivative rule."""
+    value, pull = jax.vjp(fn, x)
+    if value.size == 0:
+        return value, jnp.zeros((0, x.size), x.dtype)
+    return value, jax.vmap(lambda row: pull(row)[0])(jnp.eye(value.size, dtype=x.dtype))
