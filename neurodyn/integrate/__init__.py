@@ -1,0 +1,1 @@
+"""Running a network: solvers, stopping, statuses and batches. Private."""

@@ -1,0 +1,131 @@
+"""Running one function over many rows: in chunks, on every core, in bounded memory."""
+
+import functools
+import math
+import os
+import re
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import PyTree
+from tqdm import tqdm
+
+from ..numerics._arrays import float_type
+from ..numerics._lapack import SERIAL_WORK
+
+_CPU_OPTIONS: dict[str, Any] = {
+    "xla_cpu_prefer_vector_width": 512,
+    # This pass would remove every `fence` before fusion.
+    "xla_disable_hlo_passes": "cse_barrier_expander",
+}
+
+
+def cores() -> int:
+    affinity = getattr(os, "sched_getaffinity", None)
+    return len(affinity(0)) if affinity else os.cpu_count() or 1
+
+
+def count_rows(rows: PyTree) -> int:
+    return len(jax.tree.leaves(rows)[0])
+
+
+def take(rows: PyTree, index: Any) -> PyTree:
+    return jax.tree.map(lambda leaf: leaf[index], rows)
+
+
+def join(parts: list[PyTree]) -> PyTree:
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
+
+
+def progress_bar(total: int, unit: str, show: bool | None) -> tqdm:
+    """A bar on standard error. With `show=None`, only on a terminal, and only for a long job."""
+    disable = None if show is None else not show
+    return tqdm(total=total, unit=unit, disable=disable, leave=False, delay=0 if show else 1)
+
+
+def chunk_size(rows: int, states: int, most: int = 256) -> int:
+    """A power of two, so that few sizes are ever compiled.
+
+    A chunk runs as long as its slowest member, and on a CPU it should fit in the cache. An
+    accelerator needs far more work at once. Dense Jacobians bound both.
+    """
+    on_cpu = jax.default_backend() == "cpu"
+    most = min(most, 2**21 // states**2) if on_cpu else min(256 * most, 2**26 // states**2)
+    share = -(-rows // cores()) if on_cpu else rows
+    return min(1 << (max(most, 1).bit_length() - 1), 1 << (share - 1).bit_length())
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def run_chunk(fn: Callable, static: tuple, dynamic: list, rows: PyTree) -> PyTree:
+    structure, fixed = static
+    shared = jax.tree.unflatten(structure, eqx.combine(dynamic, list(fixed)))
+    return jax.vmap(lambda row: fn(*shared, row))(rows)
+
+
+def split_shared(shared: tuple) -> tuple[tuple, list]:
+    leaves, structure = jax.tree.flatten(shared)
+    dynamic, fixed = eqx.partition(leaves, eqx.is_array)
+    return (structure, tuple(fixed)), dynamic
+
+
+@functools.lru_cache(maxsize=16)
+def _compile(fn: Callable, static: tuple, structure: Any, shapes: tuple, double: bool) -> tuple:
+    """The compiled chunk, and how many threads may call it at once."""
+    lowered = run_chunk.lower(fn, static, *jax.tree.unflatten(structure, shapes))
+    if jax.default_backend() != "cpu":
+        return lowered.compile(), 2
+    threads = 1 if _spreads_lapack(lowered.as_text()) else cores()
+    try:
+        return lowered.compile(_CPU_OPTIONS), threads
+    except jax.errors.JaxRuntimeError:  # The options only add speed, and a later XLA may lack them.
+        return lowered.compile(), threads
+
+
+def _spreads_lapack(program: str) -> bool:
+    """Whether a user's function or solver makes the calls that `_lapack.py` avoids."""
+    for name, types in re.findall(r"@lapack_.(\w+?)_ffi.* : \((.*)\) ->", program):
+        *batch, m, n = max(
+            ([1, 1, *map(int, size.split("x"))] for size in re.findall(r"<([\dx]+)x\D", types)),
+            key=math.prod,
+        )
+        columns = re.findall(r"(\d+)x\D", types)[-1]
+        work = m * n * (int(columns) if name == "trsm" else min(m, n))
+        heavy = 40 if name in ("syevd", "geev", "gesdd", "gesvd") else 1
+        if math.prod(batch) > 1 and math.prod(batch) * work * heavy > SERIAL_WORK:
+            return True
+    return False
+
+
+def map_rows(
+    fn: Callable, shared: tuple, rows: PyTree, chunk: int, advance: Callable | None = None
+) -> PyTree:
+    """`fn(*shared, row)` for each row, as NumPy arrays. `advance` hears of each finished chunk."""
+    count = count_rows(rows)
+    static, dynamic = split_shared(shared)
+    dynamic = jax.device_put(jax.tree.map(np.asarray, dynamic))
+    # The last chunk repeats its last row, so that every chunk has one shape.
+    piece = lambda first: take(rows, np.minimum(np.arange(first, first + chunk), count - 1))
+    double = float_type() == np.float64
+    leaves, structure = jax.tree.flatten((dynamic, piece(0)))
+    shapes = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
+    compiled, threads = _compile(fn, static, structure, shapes, double)
+
+    def work(first: int) -> PyTree:
+        with jax.enable_x64(double):  # The caller's setting may be local to its thread.
+            result = compiled(dynamic, piece(first))
+        return jax.tree.map(lambda leaf: np.asarray(leaf)[: count - first], result)
+
+    parts = []
+    pool = ThreadPoolExecutor(threads)
+    try:
+        for part in pool.map(work, range(0, count, chunk)):
+            parts.append(part)
+            if advance is not None:
+                advance(count_rows(part))
+    finally:
+        pool.shutdown(cancel_futures=True)
+    return join(parts)

@@ -1,0 +1,180 @@
+"""One run of a network: to a given time, or until the KKT error says that it has settled."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, PyTree
+
+from ..networks._base import AbstractNetwork, State
+from ..numerics._arrays import largest, machine_eps, select
+from ..problems._check import check_problem
+from ..problems._kkt import Report, kkt, lengths
+from ._flow import Flow, total
+from ._solvers import UnrolledTsit5, own_solver
+from ._status import RUNNING, Status
+from ._stepper import Progress, Stepper
+
+FOREVER = 1e30
+
+
+class Settings(eqx.Module):
+    """With no `t1` the run settles. With no `solver` it takes the network's own."""
+
+    t1: Any
+    tol: Any
+    rtol: Any
+    atol: Any
+    max_steps: Any
+    solver: Any = None
+    scalars: bool = eqx.field(static=True, default=False)
+
+
+class Watcher(Protocol):
+    """Keeps notes along a trajectory, so that the trajectory need not be stored."""
+
+    def start(self) -> Any: ...
+    def update(self, notes: Any, before: Progress, after: Progress) -> Any: ...
+    def finish(self, notes: Any) -> Any: ...
+
+
+class Outcome(NamedTuple):
+    t: Array
+    state: PyTree
+    report: Report
+    status: Array
+    steps: Array
+    notes: Any
+
+
+class _Unwatched:
+    def start(self) -> None: ...
+    def update(self, notes: Any, before: Progress, after: Progress) -> None: ...
+    def finish(self, notes: Any) -> None: ...
+
+
+def first_state(network: AbstractNetwork, x0: PyTree) -> tuple[PyTree, Array]:
+    """The state for x0, which may be a `State` already, and whether the network refuses it."""
+    given = isinstance(x0, State)
+    x = network.output(x0) if given else x0
+    check_problem(network.problem, x)
+    return x0 if given else network.init(x0), network.refuses(x)
+
+
+def judge(network: AbstractNetwork, t: Array, state: PyTree) -> Report:
+    return kkt(*network.judged(t, state))
+
+
+def run(
+    network: AbstractNetwork,
+    state: PyTree,
+    refused: Array,
+    settings: Settings,
+    watch: Callable[[Stepper], Watcher] | None = None,
+) -> Outcome:
+    solver = own_solver(network) if settings.solver is None else settings.solver
+    explicit = isinstance(solver, diffrax.AbstractERK)
+    flow = Flow(network, state, settings.scalars and explicit)
+    if flow.scalars and type(solver) is diffrax.Tsit5:
+        solver = UnrolledTsit5()
+    t1 = jnp.asarray(FOREVER if settings.t1 is None else settings.t1)
+    stepper = Stepper(flow, solver, t1, settings.rtol, settings.atol, settings.max_steps)
+    watcher: Watcher = _Unwatched() if watch is None else watch(stepper)
+
+    def stride(carry: tuple[Progress, Any]) -> tuple[Progress, Any]:
+        after = stepper.advance(carry[0], 4 if explicit else 1)
+        return after, watcher.update(carry[1], carry[0], after)
+
+    first = stepper.start()
+    status = jnp.where(refused, Status.REFUSED, first.status)
+    bad = ~jnp.isfinite(ravel_pytree(network.output(state))[0]).all()
+    first = first._replace(status=jnp.where(bad, Status.BAD_START, status).astype(jnp.int32))
+    carry = (first, watcher.start())
+    verdict = lambda p: judge(network, p.t, flow.state(p.y))
+    if settings.t1 is None:
+        # The verdict costs as much as many explicit steps, and less than one implicit step.
+        strides = 8 if explicit else 1
+        leg = lambda carry: jax.lax.fori_loop(0, strides, lambda _, c: stride(c), carry)
+        (last, notes), report = _settle(stepper, leg, verdict, carry, settings.tol)
+    else:
+        last, notes = jax.lax.while_loop(lambda c: c[0].status == RUNNING, stride, carry)
+        report = verdict(last)
+    status = _diagnose(network, flow, last, report, settings.tol)
+    return Outcome(last.t, flow.state(last.y), report, status, last.steps, watcher.finish(notes))
+
+
+class _Settling(NamedTuple):
+    carry: tuple[Progress, Any]
+    best: tuple[Array, Any, Report]
+    """Time, state and report: the best if it is within the tolerance, else the latest."""
+    least: Array
+    spare: Array
+    idle: Array
+    done: Array
+    begun: Array
+
+
+def _settle(
+    stepper: Stepper, leg: Callable, verdict: Callable, carry: tuple, tol: Array
+) -> tuple[tuple[Progress, Any], Report]:
+    def body(s: _Settling) -> _Settling:
+        # The first pass only judges the start, so that the verdict is compiled once.
+        before = s.carry[0]
+        p, notes = select(s.begun, leg(s.carry), s.carry)
+        report = verdict(p)
+        met = s.best[2].error <= tol
+        best = select(met & ~(report.error < s.best[2].error), s.best, (p.t, p.y, report))
+        # Convergence is fast at the end, so a few more legs buy a wide margin.
+        spare = s.spare + met
+        done = (report.error <= 1e-3 * tol) | (spare >= 3)
+        still = (stepper.distance(before.y, p.y) < 1) & (p.dt < 2 * before.dt)
+        idle = jnp.where(still & ~(report.error < 0.99 * s.least), s.idle + 1, 0)
+        stalled = (p.status == Status.UNFINISHED) | ((p.status == RUNNING) & (idle > 50))
+        p = p._replace(status=jnp.where(stalled, Status.STALLED, p.status).astype(jnp.int32))
+        least = jnp.minimum(s.least, report.error)
+        done = done | (p.status != RUNNING)
+        return _Settling((p, notes), best, least, spare, idle, done, jnp.array(True))
+
+    first, no, zero = carry[0], jnp.array(False), jnp.zeros((), jnp.int32)
+    verdict = jax.jit(verdict)
+    blank = jax.tree.map(
+        lambda a: jnp.full(a.shape, jnp.inf, a.dtype), jax.eval_shape(verdict, first)
+    )
+    start = _Settling(carry, (first.t, first.y, blank), blank.error, zero, zero, no, no)
+    end = jax.lax.while_loop(lambda s: ~s.done, body, start)
+    (last, notes), (t, y, report) = end.carry, end.best
+    return (last._replace(t=t, y=y), notes), report
+
+
+def _diagnose(
+    network: AbstractNetwork, flow: Flow, last: Progress, report: Report, tol: Array
+) -> Array:
+    status, state = last.status, flow.state(last.y)
+    flat = network.judged(last.t, state)[0]
+    begin = network.judged(0.0, flow.state(flow.start))[0]
+    speed = total(jnp.abs, flow.field(last.t, last.y))
+    still = (status == Status.UNFINISHED) & (speed * last.t < 1e-2 * report.feasibility)
+    still = still & (report.stationarity <= tol**0.5)
+    grown = (largest(flat.x) > 1e3 * largest(lengths(begin.x))) | (
+        jnp.abs(flat.f(flat.x)) > 1e8 * (1 + jnp.abs(begin.f(begin.x)))
+    )
+    broken = ~jnp.isfinite(flat.f(flat.x) + report.scale + report.feasibility)
+    collapsed = status == Status.SINGULAR
+    stopped = (
+        (status == Status.STALLED) | (status == Status.MAX_STEPS) | (status == Status.UNFINISHED)
+    )
+    cases = [
+        ((status == Status.BAD_START) | (status == Status.REFUSED), status),
+        (report.error <= tol, Status.SOLVED),
+        (collapsed & grown, Status.DIVERGED),
+        (broken & (status != Status.DIVERGED), Status.NOT_FINITE),
+        (stopped & (tol < 10 * machine_eps()), Status.LOW_PRECISION),
+        (((status == Status.STALLED) | still) & (report.feasibility > tol), Status.INFEASIBLE),
+    ]
+    for condition, result in reversed(cases):
+        status = jnp.where(condition, result, status)
+    return status.astype(jnp.int32)

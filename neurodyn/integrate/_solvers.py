@@ -1,0 +1,78 @@
+"""Choosing and preparing a diffrax solver."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
+
+from ..networks._base import AbstractNetwork
+from ..numerics._arrays import fence
+from ._rodas import Rodas4
+
+
+class UnrolledTsit5(diffrax.AbstractAdaptiveSolver):
+    """diffrax's Tsit5 without its buffer of stages, so a batch of scalars stays contiguous."""
+
+    term_structure: ClassVar = diffrax.AbstractTerm
+    interpolation_cls: ClassVar[Callable] = diffrax.LocalLinearInterpolation
+
+    def order(self, terms: Any) -> int:
+        return 5
+
+    def func(self, terms: Any, t0: Any, y0: PyTree, args: Any) -> PyTree:
+        return terms.vf(t0, y0, args)
+
+    def init(self, terms: Any, t0: Any, t1: Any, y0: PyTree, args: Any) -> PyTree:
+        return terms.vf(t0, y0, args)
+
+    def step(
+        self, terms: Any, t0: Any, t1: Any, y0: PyTree, args: Any, solver_state: Any, made_jump: Any
+    ) -> tuple:
+        tableau, dt = diffrax.Tsit5.tableau, t1 - t0
+        slopes, y1 = [solver_state], y0
+
+        def combine(weights: Any) -> PyTree:
+            mix = lambda *ks: dt * sum(float(w) * k for w, k in zip(weights, ks, strict=True))
+            return jax.tree.map(mix, *slopes)
+
+        for weights, time in zip(tableau.a_lower, tableau.c, strict=True):
+            y1 = fence(jax.tree.map(jnp.add, y0, combine(weights)))
+            slopes.append(fence(terms.vf(t0 + float(time) * dt, y1, args)))
+        error = combine(tableau.b_error)
+        return y1, error, dict(y0=y0, y1=y1), slopes[-1], diffrax.RESULTS.successful
+
+
+def is_stiff(network: AbstractNetwork) -> bool:
+    if network.integrator not in ("explicit", "rosenbrock"):
+        raise ValueError(
+            f'integrator must be "explicit" or "rosenbrock": got {network.integrator!r}.'
+        )
+    return network.integrator == "rosenbrock"
+
+
+def own_solver(network: AbstractNetwork) -> diffrax.AbstractSolver:
+    return Rodas4() if is_stiff(network) else diffrax.Tsit5()
+
+
+def check_solver(solver: Any) -> None:
+    if solver is not None and not isinstance(solver, diffrax.AbstractAdaptiveSolver):
+        raise TypeError(
+            "solver must be an adaptive diffrax solver, such as diffrax.Tsit5() or "
+            f"neurodyn.Rodas4(), but it is {solver!r:.40}."
+        )
+
+
+def with_tolerances(solver: Any, rtol: Array, atol: Array) -> diffrax.AbstractSolver:
+    """Give an implicit solver's root finder its tolerances, as `diffeqsolve` would."""
+    if isinstance(solver, diffrax.AbstractWrappedSolver):
+        return eqx.tree_at(lambda s: s.solver, solver, with_tolerances(solver.solver, rtol, atol))
+    if not isinstance(solver, diffrax.AbstractImplicitSolver):
+        return solver
+    if eqx.is_array_like(solver.root_finder.rtol):
+        return solver
+    where = lambda s: (s.root_finder.rtol, s.root_finder.atol, s.root_finder.norm)
+    return eqx.tree_at(where, solver, (rtol, atol, diffrax.PIDController(1, 1).norm))

@@ -1,0 +1,69 @@
+"""How a run ended, and what to try next."""
+
+import enum
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ..numerics._arrays import is_traced
+
+
+class Status(enum.IntEnum):
+    """Saved studies hold these by name, and compiled code by number: only ever append."""
+
+    SOLVED = 0
+    FINISHED = 1
+    UNFINISHED = 2
+    MAX_STEPS = 3
+    STALLED = 4
+    DIVERGED = 5
+    SINGULAR = 6
+    NOT_FINITE = 7
+    BAD_START = 8
+    REFUSED = 9
+    INFEASIBLE = 10
+    UNBOUNDED = 11
+    NOT_CONVEX = 12
+    NOT_A_MINIMUM = 13
+    LOW_PRECISION = 14
+
+
+RUNNING = -1
+STATUSES = tuple(status.name.lower().replace("_", " ") for status in Status)
+
+_ADVICE = {
+    "solved": "The KKT error is within the tolerance.",
+    "finished": "The flow was followed to the last time.",
+    "unfinished": "It reached t1 before the KKT error was within tol. Raise t1, or leave it out.",
+    "max steps": "It ran out of steps. Raise max_steps, scale the problem, or try another network.",
+    "stalled": "It stopped moving short of the tolerance. Try another start or another network.",
+    "diverged": "The state grew without limit. The problem may be unbounded from this start; "
+    "add bounds, or try another start.",
+    "singular": "The field is singular here, most often because the constraints' Jacobian loses "
+    "rank. Try another start, or solve(problem), which needs no full rank.",
+    "not finite": "A function or its gradient is NaN or infinite. Check the data, and start inside "
+    "the functions' domain.",
+    "bad start": "The start holds NaN or infinity. Give a finite one.",
+    "refused": "The network cannot take this start.",
+    "infeasible": "It settled at an infeasible point. The constraints may have no common solution.",
+    "unbounded": "The problem is unbounded: the objective keeps falling as a feasible x grows. "
+    "Add the bound or constraint that is missing.",
+    "not convex": "The QP is not convex: P is not positive semidefinite. For a local minimum, "
+    "state it as a Problem.",
+    "not a minimum": "It found a saddle or a maximum, and no way down. Try another start.",
+    "low precision": "The tolerance is finer than the arithmetic can resolve. Raise tol, or leave "
+    "float32 for float64 with jax.config.update('jax_enable_x64', True).",
+}
+
+
+def named(codes: Any, names: Sequence[str]) -> Any:
+    """A name, or an array of names for a batch. Traced codes stay numbers."""
+    if is_traced(codes):
+        return codes
+    words = np.asarray(names)[np.asarray(codes)]
+    return str(words) if words.ndim == 0 else words
+
+
+def explain(status: str, extra: str = "") -> str:
+    return f"{_ADVICE[status]} {extra}".strip()

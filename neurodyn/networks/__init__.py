@@ -1,0 +1,1 @@
+"""The networks: field, state, energy and predicted rate. Private."""

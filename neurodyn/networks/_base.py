@@ -1,0 +1,154 @@
+"""What every network is."""
+
+import abc
+import inspect
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, PyTree
+
+from ..numerics._arrays import by_precision, float_tree, largest
+from ..numerics._lapack import eigvals
+from ..problems._flat import Flat, Multipliers, Vector
+from ..problems._problem import Problem
+
+
+class State(eqx.Module):
+    """The state of a network that needs more than x. The parts that it does not need are None.
+
+    Attributes:
+        x: The variables, in the user's own structure.
+        s: Slacks, one for each inequality and finite bound.
+        lam: Multipliers of the equalities.
+        u: Multipliers of the inequalities and finite bounds.
+        weight: A penalty weight.
+    """
+
+    x: PyTree
+    s: Any = None
+    lam: Any = None
+    u: Any = None
+    weight: Any = None
+
+
+def as_start(x0: PyTree) -> PyTree:
+    return jax.tree.map(jnp.asarray, float_tree(x0, "x0"))
+
+
+class AbstractNetwork(eqx.Module):
+    """A differential equation whose equilibria solve `problem`.
+
+    A subclass defines `__call__` and `lyapunov`. If its state is more than x, it also defines
+    `init` and `output`. Every float field other than `problem` is a gain that `tune` may change.
+    The other methods have defaults that work for any network.
+
+    Attributes:
+        integrator: "explicit" for Tsit5, or "rosenbrock" for a stiff field.
+        accuracy: The least KKT error that its equilibria can be expected to reach.
+        tracks_time: Whether it accepts a problem that varies in time.
+    """
+
+    problem: Problem
+    integrator: ClassVar[str] = "explicit"
+    accuracy: ClassVar[float] = 0.0
+    tracks_time: ClassVar[bool] = False
+
+    def __check_init__(self) -> None:
+        name = type(self).__name__
+        if not isinstance(self.problem, Problem):
+            raise TypeError(f"{name} needs a Problem, but got a {type(self.problem).__name__}.")
+        if self.problem.time_varying and not self.tracks_time:
+            raise ValueError(f"{name} cannot follow a problem that varies in time. Use Zeroing.")
+
+    def init(self, x0: PyTree) -> PyTree:
+        """The state that starts from x0."""
+        return as_start(x0)
+
+    @abc.abstractmethod
+    def __call__(self, t: Any, state: PyTree, args: Any = None) -> PyTree:
+        """The derivative of the state. `args` is diffrax's, and is not used."""
+
+    def output(self, state: PyTree) -> PyTree:
+        """The x that a state stands for."""
+        return state.x if isinstance(state, State) else state
+
+    @abc.abstractmethod
+    def lyapunov(self, t: Any, state: PyTree, equilibrium: PyTree = None) -> Array:
+        """The energy. If it reads `equilibrium`, a state, the checker finds one and passes it."""
+
+    def lyapunov_applies(self, t: Any, state: PyTree) -> Array:
+        """Whether the energy is claimed to fall at this state."""
+        return jnp.array(True)
+
+    def lyapunov_margin(self, t: Any, state: PyTree, equilibrium: PyTree = None) -> Array:
+        """How fast theory lets the energy rise, if the field only approximates the ideal one."""
+        return jnp.zeros(())
+
+    def resolution(self, t: Any, state: PyTree) -> Array:
+        """The speed under which such an approximation drives the motion, so no rate is fitted."""
+        return jnp.zeros(())
+
+    def restrict(self, state: PyTree) -> PyTree:
+        """Move a sampled state to where the energy is claimed to fall, if that is a thin set."""
+        return state
+
+    def along(self, states: PyTree) -> "AbstractNetwork":
+        """This network, with any constant in its energy fitted to one trajectory."""
+        return self
+
+    def multipliers(self, t: Any, state: PyTree) -> Multipliers | None:
+        """The multipliers that the state implies. With None, they are fitted by least squares."""
+        return None
+
+    def predicted_rate(self, t: Any, start: PyTree, end: PyTree) -> Array:
+        """The exponential rate from state `start` to its limit `end`, reached at time t.
+
+        NaN means that theory gives none, and infinity that it arrives in finite time. The default
+        is the slowest decaying mode of the linearised field.
+        """
+        return slowest(self.decay_rates(t, end))
+
+    def decay_rates(self, t: Any, state: PyTree) -> Vector:
+        """The real parts of the eigenvalues of −∂(field)/∂(state)."""
+        y, unravel = ravel_pytree(state)
+        matrix = jax.jacfwd(lambda y: ravel_pytree(self(t, unravel(y), None))[0])(y)
+        return -eigvals(matrix).real
+
+    def refuses(self, x0: PyTree) -> Array:
+        """Whether this start is one that the network cannot take; `advice` says why."""
+        return jnp.array(False)
+
+    def advice(self, status: str) -> str:
+        """What to try after a failure with this status, beyond the general advice."""
+        return ""
+
+    def judged(self, t: Any, state: PyTree) -> tuple[Flat, Multipliers | None]:
+        """The problem at this state's x, and a guess of its multipliers, for the KKT test."""
+        return Flat(self.problem, self.output(state), t), self.multipliers(t, state)
+
+
+def slowest(rates: Vector) -> Array:
+    """The least positive rate. Zeros lie along a curve of minimisers; negatives leave a saddle."""
+    decaying = rates > by_precision(1e-6, 1e-3) * largest(rates)
+    return jnp.where(decaying.any(), jnp.min(rates, where=decaying, initial=jnp.inf), jnp.nan)
+
+
+def check_network(network: Any) -> None:
+    if not isinstance(network, AbstractNetwork):
+        raise TypeError(
+            f"Expected a network, such as GradientProjection(problem), but got {network!r:.40}."
+        )
+
+
+def network_classes() -> dict[str, type[AbstractNetwork]]:
+    """Every concrete network defined so far, the user's too."""
+    found, queue = {}, [AbstractNetwork]
+    while queue:
+        cls = queue.pop()
+        queue += cls.__subclasses__()
+        if not inspect.isabstract(cls) and not cls.__name__.startswith(("_", "Abstract")):
+            found[cls.__name__] = cls
+    return dict(sorted(found.items()))

@@ -1,0 +1,67 @@
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
+
+from ..numerics._arrays import by_precision, is_traced, machine_eps
+from ..problems._flat import Multipliers
+from ..problems._problem import Problem
+from ._base import AbstractNetwork
+from ._gains import metric_gain
+from ._slacks import Lifted, plain, slack_start
+
+
+class FeasibleProjection(AbstractNetwork):
+    """Projected gradient flow from a feasible start (Barbarosou and Maratos).
+
+        ẋ = −μ Π ∇f
+
+    Π projects on the tangent space of h = 0, so h stays zero. The energy is f, and the rate is
+    μ·a_min, where a_min is the least eigenvalue of the reduced Hessian.
+
+    Args:
+        problem: Inequalities and bounds get hidden slacks.
+        mu: The gain μ: a number, a vector or a positive definite matrix.
+    """
+
+    mu: Array
+
+    def __init__(self, problem: Problem, mu: Any = 1.0) -> None:
+        self.problem = problem
+        self.mu = metric_gain(mu, "mu")
+
+    def _start(self, x0: PyTree) -> PyTree:
+        return plain(slack_start(self.problem, x0, floor=machine_eps() ** 0.75))
+
+    def init(self, x0: PyTree) -> PyTree:
+        refused = self.refuses(x0)
+        if not is_traced(refused) and refused:
+            raise ValueError(self.advice("refused"))
+        return self._start(x0)
+
+    def __call__(self, t: Any, state: PyTree, args: Any = None) -> PyTree:
+        lifted = Lifted(self.problem, state)
+        return lifted.state(lifted.project(self.mu, 0.0)[0])
+
+    def lyapunov(self, t: Any, state: PyTree, equilibrium: PyTree = None) -> Array:
+        lifted = Lifted(self.problem, state)
+        return lifted.f(lifted.z)
+
+    def multipliers(self, t: Any, state: PyTree) -> Multipliers:
+        lifted = Lifted(self.problem, state)
+        return lifted.split(lifted.project(self.mu, 0.0)[1])
+
+    def predicted_rate(self, t: Any, start: PyTree, end: PyTree) -> Array:
+        return Lifted(self.problem, end).tangent_rate(self.mu)
+
+    def refuses(self, x0: PyTree) -> Array:
+        distance = Lifted(self.problem, self._start(x0)).infeasibility()
+        return jnp.asarray(distance > by_precision(1e-6, 1e-4))
+
+    def advice(self, status: str) -> str:
+        if status not in ("refused", "infeasible"):
+            return ""
+        return (
+            "FeasibleProjection needs a feasible start: it never corrects an infeasible one. "
+            "GradientProjection accepts any start."
+        )

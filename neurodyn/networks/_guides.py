@@ -1,0 +1,85 @@
+"""Guides: functions k(t) that fall from 1 to 0, and set how constraints are approached."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from ..numerics._arrays import float_type, is_traced
+from ..problems._check import check_function
+from ..problems._problem import as_pytree
+from ._gains import scalar_gain
+
+
+class ExponentialGuide(eqx.Module):
+    """k(t) = exp(−a t), which is the constant gain ρ = a."""
+
+    a: Array
+
+    def __init__(self, a: Any = 1.0) -> None:
+        self.a = scalar_gain(a, "a")
+
+    def __call__(self, t: Any) -> Array:
+        return jnp.exp(-self.a * t)
+
+
+class PowerGuide(eqx.Module):
+    """k(t) = (1 + a t)^−ν."""
+
+    a: Array
+    nu: Array
+
+    def __init__(self, a: Any = 1.0, nu: Any = 2.0) -> None:
+        self.a, self.nu = scalar_gain(a, "a"), scalar_gain(nu, "nu")
+
+    def __call__(self, t: Any) -> Array:
+        return (1 + self.a * t) ** -self.nu
+
+
+class ArctanGuide(eqx.Module):
+    """k(t) = (π/2 − atan t) / (π/2 + atan t)."""
+
+    def __call__(self, t: Any) -> Array:
+        rest = jnp.arctan2(1.0, t)  # π/2 − atan t, without the cancellation at large t.
+        return rest / (jnp.pi - rest)
+
+
+def parse_guide(rho: Any, guide: Callable | None) -> tuple[Array | None, Callable | None]:
+    """The fields `rho` and `guide`, of which one is None."""
+    if guide is None:
+        if callable(rho):
+            raise TypeError("rho must be a number. Pass a function k(t) as guide.")
+        return scalar_gain(1.0 if rho is None else rho, "rho"), None
+    if rho is not None:
+        raise ValueError("Give rho or guide, not both: a guide k sets ρ(t) = −k'(t)/k(t).")
+    if isinstance(guide, ExponentialGuide):
+        return guide.a, None
+    guide = as_pytree(guide, "guide")
+    check_function(guide, jnp.zeros(()), "guide", scalar=True)
+    first, later = guide(jnp.zeros(())), guide(jnp.ones(()))
+    if not is_traced((first, later)) and not (abs(first - 1) < 1e-6 and 0 <= later < first):
+        raise ValueError(
+            f"A guide must have k(0) = 1 and fall towards 0, but k(0) = {float(first):g} "
+            f"and k(1) = {float(later):g}."
+        )
+    return None, guide
+
+
+def guide_gain(rho: Array | None, guide: Callable | None, t: Any) -> Array:
+    """ρ(t) = −k̇/k."""
+    if guide is None:
+        assert rho is not None
+        return rho
+    k, slope = jax.value_and_grad(guide)(jnp.asarray(t, float_type()))
+    # Once k underflows nothing is left to guide, and any positive gain holds the constraints.
+    alive = k > jnp.finfo(float_type()).tiny ** 0.9
+    return jnp.where(alive, -slope / jnp.where(alive, k, 1), 1)
+
+
+def guide_rate(rho: Array | None, guide: Callable | None, t: Any) -> Array:
+    """The exponential rate of k at time t, or NaN if ρ is still falling, as for a power law."""
+    now = guide_gain(rho, guide, t)
+    return jnp.where(now < 0.9 * guide_gain(rho, guide, t / 2), jnp.nan, now)

@@ -1,0 +1,100 @@
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
+
+from ..numerics._arrays import floats, largest
+from ..numerics._linalg import dot
+from ..problems._flat import Flat, Multipliers, Vector
+from ..problems._problem import Problem
+from ._base import AbstractNetwork
+from ._gains import scalar_gain, setting
+
+
+class ProjectionNetwork(AbstractNetwork):
+    """The projection network on a box or a ball (Xia, Leung and Wang).
+
+        ẋ = κ (Proj(x − α∇f) − x)
+
+    The set attracts every start and is never left. The energy is f, inside the set.
+
+    Args:
+        problem: It may have bounds, and no other constraint.
+        gain: κ.
+        alpha: The step α inside the projection.
+        ball: `(centre, radius)`, in place of bounds. Success is judged with the ball as one
+            more inequality, the last. An `ineq` in the problem should describe this same ball.
+    """
+
+    gain: Array
+    alpha: Array
+    ball: tuple[Array, Array] | None = setting()
+
+    def __init__(
+        self, problem: Problem, gain: Any = 1.0, alpha: Any = 1.0, ball: Any = None
+    ) -> None:
+        self.problem = problem
+        self.gain, self.alpha = scalar_gain(gain, "gain"), scalar_gain(alpha, "alpha")
+        if ball is not None and not (isinstance(ball, tuple | list) and len(ball) == 2):
+            raise ValueError("ball must be a pair (centre, radius).")
+        self.ball = (
+            None
+            if ball is None
+            else (floats(ball[0], "The centre"), scalar_gain(ball[1], "The radius"))
+        )
+
+    def __check_init__(self) -> None:
+        problem = self.problem
+        if problem.eq is not None or (problem.ineq is not None and self.ball is None):
+            raise ValueError(
+                "ProjectionNetwork takes only bounds, or ball=(centre, radius). "
+                "GradientProjection takes equalities and inequalities."
+            )
+        if self.ball is not None and problem.bounds is not None:
+            raise ValueError("ProjectionNetwork takes bounds or a ball, not both.")
+
+    def _offset(self, x: Vector) -> Vector:
+        assert self.ball is not None
+        centre = self.ball[0].ravel()
+        if centre.size not in (1, x.size):
+            raise ValueError(f"The ball's centre has {centre.size} entries, but x has {x.size}.")
+        return x - centre
+
+    def _project(self, flat: Flat, x: Vector) -> Vector:
+        if self.ball is None:
+            return jnp.clip(x, *flat.bounds())
+        offset, radius = self._offset(x), self.ball[1]
+        return x - offset * (1 - radius / jnp.sqrt(jnp.maximum(dot(offset, offset), radius**2)))
+
+    def __call__(self, t: Any, state: PyTree, args: Any = None) -> PyTree:
+        flat = Flat(self.problem, state)
+        target = self._project(flat, flat.x - self.alpha * jax.grad(flat.f)(flat.x))
+        return flat.unravel(self.gain * (target - flat.x))
+
+    def lyapunov(self, t: Any, state: PyTree, equilibrium: PyTree = None) -> Array:
+        flat = Flat(self.problem, state)
+        return flat.f(flat.x)
+
+    def lyapunov_applies(self, t: Any, state: PyTree) -> Array:
+        flat = Flat(self.problem, state)
+        return largest(self._project(flat, flat.x) - flat.x) == 0
+
+    def restrict(self, state: PyTree) -> PyTree:
+        flat = Flat(self.problem, state)
+        return flat.unravel(self._project(flat, flat.x))
+
+    def judged(self, t: Any, state: PyTree) -> tuple[Flat, Multipliers | None]:
+        flat = Flat(self.problem, state)
+        if self.ball is None:
+            trial = flat.x - self.alpha * jax.grad(flat.f)(flat.x)
+            bound = (trial - self._project(flat, trial)) / self.alpha
+            return flat, Multipliers(flat.x[:0], flat.x[:0], bound)
+        radius = self.ball[1]
+
+        def rows(x: PyTree) -> list[Array]:
+            z = Flat(self.problem, x).x
+            return [flat.ineq(z), jnp.sum(self._offset(z) ** 2) - radius**2]
+
+        objective = lambda x: self.problem.objective(x, *self.problem.args)
+        return Flat(Problem(objective, ineq=rows), state), None

@@ -1,0 +1,94 @@
+"""The problem with each inequality written as g + s² = 0, so that only equalities remain."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
+
+from ..numerics._arrays import largest, machine_eps, ratio
+from ..numerics._lapack import eigvals, lu_solver
+from ..numerics._linalg import dot, eigenvalues, null_basis, solve_positive
+from ..problems._flat import Flat, Multipliers, Vector, jacobian
+from ..problems._kkt import lengths
+from ..problems._problem import Problem
+from ._base import State, as_start, slowest
+from ._gains import amplify
+
+
+def slack_start(problem: Problem, x0: PyTree, floor: float = 1e-2) -> State:
+    """Slacks that keep a feasible start feasible. None is zero, since it would stay there."""
+    x0 = as_start(x0)
+    flat = Flat(problem, x0)
+    if flat.p == 0:
+        return State(x0)
+    g = flat.g(flat.x)
+    return State(x0, s=jnp.sqrt(jnp.where(g < -(machine_eps() ** 0.75), -g, floor)))
+
+
+def plain(state: State) -> PyTree:
+    """A state with no slacks is x itself."""
+    return state.x if state.s is None else state
+
+
+class Lifted:
+    """Minimise f(z) subject to h(z) = 0, where z = (x, s)."""
+
+    def __init__(self, problem: Problem, state: PyTree) -> None:
+        self._wrapped = isinstance(state, State)
+        self._s = state.s if self._wrapped else None
+        self.flat = Flat(problem, state.x if self._wrapped else state)
+        self.n = self.flat.x.size
+        self.z = self.flat.x if self._s is None else jnp.concatenate([self.flat.x, self._s])
+
+    def f(self, z: Vector) -> Array:
+        return self.flat.f(z[: self.n])
+
+    def h(self, z: Vector) -> Vector:
+        x = z[: self.n]
+        if self._s is None:
+            return self.flat.h(x)
+        return jnp.concatenate([self.flat.h(x), self.flat.g(x) + z[self.n :] ** 2])
+
+    def state(self, z: Vector, lam: Vector | None = None) -> PyTree:
+        x = self.flat.unravel(z[: self.n])
+        return State(x, None if self._s is None else z[self.n :], lam) if self._wrapped else x
+
+    def hessian(self, lam: Vector) -> Array:
+        return jax.jacfwd(jax.grad(lambda z: self.f(z) + dot(lam, self.h(z))))(self.z)
+
+    def split(self, lam: Vector) -> Multipliers:
+        return self.flat.split(lam[: self.flat.m], lam[self.flat.m :])
+
+    def infeasibility(self) -> Array:
+        h, J = jacobian(self.h, self.z)
+        return largest(ratio(h, largest(J * lengths(self.z)[None, :], 1)))
+
+    def project(self, mu: Array, rho: Any) -> tuple[Vector, Vector]:
+        """The velocity −M(∇f + Jᵀλ), and the λ that makes ḣ = −ρh. M is the gain μ."""
+        gradient = jax.grad(self.f)(self.z)
+        h, J = jacobian(self.h, self.z)
+        if J.shape[0] > J.shape[1]:
+            raise ValueError(
+                "There are more equalities than variables, so J cannot have full row rank. "
+                "Use AugmentedLagrangian, or solve(problem)."
+            )
+        if mu.ndim == 0:
+            lam = solve_positive(dot(J, J.T), rho / mu * h - dot(J, gradient))
+        else:
+            normals = amplify(mu, J.T, "mu", self.n)
+            lam = solve_positive(dot(J, normals), rho * h - dot(gradient, normals))
+        return -amplify(mu, gradient + dot(lam, J), "mu", self.n), lam
+
+    def tangent_rate(self, mu: Array) -> Array:
+        """μ·a_min, where a_min is the least positive eigenvalue of the reduced Hessian."""
+        basis = null_basis(jacobian(self.h, self.z)[1])
+        if basis.shape[1] == 0:
+            return jnp.array(jnp.inf)
+        reduced = dot(basis.T, dot(self.hessian(self.project(mu, 0.0)[1]), basis))
+        if mu.ndim == 0:
+            return mu * slowest(eigenvalues(reduced))
+        # In the metric M, the rates are the eigenvalues of (ZᵀM⁻¹Z)⁻¹ ZᵀHZ.
+        gain = amplify(mu, jnp.eye(self.z.size), "mu", self.n)
+        metric = dot(basis.T, lu_solver(gain)(basis))
+        return slowest(eigvals(lu_solver(metric)(reduced)).real)
