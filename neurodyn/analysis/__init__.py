@@ -1,0 +1,1 @@
+"""Studies, rates, attractors, Lyapunov checks and tuning. Private."""

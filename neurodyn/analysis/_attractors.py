@@ -1,0 +1,159 @@
+"""Grouping the points that starts reached."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, PyTree
+from scipy.spatial import KDTree
+
+from ..integrate._batch import take
+from ..integrate._run import judge
+from ..integrate._status import Status
+from ..networks._base import AbstractNetwork
+from ..problems._kind import KINDS, curvature
+from ._member import Member
+from ._rates import DECAYS, UNMEASURED
+from ._sweep import flatten_rows
+
+# The summary of a study that keeps no starts takes its medians over this many of each attractor's.
+SAMPLE = 10_000
+
+
+@dataclass(frozen=True)
+class Attractor:
+    """A KKT point that starts reached, or a whole set of them at one value of f.
+
+    Attributes:
+        x: The point. For a set, one of its members.
+        objective: f there.
+        count: How many starts reached it.
+        share: Their share of all the starts.
+        kind: "minimum", "saddle", "maximum" or "degenerate".
+        isolated: False for a curve or a surface of points.
+        rate: The median measured rate of its starts; NaN unless most decay exponentially.
+        predicted_rate: The median predicted rate of its starts.
+        decay: How most of them decay: "exponential", "slower than exponential", "finite time" or
+            "not measured".
+    """
+
+    x: PyTree
+    objective: float
+    count: int
+    share: float
+    kind: str
+    isolated: bool
+    rate: float
+    predicted_rate: float
+    decay: str
+
+
+@dataclass
+class Group:
+    """An attractor while starts are still arriving."""
+
+    x: PyTree
+    place: np.ndarray
+    objective: float
+    kind: str
+    radius: float
+    """How near a point must be; infinite for a set, whose members are known by their f."""
+    level: float
+    count: int = 0
+    decays: np.ndarray = field(default_factory=lambda: np.zeros(len(DECAYS), int))
+    rates: np.ndarray = field(default_factory=lambda: np.zeros((0, 2)))
+    spread: bool = False
+
+    def attractor(self, total: int) -> Attractor:
+        decay = int(self.decays.argmax()) if self.decays.any() else UNMEASURED
+        rate, predicted = (median(column) for column in self.rates.T)
+        rate = rate if DECAYS[decay] == "exponential" else np.nan
+        where = (self.x, self.objective, self.count, self.count / total, self.kind)
+        return Attractor(*where, not self.spread, rate, predicted, DECAYS[decay])
+
+
+def median(values: np.ndarray) -> float:
+    values = values[~np.isnan(values)]
+    return float(np.median(values)) if values.size else np.nan
+
+
+@eqx.filter_jit
+def _examine(network: AbstractNetwork, t: Any, state: PyTree) -> tuple[Array, Array, Array]:
+    report = judge(network, t, state)
+    shape = curvature(network.judged(t, state)[0], report)
+    return shape.kind, shape.flat, report.scale
+
+
+def assign(
+    groups: list[Group], network: AbstractNetwork, members: Member, tol: float, sample: int | None
+) -> np.ndarray:
+    """Put each solved start in a group, adding groups as needed. Unsolved starts get −1."""
+    labels = np.full(len(members.status), -1, np.int32)
+    # asinh makes distances relative for large coordinates and absolute for small ones.
+    places = np.arcsinh(flatten_rows(members.x))
+    radius = max(tol**0.5, 1e-4)
+    open_ = np.flatnonzero(members.status == Status.SOLVED)
+
+    points = [i for i, group in enumerate(groups) if group.radius < np.inf]
+    if points and open_.size:
+        gap, nearest = KDTree([groups[i].place for i in points]).query(places[open_], p=np.inf)
+        nearest = np.asarray(nearest)
+        close = gap <= np.array([groups[i].radius for i in points])[nearest]
+        labels[open_[close]] = np.array(points)[nearest[close]]
+        open_ = open_[~close]
+
+    def claim(index: int, among: np.ndarray) -> np.ndarray:
+        group = groups[index]
+        if group.radius == np.inf:
+            inside = np.abs(members.objective[among] - group.objective) <= group.level
+            group.spread |= bool((np.abs(places[among[inside]] - group.place) > 20 * radius).any())
+        else:
+            inside = np.abs(places[among] - group.place).max(1) <= group.radius
+        labels[among[inside]] = index
+        return among[~inside]
+
+    for index in set(range(len(groups))).difference(points):
+        open_ = claim(index, open_)
+    while open_.size:
+        i = open_[members.error[open_].argmin()]
+        kind, flat, scale = _examine(
+            network, np.asarray(members.t[i]), take(members.state, (i, ...))
+        )
+        objective = float(members.objective[i])
+        level = 10 * tol * max(abs(objective), float(scale))
+        reach = radius
+        if flat:
+            peers = open_[np.abs(members.objective[open_] - objective) <= level]
+            reach = 20 * radius if _apart(places[peers], 20 * radius) else np.inf
+        # Copies, since a view would keep a whole block of starts in memory.
+        x, place = jax.tree.map(np.array, (take(members.x, i), places[i]))
+        groups.append(Group(x, place, objective, KINDS[kind], reach, level))
+        open_ = claim(len(groups) - 1, open_)
+    _count(groups, labels, members, sample)
+    return labels
+
+
+def _apart(places: np.ndarray, radius: float) -> bool:
+    """Whether flat points form a few tight clusters, as minima like x⁴ do, and not a curve."""
+    for _ in range(min(16, len(places) // 4)):
+        gap = np.abs(places - places[0]).max(1)
+        if ((gap > radius) & (gap < 5 * radius)).any():
+            return False
+        places = places[gap > radius]
+        if not len(places):
+            return True
+    return False
+
+
+def _count(groups: list[Group], labels: np.ndarray, members: Any, sample: int | None) -> None:
+    order = np.argsort(labels, kind="stable")
+    edges = np.searchsorted(labels[order], np.arange(len(groups) + 1))
+    for index in np.flatnonzero(np.diff(edges)):
+        group, rows = groups[index], order[edges[index] : edges[index + 1]]
+        group.count += len(rows)
+        if members.rate is not None:
+            group.decays = group.decays + np.bincount(members.decay[rows], minlength=len(DECAYS))
+            rates = np.stack([members.rate[rows], members.predicted_rate[rows]], axis=1)
+            group.rates = np.concatenate([group.rates, rates])[:sample].copy()

@@ -1,0 +1,64 @@
+"""Checking a Lyapunov function along trajectories and at sampled states."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import PyTree
+
+from ..integrate._batch import take
+from ..integrate._run import first_state
+from ..integrate._simulate import raise_if_refused
+from ..networks._base import AbstractNetwork, check_network
+from ..numerics._arrays import float_leaves, positive, random_key, whole
+from ..problems._check import check_function
+from ..problems._problem import as_pytree
+from ._energy import Claim
+from ._region import Region
+from ._sweep import as_starts, make_settings, sweep
+from ._verdict import LyapunovReport, with_findings
+
+
+def check_lyapunov(
+    network: AbstractNetwork,
+    starts: Any,
+    candidate: Callable | None = None,
+    t1: Any = None,
+    *,
+    rate: Any = None,
+    region: tuple[PyTree, PyTree] | None = None,
+    samples: int = 10_000,
+    key: Any = None,
+) -> LyapunovReport:
+    """Check, by autodiff, that a function V never rises along the flow.
+
+    dV/dt is found along the trajectory from each start, and at states sampled from a box. A
+    network's own function is checked only where the network claims that it falls.
+
+    Args:
+        network: Any network.
+        starts: One row for each start.
+        candidate: A function `fn(t, state)` to check everywhere, in place of the network's own.
+        t1: How long each trajectory runs; by default until it settles.
+        rate: Check the stronger claim dV/dt ≤ −rate·V.
+        region: `(lower, upper)` for x in the sampled box. By default the box is the least that
+            holds every start and every limit.
+        samples: How many states to sample.
+        key: A JAX key or a seed, for the samples.
+    """
+    check_network(network)
+    network, starts, key = float_leaves(network), as_starts(starts), random_key(key)
+    samples = whole(samples, "samples", least=0)
+    rate = None if rate is None else positive(rate, "rate")
+    claim = Claim(None if candidate is None else as_pytree(candidate, "candidate"), rate)
+    if candidate is not None:
+        state = jax.eval_shape(lambda x: first_state(network, x)[0], take(starts, 0))
+        check_function(lambda y: candidate(jnp.zeros(()), y), state, "candidate", scalar=True)
+    members = sweep(network, make_settings(t1, None, None, None), claim, starts)
+    raise_if_refused(network, members.status)
+    report = with_findings(LyapunovReport(), members.finding, rate is not None)
+    box = Region.around(network, claim, starts, members, region)
+    if box is not None and samples:
+        report = with_findings(report, box.check(box.draw(key, samples)), rate is not None)
+    return report

@@ -1,0 +1,175 @@
+"""The result of a study."""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import PyTree
+
+from ..integrate._batch import join, take
+from ..integrate._status import STATUSES, Status, explain, named
+from ..networks._base import AbstractNetwork
+from ._attractors import Attractor
+from ._portrait import Portrait, contours, trace
+from ._rates import DECAYS
+from ._table import Tabular, number, point
+from ._verdict import LyapunovReport
+
+_SHOWN = 12
+
+
+class Rows(NamedTuple):
+    """What is kept of each start."""
+
+    starts: PyTree
+    x: PyTree
+    objective: np.ndarray
+    status: np.ndarray
+    kkt_error: np.ndarray
+    steps: np.ndarray
+    time: np.ndarray
+    rate: np.ndarray
+    predicted_rate: np.ndarray
+    decay: np.ndarray
+    attractor: np.ndarray
+
+
+def _column(name: str, doc: str) -> Any:
+    return property(lambda self: getattr(self._kept(), name), doc=doc)
+
+
+@dataclass(repr=False, eq=False)
+class Study(Tabular):
+    """The result of `study`. Print it for a summary.
+
+    Attributes:
+        count: How many starts were run.
+        attractors: The points that they reached, largest first.
+        lyapunov: The `LyapunovReport` of their trajectories, or None without diagnostics.
+        statuses: How many starts ended with each status.
+        decays: How many had each kind of decay.
+        settings: The network's name and gains, the horizon and the tolerances.
+        network: The network, or None in a study that was loaded from a file.
+    """
+
+    count: int
+    attractors: list[Attractor]
+    lyapunov: LyapunovReport | None
+    statuses: dict[str, int]
+    decays: dict[str, int]
+    settings: dict[str, Any]
+    network: AbstractNetwork | None
+    _advice: dict[str, str]
+    _rows: Rows
+    _portrait: Portrait | None = field(default=None)
+
+    starts = _column("starts", "Each start.")
+    x = _column("x", "Where each start ended.")
+    objective = _column("objective", "f there.")
+    kkt_error = _column("kkt_error", "The KKT error there.")
+    steps = _column("steps", "How many steps each start tried.")
+    time = _column("time", "The time at which each ended.")
+    rate = _column("rate", "Each measured rate; NaN unless the decay is exponential.")
+    predicted_rate = _column("predicted_rate", "Each rate that theory predicts, or NaN.")
+    attractor = _column("attractor", "Each start's position in `attractors`, or −1 if unsolved.")
+
+    def _kept(self) -> Rows:
+        return self._rows
+
+    @property
+    def success(self) -> np.ndarray:
+        """Whether each start's KKT error is within the tolerance."""
+        return self._kept().status == Status.SOLVED
+
+    @property
+    def status(self) -> np.ndarray:
+        """Each start's status, one of `STATUSES`."""
+        return named(self._kept().status, STATUSES)
+
+    @property
+    def message(self) -> np.ndarray:
+        """Each start's status in a sentence, with what to try."""
+        texts = [explain(status, self._advice.get(status, "")) for status in STATUSES]
+        return np.array(texts, object)[self._kept().status]
+
+    @property
+    def kind(self) -> np.ndarray:
+        """The kind of point that each start reached, one of `KINDS`."""
+        return named(self.attractor, [a.kind for a in self.attractors] + ["unknown"])
+
+    @property
+    def decay(self) -> np.ndarray:
+        """How each start converged; see `Attractor.decay`."""
+        return named(self._kept().decay, DECAYS)
+
+    def _layout(self) -> tuple:
+        t1, solved = self.settings["t1"], self.statuses.get("solved", 0)
+        horizon = "each run until it settled" if t1 is None else f"to t = {t1:g}"
+        before = [
+            f"{self.settings['network']}: {self.count:,} starts, {horizon}; {solved:,} solved."
+        ]
+        header = ["share", "starts", "kind", "objective", "rate", "predicted", "x"]
+        rows = [_row(attractor) for attractor in self.attractors[:_SHOWN]]
+        after = []
+        if rest := self.attractors[_SHOWN:]:
+            after.append(
+                f"{len(rest):,} more attractors hold {sum(a.count for a in rest):,} starts."
+            )
+        for status, count in self.statuses.items():
+            if status != "solved":
+                after.append(f"{count:,} {status}: {explain(status, self._advice.get(status, ''))}")
+        for decay in DECAYS[1:3]:
+            if decay in self.decays:
+                after.append(
+                    f"The decay is not exponential for {self.decays[decay]:,} starts: {decay}."
+                )
+        if self.lyapunov is None:
+            header, rows = header[:4] + header[6:], [row[:4] + row[6:] for row in rows]
+        return (
+            before,
+            header,
+            rows,
+            after + ([] if self.lyapunov is None else [repr(self.lyapunov)]),
+        )
+
+    def _picture(self) -> Portrait | None:
+        """Trajectories and contours for the plots. They are computed when first wanted."""
+        if self._portrait is None and self.network is not None:
+            self._portrait = _portrait(self.network, self._rows, len(self.attractors))
+        return self._portrait
+
+
+def _row(a: Attractor) -> list[str]:
+    rate = number(a.rate) if a.decay in (DECAYS[0], DECAYS[3]) else "not exponential"
+    predicted = "finite time" if a.predicted_rate == np.inf else number(a.predicted_rate)
+    where = point(a.x) if a.isolated else f"a set of points, such as {point(a.x)}"
+    return [
+        f"{a.share:.1%}",
+        f"{a.count:,}",
+        a.kind,
+        number(a.objective, 8),
+        rate,
+        predicted,
+        where,
+    ]
+
+
+def _portrait(network: AbstractNetwork, rows: Rows, attractors: int) -> Portrait | None:
+    drawable = (rows.time > 0) & np.isfinite(rows.kkt_error) & (rows.status != Status.DIVERGED)
+    labels = [*range(min(attractors, 6)), -1]
+    groups = [np.flatnonzero(drawable & (rows.attractor == label)) for label in labels]
+    groups = [group for group in groups if group.size]
+    if not groups:
+        return None
+    chosen = np.concatenate([group[: max(2, 12 // len(groups))] for group in groups])
+    stiff = bool(rows.steps[chosen].max() > 4_000)
+    # A start that never settled ran to an absurd time.
+    horizon = np.minimum(rows.time, rows.time[groups[0]].max())
+    has_limit = (rows.status == Status.SOLVED) & (not network.problem.time_varying)
+    one = lambda i: trace(network, *take((rows.starts, horizon, has_limit), (i, ...)), stiff=stiff)
+    traces = join([take(one(i), None) for i in chosen])
+    at = traces.x[0, -1]
+    plane = contours(
+        network, take(rows.starts, (chosen[0], ...)), traces.x.reshape(-1, at.size), at
+    )
+    return Portrait(chosen, traces, plane)

@@ -1,0 +1,90 @@
+"""Running many starts: their shapes, their chunks, and a second try for the slow ones."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+from ..integrate._batch import chunk_size, count_rows, map_rows, take
+from ..integrate._rodas import Rodas4
+from ..integrate._run import Settings
+from ..integrate._simulate import step_tolerances
+from ..integrate._solvers import check_solver, is_stiff
+from ..integrate._status import Status
+from ..networks._base import AbstractNetwork
+from ..numerics._arrays import by_precision, float_tree, is_traced, positive, whole
+from ._energy import Claim
+from ._member import Member, member
+
+# A chunk waits for its slowest member, so slow starts are set aside after this many steps.
+_FIRST_TRY = 4_000
+
+
+def as_starts(starts: Any) -> PyTree:
+    """A pytree of NumPy arrays that share a first axis."""
+    if is_traced(starts):
+        raise TypeError(
+            "starts are traced. Under jit or vmap, use jax.vmap over solve or simulate."
+        )
+    if isinstance(starts, list) and starts and isinstance(starts[0], dict | np.ndarray | jax.Array):
+        starts = jax.tree.map(
+            lambda *rows: np.stack(rows), *(float_tree(x, "starts") for x in starts)
+        )
+    starts = float_tree(starts, "starts")
+    sizes = {leaf.shape[:1] for leaf in jax.tree.leaves(starts)}
+    if len(sizes) != 1 or sizes & {(), (0,)}:
+        shapes = jax.tree.map(lambda leaf: str(leaf.shape), starts)
+        raise ValueError(f"starts must have one row for each start, but the shape is {shapes}.")
+    return starts
+
+
+def make_settings(
+    t1: Any, tol: Any, rtol: Any, atol: Any, max_steps: int = 50_000, solver: Any = None
+) -> Settings:
+    check_solver(solver)
+    tol = positive(by_precision(1e-6, 1e-3) if tol is None else tol, "tol")
+    if rtol is None and atol is None and tol < by_precision(1e-6, 0):
+        # An explicit solver hovers at its own tolerance, which must stay under `tol`.
+        rtol, atol = max(1e-2 * tol, 1e-14), max(1e-4 * tol, 1e-16)
+    steps = np.asarray(min(whole(max_steps, "max_steps"), 2**30), np.int32)
+    t1 = None if t1 is None else positive(t1, "t1")
+    return Settings(t1, tol, *step_tolerances(rtol, atol), steps, solver, scalars=True)
+
+
+def width(rows: PyTree) -> int:
+    return sum(leaf[0].size for leaf in jax.tree.leaves(rows))
+
+
+def sweep(
+    network: AbstractNetwork,
+    settings: Settings,
+    claim: Claim | None,
+    starts: PyTree,
+    advance: Callable | None = None,
+    total: int | None = None,
+) -> Member:
+    """Every start's `Member`. `total` is the size of the whole study, which fixes the chunk."""
+    states = width(starts) * (1 if network.problem.bounds is None else 3)
+    chunk = chunk_size(total or count_rows(starts), states, 32 if is_stiff(network) else 256)
+    quick = replace(settings, max_steps=np.asarray(np.minimum(settings.max_steps, _FIRST_TRY)))
+    members = map_rows(member, (network, quick, claim), starts, chunk, advance)
+    slow = members.status == Status.MAX_STEPS
+    if settings.max_steps > _FIRST_TRY and slow.any():
+        # What slows an explicit solver is nearly always stiffness.
+        if settings.solver is None and width(members.state) <= 500:
+            settings = replace(settings, solver=Rodas4())
+            chunk = chunk if is_stiff(network) else min(chunk, 8)
+        again = map_rows(member, (network, settings, claim), take(starts, slow), chunk)
+        for leaf, better in zip(jax.tree.leaves(members), jax.tree.leaves(again), strict=True):
+            leaf[slow] = better
+    return members
+
+
+def flatten_rows(rows: PyTree) -> np.ndarray:
+    leaves = [np.asarray(leaf) for leaf in jax.tree.leaves(rows)]
+    return np.concatenate(
+        [leaf.reshape(len(leaf), int(np.prod(leaf.shape[1:]))) for leaf in leaves], 1
+    )

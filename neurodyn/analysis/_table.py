@@ -1,0 +1,64 @@
+"""Tables for a terminal and for a notebook. Every cell stays plain text."""
+
+import html
+import unicodedata
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+
+def plain(text: Any) -> str:
+    """Text on one line, with no control character that a terminal would obey."""
+    hidden = ("Cc", "Cf", "Cs", "Zl", "Zp")
+    return "".join(" " if unicodedata.category(c) in hidden else c for c in str(text))
+
+
+def number(value: Any, digits: int = 4) -> str:
+    return "-" if np.isnan(value) else f"{value:.{digits}g}"
+
+
+def flatten(tree: Any) -> np.ndarray:
+    return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)])
+
+
+def point(x: Any, most: int = 5) -> str:
+    values = flatten(x)
+    shown = np.where(np.abs(values) < 1e-6 * np.abs(values).max(), 0, values)[:most]
+    return "(" + ", ".join([f"{v:.5g}" for v in shown] + ["…"] * (values.size > most)) + ")"
+
+
+def as_text(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:
+    cells = [[plain(cell) for cell in row] for row in (header, *rows)]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    lines = ("  ".join(map(str.ljust, row, widths)).rstrip() for row in cells)
+    return "\n".join(lines)
+
+
+def as_html(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:
+    def line(tag: str, cells: Sequence[Any]) -> str:
+        return "<tr>" + "".join(f"<{tag}>{html.escape(str(c))}</{tag}>" for c in cells) + "</tr>"
+
+    # These classes stop a notebook from typesetting a name such as $x$.
+    body = line("th", header) + "".join(line("td", row) for row in rows)
+    return f'<table class="tex2jax_ignore mathjax_ignore">{body}</table>'
+
+
+class Tabular:
+    """A result that shows as lines of text around one table."""
+
+    def _layout(self) -> tuple[list[str], Sequence[str], Sequence[Sequence[Any]], list[str]]:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        before, header, rows, after = self._layout()
+        table = as_text(header, rows) if rows else ""
+        blocks = ("\n".join(map(plain, before)), table, "\n".join(map(plain, after)))
+        return "\n\n".join(block for block in blocks if block)
+
+    def _repr_html_(self) -> str:
+        before, header, rows, after = self._layout()
+        text = lambda lines: "".join(f"<p>{html.escape(line)}</p>" for line in lines)
+        inner = text(before) + (as_html(header, rows) if rows else "") + text(after)
+        return f'<div class="tex2jax_ignore mathjax_ignore">{inner}</div>'

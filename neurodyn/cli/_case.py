@@ -1,0 +1,201 @@
+"""Finding the problem, the network and the starts that a command line names."""
+
+import argparse
+import contextlib
+import difflib
+import inspect
+import json
+import runpy
+import sys
+import traceback
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, PyTree
+
+from .. import examples
+from ..networks._base import AbstractNetwork, as_start, network_classes
+from ..networks._choice import default_network
+from ..networks._guides import ArctanGuide, PowerGuide
+from ..numerics._arrays import whole
+from ..problems._problem import Problem
+
+_GUIDES = {"power": PowerGuide, "arctan": ArctanGuide}
+
+
+def count(text: str) -> int:
+    try:
+        return whole(float(text.replace(",", "")), "It")
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a positive whole number") from None
+
+
+def numbers(text: str) -> list[float]:
+    try:
+        return [float(part) for part in text.strip("[]()").replace(",", " ").split()]
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a list of numbers like 1,2,3") from None
+
+
+def add_case_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("problem", help="an example's name, a .py file that defines `problem`, or a QPS file")
+    add("--network", metavar="NAME", help="a network from `neurodyn list`, or from your file")
+    add("--set", action="append", default=[], metavar="GAIN=VALUE", help="such as mu=5; repeatable")
+    add("--x0", type=numbers, metavar="A,B,...", help="a start; write --x0=-1,2 for a minus sign")
+    add("--seed", type=int, default=0, help="the seed of the random starts (default 0)")
+
+
+@dataclass
+class Case:
+    """`network` is None if neither the source nor the options chose one."""
+
+    problem: Problem
+    network: AbstractNetwork | None = None
+    x0: PyTree = None
+    draw: Callable | None = None
+    t1: float | None = None
+
+    def start(self) -> PyTree:
+        if self.x0 is not None:
+            return as_start(self.x0)
+        if self.draw is not None:
+            return jax.tree.map(lambda leaf: leaf[0], as_start(self.draw(jax.random.key(0), 1)))
+        if (x0 := self.problem.default_start()) is None:
+            raise ValueError("Nothing fixes the shape of x. Define x0 in the file, or pass --x0.")
+        return x0
+
+    def chosen(self) -> AbstractNetwork:
+        return self.network or default_network(self.problem, self.start())
+
+    def starts(self) -> Callable[[Array, int], PyTree]:
+        """Uniform within the bounds, or else within 2 of x0."""
+        if self.draw is not None:
+            return self.draw
+        x0 = self.start()
+        (x, unravel), (lower, upper) = ravel_pytree(x0), self.problem.box.vectors(x0)
+        x, boxed = jnp.clip(x, lower, upper), jnp.isfinite(upper - lower)
+        low = jnp.where(boxed, lower, jnp.maximum(lower, x - 2))
+        high = jnp.where(boxed, upper, jnp.minimum(upper, x + 2))
+        spread = jax.vmap(lambda u: unravel(low + u * (high - low)))
+        return lambda key, count: spread(jax.random.uniform(key, (count, x.size)))
+
+
+def load_case(options: argparse.Namespace) -> Case:
+    case = _source(options.problem)
+    if options.x0 is not None:
+        known = case.x0 is not None or case.draw or case.problem.default_start() is not None
+        x, unravel = ravel_pytree(case.start() if known else as_start(options.x0))
+        if x.size != len(options.x0):
+            raise ValueError(f"--x0 has {len(options.x0)} numbers, but x has {x.size}.")
+        case.x0 = unravel(jnp.asarray(options.x0))
+    if options.network or options.set:
+        old = case.network if options.network else case.chosen()
+        cls = find_network(options.network) if options.network else type(old)
+        case.network = _build(cls, case.problem, old, options.set)
+        # A horizon suits only the network and the gains that it came with.
+        case.t1 = case.t1 if cls is type(old) and not options.set else None
+    return case
+
+
+def find_network(name: str) -> type[AbstractNetwork]:
+    squeeze = lambda text: text.lower().replace("-", "").replace("_", "")
+    for known, cls in network_classes().items():
+        if squeeze(known) == squeeze(name):
+            return cls
+    raise ValueError(f"There is no network {name!r}. Choose from {', '.join(network_classes())}.")
+
+
+def _build(cls: type, problem: Problem, old: Any, assignments: list[str]) -> AbstractNetwork:
+    first, *names = inspect.signature(cls).parameters
+    values = {n: getattr(old, n) for n in names if hasattr(old, n)} if type(old) is cls else {}
+    for assignment in assignments:
+        name, equals, text = assignment.partition("=")
+        if name not in names or not equals:
+            raise ValueError(
+                f"--set {assignment}: {cls.__name__} takes {', '.join(names)}, as NAME=VALUE."
+            )
+        if name == "guide":
+            values["rho"] = None
+        values[name] = _value(name, text)
+    if first == "network":
+        inner = old.network if type(old) is cls else old
+        if inner is None:
+            raise ValueError(f"{cls.__name__} wraps a network, so the file must define `network`.")
+        return cls(inner, **values)
+    return cls(problem, **values)
+
+
+def _value(name: str, text: str) -> Any:
+    if name == "guide":
+        if text not in _GUIDES:
+            raise ValueError(f"--set guide={text}: choose from {', '.join(_GUIDES)}, or set rho.")
+        return _GUIDES[text]()
+    for parse in (float, json.loads, lambda text: json.loads(f"[{text}]")):
+        try:
+            return parse(text)
+        except ValueError:
+            continue
+    return None if text.lower() == "none" else text
+
+
+def _source(name: str) -> Case:
+    if name in examples.names():
+        example = examples.load(name)
+        return Case(example.problem, example.network, example.x0, example.starts, example.t1)
+    path = Path(name)
+    if not path.is_file():
+        close = difflib.get_close_matches(name, examples.names(), 1)
+        hint = f"Did you mean {close[0]}?" if close else "`neurodyn list` shows the examples."
+        raise ValueError(f"{name} is neither a file nor an example. {hint}")
+    if path.suffix.lower() != ".py":
+        raise ValueError(f"{name} is not a .py file.")
+    return _python_file(path)
+
+
+def _python_file(path: Path) -> Case:
+    sys.path.insert(0, str(path.resolve().parent))
+    try:
+        found = runpy.run_path(str(path), run_name="neurodyn_problem")
+    except (Exception, SystemExit) as error:
+        raise ValueError(_blame(error, path)) from error
+    finally:
+        sys.path.pop(0)
+    network = found.get("network")
+    if network is not None and not isinstance(network, AbstractNetwork):
+        raise ValueError(
+            f"{path}: `network` must be a network, such as GradientProjection(problem)."
+        )
+    problem = found.get("problem", getattr(network, "problem", None))
+    if not isinstance(problem, Problem):
+        raise ValueError(f"{path} must define `problem`, as a neurodyn.Problem.")
+    if not callable(found.get("starts", callable)):
+        raise ValueError(f"{path}: `starts` must be a function starts(key, count).")
+    return Case(problem, network, found.get("x0"), found.get("starts"), found.get("t1"))
+
+
+@contextlib.contextmanager
+def blaming(name: str) -> Iterator[None]:
+    """A user's function can fail in any way once it is called, and that is bad input too."""
+    try:
+        yield
+    except Exception as error:
+        if any(
+            frame.filename == str(Path(name)) for frame in traceback.extract_tb(error.__traceback__)
+        ):
+            raise ValueError(_blame(error, Path(name))) from error
+        raise
+
+
+def _blame(error: BaseException, path: Path) -> str:
+    """One line that places an error in the user's file."""
+    frames = traceback.extract_tb(error.__traceback__)
+    lines = [frame.lineno for frame in frames if frame.filename == str(path)]
+    line = error.lineno if isinstance(error, SyntaxError) else lines[-1] if lines else None
+    where = f"{path}, line {line}" if line else str(path)
+    return f"{where}: {type(error).__name__}: {str(error).partition(chr(10))[0]}"

@@ -1,0 +1,74 @@
+"""Parsing the command line, and turning what happens into output and an exit status."""
+
+import argparse
+import contextlib
+import importlib.metadata
+import os
+import sys
+from collections.abc import Sequence
+from typing import NoReturn
+
+import jax
+
+from ..analysis._table import plain
+from . import _list, _solve, _study
+from ._case import blaming
+from ._output import check_outputs, draw, to_json
+
+_COMMANDS = (_study, _solve, _list)
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise ValueError(f"{message}. See {self.prog} --help.")
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="neurodyn", description="Networks whose equilibria solve problems.")
+    parser.add_argument(
+        "--version", action="version", version=importlib.metadata.version("neurodyn")
+    )
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    for module in _COMMANDS:
+        name, about = module.__name__.rpartition("_")[2], module.__doc__
+        # With abbreviations, a flag added later could break a script.
+        command = commands.add_parser(name, help=about, description=about, allow_abbrev=False)
+        module.configure(command)
+        command.add_argument(
+            "--json", action="store_true", help="print one JSON object, and no more"
+        )
+        if module is not _list:
+            command.add_argument("--plot", metavar="FILE", help="draw to a .png, .pdf or .svg file")
+        command.set_defaults(run=module.run, plot=None)
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command. The status is 0 for success, 1 if unsolved, and 2 for bad input."""
+    try:
+        options = _parser().parse_args(argv)
+        check_outputs(options)
+        # A user's file may print, and that must not spoil the JSON.
+        chatter = contextlib.redirect_stdout(sys.stderr if options.json else sys.stdout)
+        with jax.enable_x64(True):
+            with chatter, blaming(getattr(options, "problem", "")):
+                result = options.run(options)
+            _print(to_json(result.data) if options.json else result.text)
+            if options.plot:
+                with contextlib.redirect_stdout(sys.stderr):
+                    draw(result.picture, options.plot)
+    except (ValueError, TypeError, OSError) as error:
+        print(f"neurodyn: {' '.join(plain(error).split())}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        print("neurodyn: interrupted", file=sys.stderr)
+        return 130
+    return 0 if result.solved else 1
+
+
+def _print(text: str) -> None:
+    encoding = sys.stdout.encoding or "utf-8"
+    try:
+        print(text.encode(encoding, "replace").decode(encoding), flush=True)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -1,0 +1,39 @@
+"""Run many random starts: where they end, how fast, and whether the energy fell."""
+
+import argparse
+from dataclasses import fields
+
+import jax
+
+from ..analysis._study import study
+from ._case import add_case_options, count, load_case
+from ._output import Result
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add_case_options(parser)
+    add = parser.add_argument
+    add("--starts", type=count, default=1000, metavar="N", help="how many starts (default 1000)")
+    add("--t1", type=float, help="the horizon (default: the example's, or until each settles)")
+    add("--tol", type=float, help="the KKT error that counts as solved (default 1e-6)")
+    add("--no-diagnostics", action="store_true", help="skip the rates and the Lyapunov check")
+
+
+def run(options: argparse.Namespace) -> Result:
+    case = load_case(options)
+    t1 = case.t1 if options.t1 is None else options.t1
+    starts = case.starts()(jax.random.key(options.seed), options.starts)
+    result = study(case.chosen(), starts, t1, options.tol, diagnostics=not options.no_diagnostics)
+    report = result.lyapunov
+    names = ("holds", "worst", "counterexample", "checked", "left_out")
+    data = dict(
+        problem=options.problem,
+        **result.settings,
+        starts=result.count,
+        solved=result.statuses.get("solved", 0),
+        statuses=result.statuses,
+        decays=result.decays,
+        attractors=[{f.name: getattr(a, f.name) for f in fields(a)} for a in result.attractors],
+        lyapunov=None if report is None else {name: getattr(report, name) for name in names},
+    )
+    return Result(repr(result), data, bool(result.attractors), lambda plot: plot.study(result))

@@ -1,0 +1,41 @@
+import os
+from pathlib import Path
+
+# Compiling dominates the tests' time, and little of it needs to run fast.
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
+os.environ.setdefault("MPLBACKEND", "Agg")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import jax
+import pytest
+
+jax.config.update("jax_enable_x64", True)
+
+
+@pytest.fixture(scope="session")
+def data():
+    folder = Path(__file__).resolve().parents[2] / "shared" / "data"
+    if not folder.is_dir():
+        pytest.skip("the reference data folder ../shared/data is absent")
+    return folder
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _forget_compiled_code():
+    """Hundreds of compiled programs would exhaust the kernel's memory maps."""
+    yield
+    jax.clear_caches()
+
+
+@pytest.fixture
+def command(capsys, tmp_path, monkeypatch):
+    """Runs the command in a scratch folder, and returns its status, output and errors."""
+    from neurodyn.cli import main
+
+    monkeypatch.chdir(tmp_path)
+
+    def run(*words):
+        status = main([str(word) for word in words])
+        return status, *capsys.readouterr()
+
+    return run

@@ -1,0 +1,217 @@
+"""The smooth networks against their exact laws and independently computed values."""
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import neurodyn as nd
+
+MINIMUM, SADDLE = (-0.5159686241, 0.8566074824, 0), (0.9755294492, 0.2198688102, 0)
+GUIDES = {
+    "constant": (dict(rho=2.0), lambda t: np.exp(-2 * t)),
+    "power": (dict(guide=nd.PowerGuide(3.0, 1.5)), lambda t: (1 + 3 * t) ** -1.5),
+    "arctan": (
+        dict(guide=nd.ArctanGuide()),
+        lambda t: (np.pi / 2 - np.arctan(t)) / (np.pi / 2 + np.arctan(t)),
+    ),
+    "own": (dict(guide=lambda t: 1 / jnp.cosh(t)), lambda t: 1 / np.cosh(t)),
+}
+TS = np.linspace(0, 3, 13)
+cubic = nd.examples.load("cubic-sphere")
+
+
+@pytest.mark.parametrize(
+    "starts, x, f, lam, kind",
+    [
+        (
+            [(-1, 0, 0), (0, -1, 0), (2, 2, 0), (-2, 2, 0), (-2, -2, 0), (1, -1, 0.1)],
+            MINIMUM,
+            -9.8089092626,
+            16.5826892609,
+            "minimum",
+        ),
+        ([(1, 0, 0), (1, -1, 0)], SADDLE, 4.3870551290, -3.5985922728, "saddle"),
+    ],
+)
+def test_cubic_sphere_limits(starts, x, f, lam, kind):
+    for start in starts:
+        result = nd.solve(cubic.network, start)
+        assert result.success and result.kind == kind
+        assert_allclose(result.x, x, atol=1e-9)
+        assert_allclose([result.objective, *result.eq_multipliers], [f, lam], atol=1e-8)
+
+
+@pytest.mark.parametrize(
+    "name, x, spectrum",
+    [("cubic-sphere", MINIMUM, (33.131, 33.165)), ("cubic-sphere", SADDLE, (-7.197, 10.124))],
+)
+def test_reduced_hessian(name, x, spectrum):
+    rates = np.sort(nd.examples.load(name).network.decay_rates(0.0, jnp.array(x)))
+    assert_allclose(rates, np.sort([2.0, *(2 * np.array(spectrum))]), atol=2e-3)
+
+
+def test_one_point_of_a_trajectory():
+    path = nd.simulate(cubic.network, [2, 2, 0], [0.1], rtol=1e-11, atol=1e-13)
+    assert path.status == "finished"
+    assert_allclose(path.x[0], (-1.2405234902, 2.2786436188, 0), atol=1e-8)
+
+
+def test_a_network_is_a_diffrax_term():
+    term, y0 = diffrax.ODETerm(cubic.network), cubic.network.init([2, 2, 0])
+    ys = diffrax.diffeqsolve(term, diffrax.Tsit5(), 0, 0.1, 1e-4, y0).ys
+    assert_allclose(ys[0], (-1.2405234902, 2.2786436188, 0), atol=1e-8)
+
+
+def test_trig_box_limits():
+    starts = [(1, 0, 0, 1), (0.8, 0.8, 0.6, 0.6), (-2, -2, 1, 1), (2, 2, 2, 2)]
+    limits = [
+        (1, 0.815044, 0, 0.579399),
+        (0.801415, 0.787345, 0.598108, 0.616513),
+        (0, -0.996572, 1, 0.082733),
+        (0.703076, 0.776056, 0.711115, 0.630664),
+    ]
+    example = nd.examples.load("trig-box")
+    assert_allclose(nd.study(example.network, starts, example.t1).x, limits, atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    "name, lam",
+    [
+        ("box-volume", [0.2886751346]),
+        ("hs50", [0, 0, 0]),
+        ("least-norm", None),
+        ("cubic-disc", None),
+    ],
+)
+def test_known_answers(name, lam):
+    example = nd.examples.load(name)
+    result = nd.solve(example.network, example.x0)
+    assert result.success and result.kind == "minimum"
+    assert_allclose(result.x, example.x, atol=1e-8)
+    assert_allclose(result.objective, example.objective, atol=1e-9)
+    if lam is not None:
+        assert_allclose(result.eq_multipliers, lam, atol=1e-8)
+
+
+def test_spiral_follows_the_published_path():
+    example = nd.examples.load("spiral")
+    x = nd.simulate(example.network, example.x0, [50.0], solver=nd.Rodas4()).x[0]
+    assert abs(x[2] - 0.905) < 2e-3 and 1e-6 < example.problem.objective(x) < 1e-4
+
+
+@pytest.mark.parametrize("guide", GUIDES)
+def test_gradient_projection_scales_h_by_the_guide(guide):
+    options, k = GUIDES[guide]
+    network = nd.GradientProjection(cubic.problem, mu=2.0, **options)
+    x = np.asarray(nd.simulate(network, [1.5, -1, 0.5], TS).x)
+    assert_allclose((x**2).sum(1) - 1, 2.5 * k(TS), atol=1e-6)
+
+
+@pytest.mark.parametrize("guide", GUIDES)
+def test_newton_flow_scales_h_and_the_gradient_by_the_guide(guide):
+    options, k = GUIDES[guide]
+    network = nd.NewtonFlow(cubic.problem, shift=None, **options)
+    states = nd.simulate(network, [-0.7, 1.0, 0.2], TS, rtol=1e-10).states
+    x = np.asarray(states.x)
+    slope = jax.vmap(jax.grad(cubic.problem.objective))(x) + 2 * states.lam * x
+    residual = np.column_stack([slope, (x**2).sum(1) - 1])
+    assert_allclose(residual, np.outer(k(TS), residual[0]), atol=1e-6)
+    energy = jax.vmap(network.lyapunov)(TS, states)
+    assert_allclose(energy, k(TS) ** 2 * (residual[0] ** 2).sum() / 2, atol=1e-6)
+
+
+def test_the_shift_keeps_the_law_for_h():
+    network = nd.NewtonFlow(nd.examples.load("box-volume").problem, rho=2.0)
+    x = np.asarray(nd.simulate(network, [1.0, -2, 3], TS, rtol=1e-10).x)
+    assert_allclose((x**2).sum(1) - 1, 13 * np.exp(-2 * TS), atol=1e-6)
+
+
+def test_feasible_projection_stays_feasible_and_descends_as_stated():
+    network = nd.FeasibleProjection(cubic.problem, mu=2.0)
+    xs = nd.simulate(network, [0.6, 0, 0.8], TS / 20).x
+    assert_allclose((xs**2).sum(1), 1, atol=1e-6)
+    for x in xs:
+        gradient = jax.grad(cubic.problem.objective)(x)
+        tangent = gradient - x * (x @ gradient) / (x @ x)
+        assert_allclose(gradient @ network(0.0, x), -2 * tangent @ tangent, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "call", [lambda n, x: n.init(x), nd.solve, lambda n, x: nd.simulate(n, x, [1.0])]
+)
+def test_feasible_projection_refuses_an_infeasible_start(call):
+    with pytest.raises(ValueError, match="GradientProjection"):
+        call(nd.FeasibleProjection(cubic.problem), [2.0, 2, 0])
+
+
+def test_projection_network_never_leaves_its_set():
+    f = cubic.problem.objective
+    x = nd.simulate(nd.ProjectionNetwork(nd.Problem(f, bounds=(-0.5, [1, 0.25]))), [1, 0], TS).x
+    assert (x >= -0.5 - 1e-6).all() and (x <= np.array([1, 0.25]) + 1e-6).all()
+    x = nd.simulate(nd.ProjectionNetwork(nd.Problem(f), ball=([1, 1], 0.5)), [1, 0.5], TS).x
+    assert np.linalg.norm(x - 1, axis=1).max() <= 0.5 + 1e-6
+
+
+@pytest.mark.parametrize("network", [nd.GradientProjection, nd.FeasibleProjection, nd.NewtonFlow])
+def test_slacks_are_hidden_and_leave_a_boundary(network):
+    # The start lies on two bounds that the answer has left.
+    objective = lambda x: jnp.sum((x["u"] - jnp.array([2.0, 0.5])) ** 2) + (x["c"] - 3) ** 2
+    problem = nd.Problem(
+        objective, ineq=lambda x: x["c"] - 2, bounds=({"u": 0, "c": None}, {"u": 1, "c": None})
+    )
+    result = nd.solve(network(problem), {"u": [0, 0], "c": 0})
+    assert result.success
+    assert_allclose([*result.x["u"], result.x["c"]], [1, 0.5, 2], atol=1e-7)
+    assert_allclose(result.ineq_multipliers, [2], atol=1e-6)
+
+
+def test_newton_flow_finds_maxima_unless_shifted():
+    example = nd.examples.load("box-volume")
+    starts = example.starts(1, 400)
+    plain = nd.study(nd.NewtonFlow(example.problem, rho=10.0, shift=None), starts, 3.0)
+    # 43% of 200 independently computed starts; three standard errors of the difference.
+    assert abs((plain.kind == "maximum").mean() - 0.43) < 0.13
+    shifted = nd.study(nd.NewtonFlow(example.problem, rho=10.0, shift=0.1), starts, 3.0)
+    assert (shifted.kind == "minimum").all()
+
+
+def test_solve_is_ordinary_jax():
+    traces = []
+
+    def objective(x, b):
+        traces.append(1)
+        return x[0] ** 2 + 3 * x[1] ** 2
+
+    eq = lambda x, b: x.sum() - b
+    answer = lambda b, mu=1.0: (
+        nd.solve(nd.GradientProjection(nd.Problem(objective, eq, args=(b,)), mu), [0, 1]).x
+    )
+    answer(1.0)
+    seen = len(traces)
+    assert_allclose(answer(2.0, mu=3.0), [1.5, 0.5], atol=1e-8)
+    assert len(traces) == seen
+    assert_allclose(
+        jax.jit(jax.vmap(jax.jacrev(answer)))(jnp.array([1.0, 4.0])), [[0.75, 0.25]] * 2
+    )
+
+
+def test_simulate_has_the_gradient_of_the_exact_flow():
+    problem = nd.Problem(lambda x: x @ x / 2)
+    end = lambda mu: nd.simulate(nd.GradientProjection(problem, mu), [3.0], [2.0]).x[0, 0]
+    assert_allclose(jax.grad(end)(0.5), -6 * np.exp(-1), rtol=1e-6)
+
+
+@pytest.mark.parametrize("solver", [diffrax.Tsit5(), diffrax.Kvaerno5()])
+def test_solve_takes_diffrax_solvers(solver):
+    assert_allclose(nd.solve(cubic.network, [2, 2, 0], solver=solver).x, MINIMUM, atol=1e-8)
+
+
+def test_simulate_names_its_failures():
+    network = nd.GradientProjection(nd.Problem(lambda x: -(x[0] ** 3), eq=lambda x: x[1] ** 2 - 1))
+    starts = jnp.array([[-1.0, 1], [1, 1], [-1, 0], [jnp.nan, 1]])
+    paths = jax.vmap(lambda x0: nd.simulate(network, x0, [0.1, 1.0]))(starts)
+    assert list(paths.status) == ["finished", "diverged", "singular", "bad start"]
+    assert_allclose(paths.x[1, :, 0], [1 / 0.7, np.nan], rtol=1e-6)

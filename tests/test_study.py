@@ -1,0 +1,165 @@
+import jax
+import jax.numpy as jnp
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import neurodyn as nd
+
+cubic = nd.examples.load("cubic-sphere")
+
+
+@pytest.fixture(scope="module")
+def big():
+    return nd.study(cubic.network, cubic.starts(0, 10_240), cubic.t1)
+
+
+def test_shares_kinds_and_rates_on_cubic_sphere(big):
+    minimum, saddle = big.attractors
+    assert (minimum.kind, saddle.kind) == ("minimum", "saddle")
+    assert abs(minimum.share - 0.74) < 0.02 and minimum.count + saddle.count == 10_240
+    assert_allclose([minimum.objective, saddle.objective], [-9.8089092626, 4.3870551290], atol=1e-6)
+    assert_allclose([minimum.rate, minimum.predicted_rate, saddle.rate], 2, rtol=0.01)
+    assert big.lyapunov.holds and big.success.all()
+    assert_allclose(big.x[big.attractor == 1] - saddle.x, 0, atol=1e-6)
+
+
+def feasible(example, count):
+    """Starts moved onto the constraints by NumPy's own Newton steps."""
+    x = np.array(example.starts(3, count))
+    h = lambda x: jnp.atleast_1d(example.problem.eq(x, *example.problem.args))
+    for _ in range(12):
+        x -= (np.linalg.pinv(jax.vmap(jax.jacobian(h))(x)) @ jax.vmap(h)(x)[..., None])[..., 0]
+    return x
+
+
+@pytest.mark.parametrize(
+    "name, off, on",
+    [
+        ("hs50", 1e5, 1.7264858e5),
+        ("least-norm", 10, 20),
+        ("box-volume", 10, 11.547005),
+        ("cubic-sphere", 2, 66.262),
+    ],
+)
+def test_rates_match_theory(name, off, on):
+    example = nd.examples.load(name)
+    for starts, expected in ((example.starts(2, 64), off), (feasible(example, 64), on)):
+        result = nd.study(example.network, starts, example.t1)
+        best = result.attractor == 0
+        assert_allclose(result.predicted_rate[best], expected, rtol=1e-4)
+        assert_allclose(np.median(result.rate[best]), expected, rtol=0.05)
+
+
+def test_slow_decays_are_not_called_exponential():
+    spiral = nd.examples.load("spiral")
+    power = nd.GradientProjection(cubic.problem, mu=2.0, guide=nd.PowerGuide(1.0, 3.0))
+    for result in (
+        nd.study(spiral.network, spiral.starts(0, 4), 50.0),
+        nd.study(power, cubic.starts(0, 16), 300.0),
+    ):
+        assert np.isnan(result.rate).all() and np.isnan(result.predicted_rate).all()
+        assert "not exponential" in str(result)
+
+
+def test_a_curve_of_minimisers_is_one_attractor():
+    example = nd.examples.load("trig-box")
+    result = nd.study(example.network, example.starts(0, 500), example.t1)
+    (curve,) = result.attractors
+    assert curve.kind == "degenerate" and not curve.isolated and curve.objective < 1e-10
+
+
+def test_flat_but_separate_minima_stay_apart():
+    network = nd.GradientProjection(nd.Problem(lambda x: (x[0] ** 2 - 1) ** 4))
+    result = nd.study(network, np.linspace(-1.6, 1.6, 40)[:, None])
+    assert [(a.count, a.isolated, a.kind) for a in result.attractors] == [
+        (20, True, "degenerate")
+    ] * 2
+    assert (result.decay == "slower than exponential").all()
+
+
+@pytest.mark.parametrize("t1", [20.0, None])
+def test_bad_starts_are_flagged_and_the_rest_solved(t1):
+    problem = nd.Problem(lambda x: x[0] ** 2 - x[0] ** 4 / 8 + x[1], eq=lambda x: x[1:] @ x[1:] - 1)
+    starts = [[np.nan, 1, 1], [5, 1, 1], [0.5, 0, 0], [0.5, 1, 1], [-1, -1, 0.5]]
+    result = nd.study(nd.GradientProjection(problem, 2.0, 2.0), starts, t1)
+    assert list(result.status) == ["bad start", "diverged", "singular", "solved", "solved"]
+    assert "rank" in result.message[2] and result.steps.max() < 2_000
+    assert_allclose(result.x[3:], [[0, -1, 0]] * 2, atol=1e-6)
+    assert result.lyapunov.holds
+
+
+def test_reaching_t1_is_not_success(big):
+    result = nd.study(cubic.network, big.starts[:600], 2.0)
+    assert set(result.status) == {"unfinished"} and not result.attractors
+
+
+def test_diagnostics_change_no_answer(big):
+    quick = nd.study(cubic.network, big.starts[:777], cubic.t1, diagnostics=False)
+    assert quick.lyapunov is None and np.isnan(quick.rate).all()
+    assert_allclose(quick.x, big.x[:777], atol=1e-7)
+
+
+def test_the_checker_rejects_f_from_infeasible_starts():
+    f = cubic.problem.objective
+    report = nd.check_lyapunov(cubic.network, cubic.starts(0, 32), lambda t, x: f(x), t1=9.0)
+    assert not report.holds
+    x = report.counterexample
+    assert_allclose(jax.grad(f)(x) @ cubic.network(0.0, x), report.worst, rtol=1e-9)
+    assert f(x + 1e-6 * cubic.network(0.0, x)) > f(x)
+
+
+@pytest.mark.parametrize(
+    "network, partly",
+    [
+        (cubic.network, False),
+        (nd.GradientProjection(cubic.problem, c=20.0), True),
+        (nd.FeasibleProjection(cubic.problem), False),
+        (nd.NewtonFlow(cubic.problem, shift=None), False),
+        (nd.NewtonFlow(cubic.problem), True),
+        (nd.ProjectionNetwork(nd.Problem(cubic.problem.objective, bounds=(-1, 1))), True),
+    ],
+)
+def test_own_functions_hold_where_claimed(network, partly):
+    starts = (
+        feasible(cubic, 16) if isinstance(network, nd.FeasibleProjection) else cubic.starts(0, 16)
+    )
+    report = nd.check_lyapunov(network, starts, t1=9.0, samples=2_000)
+    assert report.holds and (report.left_out > 0) == partly
+
+
+class Descent(nd.AbstractNetwork):
+    """A user's own network, whose energy needs the equilibrium."""
+
+    gain: float = 1.0
+    sign: float = 1.0
+
+    def __call__(self, t, x, args=None):
+        return -self.gain * jax.grad(self.problem.objective)(x)
+
+    def lyapunov(self, t, x, equilibrium=None):
+        return self.sign * jnp.sum((x - equilibrium) ** 2)
+
+
+def test_a_users_network_gets_everything():
+    problem = nd.Problem(lambda x: (x[0] - 1) ** 2 + 3 * x[1] ** 2)
+    starts = np.random.default_rng(0).normal(size=(20, 2))
+    result = nd.study(Descent(problem, 1.5), starts)
+    assert result.success.all() and result.lyapunov.holds
+    assert_allclose([result.attractors[0].rate, result.attractors[0].predicted_rate], 3, rtol=0.02)
+    assert not nd.study(Descent(problem, 1.5, -1.0), starts).lyapunov.holds
+
+
+def test_plots_draw_the_study(big):
+    figure = nd.plot.study(big)
+    titles = [ax.get_title() for ax in figure.axes[:5]]
+    assert titles == ["Trajectories", "Basins of attraction", "Rates", "Convergence", "Energy"]
+    ax = plt.subplots()[1]
+    assert nd.plot.convergence(big, ax) is ax
+    t, error = ax.lines[-1].get_data()
+    assert_allclose(np.polyfit(t, np.log(error), 1)[0], -2)
+    for line in figure.axes[4].lines:
+        assert np.diff(line.get_ydata()).max() < 1e-6
+    assert sum(bar.get_height() for bar in figure.axes[2].patches) == big.count
+    plt.close("all")
