@@ -1,8 +1,12 @@
+import importlib.metadata
 import os
 from pathlib import Path
 
 # Compiling dominates the tests' time, and little of it needs to run fast.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
+# XLA aborts on a flag that it does not know, so these are tied to one release.
+if importlib.metadata.version("jaxlib").startswith("0.10."):
+    quick = "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false"
+    os.environ.setdefault("XLA_FLAGS", quick)
 os.environ.setdefault("MPLBACKEND", "Agg")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 

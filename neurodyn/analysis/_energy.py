@@ -61,7 +61,7 @@ class Energy:
     def applies(self, t: Array, state: PyTree) -> Array:
         if self.claim.candidate is not None:
             return jnp.array(True)
-        return self.network.lyapunov_applies(t, state) & jnp.isfinite(self.error)
+        return self.network.lyapunov_applies(t, state, self.equilibrium) & jnp.isfinite(self.error)
 
     def _parts(self, t: Array, state: PyTree) -> tuple[Array, Array, Array]:
         """∂V/∂t with the claimed rate, ∇V, and the field."""

@@ -24,6 +24,7 @@ from ..networks._choice import default_network
 from ..networks._guides import ArctanGuide, PowerGuide
 from ..numerics._arrays import whole
 from ..problems._problem import Problem
+from ..problems._qps import read_qps
 
 _GUIDES = {"power": PowerGuide, "arctan": ArctanGuide}
 
@@ -42,13 +43,21 @@ def numbers(text: str) -> list[float]:
         raise argparse.ArgumentTypeError(f"{text!r} is not a list of numbers like 1,2,3") from None
 
 
-def add_case_options(parser: argparse.ArgumentParser) -> None:
+def add_source_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("problem", help="an example's name, a .py file that defines `problem`, or a QPS file")
+    add("--x0", type=numbers, metavar="A,B,...", help="a start; write --x0=-1,2 for a minus sign")
+
+
+def add_case_options(parser: argparse.ArgumentParser) -> None:
+    add_source_options(parser)
+    add = parser.add_argument
     add("--network", metavar="NAME", help="a network from `neurodyn list`, or from your file")
     add("--set", action="append", default=[], metavar="GAIN=VALUE", help="such as mu=5; repeatable")
-    add("--x0", type=numbers, metavar="A,B,...", help="a start; write --x0=-1,2 for a minus sign")
-    add("--seed", type=int, default=0, help="the seed of the random starts (default 0)")
+
+
+def add_seed(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--seed", type=int, default=0, help="the random seed (default 0)")
 
 
 @dataclass
@@ -86,14 +95,19 @@ class Case:
         return lambda key, count: spread(jax.random.uniform(key, (count, x.size)))
 
 
-def load_case(options: argparse.Namespace) -> Case:
+def load_source(options: argparse.Namespace) -> Case:
     case = _source(options.problem)
     if options.x0 is not None:
         known = case.x0 is not None or case.draw or case.problem.default_start() is not None
         x, unravel = ravel_pytree(case.start() if known else as_start(options.x0))
         if x.size != len(options.x0):
             raise ValueError(f"--x0 has {len(options.x0)} numbers, but x has {x.size}.")
-        case.x0 = unravel(jnp.asarray(options.x0))
+        case.x0, case.draw = unravel(jnp.asarray(options.x0)), None
+    return case
+
+
+def load_case(options: argparse.Namespace) -> Case:
+    case = load_source(options)
     if options.network or options.set:
         old = case.network if options.network else case.chosen()
         cls = find_network(options.network) if options.network else type(old)
@@ -153,8 +167,10 @@ def _source(name: str) -> Case:
         close = difflib.get_close_matches(name, examples.names(), 1)
         hint = f"Did you mean {close[0]}?" if close else "`neurodyn list` shows the examples."
         raise ValueError(f"{name} is neither a file nor an example. {hint}")
+    if path.suffix.lower() in (".qps", ".mps"):
+        return Case(read_qps(path))
     if path.suffix.lower() != ".py":
-        raise ValueError(f"{name} is not a .py file.")
+        raise ValueError(f"{name} is not a problem file: the name must end in .py, .qps or .mps.")
     return _python_file(path)
 
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ..integrate._rodas import Rodas4
 from ..integrate._simulate import simulate
 from ..integrate._solve import solve
 from ._case import add_case_options, count, load_case
@@ -24,12 +25,17 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(options: argparse.Namespace) -> Result:
     case = load_case(options)
-    network, x0 = case.chosen(), case.start()
-    result = solve(network, x0, options.tol, options.max_steps)
+    network, x0 = case.network, case.start()
+    result = solve(network or case.problem, x0, options.tol, options.max_steps)
     data = {name: getattr(result, name) for name in _REPORTED.split()}
 
     def picture(plot: Any) -> Any:
-        return plot.trajectory(simulate(network, x0, np.linspace(0, float(result.time), 400)))
+        if network is None or not result.success or result.time == 0:
+            return plot.solution(result)
+        ts = float(result.time) * np.geomspace(1e-7, 1, 400)
+        ax = plot.trajectory(simulate(network, x0, ts, 1e-6, 1e-8, Rodas4()))
+        ax.set_xscale("log")
+        return ax
 
     return Result(
         repr(result), dict(problem=options.problem, **data), bool(result.success), picture

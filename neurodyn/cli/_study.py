@@ -6,12 +6,13 @@ from dataclasses import fields
 import jax
 
 from ..analysis._study import study
-from ._case import add_case_options, count, load_case
+from ._case import add_case_options, add_seed, count, load_case
 from ._output import Result
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     add_case_options(parser)
+    add_seed(parser)
     add = parser.add_argument
     add("--starts", type=count, default=1000, metavar="N", help="how many starts (default 1000)")
     add("--t1", type=float, help="the horizon (default: the example's, or until each settles)")

@@ -85,8 +85,8 @@ def run(
     stepper = Stepper(flow, solver, t1, settings.rtol, settings.atol, settings.max_steps)
     watcher: Watcher = _Unwatched() if watch is None else watch(stepper)
 
-    def stride(carry: tuple[Progress, Any]) -> tuple[Progress, Any]:
-        after = stepper.advance(carry[0], 4 if explicit else 1)
+    def stride(carry: tuple[Progress, Any], strictness: Any = 1.0) -> tuple[Progress, Any]:
+        after = stepper.advance(carry[0], 4 if explicit else 1, strictness)
         return after, watcher.update(carry[1], carry[0], after)
 
     first = stepper.start()
@@ -98,7 +98,7 @@ def run(
     if settings.t1 is None:
         # The verdict costs as much as many explicit steps, and less than one implicit step.
         strides = 8 if explicit else 1
-        leg = lambda carry: jax.lax.fori_loop(0, strides, lambda _, c: stride(c), carry)
+        leg = lambda carry, strict: jax.lax.fori_loop(0, strides, lambda _, c: stride(c, strict), carry)
         (last, notes), report = _settle(stepper, leg, verdict, carry, settings.tol)
     else:
         last, notes = jax.lax.while_loop(lambda c: c[0].status == RUNNING, stride, carry)
@@ -111,7 +111,9 @@ class _Settling(NamedTuple):
     carry: tuple[Progress, Any]
     best: tuple[Array, Any, Report]
     """Time, state and report: the best if it is within the tolerance, else the latest."""
-    least: Array
+    mark: tuple[Array, Array]
+    """The time and the error when the run last made headway."""
+    strictness: Array
     spare: Array
     idle: Array
     done: Array
@@ -124,27 +126,30 @@ def _settle(
     def body(s: _Settling) -> _Settling:
         # The first pass only judges the start, so that the verdict is compiled once.
         before = s.carry[0]
-        p, notes = select(s.begun, leg(s.carry), s.carry)
+        p, notes = select(s.begun, leg(s.carry, s.strictness), s.carry)
         report = verdict(p)
         met = s.best[2].error <= tol
         best = select(met & ~(report.error < s.best[2].error), s.best, (p.t, p.y, report))
         # Convergence is fast at the end, so a few more legs buy a wide margin.
         spare = s.spare + met
         done = (report.error <= 1e-3 * tol) | (spare >= 3)
-        still = (stepper.distance(before.y, p.y) < 1) & (p.dt < 2 * before.dt)
-        idle = jnp.where(still & ~(report.error < 0.99 * s.least), s.idle + 1, 0)
-        stalled = (p.status == Status.UNFINISHED) | ((p.status == RUNNING) & (idle > 50))
+        headway = (p.t > 2 * s.mark[0]) | (report.error < 0.9 * s.mark[1])
+        mark = select(headway, (p.t, jnp.minimum(s.mark[1], report.error)), s.mark)
+        idle = jnp.where(headway, 0, s.idle + (stepper.distance(before.y, p.y) < 1))
+        # A run can hover at the step tolerance, as on a kink of the field; a finer one frees it.
+        finer = jnp.minimum(10 * s.strictness, stepper.rtol / (20 * machine_eps()))
+        strictness = jnp.where(idle // 8 > s.idle // 8, jnp.maximum(finer, 1), s.strictness)
+        stalled = (p.status == Status.UNFINISHED) | ((p.status == RUNNING) & (idle > 100))
         p = p._replace(status=jnp.where(stalled, Status.STALLED, p.status).astype(jnp.int32))
-        least = jnp.minimum(s.least, report.error)
         done = done | (p.status != RUNNING)
-        return _Settling((p, notes), best, least, spare, idle, done, jnp.array(True))
+        return _Settling((p, notes), best, mark, strictness, spare, idle, done, jnp.array(True))
 
     first, no, zero = carry[0], jnp.array(False), jnp.zeros((), jnp.int32)
     verdict = jax.jit(verdict)
     blank = jax.tree.map(
         lambda a: jnp.full(a.shape, jnp.inf, a.dtype), jax.eval_shape(verdict, first)
     )
-    start = _Settling(carry, (first.t, first.y, blank), blank.error, zero, zero, no, no)
+    start = _Settling(carry, (first.t, first.y, blank), (first.t, blank.error), first.t + 1, zero, zero, no, no)
     end = jax.lax.while_loop(lambda s: ~s.done, body, start)
     (last, notes), (t, y, report) = end.carry, end.best
     return (last._replace(t=t, y=y), notes), report

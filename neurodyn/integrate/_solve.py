@@ -1,14 +1,16 @@
 """Solving: running a network until its answer passes the KKT test."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, PyTree
 
-from ..networks._base import AbstractNetwork, check_network
+from ..networks._base import AbstractNetwork
 from ..numerics._arrays import (
     by_precision,
     detached,
@@ -18,12 +20,18 @@ from ..numerics._arrays import (
     positive,
     whole,
 )
+from ..problems._check import check_problem
+from ..problems._flat import Flat
 from ..problems._kind import UNKNOWN, active_rows, curvature
+from ..problems._problem import Problem
+from ..problems._quadratic import QuadraticProgram
 from ._implicit import differentiable
 from ._rodas import Rodas4
-from ._run import Settings, first_state, run
+from ._run import Outcome, Settings, first_state, run
 from ._simulate import raise_if_refused
 from ._solution import Solution
+from ._solve_general import solve_general
+from ._solve_qp import solve_qp
 from ._solvers import check_solver, is_stiff
 from ._status import STATUSES, Status
 
@@ -32,24 +40,51 @@ _ROSENBROCK_STATES = 150
 
 
 def solve(
-    network_or_problem: AbstractNetwork,
+    network_or_problem: AbstractNetwork | Problem,
     x0: PyTree = None,
     tol: Any = None,
     max_steps: int | None = None,
     solver: diffrax.AbstractSolver | None = None,
 ) -> Solution:
-    """Run a network until the KKT error of its problem is within `tol`."""
-    network = network_or_problem
-    check_network(network)
+    """Run a network until the KKT error of the problem is within `tol`.
+
+    It works under jit, vmap and grad. Derivatives of the answer with respect to the problem's data
+    come from the implicit function theorem. A failure raises nothing: read `success` and `message`.
+
+    Args:
+        network_or_problem: A network runs as it is, and succeeds at any KKT point. A problem is
+            scaled and given a network, and does not stop at a saddle or a maximum.
+        x0: The start. It may be left out if QP data or array bounds fix the shape of x.
+        tol: 1e-8 by default, or 1e-4 in float32.
+        max_steps: The most steps to try; 50,000 by default.
+        solver: An adaptive diffrax solver. By default it is `Rodas4`, or the network's own for
+            more than 150 states. A QP with no solver takes long Euler steps.
+    """
+    subject = network_or_problem
+    if not isinstance(subject, Problem | AbstractNetwork):
+        raise TypeError(f"solve needs a Problem or a network, but got {subject!r:.40}.")
+    problem = subject if isinstance(subject, Problem) else subject.problem
+    if problem.time_varying:
+        raise ValueError(
+            "This problem varies in time, so it has no limit. Use Zeroing, with simulate or study."
+        )
     check_solver(solver)
-    x0 = network.problem.default_start() if x0 is None else x0
+    x0 = start_for(problem, x0)
+    tol = None if tol is None else positive(tol, "tol")
+    steps = np.asarray(
+        min(whole(50_000 if max_steps is None else max_steps, "max_steps"), 2**30), np.int32
+    )
+    result = _solve(float_leaves(subject), x0, tol, steps, solver)
+    if isinstance(subject, AbstractNetwork):
+        raise_if_refused(subject, result.status_code)
+    return result
+
+
+def start_for(problem: Problem, x0: PyTree) -> PyTree:
+    x0 = problem.default_start() if x0 is None else x0
     if x0 is None:
         raise ValueError("x0 is needed: nothing in the problem fixes the shape of x.")
-    tol = positive(by_precision(1e-8, 1e-4) if tol is None else tol, "tol")
-    steps = jnp.int32(min(whole(50_000 if max_steps is None else max_steps, "max_steps"), 2**30))
-    result = _solve(float_leaves(network), float_tree(x0, "x0"), tol, steps, solver)
-    raise_if_refused(network, result.status_code)
-    return result
+    return float_tree(x0, "x0")
 
 
 def settling(
@@ -65,16 +100,56 @@ def settling(
     return Settings(None, tol, rtol, rtol, max_steps, solver)
 
 
-@eqx.filter_jit
-def _solve(network: AbstractNetwork, x0: PyTree, tol: Array, steps: Array, solver: Any) -> Solution:
-    def find() -> tuple:
+class _Route(NamedTuple):
+    """`find` returns the outcome and the kind; `judged` gives the problem at its state."""
+
+    name: str
+    find: Callable[[], tuple[Outcome, Any]]
+    judged: Callable[[Outcome], Flat]
+    advice: Callable[[str], str] = lambda status: ""
+
+
+def _network_route(
+    network: AbstractNetwork, x0: PyTree, tol: Any, steps: Array, solver: Any
+) -> _Route:
+    def find() -> tuple[Outcome, None]:
         state, refused = first_state(network, x0)
-        end = run(network, state, refused, settling(network, state, tol, steps, solver))
-        flat = network.judged(end.t, end.state)[0]
-        return end, curvature(flat, end.report).kind, active_rows(flat, end.report)
+        return run(network, state, refused, settling(network, state, tol, steps, solver)), None
+
+    judged = lambda end: network.judged(end.t, end.state)[0]
+    return _Route(type(network).__name__, find, judged, network.advice)
+
+
+def _route(subject: Any, x0: PyTree, tol: Any, steps: Array, solver: Any) -> _Route:
+    tol = jnp.asarray(by_precision(1e-8, 1e-4)) if tol is None else tol
+    if isinstance(subject, AbstractNetwork):
+        return _network_route(subject, x0, tol, steps, solver)
+    check_problem(subject, x0)
+    judged = lambda end: Flat(subject, end.state)
+    if isinstance(subject, QuadraticProgram) and solver is None:
+        return _Route(
+            "ComplementarityNewton", lambda: (solve_qp(subject, x0, tol, steps), None), judged
+        )
+    return _Route(
+        "AugmentedLagrangian", lambda: solve_general(subject, x0, tol, steps, solver), judged
+    )
+
+
+@eqx.filter_jit
+def _solve(subject: Any, x0: PyTree, tol: Any, steps: Any, solver: Any) -> Solution:
+    route = _route(subject, x0, tol, steps, solver)
+
+    def find() -> tuple:
+        end, kind = route.find()
+        flat = route.judged(end)
+        return (
+            end,
+            curvature(flat, end.report).kind if kind is None else kind,
+            active_rows(flat, end.report),
+        )
 
     end, kind, active = detached(find)
-    flat = network.judged(end.t, end.state)[0]
+    flat = route.judged(end)
     success = end.status == Status.SOLVED
     x, multipliers = differentiable(flat, end.report.multipliers, active, success)
     return Solution(
@@ -88,8 +163,8 @@ def _solve(network: AbstractNetwork, x0: PyTree, tol: Array, steps: Array, solve
         steps=end.steps,
         time=end.t,
         status_code=end.status,
-        kind_code=jnp.where(success, kind, UNKNOWN),
+        kind_code=jnp.where(success | (end.status == Status.NOT_A_MINIMUM), kind, UNKNOWN),
         _worst=jnp.argmax(end.report.gaps),
-        network=type(network).__name__,
-        _advice=tuple(network.advice(status) for status in STATUSES),
+        network=route.name,
+        _advice=tuple(route.advice(status) for status in STATUSES),
     )

@@ -67,8 +67,8 @@ class Stepper:
 
         return total(square, error, y0, y1) / self.flow.size
 
-    def advance(self, p: Progress, count: int) -> Progress:
-        """Try `count` steps. A run that has ended stays as it is."""
+    def advance(self, p: Progress, count: int, strictness: Any = 1.0) -> Progress:
+        """Try `count` steps, at the tolerance over `strictness`. A run that has ended stays as it is."""
         running = p.status == RUNNING
 
         def attempt(_: Any, carry: tuple) -> tuple:
@@ -79,7 +79,7 @@ class Stepper:
             y1, error, _, memory1, result = self._solver.step(
                 self._term, jnp.zeros_like(h), h, y, t, memory, False
             )
-            size = self._scaled(error, y, y1)
+            size = self._scaled(error, y, y1) * strictness**2
             # A NaN step fails this test too, and is tried again, shorter.
             size = jnp.where(
                 (size < jnp.inf) & (result == diffrax.RESULTS.successful), size, jnp.inf

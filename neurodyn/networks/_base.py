@@ -79,7 +79,7 @@ class AbstractNetwork(eqx.Module):
     def lyapunov(self, t: Any, state: PyTree, equilibrium: PyTree = None) -> Array:
         """The energy. If it reads `equilibrium`, a state, the checker finds one and passes it."""
 
-    def lyapunov_applies(self, t: Any, state: PyTree) -> Array:
+    def lyapunov_applies(self, t: Any, state: PyTree, equilibrium: PyTree = None) -> Array:
         """Whether the energy is claimed to fall at this state."""
         return jnp.array(True)
 

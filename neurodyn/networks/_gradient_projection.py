@@ -67,7 +67,7 @@ class GradientProjection(AbstractNetwork):
         lifted = Lifted(self.problem, state)
         return lifted.f(lifted.z) + c * jnp.sum(jnp.abs(lifted.h(lifted.z)))
 
-    def lyapunov_applies(self, t: Any, state: PyTree) -> Array:
+    def lyapunov_applies(self, t: Any, state: PyTree, equilibrium: PyTree = None) -> Array:
         return jnp.array(True) if self.c is None else self.c > self._psi(state)
 
     def along(self, states: PyTree) -> AbstractNetwork:

@@ -81,7 +81,7 @@ class NewtonFlow(AbstractNetwork):
         _, slope, h, _ = self._residuals(state)
         return (dot(slope, slope) + dot(h, h)) / 2
 
-    def lyapunov_applies(self, t: Any, state: State) -> Array:
+    def lyapunov_applies(self, t: Any, state: State, equilibrium: PyTree = None) -> Array:
         return self._added(self._curvatures(state)) == 0
 
     def multipliers(self, t: Any, state: State) -> Multipliers:

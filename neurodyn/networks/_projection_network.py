@@ -2,6 +2,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.tree_util import Partial
 from jaxtyping import Array, PyTree
 
 from ..numerics._arrays import floats, largest
@@ -76,7 +77,7 @@ class ProjectionNetwork(AbstractNetwork):
         flat = Flat(self.problem, state)
         return flat.f(flat.x)
 
-    def lyapunov_applies(self, t: Any, state: PyTree) -> Array:
+    def lyapunov_applies(self, t: Any, state: PyTree, equilibrium: PyTree = None) -> Array:
         flat = Flat(self.problem, state)
         return largest(self._project(flat, flat.x) - flat.x) == 0
 
@@ -97,4 +98,4 @@ class ProjectionNetwork(AbstractNetwork):
             return [flat.ineq(z), jnp.sum(self._offset(z) ** 2) - radius**2]
 
         objective = lambda x: self.problem.objective(x, *self.problem.args)
-        return Flat(Problem(objective, ineq=rows), state), None
+        return Flat(Problem(Partial(objective), ineq=Partial(rows)), state), None

@@ -109,3 +109,13 @@ def eigenvalues(matrix: Float[Array, "n n"]) -> Float[Array, " n"]:
     # The inner `where` keeps the derivative finite at a double eigenvalue.
     gap = jnp.where(square == 0, 0, jnp.sqrt(jnp.where(square == 0, 1, square)))
     return jnp.stack([mean - gap, mean + gap])
+
+
+def solve_gram(jacobian: Float[Array, "m n"], rhs: Float[Array, " m"]) -> Float[Array, " m"]:
+    """Solve JJᵀx = rhs. A ridge lets rows repeat, and one refinement removes its bias."""
+    gram = dot(jacobian, jacobian.T)
+    diagonal = jnp.sum(jacobian**2, axis=1)
+    ridge = 64 * rhs.size * machine_eps() * jnp.where(diagonal > 0, diagonal, 1)
+    padded = gram + np.eye(rhs.size, dtype=gram.dtype) * ridge[None, :]
+    first = solve_positive(padded, rhs)
+    return first + solve_positive(padded, ridge * first)

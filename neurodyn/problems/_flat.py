@@ -10,7 +10,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
 from ..numerics._linalg import dot
-from ._problem import Problem
+from ._problem import Problem, call
 
 Vector = Float[Array, " _"]
 
@@ -57,11 +57,11 @@ class Flat:
         return self.problem.box.vectors(self._like)
 
     def f(self, x: Vector) -> Array:
-        value = jnp.asarray(self.problem.objective(self.unravel(x), *self._args))
+        value = jnp.asarray(call(self.problem.objective, self.unravel(x), *self._args))
         return value.reshape(()).astype(x.dtype)
 
     def _rows(self, fn: Callable | None, x: Vector) -> Vector:
-        leaves = [] if fn is None else jax.tree.leaves(fn(self.unravel(x), *self._args))
+        leaves = [] if fn is None else jax.tree.leaves(call(fn, self.unravel(x), *self._args))
         return jnp.concatenate(
             [jnp.ravel(jnp.asarray(v)).astype(x.dtype) for v in leaves] or [x[:0]]
         )

@@ -76,6 +76,16 @@ class _Function(eqx.Module):
         return self.fn(*args)
 
 
+@eqx.filter_jit
+def _traced_once(fn: _Function, *args: Any) -> Any:
+    return fn(*args)
+
+
+def call(fn: Callable, *args: Any) -> Any:
+    """A solve uses each function dozens of times, and a long one is slow to trace and derive."""
+    return _traced_once(fn, *args) if isinstance(fn, _Function) else fn(*args)
+
+
 def as_pytree(fn: Any, name: str) -> Callable:
     if not callable(fn):
         hint = " Return several constraints from one function." if isinstance(fn, list) else ""

@@ -1,0 +1,54 @@
+"""Reading the public test sets, and a KKT check that shares no code with the library."""
+
+import csv
+from pathlib import Path
+
+import numpy as np
+import scipy.io
+from scipy.optimize import lsq_linear
+
+
+def optima(folder: Path) -> dict[str, float]:
+    with open(folder / "optima.csv") as file:
+        return {row["name"]: float(row["optimum"]) for row in csv.DictReader(file)}
+
+
+def read_mat(path: Path) -> dict:
+    """The arguments of `QuadraticProgram`. The last n rows of a file are its bounds."""
+    file = scipy.io.loadmat(path)
+    P, C = (file[name].astype(float).toarray() for name in "PA")
+    q, low, high = (file[name].astype(float).ravel() for name in "qlu")
+    low[low < -1e19], high[high > 1e19] = -np.inf, np.inf
+    n = q.size
+    assert np.array_equal(C[-n:], np.eye(n))
+    bounds, C, low, high = (low[-n:], high[-n:]), C[:-n], low[:-n], high[:-n]
+    equal = low == high
+    upper, lower = ~equal & np.isfinite(high), ~equal & np.isfinite(low)
+    G, h = np.r_[C[upper], -C[lower]], np.r_[high[upper], -low[lower]]
+    offset = float(file["r"].item())
+    return dict(P=P, q=q, G=G, h=h, A=C[equal], b=high[equal], bounds=bounds, offset=offset)
+
+
+def kkt_residual(
+    x: np.ndarray, gradient: np.ndarray, eq: tuple, ineq: tuple, bounds: tuple
+) -> float:
+    """The usual relative residual, with multipliers fitted afresh. Constraints are (value, Jacobian)."""
+    identity = np.eye(x.size)
+    g = np.r_[ineq[0], bounds[0] - x, x - bounds[1]]
+    G = np.r_[ineq[1], -identity, identity]
+    size = lambda rows: np.maximum(1, np.abs(rows) @ np.abs(x))
+    breach = max(np.max(np.abs(eq[0]) / size(eq[1]), initial=0), np.max(g / size(G)))
+    active = g > -1e-6 * size(G)
+    normals = np.r_[eq[1], G[active]]
+    left = gradient
+    if len(normals):
+        lengths = np.linalg.norm(normals, axis=1, keepdims=True)
+        normals = normals / np.where(lengths > 0, lengths, 1)
+        least = np.r_[np.full(len(eq[0]), -np.inf), np.zeros(active.sum())]
+        left = lsq_linear(normals.T, -gradient, (least, np.inf), method="bvls", tol=1e-14).fun
+    return max(breach, np.abs(left).max() / max(1, np.abs(gradient).max()))
+
+
+def qp_residual(x: np.ndarray, qp: dict) -> float:
+    eq, ineq = (qp["A"] @ x - qp["b"], qp["A"]), (qp["G"] @ x - qp["h"], qp["G"])
+    return kkt_residual(x, qp["P"] @ x + qp["q"], eq, ineq, qp["bounds"])

@@ -1,0 +1,146 @@
+"""Several networks on one problem."""
+
+import time
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from ..integrate._run import first_state, judge, run
+from ..integrate._solve import settling, start_for
+from ..integrate._status import STATUSES, Status
+from ..integrate._stepper import Progress, Stepper
+from ..networks._base import AbstractNetwork, check_network
+from ..networks._choice import rivals
+from ..numerics._arrays import by_precision, float_leaves, positive, whole
+from ..problems._problem import Problem
+from ._table import Tabular, number
+
+# The error is kept in bins of log t, from t = 1e-12, so a run of any length fits.
+_PER_DECADE, _FIRST_DECADE, _BINS = 50, -12, 50 * 43
+
+
+@dataclass(frozen=True)
+class Entry:
+    """One network's run.
+
+    Attributes:
+        name: The network's name, or the label that it was given.
+        neurons: How many states it has.
+        status: One of `STATUSES`.
+        settling_time: The network's own time from which the KKT error stays within `tol`, or within
+            twice its last value if it came to rest short of that. NaN if it never came to rest.
+        kkt_error: The accuracy reached.
+        objective: f at the end.
+        x: The end point.
+        steps: How many integrator steps were tried.
+        seconds: The wall time after compiling.
+        ts: Times along the run.
+        errors: The KKT error at those times.
+    """
+
+    name: str
+    neurons: int
+    status: str
+    settling_time: float
+    kkt_error: float
+    objective: float
+    x: PyTree
+    steps: int
+    seconds: float
+    ts: np.ndarray
+    errors: np.ndarray
+
+
+@dataclass(frozen=True, repr=False)
+class Comparison(Tabular):
+    """The result of `compare`. Print it for a table.
+
+    Attributes:
+        entries: One `Entry` for each network, in order.
+        tol: The KKT error that counted as solved.
+    """
+
+    entries: list[Entry]
+    tol: float
+
+    def _layout(self) -> tuple:
+        header = ["network", "neurons", "status", "settling time", "KKT error", "objective", "steps", "ms"]
+        rows = [
+            [e.name, e.neurons, e.status, number(e.settling_time, 3), f"{e.kkt_error:.0e}"]
+            + [number(e.objective, 9), f"{e.steps:,}", f"{1e3 * e.seconds:.1f}"]
+            for e in self.entries
+        ]
+        return [], header, rows, []
+
+
+def compare(
+    networks: Problem | Sequence[AbstractNetwork] | Mapping[str, AbstractNetwork],
+    x0: PyTree = None,
+    tol: Any = None,
+    max_steps: int = 5_000,
+) -> Comparison:
+    """Run several networks from one start: their neurons, settling time, accuracy and work.
+
+    Args:
+        networks: A list of networks, or a dictionary from labels to networks. Given a problem, it
+            compares the eight general networks, with their default gains.
+        x0: The start, as for `solve`.
+        tol: The KKT error that counts as solved: 1e-6, or 1e-3 in float32.
+        max_steps: The most steps that each may try.
+    """
+    networks = rivals(networks) if isinstance(networks, Problem) else networks
+    named = networks.items() if isinstance(networks, Mapping) else [(type(n).__name__, n) for n in networks]
+    if not named:
+        raise ValueError("There are no networks to compare.")
+    tol = positive(by_precision(1e-6, 1e-3) if tol is None else tol, "tol")
+    steps = np.asarray(whole(max_steps, "max_steps"), np.int32)
+    for _, network in named:
+        check_network(network)
+    return Comparison([_entry(str(name), n, x0, tol, steps) for name, n in named], float(tol))
+
+
+def _entry(name: str, network: AbstractNetwork, x0: PyTree, tol: Any, steps: Any) -> Entry:
+    arguments = (float_leaves(network), start_for(network.problem, x0), tol, steps)
+    compiled = _race.lower(*arguments).compile()  # pyright: ignore[reportFunctionMemberAccess]
+    begin = time.perf_counter()
+    end, x, objective = jax.tree.map(np.asarray, compiled(*arguments))
+    seconds = time.perf_counter() - begin
+    ts, errors = end.notes[np.isfinite(end.notes[:, 0])].T
+    error, settled = float(end.report.error), np.nan
+    if end.status in (Status.SOLVED, Status.STALLED, Status.INFEASIBLE):
+        above = np.flatnonzero(errors > (tol if error <= tol else 2 * error))
+        settled = float(ts[min(above[-1] + 1, len(ts) - 1)]) if above.size else 0.0
+    neurons = sum(leaf.size for leaf in jax.tree.leaves(end.state))
+    work = (int(end.steps), seconds, ts, errors)
+    return Entry(name, neurons, STATUSES[end.status], settled, error, float(objective), x, *work)
+
+
+class _Recorder:
+    def __init__(self, network: AbstractNetwork, stepper: Stepper) -> None:
+        self.network, self.flow = network, stepper.flow
+
+    def start(self) -> Array:
+        return jnp.full((_BINS, 2), jnp.nan)
+
+    def update(self, notes: Array, before: Progress, after: Progress) -> Array:
+        error = judge(self.network, after.t, self.flow.state(after.y)).error
+        place = _PER_DECADE * (jnp.log10(after.t) - _FIRST_DECADE)
+        return notes.at[jnp.clip(place, 0, _BINS - 1).astype(int)].set(jnp.stack([after.t, error]))
+
+    def finish(self, notes: Array) -> Array:
+        return notes
+
+
+@eqx.filter_jit
+def _race(network: AbstractNetwork, x0: PyTree, tol: Array, steps: Array) -> tuple:
+    state, refused = first_state(network, x0)
+    settings = settling(network, state, tol, steps)
+    end = run(network, state, refused, settings, lambda stepper: _Recorder(network, stepper))
+    flat = network.judged(end.t, end.state)[0]
+    return end, network.output(end.state), flat.f(flat.x)

@@ -1,0 +1,105 @@
+"""`solve` as a method for `scipy.optimize.minimize`."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..problems._problem import Problem
+from ._solve import solve
+
+
+def scipy_method(
+    fun: Callable,
+    x0: Any,
+    args: tuple = (),
+    jac: Any = None,
+    hess: Any = None,
+    hessp: Any = None,
+    bounds: Any = None,
+    constraints: Any = (),
+    callback: Callable | None = None,
+    tol: float | None = None,
+    maxiter: int | None = None,
+    disp: bool = False,
+    **unknown: Any,
+) -> Any:
+    """Pass this as `method` to `scipy.optimize.minimize`. It computes in float64.
+
+    The functions must be ones that JAX can trace. Derivatives come from autodiff, so `jac` and
+    `hess` are not used. `bounds` is a `Bounds` or a list of pairs. Constraints are
+    `LinearConstraint`, `NonlinearConstraint` or dictionaries. The options are `tol`, `maxiter` and
+    `disp`. The run is compiled whole, so `callback` is called once, at the end.
+    """
+    from scipy.optimize import Bounds, OptimizeResult
+
+    if unknown:
+        raise ValueError(
+            f"Unknown options {sorted(unknown)}: the options are tol, maxiter and disp."
+        )
+    objective = lambda x: fun(x, *args)
+    if getattr(jac, "__self__", None) is fun:
+        # With jac=True, SciPy wraps the function in a cache that JAX cannot trace.
+        objective = lambda x: fun.fun(x, *args)[0]  # pyright: ignore[reportFunctionMemberAccess]
+    if isinstance(bounds, Bounds):
+        bounds = (bounds.lb, bounds.ub)
+    elif bounds is not None:
+        bounds = ([low for low, _ in bounds], [high for _, high in bounds])
+    listed = constraints if isinstance(constraints, list | tuple) else [constraints]
+    ranges = [_as_range(constraint) for constraint in listed if constraint is not None]
+    eq = lambda x: [_sides(*one, x)[0] for one in ranges]
+    ineq = lambda x: [_sides(*one, x)[1] for one in ranges]
+    with jax.enable_x64(True):
+        problem = Problem(objective, eq if ranges else None, ineq if ranges else None, bounds)
+        found = solve(problem, x0, tol, maxiter)
+        breaches = [jnp.abs(h) for h in eq(found.x)] + ineq(found.x)
+        result = OptimizeResult(
+            x=np.array(found.x),
+            fun=float(found.objective),
+            jac=np.array(jax.grad(lambda x: jnp.sum(objective(x)))(found.x)),
+            success=bool(found.success),
+            status=int(found.status_code),
+            message=found.message,
+            nit=int(found.steps),
+            maxcv=max([0.0, *(float(np.max(rows, initial=0)) for rows in breaches)]),
+            kkt_error=float(found.kkt_error),
+            kind=found.kind,
+        )
+        if disp:
+            print(found)
+    if callback is not None:
+        whole = set(inspect.signature(callback).parameters) == {"intermediate_result"}
+        callback(result if whole else result.x)
+    return result
+
+
+def _as_range(constraint: Any) -> tuple[Callable, Any, Any]:
+    """Any of SciPy's constraints as lower ≤ fn(x) ≤ upper."""
+    if isinstance(constraint, dict):
+        kind = str(constraint.get("type")).lower()
+        if kind not in ("eq", "ineq") or "fun" not in constraint:
+            raise ValueError('A constraint dictionary needs "fun", and a "type" of "eq" or "ineq".')
+        extra = constraint.get("args", ())
+        return lambda x: constraint["fun"](x, *extra), 0.0, 0.0 if kind == "eq" else np.inf
+    if hasattr(constraint, "A"):
+        A = constraint.A.toarray() if hasattr(constraint.A, "toarray") else np.asarray(constraint.A)
+        return lambda x: jnp.asarray(A, x.dtype) @ x, constraint.lb, constraint.ub
+    if hasattr(constraint, "fun"):
+        return constraint.fun, constraint.lb, constraint.ub
+    raise TypeError(f"{constraint!r:.40} is not a constraint that SciPy knows.")
+
+
+def _sides(fn: Callable, lower: Any, upper: Any, x: Any) -> tuple[Any, Any]:
+    value = jnp.ravel(jnp.asarray(fn(x)))
+    lower, upper = (
+        np.broadcast_to(np.asarray(side, float), value.shape) for side in (lower, upper)
+    )
+    equal = lower == upper
+    below, above = (
+        (value - upper)[~equal & (upper < np.inf)],
+        (lower - value)[~equal & (lower > -np.inf)],
+    )
+    return (value - lower)[equal], jnp.concatenate([below, above])

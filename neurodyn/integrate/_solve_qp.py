@@ -1,0 +1,106 @@
+"""Solving a QP: scale it, follow the Newton path, and if that fails find out why."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from ..numerics._arrays import by_precision, largest, machine_eps, select
+from ..numerics._linalg import dot
+from ..problems._flat import Flat, Multipliers, Vector
+from ..problems._kkt import Report, kkt
+from ..problems._quadratic import QuadraticProgram, is_convex
+from ..problems._scaling import Scales, equilibrate
+from ._newton_path import End, Iterate, Path, System, follow
+from ._run import Outcome
+from ._status import RUNNING, Status
+
+_ANSWER, _LEAST_BREACH, _RAY = range(3)
+
+
+class _Stage(NamedTuple):
+    number: Array
+    status: Array
+    x: Vector
+    report: Report
+    steps: Array
+    time: Array
+
+
+def scaled_system(flat: Flat, qp: QuadraticProgram) -> tuple[System, np.ndarray, Scales]:
+    lower, upper = flat.bounds()
+    data, scales = equilibrate(qp.args[0], lower, upper)
+    lower, upper = lower / scales.x, upper / scales.x
+    h = jnp.concatenate([data.h, -lower[flat.below], upper[flat.above]])
+    # A row with an infinite side becomes 0 ≤ 1.
+    real, k = h != jnp.inf, data.h.size
+    signs = jnp.concatenate([-jnp.ones(flat.below.size), jnp.ones(flat.above.size)])
+    fixing = (flat.fixed[:, None] == np.arange(flat.x.size)).astype(h.dtype)
+    A, b = jnp.concatenate([data.A, fixing]), jnp.concatenate([data.b, lower[flat.fixed]])
+    G, signs = jnp.where(real[:k, None], data.G, 0), jnp.where(real[k:], signs, 0)
+    system = System(data.P, data.q, A, b, G, signs, jnp.where(real, h, 1), jnp.zeros(()))
+    return system, np.concatenate([flat.below, flat.above]), scales
+
+
+def _unscale(flat: Flat, scales: Scales, y: Iterate) -> tuple[Vector, Multipliers]:
+    eq, ineq, bound = flat.split(y.lam, y.u)
+    weights = Multipliers(eq * scales.h, ineq * scales.g, bound / scales.x)
+    return jnp.clip(y.x * scales.x, *flat.bounds()), jax.tree.map(lambda w: w / scales.f, weights)
+
+
+def solve_qp(qp: QuadraticProgram, x0: Vector, tol: Array, max_steps: Array) -> Outcome:
+    """Up to three QPs of one shape, so that the path is compiled once.
+
+    The first is the user's. If it fails, the second finds the least breach of the constraints. If
+    that is zero, the third looks for a feasible ray along which the objective falls.
+    """
+    flat = Flat(qp, x0)
+    system, picked, scales = scaled_system(flat, qp)
+    springs = system._replace(P=0 * system.P, q=0 * system.q, give=jnp.ones(()))
+    stiff = by_precision(1e9, 1e4) * system.P
+    ray = system._replace(P=stiff + jnp.eye(x0.size), b=0 * system.b, h=0 * system.h)
+    target = jnp.maximum(1e-4 * tol, 20 * machine_eps())
+    judge = jax.jit(lambda x, weights: kkt(Flat(qp, x), weights))
+
+    def descends(end: End) -> Array:
+        d = end.best.x
+        flat_along = dot(d, dot(stiff, d)) < 1e-3 * dot(d, d)
+        return (end.error < tol) & flat_along & (largest(d) > tol**0.5 * largest(system.q))
+
+    def stage(s: _Stage) -> _Stage:
+        chosen = select(s.number == _ANSWER, system, select(s.number == _RAY, ray, springs))
+        start = jnp.where(s.number == _ANSWER, x0 / scales.x, 0)
+        budget = jnp.where(s.number == _ANSWER, max_steps, 100)
+        end = follow(Path(chosen, picked), start, 1 / scales.x, target, budget)
+        x, weights = _unscale(flat, scales, end.best)
+        report = judge(x, weights)
+        first = s.number == _ANSWER
+        infeasible = (s.number == _LEAST_BREACH) & (end.error < tol) & (report.feasibility > tol)
+        cases = {
+            Status.SOLVED: first & (report.error <= tol),
+            Status.MAX_STEPS: first & (end.steps >= max_steps),
+            Status.LOW_PRECISION: first & (tol < 10 * machine_eps()) & (end.error < 1e-4),
+            Status.INFEASIBLE: infeasible,
+            Status.UNBOUNDED: (s.number == _RAY) & descends(end),
+            Status.STALLED: (s.number == _RAY) | (~first & (report.feasibility > tol)),
+        }
+        status = jnp.select(list(cases.values()), list(cases), RUNNING).astype(jnp.int32)
+        x, report, time = select(first | infeasible, (x, report, end.time), (s.x, s.report, s.time))
+        return _Stage(s.number + 1, status, x, report, s.steps + end.steps, time)
+
+    cases = {
+        Status.BAD_START: ~jnp.isfinite(x0).all(),
+        Status.NOT_FINITE: ~jnp.isfinite(sum(jnp.sum(part) for part in system)),
+        Status.NOT_CONVEX: ~is_convex(qp.P),
+    }
+    status = jnp.select(list(cases.values()), list(cases), RUNNING).astype(jnp.int32)
+    shapes = jax.eval_shape(judge, x0, flat.split(jnp.zeros(flat.m), jnp.zeros(flat.p)))
+    blank = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), shapes)._replace(
+        error=jnp.inf + 0 * tol
+    )
+    zero = jnp.zeros((), jnp.int32)
+    s = _Stage(zero, status, x0, blank, zero, jnp.zeros(()))
+    s = jax.lax.while_loop(lambda s: s.status == RUNNING, stage, s)
+    return Outcome(s.time, s.x, s.report, s.status, s.steps, None)

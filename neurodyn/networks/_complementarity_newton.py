@@ -1,0 +1,50 @@
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
+
+from ..numerics._arrays import float_type, machine_eps
+from ..problems._flat import Vector
+from ..problems._problem import Problem
+from ._base import State
+from ._gains import scalar_gain, setting
+from ._multipliers import AbstractMultiplierNetwork, half_square, kkt_residual, newton_direction
+
+
+class ComplementarityNewton(AbstractMultiplierNetwork):
+    """Continuous Newton's method on the smoothed KKT equations, for inequalities too.
+
+        Ψ = (∇ₓL, h, φ_ε(u, −g)),    (∂Ψ/∂y)ẏ + (∂Ψ/∂ε)ε̇ = −ρΨ,    √ε = √ε₀ exp(−ρt)
+
+    So ‖Ψ‖ falls as exp(−ρt) whatever the conditioning, and the energy is ½‖Ψ‖². ∂Ψ/∂y is regular
+    for a strictly convex problem; otherwise the flow can break down, or find a maximum. The
+    smoothing is Kanzow's, and following it to zero is due to Burke and Xu.
+
+    Args:
+        problem: A smooth problem, best a convex one.
+        rho: ρ.
+        epsilon: The first smoothing, ε₀.
+    """
+
+    rho: Array
+    epsilon: Array = setting()
+
+    def __init__(self, problem: Problem, rho: Any = 1.0, epsilon: Any = 1.0) -> None:
+        self.problem = problem
+        self.rho, self.epsilon = scalar_gain(rho, "rho"), scalar_gain(epsilon, "epsilon")
+
+    def _residual(self, t: Any, state: State) -> Vector:
+        epsilon = self.epsilon * jnp.exp(-2 * self.rho * t) + (100 * machine_eps()) ** 2
+        return kkt_residual(self.problem, state, epsilon)
+
+    def __call__(self, t: Any, state: State, args: Any = None) -> State:
+        t = jnp.asarray(t, float_type())
+        psi, drift = jax.jvp(lambda t: self._residual(t, state), (t,), (jnp.ones_like(t),))
+        return newton_direction(lambda y: self._residual(t, y), state, -self.rho * psi - drift)
+
+    def lyapunov(self, t: Any, state: State, equilibrium: PyTree = None) -> Array:
+        return half_square(self._residual(t, state))
+
+    def predicted_rate(self, t: Any, start: State, end: State) -> Array:
+        return self.rho

@@ -1,0 +1,61 @@
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
+
+from ..numerics._linalg import dot, solve_gram
+from ..problems._flat import Flat, Multipliers, Vector, jacobian
+from ..problems._problem import Problem
+from ._base import AbstractNetwork, State, as_start
+from ._gains import metric_gain, scalar_gain, setting
+from ._multipliers import (
+    at,
+    descend,
+    fischer_burmeister,
+    half_square,
+)
+
+
+class FischerBurmeister(AbstractNetwork):
+    """A gradient flow on the KKT residual, with n + p neurons (Keyshamsvand and Nazemi).
+
+        η = (Π(∇f + Gᵀu) + A⁺(Ax − b),  φ_ε(u, h − Gx)),    E = ½‖η‖²,    ẏ = −κ∇E
+
+    The state is y = (x, u): the projector Π = I − A⁺A removes the equalities' multipliers. φ_ε is
+    the smoothed Fischer–Burmeister function. The energy is E. For a convex QP every equilibrium is
+    the answer; for other problems A and G are the Jacobians at x, and the flow can stall.
+
+    Args:
+        problem: Finite bounds count among the p inequalities.
+        gain: κ: a number, or a vector or positive definite matrix over y.
+        epsilon: ε. The answer is off by O(ε), or O(√ε) where a multiplier and its slack are zero.
+    """
+
+    gain: Array
+    epsilon: Array = setting()
+    integrator: ClassVar[str] = "rosenbrock"
+
+    def __init__(self, problem: Problem, gain: Any = 1.0, epsilon: Any = 1e-20) -> None:
+        self.problem = problem
+        self.gain, self.epsilon = metric_gain(gain, "gain"), scalar_gain(epsilon, "epsilon")
+
+    def init(self, x0: PyTree) -> State:
+        x0 = as_start(x0)
+        return State(x0, u=jnp.ones(Flat(self.problem, x0).p))
+
+    def _eta(self, state: State) -> tuple[Vector, Multipliers]:
+        point = at(self.problem, state.x)
+        A = jacobian(point.flat.h, point.flat.x)[1]
+        slope = point.slope(jnp.zeros_like(point.h), state.u)
+        lam = solve_gram(A, point.h - dot(A, slope))
+        smooth = fischer_burmeister(state.u, -point.g, self.epsilon)
+        return jnp.concatenate([slope + dot(lam, A), smooth]), point.flat.split(lam, state.u)
+
+    def __call__(self, t: Any, state: State, args: Any = None) -> State:
+        return descend(self, self.gain, t, state)
+
+    def lyapunov(self, t: Any, state: State, equilibrium: PyTree = None) -> Array:
+        return half_square(self._eta(state)[0])
+
+    def multipliers(self, t: Any, state: State) -> Multipliers:
+        return self._eta(state)[1]

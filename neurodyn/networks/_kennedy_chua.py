@@ -1,0 +1,53 @@
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
+
+from ..problems._flat import Flat, Multipliers
+from ..problems._problem import Problem
+from ._base import AbstractNetwork
+from ._gains import metric_gain, scalar_gain
+from ._multipliers import (
+    descend,
+    half_square,
+)
+
+
+class KennedyChua(AbstractNetwork):
+    """Gradient flow on a quadratic penalty, with n neurons (Kennedy and Chua).
+
+        E = f + (γ/2)(‖g⁺‖² + ‖h‖²),    ẋ = −κ∇E
+
+    The energy is E. The limit breaks each active constraint by its multiplier over γ, so it is a
+    success only if that is within the tolerance.
+
+    Args:
+        problem: Any smooth problem.
+        gain: κ: a number, a vector or a positive definite matrix.
+        weight: The penalty γ.
+    """
+
+    gain: Array
+    weight: Array
+    integrator: ClassVar[str] = "rosenbrock"
+
+    def __init__(self, problem: Problem, gain: Any = 1.0, weight: Any = 1e4) -> None:
+        self.problem = problem
+        self.gain, self.weight = metric_gain(gain, "gain"), scalar_gain(weight, "weight")
+
+    def __call__(self, t: Any, state: PyTree, args: Any = None) -> PyTree:
+        return descend(self, self.gain, t, state)
+
+    def lyapunov(self, t: Any, state: PyTree, equilibrium: PyTree = None) -> Array:
+        flat = Flat(self.problem, state)
+        breach = jnp.concatenate([flat.h(flat.x), jnp.maximum(flat.g(flat.x), 0)])
+        return flat.f(flat.x) + self.weight * half_square(breach)
+
+    def multipliers(self, t: Any, state: PyTree) -> Multipliers:
+        flat = Flat(self.problem, state)
+        return flat.split(self.weight * flat.h(flat.x), self.weight * flat.g(flat.x))
+
+    def advice(self, status: str) -> str:
+        if status not in ("infeasible", "stalled", "unfinished", "max steps"):
+            return ""
+        return "KennedyChua's limit is off by O(1/γ), where γ is its penalty weight. Raise weight."

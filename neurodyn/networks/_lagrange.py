@@ -1,0 +1,56 @@
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
+
+from ..numerics._linalg import dot
+from ..problems._flat import Flat, Multipliers
+from ..problems._problem import Problem
+from ._base import AbstractNetwork, State
+from ._gains import scalar_gain
+from ._multipliers import convex_between, difference, half_square
+from ._slacks import Lifted, slack_start
+
+
+class Lagrange(AbstractNetwork):
+    """Descent in x and ascent in λ on the Lagrangian (Zhang and Constantinides).
+
+        ẋ = −κ∇ₓL,    λ̇ = κh
+
+    The energy ½‖y − y*‖² falls for a convex problem with equalities alone. The flow can orbit if
+    f is not strictly convex, or once there are slacks.
+
+    Args:
+        problem: Inequalities and bounds get hidden slacks.
+        gain: κ.
+    """
+
+    gain: Array
+
+    def __init__(self, problem: Problem, gain: Any = 1.0) -> None:
+        self.problem = problem
+        self.gain = scalar_gain(gain, "gain")
+
+    def init(self, x0: PyTree) -> State:
+        start = slack_start(self.problem, x0)
+        flat = Flat(self.problem, start.x)
+        return State(start.x, start.s, jnp.zeros(flat.m + flat.p))
+
+    def __call__(self, t: Any, state: State, args: Any = None) -> State:
+        lifted = Lifted(self.problem, state)
+        slope = jax.grad(lambda z: lifted.f(z) + dot(state.lam, lifted.h(z)))(lifted.z)
+        return lifted.state(-self.gain * slope, self.gain * lifted.h(lifted.z))
+
+    def lyapunov(self, t: Any, state: State, equilibrium: PyTree = None) -> Array:
+        return half_square(difference(state, equilibrium))
+
+    def lyapunov_applies(self, t: Any, state: State, equilibrium: PyTree = None) -> Array:
+        return convex_between(self.problem, state, equilibrium) & (state.s is None)
+
+    def multipliers(self, t: Any, state: State) -> Multipliers:
+        return Lifted(self.problem, state).split(state.lam)
+
+    def advice(self, status: str) -> str:
+        orbits = status in ("max steps", "unfinished")
+        return "Lagrange can orbit for ever; AugmentedLagrangian damps that." if orbits else ""

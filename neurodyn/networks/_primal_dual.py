@@ -1,0 +1,40 @@
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
+
+from ..problems._problem import Problem
+from ._base import State
+from ._gains import scalar_gain
+from ._multipliers import AbstractMultiplierNetwork, at, convex_between, difference, half_square
+
+
+class PrimalDual(AbstractMultiplierNetwork):
+    """A primal–dual flow with projected multipliers (Nazemi, 2011).
+
+        w = (u + g)⁺,    ẋ = −κ∇ₓL(x, λ, w),    λ̇ = κh,    u̇ = κ(w − u)
+
+    For a convex problem the energy is ½‖y − y*‖².
+
+    Args:
+        problem: A convex problem.
+        gain: κ.
+    """
+
+    gain: Array
+
+    def __init__(self, problem: Problem, gain: Any = 1.0) -> None:
+        self.problem = problem
+        self.gain = scalar_gain(gain, "gain")
+
+    def __call__(self, t: Any, state: State, args: Any = None) -> State:
+        point, k = at(self.problem, state.x), self.gain
+        w = jnp.maximum(state.u + point.g, 0)
+        dx = point.flat.unravel(-k * point.slope(state.lam, w))
+        return State(dx, lam=k * point.h, u=k * (w - state.u))
+
+    def lyapunov(self, t: Any, state: State, equilibrium: PyTree = None) -> Array:
+        return half_square(difference(state, equilibrium))
+
+    def lyapunov_applies(self, t: Any, state: State, equilibrium: PyTree = None) -> Array:
+        return convex_between(self.problem, state, equilibrium)

@@ -1,0 +1,61 @@
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
+
+from ..problems._flat import Flat, Multipliers
+from ..problems._problem import Problem
+from ._base import State
+from ._gains import scalar_gain
+from ._multipliers import (
+    AbstractMultiplierNetwork,
+    at,
+    convex_between,
+    difference,
+    half_square,
+    require,
+)
+
+
+class SquaredMultiplier(AbstractMultiplierNetwork):
+    """A primal–dual flow whose inequality multipliers are ½u² (Nazemi, 2012).
+
+        ẋ = −κ∇ₓL(x, λ, ½u²),    λ̇ = κh,    u̇ = κ u∘g
+
+    For a convex problem the energy is ½‖x − x*‖² + ½‖λ − λ*‖² + Σ(u²/4 − (u*²/2) ln u), less its
+    value at the equilibrium.
+
+    Args:
+        problem: A convex problem.
+        gain: κ.
+    """
+
+    gain: Array
+
+    def __init__(self, problem: Problem, gain: Any = 1.0) -> None:
+        self.problem = problem
+        self.gain = scalar_gain(gain, "gain")
+
+    def init(self, x0: PyTree) -> State:
+        start = super().init(x0)
+        return State(start.x, lam=start.lam, u=start.u + 1)
+
+    def __call__(self, t: Any, state: State, args: Any = None) -> State:
+        point, k = at(self.problem, state.x), self.gain
+        dx = point.flat.unravel(-k * point.slope(state.lam, state.u**2 / 2))
+        return State(dx, lam=k * point.h, u=k * state.u * point.g)
+
+    def lyapunov(self, t: Any, state: State, equilibrium: PyTree = None) -> Array:
+        limit = require(equilibrium)
+        # The flow is even in u, and a multiplier that has died away can round to either side of 0.
+        log = lambda u: jnp.log(jnp.maximum(u**2, jnp.finfo(u.dtype).tiny ** 0.5))
+        barrier = state.u**2 - limit.u**2 - limit.u**2 * (log(state.u) - log(limit.u))
+        return (
+            half_square(difference((state.x, state.lam), (limit.x, limit.lam))) + barrier.sum() / 4
+        )
+
+    def lyapunov_applies(self, t: Any, state: State, equilibrium: PyTree = None) -> Array:
+        return convex_between(self.problem, state, equilibrium)
+
+    def multipliers(self, t: Any, state: State) -> Multipliers:
+        return Flat(self.problem, state.x).split(state.lam, state.u**2 / 2)
