@@ -52,3 +52,15 @@ def kkt_residual(
 def qp_residual(x: np.ndarray, qp: dict) -> float:
     eq, ineq = (qp["A"] @ x - qp["b"], qp["A"]), (qp["G"] @ x - qp["h"], qp["G"])
     return kkt_residual(x, qp["P"] @ x + qp["q"], eq, ineq, qp["bounds"])
+
+
+def read_orlib(path: Path) -> tuple[np.ndarray, np.ndarray]:
+    """The means and the covariance of one of OR-Library's portfolio files."""
+    count, *values = np.array(path.read_text().split(), float)
+    n = int(count)
+    mean, deviation = np.reshape(values[: 2 * n], (n, 2)).T
+    i, j, correlation = np.reshape(values[2 * n :], (-1, 3)).T
+    matrix = np.zeros((n, n))
+    rows, columns = i.astype(int) - 1, j.astype(int) - 1
+    matrix[rows, columns] = matrix[columns, rows] = correlation
+    return mean, matrix * np.outer(deviation, deviation)

@@ -36,12 +36,24 @@ def run(case: Any) -> tuple[bool, bool, float]:
         return bool(breach <= 1e-6 and abs(value - optimum) <= 1e-5 * max(1, abs(optimum)))
 
     constraints = [
-        dict(type=kind, fun=lambda x, i=i, s=s: s * at(x)[i][0], jac=lambda x, i=i, s=s: s * at(x)[i][1])
+        dict(
+            type=kind,
+            fun=lambda x, i=i, s=s: s * at(x)[i][0],
+            jac=lambda x, i=i, s=s: s * at(x)[i][1],
+        )
         for kind, i, s in (("eq", 1, 1), ("ineq", 2, -1))
         if at(x0)[i][0].size
     ]
     options = dict(maxiter=1000, ftol=1e-10)
-    peer = minimize(lambda x: at(x)[0], x0, jac=True, method="SLSQP", bounds=Bounds(*bounds), constraints=constraints, options=options)
+    peer = minimize(
+        lambda x: at(x)[0],
+        x0,
+        jac=True,
+        method="SLSQP",
+        bounds=Bounds(*bounds),
+        constraints=constraints,
+        options=options,
+    )
     ours = nd.solve(nd.Problem(f, h, g, bounds), x0)
     x = np.asarray(ours.x)
     (_, gradient), eq, ineq = at(x)
@@ -55,7 +67,17 @@ def run(case: Any) -> tuple[bool, bool, float]:
 
 
 def report(cases: list) -> None:
-    header("problem", "listed", "SLSQP", "solve", "status", "steps", "independent KKT check", "solve reached it", "SLSQP did")
+    header(
+        "problem",
+        "listed",
+        "SLSQP",
+        "solve",
+        "status",
+        "steps",
+        "independent KKT check",
+        "solve reached it",
+        "SLSQP did",
+    )
     ours, peer, residuals = zip(*map(run, cases), strict=True)
     print(f"\nOf {len(cases)} problems, solve reached {sum(ours)} and SLSQP {sum(peer)}.")
     print(f"Worst independent check of a success: {max(residuals):.0e}.")

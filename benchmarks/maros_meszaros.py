@@ -22,16 +22,29 @@ def main() -> None:
     reached, residuals = [], []
     for name, optimum in optima(options.folder).items():
         data = read_mat(options.folder / f"{name}.mat")
-        if name not in (options.only or [name]) or (options.fischer_burmeister and data["q"].size > 32):
+        if name not in (options.only or [name]) or (
+            options.fischer_burmeister and data["q"].size > 32
+        ):
             continue
         qp = nd.QuadraticProgram(**data)
-        result = nd.solve(nd.FischerBurmeister(qp) if options.fischer_burmeister else qp, max_steps=5_000)
+        result = nd.solve(
+            nd.FischerBurmeister(qp) if options.fischer_burmeister else qp, max_steps=5_000
+        )
         error = abs(result.objective - optimum) / max(1, abs(optimum))
         residual = qp_residual(np.asarray(result.x), data)
         reached.append(bool(result.success and error <= 1e-6))
         residuals += [residual] * bool(result.success)
-        row(name, result.status, result.steps, f"{error:.0e}", f"{result.kkt_error:.0e}", f"{residual:.0e}")
-    print(f"\n{sum(reached)} of {len(reached)} reached. Worst check of a success: {max(residuals):.0e}.")
+        row(
+            name,
+            result.status,
+            result.steps,
+            f"{error:.0e}",
+            f"{result.kkt_error:.0e}",
+            f"{residual:.0e}",
+        )
+    print(
+        f"\n{sum(reached)} of {len(reached)} reached. Worst check of a success: {max(residuals):.0e}."
+    )
 
 
 if __name__ == "__main__":

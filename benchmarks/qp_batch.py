@@ -49,11 +49,25 @@ def main() -> None:
         "cvxpy with Clarabel": timed(clarabel, 0),
         "qpax": timed(lambda: np.concatenate([np.asarray(peer(*piece)) for piece in pieces])),
     }
-    header("solver", "ms a QP", "against neurodyn", "first call, s", "median error in x", "share within 1e-5")
+    header(
+        "solver",
+        "ms a QP",
+        "against neurodyn",
+        "first call, s",
+        "median error in x",
+        "share within 1e-5",
+    )
     for name, run in runs.items():
         error = np.abs(run.result - x).max(1)
         ratio = run.later / runs["neurodyn"].later
-        row(name, f"{1e3 * run.later / count:.2f}", f"{ratio:.2f}×", f"{run.first:.1f}", f"{np.nanmedian(error):.0e}", f"{(error < 1e-5).mean():.1%}")
+        row(
+            name,
+            f"{1e3 * run.later / count:.2f}",
+            f"{ratio:.2f}×",
+            f"{run.first:.1f}",
+            f"{np.nanmedian(error):.0e}",
+            f"{(error < 1e-5).mean():.1%}",
+        )
     print(f"\nInside Clarabel itself: {1e3 * inner[0] / count:.2f} ms a QP.")
 
 

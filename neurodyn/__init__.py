@@ -7,11 +7,12 @@ import typing
 
 from . import examples
 from .analysis._attractors import Attractor
-from .analysis._compare import Comparison
-from .analysis._compare import compare
+from .analysis._compare import Comparison, compare
+from .analysis._gain_files import load_gains, save_gains
 from .analysis._lyapunov import check_lyapunov
 from .analysis._result import Study
 from .analysis._study import study
+from .analysis._tune import Tuning, tune
 from .analysis._verdict import LyapunovReport
 from .integrate._rodas import Rodas4
 from .integrate._scipy import scipy_method
@@ -24,6 +25,7 @@ from .networks._base import AbstractNetwork, State
 from .networks._complementarity_newton import ComplementarityNewton
 from .networks._feasible_projection import FeasibleProjection
 from .networks._fischer_burmeister import FischerBurmeister
+from .networks._fixed_time import FixedTime
 from .networks._gradient_projection import GradientProjection
 from .networks._guides import ArctanGuide, ExponentialGuide, PowerGuide
 from .networks._kennedy_chua import KennedyChua
@@ -32,21 +34,71 @@ from .networks._lagrange import Lagrange
 from .networks._newton_flow import NewtonFlow
 from .networks._primal_dual import PrimalDual
 from .networks._projection_network import ProjectionNetwork
+from .networks._safe_gradient_flow import SafeGradientFlow
 from .networks._squared_multiplier import SquaredMultiplier
+from .networks._subgradient_inclusion import SubgradientInclusion
+from .networks._zeroing import Zeroing
 from .problems._kind import KINDS
 from .problems._problem import Problem
 from .problems._qps import read_qps
 from .problems._quadratic import QuadraticProgram
 
 if typing.TYPE_CHECKING:
-    from . import plot
+    from . import plot, portfolio
 
 __version__ = importlib.metadata.version("neurodyn")
-__all__ = ['AbstractNetwork', 'ArctanGuide', 'Attractor', 'AugmentedLagrangian', 'Comparison', 'ComplementarityNewton', 'ExponentialGuide', 'FeasibleProjection', 'FischerBurmeister', 'GradientProjection', 'KINDS', 'KKTMerit', 'KennedyChua', 'Lagrange', 'LyapunovReport', 'NewtonFlow', 'PowerGuide', 'PrimalDual', 'Problem', 'ProjectionNetwork', 'QuadraticProgram', 'Rodas4', 'STATUSES', 'Solution', 'SquaredMultiplier', 'State', 'Study', 'Trajectory', 'check_lyapunov', 'compare', 'examples', 'plot', 'read_qps', 'scipy_method', 'simulate', 'solve', 'study']
+__all__ = [
+    "AbstractNetwork",
+    "ArctanGuide",
+    "Attractor",
+    "AugmentedLagrangian",
+    "Comparison",
+    "ComplementarityNewton",
+    "ExponentialGuide",
+    "FeasibleProjection",
+    "FischerBurmeister",
+    "FixedTime",
+    "GradientProjection",
+    "KINDS",
+    "KKTMerit",
+    "KennedyChua",
+    "Lagrange",
+    "LyapunovReport",
+    "NewtonFlow",
+    "PowerGuide",
+    "PrimalDual",
+    "Problem",
+    "ProjectionNetwork",
+    "QuadraticProgram",
+    "Rodas4",
+    "STATUSES",
+    "SafeGradientFlow",
+    "Solution",
+    "SquaredMultiplier",
+    "State",
+    "Study",
+    "SubgradientInclusion",
+    "Trajectory",
+    "Tuning",
+    "Zeroing",
+    "check_lyapunov",
+    "compare",
+    "examples",
+    "load_gains",
+    "plot",
+    "portfolio",
+    "read_qps",
+    "save_gains",
+    "scipy_method",
+    "simulate",
+    "solve",
+    "study",
+    "tune",
+]
 
 
 def __getattr__(name: str) -> types.ModuleType:
     # These load on first use, since matplotlib and pandas are slow to import.
-    if name in ('plot',):
+    if name in ("plot", "portfolio"):
         return importlib.import_module(f".{name}", __name__)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

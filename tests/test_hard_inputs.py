@@ -29,19 +29,29 @@ both = pytest.mark.parametrize("form", [lambda qp: qp, general], ids=["qp", "gen
 
 @both
 def test_repeated_equalities(form):
-    make = lambda last: form(nd.QuadraticProgram(2 * eye(3), [0] * 3, A=[[1, 1, 0], [0, 1, 1], [1, 2, 1]], b=[1, 1, last]))
+    make = lambda last: form(
+        nd.QuadraticProgram(
+            2 * eye(3), [0] * 3, A=[[1, 1, 0], [0, 1, 1], [1, 2, 1]], b=[1, 1, last]
+        )
+    )
     solves(make(2), [0, 0, 0], [1 / 3, 2 / 3, 1 / 3])
     assert nd.solve(make(3), [0, 0, 0]).status == "infeasible"
 
 
 @both
 def test_more_equalities_than_variables(form):
-    solves(form(nd.QuadraticProgram(2 * eye(2), [0, 0], A=[[1, 0], [0, 1], [1, 1]], b=[1, 2, 3])), [0, 0], [1, 2])
+    solves(
+        form(nd.QuadraticProgram(2 * eye(2), [0, 0], A=[[1, 0], [0, 1], [1, 1]], b=[1, 2, 3])),
+        [0, 0],
+        [1, 2],
+    )
 
 
 @both
 def test_barely_infeasible(form):
-    make = lambda least: form(nd.QuadraticProgram(2 * eye(2), [0, 0], [-1, -1], -least, bounds=(0, 1)))
+    make = lambda least: form(
+        nd.QuadraticProgram(2 * eye(2), [0, 0], [-1, -1], -least, bounds=(0, 1))
+    )
     result = nd.solve(make(2.001), [0.5, 0.5])
     assert not result.success and result.status == "infeasible" and "ineq[0]" in result.message
     solves(make(2), [0.5, 0.5], [1, 1])
@@ -49,15 +59,21 @@ def test_barely_infeasible(form):
 
 @both
 def test_infinite_bounds(form):
-    qp = nd.QuadraticProgram(eye(3), [-3, 2, -1], [[1, 1, 1]], [inf], bounds=([-inf, -1, -inf], [1, inf, inf]))
+    qp = nd.QuadraticProgram(
+        eye(3), [-3, 2, -1], [[1, 1, 1]], [inf], bounds=([-inf, -1, -inf], [1, inf, inf])
+    )
     result = solves(form(qp), [0, 0, 0], [1, -1, 1])
-    assert_allclose(np.r_[result.ineq_multipliers, result.bound_multipliers], [0, 2, -1, 0], atol=1e-7)
+    assert_allclose(
+        np.r_[result.ineq_multipliers, result.bound_multipliers], [0, 2, -1, 0], atol=1e-7
+    )
 
 
 @both
 @pytest.mark.parametrize("traced", [False, True])
 def test_lower_equals_upper(form, traced):
-    make = lambda bounds: form(nd.QuadraticProgram(2 * eye(3), [0] * 3, A=[1, 1, 1], b=1, bounds=bounds))
+    make = lambda bounds: form(
+        nd.QuadraticProgram(2 * eye(3), [0] * 3, A=[1, 1, 1], b=1, bounds=bounds)
+    )
     answer = lambda bounds: nd.solve(make(bounds), [0, 0, 0])
     result = (jax.jit(answer) if traced else answer)(np.array([[0, 0, 0.5], [1, 1, 0.5]]))
     assert result.success
@@ -77,7 +93,11 @@ def test_flat_blocks_scale_and_mixed_types(form):
 @both
 def test_semidefinite_up_to_rounding(form):
     v = np.array([1, 2, 3]) / 7
-    solves(form(nd.QuadraticProgram(np.outer(v, v), [0] * 3, A=[1, 1, 1], b=1, bounds=(0, None))), [0, 0, 1], [1, 0, 0])
+    solves(
+        form(nd.QuadraticProgram(np.outer(v, v), [0] * 3, A=[1, 1, 1], b=1, bounds=(0, None))),
+        [0, 0, 1],
+        [1, 0, 0],
+    )
 
 
 def test_an_indefinite_or_lopsided_matrix():
@@ -89,7 +109,9 @@ def test_an_indefinite_or_lopsided_matrix():
 
 @both
 def test_one_bad_member_of_a_batch(form):
-    one = lambda b: nd.solve(form(nd.QuadraticProgram(2 * eye(2), [0, 0], A=[1, 1], b=b, bounds=(0, 1))), [0, 0])
+    one = lambda b: nd.solve(
+        form(nd.QuadraticProgram(2 * eye(2), [0, 0], A=[1, 1], b=b, bounds=(0, 1))), [0, 0]
+    )
     result = jax.vmap(one)(jnp.array([1, 5, np.nan, 0.5]))
     assert list(result.status) == ["solved", "infeasible", "not finite", "solved"]
     assert_allclose(result.x[::3], [[0.5, 0.5], [0.25, 0.25]], atol=1e-7)
@@ -105,7 +127,9 @@ def test_a_start_where_every_gradient_is_zero():
     problem = nd.Problem(lambda x: x[0] ** 2 + 2 * x[1] ** 2, eq=lambda x: x @ x - 1)
     for start in [0, 0], [0, 1]:
         result = nd.solve(problem, start)
-        assert result.success and result.kind == "minimum" and result.network == "AugmentedLagrangian"
+        assert (
+            result.success and result.kind == "minimum" and result.network == "AugmentedLagrangian"
+        )
         assert_allclose(np.abs(result.x), [1, 0], atol=1e-7)
 
 
@@ -172,7 +196,9 @@ def test_outside_the_domain():
     for start in [0.98, 0.01, 0.01], [1, 0, 0], [1, 1e-13, 1e-13]:
         solves(problem, start, [1 / 3] * 3)
     # The answer is on the edge of the domain.
-    solves(nd.Problem(lambda x: x[0] ** 1.5 + x[0] + (x[1] - 1) ** 2, bounds=(0, None)), [1, 3], [0, 1])
+    solves(
+        nd.Problem(lambda x: x[0] ** 1.5 + x[0] + (x[1] - 1) ** 2, bounds=(0, None)), [1, 3], [0, 1]
+    )
 
 
 def test_numpy_inside_a_function():
@@ -194,10 +220,24 @@ def test_scipy_method_agrees_with_slsqp():
     """Hock and Schittkowski's problem 71, with one more constraint, in every form SciPy has."""
     f = lambda x, c: x[0] * x[3] * (x[0] + x[1] + x[2]) + c * x[2]
     forms = [
-        (so.Bounds(1, 5), [so.NonlinearConstraint(lambda x: jnp.array([x.prod(), x @ x]), [25, 40], [inf, 40]), so.LinearConstraint([0, 1, 0, 0], 0, 4.6)]),
-        ([(1, 5), (1, 4.6), (1, None), (1, 5)], [dict(type="ineq", fun=lambda x, least: x.prod() - least, args=(25,)), dict(type="eq", fun=lambda x: x @ x - 40)]),
+        (
+            so.Bounds(1, 5),
+            [
+                so.NonlinearConstraint(lambda x: jnp.array([x.prod(), x @ x]), [25, 40], [inf, 40]),
+                so.LinearConstraint([0, 1, 0, 0], 0, 4.6),
+            ],
+        ),
+        (
+            [(1, 5), (1, 4.6), (1, None), (1, 5)],
+            [
+                dict(type="ineq", fun=lambda x, least: x.prod() - least, args=(25,)),
+                dict(type="eq", fun=lambda x: x @ x - 40),
+            ],
+        ),
     ]
-    options = lambda i: dict(x0=[1, 4, 4, 1], args=(1.0,), bounds=forms[i][0], constraints=forms[i][1])
+    options = lambda i: dict(
+        x0=[1, 4, 4, 1], args=(1.0,), bounds=forms[i][0], constraints=forms[i][1]
+    )
     reference = so.minimize(f, method="SLSQP", tol=1e-12, **options(1))
     with jax.enable_x64(False):
         first = so.minimize(f, method=nd.scipy_method, **options(0))

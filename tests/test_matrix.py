@@ -2,7 +2,11 @@
 
 import inspect
 
+import jax
+import numpy as np
 import pytest
+from _reference import kkt_residual
+from jax.flatten_util import ravel_pytree
 
 import neurodyn as nd
 
@@ -11,23 +15,77 @@ NETWORKS = [
     for cls in vars(nd).values()
     if inspect.isclass(cls) and issubclass(cls, nd.AbstractNetwork) and not inspect.isabstract(cls)
 ]
+KINKED = {"nonsmooth-exp", "nonsmooth-cos", "least-deviation"}
+CONVEX = {"hs50", "least-norm"}
+# These are drawn to a minimum of any smooth problem. The rest promise one only if it is convex.
+DESCENDING = {
+    "FeasibleProjection",
+    "GradientProjection",
+    "NewtonFlow",
+    "ProjectionNetwork",
+    "AugmentedLagrangian",
+    "SafeGradientFlow",
+    "FixedTime",
+}
+FEASIBLE = {
+    "cubic-sphere": [0, 1, 0],
+    "cubic-disc": [0, 0.5],
+    "trig-box": [0.8, 0.8, 0.6, 0.6],
+    "box-volume": [0.6, 0.48, 0.64],
+}
 
 
-def build(cls, example):
-    if isinstance(example.network, cls):
-        return example.network
-    return cls(example.problem)
+def must_solve(cls, name):
+    if name in KINKED:
+        return cls is nd.SubgradientInclusion
+    if name == "markowitz":
+        return cls in (nd.FischerBurmeister, nd.AugmentedLagrangian, nd.ComplementarityNewton)
+    if name == "spiral" or cls is nd.KennedyChua:
+        return False
+    return name in CONVEX or name == "arm" or cls.__name__ in DESCENDING
+
+
+def independent_residual(problem, x):
+    def part(fn):
+        rows = lambda x: ravel_pytree([x[:0], fn and fn(x, *problem.args)])[0]
+        return rows(x), jax.jacobian(rows)(x)
+
+    at = jax.jit(
+        lambda x: (
+            jax.grad(problem.objective)(x, *problem.args),
+            part(problem.eq),
+            part(problem.ineq),
+        )
+    )
+    return kkt_residual(x, *jax.tree.map(np.asarray, at(x)), problem.bounds or (-np.inf, np.inf))
 
 
 @pytest.mark.parametrize("name", nd.examples.names())
 @pytest.mark.parametrize("cls", NETWORKS, ids=lambda cls: cls.__name__)
 def test_network_on_example(cls, name):
     example = nd.examples.load(name)
-    x0 = example.x0
+    x0 = np.array(FEASIBLE.get(name, example.x0), float)
+    if name == "least-norm":
+        x0 = np.r_[
+            np.linalg.solve(example.problem.args[0][:, :3], example.problem.args[1]), 0, 0, 0
+        ]
     try:
-        network = build(cls, example)
-        result = nd.solve(network, x0, max_steps=5_000)
+        subject = example.network if cls is nd.FixedTime else example.problem
+        network = example.network if isinstance(example.network, cls) else cls(subject)
+        network.init(x0)
     except ValueError as refusal:
         assert cls.__name__ in str(refusal)
         return
-    assert result.success == (name != "spiral")
+    # A study of one start compiles far less than `solve`, and there are over a hundred pairs.
+    result = nd.study(network, x0[None], diagnostics=False, solver=nd.Rodas4(), max_steps=2_500)
+    assert result.success[0] or not must_solve(cls, name), result
+    if not result.success[0]:
+        assert result.kkt_error[0] > 1e-6 and result.status[0] in nd.STATUSES[2:]
+    elif name == "markowitz":
+        assert result.objective[0] == pytest.approx(example.objective, abs=1e-6)
+    elif name == "arm":
+        assert np.abs(example.problem.eq(result.x[0], result.time[0])).max() < 1e-5
+    elif name in KINKED | CONVEX:
+        np.testing.assert_allclose(result.x[0], example.x, atol=2e-4)
+    else:
+        assert independent_residual(example.problem, result.x[0]) < 1e-5

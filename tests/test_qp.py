@@ -18,9 +18,20 @@ def test_random_qps_in_any_units(rank):
         data = random_qp(seed, n=12, m=3, p=15, rank=rank)
         value = qp_answer(**data, bounds=(-2, 2))[1]
         rng = np.random.default_rng(seed)
-        d, e, c = 10 ** rng.uniform(-3, 3, 12), 10 ** rng.uniform(-6, 6, 18), 10 ** rng.uniform(-9, 9)
+        d, e, c = (
+            10 ** rng.uniform(-3, 3, 12),
+            10 ** rng.uniform(-6, 6, 18),
+            10 ** rng.uniform(-9, 9),
+        )
         P, q, G, h, A, b = data.values()
-        scaled = (c * d[:, None] * P * d, c * d * q, e[3:, None] * G * d, e[3:] * h, e[:3, None] * A * d, e[:3] * b)
+        scaled = (
+            c * d[:, None] * P * d,
+            c * d * q,
+            e[3:, None] * G * d,
+            e[3:] * h,
+            e[:3, None] * A * d,
+            e[:3] * b,
+        )
         result = nd.solve(nd.QuadraticProgram(*scaled, bounds=(-2 / d, 2 / d)))
         assert result.success and result.network == "ComplementarityNewton", seed
         assert_allclose(result.objective / c, value, rtol=1e-7)
@@ -70,7 +81,9 @@ def test_the_command_solves_every_qps_file(data, command):
     for path in paths:
         status, out, _ = command("solve", path, "--json")
         assert status == 0
-        assert json.loads(out)["objective"] == pytest.approx(optima(folder)[path.stem], rel=1e-6, abs=1e-6)
+        assert json.loads(out)["objective"] == pytest.approx(
+            optima(folder)[path.stem], rel=1e-6, abs=1e-6
+        )
 
 
 QPS = """NAME small

@@ -9,7 +9,16 @@ from oracles import qp_answer, random_qp
 import neurodyn as nd
 from neurodyn.integrate._newton_path import Iterate, Path, System
 
-EIGHT = [nd.FischerBurmeister, nd.KennedyChua, nd.Lagrange, nd.SquaredMultiplier, nd.PrimalDual, nd.KKTMerit, nd.AugmentedLagrangian, nd.ComplementarityNewton]
+EIGHT = [
+    nd.FischerBurmeister,
+    nd.KennedyChua,
+    nd.Lagrange,
+    nd.SquaredMultiplier,
+    nd.PrimalDual,
+    nd.KKTMerit,
+    nd.AugmentedLagrangian,
+    nd.ComplementarityNewton,
+]
 each = pytest.mark.parametrize("cls", EIGHT, ids=lambda cls: cls.__name__)
 STARTS = np.random.default_rng(0).normal(size=(4, 5)) * 2
 
@@ -77,7 +86,9 @@ def test_the_qp_solver_steps_along_the_newton_network():
 
 def test_compare():
     qp = nd.QuadraticProgram(np.eye(2), [0, 0], G=[-1, -1], h=-1)
-    result = nd.compare({"$slow$": nd.PrimalDual(qp), "_fast": nd.PrimalDual(qp, 10.0), "kc": nd.KennedyChua(qp)})
+    result = nd.compare(
+        {"$slow$": nd.PrimalDual(qp), "_fast": nd.PrimalDual(qp, 10.0), "kc": nd.KennedyChua(qp)}
+    )
     slow, fast, penalty = result.entries
     assert [e.neurons for e in result.entries] == [3, 3, 2] and penalty.status == "infeasible"
     assert_allclose(slow.settling_time / fast.settling_time, 10, rtol=0.1)

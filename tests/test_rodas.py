@@ -35,11 +35,16 @@ def van_der_pol(t, y, args=None):
 
 @pytest.mark.parametrize(
     "field, y0, ts",
-    [(robertson, [1.0, 0, 0], [0, 1e-2, 1, 40, 1e5]), (van_der_pol, [2.0, 0], [0, 300, 1000, 2000.0])],
+    [
+        (robertson, [1.0, 0, 0], [0, 1e-2, 1, 40, 1e5]),
+        (van_der_pol, [2.0, 0], [0, 300, 1000, 2000.0]),
+    ],
 )
 def test_stiff_equations_agree_with_radau(field, y0, ts):
     reference = solve_ivp(field, (0, ts[-1]), y0, "Radau", ts, rtol=1e-10, atol=1e-13)
     controller = diffrax.PIDController(1e-8, 1e-12)
     stacked = lambda t, y, args: jnp.stack(field(t, y))
-    ours = integrate(stacked, jnp.array(y0), ts, dt0=None, stepsize_controller=controller, max_steps=10_000)
+    ours = integrate(
+        stacked, jnp.array(y0), ts, dt0=None, stepsize_controller=controller, max_steps=10_000
+    )
     assert_allclose(ours.ys, reference.y.T, rtol=1e-5, atol=1e-11)

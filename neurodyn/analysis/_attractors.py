@@ -10,7 +10,7 @@ from jaxtyping import Array, PyTree
 from scipy.spatial import KDTree
 
 from ..integrate._batch import take
-from ..integrate._run import judge
+from ..integrate._run import judge, smooth_view
 from ..integrate._status import Status
 from ..networks._base import AbstractNetwork
 from ..problems._kind import KINDS, curvature
@@ -82,7 +82,7 @@ def median(values: np.ndarray) -> float:
 @eqx.filter_jit
 def _examine(network: AbstractNetwork, t: Any, state: PyTree) -> tuple[Array, Array, Array]:
     report = judge(network, t, state)
-    shape = curvature(network.judged(t, state)[0], report)
+    shape = curvature(smooth_view(network, t, state), report)
     return shape.kind, shape.flat, report.scale
 
 

@@ -70,7 +70,16 @@ class Comparison(Tabular):
     tol: float
 
     def _layout(self) -> tuple:
-        header = ["network", "neurons", "status", "settling time", "KKT error", "objective", "steps", "ms"]
+        header = [
+            "network",
+            "neurons",
+            "status",
+            "settling time",
+            "KKT error",
+            "objective",
+            "steps",
+            "ms",
+        ]
         rows = [
             [e.name, e.neurons, e.status, number(e.settling_time, 3), f"{e.kkt_error:.0e}"]
             + [number(e.objective, 9), f"{e.steps:,}", f"{1e3 * e.seconds:.1f}"]
@@ -95,7 +104,11 @@ def compare(
         max_steps: The most steps that each may try.
     """
     networks = rivals(networks) if isinstance(networks, Problem) else networks
-    named = networks.items() if isinstance(networks, Mapping) else [(type(n).__name__, n) for n in networks]
+    named = (
+        networks.items()
+        if isinstance(networks, Mapping)
+        else [(type(n).__name__, n) for n in networks]
+    )
     if not named:
         raise ValueError("There are no networks to compare.")
     tol = positive(by_precision(1e-6, 1e-3) if tol is None else tol, "tol")

@@ -53,6 +53,9 @@ class Energy:
         self.network, self.claim = network, claim
         self.equilibrium, self.error = equilibrium, error
 
+    def about(self, equilibrium: PyTree, error: Any) -> "Energy":
+        return Energy(self.network, self.claim, equilibrium, error)
+
     def value(self, t: Array, state: PyTree) -> Array:
         if self.claim.candidate is None:
             return jnp.reshape(self.network.lyapunov(t, state, self.equilibrium), ())
@@ -63,7 +66,7 @@ class Energy:
             return jnp.array(True)
         return self.network.lyapunov_applies(t, state, self.equilibrium) & jnp.isfinite(self.error)
 
-    def _parts(self, t: Array, state: PyTree) -> tuple[Array, Array, Array]:
+    def parts(self, t: Array, state: PyTree) -> tuple[Array, Array, Array]:
         """∂V/∂t with the claimed rate, ∇V, and the field."""
         value, (drift, slope) = jax.value_and_grad(self.value, argnums=(0, 1))(t, state)
         if self.claim.rate is not None:
@@ -72,7 +75,7 @@ class Energy:
 
     def change(self, t: Array, state: PyTree) -> tuple[Array, Array]:
         """dV/dt, and the sum of the sizes of its terms."""
-        drift, slope, field = self._parts(t, state)
+        drift, slope, field = self.parts(t, state)
         return drift + dot(slope, field), jnp.abs(drift) + dot(jnp.abs(slope), jnp.abs(field))
 
     def glance(self, t: Array, state: PyTree) -> tuple[Array, Array, Array]:
@@ -91,14 +94,14 @@ class Energy:
         y, unravel = ravel_pytree(state)
         nudge = probe_direction(y.size) * jnp.maximum(1, jnp.abs(y))
         points = jnp.stack([y, y + 200 * machine_eps() * nudge])
-        drift, slope, field = jax.vmap(lambda y: self._parts(t, unravel(y)))(points)
+        drift, slope, field = jax.vmap(lambda y: self.parts(t, unravel(y)))(points)
         change = drift[0] + dot(slope[0], field[0])
         size = jnp.abs(drift[0]) + dot(jnp.abs(slope[0]), jnp.abs(field[0]))
         noise = jnp.abs(drift[1] - drift[0]) + by_precision(1e-9, 1e-4) * size
         noise += jnp.sum(jnp.abs(slope[0])) * jnp.max(jnp.abs(field[1] - field[0]))
         noise += jnp.sum(jnp.abs(field[0])) * jnp.max(jnp.abs(slope[1] - slope[0]))
         if self.equilibrium is not None:
-            moved = lambda limit: Energy(self.network, self.claim, limit).change(t, state)[0]
+            moved = lambda limit: self.about(limit, 0.0).change(t, state)[0]
             pull = ravel_pytree(jax.grad(moved)(self.equilibrium))[0]
             reach = self.error * jnp.maximum(1, jnp.abs(ravel_pytree(self.equilibrium)[0]))
             noise += dot(jnp.abs(jnp.nan_to_num(pull)), reach)

@@ -15,6 +15,7 @@ from ..numerics._arrays import float_leaves, positive, random_key, whole
 from ..problems._check import check_function
 from ..problems._problem import as_pytree
 from ._energy import Claim
+from ._hunt import hunt
 from ._region import Region
 from ._sweep import as_starts, make_settings, sweep
 from ._verdict import LyapunovReport, with_findings
@@ -25,6 +26,7 @@ def check_lyapunov(
     starts: Any,
     candidate: Callable | None = None,
     t1: Any = None,
+    search: bool = False,
     *,
     rate: Any = None,
     region: tuple[PyTree, PyTree] | None = None,
@@ -41,6 +43,8 @@ def check_lyapunov(
         starts: One row for each start.
         candidate: A function `fn(t, state)` to check everywhere, in place of the network's own.
         t1: How long each trajectory runs; by default until it settles.
+        search: Also climb dV/dt by gradient ascent within the box, to find what sampling misses,
+            and check that V is least at the equilibrium.
         rate: Check the stronger claim dV/dt ≤ −rate·V.
         region: `(lower, upper)` for x in the sampled box. By default the box is the least that
             holds every start and every limit.
@@ -59,6 +63,8 @@ def check_lyapunov(
     raise_if_refused(network, members.status)
     report = with_findings(LyapunovReport(), members.finding, rate is not None)
     box = Region.around(network, claim, starts, members, region)
-    if box is not None and samples:
-        report = with_findings(report, box.check(box.draw(key, samples)), rate is not None)
-    return report
+    if box is None or not (samples or search):
+        return report
+    points = box.draw(key, max(samples, 256 * search))
+    report = with_findings(report, box.check(points), rate is not None)
+    return hunt(box, points, report) if search else report

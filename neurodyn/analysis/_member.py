@@ -2,11 +2,12 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
-from ..integrate._run import Settings, first_state, run
+from ..integrate._run import Settings, default_tol, first_state, run
 from ..integrate._solve import settling
 from ..integrate._status import Status
 from ..integrate._stepper import Progress, Stepper
@@ -38,7 +39,6 @@ class _Diagnostics:
     def __init__(self, energy: Energy, stepper: Stepper) -> None:
         self.energy, self.stepper = energy, stepper
         self.glance = stepper.flow.adapt(energy.glance)
-        self.resolution = stepper.flow.adapt(lambda t, y: (energy.network.resolution(t, y),))
 
     def start(self) -> tuple:
         zero, count = jnp.zeros((), float_type()), jnp.zeros((), jnp.int32)
@@ -56,7 +56,17 @@ class _Diagnostics:
             # A stiff field magnifies the error in y, so the step itself is the better measure.
             when = (t + after.t) / 2
             velocity = (after.y - y) / (after.t - t)
-        marks = _rates.mark(marks, when, velocity, believed, self.resolution(t, y)[0])
+        floor = jnp.zeros_like(t)
+        if self.energy.network.problem.time_varying:
+            # The optimum moves, so the speed never falls. The energy is the error's square.
+            velocity = jnp.sqrt(self.energy.value(t, self.stepper.flow.state(y)))
+            when, floor = t, 1e3 * self.stepper.rtol
+        if (width := self.energy.network.kink_width(t)) is not None:
+            # The narrowing kink drags x along. That motion, and the weight's, is not convergence.
+            narrowing = jax.grad(self.energy.network.kink_width)(t)
+            floor = 30 * (width + jnp.abs(narrowing))
+            velocity = self.energy.network.output(self.stepper.flow.state(velocity))
+        marks = _rates.mark(marks, when, velocity, believed, floor)
         change, applies, suspect = self.glance(t, y)
         seen = after.t > t
         worse = (suspect & ~found.violated) | ((suspect == found.violated) & (change > found.worst))
@@ -71,18 +81,17 @@ class _Diagnostics:
         return marks, found._replace(state=state, violated=violated)
 
 
-def find_equilibrium(network: AbstractNetwork, state: PyTree) -> tuple[PyTree, Array]:
-    """The limit from this state, and a bound on its error: infinity if the run found none."""
-    tol = jnp.asarray(by_precision(1e-8, 1e-4))
-    tol = jnp.maximum(tol, network.accuracy)
+def find_equilibrium(network: AbstractNetwork, state: PyTree) -> tuple[PyTree, Array, Array]:
+    """The limit from this state, a bound on its error (infinite if none was found), and when."""
+    tol = default_tol(network)
     end = run(network, state, jnp.array(False), settling(network, state, tol, jnp.int32(5_000)))
     error = 100 * end.report.error + by_precision(1e-12, 1e-5)
-    return end.state, jnp.where(end.status == Status.SOLVED, error, jnp.inf)
+    return end.state, jnp.where(end.status == Status.SOLVED, error, jnp.inf), end.t
 
 
 def energy_from(network: AbstractNetwork, claim: Claim, state: PyTree) -> Energy:
     if needs_equilibrium(network, claim, state):
-        return Energy(network, claim, *find_equilibrium(network, state))
+        return Energy(network, claim, *find_equilibrium(network, state)[:2])
     return Energy(network, claim)
 
 

@@ -75,8 +75,8 @@ class Region(eqx.Module):
         # The cube favours early times, when a guide or a smoothing changes most.
         return self.horizon * point[0] ** 3, state
 
-    def check(self, points: np.ndarray) -> Finding:
-        return map_rows(_look, (self,), points, chunk_size(len(points), 3 * self.size))
+    def check(self, points: np.ndarray, chunk: int | None = None) -> Finding:
+        return map_rows(_look, (self,), points, chunk or chunk_size(len(points), 3 * self.size))
 
 
 def _look(region: Region, point: Array) -> Finding:

@@ -5,11 +5,13 @@ from typing import Any
 import diffrax
 import numpy as np
 
-from ..integrate._batch import count_rows, progress_bar
+from ..integrate._batch import count_rows, progress_bar, take
 from ..integrate._simulate import raise_if_refused
+from ..integrate._solve import advice_for
 from ..integrate._status import STATUSES
 from ..networks._base import AbstractNetwork, check_network
 from ..numerics._arrays import float_leaves
+from ..problems._flat import Flat
 from ._attractors import Group, assign
 from ._energy import Claim
 from ._rates import DECAYS, UNMEASURED
@@ -67,6 +69,14 @@ def study(
         tally(rows.decay, DECAYS),
         described,
         network,
-        {status: network.advice(status) for status in STATUSES},
+        _advice(network, take(m.x, (0, ...)), set(tally(rows.status, STATUSES))),
         rows,
     )
+
+
+def _advice(network: AbstractNetwork, x: Any, seen: set[str]) -> dict[str, str]:
+    if seen <= {"solved"}:
+        return {}
+    smoothing = network.kink_width(0.0) is not None
+    texts = advice_for(network.advice, Flat(network.problem, x), smoothing)
+    return {status: text for status, text in zip(STATUSES, texts, strict=True) if status in seen}

@@ -19,7 +19,8 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
 from .. import examples
-from ..networks._base import AbstractNetwork, as_start, network_classes
+from ..analysis._gain_files import load_gains
+from ..networks._base import AbstractNetwork, as_start, network_named
 from ..networks._choice import default_network
 from ..networks._guides import ArctanGuide, PowerGuide
 from ..numerics._arrays import whole
@@ -54,6 +55,7 @@ def add_case_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--network", metavar="NAME", help="a network from `neurodyn list`, or from your file")
     add("--set", action="append", default=[], metavar="GAIN=VALUE", help="such as mu=5; repeatable")
+    add("--gains", metavar="FILE", help="load gains that `neurodyn tune --save` wrote")
 
 
 def add_seed(parser: argparse.ArgumentParser) -> None:
@@ -109,20 +111,14 @@ def load_source(options: argparse.Namespace) -> Case:
 def load_case(options: argparse.Namespace) -> Case:
     case = load_source(options)
     if options.network or options.set:
-        old = case.network if options.network else case.chosen()
-        cls = find_network(options.network) if options.network else type(old)
+        old = case.chosen()
+        cls = network_named(options.network) if options.network else type(old)
         case.network = _build(cls, case.problem, old, options.set)
         # A horizon suits only the network and the gains that it came with.
         case.t1 = case.t1 if cls is type(old) and not options.set else None
+    if options.gains:
+        case.network = load_gains(options.gains, case.chosen())
     return case
-
-
-def find_network(name: str) -> type[AbstractNetwork]:
-    squeeze = lambda text: text.lower().replace("-", "").replace("_", "")
-    for known, cls in network_classes().items():
-        if squeeze(known) == squeeze(name):
-            return cls
-    raise ValueError(f"There is no network {name!r}. Choose from {', '.join(network_classes())}.")
 
 
 def _build(cls: type, problem: Problem, old: Any, assignments: list[str]) -> AbstractNetwork:
@@ -138,10 +134,7 @@ def _build(cls: type, problem: Problem, old: Any, assignments: list[str]) -> Abs
             values["rho"] = None
         values[name] = _value(name, text)
     if first == "network":
-        inner = old.network if type(old) is cls else old
-        if inner is None:
-            raise ValueError(f"{cls.__name__} wraps a network, so the file must define `network`.")
-        return cls(inner, **values)
+        return cls(old.network if type(old) is cls else old, **values)
     return cls(problem, **values)
 
 

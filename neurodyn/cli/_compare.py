@@ -3,7 +3,8 @@
 import argparse
 
 from ..analysis._compare import compare
-from ._case import add_source_options, count, find_network, load_source
+from ..networks._base import network_named
+from ._case import add_source_options, count, load_source
 from ._output import Result
 
 _REPORTED = "name neurons status settling_time kkt_error objective x steps seconds"
@@ -20,7 +21,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(options: argparse.Namespace) -> Result:
     case = load_source(options)
     names = [name for word in options.networks or () for name in word.split(",")]
-    networks = [find_network(name)(case.problem) for name in names] or case.problem
+    networks = [network_named(name)(case.problem) for name in names] or case.problem
     result = compare(networks, case.start(), options.tol, options.max_steps)
     entries = [{name: getattr(e, name) for name in _REPORTED.split()} for e in result.entries]
     solved = any(entry.status == "solved" for entry in result.entries)

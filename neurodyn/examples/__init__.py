@@ -1,9 +1,10 @@
 """Named problems with known answers."""
 
-from . import _smooth
+from . import _markowitz, _nonsmooth, _smooth, _tracking
 from ._example import Example
+from ._markowitz import markowitz_market
 
-__all__ = ["Example", "load", "names"]
+__all__ = ["Example", "load", "markowitz_market", "names"]
 
 _BUILDERS = {
     "cubic-sphere": _smooth.cubic_sphere,
@@ -13,6 +14,11 @@ _BUILDERS = {
     "spiral": _smooth.spiral,
     "box-volume": _smooth.box_volume,
     "least-norm": _smooth.least_norm,
+    "nonsmooth-exp": _nonsmooth.nonsmooth_exp,
+    "nonsmooth-cos": _nonsmooth.nonsmooth_cos,
+    "least-deviation": _nonsmooth.least_deviation,
+    "arm": _tracking.arm,
+    "markowitz": _markowitz.markowitz,
 }
 
 

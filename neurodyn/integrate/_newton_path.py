@@ -1,8 +1,8 @@
 """Long Euler steps along `ComplementarityNewton`'s flow, for a convex QP.
 
 The flow's law makes an Euler step of length 1/ρ exact for the linear rows, so a few long steps do.
-Each is cut until every |φ| ≤ 2√ε (Burke and Xu), and √ε may be lowered more slowly than Ψ. The linear
-solve uses the QP's structure: the inequalities are eliminated, and bounds are a diagonal.
+Each is cut until every |φ| ≤ 2√ε (Burke and Xu), and √ε may be lowered more slowly than Ψ.
+The linear solve uses the QP's structure: inequalities are eliminated, and bounds are a diagonal.
 """
 
 from typing import Any, NamedTuple
@@ -119,7 +119,9 @@ class Path:
         moved = jax.tree.map(
             lambda a, b, c: a + length[pick] * (b + share[pick] * c), y, centre, shrink
         )
-        return moved, jnp.maximum(roots[pick], machine_eps()), length[pick]
+        # Short steps mean that the path turns too sharply here, and a wider smoothing rounds it.
+        widened = jnp.where(length[pick] < 0.15, 2, 1) * roots[pick]
+        return moved, jnp.maximum(widened, machine_eps()), length[pick]
 
     def error(self, y: Iterate, unit: Vector) -> Array:
         """A cheap likeness of the KKT error, which only decides when to stop."""
@@ -150,22 +152,23 @@ class End(NamedTuple):
 
 
 def follow(path: Path, x0: Vector, unit: Vector, target: Array, max_steps: Array) -> End:
-    """Step until the error is under `target`, or has stopped falling. `unit` is 1 in user's units."""
+    """Step until the error is under `target`, or has stopped falling. `unit` is the user's 1."""
 
     def body(carry: tuple) -> tuple:
-        y, root, idle, end = carry
+        y, root, lowest, idle, end = carry
         after, lowered, length = path.step(y, root)
         error = path.error(after, unit)
         best, least = select(error < end.error, (after, error), end[:2])
-        gaining = (error < 0.7 * end.error) | ((lowered < 0.985 * root) & (root > 1e-3 * least))
+        gaining = (error < 0.7 * end.error) | ((lowered < 0.9 * lowest) & (root > 1e-3 * least))
         # Near the answer a step that gains nothing means that rounding has taken over.
-        idle = jnp.where(gaining, 0, idle + jnp.where(least < 1e3 * target, 8, 1))
+        idle = jnp.where(gaining, 0, idle + jnp.where(least < 1e3 * target, 16, 1))
         idle = jnp.where(jnp.isfinite(error), idle, 99)
-        return after, lowered, idle, End(best, least, end.steps + 1, end.time + length)
+        lowest = jnp.where(gaining, jnp.minimum(lowest, lowered), lowest)
+        return after, lowered, lowest, idle, End(best, least, end.steps + 1, end.time + length)
 
     def going(carry: Any) -> Array:
-        _, _, idle, end = carry
-        return (end.error > target) & (idle < 24) & (end.steps < max_steps)
+        idle, end = carry[3:]
+        return (end.error > target) & (idle < 48) & (end.steps < max_steps)
 
     s = path.system
     y = Iterate(x0, jnp.zeros_like(s.b), jnp.zeros_like(s.h))
@@ -173,4 +176,4 @@ def follow(path: Path, x0: Vector, unit: Vector, target: Array, max_steps: Array
     root = jnp.maximum(1, jnp.maximum(largest(h), 2 * largest(jnp.minimum(slack, 0))))
     zero = jnp.zeros((), jnp.int32)
     end = End(y, path.error(y, unit), zero, jnp.zeros(()))
-    return jax.lax.while_loop(going, body, (y, root, zero, end))[3]
+    return jax.lax.while_loop(going, body, (y, root, root, zero, end))[4]

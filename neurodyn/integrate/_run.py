@@ -11,8 +11,10 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
 from ..networks._base import AbstractNetwork, State
-from ..numerics._arrays import largest, machine_eps, select
+from ..numerics._arrays import by_precision, largest, machine_eps, select
 from ..problems._check import check_problem
+from ..problems._flat import Flat
+from ..problems._kinks import rounded
 from ..problems._kkt import Report, kkt, lengths
 from ._flow import Flow, total
 from ._solvers import UnrolledTsit5, own_solver
@@ -66,7 +68,18 @@ def first_state(network: AbstractNetwork, x0: PyTree) -> tuple[PyTree, Array]:
 
 
 def judge(network: AbstractNetwork, t: Array, state: PyTree) -> Report:
-    return kkt(*network.judged(t, state))
+    return kkt(*network.judged(t, state), network.kink_width(t))
+
+
+def smooth_view(network: AbstractNetwork, t: Array, state: PyTree) -> Flat:
+    """The problem as the network sees it, which has the derivatives that the user's may lack."""
+    return rounded(network.judged(t, state)[0], network.kink_width(t))
+
+
+def default_tol(network: AbstractNetwork | None = None, kinks: bool = False) -> Array:
+    """For a single solve. Rounding inside a smoothed kink limits what can be shown there."""
+    kinks = kinks or (network is not None and network.kink_width(0.0) is not None)
+    return jnp.asarray(by_precision(1e-6, 1e-3) if kinks else by_precision(1e-8, 1e-4))
 
 
 def run(
@@ -86,6 +99,10 @@ def run(
     watcher: Watcher = _Unwatched() if watch is None else watch(stepper)
 
     def stride(carry: tuple[Progress, Any], strictness: Any = 1.0) -> tuple[Progress, Any]:
+        if (width := network.kink_width(carry[0].t)) is not None:
+            # A step error wider than a kink would chatter across it.
+            needed = settings.rtol / jnp.maximum(width / 10, 20 * machine_eps())
+            strictness = jnp.maximum(strictness, needed)
         after = stepper.advance(carry[0], 4 if explicit else 1, strictness)
         return after, watcher.update(carry[1], carry[0], after)
 
@@ -98,8 +115,12 @@ def run(
     if settings.t1 is None:
         # The verdict costs as much as many explicit steps, and less than one implicit step.
         strides = 8 if explicit else 1
-        leg = lambda carry, strict: jax.lax.fori_loop(0, strides, lambda _, c: stride(c, strict), carry)
-        (last, notes), report = _settle(stepper, leg, verdict, carry, settings.tol)
+        leg = lambda carry, strict: jax.lax.fori_loop(
+            0, strides, lambda _, c: stride(c, strict), carry
+        )
+        (last, notes), report = _settle(
+            stepper, leg, verdict, carry, settings.tol, network.kink_width
+        )
     else:
         last, notes = jax.lax.while_loop(lambda c: c[0].status == RUNNING, stride, carry)
         report = verdict(last)
@@ -111,8 +132,8 @@ class _Settling(NamedTuple):
     carry: tuple[Progress, Any]
     best: tuple[Array, Any, Report]
     """Time, state and report: the best if it is within the tolerance, else the latest."""
-    mark: tuple[Array, Array]
-    """The time and the error when the run last made headway."""
+    mark: tuple[Array, Array, Any]
+    """The time, error and state when the run last made headway."""
     strictness: Array
     spare: Array
     idle: Array
@@ -121,25 +142,26 @@ class _Settling(NamedTuple):
 
 
 def _settle(
-    stepper: Stepper, leg: Callable, verdict: Callable, carry: tuple, tol: Array
+    stepper: Stepper, leg: Callable, verdict: Callable, carry: tuple, tol: Array, width: Callable
 ) -> tuple[tuple[Progress, Any], Report]:
     def body(s: _Settling) -> _Settling:
         # The first pass only judges the start, so that the verdict is compiled once.
-        before = s.carry[0]
         p, notes = select(s.begun, leg(s.carry, s.strictness), s.carry)
         report = verdict(p)
         met = s.best[2].error <= tol
         best = select(met & ~(report.error < s.best[2].error), s.best, (p.t, p.y, report))
-        # Convergence is fast at the end, so a few more legs buy a wide margin.
-        spare = s.spare + met
-        done = (report.error <= 1e-3 * tol) | (spare >= 3)
-        headway = (p.t > 2 * s.mark[0]) | (report.error < 0.9 * s.mark[1])
-        mark = select(headway, (p.t, jnp.minimum(s.mark[1], report.error)), s.mark)
-        idle = jnp.where(headway, 0, s.idle + (stepper.distance(before.y, p.y) < 1))
+        # A few more legs buy a wide margin, so go on for as long as they gain anything.
+        ripe = met if width(p.t) is None else met & (width(p.t) < 1.01 * width(FOREVER))
+        spare = s.spare + ripe * jnp.where(report.error < s.best[2].error, 1, 30).astype(jnp.int32)
+        done = (report.error <= 1e-3 * tol) | (spare >= 120)
+        moved = stepper.distance(s.mark[2], p.y) > 100
+        headway = moved | (p.t > 2 * s.mark[0]) | (report.error < 0.9 * s.mark[1])
+        mark = select(headway, (p.t, jnp.minimum(s.mark[1], report.error), p.y), s.mark)
+        idle = jnp.where(headway, 0, s.idle + 1)
         # A run can hover at the step tolerance, as on a kink of the field; a finer one frees it.
-        finer = jnp.minimum(10 * s.strictness, stepper.rtol / (20 * machine_eps()))
-        strictness = jnp.where(idle // 8 > s.idle // 8, jnp.maximum(finer, 1), s.strictness)
-        stalled = (p.status == Status.UNFINISHED) | ((p.status == RUNNING) & (idle > 100))
+        finer = jnp.clip(stepper.rtol / (20 * machine_eps()), 1, 10 * s.strictness)
+        strictness = jnp.where(moved, 1, jnp.where(idle % 20 == 19, finer, s.strictness))
+        stalled = (p.status == Status.UNFINISHED) | ((p.status == RUNNING) & (idle > 200))
         p = p._replace(status=jnp.where(stalled, Status.STALLED, p.status).astype(jnp.int32))
         done = done | (p.status != RUNNING)
         return _Settling((p, notes), best, mark, strictness, spare, idle, done, jnp.array(True))
@@ -149,7 +171,16 @@ def _settle(
     blank = jax.tree.map(
         lambda a: jnp.full(a.shape, jnp.inf, a.dtype), jax.eval_shape(verdict, first)
     )
-    start = _Settling(carry, (first.t, first.y, blank), (first.t, blank.error), first.t + 1, zero, zero, no, no)
+    start = _Settling(
+        carry,
+        (first.t, first.y, blank),
+        (first.t, blank.error, first.y),
+        first.t + 1,
+        zero,
+        zero,
+        no,
+        no,
+    )
     end = jax.lax.while_loop(lambda s: ~s.done, body, start)
     (last, notes), (t, y, report) = end.carry, end.best
     return (last._replace(t=t, y=y), notes), report
@@ -176,6 +207,7 @@ def _diagnose(
         ((status == Status.BAD_START) | (status == Status.REFUSED), status),
         (report.error <= tol, Status.SOLVED),
         (collapsed & grown, Status.DIVERGED),
+        ((status == Status.DIVERGED) & ~grown & (report.feasibility > tol), Status.INFEASIBLE),
         (broken & (status != Status.DIVERGED), Status.NOT_FINITE),
         (stopped & (tol < 10 * machine_eps()), Status.LOW_PRECISION),
         (((status == Status.STALLED) | still) & (report.feasibility > tol), Status.INFEASIBLE),

@@ -21,7 +21,7 @@ from ..numerics._arrays import (
 )
 from ._flow import total
 from ._run import first_state
-from ._solvers import check_solver, own_solver
+from ._solvers import check_solver, is_stiff, own_solver
 from ._status import STATUSES, Status, explain, named
 from ._stepper import runaway
 
@@ -79,8 +79,9 @@ def simulate(
         network: Any network.
         x0: The start, or a whole `State`.
         ts: Rising times at which to save; the first need not be 0.
-        rtol: The relative tolerance of each step: 1e-8, or 1e-5 in float32.
-        atol: The absolute one: 1e-10, or 1e-6 in float32.
+        rtol: The relative tolerance of each step: 1e-10, or 1e-8 for a stiff network, or 1e-5
+            in float32.
+        atol: The absolute one: 1e-11, 1e-10 and 1e-6, likewise.
         solver: An adaptive diffrax solver; by default the network's own.
         max_steps: The most steps to try.
         adjoint: diffrax's method of differentiation. Forward mode needs `diffrax.ForwardMode()`.
@@ -92,6 +93,10 @@ def simulate(
         raise ValueError(f"ts must be a list of times, but it has shape {ts.shape}.")
     if not is_traced(ts) and not (np.isfinite(ts).all() and (np.diff(ts, prepend=0) >= 0).all()):
         raise ValueError("ts must be finite, rising, and not negative.")
+    if not is_stiff(network):
+        # An explicit solver pays little for this, and exact laws then hold to 1e-8.
+        rtol = by_precision(1e-10, None) if rtol is None else rtol
+        atol = by_precision(1e-11, None) if atol is None else atol
     options = (*step_tolerances(rtol, atol), solver, whole(max_steps, "max_steps"), adjoint)
     result = _simulate(float_leaves(network), float_tree(x0, "x0"), ts, *options)
     raise_if_refused(network, result.status_code)

@@ -23,11 +23,13 @@ from ..numerics._arrays import (
 from ..problems._check import check_problem
 from ..problems._flat import Flat
 from ..problems._kind import UNKNOWN, active_rows, curvature
+from ..problems._kinks import has_affine_equalities, has_kinks, kink_advice, rounded
 from ..problems._problem import Problem
 from ..problems._quadratic import QuadraticProgram
 from ._implicit import differentiable
 from ._rodas import Rodas4
-from ._run import Outcome, Settings, first_state, run
+from ._run import Outcome, Settings, default_tol, first_state, run
+from ._scaled import Method
 from ._simulate import raise_if_refused
 from ._solution import Solution
 from ._solve_general import solve_general
@@ -55,7 +57,7 @@ def solve(
         network_or_problem: A network runs as it is, and succeeds at any KKT point. A problem is
             scaled and given a network, and does not stop at a saddle or a maximum.
         x0: The start. It may be left out if QP data or array bounds fix the shape of x.
-        tol: 1e-8 by default, or 1e-4 in float32.
+        tol: By default 1e-8, or 1e-6 with kinks; in float32, 1e-4 and 1e-3.
         max_steps: The most steps to try; 50,000 by default.
         solver: An adaptive diffrax solver. By default it is `Rodas4`, or the network's own for
             more than 150 states. A QP with no solver takes long Euler steps.
@@ -64,7 +66,7 @@ def solve(
     if not isinstance(subject, Problem | AbstractNetwork):
         raise TypeError(f"solve needs a Problem or a network, but got {subject!r:.40}.")
     problem = subject if isinstance(subject, Problem) else subject.problem
-    if problem.time_varying:
+    if subject is problem and problem.time_varying:
         raise ValueError(
             "This problem varies in time, so it has no limit. Use Zeroing, with simulate or study."
         )
@@ -101,60 +103,65 @@ def settling(
 
 
 class _Route(NamedTuple):
-    """`find` returns the outcome and the kind; `judged` gives the problem at its state."""
+    """`find` gives the outcome and perhaps its kind; `judged` gives the problem at its state."""
 
     name: str
     find: Callable[[], tuple[Outcome, Any]]
     judged: Callable[[Outcome], Flat]
+    kink_width: Callable[[Outcome], Any] = lambda end: None
     advice: Callable[[str], str] = lambda status: ""
 
 
 def _network_route(
     network: AbstractNetwork, x0: PyTree, tol: Any, steps: Array, solver: Any
 ) -> _Route:
+    tol = default_tol(network) if tol is None else tol
+
     def find() -> tuple[Outcome, None]:
         state, refused = first_state(network, x0)
         return run(network, state, refused, settling(network, state, tol, steps, solver)), None
 
     judged = lambda end: network.judged(end.t, end.state)[0]
-    return _Route(type(network).__name__, find, judged, network.advice)
-
-
-def _route(subject: Any, x0: PyTree, tol: Any, steps: Array, solver: Any) -> _Route:
-    tol = jnp.asarray(by_precision(1e-8, 1e-4)) if tol is None else tol
-    if isinstance(subject, AbstractNetwork):
-        return _network_route(subject, x0, tol, steps, solver)
-    check_problem(subject, x0)
-    judged = lambda end: Flat(subject, end.state)
-    if isinstance(subject, QuadraticProgram) and solver is None:
-        return _Route(
-            "ComplementarityNewton", lambda: (solve_qp(subject, x0, tol, steps), None), judged
-        )
     return _Route(
-        "AugmentedLagrangian", lambda: solve_general(subject, x0, tol, steps, solver), judged
+        type(network).__name__, find, judged, lambda end: network.kink_width(end.t), network.advice
     )
+
+
+def _problem_route(problem: Problem, x0: PyTree, tol: Any, steps: Array, solver: Any) -> _Route:
+    check_problem(problem, x0)
+    flat, judged = Flat(problem, x0), lambda end: Flat(problem, end.state)
+    kinks = has_kinks(flat)
+    tol = default_tol(kinks=kinks) if tol is None else tol
+    if isinstance(problem, QuadraticProgram) and solver is None:
+        return _Route(
+            "ComplementarityNewton", lambda: (solve_qp(problem, x0, tol, steps), None), judged
+        )
+    method = Method(kinks, inclusion=kinks and has_affine_equalities(flat))
+    find = lambda: solve_general(problem, x0, tol, steps, solver, method)
+    return _Route(method.name, find, judged, lambda end: end.notes)
 
 
 @eqx.filter_jit
 def _solve(subject: Any, x0: PyTree, tol: Any, steps: Any, solver: Any) -> Solution:
-    route = _route(subject, x0, tol, steps, solver)
+    choose: Callable = _problem_route if isinstance(subject, Problem) else _network_route
+    route = choose(subject, x0, tol, steps, solver)
+    seen = lambda end: rounded(route.judged(end), route.kink_width(end))
 
     def find() -> tuple:
         end, kind = route.find()
-        flat = route.judged(end)
-        return (
-            end,
-            curvature(flat, end.report).kind if kind is None else kind,
-            active_rows(flat, end.report),
-        )
+        kind = curvature(seen(end), end.report).kind if kind is None else kind
+        return end, kind, active_rows(seen(end), end.report)
 
     end, kind, active = detached(find)
-    flat = route.judged(end)
+    exact, flat = route.judged(end), seen(end)
     success = end.status == Status.SOLVED
     x, multipliers = differentiable(flat, end.report.multipliers, active, success)
+    objective = flat.f(x)
+    if route.kink_width(end) is not None:
+        objective += jax.lax.stop_gradient(exact.f(exact.x) - objective)
     return Solution(
         x=flat.unravel(x),
-        objective=flat.f(x),
+        objective=objective,
         success=success,
         kkt_error=end.report.error,
         eq_multipliers=multipliers.eq,
@@ -166,5 +173,12 @@ def _solve(subject: Any, x0: PyTree, tol: Any, steps: Any, solver: Any) -> Solut
         kind_code=jnp.where(success | (end.status == Status.NOT_A_MINIMUM), kind, UNKNOWN),
         _worst=jnp.argmax(end.report.gaps),
         network=route.name,
-        _advice=tuple(route.advice(status) for status in STATUSES),
+        _advice=advice_for(route.advice, exact, route.kink_width(end) is not None),
     )
+
+
+def advice_for(own: Callable[[str], str], flat: Flat, smoothing: bool) -> tuple[str, ...]:
+    """For each status, the network's advice, and the problem's if a kink may be to blame."""
+    kinks = kink_advice(flat, smoothing)
+    restless = ("unfinished", "max steps", "stalled", "singular", "not finite")
+    return tuple(f"{own(s)} {kinks if s in restless else ''}".strip() for s in STATUSES)

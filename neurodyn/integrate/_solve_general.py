@@ -1,76 +1,32 @@
-"""Solving a general problem: rounds of a scaled `AugmentedLagrangian`.
+"""Solving a general problem: rounds of a scaled network.
 
 A round that fails is followed by one with a larger penalty. A round that ends at a saddle or a
 maximum is followed by one that starts a little way down from it.
 """
 
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.tree_util import Partial
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
-from ..networks._augmented_lagrangian import AugmentedLagrangian
-from ..networks._base import AbstractNetwork, State
-from ..numerics._arrays import by_precision, largest, machine_eps, probe_direction, ratio, select
+from ..numerics._arrays import by_precision, largest, probe_direction, ratio, select
 from ..problems._bounds import inside
-from ..problems._flat import Flat, Multipliers, Vector, jacobian
+from ..problems._flat import Flat, Vector, jacobian
 from ..problems._kind import DEGENERATE, MINIMUM, UNKNOWN, curvature
+from ..problems._kinks import rounded
 from ..problems._kkt import Report
 from ..problems._problem import Problem
-from ..problems._scaling import Scales, local_scales
+from ..problems._scaling import local_scales
 from ._rodas import Rodas4
 from ._run import Outcome, Settings, run
+from ._scaled import Method, Scaled
 from ._status import Status
 
 _ROUNDS = 12
 _FAILURES = 5
 _ROUND_STEPS = 1_500
-
-
-class _Scaled(AbstractNetwork):
-    """`AugmentedLagrangian` on the scaled problem, judged on the user's own.
-
-    Its flow can cross a bound. With `fenced`, the functions never see a point outside.
-    """
-
-    like: PyTree
-    scales: Scales
-    rho: Array
-    fenced: Array
-    integrator: ClassVar[str] = "rosenbrock"
-
-    def _held(self, flat: Flat, x: Vector, always: bool = False) -> Vector:
-        if self.problem.bounds is None:
-            return x
-        lower, upper = flat.bounds()
-        margin = jnp.where(self.fenced & (lower < upper), 100 * machine_eps() * self.scales.x, 0)
-        held = jnp.clip(x, lower + margin, upper - margin)
-        # The value is the bound's, and the derivative still that of x.
-        held = jax.lax.stop_gradient(held) + (x - jax.lax.stop_gradient(x))
-        return held if always else jnp.where(self.fenced, held, x)
-
-    def __call__(self, t: Any, state: State, args: Any = None) -> State:
-        flat, s = Flat(self.problem, self.like), self.scales
-        seen = lambda z: self._held(flat, s.x * z)
-        walls = lambda fn, count, z: fn(s.x * z)[count:]
-        f = lambda z: s.f * flat.f(seen(z))
-        h = lambda z: s.h * jnp.concatenate([flat.eq(seen(z)), walls(flat.h, flat.n_eq, z)])
-        g = lambda z: s.g * jnp.concatenate([flat.ineq(seen(z)), walls(flat.g, flat.n_ineq, z)])
-        scaled = Problem(Partial(f), Partial(h), Partial(g))
-        return AugmentedLagrangian(scaled, self.rho, 1.0)(t, state)
-
-    def output(self, state: State) -> PyTree:
-        flat = Flat(self.problem, self.like)
-        return flat.unravel(self._held(flat, self.scales.x * state.x, always=True))
-
-    def lyapunov(self, t: Any, state: State, equilibrium: PyTree = None) -> Array:
-        raise NotImplementedError("This network only solves.")
-
-    def multipliers(self, t: Any, state: State) -> Multipliers:
-        s = self.scales
-        return Flat(self.problem, self.like).split(state.lam * s.h / s.f, state.u * s.g / s.f)
 
 
 class _Round(NamedTuple):
@@ -90,37 +46,43 @@ class _Round(NamedTuple):
 
 
 def solve_general(
-    problem: Problem, x0: PyTree, tol: Array, max_steps: Array, solver: Any
+    problem: Problem, x0: PyTree, tol: Array, max_steps: Array, solver: Any, method: Method
 ) -> tuple[Outcome, Array]:
-    """The outcome, whose state is x, and the kind of point."""
+    """The outcome, whose state is x and whose notes are the kinks' width, and the kind of point."""
     flat = Flat(problem, x0)
     lower, upper = flat.bounds()
-    first = _usable(flat, jnp.clip(flat.x, lower, upper))
+    first = _usable(rounded(flat, method.kink_width(0.0)), jnp.clip(flat.x, lower, upper))
     at = lambda x: Flat(problem, flat.unravel(x))
 
+    # Too narrow a kink drowns in rounding and too wide a one biases f, at widths set by the data.
+    floors = jnp.array(
+        by_precision([1e-8, 1e-6, 1e-10, 1e-4, 1e-12], [1e-4, 1e-3, 1e-5, 1e-2, 1e-6])
+    )
+
     @jax.jit
-    def attempt(start: Vector, rho: Array, fenced: Array, budget: Array) -> tuple:
-        scales = local_scales(at(start))
-        network = _Scaled(problem, x0, scales, rho, fenced)
-        state = State(start / scales.x, lam=jnp.zeros(flat.m), u=jnp.zeros(flat.p))
+    def attempt(start: Vector, rho: Array, floor: Array, fenced: Array, budget: Array) -> tuple:
+        scales = local_scales(rounded(at(start), method.kink_width(0.0)))
+        network = Scaled(problem, x0, scales, rho, floor, fenced, method)
+        state = network.init(start)
         loose = solver is None or isinstance(solver, Rodas4)
         steps = (1e-3, by_precision(1e-5, 1e-4)) if loose else (1e-2 * tol, 1e-2 * tol)
         settings = Settings(None, tol, *steps, budget, solver)
         end = run(network, state, jnp.array(False), settings)
         here = Flat(problem, network.output(end.state))
-        pressure = largest(jnp.concatenate([end.state.lam, end.state.u]))
+        pressure = largest(ravel_pytree((end.state.lam, end.state.u, end.state.weight))[0])
         status = _reconsider(here, end, largest(end.state.x), pressure, tol)
         return (
-            end._replace(state=here.x, status=status),
-            curvature(here, end.report),
+            end._replace(state=here.x, status=status, notes=network.kink_width(end.t)),
+            curvature(rounded(here, network.kink_width(end.t)), end.report),
             here.f(here.x),
         )
 
     def body(r: _Round) -> _Round:
         budget = jnp.minimum(
-            _ROUND_STEPS if solver is None else max_steps, max_steps - r.best.steps
+            _ROUND_STEPS * (1 + 3 * method.kinks) if solver is None else max_steps,
+            max_steps - r.best.steps,
         )
-        end, shape, objective = attempt(r.start, r.rho, r.fenced, budget)
+        end, shape, objective = attempt(r.start, r.rho, floors[r.failures], r.fenced, budget)
         solved, had = end.status == Status.SOLVED, r.best.status == Status.SOLVED
         lower_down = objective < r.objective - tol * (jnp.abs(objective) + 1e-3 * end.report.scale)
         unbounded = end.status == Status.UNBOUNDED
@@ -138,17 +100,15 @@ def solve_general(
         found = best.status == Status.SOLVED
         kicks = jnp.where(better, 0, r.kicks + 1)
         unit = jnp.maximum(1, jnp.abs(best.state))
-        wobble = probe_direction(first.size) * jnp.cos(
-            r.number * 2.4 * jnp.arange(1, first.size + 1)
-        )
-        down = jnp.where(
-            largest(descent) > 0, descent * jnp.min(unit) + 0.01 * wobble, wobble * unit
-        )
+        across = jnp.arange(1, first.size + 1)
+        wobble = lambda turn: probe_direction(first.size) * jnp.cos(2.4 * turn * across)
+        aside = wobble(kicks // 2)
+        down = jnp.where(largest(descent) > 0, descent * jnp.min(unit) + 0.01 * aside, aside * unit)
         kicked = best.state + jnp.where(kicks % 2 == 0, 0.05, -0.05) * down / (1 + 9 * (kicks // 2))
 
         # A run that was only slow goes on. Any other begins again, off any point of symmetry.
         slow = (end.status == Status.MAX_STEPS) | (end.status == Status.STALLED)
-        again = first + 0.01 * 4.0**r.failures * wobble * jnp.maximum(1, jnp.abs(first))
+        again = first + 0.01 * 4.0**r.failures * wobble(r.number) * jnp.maximum(1, jnp.abs(first))
         start = jnp.where(found, kicked, jnp.where(slow, end.state, again))
         failures = r.failures + ~solved
         outside = (end.status == Status.SINGULAR) | (end.status == Status.NOT_FINITE)
@@ -165,7 +125,7 @@ def solve_general(
         return _Round(*following, best, kind, objective, descent)
 
     rho, no, zero = jnp.asarray(by_precision(1e3, 1e2), first.dtype), jnp.array(False), jnp.int32(0)
-    shapes = jax.eval_shape(attempt, first, rho, no, zero)[0]
+    shapes = jax.eval_shape(attempt, first, rho, floors[0], no, zero)[0]
     blank = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), shapes)
     blank = blank._replace(status=jnp.int32(Status.STALLED))
     r = _Round(first, rho, no, zero, zero, zero, no, blank, jnp.int32(UNKNOWN), rho, first)

@@ -47,13 +47,11 @@ class AbstractNetwork(eqx.Module):
 
     Attributes:
         integrator: "explicit" for Tsit5, or "rosenbrock" for a stiff field.
-        accuracy: The least KKT error that its equilibria can be expected to reach.
         tracks_time: Whether it accepts a problem that varies in time.
     """
 
     problem: Problem
     integrator: ClassVar[str] = "explicit"
-    accuracy: ClassVar[float] = 0.0
     tracks_time: ClassVar[bool] = False
 
     def __check_init__(self) -> None:
@@ -87,9 +85,9 @@ class AbstractNetwork(eqx.Module):
         """How fast theory lets the energy rise, if the field only approximates the ideal one."""
         return jnp.zeros(())
 
-    def resolution(self, t: Any, state: PyTree) -> Array:
-        """The speed under which such an approximation drives the motion, so no rate is fitted."""
-        return jnp.zeros(())
+    def kink_width(self, t: Any) -> Array | None:
+        """The width ε over which the field rounds the problem's kinks, if it does."""
+        return None
 
     def restrict(self, state: PyTree) -> PyTree:
         """Move a sampled state to where the energy is claimed to fall, if that is a thin set."""
@@ -152,3 +150,11 @@ def network_classes() -> dict[str, type[AbstractNetwork]]:
         if not inspect.isabstract(cls) and not cls.__name__.startswith(("_", "Abstract")):
             found[cls.__name__] = cls
     return dict(sorted(found.items()))
+
+
+def network_named(name: str) -> type[AbstractNetwork]:
+    squeeze = lambda text: text.lower().replace("-", "").replace("_", "")
+    for known, cls in network_classes().items():
+        if squeeze(known) == squeeze(name):
+            return cls
+    raise ValueError(f"There is no network {name!r}. Choose from {', '.join(network_classes())}.")

@@ -1,5 +1,7 @@
 """Gains: positive numbers, positive vectors or positive definite matrices."""
 
+import dataclasses
+import operator
 from typing import Any
 
 import equinox as eqx
@@ -9,6 +11,7 @@ from jaxtyping import Array
 
 from ..numerics._arrays import host_floats, is_traced, positive
 from ..numerics._linalg import dot
+from ..problems._problem import Problem
 
 
 def setting(**options: Any) -> Any:
@@ -49,3 +52,28 @@ def amplify(gain: Array, values: Array, name: str, size: int | None = None) -> A
     else:
         head, mean = gain.reshape(-1, *[1] * (values.ndim - 1)) * values[:size], jnp.mean(gain)
     return jnp.concatenate([head, mean * values[size:]])
+
+
+def with_weight(network: Any, multipliers: Array) -> Any:
+    """The network with its energy's weight `c` just above these multipliers."""
+    c = 1.01 * jnp.nanmax(multipliers)
+    return eqx.tree_at(lambda network: network.c, network, c, is_leaf=lambda leaf: leaf is None)
+
+
+def gains_of(module: Any, prefix: str = "") -> dict[str, Array]:
+    """Every gain by name. One inside a guide or a wrapped network has a dotted name."""
+    found = {}
+    for field in dataclasses.fields(module):
+        value = getattr(module, field.name)
+        if field.metadata.get("static") or not field.metadata.get("gain", True):
+            continue
+        if isinstance(value, eqx.Module) and not isinstance(value, Problem):
+            found |= gains_of(value, f"{prefix}{field.name}.")
+        elif isinstance(value, float) or eqx.is_inexact_array(value):
+            found[prefix + field.name] = value
+    return found
+
+
+def with_gains(network: Any, gains: dict[str, Any]) -> Any:
+    where = lambda network: [operator.attrgetter(name)(network) for name in gains]
+    return eqx.tree_at(where, network, list(gains.values()))

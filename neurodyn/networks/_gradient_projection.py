@@ -1,7 +1,6 @@
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
@@ -10,7 +9,7 @@ from ..numerics._arrays import by_precision, largest
 from ..problems._flat import Multipliers
 from ..problems._problem import Problem
 from ._base import AbstractNetwork
-from ._gains import metric_gain, scalar_gain, setting
+from ._gains import metric_gain, scalar_gain, setting, with_weight
 from ._guides import guide_gain, guide_rate, parse_guide
 from ._slacks import Lifted, plain, slack_start
 
@@ -71,10 +70,7 @@ class GradientProjection(AbstractNetwork):
         return jnp.array(True) if self.c is None else self.c > self._psi(state)
 
     def along(self, states: PyTree) -> AbstractNetwork:
-        if self.c is not None:
-            return self
-        c = 1.01 * jnp.nanmax(jax.vmap(self._psi)(states))
-        return eqx.tree_at(lambda network: network.c, self, c, is_leaf=lambda leaf: leaf is None)
+        return self if self.c is not None else with_weight(self, jax.vmap(self._psi)(states))
 
     def multipliers(self, t: Any, state: PyTree) -> Multipliers:
         lifted = Lifted(self.problem, state)

@@ -118,6 +118,8 @@ def probe_direction(size: int) -> np.ndarray:
 def largest(values: Array, axis: int | None = None) -> Array:
     """The largest magnitude; zero for an empty array, and NaN if any entry is."""
     size = jnp.abs(values)
+    if size.size == 0:  # The derivative of an empty maximum is NaN.
+        return jnp.sum(size, axis)
     # XLA's vectorised maximum can drop a NaN, which would hide a failure.
     return jnp.where(jnp.isnan(size).any(axis), jnp.nan, jnp.max(size, axis, initial=0.0))
 

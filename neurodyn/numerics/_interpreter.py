@@ -59,6 +59,8 @@ def reaches_output(closed: ClosedJaxpr, marked: Sequence[bool]) -> bool:
     """Whether any marked input can affect an output."""
 
     def rule(eqn: JaxprEqn, flags: list[bool]) -> list[bool]:
+        if (body := callee(eqn)) is not None:
+            return interpret(body, flags, rule, lambda _: False)
         return [any(flags)] * len(eqn.outvars)
 
     return any(interpret(closed, marked, rule, lambda _: False))

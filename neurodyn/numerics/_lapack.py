@@ -26,6 +26,8 @@ def _serial(fn: Callable, work: int, *args: Array, columns: bool = False) -> Any
     """`fn(*args)`, of `work` operations. With `columns`, the last is a matrix of right sides."""
     if jax.default_backend() != "cpu":
         return fn(*args)
+    # Inlined beside empty arrays, a LAPACK call can lose its attributes on the way into XLA.
+    fn = jax.jit(fn)
 
     @custom_vmap
     def many(*args: Array) -> Any:

@@ -9,7 +9,6 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
-from ..numerics._linalg import dot
 from ._problem import Problem, call
 
 Vector = Float[Array, " _"]
@@ -33,8 +32,8 @@ class Flat:
     def __init__(self, problem: Problem, x: PyTree, t: Any = 0.0) -> None:
         self.problem = problem
         self.x, self.unravel = ravel_pytree(x)
-        self._like = x
-        self._args = (t, *problem.args) if problem.time_varying else problem.args
+        self.like, self.t = x, t
+        self.args = (t, *problem.args) if problem.time_varying else problem.args
         self.below, self.above, self.fixed = problem.box.indices(x)
 
     @cached_property
@@ -54,14 +53,17 @@ class Flat:
         return self.n_ineq + self.below.size + self.above.size
 
     def bounds(self) -> tuple[Vector, Vector]:
-        return self.problem.box.vectors(self._like)
+        return self.problem.box.vectors(self.like)
+
+    def evaluate(self, fn: Callable, x: Vector) -> PyTree:
+        return call(fn, self.unravel(x), *self.args)
 
     def f(self, x: Vector) -> Array:
-        value = jnp.asarray(call(self.problem.objective, self.unravel(x), *self._args))
+        value = jnp.asarray(self.evaluate(self.problem.objective, x))
         return value.reshape(()).astype(x.dtype)
 
     def _rows(self, fn: Callable | None, x: Vector) -> Vector:
-        leaves = [] if fn is None else jax.tree.leaves(call(fn, self.unravel(x), *self._args))
+        leaves = [] if fn is None else jax.tree.leaves(self.evaluate(fn, x))
         return jnp.concatenate(
             [jnp.ravel(jnp.asarray(v)).astype(x.dtype) for v in leaves] or [x[:0]]
         )
@@ -83,9 +85,6 @@ class Flat:
         lower, upper = self.bounds()
         rows = [_take(lower - x, self.below), _take(x - upper, self.above)]
         return jnp.concatenate([self.ineq(x), _closed(jnp.concatenate(rows))])
-
-    def lagrangian(self, x: Vector, lam: Vector, u: Vector) -> Array:
-        return self.f(x) + dot(lam, self.h(x)) + dot(u, self.g(x))
 
     def split(self, lam: Vector, u: Vector) -> Multipliers:
         """Sort the multipliers of `h` and `g` into the user's terms."""

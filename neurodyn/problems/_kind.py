@@ -48,10 +48,11 @@ def curvature(flat: Flat, report: Report) -> Curvature:
     basis = jnp.where(tangent[None, :] & ~active[k:, None], basis, 0)
     hessian = jnp.where(active[k:, None] | active[None, k:], 0, jax.jacfwd(slope)(x))
     reduced = dot(basis.T, dot(hessian, basis))
-    size = jnp.maximum(largest(reduced), report.scale / largest(lengths(x)))
+    typical = report.scale / largest(lengths(x))
+    size = jnp.maximum(largest(reduced), typical)
     ceiling = 2 * x.size * jnp.where(size > 0, size, 1)
     values, vectors = eigh(reduced + jnp.diag(jnp.where(tangent, 0, ceiling)))
-    zero = size * jnp.maximum(100 * report.error, 100 * eps * x.size)
+    zero = 100 * report.error * typical + 10 * eps * x.size * size
     count = tangent.sum()
     real = jnp.arange(x.size) < count
     up, down = (real & (values > zero)).sum(), (real & (values < -zero)).sum()

@@ -5,7 +5,7 @@ constant factor on either changes nothing. docs/statuses.md gives the definition
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,7 @@ from jaxtyping import Array
 from ..numerics._arrays import largest, machine_eps, probe_direction, ratio
 from ..numerics._linalg import dot, solve_general
 from ._flat import Flat, Multipliers, Vector, jacobian
+from ._kinks import rounded
 
 
 class Report(NamedTuple):
@@ -36,12 +37,18 @@ def lengths(x: Vector) -> Vector:
     return jnp.clip(jnp.abs(x), 1, machine_eps() ** -0.25)
 
 
-def kkt(flat: Flat, guess: Multipliers | None = None, reach: float = 1e-2) -> Report:
+def kkt(flat: Flat, guess: Multipliers | None = None, epsilon: Any = None) -> Report:
     """Judge `flat.x`. Any multipliers are a valid certificate, so a wrong guess cannot pass.
 
-    Curvature is measured by secants over `reach`. A Hessian would be infinite at the edge of a
+    Curvature is measured by secants. A Hessian would be infinite at the edge of a
     domain, as for x ln x at 0, and would let any gradient through there.
+
+    On a kink the certificate also needs a subgradient. The gradient of the problem smoothed by
+    `epsilon` is one, up to what the smoothing adds to each function, so that counts as error too.
     """
+    exact, flat = flat, rounded(flat, epsilon)
+    # A short secant across a kink would take its jump for a huge curvature.
+    reach = 1e-2 if epsilon is None else 0.5
     x, (lower, upper) = flat.x, flat.bounds()
     unit = lengths(x)
     step = reach * probe_direction(x.size) * unit
@@ -86,6 +93,9 @@ def kkt(flat: Flat, guess: Multipliers | None = None, reach: float = 1e-2) -> Re
     complementarity = largest(jnp.minimum(pulls[m:], jnp.abs(slack)))
     feasibility = largest(jnp.maximum(gaps, 0))
     error = largest(jnp.stack([stationarity, feasibility, complementarity]))
+    if epsilon is not None:
+        shift = ratio(c - jnp.concatenate([exact.eq(x), exact.ineq(x)]), row_scale)
+        error = largest(jnp.append(shift, jnp.stack([error, ratio(flat.f(x) - exact.f(x), scale)])))
     finite = jnp.isfinite(flat.f(x) + jnp.sum(x) + scale + error)
     multipliers = Multipliers(weights[:m], weights[m:], bound)
     error = jnp.where(finite, error, jnp.inf)

@@ -1,0 +1,47 @@
+"""Saving and loading gains."""
+
+import json
+import os
+from pathlib import Path
+from typing import TypeVar
+
+import numpy as np
+
+from ..networks._base import AbstractNetwork, check_network
+from ..networks._gains import gains_of, metric_gain, with_gains
+from ._files import check_stamp, replacing, stamp
+
+_VERSION = 1
+Network = TypeVar("Network", bound=AbstractNetwork)
+
+
+def save_gains(path: str | os.PathLike, network: AbstractNetwork) -> None:
+    """Write a network's gains to a JSON file. The problem is not saved."""
+    check_network(network)
+    gains = {name: np.asarray(value).tolist() for name, value in gains_of(network).items()}
+    text = json.dumps(
+        stamp("gains", _VERSION) | dict(network=type(network).__name__, gains=gains), indent=1
+    )
+    with replacing(path) as file:
+        file.write(text.encode() + b"\n")
+
+
+def load_gains(path: str | os.PathLike, network: Network) -> Network:
+    """`network`, with the gains from a file that was saved for a network of its kind."""
+    check_network(network)
+    try:
+        saved = json.loads(Path(path).read_bytes())
+    except ValueError as error:
+        raise ValueError(f"{path} is cut short, or is not a gains file: {error}") from None
+    check_stamp(saved, "gains", _VERSION, path)
+    own, gains = gains_of(network), saved.get("gains")
+    if (
+        saved.get("network") != type(network).__name__
+        or not isinstance(gains, dict)
+        or set(gains) - set(own)
+    ):
+        raise ValueError(
+            f"{path} holds the gains {list(gains or ())} of {saved.get('network')}, but this is "
+            f"{type(network).__name__}, with {list(own)}."
+        )
+    return with_gains(network, {name: metric_gain(value, name) for name, value in gains.items()})

@@ -1,0 +1,115 @@
+"""The tuning loss, and its gradient over a batch."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, PyTree
+
+from ..integrate._rollout import Horizon, rollout
+from ..integrate._run import first_state, judge, smooth_view
+from ..networks._base import AbstractNetwork
+from ..numerics._arrays import by_precision, largest, select
+from ..numerics._linalg import dot
+from ..problems._problem import Problem
+from ..problems._scaling import local_scales
+from ._knobs import Knobs, upward, with_knobs
+
+
+class Batch(NamedTuple):
+    """One row for each run. `problems` is None when they all share the network's."""
+
+    starts: PyTree
+    problems: Any
+
+
+class Goal(eqx.Module):
+    horizon: Horizon
+    effort: Any
+    loss: Callable | None
+
+
+def kkt_error(network: AbstractNetwork, start: PyTree, t: Array, state: PyTree) -> Array:
+    """The KKT error with its scales fixed at the start.
+
+    Scales taken at the state itself would grow with a diverging one, and hide the way back.
+    """
+    scales = local_scales(smooth_view(network, jnp.zeros(()), jax.lax.stop_gradient(start)))
+    scales = jax.lax.stop_gradient(scales)
+    flat = smooth_view(network, t, state)
+    lam, u = flat.join(judge(network, t, state).multipliers)
+    slope = jax.grad(lambda x: flat.f(x) + dot(lam, flat.h(x)) + dot(u, flat.g(x)))(flat.x)
+    apart = jnp.minimum(scales.f * u / scales.g, -scales.g * flat.g(flat.x))
+    return largest(jnp.concatenate([scales.f * scales.x * slope, scales.h * flat.h(flat.x), apart]))
+
+
+def _posed(network: AbstractNetwork, problem: Problem | None) -> AbstractNetwork:
+    swap = lambda node: problem if isinstance(node, Problem) else node
+    is_problem = lambda node: isinstance(node, Problem)
+    return network if problem is None else jax.tree.map(swap, network, is_leaf=is_problem)
+
+
+def _one(knobs: Knobs, network: AbstractNetwork, goal: Goal, row: Batch) -> tuple[Array, Array]:
+    """One run's loss, and whether to lower the gains if it is not finite."""
+    network = _posed(with_knobs(network, knobs), row.problems)
+    start, refused = first_state(network, row.starts)
+    path = rollout(network, start, goal.horizon)
+    state = jax.tree.map(lambda leaf: leaf[-1], path.states)
+    if goal.loss is None:
+        # Under the integrator's own error the logarithm would only follow noise.
+        floor = by_precision(1e-14 if goal.horizon.dt is not None else 1e-8, 1e-6)
+        loss = jnp.log(kkt_error(network, start, goal.horizon.t1, state) + floor)
+    else:
+        loss = jnp.asarray(goal.loss(network, state))
+        if loss.size != 1:
+            raise ValueError(f"loss must return one number, but its shape is {loss.shape}.")
+    loss = loss.reshape(()) + (0 if goal.effort is None else goal.effort * path.effort[-1])
+    sound = jnp.isfinite(ravel_pytree(network(0.0, start, None))[0]).all() & ~refused
+    return jnp.where(path.finished & sound, loss, jnp.nan), path.too_fast & sound
+
+
+def failure() -> float:
+    """What a run that failed counts as: the log of an error too large to hold."""
+    return by_precision(700.0, 88.0)
+
+
+def loss_and_gradient(
+    knobs: Knobs, network: AbstractNetwork, goal: Goal, batch: Batch, focus: Any = 0.0
+) -> tuple[Array, Knobs]:
+    """Each run is differentiated alone, so that one that diverges cannot spoil the sum.
+
+    With `focus` = 2 the gradient is that of the log of the mean square error, in place of the mean
+    of the logs. The latter has a bottomless well wherever a matrix gain cancels one run's error.
+    """
+
+    def one(row: Batch) -> tuple:
+        (loss, lower), slope = jax.value_and_grad(_one, has_aux=True)(knobs, network, goal, row)
+        good = jnp.isfinite(loss + jnp.sum(ravel_pytree(slope)[0] ** 2))
+        slope = select(good, slope, jax.tree.map(lambda up: jnp.where(lower, up, 0), upward(knobs)))
+        return jnp.where(jnp.isfinite(loss), loss, failure()), slope, good | lower
+
+    losses, slopes, counted = jax.vmap(one)(batch)
+    weights = jax.nn.softmax(focus * jnp.where(counted, losses, jnp.min(losses)))
+    return jnp.mean(losses), jax.tree.map(
+        lambda s: jnp.tensordot(weights, s, 1, precision="highest"), slopes
+    )
+
+
+@eqx.filter_jit
+def mean_loss(knobs: Knobs, network: AbstractNetwork, goal: Goal, batch: Batch) -> Array:
+    losses = jax.vmap(lambda row: _one(knobs, network, goal, row)[0])(batch)
+    return jnp.mean(jnp.where(jnp.isfinite(losses), losses, failure()))
+
+
+@eqx.filter_jit
+def error_curves(network: AbstractNetwork, horizon: Horizon, batch: Batch, ts: Any) -> Array:
+    def one(row: Batch) -> Array:
+        posed = _posed(network, row.problems)
+        start = first_state(posed, row.starts)[0]
+        states = rollout(posed, start, horizon, ts).states
+        return jax.vmap(lambda t, state: kkt_error(posed, start, t, state))(ts, states)
+
+    return jax.vmap(one)(batch)

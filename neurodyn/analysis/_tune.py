@@ -1,0 +1,250 @@
+"""Tuning gains by gradient, through the trajectory."""
+
+import os
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from ..integrate._batch import count_rows, progress_bar, take
+from ..integrate._rollout import Horizon
+from ..integrate._solvers import check_solver
+from ..networks._base import AbstractNetwork, check_network
+from ..networks._gains import gains_of
+from ..numerics._arrays import float_leaves, positive, whole
+from ..problems._problem import Problem, as_pytree
+from ._gain_files import save_gains
+from ._knobs import Knobs, confine, free_knobs, log_limits, with_knobs
+from ._loss import Batch, Goal, error_curves, failure, loss_and_gradient, mean_loss
+from ._sweep import as_starts
+from ._table import Tabular, number, point
+
+
+@dataclass(repr=False, eq=False)
+class Tuning(Tabular):
+    """The result of `tune`.
+
+    Attributes:
+        network: The network with the best gains found.
+        initial: The network as it was given.
+        history: The loss before each step, and after the last.
+        held_out: For a family, the loss on its held-out members before and after; otherwise None.
+    """
+
+    network: AbstractNetwork
+    initial: AbstractNetwork
+    history: np.ndarray
+    held_out: tuple[float, float] | None
+    _horizon: Horizon
+    _shown: Batch
+
+    @property
+    def gains(self) -> dict[str, Any]:
+        """The tuned gains, by name."""
+        return {name: np.asarray(gain) for name, gain in gains_of(self.network).items()}
+
+    def save(self, path: str | os.PathLike) -> None:
+        """Write the gains, for `load_gains`."""
+        save_gains(path, self.network)
+
+    @cached_property
+    def _curves(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        t1, dt = self._horizon.t1, self._horizon.dt
+        ts = np.linspace(0, t1, 120, dtype=t1.dtype)
+        ts = ts if dt is None else np.unique(np.minimum(np.round(ts / dt) * dt, t1))
+        curves = lambda network: np.asarray(error_curves(network, self._horizon, self._shown, ts))
+        return ts, curves(self.initial), curves(self.network)
+
+    def _layout(self) -> tuple:
+        old = gains_of(self.initial)
+        rows = [[name, _brief(old[name]), _brief(gain)] for name, gain in self.gains.items()]
+        rows.append(["loss", number(self.history[0]), number(self.history.min())])
+        if self.held_out is not None:
+            rows.append(["held-out loss", *map(number, self.held_out)])
+        title = f"{type(self.network).__name__}, tuned for {len(self.history) - 1} steps."
+        return [title], ["", "before", "after"], rows, []
+
+
+def _brief(gain: Any) -> str:
+    if np.ndim(gain) == 2:
+        return "eigenvalues " + " to ".join(map(number, np.linalg.eigvalsh(gain)[[0, -1]]))
+    return point(gain) if np.ndim(gain) else number(gain)
+
+
+def tune(
+    network: AbstractNetwork,
+    starts: Any,
+    t1: Any,
+    dt: Any = None,
+    effort: Any = 0.0,
+    optimizer: optax.GradientTransformation | None = None,
+    steps: int = 300,
+    *,
+    freeze: str | Iterable[str] = (),
+    bounds: Any = None,
+    loss: Callable | None = None,
+    family: Any = None,
+    holdout: float = 0.25,
+    solver: diffrax.AbstractSolver | None = None,
+    max_steps: int = 4096,
+    progress: bool | None = None,
+) -> Tuning:
+    """Tune a network's gains, by differentiating through its trajectories.
+
+    The loss is the mean log of the KKT error at `t1`, plus `effort`·∫‖ẋ‖². Raising every gain only
+    speeds up the clock, so one of `dt`, `effort`, `bounds` or `loss` must give speed a cost. Gains
+    stay positive, and a matrix stays positive definite. The problem's data are never changed.
+
+    Args:
+        network: Any network. To tune a vector or a matrix gain, start with one.
+        starts: One row for each start.
+        t1: The horizon.
+        dt: Deploy with fixed Euler steps of this size, under which too high a gain is unstable.
+        effort: The charge on ∫‖ẋ‖², as for a circuit's power.
+        optimizer: An optax optimiser, which acts on logarithms, or a matrix's root. By default Adam, with a
+            rate that falls from 0.15.
+        steps: How many steps the optimiser takes.
+        freeze: Names of gains to leave alone.
+        bounds: `(lower, upper)` for every gain, or a dictionary of such pairs by name.
+        loss: `fn(network, state)` of the state at `t1`, in place of the log of the KKT error.
+        family: A list of problems that differ only in their numbers, or the problem's `args` with
+            one more leading axis. Members and starts are paired in turn.
+        holdout: The share of the family, from its end, that is scored and not trained on.
+        solver: An adaptive diffrax solver, when there is no `dt`.
+        max_steps: The most steps that it may try.
+        progress: Show a bar. By default, only on a terminal.
+    """
+    check_network(network)
+    check_solver(solver)
+    network, steps = float_leaves(network), whole(steps, "steps")
+    t1, effort = positive(t1, "t1"), positive(effort, "effort", or_zero=True)
+    dt = None if dt is None else positive(dt, "dt")
+    if dt is not None and (dt > t1 or solver is not None):
+        raise ValueError("dt means Euler steps, so it must be at most t1, and takes no solver.")
+    knobs = free_knobs(network, freeze)
+    limits = log_limits(network, knobs, bounds)
+    if (
+        dt is None
+        and not effort
+        and loss is None
+        and all(np.isinf(pair[1]) for pair in limits.values())
+    ):
+        raise ValueError(
+            "Nothing limits the gains: raising them all only speeds up the clock, so they would "
+            "grow for ever. Give dt for fixed Euler steps, effort for a charge on speed, or bounds."
+        )
+    horizon = Horizon.of(t1, dt, solver, whole(max_steps, "max_steps"))
+    goal = Goal(
+        horizon, effort if effort else None, None if loss is None else as_pytree(loss, "loss")
+    )
+    train, test = _batches(network.problem, as_starts(starts), family, holdout)
+
+    schedule = None if optimizer is not None else steps
+    matrices = (
+        optimizer is None
+        and loss is None
+        and not effort
+        and any(r is not None for _, r in knobs.values())
+    )
+    first = knobs = confine(knobs, limits)
+    memory, history, best = _optimiser(optimizer, schedule).init(knobs), [], knobs
+    with progress_bar(steps + 1, " steps", progress) as bar:
+        for step in range(steps + 1):
+            focus = np.asarray(2.0 * (matrices and step < 0.8 * steps), t1.dtype)
+            value, after, memory = _step(
+                knobs, memory, network, goal, train, limits, focus, optimizer, schedule
+            )
+            best = knobs if value < min(history, default=np.inf) else best
+            knobs = after
+            history.append(float(value))
+            bar.set_postfix(loss=history[-1], refresh=False)
+            bar.update()
+    if np.allclose(history, failure()):
+        raise ValueError(
+            "No start gave a finite loss at any gain that was tried. Check that the network takes "
+            "these starts, or begin with lower gains or a shorter t1."
+        )
+    score = lambda knobs: float(mean_loss(knobs, network, goal, test))
+    held_out = None if test is None else (score(first), score(best))
+    shown = take(train if test is None else test, slice(64))
+    return Tuning(with_knobs(network, best), network, np.array(history), held_out, horizon, shown)
+
+
+def _optimiser(own: Any, steps: Any) -> Any:
+    if own is not None:
+        return optax.with_extra_args_support(own)
+    # A short memory, since the gradient changes a hundredfold on leaving an unstable gain.
+    return optax.adam(optax.cosine_decay_schedule(0.15, steps, 0.003), b1=0.8, b2=0.9)
+
+
+@eqx.filter_jit
+def _step(
+    knobs: Knobs,
+    memory: Any,
+    network: Any,
+    goal: Goal,
+    batch: Batch,
+    limits: dict,
+    focus: Any,
+    own: Any,
+    steps: Any,
+) -> tuple:
+    @jax.custom_vjp
+    def loss(knobs: Knobs) -> Any:
+        return mean_loss(knobs, network, goal, batch)
+
+    # A line search differentiates the loss itself, and must get the guarded gradient too.
+    guarded = lambda knobs: loss_and_gradient(knobs, network, goal, batch, focus)
+    loss.defvjp(guarded, lambda slope, weight: (jax.tree.map(lambda s: weight * s, slope),))
+    value, slope = guarded(knobs)
+    extra = dict(value=value, grad=slope, value_fn=loss)
+    updates, memory = _optimiser(own, steps).update(slope, memory, knobs, **extra)
+    after = confine(jax.tree.map(jnp.add, knobs, updates), limits)
+    return value, after, memory
+
+
+def _batches(problem: Problem, starts: Any, family: Any, holdout: float) -> tuple[Batch, Any]:
+    if family is None:
+        return Batch(starts, None), None
+    problems = _stack(problem, family)
+    size = count_rows(problems)
+    kept = size - int(np.ceil(positive(holdout, "holdout", or_zero=True) * size))
+    if kept < 1:
+        raise ValueError(f"holdout={holdout} leaves none of the {size} members to train on.")
+
+    def paired(members: np.ndarray) -> Batch:
+        runs = np.arange(max(len(members), count_rows(starts)))
+        return Batch(
+            take(starts, runs % count_rows(starts)), take(problems, members[runs % len(members)])
+        )
+
+    return paired(np.arange(kept)), paired(np.arange(kept, size)) if kept < size else None
+
+
+def _stack(problem: Problem, family: Any) -> Problem:
+    """One problem whose every array has a leading axis over the members."""
+    try:
+        if isinstance(family, list) and isinstance(family[0], Problem):
+            return float_leaves(jax.tree.map(lambda _, *rows: np.stack(rows), problem, *family))
+        args = jax.tree.map(
+            lambda _, rows: np.asarray(rows),
+            problem.args,
+            family if type(family) is tuple else (family,),
+        )
+        size = count_rows(args)
+        stacked = jax.tree.map(lambda leaf: np.broadcast_to(leaf, (size, *leaf.shape)), problem)
+        if jax.tree.map(np.shape, args) != jax.tree.map(np.shape, stacked.args):
+            raise ValueError
+        return float_leaves(eqx.tree_at(lambda p: p.args, stacked, args))
+    except (ValueError, TypeError, IndexError):
+        raise ValueError(
+            "family must be a list of problems with this one's functions and shapes, or its args "
+            "with one more leading axis, of one length, on every array."
+        ) from None

@@ -1,0 +1,123 @@
+"""From files of prices or returns to an efficient frontier."""
+
+import argparse
+import csv
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..analysis._table import plain
+from ..examples import _markowitz
+from ._case import count, numbers
+from ._output import Result
+
+_READER = ("kind", "units", "date_order", "decimal", "column", "sheet", "encoding", "assets")
+
+
+def _by_asset(text: str) -> Any:
+    """0.1, or 0.1,0.2,0.3 in the assets' order, or NAME=0.1,OTHER=0.2."""
+    if "=" not in text:
+        return numbers(text)
+    pairs = (part.rpartition("=") for part in next(csv.reader([text])))
+    return {name.strip(): numbers(value or "?")[0] for name, _, value in pairs}
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("files", nargs="+", metavar="FILE", help="CSV, TSV or xlsx; or `markowitz`")
+    parser.add_argument("--weights", metavar="FILE", help="write the weights as CSV")
+    about = "V is a number, a list in the assets' order, or NAME=0.1,OTHER=0.2. Write --lower=-1,0 for a minus sign. All is per period."
+    add = parser.add_argument_group("the model", about).add_argument
+    add("--target", type=numbers, metavar="R,...", help="expected returns, in place of --points")
+    add("--points", type=count, default=50, metavar="N", help="points on the frontier (default 50)")
+    add("--lower", type=_by_asset, default=0.0, metavar="V", help="least shares (default 0)")
+    add("--upper", type=_by_asset, metavar="V", help="greatest shares")
+    add("--holdings", type=_by_asset, metavar="V", help="the shares held now")
+    add("--costs", type=_by_asset, default=0.0, metavar="V", help="the cost of trading one unit")
+    add("--wealth", type=float, default=1.0, help="the money to invest (default 1)")
+    add("--credit", type=float, default=0.0, help="the most money that may be borrowed")
+    add("--rate", type=float, default=0.0, help="the interest on it")
+    add("--grades", type=numbers, metavar="A,B,...", help="a ramp's ends, or one for each period")
+    for name, kind, metavar, what in (
+        ("mean", _by_asset, "V", "the admissible error in the means"),
+        ("cov", str, "C", "that in the covariance: a share of it, or a CSV file of a bare matrix"),
+    ):
+        add(f"--{name}-error", type=kind, metavar=metavar, help=f"{what}; plus or minus")
+        add(
+            f"--{name}-error-low",
+            type=kind,
+            metavar=metavar,
+            help="its signed lower end, if it differs",
+        )
+    add("--network", metavar="NAME", help="such as FischerBurmeister (default: the fastest)")
+    add = parser.add_argument_group("reading", "Needed only when an error names one.").add_argument
+    add("--kind", choices=["prices", "returns", "log-returns"])
+    add("--units", choices=["percent", "fraction"])
+    add("--date-order", choices=["dmy", "mdy", "ymd"])
+    add("--decimal", metavar="MARK", help="a point or a comma")
+    add("--column", metavar="NAME", help="the field to use from a table of quotes")
+    add("--sheet", metavar="NAME", help="the sheet of a workbook")
+    add("--encoding", metavar="NAME", help="such as cp1251")
+    add(
+        "--assets",
+        type=lambda text: next(csv.reader([text])),
+        metavar="A,B,...",
+        help="keep only these",
+    )
+
+
+def _market(options: argparse.Namespace) -> tuple[Any, Any, bool]:
+    """The returns, their market, and whether it has admissible errors."""
+    from ..portfolio import Market, estimate, read_returns
+
+    files, grades, mean_error = options.files, options.grades, options.mean_error
+    if files == ["markowitz"] and not Path("markowitz").exists():
+        files, grades = [_markowitz.DATA], grades or _markowitz.GRADES
+        mean_error = mean_error or (None if options.assets else _markowitz.MEAN_ERROR)
+    returns = read_returns(*files, quiet=True, **{name: getattr(options, name) for name in _READER})
+    market = estimate(returns, grades)
+
+    def matrix(text: str | None) -> Any:
+        try:
+            return float(text or 0) * market.cov
+        except ValueError:
+            return np.loadtxt(str(text), delimiter=",", ndmin=2, encoding="utf-8-sig")
+
+    mean, cov = mean_error or 0.0, matrix(options.cov_error)
+    mean = mean if options.mean_error_low is None else (options.mean_error_low, mean)
+    cov = cov if options.cov_error_low is None else (matrix(options.cov_error_low), cov)
+    banded = any((mean_error, options.mean_error_low, options.cov_error, options.cov_error_low))
+    return returns, Market(market.mean, market.cov, mean, cov), banded
+
+
+def run(options: argparse.Namespace) -> Result:
+    from ..portfolio import band, frontier
+
+    returns, market, banded = _market(options)
+    names = ("holdings", "costs", "wealth", "credit", "rate", "points", "network")
+    terms = {name: getattr(options, name) for name in names} | dict(
+        bounds=(options.lower, options.upper)
+    )
+    with warnings.catch_warnings(record=True, action="always", category=UserWarning) as caught:
+        result = (band if banded else frontier)(market, options.target, **terms)
+    notes = returns.attrs["notes"] + list(dict.fromkeys(plain(w.message) for w in caught or ()))
+    if options.weights:
+        result.to_csv(options.weights)
+    sides = vars(result) if banded else {"frontier": result}
+    fields = ("targets", "expected_return", "variance", "success", "message")
+    data: dict[str, Any] = dict(
+        assets=list(returns.columns), periods=len(returns), per="period", notes=notes
+    )
+    data |= dict(mean=market.mean.to_dict(), covariance=market.cov.to_numpy())
+    for name, side in sides.items():
+        data[name] = {f: getattr(side, f) for f in fields} | dict(
+            weights=side.weights.to_dict("records")
+        )
+    text = "\n".join(notes) + f"\n\n{market!r}\n\n{result!r}"
+    return Result(
+        text,
+        data,
+        all(side.success.all() for side in sides.values()),
+        lambda plot: plot.portfolio(result),
+    )

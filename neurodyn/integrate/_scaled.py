@@ -1,0 +1,91 @@
+"""A network that runs on a scaled problem, and is judged on the user's own."""
+
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.tree_util import Partial
+from jaxtyping import Array, PyTree
+
+from ..networks._augmented_lagrangian import AugmentedLagrangian
+from ..networks._base import AbstractNetwork, State
+from ..networks._subgradient_inclusion import SubgradientInclusion
+from ..numerics._arrays import machine_eps
+from ..problems._flat import Flat, Multipliers, Vector
+from ..problems._kinks import rounded
+from ..problems._problem import Problem
+from ..problems._scaling import Scales
+
+
+class Method(NamedTuple):
+    kinks: bool
+    inclusion: bool
+
+    @property
+    def name(self) -> str:
+        return "SubgradientInclusion" if self.inclusion else "AugmentedLagrangian"
+
+    def kink_width(self, t: Any, floor: Any = 0.0) -> Array | None:
+        """A power law, so that x keeps up however slow it is. Long steps make late times cheap."""
+        return floor + 0.1 / (1 + t) if self.kinks else None
+
+
+class Scaled(AbstractNetwork):
+    """Its flow can cross a bound. With `fenced`, the functions never see a point outside."""
+
+    like: PyTree
+    scales: Scales
+    rho: Array
+    floor: Array
+    fenced: Array
+    method: Method = eqx.field(static=True)
+    integrator: ClassVar[str] = "rosenbrock"
+
+    def _held(self, flat: Flat, x: Vector, always: bool = False) -> Vector:
+        if self.problem.bounds is None:
+            return x
+        lower, upper = flat.bounds()
+        margin = jnp.where(self.fenced & (lower < upper), 100 * machine_eps() * self.scales.x, 0)
+        held = jnp.clip(x, lower + margin, upper - margin)
+        # The value is the bound's, and the derivative still that of x.
+        held = jax.lax.stop_gradient(held) + (x - jax.lax.stop_gradient(x))
+        return held if always else jnp.where(self.fenced, held, x)
+
+    def _inner(self, t: Any) -> AbstractNetwork:
+        s, width = self.scales, self.kink_width(t)
+        flat = rounded(Flat(self.problem, self.like), None if self.method.inclusion else width)
+        seen = lambda z: self._held(flat, s.x * z)
+        walls = lambda fn, count, z: fn(s.x * z)[count:]
+        f = lambda z: s.f * flat.f(seen(z))
+        h = lambda z: s.h * jnp.concatenate([flat.eq(seen(z)), walls(flat.h, flat.n_eq, z)])
+        g = lambda z: s.g * jnp.concatenate([flat.ineq(seen(z)), walls(flat.g, flat.n_ineq, z)])
+        scaled = Problem(Partial(f), Partial(h), Partial(g))
+        if self.method.inclusion:
+            return SubgradientInclusion(scaled, smoothing=0.0, epsilon=width)
+        return AugmentedLagrangian(scaled, self.rho, 1.0)
+
+    def init(self, x0: Vector) -> State:
+        z, flat = x0 / self.scales.x, Flat(self.problem, self.like)
+        if self.method.inclusion:
+            return State(z, weight=jnp.ones(()))
+        return State(z, lam=jnp.zeros(flat.m), u=jnp.zeros(flat.p))
+
+    def __call__(self, t: Any, state: State, args: Any = None) -> State:
+        return self._inner(t)(t, state)
+
+    def output(self, state: State) -> PyTree:
+        flat = Flat(self.problem, self.like)
+        # On a kink the gradient changes within ε, so x may not be moved even by that much.
+        return flat.unravel(self._held(flat, self.scales.x * state.x, always=not self.method.kinks))
+
+    def lyapunov(self, t: Any, state: State, equilibrium: PyTree = None) -> Array:
+        return self._inner(t).lyapunov(t, state, equilibrium)
+
+    def kink_width(self, t: Any) -> Array | None:
+        return self.method.kink_width(t, self.floor)
+
+    def multipliers(self, t: Any, state: State) -> Multipliers:
+        s = self.scales
+        found: Any = self._inner(t).multipliers(t, state)
+        return Flat(self.problem, self.like).split(found.eq * s.h / s.f, found.ineq * s.g / s.f)

@@ -1,0 +1,166 @@
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, PyTree
+
+from ..numerics._arrays import by_precision, largest, machine_eps, positive
+from ..numerics._lapack import eigh
+from ..numerics._linalg import dot, solve_gram
+from ..numerics._smooth import soft_max
+from ..problems._flat import Flat, Multipliers, Vector, jacobian
+from ..problems._kinks import Smoothed, has_affine_equalities
+from ..problems._problem import Problem
+from ._base import AbstractNetwork, State, as_start
+from ._gains import scalar_gain, setting
+from ._multipliers import (
+    above_tangents,
+    difference,
+    half_square,
+    require,
+)
+
+
+class SubgradientInclusion(AbstractNetwork):
+    """A network for convex problems with kinks (Ebadi, Hosseini and Jafari).
+
+        ẋ ∈ −κ [Π(∂f + σ Σ θ(gᵢ) ∂gᵢ) + Aᵀ(Ax − b)]
+
+    θ is the unit step and Π projects on the null space of A. ½‖Ax − b‖² decays at a rate of at least
+    2κ λ_min(AAᵀ). Every kink, θ's included, is rounded over the width
+    ε(t) = epsilon + smoothing·exp(−decay·κt).
+
+    The weight σ must exceed every multiplier. By default it is a state, with σ̇ ≥ κΣgᵢ⁺, that grows
+    geometrically while a constraint is violated. On Ax = b the energy is
+    ½‖x − x*‖² + ½((σ* − σ)⁺)², which falls up to O(ε).
+
+    Args:
+        problem: `eq` must be affine. Bounds count as inequalities.
+        weight: A fixed σ. The published network has 1.
+        gain: κ.
+        smoothing: The part of ε that dies away. With 0, ε is `epsilon` from the start.
+        epsilon: The part that stays: 1e-8, or 1e-4 in float32.
+        decay: How fast the first part dies away.
+    """
+
+    weight: Array | None
+    gain: Array
+    smoothing: Array = setting()
+    epsilon: Array = setting()
+    decay: Array = setting()
+    integrator: ClassVar[str] = "rosenbrock"
+
+    def __init__(
+        self,
+        problem: Problem,
+        weight: Any = None,
+        gain: Any = 1.0,
+        smoothing: Any = 1e-2,
+        epsilon: Any = None,
+        decay: Any = 1.0,
+    ) -> None:
+        self.problem = problem
+        self.weight = None if weight is None else scalar_gain(weight, "weight")
+        self.gain, self.decay = scalar_gain(gain, "gain"), scalar_gain(decay, "decay")
+        self.smoothing = jnp.asarray(positive(smoothing, "smoothing", or_zero=True))
+        self.epsilon = scalar_gain(
+            by_precision(1e-8, 1e-4) if epsilon is None else epsilon, "epsilon"
+        )
+
+    def init(self, x0: PyTree) -> PyTree:
+        x0 = as_start(x0)
+        if not has_affine_equalities(Flat(self.problem, x0)):
+            raise ValueError(
+                "SubgradientInclusion needs affine (linear) equalities, and eq is not affine. "
+                "solve(problem) takes kinks together with any equality."
+            )
+        return State(x0, weight=jnp.ones(())) if self.weight is None else x0
+
+    def kink_width(self, t: Any) -> Array:
+        return self.epsilon + self.smoothing * jnp.exp(-self.decay * self.gain * t)
+
+    def _at(self, t: Any, state: PyTree) -> tuple[Smoothed, Array]:
+        sigma = state.weight if self.weight is None else self.weight
+        return Smoothed(self.problem, self.output(state), t, self.kink_width(t)), sigma
+
+    def _forces(self, flat: Smoothed, sigma: Array) -> tuple[Vector, Vector, Vector, Vector]:
+        """The velocity at κ = 1, g, and the multipliers λ and u."""
+        (_, g), pull = jax.vjp(lambda x: (flat.f(x), flat.g(x)), flat.x)
+        u = sigma * jax.grad(lambda g: jnp.sum(soft_max(g, 0.0, flat.epsilon)))(g)
+        slope = pull((jnp.ones((), g.dtype), u))[0]
+        h, A = jacobian(flat.h, flat.x)
+        lam = -solve_gram(A, dot(A, slope))
+        return -slope - dot(lam + h, A), g, lam, u
+
+    def __call__(self, t: Any, state: PyTree, args: Any = None) -> PyTree:
+        flat, sigma = self._at(t, state)
+        velocity, g, _, _ = self._forces(flat, sigma)
+        dx = flat.unravel(self.gain * velocity)
+        if self.weight is not None:
+            return dx
+        # A breach that the equalities' residual may explain is no reason to grow geometrically.
+        over = jnp.maximum(g - flat.epsilon, 0) ** 2
+        alarm = over / (over + flat.epsilon**2 + 1e3 * jnp.sum(flat.h(flat.x) ** 2))
+        growth = jnp.sum(jnp.maximum(g, 0)) + sigma * largest(alarm)
+        return State(dx, weight=self.gain * growth)
+
+    def lyapunov(self, t: Any, state: PyTree, equilibrium: PyTree = None) -> Array:
+        value = half_square(difference(self.output(state), self.output(require(equilibrium))))
+        if self.weight is None:
+            value += jnp.maximum(equilibrium.weight - state.weight, 0) ** 2 / 2
+        return value
+
+    def _on_plane(self, state: PyTree) -> Array:
+        flat = Flat(self.problem, self.output(state))
+        h, A = jacobian(flat.h, flat.x)
+        return jnp.all(jnp.abs(h) <= by_precision(1e-8, 1e-4) * largest(A, 1))
+
+    def lyapunov_applies(self, t: Any, state: PyTree, equilibrium: PyTree = None) -> Array:
+        flat, limit = self._at(t, state)[0], ravel_pytree(self.output(equilibrium))[0]
+        convex = above_tangents(flat, flat.x, limit) & above_tangents(flat, limit, flat.x)
+        return self._on_plane(state) & convex
+
+    def lyapunov_margin(self, t: Any, state: PyTree, equilibrium: PyTree = None) -> Array:
+        """By convexity: what smoothing adds to the penalised objective, and the residual of Ax = b."""
+        (flat, sigma), exact = self._at(t, state), Flat(self.problem, self.output(state))
+        limit = ravel_pytree(self.output(equilibrium))[0]
+        sharp = lambda x: exact.f(x) + sigma * jnp.sum(jnp.maximum(exact.g(x), 0))
+        bias = lambda x: jnp.abs(_penalised(flat, sigma, x) - sharp(x))
+        off = jnp.abs(dot(self._forces(flat, sigma)[2], flat.h(flat.x)))
+        return self.gain * (bias(flat.x) + bias(limit) + off)
+
+    def restrict(self, state: PyTree) -> PyTree:
+        flat = Flat(self.problem, self.output(state))
+        h, A = jacobian(flat.h, flat.x)
+        x = flat.unravel(flat.x - dot(solve_gram(A, h), A))
+        return State(x, weight=state.weight) if self.weight is None else x
+
+    def multipliers(self, t: Any, state: PyTree) -> Multipliers:
+        flat, sigma = self._at(t, state)
+        return flat.split(*self._forces(flat, sigma)[2:])
+
+    def predicted_rate(self, t: Any, start: PyTree, end: PyTree) -> Array:
+        """The slowest smooth mode. Across a kink the curvature is 1/ε, and arrival takes finite time."""
+        flat, sigma = self._at(t, end)
+        A = jacobian(flat.h, flat.x)[1]
+        tangent = jnp.eye(flat.x.size) - jax.vmap(lambda a: dot(solve_gram(A, a), A))(A.T)
+        hessian = jax.hessian(lambda x: _penalised(flat, sigma, x))(flat.x)
+        along, across = eigh(dot(tangent, dot(hessian, tangent)))[0], eigh(dot(A.T, A))[0]
+        real = lambda rates: rates > 100 * machine_eps() * largest(rates) + flat.epsilon
+        smooth = real(along) & (along < flat.epsilon**-0.5)
+        off = real(across) & ~self._on_plane(start)
+        least = lambda rates, where: jnp.min(rates, where=where, initial=jnp.inf)
+        return self.gain * jnp.minimum(least(along, smooth), least(across, off))
+
+    def advice(self, status: str) -> str:
+        if self.weight is None or status not in ("infeasible", "unfinished", "diverged"):
+            return ""
+        return (
+            "A fixed weight is right only if it exceeds every multiplier. "
+            "Raise weight, or leave it out so that the network finds its own."
+        )
+
+
+def _penalised(flat: Smoothed, sigma: Array, x: Vector) -> Array:
+    return flat.f(x) + sigma * jnp.sum(soft_max(flat.g(x), 0.0, flat.epsilon))

@@ -1,0 +1,97 @@
+"""Plots of efficient frontiers."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from ..analysis._table import plain
+from ._style import GREY, axes, colour, legend, panels
+
+if TYPE_CHECKING:
+    from ..portfolio import Band, Frontier
+
+
+def _sides(result: Any) -> "dict[str, Frontier]":
+    return vars(result) if hasattr(result, "optimistic") else {"efficient frontier": result}
+
+
+def _curve(side: "Frontier") -> tuple[np.ndarray, np.ndarray]:
+    order = np.argsort(side.expected_return)[: side.success.sum()]
+    return side.variance[order] ** 0.5, side.expected_return[order]
+
+
+def frontier(result: "Frontier | Band", ax: Axes | None = None) -> Axes:
+    """Expected return against standard deviation, with the band between two frontiers."""
+    ax, sides = axes(ax), _sides(result)
+    curves = [_curve(side) for side in sides.values()]
+    for i, (name, (risk, gain)) in enumerate(zip(sides, curves, strict=True)):
+        ax.plot(risk, gain, color=colour(i), marker="o" if len(risk) < 5 else "", label=name)
+    if len(curves) == 2:
+        outline = [np.r_[first, second[::-1]] for first, second in zip(*curves, strict=True)]
+        ax.fill(*outline, color=GREY, alpha=0.2, lw=0)
+    markets = [side.market for side in sides.values()]
+    risks = np.mean([np.diag(market.cov) for market in markets], 0) ** 0.5
+    means = np.mean([market.mean for market in markets], 0)
+    ax.plot(risks, means, "o", color="#555555", ms=3, label="assets")
+    for name, risk, mean in zip(markets[0].mean.index, risks, means, strict=True):
+        if len(risks) <= 25:
+            style = dict(
+                textcoords="offset points", fontsize="x-small", parse_math=False, usetex=False
+            )
+            ax.annotate(plain(name)[:22], (risk, mean), (3, 3), **style)  # pyright: ignore[reportArgumentType]
+    ax.set(
+        title="Efficient frontier",
+        xlabel="standard deviation per period",
+        ylabel="expected return per period",
+    )
+    ax.margins(x=0.12)
+    legend(ax)
+    return ax
+
+
+def weights(result: "Frontier", ax: Axes | None = None) -> Axes:
+    """The weights along a frontier, stacked. Short positions lie under zero."""
+    ax = axes(ax)
+    order = np.argsort(result.expected_return)[: result.success.sum()]
+    gain, money = result.expected_return[order], result.weights.to_numpy()[order]
+    size = np.abs(money).max(0, initial=0)
+    held = [i for i in np.argsort(-size) if size[i] > 1e-4 * size.max()]
+    names = [str(result.weights.columns[i])[:22] for i in held[:15]] + ["others"] * (len(held) > 15)
+    layers = [money[:, i] for i in held[:15]] + [money[:, held[15:]].sum(1)] * (len(held) > 15)
+    palette = colormaps["tab20"](np.r_[0:20:2, 1:20:2])
+    handles = []
+    if len(gain) == 1:
+        ax.barh(range(len(layers)), [layer[0] for layer in layers], color=palette)
+        ax.set_yticks(
+            range(len(layers)), [plain(name) for name in names], parse_math=False, usetex=False
+        )
+        ax.set(title="Weights", xlabel="weight")
+        return ax
+    for part in (np.minimum, np.maximum) if layers else ():
+        handles = ax.stackplot(gain, part(layers, 0), colors=palette, lw=0)
+    ax.set(title="Weights", xlabel="expected return per period", ylabel="weight")
+    ax.margins(0)
+    ax.locator_params(axis="x", nbins=4)
+    legend(
+        ax,
+        handles[::-1],
+        names[::-1],
+        loc="center left",
+        bbox_to_anchor=(1, 0.5),
+        fontsize="x-small",
+    )
+    return ax
+
+
+def portfolio(result: "Frontier | Band") -> Figure:
+    """One figure: the frontier or the band, and the weights along each frontier."""
+    sides = _sides(result)
+    figure, grid = panels(1, 1 + len(sides))
+    figure.set_size_inches(5.4 * len(grid), 4.2)
+    frontier(result, grid[0])
+    for ax, (name, side) in zip(grid[1:], sides.items(), strict=True):
+        weights(side, ax).set_title("Weights" if len(sides) == 1 else f"Weights, {name}")
+    return figure

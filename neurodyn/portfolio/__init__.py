@@ -1,0 +1,21 @@
+"""Mean–variance portfolios, after Zhang and Nie, solved by the networks in float64.
+
+Every mean and variance is per period of the data; nothing is annualised.
+"""
+
+from ._frontier import band, frontier, optimize
+from ._market import Market, estimate
+from ._read import read_returns
+from ._results import Band, Frontier, Portfolio
+
+__all__ = [
+    "Band",
+    "Frontier",
+    "Market",
+    "Portfolio",
+    "band",
+    "estimate",
+    "frontier",
+    "optimize",
+    "read_returns",
+]

@@ -1,0 +1,153 @@
+"""What the portfolio functions return."""
+
+import csv
+import io
+import os
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..analysis._files import replacing
+from ..analysis._table import Tabular, number, plain
+from ._market import Market
+
+PER_PERIOD = "Returns and variances are per period, and per unit of wealth."
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Portfolio(Tabular):
+    """The result of `optimize`.
+
+    Attributes:
+        weights: The money in each asset, as a Series. They sum to the wealth, plus what is borrowed.
+        variance: Per period, for a unit of wealth.
+        expected_return: Likewise, after interest and costs.
+        success: Whether the network's answer passed the KKT test.
+        message: The status in a sentence.
+        target: The target, or None for the least variance.
+    """
+
+    weights: pd.Series
+    variance: float
+    expected_return: float
+    success: bool
+    message: str
+    target: float | None
+
+    def _layout(self) -> tuple:
+        head = f"Expected return {number(self.expected_return, 6)}, variance {number(self.variance, 6)}."
+        rows = [
+            [asset, _money(weight, self.weights.sum())] for asset, weight in self.weights.items()
+        ]
+        return [head, PER_PERIOD], ["asset", "weight"], rows, [] if self.success else [self.message]
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Frontier(Tabular):
+    """The result of `frontier`: one entry for each target. A target that failed has NaN.
+
+    Attributes:
+        targets: The least expected return asked of each portfolio.
+        weights: A DataFrame of money, with a row for each target and a column for each asset.
+        variance: Per period, for a unit of wealth.
+        expected_return: Likewise, after interest and costs.
+        success: Whether each passed the KKT test.
+        message: Each status in a sentence.
+        market: The market that it was found for.
+    """
+
+    targets: np.ndarray
+    weights: pd.DataFrame
+    variance: np.ndarray
+    expected_return: np.ndarray
+    success: np.ndarray
+    message: list[str]
+    market: Market
+
+    def to_csv(self, path: str | os.PathLike) -> None:
+        """Write the weights. A name that a spreadsheet would run as a formula gets a leading '."""
+        write_csv(path, {"": self})
+
+    def _layout(self) -> tuple:
+        count = len(self.targets)
+        shown = np.unique(np.linspace(0, count - 1, min(count, 12)).round().astype(int))
+        rows = [
+            [
+                number(self.expected_return[i], 5),
+                number(self.variance[i], 5),
+                number(self.variance[i] ** 0.5),
+                _largest(self.weights.iloc[i]),
+            ]
+            for i in shown
+        ]
+        part = f"; {len(shown)} are shown" if len(shown) < count else ""
+        before = [f"{self.success.sum()} of {count} portfolios solved{part}. {PER_PERIOD}"]
+        failures = dict.fromkeys(
+            m for m, ok in zip(self.message, self.success, strict=True) if not ok
+        )
+        return (
+            before,
+            ["return", "variance", "std dev", "largest weights"],
+            rows,
+            list(failures)[:3],
+        )
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Band:
+    """The result of `band`: the two frontiers between which the true one lies.
+
+    Attributes:
+        optimistic: The `Frontier` for the highest means and the lowest covariance.
+        pessimistic: The `Frontier` for the lowest means and the highest covariance.
+    """
+
+    optimistic: Frontier
+    pessimistic: Frontier
+
+    def to_csv(self, path: str | os.PathLike) -> None:
+        """Write both frontiers' weights, with a first column that tells them apart."""
+        write_csv(path, vars(self))
+
+    def __repr__(self) -> str:
+        return "\n\n".join(f"{name.title()}: {side!r}" for name, side in vars(self).items())
+
+    def _repr_html_(self) -> str:
+        return "".join(
+            f"<h4>{name.title()}</h4>{side._repr_html_()}" for name, side in vars(self).items()
+        )
+
+
+def _money(weight: float, total: float) -> str:
+    return f"{round(weight, 4) + 0:,.4f}" if total < 100 else f"{round(weight, 2) + 0:,.2f}"
+
+
+def _largest(weights: pd.Series) -> str:
+    if weights.isna().any():
+        return "not solved"
+    held = weights[weights.abs() > 5e-5 * weights.sum()].sort_values(key=np.abs, ascending=False)  # pyright: ignore
+    parts = [f"{asset} {_money(weight, weights.sum())}" for asset, weight in held.iloc[:4].items()]
+    return ", ".join(parts + [f"{len(held) - 4} more"] * (len(held) > 4))
+
+
+def _inert(name: Any) -> str:
+    text = plain(name)
+    return "'" + text if text.lstrip().startswith(("=", "+", "-", "@")) else text
+
+
+def write_csv(path: str | os.PathLike, sides: dict[str, Frontier]) -> None:
+    text = io.StringIO()
+    writer, first = csv.writer(text, quoting=csv.QUOTE_NONNUMERIC), next(iter(sides.values()))
+    labelled = len(sides) > 1
+    figures = ["target", "expected_return_per_period", "variance_per_period"]
+    writer.writerow(["model"] * labelled + figures + [_inert(asset) for asset in first.weights])
+    for name, side in sides.items():
+        for row in np.c_[side.targets, side.expected_return, side.variance, side.weights].tolist():
+            writer.writerow(
+                [name] * labelled + [value if np.isfinite(value) else "" for value in row]
+            )
+    with replacing(path) as file:
+        # Excel needs the byte-order mark to read UTF-8.
+        file.write(text.getvalue().encode("utf-8" if text.getvalue().isascii() else "utf-8-sig"))

@@ -1,0 +1,56 @@
+"""Problems with kinks: noticing them, smoothing them, and what to tell the user."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jaxtyping import PyTree
+
+from ..numerics._interpreter import reaches_output
+from ..numerics._smooth import Trait, smoothed, traits
+from ._flat import Flat, Vector, jacobian
+from ._problem import Problem, call
+
+
+class Smoothed(Flat):
+    """The problem with each kink rounded over a width ε."""
+
+    def __init__(self, problem: Problem, x: PyTree, t: Any, epsilon: Any) -> None:
+        super().__init__(problem, x, t)
+        self.epsilon = epsilon
+
+    def evaluate(self, fn: Callable, x: Vector) -> PyTree:
+        return smoothed(lambda x: call(fn, x, *self.args), self.unravel(x), self.epsilon)
+
+
+def rounded(flat: Flat, epsilon: Any) -> Flat:
+    """`flat`, smoothed unless ε is None."""
+    return flat if epsilon is None else Smoothed(flat.problem, flat.like, flat.t, epsilon)
+
+
+def _traits(flat: Flat) -> Trait:
+    problem = flat.problem
+    functions = [fn for fn in (problem.objective, problem.eq, problem.ineq) if fn is not None]
+    return traits(lambda x: [flat.evaluate(fn, x) for fn in functions], flat.x)
+
+
+def has_kinks(flat: Flat) -> bool:
+    return Trait.KINKED in _traits(flat)
+
+
+def has_affine_equalities(flat: Flat) -> bool:
+    """Exactly: the traced Jacobian must not read x."""
+    return not reaches_output(jax.make_jaxpr(lambda x: jacobian(flat.eq, x)[1])(flat.x), [True])
+
+
+def kink_advice(flat: Flat, smoothing: bool) -> str:
+    """For a run that would not settle."""
+    found = _traits(flat)
+    if Trait.SWITCHED in found:
+        return (
+            "The problem branches on x, as with jnp.where, sign or sort, and a kink made that way "
+            "cannot be smoothed. Rewrite it with jnp.abs, jnp.maximum, jnp.minimum or a norm."
+        )
+    if Trait.KINKED in found and not smoothing:
+        return "The problem has kinks, which need SubgradientInclusion or solve(problem)."
+    return ""

@@ -1,0 +1,197 @@
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+from neurodyn.portfolio import read_returns
+
+LAYOUTS = Path(__file__).parent / "layouts"
+MEANS = (-0.00257601, 0.00264358, -0.00204120)
+NAMES = ["ALDER", "BIRCH", "CEDAR"]
+PRICES = pd.read_csv(LAYOUTS / "clean.csv", index_col=0, parse_dates=True)
+RETURNS = PRICES.pct_change().dropna()
+CLEAN = (LAYOUTS / "clean.csv").read_text()
+
+
+@pytest.fixture
+def read(tmp_path):
+    def call(content, **options):
+        path = tmp_path / "prices.csv"
+        path.write_bytes(content if isinstance(content, bytes) else content.encode())
+        return read_returns(path, **options)
+
+    return call
+
+
+def is_right(table):
+    assert list(table.columns) == NAMES and len(table) == 39
+    assert_allclose(table.mean(), MEANS, atol=1e-8)
+    assert_allclose(table, RETURNS, atol=1e-10)
+
+
+@pytest.mark.parametrize(
+    "name", sorted({p.name for p in LAYOUTS.iterdir()} - {"factor_library.csv"})
+)
+def test_layouts(name, capsys):
+    is_right(read_returns(LAYOUTS / name))
+    assert "Read as prices" in capsys.readouterr().err
+
+
+def test_factor_library():
+    table = read_returns(LAYOUTS / "factor_library.csv")
+    assert len(table) == 32
+    assert_allclose(table.mean(), (-0.00035312, 0.00888750, 0.02362188), atol=1e-8)
+    notes = " ".join(table.attrs["notes"])
+    assert "percent" in notes and "CEDAR (2020-05-01)" in notes and "Dropped 4" in notes
+
+
+SPELLINGS = [
+    "%d/%m/%Y",
+    "%m/%d/%y",
+    "%d.%m.%y",
+    "%y-%m-%d",
+    "%Y%m%d",
+    "%b %d, %Y",
+    "%d-%b-%y",
+    "%A, %d %B %Y",
+    "%Y-%m-%dT16:00:00-05:00",
+    "%m/%d/%Y 4:00 PM",
+]
+FORMS = {
+    **{spelling: PRICES.to_csv(date_format=spelling) for spelling in SPELLINGS},
+    **{
+        encoding: CLEAN.encode(encoding)
+        for encoding in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32")
+    },
+    "serial dates": PRICES.set_axis((PRICES.index - pd.Timestamp("1899-12-30")).days).to_csv(),
+    "newest first": PRICES[::-1].to_csv(),
+    "shuffled": PRICES.sample(frac=1, random_state=0).to_csv(),
+    "tabs and commas": PRICES.to_csv(sep="\t", decimal=","),
+    "spaces": PRICES.reset_index().to_string(index=False),
+    "sep line": "sep=;\n" + PRICES.to_csv(sep=";"),
+    "old Mac": CLEAN.replace("\n", "\r"),
+    "currency": PRICES.map("${:,.2f}".format).to_csv(),
+    "Swiss": PRICES.map(lambda v: f"{v:,.2f}".replace(",", "'")).to_csv(sep=";"),
+    "row numbers": PRICES.reset_index().to_csv(),
+    "title and footer": f"Prices, 2024\n2024-03-01\n\n{CLEAN}\nAverage,1750,44,290\nSource: us\n",
+    "repeated header and row": CLEAN + "".join(CLEAN.splitlines(True)[::40]),
+    "holiday": CLEAN.replace("2024-01-08", "2024-01-06,NA,#N/A,-\n,,,\n2024-01-08"),
+    "units row": CLEAN.replace("CEDAR\n", "CEDAR\n,USD,USD,USD\n"),
+    "across the page": PRICES.T.to_csv(),
+    "suffixed": pd.concat(
+        [PRICES.add_suffix(".Adj Close"), (PRICES + 1).add_suffix(".Close")], axis=1
+    ).to_csv(),
+    "long by ticker": PRICES.melt(ignore_index=False, var_name="Symbol").to_csv(),
+    "fractions": RETURNS.to_csv(),
+    "percent": (100 * RETURNS).to_csv(),
+    "percent signs": RETURNS.map(lambda v: f"{100 * v:.10f} %".replace("-", "−")).to_csv(),
+    "brackets": RETURNS.map(lambda v: f"({-v:.12f})" if v < 0 else v).to_csv(),
+    "log returns": "Daily log returns\n" + np.log1p(RETURNS).to_csv(),
+    "no dates": RETURNS.to_csv(index=False),
+}
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_the_same_prices_in_another_form(read, form):
+    is_right(read(FORMS[form]))
+
+
+def test_workbooks(tmp_path):
+    path = tmp_path / "book.xlsx"
+    with pd.ExcelWriter(path) as writer:
+        pd.DataFrame({"about": ["text"]}).to_excel(writer, sheet_name="notes", index=False)
+        PRICES.to_excel(writer, sheet_name="prices", startrow=2, startcol=1)
+    is_right(read_returns(path))
+    with pd.ExcelWriter(path, mode="a") as writer:
+        RETURNS.to_excel(writer, sheet_name="returns")
+    with pytest.raises(ValueError, match="--sheet"):
+        read_returns(path)
+    is_right(read_returns(path, sheet="returns"))
+
+
+def test_a_gap_costs_the_two_returns_beside_it(read):
+    table = read(CLEAN.replace("42.80", "null", 1))
+    assert_allclose(table, RETURNS.drop(pd.to_datetime(["2024-01-05", "2024-01-08"])))
+    assert "2024-01-05, 2024-01-08" in " ".join(table.attrs["notes"])
+
+
+@pytest.mark.parametrize(
+    "text, flag, options, first",
+    [
+        (
+            "d,A\n01/02/2024,100\n02/01/2024,110\n03/03/2024,121\n",
+            "--date-order",
+            dict(date_order="mdy"),
+            0.1,
+        ),
+        (
+            "d,A\n2024-01-01,1.02\n2024-02-01,0.97\n2024-03-01,1.01\n",
+            "--kind",
+            dict(kind="prices"),
+            0.97 / 1.02 - 1,
+        ),
+        (
+            "d,A\n2024-01-01,0.4\n2024-01-02,-0.3\n2024-01-03,0.2\n",
+            "--units",
+            dict(units="percent"),
+            0.004,
+        ),
+        (
+            "d;A\n2024-01-01;1.100\n2024-01-02;990\n2024-01-03;995\n",
+            "--decimal",
+            dict(decimal=","),
+            -0.1,
+        ),
+        (
+            "d,ticker,bid,ask\n2024-01-01,A,100,1\n2024-01-02,A,110,1\n2024-01-03,A,99,1\n",
+            "--column",
+            dict(column="bid"),
+            0.1,
+        ),
+    ],
+)
+def test_an_ambiguity_names_the_option_that_settles_it(read, text, flag, options, first):
+    with pytest.raises(ValueError, match=flag):
+        read(text)
+    assert_allclose(read(text, **options).iloc[0, 0], first)
+
+
+def test_an_ambiguity_that_changes_nothing_is_only_noted(read):
+    monthly = PRICES.set_axis(pd.date_range("2020-01-01", periods=40, freq="MS"))
+    table = read(monthly.to_csv(date_format="%d/%m/%Y"))
+    is_right(table)
+    assert table.index[0] == pd.Timestamp("2020-02-01")
+
+
+@pytest.mark.parametrize(
+    "content, words",
+    [
+        ("", "empty"),
+        ("Date,A\n", "no rows of numbers"),
+        (b"\x89PNG\r\n\x1a\n\x00\x00\x00", "not a table"),
+        ("<html>Too many requests</html>", "not a table"),
+        (b"PK\x03\x04 cut short", "not a readable xlsx"),
+        (CLEAN.replace("42.80", "4z.80", 1), "line 5 has '4z.80'"),
+        (CLEAN.replace("42.80", "-42.80", 1), "line 5 has the negative price"),
+        (CLEAN.replace("2024-01-05", "2024-13-45"), "line 5"),
+        (CLEAN.replace("2024-01-05", "Friday"), "line 5"),
+        (CLEAN.replace("2024-01-05", "2024-01-04"), "line 5 repeats"),
+        (CLEAN.replace("1832.59", "1,832.59"), "line 5 has more cells"),
+        (CLEAN.replace("1832.59,", ""), "line 5 has fewer cells"),
+        (CLEAN.replace("1832.59", '"1832.59'), "quotation mark"),
+        (CLEAN.replace("BIRCH", "ALDER"), "two columns are named"),
+        (PRICES.assign(BIRCH=RETURNS.BIRCH).to_csv(), "looks like prices"),
+    ],
+)
+def test_a_bad_file_is_refused(read, content, words):
+    with pytest.raises(ValueError, match=words):
+        read(content)
+
+
+def test_a_huge_file_is_refused_unread(tmp_path):
+    with open(tmp_path / "huge.csv", "wb") as file:
+        file.truncate(10**10)
+    with pytest.raises(ValueError, match="50 MB"):
+        read_returns(tmp_path / "huge.csv")

@@ -1,0 +1,196 @@
+import json
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import matplotlib.pyplot as plt
+import numpy as np
+import optax
+import pytest
+from numpy.testing import assert_allclose
+from oracles import random_qp
+
+import neurodyn as nd
+
+# On x₃ = 1 the reduced Hessian has eigenvalues 1 and 10.
+bowl = nd.Problem(lambda x: (x[0] ** 2 + 10 * x[1] ** 2 + x[2] ** 2) / 2, eq=lambda x: x[2] - 1)
+STARTS = np.random.default_rng(0).normal(size=(16, 3))
+cubic = nd.examples.load("cubic-sphere")
+
+
+@pytest.mark.parametrize("solver", [diffrax.Tsit5(), nd.Rodas4()], ids=["explicit", "rosenbrock"])
+def test_the_gradient_matches_finite_differences(solver):
+    """One tiny step of plain descent reveals the gradient with respect to the gains' logarithms."""
+    descent = optax.sgd(1e-6)
+
+    def run(logs):
+        network = nd.GradientProjection(cubic.problem, *np.exp(logs))
+        return nd.tune(network, STARTS[:3], 0.3, None, 0.01, descent, 1, solver=solver)
+
+    logs = np.log([0.3, 2.0])
+    gradient = (logs - np.log(list(run(logs).gains.values()))) / 1e-6
+    differences = [
+        (run(logs + d).history[0] - run(logs - d).history[0]) / 2e-4 for d in 1e-4 * np.eye(2)
+    ]
+    assert_allclose(gradient, differences, rtol=1e-4)
+
+
+@pytest.mark.parametrize("mu", [0.1, 3.0, 1e9])
+def test_the_best_euler_gain(mu):
+    result = nd.tune(
+        nd.GradientProjection(bowl, mu), STARTS, 5.0, dt=0.1, steps=300 if mu < 9 else 600
+    )
+    assert_allclose(result.network.mu, 2 / (11 * 0.1), rtol=0.05)
+    assert np.isfinite(result.history).all()
+
+
+def test_effort_has_its_known_optimum():
+    """For ẋ = −μx from 1, x² ends at exp(−2μt₁), and the effort is μ(1 − exp(−2μt₁))/2."""
+    network = nd.GradientProjection(nd.Problem(lambda x: x @ x / 2))
+    loss = lambda network, x: x @ x
+    result = nd.tune(network, [[1.0]], 2.0, effort=0.1, freeze="rho", loss=loss, steps=200)
+    mus = np.linspace(0.1, 5, 5000)
+    best = mus[np.argmin(np.exp(-4 * mus) + 0.1 * mus * (1 - np.exp(-4 * mus)) / 2)]
+    assert_allclose(result.network.mu, best, rtol=0.01)
+    assert result.network.rho == 1
+
+
+def test_bounds_bad_starts_and_line_searches():
+    starts = np.r_[STARTS[:3], [[np.nan, 0, 0]]]
+    result = nd.tune(
+        nd.GradientProjection(bowl),
+        starts,
+        5.0,
+        0.1,
+        optimizer=optax.lbfgs(),
+        steps=10,
+        bounds={"mu": (0.5, 1.25)},
+    )
+    assert np.isfinite(result.history).all() and result.history.min() < result.history[0]
+    assert_allclose(result.network.mu, 1.25)
+
+
+def test_a_matrix_gain_on_a_family(tmp_path):
+    rng = np.random.default_rng(0)
+    turn = np.linalg.qr(rng.normal(size=(6, 6)))[0]
+    P = turn * np.geomspace(1e-3, 1, 6) @ turn.T
+    family = [nd.QuadraticProgram(P, -P @ rng.normal(size=6)) for _ in range(24)]
+    result = nd.tune(
+        nd.GradientProjection(family[0], np.eye(6)),
+        rng.normal(size=(18, 6)),
+        20.0,
+        1.0,
+        family=family,
+    )
+    assert result.held_out[1] < result.held_out[0] - 5
+    assert np.array_equal(result.network.problem.q, family[0].q)
+
+    def euler_steps(gain, q):
+        x, steps = np.zeros(6), 0
+        while np.abs(P @ x + q).max() > 1e-8 * np.abs(q).max() and steps < 50_000:
+            x, steps = x - gain @ (P @ x + q), steps + 1
+        return steps
+
+    for member in family[18:]:
+        q = np.asarray(member.q)
+        assert 10 * euler_steps(result.gains["mu"], q) <= euler_steps(np.eye(6) * 2 / 1.002, q)
+    result.save(tmp_path / "gains.json")
+    assert np.array_equal(
+        nd.load_gains(tmp_path / "gains.json", nd.GradientProjection(family[1])).mu,
+        result.gains["mu"],
+    )
+    before, after = nd.plot.tuning(result).lines
+    assert after.get_ydata()[-1] < 1e-2 * before.get_ydata()[-1]
+    plt.close("all")
+
+
+@pytest.mark.parametrize(
+    "mu", [np.array([1.0, 2, 3]), np.array([[2.0, 1, 0], [1, 2, 0.5], [0, 0.5, 1]])]
+)
+def test_a_metric_keeps_the_equilibria_and_the_law_for_h(mu):
+    network = nd.GradientProjection(cubic.problem, mu, 2.0)
+    ts = np.linspace(0, 12, 25)
+    x = np.asarray(nd.simulate(network, [-1, 1, 1], ts).x)
+    assert_allclose((x**2).sum(1) - 1, 2 * np.exp(-2 * ts), atol=1e-7)
+    assert_allclose(x[-1], cubic.x, atol=1e-7)
+    result = nd.study(network, [[-0.6, 0.64, 0.48]], 1.0)
+    assert result.lyapunov.holds
+    assert_allclose(result.rate, result.predicted_rate, rtol=0.1)
+
+
+def test_every_network_can_be_tuned():
+    from test_matrix import NETWORKS
+
+    qp = nd.QuadraticProgram(**random_qp(0, n=2, m=0, p=0), bounds=(0, None))
+    for cls in NETWORKS:
+        network = cls(nd.PrimalDual(qp)) if cls is nd.FixedTime else cls(qp)
+        result = nd.tune(
+            network,
+            [[1.0 if cls is nd.FeasibleProjection else -1.0, 2.0]],
+            1e-3,
+            dt=1e-4,
+            optimizer=optax.sgd(1e-3),
+            steps=1,
+        )
+        assert result.history[1] < result.history[0], cls
+
+
+@pytest.mark.parametrize(
+    "options, words",
+    [
+        ({}, "speeds up the clock"),
+        (dict(dt=0.1, freeze="nu"), "the gains are"),
+        (dict(dt=0.1, freeze=["mu", "rho"]), "no gain left"),
+        (dict(bounds=(2, 1)), "above its upper"),
+        (dict(dt=0.1, family=np.ones(4)), "family must be"),
+        (dict(dt=9), "at most t1"),
+    ],
+)
+def test_bad_options(options, words):
+    with pytest.raises(ValueError, match=words):
+        nd.tune(nd.GradientProjection(bowl), STARTS, 5.0, **options)
+
+
+def test_gain_files(tmp_path):
+    path = tmp_path / "gains.json"
+    first = dict(
+        format="neurodyn-gains",
+        format_version=1,
+        network="GradientProjection",
+        gains={"mu": [1, 2, 3], "guide.a": 4},
+    )
+    path.write_text(json.dumps(first))
+    network = nd.load_gains(path, nd.GradientProjection(bowl, guide=nd.PowerGuide()))
+    assert_allclose(jnp.r_[network.mu, network.guide.a], [1, 2, 3, 4])
+    for text, words in [
+        (json.dumps(first)[:40], "cut short"),
+        (json.dumps(first | dict(format_version=2)), "Upgrade"),
+        (json.dumps(first | dict(network="NewtonFlow")), "NewtonFlow"),
+        (json.dumps(first | dict(gains={"mu": -1})), "positive"),
+    ]:
+        path.write_text(text)
+        with pytest.raises(ValueError, match=words):
+            nd.load_gains(path, network)
+
+
+def test_the_command(command):
+    status, out, _ = command(
+        *[
+            "tune",
+            "least-norm",
+            "--dt",
+            "0.02",
+            "--t1",
+            "0.2",
+            "--starts",
+            "4",
+            "--json",
+            "--save",
+            "g.json",
+        ]
+    )
+    # One Euler step is exact when μ·2·dt = 1 and ρ·dt = 1.
+    assert status == 0
+    assert_allclose(list(json.loads(out)["gains"].values()), [25, 50], rtol=0.1)
+    assert command("tune", "least-norm")[0] == 2
+    assert jax.tree.leaves(nd.load_gains("g.json", nd.examples.load("least-norm").network))[-1] > 40
