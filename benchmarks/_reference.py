@@ -1,11 +1,12 @@
 """Reading the public test sets, and a KKT check that shares no code with the library."""
 
 import csv
+import itertools
 from pathlib import Path
 
 import numpy as np
 import scipy.io
-from scipy.optimize import lsq_linear
+from scipy.optimize import lsq_linear, minimize
 
 
 def optima(folder: Path) -> dict[str, float]:
@@ -64,3 +65,15 @@ def read_orlib(path: Path) -> tuple[np.ndarray, np.ndarray]:
     rows, columns = i.astype(int) - 1, j.astype(int) - 1
     matrix[rows, columns] = matrix[columns, rows] = correlation
     return mean, matrix * np.outer(deviation, deviation)
+
+
+PLANE = np.array([1, 2, -1, 0.5, 1.5])
+
+
+def least_rastrigin_on_plane() -> float:
+    """The minimum on PLANE·x = 4.2, by SLSQP from the lattice points nearest it and the origin."""
+    lattice = np.array(list(itertools.product(range(-2, 3), repeat=5)), float)
+    near = lattice[np.argsort((lattice**2).sum(1) + 20 * (lattice @ PLANE - 4.2) ** 2)[:40]]
+    scaled = lambda x: np.sum(x**2 + 10 - 10 * np.cos(2 * np.pi * x)) / 100
+    plane = dict(type="eq", fun=lambda x: PLANE @ x - 4.2)
+    return 100 * min(minimize(scaled, x, constraints=plane, method="SLSQP", tol=1e-13).fun for x in near)

@@ -33,12 +33,12 @@ def main() -> None:
 
     @jax.jit
     def losses(population: Array) -> Array:
-        """The same loss as a bare loop, which is cheaper for the rivals than diffrax would be."""
+        """The log of the mean square error, which `tune` descends too, as a cheap bare loop."""
 
         def one(logs: Array) -> Array:
             first, step = starts @ P + qs[:30], jnp.eye(N) - gain(logs) @ P
             last = jax.lax.fori_loop(0, STEPS, lambda _, slope: slope @ step, first)
-            return jnp.mean(jnp.log(jnp.abs(last).max(1) / jnp.abs(first).max(1) + 1e-14))
+            return jnp.log(jnp.mean((jnp.abs(last).max(1) / jnp.abs(first).max(1) + 1e-14) ** 2)) / 2
 
         return jnp.nan_to_num(jax.lax.map(one, population), nan=700, posinf=700)
 

@@ -48,6 +48,7 @@ def add_source_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("problem", help="an example's name, a .py file that defines `problem`, or a QPS file")
     add("--x0", type=numbers, metavar="A,B,...", help="a start; write --x0=-1,2 for a minus sign")
+    add("--dimension", type=count, metavar="N", help="of rastrigin or schwefel (default 2)")
 
 
 def add_case_options(parser: argparse.ArgumentParser) -> None:
@@ -98,7 +99,7 @@ class Case:
 
 
 def load_source(options: argparse.Namespace) -> Case:
-    case = _source(options.problem)
+    case = _source(options.problem, options.dimension)
     if options.x0 is not None:
         known = case.x0 is not None or case.draw or case.problem.default_start() is not None
         x, unravel = ravel_pytree(case.start() if known else as_start(options.x0))
@@ -151,10 +152,12 @@ def _value(name: str, text: str) -> Any:
     return None if text.lower() == "none" else text
 
 
-def _source(name: str) -> Case:
+def _source(name: str, dimension: int | None) -> Case:
     if name in examples.names():
-        example = examples.load(name)
+        example = examples.load(name, dimension)
         return Case(example.problem, example.network, example.x0, example.starts, example.t1)
+    if dimension is not None:
+        raise ValueError("--dimension applies only to an example.")
     path = Path(name)
     if not path.is_file():
         close = difflib.get_close_matches(name, examples.names(), 1)

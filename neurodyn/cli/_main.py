@@ -11,11 +11,11 @@ from typing import NoReturn
 import jax
 
 from ..analysis._table import plain
-from . import _compare, _list, _portfolio, _solve, _study, _tune
+from . import _compare, _list, _portfolio, _search, _solve, _study, _tune
 from ._case import blaming
 from ._output import check_outputs, draw, to_json
 
-_COMMANDS = (_study, _solve, _compare, _tune, _portfolio, _list)
+_COMMANDS = (_study, _solve, _compare, _tune, _portfolio, _search, _list)
 
 
 class _Parser(argparse.ArgumentParser):

@@ -1,11 +1,13 @@
 """Named problems with known answers."""
 
-from . import _markowitz, _nonsmooth, _smooth, _tracking
+from ..numerics._arrays import whole
+from . import _global, _markowitz, _nonsmooth, _smooth, _tracking
 from ._example import Example
 from ._markowitz import markowitz_market
 
 __all__ = ["Example", "load", "markowitz_market", "names"]
 
+_ANY_SIZE = {"rastrigin": _global.rastrigin, "schwefel": _global.schwefel, "easom": _global.easom}
 _BUILDERS = {
     "cubic-sphere": _smooth.cubic_sphere,
     "cubic-disc": _smooth.cubic_disc,
@@ -19,6 +21,7 @@ _BUILDERS = {
     "least-deviation": _nonsmooth.least_deviation,
     "arm": _tracking.arm,
     "markowitz": _markowitz.markowitz,
+    **_ANY_SIZE,
 }
 
 
@@ -27,8 +30,13 @@ def names() -> list[str]:
     return list(_BUILDERS)
 
 
-def load(name: str) -> Example:
-    """The example of this name, in the precision that JAX is now set to."""
+def load(name: str, n: int | None = None) -> Example:
+    """The example of this name, in the precision that JAX is now set to.
+
+    `n` is the number of variables, for the global-search examples; 2 by default.
+    """
     if name not in _BUILDERS:
         raise ValueError(f"There is no example {name!r}. The examples are {', '.join(_BUILDERS)}.")
-    return _BUILDERS[name]()(name)
+    if n is not None and name not in _ANY_SIZE:
+        raise ValueError(f"{name} has a fixed number of variables.")
+    return (_BUILDERS[name]() if n is None else _ANY_SIZE[name](whole(n, "n")))(name)

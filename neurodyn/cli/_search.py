@@ -1,0 +1,54 @@
+"""Look for a global minimum: by chaos on a box, or collaboratively under constraints."""
+
+import argparse
+
+import jax
+import numpy as np
+from jax.flatten_util import ravel_pytree
+
+from ..search._chaos import METHODS, chaos_search
+from ..search._collaborative import collaborative_search
+from ._case import add_case_options, add_seed, count, load_case
+from ._output import Result
+
+_CHAOS = ("budget", "orbits", "shrink", "shrinkings", "patience")
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add_case_options(parser)
+    add_seed(parser)
+    add = parser.add_argument
+    default = "default: improved, or collaborative if there are constraints or a --network"
+    add("--method", choices=[*METHODS, "collaborative"], help=default)
+    add("--bounds", type=float, nargs=2, metavar=("LOW", "HIGH"), help="if the problem has none")
+    add("--budget", type=count, metavar="N", help="the most evaluations")
+    add("--orbits", type=count, metavar="N", help="how many orbits, or particles, run at once")
+    add("--shrink", type=float, metavar="H", help="what the box's width is divided by")
+    add("--shrinkings", type=count, metavar="M", help="fruitless shrinkings before an orbit stops")
+    add("--patience", type=count, metavar="K", help="fruitless candidates, or rounds, to allow")
+
+
+def run(options: argparse.Namespace) -> Result:
+    case = load_case(options)
+    problem, x0 = case.problem, case.start()
+    constrained = problem.eq is not None or problem.ineq is not None
+    method = options.method or ("collaborative" if constrained or options.network else "improved")
+    if options.bounds is None and problem.bounds is None:
+        raise ValueError("The problem has no bounds, so say where to look with --bounds LOW HIGH.")
+    unravel = ravel_pytree(x0)[1]
+    sides = zip(problem.box.vectors(x0), options.bounds or (-np.inf, np.inf), (np.maximum, np.minimum), strict=True)
+    bounds = tuple(unravel(inner(own, given)) for own, given, inner in sides)
+    given = {name: value for name in _CHAOS if (value := getattr(options, name)) is not None}
+    key = jax.random.key(options.seed)
+    if method == "collaborative":
+        given = {"particles" if name == "orbits" else name: value for name, value in given.items()}
+        for name in set(given) - {"particles", "patience"}:
+            raise ValueError(f"--{name} does not apply to a collaborative search.")
+        result = collaborative_search(case.chosen(), bounds, key, **given)
+    elif constrained:
+        raise ValueError(f"--method {method} would ignore the constraints. Use collaborative.")
+    else:
+        result = chaos_search(problem.objective, bounds, key, method=method, args=problem.args, **given)
+    data = {name: getattr(result, name) for name in ("x", "objective", "success", "evaluations")}
+    data = dict(problem=options.problem, method=method, **data)
+    return Result(repr(result), data, bool(result.success), lambda plot: plot.search(result))

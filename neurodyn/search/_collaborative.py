@@ -1,0 +1,100 @@
+"""Collaborative search: a swarm whose members are runs of a network."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from ..analysis._sweep import flatten_rows, make_settings, sweep
+from ..integrate._batch import progress_bar
+from ..integrate._simulate import raise_if_refused
+from ..integrate._status import Status
+from ..networks._base import AbstractNetwork, check_network
+from ..numerics._arrays import float_leaves, random_key, whole
+from ._maps import DEFAULT_R, square_map
+from ._result import Search, search_box
+
+# Clerc and Kennedy's constriction: the inertia, and the pull of each best point.
+_INERTIA, _PULL = 0.73, 1.5
+_EVALUATIONS_A_STEP = 6
+
+
+def collaborative_search(
+    network: AbstractNetwork,
+    bounds: Any = None,
+    key: Any = None,
+    *,
+    particles: int = 64,
+    patience: int = 20,
+    rounds: int = 200,
+    tol: Any = None,
+    progress: bool | None = None,
+) -> Search:
+    """Look for the global minimum of a constrained problem that has many local ones.
+
+    The method is that of Wang and co-workers. In each round every particle runs the network to an
+    equilibrium. Their starts then take a particle-swarm step towards their own and the group's
+    best. A particle that keeps reaching the group's best is scattered by the chaotic map. Only
+    points that pass the KKT test count, so the answer is feasible.
+
+    Args:
+        network: The local solver.
+        bounds: `(lower, upper)`: the finite box in which starts lie; by default the problem's
+            bounds. It is no constraint, so a run may leave it.
+        key: A JAX key or a seed.
+        particles: How many runs make a round.
+        patience: Stop after this many rounds with no gain.
+        rounds: The most rounds.
+        tol: The KKT error that counts as solved, as for `study`.
+        progress: Show a bar. By default, only on a terminal.
+    """
+    check_network(network)
+    lower, upper, unravel = search_box(network.problem.bounds if bounds is None else bounds)
+    lower, upper, network = np.asarray(lower), np.asarray(upper), float_leaves(network)
+    shape, width = (whole(particles, "particles"), lower.size), upper - lower
+    patience, fine = whole(patience, "patience"), make_settings(None, tol, None, None, 4_000)
+    # Rounds need only tell minima apart, so they stop early. The best points are finished at the end.
+    rough = make_settings(None, max(fine.tol, 1e-3), 1e-5, 1e-6, 4_000)
+
+    def settle(starts: np.ndarray, settings: Any) -> tuple[np.ndarray, np.ndarray]:
+        rows = jax.tree.map(np.asarray, jax.vmap(unravel)(starts.astype(lower.dtype)))
+        members = sweep(network, settings, None, rows)
+        if not spent:
+            raise_if_refused(network, members.status)
+        spent.append(_EVALUATIONS_A_STEP * int(members.steps.sum()))
+        return flatten_rows(members.x), np.where(members.status == Status.SOLVED, members.objective, np.inf)
+
+    rng = np.random.default_rng(np.asarray(jax.random.key_data(random_key(key))))
+    chaos, velocity = rng.random(shape), np.zeros(shape)
+    starts = lower + width * chaos
+    own, own_value = starts.copy(), np.full(len(starts), np.inf)
+    history, spent, visited, idle = [], [], [], 0
+
+    with progress_bar(whole(rounds, "rounds"), " rounds", progress) as bar:
+        while len(history) < rounds and idle < patience:
+            ends, values = settle(starts, rough)
+            least = values.min()
+            idle = 0 if least + 1e-4 * abs(least) < own_value.min() else idle + 1
+            better = values < own_value
+            own[better], own_value[better] = ends[better], values[better]
+            best = own[own_value.argmin()]
+            history.append(own_value.min())
+            visited.append(ends)
+            bar.update()
+
+            pulls = _PULL * rng.random((2, *shape))
+            velocity = _INERTIA * velocity + pulls[0] * (own - starts) + pulls[1] * (best - starts)
+            starts = starts + velocity
+            # Scatter at many scales, since the next minimum down is often a neighbour.
+            chaos = square_map(chaos, DEFAULT_R)
+            crowded = (np.abs(ends - best) <= 1e-3 * width).all(1) | np.isinf(own_value)
+            reach = np.where(np.isinf(own_value), 1, 10 ** rng.uniform(-1.3, 0, len(starts)))[:, None] * width
+            low, high = np.clip([best - reach, best + reach], lower, upper)
+            starts[crowded], velocity[crowded] = (low + (high - low) * chaos)[crowded], 0
+            starts = np.clip(starts, lower, upper)
+
+    own, own_value = settle(own, fine)
+    found = bool(np.isfinite(own_value.min()))
+    x = unravel(np.where(found, own[own_value.argmin()], np.nan).astype(lower.dtype))
+    value = float(own_value.min()) if found else np.nan
+    return Search(x, value, found, sum(spent), np.maximum([*history, value], value), np.cumsum(spent), np.concatenate(visited))

@@ -1,0 +1,54 @@
+"""What the searches take and return."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, PyTree
+
+from ..analysis._table import point
+from ..numerics._arrays import is_traced
+from ..problems._bounds import Bounds
+
+
+class Search(eqx.Module):
+    """The result of `chaos_search` or `collaborative_search`.
+
+    Attributes:
+        x: The best point found, or NaN if there is none.
+        objective: f there.
+        success: Whether some point was found. No search can show that it is the global minimum.
+        evaluations: Calls of the objective; for a collaborative search, of the network's field.
+        history: The best value so far, at stages of the search.
+        history_evaluations: The evaluations spent by each stage.
+        visited: A sample of the points tried, flattened, in order; NaN after the search ended.
+    """
+
+    x: PyTree
+    objective: Any
+    success: Any
+    evaluations: Any
+    history: Any
+    history_evaluations: Any
+    visited: Any
+
+    def __repr__(self) -> str:
+        if is_traced(self) or np.ndim(self.objective):
+            return f"Search(batch of shape {jnp.shape(self.objective)})"
+        spent = f"{int(self.evaluations):,} evaluations"
+        if not self.success:
+            return f"No feasible point with a finite value was found in {spent}."
+        return f"Best value {float(self.objective):.10g} at {point(self.x, 10)}, after {spent}."
+
+
+def search_box(bounds: Any) -> tuple[Array, Array, Any]:
+    """The flat lower and upper ends, and the function that restores a point's structure."""
+    box = Bounds.parse(bounds)
+    if (like := box.centre()) is None:
+        raise ValueError("bounds must give the shape of x, as in ([-5, -5], [5, 5]).")
+    lower, upper = box.vectors(like)
+    if not is_traced((lower, upper)) and not np.isfinite(upper - lower).all():
+        raise ValueError("A search needs finite bounds on every variable.")
+    return lower, upper, ravel_pytree(like)[1]
