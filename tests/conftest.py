@@ -1,5 +1,6 @@
 import importlib.metadata
 import os
+import shutil
 from pathlib import Path
 
 # Compiling dominates the tests' time, and little of it needs to run fast.
@@ -43,3 +44,9 @@ def command(capsys, tmp_path, monkeypatch):
         return status, *capsys.readouterr()
 
     return run
+
+
+@pytest.fixture(scope="session")
+def ngspice():
+    if shutil.which("ngspice") is None and not os.environ.get("CI"):
+        pytest.skip("ngspice is not installed")

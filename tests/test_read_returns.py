@@ -39,6 +39,11 @@ def test_layouts(name, capsys):
     assert "Read as prices" in capsys.readouterr().err
 
 
+def test_a_second_table_is_left_out_even_with_no_dates(read):
+    text = RETURNS.to_csv(index=False)
+    is_right(read(f"{text}\nAgain\n{text}"))
+
+
 def test_factor_library():
     table = read_returns(LAYOUTS / "factor_library.csv")
     assert len(table) == 32
@@ -169,6 +174,7 @@ def test_an_ambiguity_that_changes_nothing_is_only_noted(read):
     "content, words",
     [
         ("", "empty"),
+        ("d,A\n2024-01-01,about 99\n2024-01-02,100\n2024-01-03,101\n2024-01-04,99\n", "line 2"),
         ("Date,A\n", "no rows of numbers"),
         (b"\x89PNG\r\n\x1a\n\x00\x00\x00", "not a table"),
         ("<html>Too many requests</html>", "not a table"),

@@ -82,6 +82,11 @@ class Case:
             raise ValueError("Nothing fixes the shape of x. Define x0 in the file, or pass --x0.")
         return x0
 
+    def horizon(self, given: float | None) -> float:
+        if (t1 := self.t1 if given is None else given) is None:
+            raise ValueError("A horizon is needed: pass --t1.")
+        return t1
+
     def chosen(self) -> AbstractNetwork:
         return self.network or default_network(self.problem, self.start())
 

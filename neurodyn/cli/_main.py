@@ -11,11 +11,11 @@ from typing import NoReturn
 import jax
 
 from ..analysis._table import plain
-from . import _compare, _list, _portfolio, _search, _solve, _study, _tune
+from . import _circuit, _compare, _list, _portfolio, _search, _solve, _study, _tune
 from ._case import blaming
 from ._output import check_outputs, draw, to_json
 
-_COMMANDS = (_study, _solve, _compare, _tune, _portfolio, _search, _list)
+_COMMANDS = (_study, _solve, _compare, _tune, _portfolio, _search, _circuit, _list)
 
 
 class _Parser(argparse.ArgumentParser):
@@ -39,7 +39,7 @@ def _parser() -> argparse.ArgumentParser:
         )
         if module is not _list:
             command.add_argument("--plot", metavar="FILE", help="draw to a .png, .pdf or .svg file")
-        command.set_defaults(run=module.run, plot=None)
+        command.set_defaults(command=module.run, plot=None)
     return parser
 
 
@@ -52,9 +52,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         chatter = contextlib.redirect_stdout(sys.stderr if options.json else sys.stdout)
         with jax.enable_x64(True):
             with chatter, blaming(getattr(options, "problem", "")):
-                result = options.run(options)
+                result = options.command(options)
             _print(to_json(result.data) if options.json else result.text)
-            if options.plot:
+            if options.plot and result.picture:
                 with contextlib.redirect_stdout(sys.stderr):
                     draw(result.picture, options.plot)
     except (ValueError, TypeError, OSError) as error:

@@ -25,8 +25,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(options: argparse.Namespace) -> Result:
     case = load_case(options)
-    if (t1 := case.t1 if options.t1 is None else options.t1) is None:
-        raise ValueError("Tuning needs a horizon: pass --t1.")
+    t1 = case.horizon(options.t1)
     starts = case.starts()(jax.random.key(options.seed), options.starts)
     limits = dict(freeze=options.freeze, bounds=options.bounds)
     result = tune(

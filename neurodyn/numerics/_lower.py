@@ -117,6 +117,10 @@ class _Lowering:
             return [np.asarray(array) for array in REARRANGEMENTS[name](*args, **params)]
         if name == "scan":
             return self.scan(args, **params)
+        if name == "platform_index":
+            return [self.lift(len(params["platforms"]) - 1)]  # The branches agree; the last is general.
+        if name == "cond" and (fixed := self.graph.value(int(args[0]))) is not None:
+            return self.call(params["branches"][int(fixed)], args[1:])
         if name == "cond":
             branches = [self.call(branch, args[1:]) for branch in params["branches"]]
             return [self.choose(args[0], cases) for cases in zip(*branches, strict=True)]
@@ -147,6 +151,8 @@ class _Lowering:
                 return self.op("min", self.op("max", args[1], args[0]), args[2])
             case "select_n":
                 return self.choose(args[0], args[1:], eqn.invars[0].aval.dtype == bool)  # pyright: ignore
+            case "empty" | "empty2":
+                return self.lift(np.zeros(out.shape, out.dtype))
             case "iota":
                 return self.lift(np.indices(params["shape"])[params["dimension"]])
             case "dot_general":

@@ -1,5 +1,6 @@
 """Pictures of results. Each takes a result and an optional `ax`, and never calls `show`."""
 
+from ._circuit import circuit
 from ._perceptron import fit, training
 from ._portfolio import frontier, portfolio, weights
 from ._search import bifurcation, progress, search, visited
@@ -7,4 +8,4 @@ from ._solving import comparison, solution
 from ._study import basins, convergence, energy, rates, study, trajectories, trajectory
 from ._tuning import loss, tuning
 
-__all__ = ['basins', 'bifurcation', 'comparison', 'convergence', 'energy', 'fit', 'frontier', 'loss', 'portfolio', 'progress', 'rates', 'search', 'solution', 'study', 'training', 'trajectories', 'trajectory', 'tuning', 'visited', 'weights']
+__all__ = ['basins', 'bifurcation', 'circuit', 'comparison', 'convergence', 'energy', 'fit', 'frontier', 'loss', 'portfolio', 'progress', 'rates', 'search', 'solution', 'study', 'training', 'trajectories', 'trajectory', 'tuning', 'visited', 'weights']

@@ -51,12 +51,7 @@ def find_body(rows: list[Row]) -> Body:
     )
     if first is None:
         raise ValueError("it has no rows of numbers.")
-    while (
-        first
-        and flags[first - 1]
-        and all(map(is_gap, values(rows[first - 1])))
-        and any(values(rows[max(first - 2, 0)]))
-    ):
+    while first and flags[first - 1] and len(rows[first - 1].cells) == len(rows[first].cells):
         first -= 1
 
     kept, skipped, seen = [], [], set()
@@ -66,7 +61,7 @@ def find_body(rows: list[Row]) -> Body:
         if flags[i]:
             kept.append(row)
             seen.add(cell(row, column or 0))
-        elif i < last and _new_table(
+        elif i < last and _new_table(column is None,
             rows[first - 1], row, cell(rows[flags.index(True, i)], column or 0), seen
         ):
             skipped += [row.line for row in rows[i:]]
@@ -84,11 +79,11 @@ def find_body(rows: list[Row]) -> Body:
     return Body(rows[:first], kept, column, skipped)
 
 
-def _new_table(header: Row, row: Row, next_date: str, seen: set[str]) -> bool:
+def _new_table(undated: bool, header: Row, row: Row, next_date: str, seen: set[str]) -> bool:
     """A second header begins another table, unless it repeats the first and the dates go on."""
     filled = lambda row: [cell for cell in row.cells if cell]
     if row.cells == header.cells:
-        counted = next_date.isdigit() and len(next_date) not in map(len, seen)
+        counted = undated or next_date.isdigit() and len(next_date) not in map(len, seen)
         return counted or (
             next_date in seen and not any(re.match("(?i)ticker|symbol", c) for c in row.cells)
         )
@@ -128,7 +123,7 @@ def _date_column(rows: list[Row]) -> int | None:
         # Without a name, only whole numbers that run one way are dates and not prices.
         run = numbers[:12]
         steady = (
-            i == first
+            (i == first or not words)
             and all(map(str.isdigit, run))
             and run in (sorted(set(run)), sorted(set(run))[::-1])
         )

@@ -34,7 +34,7 @@ _NUMBER = re.compile(
     rf"(?P<open>\()?(?P<sign>[-+]?){_CURRENCY}?(?P<late>[-+]?)(?P<digits>\d(?:[\d.,]*[\d.])?|[.,]\d+)"
     rf"(?P<power>[eE][-+]?\d+)?(?P<trailing>-?)(?P<percent>%?){_CURRENCY}?(?(open)\))"
 )
-_TIDY = str.maketrans({"−": "-", "–": "-", "—": "-", **dict.fromkeys(" \xa0\u202f\u2009'’")})
+_TIDY = str.maketrans({"−": "-", "–": "-", "—": "-", **dict.fromkeys(" \xa0\u202f\u2009'’"), "．": ".", **{chr(0xFF10 + i): str(i) for i in range(10)}})
 
 
 def is_gap(cell: str) -> bool:

@@ -1,0 +1,125 @@
+"""The circuits. Each draws one on a board, and returns the nodes that hold x."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from jaxtyping import PyTree
+
+from ..networks._base import State
+from ..networks._newton_flow import NewtonFlow
+from ..networks._slacks import Lifted
+from ..numerics._arrays import float_type
+from ..numerics._linalg import dot
+from ..problems._flat import jacobian
+from ..problems._kinks import Smoothed
+from ._board import Board
+
+# Volts. Real comparators and rectifiers are no sharper, and SPICE could not step across one.
+KINK_WIDTH = 1e-3
+
+
+def _nodes(board: Board, lifted: Lifted) -> list[str]:
+    z = np.asarray(lifted.z)
+    return board.start("x", z[: lifted.n]) + board.start("s", z[lifted.n :])
+
+
+def implicit(board: Board, network: Any, state: PyTree) -> list[str]:
+    """Barbarosou and Maratos's circuits, in which feedback finds λ and nothing inverts a matrix."""
+    lifted, newton = Lifted(network.problem, state), isinstance(network, NewtonFlow)
+    rho = float(network.rho) if hasattr(network, "rho") else None
+    z = _nodes(board, lifted)
+    lam = board.start("lam", state.lam if newton else lifted.project(network.mu, rho or 0.0)[1])
+
+    board.section("Sources that make each -h(x).")
+    constraints = board.sources("h", lambda t, z: -lifted.h(z), z)
+    board.section("Sources that make each dL/dx, with L = f + lam.h.")
+    slope = jax.grad(lambda z, lam: lifted.f(z) + dot(lam, lifted.h(z)))
+    slopes = board.sources("dl", lambda t, z, lam: slope(z, lam), z, lam)
+
+    law = "holds h at zero" if rho is None else f"forces dh/dt = -{rho:g} h through R || C"
+    board.section(f"Each op-amp {law}. Its output is the multiplier.")
+    J = np.asarray(jacobian(lifted.h, lifted.z)[1])
+    loop = None if newton or not J.size else float(network.mu) * (float(np.linalg.norm(J, 2)) ** 2 or 1)
+    for node, out in zip(constraints, lam, strict=True):
+        board.servo(node, out, rho, loop)
+    if newton:
+        board.section(f"Each op-amp forces dL/dx to decay at the rate {rho:g}. Its output is x.")
+    else:
+        board.section(f"Inverting integrators with 1/RC = {float(network.mu):g}. Their outputs are x.")
+    for node, out in zip(slopes, z, strict=True):
+        if newton:
+            board.servo(node, out, rho)
+        else:
+            board.integrator(out, {node: float(network.mu)})
+    return z[: lifted.n]
+
+
+def _conductances(board: Board, x: list[str], slopes: list[str], first: Any, second: Any, offset: Any) -> None:
+    """ẋ = −first·slopes − second·x + offset."""
+    board.section("A matrix of conductances in front of the integrators, whose outputs are x.", "A negative entry goes through an inverter.")
+    nodes = [*slopes, *x, board.reference()]
+    for out, row in zip(x, np.c_[first, second, -offset], strict=True):
+        board.integrator(out, dict(zip(nodes, row.tolist(), strict=True)))
+
+
+def _affine(flat: Any) -> tuple[np.ndarray, np.ndarray]:
+    h, A = map(np.asarray, jacobian(flat.h, flat.x))
+    return A, A @ np.asarray(flat.x) - h
+
+
+def conductance(board: Board, network: Any, state: PyTree) -> list[str]:
+    """With linear constraints, the projection is a constant matrix."""
+    lifted = Lifted(network.problem, state)
+    (A, b), x = _affine(lifted.flat), _nodes(board, lifted)
+    board.section("Sources that make each df/dx.")
+    slopes = board.sources("df", lambda t, x: jax.grad(lifted.f)(x), x)
+    mu, rho = np.asarray(network.mu), float(getattr(network, "rho", 0))
+    M = mu if mu.ndim == 2 else mu * np.eye(len(x))
+    inverse = M @ A.T @ np.linalg.pinv(A @ M @ A.T)
+    _conductances(board, x, slopes, M - inverse @ A @ M, rho * inverse @ A, rho * inverse @ b)
+    return x
+
+
+def comparator(board: Board, network: Any, state: PyTree) -> list[str]:
+    """`SubgradientInclusion`: the conductance form, with a comparator for each inequality."""
+    width = max(KINK_WIDTH, float(network.epsilon))
+    sharp = (jnp.zeros(()), jnp.asarray(width, float_type()))
+    network = eqx.tree_at(lambda n: (n.smoothing, n.epsilon), network, sharp)
+    flat, gain = Smoothed(network.problem, network.output(state), 0.0, width), float(network.gain)
+    (A, b), x = _affine(flat), board.start("x", np.asarray(flat.x))
+    weight = board.start("weight", [1.0] if network.weight is None else [])
+
+    board.section("Sources that make each g(x), and comparators that give 1 V while it is positive.")
+    limits = board.sources("g", lambda t, x: flat.g(x), x)
+    steps = [board.comparator(node, f"on{i + 1}", width) for i, node in enumerate(limits)]
+
+    def slope(t: Any, x: Any, steps: Any, weight: Any) -> Any:
+        sigma = weight[0] if network.weight is None else network.weight
+        return jax.grad(lambda x: flat.f(x) + sigma * dot(steps, flat.g(x)))(x)
+
+    board.section(f"Sources that make the subgradient. Kinks are {width:g} V wide.")
+    slopes = board.sources("df", slope, x, steps, weight)
+    tangent = np.eye(len(x)) - np.linalg.pinv(A) @ A
+    _conductances(board, x, slopes, gain * tangent, gain * A.T @ A, gain * A.T @ b)
+    if weight:
+        board.section("The weight, which grows while an inequality is violated.")
+        growth = lambda t, x, w: -network(t, State(flat.unravel(x), weight=w[0])).weight / gain
+        board.integrator(weight[0], {board.sources("dw", growth, x, weight)[0]: gain})
+    return x
+
+
+def integrators(board: Board, network: Any, state: PyTree, t1: float) -> list[str]:
+    """Any network: a source for each entry of the field, and an integrator for each state."""
+    y, unravel = ravel_pytree(state)
+    nodes, rate = board.start("y", np.asarray(y)), 10.0 ** round(np.log10(10 / t1))
+    board.section(f"Sources that make each -(dy/dt)/{rate:g}, where y is the network's state.")
+    field = board.sources("dy", lambda t, y: -ravel_pytree(network(t, unravel(y), None))[0] / rate, nodes)
+    board.section(f"Inverting integrators with 1/RC = {rate:g}.")
+    for node, out in zip(field, nodes, strict=True):
+        board.integrator(out, {node: rate})
+    board.section("The output.")
+    return board.sources("x", lambda t, y: ravel_pytree(network.output(unravel(y)))[0], nodes)

@@ -1,0 +1,111 @@
+"""Choosing a circuit for a network, and writing its netlist."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+from ..analysis._table import plain
+from ..integrate._run import first_state
+from ..integrate._simulate import simulate
+from ..networks._base import AbstractNetwork, check_network
+from ..networks._feasible_projection import FeasibleProjection
+from ..networks._gradient_projection import GradientProjection
+from ..networks._newton_flow import NewtonFlow
+from ..networks._subgradient_inclusion import SubgradientInclusion
+from ..numerics._arrays import float_leaves, float_tree, positive, random_key
+from ..numerics._graph import CannotLower
+from ..problems._flat import Flat
+from ..problems._kinks import has_affine_equalities
+from . import _forms
+from ._board import Board, OpAmp
+
+FORMS = ("implicit", "conductance", "comparator", "integrators")
+
+
+def netlist(
+    network: AbstractNetwork,
+    x0: PyTree,
+    t1: float,
+    *,
+    form: str | None = None,
+    opamp: OpAmp | None = None,
+    tolerance: float = 0.0,
+    key: Any = None,
+    title: str = "",
+    names: Sequence[str] = (),
+) -> str:
+    """The SPICE text of a circuit that runs a network from x0 to t1.
+
+    One volt is one unit of x, and one second is one unit of time. Nodes `x1`, `x2`, … hold the
+    flattened x.
+
+    Args:
+        network: Any network whose field is made of operations that SPICE has.
+        x0: The start, to which the capacitors are charged.
+        t1: How long to simulate.
+        form: By default the first that suits. "implicit" is for `FeasibleProjection`,
+            `GradientProjection` and `NewtonFlow`, with constant scalar gains and no shift at work.
+            "conductance" is for the first two, with linear equalities alone. "comparator" is for
+            `SubgradientInclusion`. "integrators" is for any network.
+        opamp: The `OpAmp` model; near ideal by default.
+        tolerance: Each resistor is off by up to this share, such as 0.01, drawn uniformly.
+        key: A JAX key or a seed, for that draw.
+        title: Text for the first comment.
+        names: Names for the variables, for the comments.
+    """
+    check_network(network)
+    if not 0 <= tolerance < 1:
+        raise ValueError(f"tolerance is a share, such as 0.01 for 1%, but it is {tolerance}.")
+    rng = np.random.default_rng(np.asarray(jax.random.key_data(random_key(key))))
+    board = Board(opamp or OpAmp(), tolerance, rng, lag=1e-6 * float(positive(t1, "t1")))
+    with jax.enable_x64(True):
+        network, t1 = float_leaves(network), float(positive(t1, "t1"))
+        state = first_state(network, float_tree(x0, "x0"))[0]
+        forms = _suitable(network, state, t1)
+        if form is not None and form not in forms:
+            raise ValueError(f"form={form!r} does not suit this {type(network).__name__}: choose from {forms}.")
+        form = form or forms[0]
+        draw = functools.partial(_forms.integrators, t1=t1) if form == "integrators" else getattr(_forms, form)
+        try:
+            outputs = draw(board, network, state)
+        except CannotLower as error:
+            raise ValueError(f"This network has no circuit: SPICE cannot express `{error}`.") from None
+    if not np.isfinite([board.volts[node] for node in board.volts if not node.startswith("n")]).all():
+        raise ValueError("The field is not finite at x0. Try another start.")
+    if names and len(names) != len(outputs):
+        raise ValueError(f"There are {len(names)} names for {len(outputs)} variables.")
+
+    # Users' text is one line, inside quotes, after our own words: SPICE obeys some comments.
+    lines = [f"* neurodyn: {plain(type(network).__name__)}, {form} form" + f' "{plain(title)}"' * bool(title)]
+    lines += ["* One volt is one unit, and one second is one unit of time."]
+    lines += [f'* Node {node} is "{plain(name)}"' for node, name in zip(outputs, names, strict=False)]
+    lines += ["", "* Models. Every op-amp has its + input grounded.", *board.models(), *board.lines]
+    lines += ["", "* The voltages at the start."]
+    lines += [f".ic v({node})={volts + 0:.12g}" for node, volts in board.volts.items() if np.isfinite(volts)]
+    lines += ["", ".options method=gear reltol=1e-6 vntol=1e-7 abstol=1e-9 chgtol=1e-16 trtol=1 itl4=100"]
+    lines += [f".tran {t1 / 1000:.12g} {t1:.12g} uic"]
+    lines += [f".print tran v({node})" for node in outputs] + [".end"]
+    return "\n".join(lines) + "\n"
+
+
+def _suitable(network: Any, state: PyTree, t1: float) -> list[str]:
+    forms, flat = [], Flat(network.problem, network.output(state))
+    constant = getattr(network, "guide", None) is None
+    if type(network) in (FeasibleProjection, GradientProjection) and constant:
+        forms += ["implicit"] * (network.mu.ndim == 0)
+        forms += ["conductance"] * (flat.p == 0 and has_affine_equalities(flat))
+    if type(network) is NewtonFlow and constant and not _shift_acts(network, state, t1):
+        forms.append("implicit")
+    return forms + ["comparator"] * (type(network) is SubgradientInclusion) + ["integrators"]
+
+
+def _shift_acts(network: NewtonFlow, state: PyTree, t1: float) -> bool:
+    """The implicit circuit has no shift, so it is right only on a path that needs none."""
+    if network.shift is None:
+        return False
+    path = simulate(network, state, t1 * np.linspace(0, 1, 300) ** 2)
+    return not jax.jit(jax.vmap(network.lyapunov_applies))(path.ts, path.states).all()
