@@ -33,7 +33,7 @@ def read_mat(path: Path) -> dict:
 def kkt_residual(
     x: np.ndarray, gradient: np.ndarray, eq: tuple, ineq: tuple, bounds: tuple
 ) -> float:
-    """The usual relative residual, with multipliers fitted afresh. Constraints are (value, Jacobian)."""
+    """The usual residual, with multipliers fitted afresh. A constraint is (value, Jacobian)."""
     identity = np.eye(x.size)
     g = np.r_[ineq[0], bounds[0] - x, x - bounds[1]]
     G = np.r_[ineq[1], -identity, identity]
@@ -76,4 +76,6 @@ def least_rastrigin_on_plane() -> float:
     near = lattice[np.argsort((lattice**2).sum(1) + 20 * (lattice @ PLANE - 4.2) ** 2)[:40]]
     scaled = lambda x: np.sum(x**2 + 10 - 10 * np.cos(2 * np.pi * x)) / 100
     plane = dict(type="eq", fun=lambda x: PLANE @ x - 4.2)
-    return 100 * min(minimize(scaled, x, constraints=plane, method="SLSQP", tol=1e-13).fun for x in near)
+    return 100 * min(
+        minimize(scaled, x, constraints=plane, method="SLSQP", tol=1e-13).fun for x in near
+    )

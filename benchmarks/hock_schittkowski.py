@@ -1,4 +1,4 @@
-"""solve(problem) against SLSQP on sif2jax's Hock–Schittkowski problems, from their standard starts."""
+"""solve(problem) against SLSQP on sif2jax's Hock–Schittkowski problems."""
 
 import argparse
 import re

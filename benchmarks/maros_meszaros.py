@@ -43,7 +43,8 @@ def main() -> None:
             f"{residual:.0e}",
         )
     print(
-        f"\n{sum(reached)} of {len(reached)} reached. Worst check of a success: {max(residuals):.0e}."
+        f"\n{sum(reached)} of {len(reached)} reached. Worst check "
+        f"of a success: {max(residuals):.0e}."
     )
 
 

@@ -14,7 +14,10 @@ from jaxtyping import Array
 
 from neurodyn.perceptron import Perceptron, fit
 
-PEERS = {"Adam": (optax.adam(optax.cosine_decay_schedule(0.05, 5000)), 5000), "L-BFGS": (optax.lbfgs(), 300)}
+PEERS = {
+    "Adam": (optax.adam(optax.cosine_decay_schedule(0.05, 5000)), 5000),
+    "L-BFGS": (optax.lbfgs(), 300),
+}
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -28,7 +31,9 @@ def descend(name: str, model: Perceptron, x: Array, y: Array) -> Array:
     def step(carry: tuple, _: None) -> tuple:
         model, memory = carry
         value, slope = jax.value_and_grad(loss)(model)
-        update, memory = optimiser.update(slope, memory, model, value=value, grad=slope, value_fn=loss)
+        update, memory = optimiser.update(
+            slope, memory, model, value=value, grad=slope, value_fn=loss
+        )
         return (optax.apply_updates(model, update), memory), error(model)
 
     return jnp.nanmin(jax.lax.scan(step, (model, optimiser.init(model)), None, steps)[1])
@@ -36,16 +41,30 @@ def descend(name: str, model: Perceptron, x: Array, y: Array) -> Array:
 
 def compare(name: str, x: np.ndarray, y: np.ndarray, neurons: int, count: int) -> None:
     rng, x = np.random.default_rng(0), x.reshape(len(x), -1)
-    draw = lambda: Perceptron(rng.random(), rng.random(neurons), rng.random((neurons, x.shape[1])), rng.uniform(3, 5, neurons))
+    draw = lambda: Perceptron(
+        rng.random(),
+        rng.random(neurons),
+        rng.random((neurons, x.shape[1])),
+        rng.uniform(3, 5, neurons),
+    )
     starts = [draw() for _ in range(count)]
-    methods: dict[str, Callable] = {"active set": lambda start: fit(x, y, neurons, start=start).error}
+    methods: dict[str, Callable] = {
+        "active set": lambda start: fit(x, y, neurons, start=start).error
+    }
     methods |= {peer: lambda start, peer=peer: descend(peer, start, x, y) for peer in PEERS}
     for method, run in methods.items():
         run(starts[0])
         timing = timed(lambda run=run: np.array([run(start) for start in starts]), 0)
         errors = timing.result
         exact = f"{(errors < 1e-4).sum()} of {count}"
-        row(name, method, f"{np.median(errors):.2g}", f"{errors.min():.2g}", exact, f"{1e3 * timing.later / count:.0f}")
+        row(
+            name,
+            method,
+            f"{np.median(errors):.2g}",
+            f"{errors.min():.2g}",
+            exact,
+            f"{1e3 * timing.later / count:.0f}",
+        )
 
 
 def main() -> None:

@@ -57,7 +57,12 @@ def collaborative(keys: int) -> None:
     problem = nd.Problem(example.problem.objective, eq=lambda x: PLANE @ x - 4.2)
     network = nd.GradientProjection(problem, mu=0.01)
     single = nd.study(network, example.starts(0, 2000), diagnostics=False).objective
-    found = np.array([nd.collaborative_search(network, example.problem.bounds, key).objective for key in range(keys)])
+    found = np.array(
+        [
+            nd.collaborative_search(network, example.problem.bounds, key).objective
+            for key in range(keys)
+        ]
+    )
     alone, together = ((np.abs(values - least) < 1e-5).sum() for values in (single, found))
     print(f"\nRastrigin on a plane in five dimensions: single starts {alone} of 2000;")
     print(f"collaborative_search {together} of {keys}.")
@@ -68,7 +73,9 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, default=20, help="in two dimensions; a quarter in ten")
     seeds = parser.parse_args().seeds
     jax.config.update("jax_enable_x64", True)
-    header("problem", "method", "hits to 1e-4", "evaluations", "ms a run", "ms to 99%, with restarts")
+    header(
+        "problem", "method", "hits to 1e-4", "evaluations", "ms a run", "ms to 99%, with restarts"
+    )
     for name, n in [(name, 2) for name in FUNCTIONS] + [("rastrigin", 10), ("schwefel", 10)]:
         example, count = nd.examples.load(name, n), seeds if n == 2 else max(seeds // 4, 1)
         for method, run in solvers(example).items():
@@ -76,9 +83,22 @@ def main() -> None:
             values, evaluations = np.array([run(seed) for seed in range(count)]).T
             each = 1e3 * (time.perf_counter() - begin) / count
             hits = int((np.abs(values - example.objective) < 1e-4).sum())
-            runs = 1 if hits == count else np.ceil(np.log(0.01) / np.log1p(-hits / count)) if hits else 0
+            runs = (
+                1
+                if hits == count
+                else np.ceil(np.log(0.01) / np.log1p(-hits / count))
+                if hits
+                else 0
+            )
             sure = f"{runs * each:,.0f}" if hits else "never"
-            row(f"{name}, {n}", method, f"{hits} of {count}", f"{evaluations.mean():,.0f}", f"{each:,.0f}", sure)
+            row(
+                f"{name}, {n}",
+                method,
+                f"{hits} of {count}",
+                f"{evaluations.mean():,.0f}",
+                f"{each:,.0f}",
+                sure,
+            )
     collaborative(5 * seeds)
 
 

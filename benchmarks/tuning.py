@@ -38,7 +38,9 @@ def main() -> None:
         def one(logs: Array) -> Array:
             first, step = starts @ P + qs[:30], jnp.eye(N) - gain(logs) @ P
             last = jax.lax.fori_loop(0, STEPS, lambda _, slope: slope @ step, first)
-            return jnp.log(jnp.mean((jnp.abs(last).max(1) / jnp.abs(first).max(1) + 1e-14) ** 2)) / 2
+            return (
+                jnp.log(jnp.mean((jnp.abs(last).max(1) / jnp.abs(first).max(1) + 1e-14) ** 2)) / 2
+            )
 
         return jnp.nan_to_num(jax.lax.map(one, population), nan=700, posinf=700)
 

@@ -50,11 +50,63 @@ if typing.TYPE_CHECKING:
     from . import circuit, perceptron, plot, portfolio
 
 __version__ = importlib.metadata.version("neurodyn")
-__all__ = ['AbstractNetwork', 'ArctanGuide', 'Attractor', 'AugmentedLagrangian', 'Comparison', 'ComplementarityNewton', 'ExponentialGuide', 'FeasibleProjection', 'FischerBurmeister', 'FixedTime', 'GradientProjection', 'KINDS', 'KKTMerit', 'KennedyChua', 'Lagrange', 'LyapunovReport', 'NewtonFlow', 'PowerGuide', 'PrimalDual', 'Problem', 'ProjectionNetwork', 'QuadraticProgram', 'Rodas4', 'STATUSES', 'SafeGradientFlow', 'Search', 'Solution', 'SquaredMultiplier', 'State', 'Study', 'SubgradientInclusion', 'Trajectory', 'Tuning', 'Zeroing', 'chaos_search', 'check_lyapunov', 'circuit', 'collaborative_search', 'compare', 'examples', 'load_gains', 'perceptron', 'plot', 'portfolio', 'read_qps', 'save_gains', 'scipy_method', 'simulate', 'solve', 'study', 'tune']
+__all__ = [
+    "AbstractNetwork",
+    "ArctanGuide",
+    "Attractor",
+    "AugmentedLagrangian",
+    "Comparison",
+    "ComplementarityNewton",
+    "ExponentialGuide",
+    "FeasibleProjection",
+    "FischerBurmeister",
+    "FixedTime",
+    "GradientProjection",
+    "KINDS",
+    "KKTMerit",
+    "KennedyChua",
+    "Lagrange",
+    "LyapunovReport",
+    "NewtonFlow",
+    "PowerGuide",
+    "PrimalDual",
+    "Problem",
+    "ProjectionNetwork",
+    "QuadraticProgram",
+    "Rodas4",
+    "STATUSES",
+    "SafeGradientFlow",
+    "Search",
+    "Solution",
+    "SquaredMultiplier",
+    "State",
+    "Study",
+    "SubgradientInclusion",
+    "Trajectory",
+    "Tuning",
+    "Zeroing",
+    "chaos_search",
+    "check_lyapunov",
+    "circuit",
+    "collaborative_search",
+    "compare",
+    "examples",
+    "load_gains",
+    "perceptron",
+    "plot",
+    "portfolio",
+    "read_qps",
+    "save_gains",
+    "scipy_method",
+    "simulate",
+    "solve",
+    "study",
+    "tune",
+]
 
 
 def __getattr__(name: str) -> types.ModuleType:
     # These load on first use, since matplotlib and pandas are slow to import.
-    if name in ('circuit', 'perceptron', 'plot', 'portfolio'):
+    if name in ("circuit", "perceptron", "plot", "portfolio"):
         return importlib.import_module(f".{name}", __name__)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -14,7 +14,9 @@ pytestmark = pytest.mark.usefixtures("ngspice")
 least, cubic, deviation = map(nd.examples.load, ("least-norm", "cubic-sphere", "least-deviation"))
 A, B = map(np.asarray, least.problem.args)
 ON_PLANE = np.r_[np.linalg.solve(A[:, :3], B), 0, 0, 0]
-bowl = nd.GradientProjection(nd.Problem(lambda x: x[0] ** 2 + 3 * x[1] ** 2, eq=lambda x: x.sum() - 1))
+bowl = nd.GradientProjection(
+    nd.Problem(lambda x: x[0] ** 2 + 3 * x[1] ** 2, eq=lambda x: x.sum() - 1)
+)
 
 
 def gap(network, x0, t1, form=None, **parts):
@@ -54,7 +56,11 @@ def test_the_reference_circuit():
         (nd.FeasibleProjection(least.problem, np.arange(1.0, 7)), ON_PLANE, "conductance"),
         (nd.GradientProjection(cubic.problem, guide=nd.PowerGuide()), [-1, -1, 0.5], "integrators"),
         (nd.NewtonFlow(cubic.problem, shift=5.0), [1, 0.2, 0.1], None),
-        (nd.PrimalDual(nd.QuadraticProgram(np.eye(2), [1, -2], [1, 1], 0, bounds=(-1, np.inf))), [2, 2], None),
+        (
+            nd.PrimalDual(nd.QuadraticProgram(np.eye(2), [1, -2], [1, 1], 0, bounds=(-1, np.inf))),
+            [2, 2],
+            None,
+        ),
         (nd.ProjectionNetwork(nd.Problem(lambda x: x @ x, bounds=([1, None], None))), [2, 2], None),
         (nd.examples.load("arm").network, nd.examples.load("arm").x0, None),
     ],
@@ -72,7 +78,9 @@ def test_the_comparator_circuit():
 
 
 def test_powers_of_negative_numbers_keep_their_sign():
-    objective = lambda x: x[0] ** 4 + jnp.power(x[1], 4.0) + jnp.power(x[2], 20.0) + jnp.cbrt(x[3]) ** 4
+    objective = lambda x: (
+        x[0] ** 4 + jnp.power(x[1], 4.0) + jnp.power(x[2], 20.0) + jnp.cbrt(x[3]) ** 4
+    )
     assert gap(nd.GradientProjection(nd.Problem(objective)), [-1, -1, -1, -2], 0.5) < 1e-3
 
 
@@ -96,7 +104,9 @@ def test_component_values_are_sensible():
         assert values and all(re.fullmatch(r"1(k|meg|u)|10+[kn]", value) for value in values)
 
 
-@pytest.mark.parametrize("fn, name", [(jax.scipy.special.gammaln, "gamma"), (lambda x: x * jax.lax.erf(x), "erf")])
+@pytest.mark.parametrize(
+    "fn, name", [(jax.scipy.special.gammaln, "gamma"), (lambda x: x * jax.lax.erf(x), "erf")]
+)
 def test_an_operation_that_spice_lacks_is_named(fn, name):
     with pytest.raises(ValueError, match=name):
         netlist(nd.GradientProjection(nd.Problem(lambda x: fn(x).sum())), [1.0], 1.0)
@@ -104,7 +114,10 @@ def test_an_operation_that_spice_lacks_is_named(fn, name):
 
 def test_text_stays_a_comment(tmp_path):
     nasty = f"a\n.control\r\nshell touch {tmp_path}/ran\u2028.endc\n.end\\\\"
-    clean, text = netlist(bowl, [2, 2], 1.0), netlist(bowl, [2, 2], 1.0, title=nasty, names=[nasty, "*# quit"])
+    clean, text = (
+        netlist(bowl, [2, 2], 1.0),
+        netlist(bowl, [2, 2], 1.0, title=nasty, names=[nasty, "*# quit"]),
+    )
     code = lambda text: [line for line in text.splitlines() if not line.startswith("* ")]
     assert code(text) == code(clean)
     assert_allclose(run(text).x, run(clean).x)
@@ -124,6 +137,6 @@ def test_failures_of_ngspice(monkeypatch):
 
 def test_the_command(command, tmp_path):
     assert command("circuit", "least-norm")[1].endswith(".end\n")
-    status, out, _ = command(*"circuit least-norm -o n.cir --plot n.png --json".split())
+    status, out, _ = command(*["circuit", "least-norm", "-o", "n.cir", "--plot", "n.png", "--json"])
     assert status == 0 and json.loads(out)["largest_gap"] < 1e-3
     assert (tmp_path / "n.cir").read_text() == json.loads(out)["netlist"]

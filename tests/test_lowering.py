@@ -25,9 +25,13 @@ PIECES = [
     lambda a, b: jnp.cumsum(a) - jnp.roll(b, 1) + jnp.pad(jnp.diff(a), (1, 0)),
     lambda a, b: (1 + a**2) ** 0.3 + (2 + b**2) ** -2 + jnp.power(a, 3.0),
     lambda a, b: jax.nn.relu(a) + jax.nn.softplus(b) + jax.nn.sigmoid(a) + jax.nn.logsumexp(b),
-    lambda a, b: jnp.clip(a, -0.5, 0.7) * jnp.arange(4) + jnp.arctan2(a, 1 + b**2) + jnp.tile(a[:2], 2),
+    lambda a, b: (
+        jnp.clip(a, -0.5, 0.7) * jnp.arange(4) + jnp.arctan2(a, 1 + b**2) + jnp.tile(a[:2], 2)
+    ),
     lambda a, b: jax.lax.fori_loop(0, 4, lambda i, c: c + jnp.sin(c) * b[i], a),
-    lambda a, b: jax.lax.cond(a[0] > 0, jnp.sinh, jnp.arctan, b / 9) + jnp.diag(jnp.outer(a, b)) + (a < 0),
+    lambda a, b: (
+        jax.lax.cond(a[0] > 0, jnp.sinh, jnp.arctan, b / 9) + jnp.diag(jnp.outer(a, b)) + (a < 0)
+    ),
 ]
 
 
@@ -49,7 +53,9 @@ def test_lowered_functions_and_gradients_equal_the_originals(seed):
 
 
 def test_shared_parts_stay_shared_and_constants_fold():
-    fn = lambda x: jnp.sin(x[0] + x[1]) * jnp.sin(x[1] + x[0]) * jnp.exp(jnp.ones(3)).sum() + 0 * x[0]
+    fn = lambda x: (
+        jnp.sin(x[0] + x[1]) * jnp.sin(x[1] + x[0]) * jnp.exp(jnp.ones(3)).sum() + 0 * x[0]
+    )
     assert lower(fn, np.zeros(2)).size == 4
 
 

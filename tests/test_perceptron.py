@@ -2,8 +2,8 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-
 from scipy.optimize import differential_evolution
+
 import neurodyn as nd
 from neurodyn.perceptron import Perceptron, fit
 
@@ -17,7 +17,9 @@ SINE = np.arange(13) / 2, np.sin(np.arange(13) / 2)
 def checked(result):
     """The error never rose, and it is the model's own."""
     assert (np.diff(result.history) <= 0).all() and result.converged
-    assert_allclose(np.sum((result.model(result.inputs) - result.targets) ** 2), result.error, atol=1e-12)
+    assert_allclose(
+        np.sum((result.model(result.inputs) - result.targets) ** 2), result.error, atol=1e-12
+    )
     return result
 
 
@@ -30,13 +32,20 @@ def test_one_neuron_cannot_fit_xor():
     assert_allclose(checked(fit(*XOR, 1)).error, 2 / 3, atol=1e-4)
 
 
-@pytest.mark.parametrize("data, neurons, share", [(XOR, 2, 92), (PARITY, 1, 96)], ids=["xor", "parity"])
+@pytest.mark.parametrize(
+    "data, neurons, share", [(XOR, 2, 92), (PARITY, 1, 96)], ids=["xor", "parity"]
+)
 def test_random_starts_reach_the_published_shares(data, neurons, share):
     # The first start that `fit` draws is the published one.
-    assert sum(checked(fit(*data, neurons, key, restarts=0)).error < 1e-6 for key in range(100)) >= share
+    assert (
+        sum(checked(fit(*data, neurons, key, restarts=0)).error < 1e-6 for key in range(100))
+        >= share
+    )
 
 
-@pytest.mark.parametrize("neurons, published", [(1, 1.0022), (2, 0.5024), (3, 0.0773), (12, 0.0230)])
+@pytest.mark.parametrize(
+    "neurons, published", [(1, 1.0022), (2, 0.5024), (3, 0.0773), (12, 0.0230)]
+)
 def test_the_sine(neurons, published):
     assert checked(fit(*SINE, neurons)).error <= published
 
@@ -53,8 +62,12 @@ def test_twenty_points(seed):
         weights = np.linalg.solve(A.mT @ A + 1e-12 * np.eye(3), (A.mT @ y)[..., None])
         return (((A @ weights)[..., 0] - y) ** 2).sum(1)
 
-    options = dict(vectorized=True, updating="deferred", popsize=40, strategy="rand1bin", maxiter=300)
-    least = differential_evolution(error, [(-0.05, 1.05)] * 4, rng=0, tol=1e-6, polish=False, **options).fun
+    options = dict(
+        vectorized=True, updating="deferred", popsize=40, strategy="rand1bin", maxiter=300
+    )
+    least = differential_evolution(
+        error, [(-0.05, 1.05)] * 4, rng=0, tol=1e-6, polish=False, **options
+    ).fun
     assert checked(fit(x, y, 2)).error <= max(3e-5, 1.02 * least)
 
 
@@ -68,7 +81,11 @@ def test_ordinary_weights_dead_neurons_and_plots():
     result = fit(*SINE, 3)
     omega, w, r = result.model.weights()
     x = np.linspace(-3, 9, 50)
-    assert_allclose(result.model.theta + np.clip(x[:, None] @ w.T + r, -1, 1) @ omega, result.model(x), atol=1e-12)
+    assert_allclose(
+        result.model.theta + np.clip(x[:, None] @ w.T + r, -1, 1) @ omega,
+        result.model(x),
+        atol=1e-12,
+    )
     assert_allclose(nd.plot.training(result).lines[0].get_ydata(), result.history)
     assert_allclose(nd.plot.fit(result).lines[1].get_ydata(), SINE[1])
     plt.close("all")
@@ -79,7 +96,11 @@ def test_ordinary_weights_dead_neurons_and_plots():
 
 @pytest.mark.parametrize(
     "arguments, words",
-    [((XOR[0], [1, 2], 1), "one target"), (([1, np.nan], [1, 2], 1), "finite"), ((*XOR, 0), "neurons")],
+    [
+        ((XOR[0], [1, 2], 1), "one target"),
+        (([1, np.nan], [1, 2], 1), "finite"),
+        ((*XOR, 0), "neurons"),
+    ],
 )
 def test_bad_input(arguments, words):
     with pytest.raises(ValueError, match=words):

@@ -152,7 +152,10 @@ def test_names_stay_text(command, tmp_path):
 
 
 def test_the_command_reaches_every_model(command):
-    line = "portfolio markowitz --json --target 0.15 --costs 0.01 --holdings AmericanTobacco=.1,ATT=.4,Borden=.3,Firestone=.2"
+    line = (
+        "portfolio markowitz --json --target 0.15 --costs 0.01 --holdings "
+        "AmericanTobacco=.1,ATT=.4,Borden=.3,Firestone=.2"
+    )
     found = json.loads(command(*line.split(), "--upper", ".2,.2,.3,.3,.35,.4,.2,.25,.3")[1])
     assert_allclose(
         [found[side]["variance"][0] for side in ("optimistic", "pessimistic")],

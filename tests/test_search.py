@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
 from _reference import PLANE, least_rastrigin_on_plane
+from numpy.testing import assert_allclose
 
 import neurodyn as nd
 from neurodyn.search._maps import orbit
@@ -25,14 +25,18 @@ def test_the_defaults_find_the_minimum(name):
     for size in 0.0, 0.7:
         shifts = size * np.asarray(upper) * np.random.default_rng(0).uniform(-1, 1, (100, 2))
         found = [
-            nd.chaos_search(shifted, (lower + carried * s, upper + carried * s), key, args=(s,)).objective
+            nd.chaos_search(
+                shifted, (lower + carried * s, upper + carried * s), key, args=(s,)
+            ).objective
             for key, s in zip(KEYS, shifts, strict=True)
         ]
         assert (np.abs(np.array(found) - example.objective) < 1e-4).sum() >= 99
 
 
 def test_the_published_settings_rarely_do():
-    search = lambda key: nd.chaos_search(rastrigin.objective, rastrigin.bounds, key, orbits=1, shrink=10, patience=40)
+    search = lambda key: nd.chaos_search(
+        rastrigin.objective, rastrigin.bounds, key, orbits=1, shrink=10, patience=40
+    )
     assert (jax.vmap(search)(KEYS).objective < 1e-4).mean() < 0.25
 
 
@@ -50,7 +54,9 @@ def test_evaluations_are_counted_and_nan_is_skipped(method):
     assert len(points) == result.evaluations <= 601 and np.abs(points).max() <= 1
     valid = points[points[:, 0] >= 0]
     assert_allclose(result.objective, (np.sqrt(valid[:, 0]) + (valid[:, 1] - 0.5) ** 2).min())
-    assert (np.diff(np.minimum(result.history, 9)) <= 0).all() and result.history[-1] == result.objective
+    assert (np.diff(np.minimum(result.history, 9)) <= 0).all() and result.history[
+        -1
+    ] == result.objective
 
 
 def test_nothing_but_nan_is_no_success():
@@ -65,7 +71,13 @@ def test_the_map_doubles_its_period_where_published():
 
 @pytest.mark.parametrize(
     "options, words",
-    [(dict(r=1.755), "periodic"), (dict(r=2.5), "between"), (dict(bounds=(0, 1)), "shape"), (dict(bounds=([0], None)), "finite"), (dict(method="x"), "method")],
+    [
+        (dict(r=1.755), "periodic"),
+        (dict(r=2.5), "between"),
+        (dict(bounds=(0, 1)), "shape"),
+        (dict(bounds=([0], None)), "finite"),
+        (dict(method="x"), "method"),
+    ],
 )
 def test_bad_options(options, words):
     with pytest.raises(ValueError, match=words):
@@ -86,12 +98,16 @@ def test_collaborative_search_on_a_constrained_rastrigin():
 
 def test_collaborative_search_returns_nothing_infeasible():
     problem = nd.Problem(rastrigin.objective, ineq=lambda x: x @ x + 1)
-    result = nd.collaborative_search(nd.AugmentedLagrangian(problem), rastrigin.bounds, particles=2, patience=1)
+    result = nd.collaborative_search(
+        nd.AugmentedLagrangian(problem), rastrigin.bounds, particles=2, patience=1
+    )
     assert not result.success and np.isnan(result.objective)
 
 
 def test_the_command(command, tmp_path):
-    status, out, _ = command(*"search schwefel --dimension 3 --json --plot s.png".split())
+    status, out, _ = command(
+        *["search", "schwefel", "--dimension", "3", "--json", "--plot", "s.png"]
+    )
     assert status == 0 and (tmp_path / "s.png").exists()
     assert_allclose(json.loads(out)["x"], [420.9687] * 3, atol=1e-3)
     assert command("search", "cubic-sphere")[0] == 2

@@ -3,13 +3,12 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, PyTree
 from scipy.spatial import KDTree
 
-from ..integrate._batch import take
+from ..integrate._batch import map_rows, take
 from ..integrate._run import judge, smooth_view
 from ..integrate._status import Status
 from ..networks._base import AbstractNetwork
@@ -79,10 +78,9 @@ def median(values: np.ndarray) -> float:
     return float(np.median(values)) if values.size else np.nan
 
 
-@eqx.filter_jit
-def _examine(network: AbstractNetwork, t: Any, state: PyTree) -> tuple[Array, Array, Array]:
-    report = judge(network, t, state)
-    shape = curvature(smooth_view(network, t, state), report)
+def _examine(network: AbstractNetwork, end: tuple[Array, PyTree]) -> tuple[Array, Array, Array]:
+    report = judge(network, *end)
+    shape = curvature(smooth_view(network, *end), report)
     return shape.kind, shape.flat, report.scale
 
 
@@ -116,21 +114,33 @@ def assign(
 
     for index in set(range(len(groups))).difference(points):
         open_ = claim(index, open_)
+    tree = None
     while open_.size:
-        i = open_[members.error[open_].argmin()]
-        kind, flat, scale = _examine(
-            network, np.asarray(members.t[i]), take(members.state, (i, ...))
+        # With few attractors the most accurate start leads. With many, a tree saves rescanning.
+        many = len(groups) > 15
+        leaders = open_[:256] if many else open_[[members.error[open_].argmin()]]
+        shapes = map_rows(
+            _examine, (network,), take((members.t, members.state), leaders), 1, brief=True
         )
-        objective = float(members.objective[i])
-        level = 10 * tol * max(abs(objective), float(scale))
-        reach = radius
-        if flat:
-            peers = open_[np.abs(members.objective[open_] - objective) <= level]
-            reach = 20 * radius if _apart(places[peers], 20 * radius) else np.inf
-        # Copies, since a view would keep a whole block of starts in memory.
-        x, place = jax.tree.map(np.array, (take(members.x, i), places[i]))
-        groups.append(Group(x, place, objective, KINDS[kind], reach, level))
-        open_ = claim(len(groups) - 1, open_)
+        for i, kind, flat, scale in zip(leaders, *shapes, strict=True):
+            if labels[i] >= 0:
+                continue
+            objective = float(members.objective[i])
+            level, reach = 10 * tol * max(abs(objective), float(scale)), radius
+            if flat:
+                peers = open_[
+                    (np.abs(members.objective[open_] - objective) <= level) & (labels[open_] < 0)
+                ]
+                reach = 20 * radius if _apart(places[peers], 20 * radius) else np.inf
+            # Copies, since a view would keep a whole block of starts in memory.
+            x, place = jax.tree.map(np.array, (take(members.x, i), places[i]))
+            groups.append(Group(x, place, objective, KINDS[kind], reach, level))
+            near = open_
+            if many and reach < np.inf:
+                tree = tree or (KDTree(places[open_]), open_)
+                near = tree[1][tree[0].query_ball_point(place, reach, p=np.inf)]
+            claim(len(groups) - 1, near[labels[near] < 0])
+        open_ = open_[labels[open_] < 0]
     _count(groups, labels, members, sample)
     return labels
 

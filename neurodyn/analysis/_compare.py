@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from .._text import Tabular, number
 from ..integrate._run import first_state, judge, run
 from ..integrate._solve import settling, start_for
 from ..integrate._status import STATUSES, Status
@@ -19,7 +20,6 @@ from ..networks._base import AbstractNetwork, check_network
 from ..networks._choice import rivals
 from ..numerics._arrays import by_precision, float_leaves, positive, whole
 from ..problems._problem import Problem
-from ._table import Tabular, number
 
 # The error is kept in bins of log t, from t = 1e-12, so a run of any length fits.
 _PER_DECADE, _FIRST_DECADE, _BINS = 50, -12, 50 * 43

@@ -7,9 +7,9 @@ from typing import TypeVar
 
 import numpy as np
 
+from .._files import check_stamp, replacing, stamp
 from ..networks._base import AbstractNetwork, check_network
 from ..networks._gains import gains_of, metric_gain, with_gains
-from ._files import check_stamp, replacing, stamp
 
 _VERSION = 1
 Network = TypeVar("Network", bound=AbstractNetwork)

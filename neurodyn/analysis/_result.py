@@ -1,20 +1,27 @@
 """The result of a study."""
 
+import os
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from jaxtyping import PyTree
 
+from .._text import Tabular, number, point
 from ..integrate._batch import join, take
 from ..integrate._status import STATUSES, Status, explain, named
 from ..networks._base import AbstractNetwork
+from . import _archive
 from ._attractors import Attractor
-from ._portrait import Portrait, contours, trace
+from ._portrait import Contours, Portrait, Traces, contours, trace
 from ._rates import DECAYS
-from ._table import Tabular, number, point
+from ._sweep import flatten_rows
 from ._verdict import LyapunovReport
 
+if TYPE_CHECKING:
+    import pandas
+
+_VERSION = 1
 _SHOWN = 12
 
 
@@ -49,6 +56,7 @@ class Study(Tabular):
         statuses: How many starts ended with each status.
         decays: How many had each kind of decay.
         settings: The network's name and gains, the horizon and the tolerances.
+        versions: Those of the libraries that ran it.
         network: The network, or None in a study that was loaded from a file.
     """
 
@@ -58,6 +66,7 @@ class Study(Tabular):
     statuses: dict[str, int]
     decays: dict[str, int]
     settings: dict[str, Any]
+    versions: dict[str, str]
     network: AbstractNetwork | None
     _advice: dict[str, str]
     _rows: Rows
@@ -74,7 +83,55 @@ class Study(Tabular):
     attractor = _column("attractor", "Each start's position in `attractors`, or −1 if unsolved.")
 
     def _kept(self) -> Rows:
+        if not self.settings["keep"]:
+            raise ValueError(
+                "This study kept only its summary. Run it with keep=True for each start."
+            )
         return self._rows
+
+    def to_pandas(self) -> "pandas.DataFrame":
+        """A table with a row for each start. Pytrees are flattened into numbered columns."""
+        import pandas
+
+        names = (
+            "objective success status kind kkt_error steps time rate predicted_rate decay attractor"
+        )
+        columns = {}
+        for prefix, rows in (("start", self.starts), ("x", self.x)):
+            columns |= {f"{prefix}_{i}": column for i, column in enumerate(flatten_rows(rows).T)}
+        return pandas.DataFrame(columns | {name: getattr(self, name) for name in names.split()})
+
+    def save(self, path: str | os.PathLike) -> None:
+        """Write the study, with all that its plots need, to one file. The network is not saved."""
+        names = ("count", "statuses", "decays", "settings", "versions")
+        content = {name: getattr(self, name) for name in names} | dict(
+            attractors=[vars(attractor) for attractor in self.attractors],
+            lyapunov=None if self.lyapunov is None else vars(self.lyapunov),
+            advice=self._advice,
+            rows=self._rows._asdict(),
+            portrait=self._picture(),
+        )
+        _archive.write(path, "study", _VERSION, content, compress=True)
+
+    @staticmethod
+    def load(path: str | os.PathLike) -> "Study":
+        """Read a study that `save` wrote."""
+        saved = _archive.read(path, "study", _VERSION)
+        report, picture = saved.pop("lyapunov"), saved.pop("portrait")
+        if picture is not None:
+            plane = picture.get("contours")
+            picture = Portrait(
+                picture["rows"], Traces(**picture["traces"]), plane and Contours(**plane)
+            )
+        return Study(
+            attractors=[Attractor(**attractor) for attractor in saved.pop("attractors")],
+            lyapunov=None if report is None else LyapunovReport(**report),
+            network=None,
+            _advice=saved.pop("advice"),
+            _rows=Rows(**saved.pop("rows")),
+            _portrait=picture,
+            **saved,
+        )
 
     @property
     def success(self) -> np.ndarray:

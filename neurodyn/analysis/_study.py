@@ -1,23 +1,31 @@
 """Running a convergence study."""
 
+import os
+import time
+from pathlib import Path
 from typing import Any
 
 import diffrax
+import jax
 import numpy as np
 
-from ..integrate._batch import count_rows, progress_bar, take
+from .._files import versions
+from ..integrate._batch import join, progress_bar, take
+from ..integrate._hosts import across_hosts, check_agreement
+from ..integrate._run import Settings
 from ..integrate._simulate import raise_if_refused
 from ..integrate._solve import advice_for
 from ..integrate._status import STATUSES
 from ..networks._base import AbstractNetwork, check_network
-from ..numerics._arrays import float_leaves
+from ..networks._gains import gains_of
+from ..numerics._arrays import float_leaves, float_type
 from ..problems._flat import Flat
-from ._attractors import Group, assign
 from ._energy import Claim
-from ._rates import DECAYS, UNMEASURED
-from ._result import Rows, Study
-from ._sweep import as_starts, make_settings, sweep
-from ._verdict import LyapunovReport, with_findings
+from ._rates import DECAYS
+from ._result import Study
+from ._source import Source
+from ._sweep import make_settings, sweep
+from ._tally import Tally, digest, network_digest
 
 
 def study(
@@ -29,54 +37,106 @@ def study(
     atol: Any = None,
     diagnostics: bool = True,
     *,
+    count: int | None = None,
+    key: Any = None,
+    keep: bool = True,
+    checkpoint: str | os.PathLike | None = None,
     solver: diffrax.AbstractSolver | None = None,
     max_steps: int = 50_000,
     progress: bool | None = None,
 ) -> Study:
-    """Run a network from many starts: where they end, how fast, and whether the energy fell."""
+    """Run a network from many starts: where they end, how fast, and whether the energy fell.
+
+    It uses every core, every device, and every process that `jax.distributed` has joined. A start
+    that fails gets a status, and raises nothing.
+
+    Args:
+        network: Any network.
+        starts: One row for each start, or a function `starts(key, count)` that draws them.
+        t1: The horizon. By default each start runs until it settles.
+        tol: The KKT error that counts as solved: 1e-6, or 1e-3 in float32.
+        rtol: The relative tolerance of each step: 1e-8, or 1e-5 in float32.
+        atol: The absolute one: 1e-10, or 1e-6 in float32.
+        diagnostics: With False, rates and energies are skipped.
+        count: How many starts to draw.
+        key: A JAX key or a seed, for drawing them.
+        keep: With False only the summary is kept, and memory does not grow with the count.
+        checkpoint: A file for progress. If it exists, the study resumes from it.
+        solver: An adaptive diffrax solver. By default the network's own, and `Rodas4` for a start
+            that takes more than 4,000 steps.
+        max_steps: The most steps for each start.
+        progress: Show a bar. By default, only on a terminal.
+    """
     check_network(network)
-    network, starts = float_leaves(network), as_starts(starts)
+    network, source = float_leaves(network), Source(starts, count, key)
     settings = make_settings(t1, tol, rtol, atol, max_steps, solver)
-    count = count_rows(starts)
-    with progress_bar(count, " starts", progress) as bar:
-        m = sweep(network, settings, Claim() if diagnostics else None, starts, bar.update)
-    raise_if_refused(network, m.status)
-    groups: list[Group] = []
-    labels = assign(groups, network, m, float(settings.tol), None)
-    order = sorted(range(len(groups)), key=lambda i: -groups[i].count)
-    labels = np.append(np.argsort(order), -1)[labels]
-    rates = m[7:10] if diagnostics else (*np.full((2, count), np.nan), np.full(count, UNMEASURED))
-    rows = Rows(
-        starts,
-        m.x,
-        m.objective,
-        m.status,
-        m.error,
-        m.steps,
-        m.t,
-        rates[0],
-        rates[1],
-        rates[2],
-        labels,
-    )
-    tally = lambda codes, names: {names[i]: int(n) for i, n in enumerate(np.bincount(codes)) if n}
-    described = dict(network=type(network).__name__, t1=None if t1 is None else float(t1))
+    described = _describe(network, settings) | dict(diagnostics=bool(diagnostics), keep=bool(keep))
+    tally, identity, due = Tally(bool(keep)), {}, 0.0
+    if checkpoint is not None or jax.process_count() > 1:
+        start = take(source.block(0), (0, ...))
+        identity = {
+            "problem or network": network_digest(network, start),
+            "setting": digest(repr(described)),
+            "set of starts": digest(source.count, source.identity()),
+        }
+        if checkpoint is not None and Path(checkpoint).exists():
+            tally.resume(checkpoint, identity, network, start)
+        elif checkpoint is not None and not Path(checkpoint).resolve().parent.is_dir():
+            raise FileNotFoundError(f"Cannot write {checkpoint}: its folder does not exist.")
+        check_agreement(digest(identity, tally.done), "problem, settings, starts or checkpoint")
+
+    hosts, claim = jax.process_count(), Claim() if diagnostics else None
+    with progress_bar(
+        source.count, " starts", progress if jax.process_index() == 0 else False
+    ) as bar:
+        bar.update(tally.done)
+        advance = lambda rows: bar.update(min(rows * hosts, source.count - bar.n))
+        run = lambda rows: sweep(network, settings, claim, rows, advance, -(-source.count // hosts))
+        while tally.done < source.count:
+            rows = source.block(tally.done)
+            members = across_hosts(run, rows)
+            if not tally.done:
+                raise_if_refused(network, members.status)
+            tally.add(network, rows, members, float(settings.tol))
+            begin, last = time.monotonic(), tally.done == source.count
+            if checkpoint is not None and jax.process_index() == 0 and (begin >= due or last):
+                tally.save(checkpoint, identity)
+                due = begin + 10 * (time.monotonic() - begin)  # Writing takes a tenth at most.
+    return _finish(network, tally, described)
+
+
+def _describe(network: AbstractNetwork, settings: Settings) -> dict[str, Any]:
+    numbers = {name: getattr(settings, name) for name in ("t1", "tol", "rtol", "atol", "max_steps")}
+    listed = lambda values: {name: np.asarray(value).tolist() for name, value in values.items()}
+    solver = None if settings.solver is None else type(settings.solver).__name__
+    what = dict(network=type(network).__name__, gains=listed(gains_of(network)))
+    return what | listed(numbers) | dict(solver=solver, precision=float_type().name)
+
+
+def _finish(network: AbstractNetwork, tally: Tally, described: dict[str, Any]) -> Study:
+    order = sorted(range(len(tally.groups)), key=lambda i: -tally.groups[i].count)
+    rows = join(tally.blocks)
+    rows = rows._replace(attractor=np.append(np.argsort(order), -1)[rows.attractor])
+    counts = lambda names, totals: {
+        name: int(n) for name, n in zip(names, totals, strict=True) if n
+    }
+    statuses, advice = counts(STATUSES, tally.statuses), {}
+    if set(statuses) != {"solved"}:
+        flat = Flat(network.problem, take(rows.x, (0, ...)))
+        texts = advice_for(network.advice, flat, network.kink_width(0.0) is not None)
+        advice = dict(zip(STATUSES, texts, strict=True))
+    attractors = [tally.groups[i].attractor(tally.done) for i in order]
+    lyapunov = tally.lyapunov if described["diagnostics"] else None
+    decays = counts(DECAYS, tally.decays)
     return Study(
-        count,
-        [groups[i].attractor(count) for i in order],
-        with_findings(LyapunovReport(), m.finding) if diagnostics else None,
-        tally(rows.status, STATUSES),
-        tally(rows.decay, DECAYS),
+        tally.done,
+        attractors,
+        lyapunov,
+        statuses,
+        decays,
         described,
+        versions(),
         network,
-        _advice(network, take(m.x, (0, ...)), set(tally(rows.status, STATUSES))),
+        advice,
         rows,
     )
-
-
-def _advice(network: AbstractNetwork, x: Any, seen: set[str]) -> dict[str, str]:
-    if seen <= {"solved"}:
-        return {}
-    smoothing = network.kink_width(0.0) is not None
-    texts = advice_for(network.advice, Flat(network.problem, x), smoothing)
-    return {status: text for status, text in zip(STATUSES, texts, strict=True) if status in seen}

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
+from .._text import Tabular, number, point
 from ..integrate._batch import count_rows, progress_bar, take
 from ..integrate._rollout import Horizon
 from ..integrate._solvers import check_solver
@@ -24,7 +25,6 @@ from ._gain_files import save_gains
 from ._knobs import Knobs, confine, free_knobs, log_limits, with_knobs
 from ._loss import Batch, Goal, error_curves, failure, loss_and_gradient, mean_loss
 from ._sweep import as_starts
-from ._table import Tabular, number, point
 
 
 @dataclass(repr=False, eq=False)
@@ -108,8 +108,8 @@ def tune(
         t1: The horizon.
         dt: Deploy with fixed Euler steps of this size, under which too high a gain is unstable.
         effort: The charge on ∫‖ẋ‖², as for a circuit's power.
-        optimizer: An optax optimiser, which acts on logarithms, or a matrix's root. By default Adam, with a
-            rate that falls from 0.15.
+        optimizer: An optax optimiser, which acts on logarithms, or a matrix's root. By default
+            Adam, with a rate that falls from 0.15.
         steps: How many steps the optimiser takes.
         freeze: Names of gains to leave alone.
         bounds: `(lower, upper)` for every gain, or a dictionary of such pairs by name.

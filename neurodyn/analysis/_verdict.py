@@ -6,9 +6,9 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from .._text import point
 from ..integrate._batch import take
 from ._energy import Finding
-from ._table import point
 
 
 @dataclass(frozen=True)

@@ -2,8 +2,9 @@
 
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,7 +13,18 @@ from ..numerics._arrays import positive
 from ..numerics._lower import lower
 from ._expressions import expressions
 
-_PREFIXES = {-15: "f", -12: "p", -9: "n", -6: "u", -3: "m", 0: "", 3: "k", 6: "meg", 9: "g", 12: "t"}
+_PREFIXES = {
+    -15: "f",
+    -12: "p",
+    -9: "n",
+    -6: "u",
+    -3: "m",
+    0: "",
+    3: "k",
+    6: "meg",
+    9: "g",
+    12: "t",
+}
 _UNIT_RESISTOR = 10e3
 
 
@@ -49,7 +61,9 @@ def _resistor_for(rate: float) -> float:
 class Board:
     """Collects a netlist's lines, and each node's voltage at the start."""
 
-    def __init__(self, opamp: OpAmp, tolerance: float, rng: np.random.Generator, lag: float) -> None:
+    def __init__(
+        self, opamp: OpAmp, tolerance: float, rng: np.random.Generator, lag: float
+    ) -> None:
         self.opamp, self._tolerance, self._rng = opamp, tolerance, rng
         self._lag = lag
         self.lines: list[str] = []
@@ -60,7 +74,7 @@ class Board:
     def section(self, *comments: str) -> None:
         self.lines += ["", *(f"* {comment}" for comment in comments)]
 
-    def start(self, prefix: str, values: Sequence[float] | np.ndarray) -> list[str]:
+    def start(self, prefix: str, values: Any) -> list[str]:
         nodes = [f"{prefix}{i + 1}" for i in range(len(values))]
         self.volts |= dict(zip(nodes, map(float, values), strict=True))
         return nodes
@@ -88,7 +102,9 @@ class Board:
     def _delay(self, text: str, value: float) -> str:
         node = self._share(text, value)[2:-1]
         self._resistor(node, node, f"{node}_late", 1e3)
-        self._capacitor(node, f"{node}_late", "0", self._lag / 1e3, value if math.isfinite(value) else 0)
+        self._capacitor(
+            node, f"{node}_late", "0", self._lag / 1e3, value if math.isfinite(value) else 0
+        )
         self.volts[f"{node}_late"] = value
         return f"v({node}_late)"
 
@@ -127,7 +143,9 @@ class Board:
         """d(out)/dt = −Σ rate·node. A negative rate goes through an inverter."""
         top = max(map(abs, rates.values())) or 1.0
         rates = {node: rate for node, rate in rates.items() if abs(rate) > 1e-9 * top}
-        feeds = {node if rate > 0 else self._inverse(node): abs(rate) for node, rate in rates.items()}
+        feeds = {
+            node if rate > 0 else self._inverse(node): abs(rate) for node, rate in rates.items()
+        }
         farads, ground = 1 / (top * _resistor_for(top)), self._amplifier(out)
         for node, rate in feeds.items():
             self._resistor(f"{out}_{node}", node, ground, 1 / (rate * farads))
@@ -160,13 +178,21 @@ class Board:
         else:
             # One pole: a transconductance into R ∥ C.
             lines += ["Ggain pole 0 minus 0 1m", f"Rgain pole 0 {engineering(1e3 * amp.gain)}"]
-            lines += [f"Cpole pole 0 {engineering(1e-3 / (2 * math.pi * amp.bandwidth))} ic={{start}}"]
+            lines += [
+                f"Cpole pole 0 {engineering(1e-3 / (2 * math.pi * amp.bandwidth))} ic={{start}}"
+            ]
             if amp.rails is not None:  # The inner node is held too, or it would wind up.
-                lines += [f"Bhold pole 0 I = max(v(pole) - {amp.rails:g}, 0) + min(v(pole) + {amp.rails:g}, 0)"]
+                lines += [
+                    f"Bhold pole 0 I = max(v(pole) - {amp.rails:g}, 0) "
+                    f"+ min(v(pole) + {amp.rails:g}, 0)"
+                ]
         if amp.rails is not None:
             drive = f"max(-{amp.rails:g}, min({amp.rails:g}, {drive}))"
         lines += [f"Bout out 0 V = {drive}", ".ends"]
         if any(" comparator " in line for line in self.lines):
             lines += [".subckt comparator in out width=1m"]
-            lines += ["Bout out 0 V = 0.5 + 0.5 * v(in) / sqrt(v(in) * v(in) + width * width)", ".ends"]
+            lines += [
+                "Bout out 0 V = 0.5 + 0.5 * v(in) / sqrt(v(in) * v(in) + width * width)",
+                ".ends",
+            ]
         return lines

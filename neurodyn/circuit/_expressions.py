@@ -9,7 +9,9 @@ import numpy as np
 from ..numerics._graph import OPERATIONS, CannotLower, Graph
 
 _FUNCTIONS = "abs floor ceil exp sin cos tan sinh cosh tanh asin acos atan asinh acosh atanh"
-_SIGNS = dict(add="+", sub="-", mul="*", div="/", lt="<", le="<=", gt=">", ge=">=", eq="==", ne="!=")
+_SIGNS = dict(
+    add="+", sub="-", mul="*", div="/", lt="<", le="<=", gt=">", ge=">=", eq="==", ne="!="
+)
 _FORMS = {
     **{name: name + "({0})" for name in _FUNCTIONS.split()},
     **{name: f"({{0}} {sign} {{1}})" for name, sign in _SIGNS.items()},
@@ -35,7 +37,7 @@ _LONGEST = 90
 
 
 def _finite(graph: Graph, outputs: Sequence[int]) -> list[int]:
-    """Voltages are finite, so drop every test for NaN and infinity, and unroll every whole power."""
+    """Voltages are finite, so drop the tests for NaN and infinity. Unroll every whole power."""
     new: dict[int, int] = {}
     for index in graph.needed(outputs):
         op, args, _ = graph.nodes[index]

@@ -43,13 +43,19 @@ def implicit(board: Board, network: Any, state: PyTree) -> list[str]:
     law = "holds h at zero" if rho is None else f"forces dh/dt = -{rho:g} h through R || C"
     board.section(f"Each op-amp {law}. Its output is the multiplier.")
     J = np.asarray(jacobian(lifted.h, lifted.z)[1])
-    loop = None if newton or not J.size else float(network.mu) * (float(np.linalg.norm(J, 2)) ** 2 or 1)
+    loop = (
+        None
+        if newton or not J.size
+        else float(network.mu) * (float(np.linalg.norm(J, 2)) ** 2 or 1)
+    )
     for node, out in zip(constraints, lam, strict=True):
         board.servo(node, out, rho, loop)
     if newton:
         board.section(f"Each op-amp forces dL/dx to decay at the rate {rho:g}. Its output is x.")
     else:
-        board.section(f"Inverting integrators with 1/RC = {float(network.mu):g}. Their outputs are x.")
+        board.section(
+            f"Inverting integrators with 1/RC = {float(network.mu):g}. Their outputs are x."
+        )
     for node, out in zip(slopes, z, strict=True):
         if newton:
             board.servo(node, out, rho)
@@ -58,9 +64,14 @@ def implicit(board: Board, network: Any, state: PyTree) -> list[str]:
     return z[: lifted.n]
 
 
-def _conductances(board: Board, x: list[str], slopes: list[str], first: Any, second: Any, offset: Any) -> None:
+def _conductances(
+    board: Board, x: list[str], slopes: list[str], first: Any, second: Any, offset: Any
+) -> None:
     """ẋ = −first·slopes − second·x + offset."""
-    board.section("A matrix of conductances in front of the integrators, whose outputs are x.", "A negative entry goes through an inverter.")
+    board.section(
+        "A matrix of conductances in front of the integrators, whose outputs are x.",
+        "A negative entry goes through an inverter.",
+    )
     nodes = [*slopes, *x, board.reference()]
     for out, row in zip(x, np.c_[first, second, -offset], strict=True):
         board.integrator(out, dict(zip(nodes, row.tolist(), strict=True)))
@@ -93,7 +104,9 @@ def comparator(board: Board, network: Any, state: PyTree) -> list[str]:
     (A, b), x = _affine(flat), board.start("x", np.asarray(flat.x))
     weight = board.start("weight", [1.0] if network.weight is None else [])
 
-    board.section("Sources that make each g(x), and comparators that give 1 V while it is positive.")
+    board.section(
+        "Sources that make each g(x), and comparators that give 1 V while it is positive."
+    )
     limits = board.sources("g", lambda t, x: flat.g(x), x)
     steps = [board.comparator(node, f"on{i + 1}", width) for i, node in enumerate(limits)]
 
@@ -117,7 +130,9 @@ def integrators(board: Board, network: Any, state: PyTree, t1: float) -> list[st
     y, unravel = ravel_pytree(state)
     nodes, rate = board.start("y", np.asarray(y)), 10.0 ** round(np.log10(10 / t1))
     board.section(f"Sources that make each -(dy/dt)/{rate:g}, where y is the network's state.")
-    field = board.sources("dy", lambda t, y: -ravel_pytree(network(t, unravel(y), None))[0] / rate, nodes)
+    field = board.sources(
+        "dy", lambda t, y: -ravel_pytree(network(t, unravel(y), None))[0] / rate, nodes
+    )
     board.section(f"Inverting integrators with 1/RC = {rate:g}.")
     for node, out in zip(field, nodes, strict=True):
         board.integrator(out, {node: rate})

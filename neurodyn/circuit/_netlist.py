@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from ..analysis._table import plain
+from .._text import plain
 from ..integrate._run import first_state
 from ..integrate._simulate import simulate
 from ..networks._base import AbstractNetwork, check_network
@@ -67,26 +67,48 @@ def netlist(
         state = first_state(network, float_tree(x0, "x0"))[0]
         forms = _suitable(network, state, t1)
         if form is not None and form not in forms:
-            raise ValueError(f"form={form!r} does not suit this {type(network).__name__}: choose from {forms}.")
+            raise ValueError(
+                f"form={form!r} does not suit this {type(network).__name__}: choose from {forms}."
+            )
         form = form or forms[0]
-        draw = functools.partial(_forms.integrators, t1=t1) if form == "integrators" else getattr(_forms, form)
+        draw = (
+            functools.partial(_forms.integrators, t1=t1)
+            if form == "integrators"
+            else getattr(_forms, form)
+        )
         try:
             outputs = draw(board, network, state)
         except CannotLower as error:
-            raise ValueError(f"This network has no circuit: SPICE cannot express `{error}`.") from None
-    if not np.isfinite([board.volts[node] for node in board.volts if not node.startswith("n")]).all():
+            raise ValueError(
+                f"This network has no circuit: SPICE cannot express `{error}`."
+            ) from None
+    if not np.isfinite(
+        [board.volts[node] for node in board.volts if not node.startswith("n")]
+    ).all():
         raise ValueError("The field is not finite at x0. Try another start.")
     if names and len(names) != len(outputs):
         raise ValueError(f"There are {len(names)} names for {len(outputs)} variables.")
 
     # Users' text is one line, inside quotes, after our own words: SPICE obeys some comments.
-    lines = [f"* neurodyn: {plain(type(network).__name__)}, {form} form" + f' "{plain(title)}"' * bool(title)]
+    lines = [
+        f"* neurodyn: {plain(type(network).__name__)}, {form} form"
+        + f' "{plain(title)}"' * bool(title)
+    ]
     lines += ["* One volt is one unit, and one second is one unit of time."]
-    lines += [f'* Node {node} is "{plain(name)}"' for node, name in zip(outputs, names, strict=False)]
+    lines += [
+        f'* Node {node} is "{plain(name)}"' for node, name in zip(outputs, names, strict=False)
+    ]
     lines += ["", "* Models. Every op-amp has its + input grounded.", *board.models(), *board.lines]
     lines += ["", "* The voltages at the start."]
-    lines += [f".ic v({node})={volts + 0:.12g}" for node, volts in board.volts.items() if np.isfinite(volts)]
-    lines += ["", ".options method=gear reltol=1e-6 vntol=1e-7 abstol=1e-9 chgtol=1e-16 trtol=1 itl4=100"]
+    lines += [
+        f".ic v({node})={volts + 0:.12g}"
+        for node, volts in board.volts.items()
+        if np.isfinite(volts)
+    ]
+    lines += [
+        "",
+        ".options method=gear reltol=1e-6 vntol=1e-7 abstol=1e-9 chgtol=1e-16 trtol=1 itl4=100",
+    ]
     lines += [f".tran {t1 / 1000:.12g} {t1:.12g} uic"]
     lines += [f".print tran v({node})" for node in outputs] + [".end"]
     return "\n".join(lines) + "\n"

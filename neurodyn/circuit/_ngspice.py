@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..analysis._table import point
+from .._text import point
 from ..numerics._arrays import positive
 
 
@@ -26,7 +26,10 @@ class Transient:
     x: np.ndarray
 
     def __repr__(self) -> str:
-        return f"Transient({len(self.ts):,} times, ending at t = {self.ts[-1]:g} with x = {point(self.x[-1])})"
+        return (
+            f"Transient({len(self.ts):,} times, ending at t = "
+            f"{self.ts[-1]:g} with x = {point(self.x[-1])})"
+        )
 
 
 def run(netlist: str, timeout: float = 60.0) -> Transient:
@@ -39,7 +42,8 @@ def run(netlist: str, timeout: float = 60.0) -> Transient:
         raise TypeError("run takes the text of a netlist, not the name of its file.")
     if (program := shutil.which("ngspice")) is None:
         raise FileNotFoundError(
-            "ngspice is not on PATH. Install it with `apt-get install ngspice` on Debian or Ubuntu, "
+            "ngspice is not on PATH. Install it with `apt-get "
+            "install ngspice` on Debian or Ubuntu, "
             "`brew install ngspice` on macOS, or `conda install -c conda-forge ngspice`."
         )
     limit = float(positive(timeout, "timeout"))
@@ -47,9 +51,13 @@ def run(netlist: str, timeout: float = 60.0) -> Transient:
         Path(folder, "circuit.cir").write_text(netlist, encoding="utf-8")
         command = [program, "-b", "-n", "-r", "circuit.raw", "circuit.cir"]
         try:
-            done = subprocess.run(command, cwd=folder, stdin=subprocess.DEVNULL, capture_output=True, timeout=limit)
+            done = subprocess.run(
+                command, cwd=folder, stdin=subprocess.DEVNULL, capture_output=True, timeout=limit
+            )
         except subprocess.TimeoutExpired:
-            raise RuntimeError(f"ngspice passed its time limit of {limit:g} s. Raise timeout, or lower t1.") from None
+            raise RuntimeError(
+                f"ngspice passed its time limit of {limit:g} s. Raise timeout, or lower t1."
+            ) from None
         raw = Path(folder, "circuit.raw")
         data = raw.read_bytes() if raw.exists() else b""
     log = (done.stderr + done.stdout).decode(errors="replace")
@@ -59,7 +67,9 @@ def run(netlist: str, timeout: float = 60.0) -> Transient:
         raise RuntimeError(f"ngspice failed: {' '.join(faults[:3]).strip() or log.strip()[-200:]}")
     names = re.findall(r"(?m)^\t\d+\t(\S+)", header.decode(errors="replace"))
     table = np.frombuffer(body, float).reshape(-1, len(names))
-    nodes = sorted((int(m[1]), i) for i, name in enumerate(names) if (m := re.fullmatch(r"v\(x(\d+)\)", name)))
+    nodes = sorted(
+        (int(m[1]), i) for i, name in enumerate(names) if (m := re.fullmatch(r"v\(x(\d+)\)", name))
+    )
     if not nodes:
         raise ValueError("The netlist has no nodes x1, x2, … to report.")
     return Transient(table[:, 0].copy(), table[:, [i for _, i in nodes]])

@@ -5,9 +5,9 @@ import argparse
 import numpy as np
 
 from .. import circuit
-from ..analysis._files import replacing
+from .._files import replacing
+from .._text import point
 from ..analysis._sweep import flatten_rows
-from ..analysis._table import point
 from ..circuit._netlist import FORMS
 from ..integrate._simulate import simulate
 from ._case import add_case_options, add_seed, load_case
@@ -51,5 +51,7 @@ def run(options: argparse.Namespace) -> Result:
     gaps = np.abs(real.x - x).max(1)
     lines += [f"circuit  {point(real.x[-1], 8)}", f"ideal    {point(x[-1], 8)}"]
     lines += [f"They differ by {gaps[-1]:.1e} at the end, and at most by {gaps.max():.1e}."]
-    figures = dict(x=real.x[-1], ideal=x[-1], final_gap=float(gaps[-1]), largest_gap=float(gaps.max()))
+    figures = dict(
+        x=real.x[-1], ideal=x[-1], final_gap=float(gaps[-1]), largest_gap=float(gaps.max())
+    )
     return Result("\n".join(lines), data | figures, True, lambda plot: plot.circuit(real, ideal))

@@ -4,7 +4,7 @@ import argparse
 import inspect
 
 from .. import examples
-from ..analysis._table import as_text
+from .._text import as_text
 from ..networks._base import network_classes
 from ._output import Result
 

@@ -10,7 +10,7 @@ from typing import NoReturn
 
 import jax
 
-from ..analysis._table import plain
+from .._text import plain
 from . import _circuit, _compare, _list, _portfolio, _search, _solve, _study, _tune
 from ._case import blaming
 from ._output import check_outputs, draw, to_json

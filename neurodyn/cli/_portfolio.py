@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..analysis._table import plain
+from .._text import plain
 from ..examples import _markowitz
 from ._case import count, numbers
 from ._output import Result
@@ -27,7 +27,10 @@ def _by_asset(text: str) -> Any:
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("files", nargs="+", metavar="FILE", help="CSV, TSV or xlsx; or `markowitz`")
     parser.add_argument("--weights", metavar="FILE", help="write the weights as CSV")
-    about = "V is a number, a list in the assets' order, or NAME=0.1,OTHER=0.2. Write --lower=-1,0 for a minus sign. All is per period."
+    about = (
+        "V is a number, a list in the assets' order, or NAME=0.1,OTHER=0.2. Write "
+        "--lower=-1,0 for a minus sign. All is per period."
+    )
     add = parser.add_argument_group("the model", about).add_argument
     add("--target", type=numbers, metavar="R,...", help="expected returns, in place of --points")
     add("--points", type=count, default=50, metavar="N", help="points on the frontier (default 50)")
@@ -96,11 +99,11 @@ def run(options: argparse.Namespace) -> Result:
 
     returns, market, banded = _market(options)
     names = ("holdings", "costs", "wealth", "credit", "rate", "points", "network")
-    terms = {name: getattr(options, name) for name in names} | dict(
+    terms: dict[str, Any] = {name: getattr(options, name) for name in names} | dict(
         bounds=(options.lower, options.upper)
     )
     with warnings.catch_warnings(record=True, action="always", category=UserWarning) as caught:
-        result = (band if banded else frontier)(market, options.target, **terms)
+        result: Any = (band if banded else frontier)(market, options.target, **terms)
     notes = returns.attrs["notes"] + list(dict.fromkeys(plain(w.message) for w in caught or ()))
     if options.weights:
         result.to_csv(options.weights)

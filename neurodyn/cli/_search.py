@@ -1,6 +1,7 @@
 """Look for a global minimum: by chaos on a box, or collaboratively under constraints."""
 
 import argparse
+from collections.abc import Callable
 
 import jax
 import numpy as np
@@ -35,8 +36,13 @@ def run(options: argparse.Namespace) -> Result:
     method = options.method or ("collaborative" if constrained or options.network else "improved")
     if options.bounds is None and problem.bounds is None:
         raise ValueError("The problem has no bounds, so say where to look with --bounds LOW HIGH.")
-    unravel = ravel_pytree(x0)[1]
-    sides = zip(problem.box.vectors(x0), options.bounds or (-np.inf, np.inf), (np.maximum, np.minimum), strict=True)
+    unravel: Callable = ravel_pytree(x0)[1]
+    sides = zip(
+        problem.box.vectors(x0),
+        options.bounds or (-np.inf, np.inf),
+        (np.maximum, np.minimum),
+        strict=True,
+    )
     bounds = tuple(unravel(inner(own, given)) for own, given, inner in sides)
     given = {name: value for name in _CHAOS if (value := getattr(options, name)) is not None}
     key = jax.random.key(options.seed)
@@ -48,7 +54,9 @@ def run(options: argparse.Namespace) -> Result:
     elif constrained:
         raise ValueError(f"--method {method} would ignore the constraints. Use collaborative.")
     else:
-        result = chaos_search(problem.objective, bounds, key, method=method, args=problem.args, **given)
+        result = chaos_search(
+            problem.objective, bounds, key, method=method, args=problem.args, **given
+        )
     data = {name: getattr(result, name) for name in ("x", "objective", "success", "evaluations")}
     data = dict(problem=options.problem, method=method, **data)
     return Result(repr(result), data, bool(result.success), lambda plot: plot.search(result))

@@ -3,8 +3,6 @@
 import argparse
 from dataclasses import fields
 
-import jax
-
 from ..analysis._study import study
 from ._case import add_case_options, add_seed, count, load_case
 from ._output import Result
@@ -18,13 +16,26 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--t1", type=float, help="the horizon (default: the example's, or until each settles)")
     add("--tol", type=float, help="the KKT error that counts as solved (default 1e-6)")
     add("--no-diagnostics", action="store_true", help="skip the rates and the Lyapunov check")
+    add("--summary-only", action="store_true", help="keep no row for each start, to save memory")
+    add("--checkpoint", metavar="FILE", help="keep progress here, and resume from it")
+    add("--save", metavar="FILE", help="write the study, for Study.load")
 
 
 def run(options: argparse.Namespace) -> Result:
     case = load_case(options)
     t1 = case.t1 if options.t1 is None else options.t1
-    starts = case.starts()(jax.random.key(options.seed), options.starts)
-    result = study(case.chosen(), starts, t1, options.tol, diagnostics=not options.no_diagnostics)
+    drawn = dict(count=options.starts, key=options.seed, keep=not options.summary_only)
+    result = study(
+        case.chosen(),
+        case.starts(),
+        t1,
+        options.tol,
+        diagnostics=not options.no_diagnostics,
+        checkpoint=options.checkpoint,
+        **drawn,
+    )
+    if options.save:
+        result.save(options.save)
     report = result.lyapunov
     names = ("holds", "worst", "counterexample", "checked", "left_out")
     data = dict(

@@ -11,9 +11,13 @@ from ..problems._problem import Problem
 from ._example import example
 
 
-def _boxed(summary: str, f: Callable, half: float, x: np.ndarray, least: float, alpha: float) -> Callable:
+def _boxed(
+    summary: str, f: Callable, half: float, x: np.ndarray, least: float, alpha: float
+) -> Callable:
     problem = Problem(f, bounds=(np.full(x.size, -half), np.full(x.size, half)))
-    return example(summary, ProjectionNetwork(problem, alpha=alpha), None, x + 0.3, x, least, (-half, half))
+    return example(
+        summary, ProjectionNetwork(problem, alpha=alpha), None, x + 0.3, x, least, (-half, half)
+    )
 
 
 def _rastrigin(x: Array) -> Array:
@@ -21,7 +25,9 @@ def _rastrigin(x: Array) -> Array:
 
 
 def rastrigin(n: int = 2) -> Callable:
-    return _boxed("a bowl with a lattice of local minima", _rastrigin, 5.12, np.zeros(n), 0.0, 0.002)
+    return _boxed(
+        "a bowl with a lattice of local minima", _rastrigin, 5.12, np.zeros(n), 0.0, 0.002
+    )
 
 
 def _schwefel(x: Array) -> Array:

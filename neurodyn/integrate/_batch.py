@@ -1,4 +1,4 @@
-"""Running one function over many rows: in chunks, on every core, in bounded memory."""
+"""Running one function over many rows: in chunks, on every core or device."""
 
 import functools
 import math
@@ -11,6 +11,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 from tqdm import tqdm
 
@@ -21,6 +22,10 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
     # This pass would remove every `fence` before fusion.
     "xla_disable_hlo_passes": "cse_barrier_expander",
+}
+_BRIEF_OPTIONS: dict[str, Any] = {
+    "xla_backend_optimization_level": 0,
+    "xla_cpu_use_fusion_emitters": False,
 }
 
 
@@ -55,15 +60,26 @@ def chunk_size(rows: int, states: int, most: int = 256) -> int:
     """
     on_cpu = jax.default_backend() == "cpu"
     most = min(most, 2**21 // states**2) if on_cpu else min(256 * most, 2**26 // states**2)
-    share = -(-rows // cores()) if on_cpu else rows
+    devices = jax.local_device_count()
+    share = -(-rows // (cores() if on_cpu and devices == 1 else devices))
     return min(1 << (max(most, 1).bit_length() - 1), 1 << (share - 1).bit_length())
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def run_chunk(fn: Callable, static: tuple, dynamic: list, rows: PyTree) -> PyTree:
+def chunk_function(fn: Callable, static: tuple, mesh: Mesh | None = None) -> Any:
+    """A jitted function of the shared arrays and a chunk of rows, spread over the mesh."""
     structure, fixed = static
-    shared = jax.tree.unflatten(structure, eqx.combine(dynamic, list(fixed)))
-    return jax.vmap(lambda row: fn(*shared, row))(rows)
+
+    def chunk(dynamic: list, rows: PyTree) -> PyTree:
+        shared = jax.tree.unflatten(structure, eqx.combine(dynamic, list(fixed)))
+        return jax.vmap(lambda row: fn(*shared, row))(rows)
+
+    if mesh is None:
+        return jax.jit(chunk)
+    whole, split = PartitionSpec(), PartitionSpec("rows")
+    spread = jax.shard_map(
+        chunk, mesh=mesh, in_specs=(whole, split), out_specs=split, check_vma=False
+    )
+    return jax.jit(spread, in_shardings=(NamedSharding(mesh, whole), NamedSharding(mesh, split)))
 
 
 def split_shared(shared: tuple) -> tuple[tuple, list]:
@@ -72,15 +88,17 @@ def split_shared(shared: tuple) -> tuple[tuple, list]:
     return (structure, tuple(fixed)), dynamic
 
 
-@functools.lru_cache(maxsize=16)
-def _compile(fn: Callable, static: tuple, structure: Any, shapes: tuple, double: bool) -> tuple:
+@functools.lru_cache(maxsize=32)
+def _compile(
+    fn: Callable, static: tuple, inputs: tuple, mesh: Any, brief: bool, double: bool
+) -> tuple:
     """The compiled chunk, and how many threads may call it at once."""
-    lowered = run_chunk.lower(fn, static, *jax.tree.unflatten(structure, shapes))
+    lowered = chunk_function(fn, static, mesh).lower(*jax.tree.unflatten(*inputs))
     if jax.default_backend() != "cpu":
-        return lowered.compile(), 2
-    threads = 1 if _spreads_lapack(lowered.as_text()) else cores()
+        return lowered.compile(), 2 if mesh is None else 1
+    threads = 1 if mesh is not None or _spreads_lapack(lowered.as_text()) else cores()
     try:
-        return lowered.compile(_CPU_OPTIONS), threads
+        return lowered.compile(_BRIEF_OPTIONS if brief else _CPU_OPTIONS), threads
     except jax.errors.JaxRuntimeError:  # The options only add speed, and a later XLA may lack them.
         return lowered.compile(), threads
 
@@ -101,18 +119,29 @@ def _spreads_lapack(program: str) -> bool:
 
 
 def map_rows(
-    fn: Callable, shared: tuple, rows: PyTree, chunk: int, advance: Callable | None = None
+    fn: Callable,
+    shared: tuple,
+    rows: PyTree,
+    chunk: int,
+    advance: Callable | None = None,
+    brief: bool = False,
 ) -> PyTree:
-    """`fn(*shared, row)` for each row, as NumPy arrays. `advance` hears of each finished chunk."""
-    count = count_rows(rows)
+    """`fn(*shared, row)` for each row, as NumPy arrays, with `chunk` rows on each local device.
+
+    `advance` hears of each finished chunk. A `brief` job favours compile time over run time.
+    """
+    count, devices = count_rows(rows), jax.local_devices()
+    mesh = Mesh(np.array(devices), ("rows",)) if len(devices) > 1 and not brief else None
+    chunk *= 1 if mesh is None else len(devices)
     static, dynamic = split_shared(shared)
-    dynamic = jax.device_put(jax.tree.map(np.asarray, dynamic))
+    place = None if mesh is None else NamedSharding(mesh, PartitionSpec())
+    dynamic = jax.device_put(jax.tree.map(np.asarray, dynamic), place)
     # The last chunk repeats its last row, so that every chunk has one shape.
     piece = lambda first: take(rows, np.minimum(np.arange(first, first + chunk), count - 1))
     double = float_type() == np.float64
     leaves, structure = jax.tree.flatten((dynamic, piece(0)))
     shapes = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
-    compiled, threads = _compile(fn, static, structure, shapes, double)
+    compiled, threads = _compile(fn, static, (structure, shapes), mesh, brief, double)
 
     def work(first: int) -> PyTree:
         with jax.enable_x64(double):  # The caller's setting may be local to its thread.

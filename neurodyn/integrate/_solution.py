@@ -6,12 +6,13 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from .._text import Tabular, point
 from ..numerics._arrays import is_traced
 from ..problems._kind import KINDS
 from ._status import STATUSES, explain, named
 
 
-class Solution(eqx.Module):
+class Solution(eqx.Module, Tabular):
     """The result of `solve`. Under `vmap` every attribute gains a leading axis.
 
     Attributes:
@@ -69,20 +70,27 @@ class Solution(eqx.Module):
             extra = f"The constraint most at fault is {name}. {extra}"
         return explain(STATUSES[code], extra)
 
-    def __repr__(self) -> str:
+    def _layout(self) -> tuple:
         if is_traced(self):
-            return f"Solution(traced, network={self.network})"
+            return [f"A traced solution from {self.network}."], [], [], []
         if self.success.ndim:
-            solved = int(self.success.sum())
-            return f"Solution({solved} of {self.success.size} solved by {self.network})"
-        with np.printoptions(precision=8, suppress=True, threshold=40):
-            x = str(eqx.tree_pformat(self.x, short_arrays=False))
-            x = str(np.asarray(self.x)) if eqx.is_array(self.x) else x
-        head = f"a {self.kind} point" if self.kind == "degenerate" else f"a {self.kind}"
-        lines = [
-            f"{self.network}: {self.status}" + (f", at {head}" if self.success else ""),
-            f"  x          {x}",
-            f"  objective  {float(self.objective):.10g}",
-            f"  KKT error  {float(self.kkt_error):.1e} after {int(self.steps):,} steps",
+            names, counts = np.unique(self.status, return_counts=True)
+            rows = list(zip(names, counts, strict=True))
+            return [f"{self.success.size:,} runs of {self.network}."], ["status", "runs"], rows, []
+        kind = "a degenerate point" if self.kind == "degenerate" else f"a {self.kind}"
+        head = f"{self.network}: {self.status}" + (f", at {kind}." if self.success else ".")
+        figures = [
+            f"{float(self.objective):.10g}",
+            f"{float(self.kkt_error):.1e}",
+            f"{int(self.steps):,}",
         ]
-        return "\n".join(lines if self.success else [*lines, f"  {self.message}"])
+        header = ["objective", "KKT error", "steps", "x"]
+        return (
+            [head],
+            header,
+            [[*figures, point(self.x, 12, 9)]],
+            [] if self.success else [self.message],
+        )
+
+    def __repr__(self) -> str:
+        return Tabular.__repr__(self)

@@ -10,7 +10,7 @@ from ..numerics._arrays import is_traced
 
 
 class Status(enum.IntEnum):
-    """Saved studies hold these by name, and compiled code by number: only ever append."""
+    """Saved studies hold these numbers, so only ever append."""
 
     SOLVED = 0
     FINISHED = 1

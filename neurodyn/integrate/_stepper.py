@@ -68,7 +68,7 @@ class Stepper:
         return total(square, error, y0, y1) / self.flow.size
 
     def advance(self, p: Progress, count: int, strictness: Any = 1.0) -> Progress:
-        """Try `count` steps, at the tolerance over `strictness`. A run that has ended stays as it is."""
+        """Try `count` steps, at the tolerance over `strictness`. An ended run stays as it is."""
         running = p.status == RUNNING
 
         def attempt(_: Any, carry: tuple) -> tuple:

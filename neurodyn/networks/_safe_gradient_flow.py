@@ -14,7 +14,7 @@ from ._gains import scalar_gain, setting, with_weight
 
 
 class SafeGradientFlow(AbstractNetwork):
-    """The flow nearest to gradient descent that never leaves the feasible set (Allibhoy and Cortés).
+    """Gradient descent, corrected so that it stays feasible (Allibhoy and Cortés).
 
         ẋ = κ argmin ½‖v + ∇f‖²  subject to  Jv = −αh,  (∂g/∂x)v ≤ −αg
 

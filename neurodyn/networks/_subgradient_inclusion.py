@@ -27,8 +27,8 @@ class SubgradientInclusion(AbstractNetwork):
 
         ẋ ∈ −κ [Π(∂f + σ Σ θ(gᵢ) ∂gᵢ) + Aᵀ(Ax − b)]
 
-    θ is the unit step and Π projects on the null space of A. ½‖Ax − b‖² decays at a rate of at least
-    2κ λ_min(AAᵀ). Every kink, θ's included, is rounded over the width
+    θ is the unit step and Π projects on the null space of A. ½‖Ax − b‖² decays at a rate of at
+    least 2κ λ_min(AAᵀ). Every kink, θ's included, is rounded over the width
     ε(t) = epsilon + smoothing·exp(−decay·κt).
 
     The weight σ must exceed every multiplier. By default it is a state, with σ̇ ≥ κΣgᵢ⁺, that grows
@@ -122,7 +122,7 @@ class SubgradientInclusion(AbstractNetwork):
         return self._on_plane(state) & convex
 
     def lyapunov_margin(self, t: Any, state: PyTree, equilibrium: PyTree = None) -> Array:
-        """By convexity: what smoothing adds to the penalised objective, and the residual of Ax = b."""
+        """By convexity: what smoothing adds to the penalised objective, and Ax − b's share."""
         (flat, sigma), exact = self._at(t, state), Flat(self.problem, self.output(state))
         limit = ravel_pytree(self.output(equilibrium))[0]
         sharp = lambda x: exact.f(x) + sigma * jnp.sum(jnp.maximum(exact.g(x), 0))
@@ -141,7 +141,7 @@ class SubgradientInclusion(AbstractNetwork):
         return flat.split(*self._forces(flat, sigma)[2:])
 
     def predicted_rate(self, t: Any, start: PyTree, end: PyTree) -> Array:
-        """The slowest smooth mode. Across a kink the curvature is 1/ε, and arrival takes finite time."""
+        """The slowest smooth mode. Across a kink, of curvature 1/ε, arrival takes finite time."""
         flat, sigma = self._at(t, end)
         A = jacobian(flat.h, flat.x)[1]
         tangent = jnp.eye(flat.x.size) - jax.vmap(lambda a: dot(solve_gram(A, a), A))(A.T)

@@ -34,7 +34,7 @@ def is_traced(tree: PyTree) -> bool:
 
 def is_number_list(value: Any) -> bool:
     """Whether this is a nested list of numbers, which is one array and not a pytree."""
-    if not isinstance(value, list | tuple | range):
+    if type(value) not in (list, tuple, range):
         return False
     return all(
         isinstance(item, numbers.Number)

@@ -102,6 +102,8 @@ class Graph:
             return args[0] if values[1] == 0 else self.apply("neg", args[1])
         elif op == "div" and (values[0] == 0 or values[1] == 1):
             return args[0]
+        elif op == "div" and values[1] is not None and 1e-30 < abs(values[1]) < 1e30:
+            return self.apply("mul", args[0], self.const(1 / values[1]))
         elif op == "pow" and values[1] is not None and values[1] in range(-16, 17):
             return self.power(args[0], int(values[1]))
         return None

@@ -118,7 +118,9 @@ class _Lowering:
         if name == "scan":
             return self.scan(args, **params)
         if name == "platform_index":
-            return [self.lift(len(params["platforms"]) - 1)]  # The branches agree; the last is general.
+            return [
+                self.lift(len(params["platforms"]) - 1)
+            ]  # The branches agree; the last is general.
         if name == "cond" and (fixed := self.graph.value(int(args[0]))) is not None:
             return self.call(params["branches"][int(fixed)], args[1:])
         if name == "cond":

@@ -1,7 +1,7 @@
 """The active-set iteration. Parameters are one vector: θ, then (ζ, q, z) for each neuron.
 
-Each (neuron, sample) pair has a label: −1 low, 0 linear or 1 high. With the labels fixed the model is
-linear, and they hold on a polyhedral cone whose faces are the knees.
+Each (neuron, sample) pair has a label: −1 low, 0 linear or 1 high. With the labels fixed the model
+is linear, and they hold on a polyhedral cone whose faces are the knees.
 """
 
 from collections.abc import Iterator
@@ -51,17 +51,21 @@ class Trainer:
         return (drive > zeta).astype(int) - (drive < -zeta)
 
     def _faces(self, p: np.ndarray, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """For the low and the high knee: a value that is ≤ 0 while the label holds, and its sign."""
+        """For each of the two knees: a value that is ≤ 0 while the label holds, and its sign."""
         drive, zeta = self._drive(p)
         sides = np.array([-1, 1])[:, None, None]
         signs = np.where(labels == 0, 1, np.where(labels == sides, -1, 0))
         return signs * (sides * drive - zeta), signs
 
-    def _direction(self, p: np.ndarray, labels: np.ndarray, knees: np.ndarray, signs: np.ndarray) -> tuple:
+    def _direction(
+        self, p: np.ndarray, labels: np.ndarray, knees: np.ndarray, signs: np.ndarray
+    ) -> tuple:
         count, width = self.neurons(p).shape
         alive = self.neurons(p)[:, 0] > 0
         parts = np.concatenate([labels[..., None], (labels == 0)[..., None] * self.x], axis=2)
-        design = np.c_[self.x[:, 0], (parts * alive[:, None, None]).transpose(1, 0, 2).reshape(len(self.x), -1)]
+        design = np.c_[
+            self.x[:, 0], (parts * alive[:, None, None]).transpose(1, 0, 2).reshape(len(self.x), -1)
+        ]
         side, neuron, sample = np.nonzero(knees)
         # The rows are padded to a few sizes, since each size compiles.
         rows = np.zeros((_padded(count + len(side), p.size), count, width))
@@ -104,10 +108,14 @@ class Trainer:
             falls = lambda step, value=value: step.value < value * (1 - 1e-12)
             # A step that is cut short at once gains nothing, but its new labels may.
             level = level + 1 if not falls(found) else 0
-            relabelled = found.value <= value and level < 20 and not np.array_equal(found.labels, labels)
+            relabelled = (
+                found.value <= value and level < 20 and not np.array_equal(found.labels, labels)
+            )
             if not (falls(found) or relabelled):
                 trials = _escapes(found.pressed) if escape else ()
-                found = next(filter(falls, (self.step(p, _flipped(labels, t)) for t in trials)), None)
+                found = next(
+                    filter(falls, (self.step(p, _flipped(labels, t)) for t in trials)), None
+                )
                 if found is None:
                     return
             p, labels, value = found[:3]
@@ -116,7 +124,10 @@ class Trainer:
 
 def _escapes(pressed: list) -> list[list]:
     """The far side of a knee may descend. Tied pairs can only cross together, so try that too."""
-    together = [[knee for knee in pressed if knee[:2] == group] for group in dict.fromkeys(k[:2] for k in pressed)]
+    together = [
+        [knee for knee in pressed if knee[:2] == group]
+        for group in dict.fromkeys(k[:2] for k in pressed)
+    ]
     return [[knee] for knee in pressed] + [group for group in together if len(group) > 1]
 
 

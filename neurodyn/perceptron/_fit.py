@@ -44,7 +44,10 @@ class Fit:
 
     def __repr__(self) -> str:
         end = "" if self.converged else ", cut off by max_iterations"
-        return f"Fit({self.model.q.size} neurons, QE {self.error:.4g}, {self.iterations} iterations{end})"
+        return (
+            f"Fit({self.model.q.size} neurons, QE {self.error:.4g}, "
+            f"{self.iterations} iterations{end})"
+        )
 
 
 def fit(
@@ -86,7 +89,11 @@ def fit(
         trainer, runs = Trainer(x, y, float(positive(penalty, "penalty"))), []
         for attempt in range(1 + restarts):
             given = start is not None and attempt == 0
-            first = _pack(start, neurons, x.shape[1]) if given else (knee_start if attempt else published_start)(rng, x, y, neurons)
+            first = (
+                _pack(start, neurons, x.shape[1])
+                if given
+                else (knee_start if attempt else published_start)(rng, x, y, neurons)
+            )
             path = [first, *itertools.islice(trainer.descend(first, escape), limit)]
             runs.append((trainer.error(path[-1]), path))
             bar.update()
@@ -111,8 +118,12 @@ def _samples(inputs: Any, targets: Any) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _pack(start: Any, neurons: int, width: int) -> np.ndarray:
-    if not isinstance(start, Perceptron) or start.Z.shape != (neurons, width) or not (start.zeta > 0).all():
-        raise ValueError(f"start must be a Perceptron with {neurons} neurons, {width} inputs and zeta > 0.")
+    if (
+        not isinstance(start, Perceptron)
+        or start.Z.shape != (neurons, width)
+        or not (start.zeta > 0).all()
+    ):
+        raise ValueError(
+            f"start must be a Perceptron with {neurons} neurons, {width} inputs and zeta > 0."
+        )
     return np.r_[start.theta, np.c_[start.zeta, start.q, start.Z].ravel()].astype(float)
-
-

@@ -32,7 +32,9 @@ class Perceptron(eqx.Module):
         self.q, self.zeta, Z = floats(q, "q").ravel(), floats(zeta, "zeta").ravel(), floats(Z, "Z")
         self.Z = Z if Z.ndim == 2 else Z.reshape(-1, 1)
         if not self.q.size == self.zeta.size == len(self.Z):
-            raise ValueError(f"q, Z and zeta have {self.q.size}, {len(self.Z)} and {self.zeta.size} neurons.")
+            raise ValueError(
+                f"q, Z and zeta have {self.q.size}, {len(self.Z)} and {self.zeta.size} neurons."
+            )
 
     def __call__(self, inputs: Any) -> Array:
         """The output for one sample, or for each row of a batch."""

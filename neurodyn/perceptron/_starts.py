@@ -5,7 +5,9 @@ import numpy as np
 _CANDIDATES, _SWEEPS = 200, 6
 
 
-def published_start(rng: np.random.Generator, x: np.ndarray, y: np.ndarray, neurons: int) -> np.ndarray:
+def published_start(
+    rng: np.random.Generator, x: np.ndarray, y: np.ndarray, neurons: int
+) -> np.ndarray:
     """θ, q and Z uniform in [0, 1] and ζ in [3, 5], once the data are stretched to [0, 1]."""
     height, spread = np.ptp(y) or 1.0, np.where(np.ptp(x, 0) > 0, np.ptp(x, 0), 1)
     zeta, Z = rng.uniform(3, 5, neurons), rng.random((neurons, x.shape[1])) / spread

@@ -8,4 +8,26 @@ from ._solving import comparison, solution
 from ._study import basins, convergence, energy, rates, study, trajectories, trajectory
 from ._tuning import loss, tuning
 
-__all__ = ['basins', 'bifurcation', 'circuit', 'comparison', 'convergence', 'energy', 'fit', 'frontier', 'loss', 'portfolio', 'progress', 'rates', 'search', 'solution', 'study', 'training', 'trajectories', 'trajectory', 'tuning', 'visited', 'weights']
+__all__ = [
+    "basins",
+    "bifurcation",
+    "circuit",
+    "comparison",
+    "convergence",
+    "energy",
+    "fit",
+    "frontier",
+    "loss",
+    "portfolio",
+    "progress",
+    "rates",
+    "search",
+    "solution",
+    "study",
+    "training",
+    "trajectories",
+    "trajectory",
+    "tuning",
+    "visited",
+    "weights",
+]

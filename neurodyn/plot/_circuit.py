@@ -12,7 +12,14 @@ def circuit(result: Transient, ideal: Trajectory | None = None, ax: Axes | None 
     """Each voltage against time, with the ideal trajectory dashed over it."""
     ax = axes(ax)
     for i, volts in enumerate(result.x.T):
-        ax.plot(result.ts, volts, color=colour(i), lw=2.5, alpha=0.7, label=f"x{i + 1}" if i < 8 else None)
+        ax.plot(
+            result.ts,
+            volts,
+            color=colour(i),
+            lw=2.5,
+            alpha=0.7,
+            label=f"x{i + 1}" if i < 8 else None,
+        )
     if ideal is not None:
         ax.plot(ideal.ts, flatten_rows(ideal.x), "k--", lw=0.8)[0].set_label("ideal")
     ax.set(title="The circuit in ngspice", xlabel="time, s", ylabel="volts")

@@ -7,7 +7,7 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ..analysis._table import plain
+from .._text import plain
 from ._style import GREY, axes, colour, legend, panels
 
 if TYPE_CHECKING:

@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ..analysis._table import flatten
+from .._text import flatten
 from ..search._maps import orbit
 from ..search._result import Search
 from ._style import absent, axes, colour, legend, panels
@@ -14,7 +14,14 @@ def bifurcation(ax: Axes | None = None) -> Axes:
     """The long-run orbits of c ← (1 − rc)², for 0 < r < 2."""
     ax, r = axes(ax), np.linspace(0.002, 1.999, 1200)
     points = orbit(r, 600, 200)
-    ax.plot(np.broadcast_to(r, points.shape).ravel(), points.ravel(), ",", color=colour(0), alpha=0.3, rasterized=True)
+    ax.plot(
+        np.broadcast_to(r, points.shape).ravel(),
+        points.ravel(),
+        ",",
+        color=colour(0),
+        alpha=0.3,
+        rasterized=True,
+    )
     ax.set(title=r"The map $c \leftarrow (1 - rc)^2$", xlabel="$r$", ylabel="$c$")
     return ax
 
@@ -24,7 +31,9 @@ def visited(result: Search, ax: Axes | None = None) -> Axes:
     ax, points, best = axes(ax), np.asarray(result.visited), flatten(result.x)
     points = points[np.isfinite(points).all(1)]
     order, plane = np.linspace(0, 1, len(points)), points.shape[1] > 1
-    dots = ax.scatter(points[:, 0], points[:, 1] if plane else order, 5, order, lw=0, rasterized=True)
+    dots = ax.scatter(
+        points[:, 0], points[:, 1] if plane else order, 5, order, lw=0, rasterized=True
+    )
     bar = ax.figure.colorbar(dots, ax=ax, ticks=[0, 1])
     bar.set_ticklabels(["first", "last"])
     ax.plot(best[0], best[1] if plane else 1, "*", ms=14, mfc=colour(1), mec="white", label="best")

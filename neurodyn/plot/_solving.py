@@ -4,8 +4,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
+from .._text import flatten
 from ..analysis._compare import Comparison
-from ..analysis._table import flatten
 from ..integrate._solution import Solution
 from ._style import GREY, axes, colour, legend
 

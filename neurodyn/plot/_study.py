@@ -5,10 +5,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
+from .._text import flatten, number
 from ..analysis._portrait import Contours, Portrait
 from ..analysis._result import Study
 from ..analysis._sweep import flatten_rows
-from ..analysis._table import flatten, number
 from ..integrate._simulate import Trajectory
 from ._style import GREY, absent, axes, colour, legend, panels
 

@@ -61,8 +61,12 @@ def find_body(rows: list[Row]) -> Body:
         if flags[i]:
             kept.append(row)
             seen.add(cell(row, column or 0))
-        elif i < last and _new_table(column is None,
-            rows[first - 1], row, cell(rows[flags.index(True, i)], column or 0), seen
+        elif i < last and _new_table(
+            column is None,
+            rows[first - 1],
+            row,
+            cell(rows[flags.index(True, i)], column or 0),
+            seen,
         ):
             skipped += [row.line for row in rows[i:]]
             break

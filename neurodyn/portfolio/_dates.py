@@ -23,7 +23,8 @@ _MONTHS = [
 ]
 _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? +")
 _TIME = re.compile(
-    r"[t ,]+(\d{1,2}):(\d\d)(?::(\d\d)(?:[.,]\d+)?)? *([ap]m)? *(?:z|[a-z]{3,4})? *(?:[-+]\d\d:?\d*)?$"
+    r"[t ,]+(\d{1,2}):(\d\d)(?::(\d\d)(?:[.,]\d+)?)? *([ap]m)? "
+    r"*(?:z|[a-z]{3,4})? *(?:[-+]\d\d:?\d*)?$"
 )
 _Date = tuple[int, int, int]
 

@@ -46,7 +46,7 @@ def optimize(
         network: A network's class or name, such as `FischerBurmeister`. The default, long steps
             along `ComplementarityNewton`, is the fastest.
     """
-    if np.ndim(target) or (target is not None and not np.isfinite(target)):
+    if target is not None and (np.ndim(target) or not np.isfinite(target)):
         raise ValueError(f"target must be one finite number, or None, but it is {target}.")
     targets = np.array([-np.inf if target is None else target], float)
     line = _trace(market, targets, 0, (bounds, holdings, costs, wealth, credit, rate), network)
@@ -121,7 +121,10 @@ def _trace(market: Market, targets: Any, points: int, terms: tuple, network: Any
                 z[again], status[again] = model.solve(
                     np.full(again.sum(), top - 1e-12 * model.unit), network
                 )
-            refusal = f"{_UNREACHABLE} a target of {{:g}}: the highest expected return is {top:#.6g} per period."
+            refusal = (
+                f"{_UNREACHABLE} a target of {{:g}}: the highest expected "
+                f"return is {top:#.6g} per period."
+            )
             messages = [
                 refusal.format(t) if out else explain(STATUSES[code])
                 for t, out, code in zip(targets, beyond, status, strict=True)

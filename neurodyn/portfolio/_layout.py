@@ -177,7 +177,7 @@ def find_layout(body: Body, stem: str, chosen: str | None) -> Layout:
     ignored = "".join(f"; column {header[i] or i + 1!r} is text, and was left out" for i in text)
 
     dates = [row.cells[body.dates] for row in body.rows] if body.dates is not None else []
-    named = [
+    named: list[int] = [
         i
         for name in _NAMES
         for i in samples
@@ -189,7 +189,8 @@ def find_layout(body: Body, stem: str, chosen: str | None) -> Layout:
         field = _best(fields, chosen) or (fields[0] if len(fields) == 1 else None)
         if field is None:
             raise ValueError(
-                f"it is a long table, with the values {fields}. Choose with {option('column', 'NAME')}."
+                f"it is a long table, with the values {fields}. Choose "
+                f"with {option('column', 'NAME')}."
             )
         return Layout(
             {values[fields.index(field)]: field},

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..analysis._table import Tabular, number
+from .._text import Tabular, number
 
 
 def _numbers(value: Any, name: str) -> np.ndarray:
@@ -103,7 +103,7 @@ class Market(Tabular):
         if isinstance(mean, Mapping | pd.Series) and not labelled:
             assets = pd.Series(mean).index
         else:
-            assets = cov.columns if labelled else pd.RangeIndex(np.size(mean))
+            assets = cov.columns if labelled else pd.RangeIndex(_numbers(mean, "mean").size)
         means, matrix = (
             per_asset(mean, assets, "mean"),
             _per_pair(cov, assets, "cov") if len(assets) else None,

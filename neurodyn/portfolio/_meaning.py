@@ -19,7 +19,7 @@ def _like_prices(values: np.ndarray) -> bool:
         return False
     jump, level = np.median(np.abs(np.diff(np.log(positive)))), np.median(positive)
     remembers = len(positive) > 8 and np.var(np.diff(positive)) < 0.8 * np.var(positive)
-    return (
+    return bool(
         level >= 50
         or (level > 5 and (jump < 0.1 or remembers))
         or (level > 1.5 and jump < 0.05)
@@ -69,5 +69,6 @@ def find_units(table: pd.DataFrame, words: str) -> str:
     if least >= -1 and typical <= believable:
         return "fraction"
     raise ValueError(
-        f"its returns, from {least:g} to {table.max().max():g}, may be percentages or fractions. {_ASK_UNITS}"
+        f"its returns, from {least:g} to {table.max().max():g}, may "
+        f"be percentages or fractions. {_ASK_UNITS}"
     )

@@ -1,6 +1,7 @@
 """The portfolio model as a QP, per unit of wealth.
 
-    minimise zᵀVz  subject to  aᵀz + r(1 − Σz) − Σkᵢ|zᵢ − zᵢ⁰| ≥ target,  1 ≤ Σz ≤ 1 + credit,  l ≤ z ≤ u
+    minimise zᵀVz  subject to  aᵀz + r(1 − Σz) − Σkᵢ|zᵢ − zᵢ⁰| ≥ target,
+                               1 ≤ Σz ≤ 1 + credit,  l ≤ z ≤ u
 
 Each |·| that has a cost gets a variable of its own.
 """
@@ -57,7 +58,7 @@ class Model:
         credit = float(positive(credit, "credit", or_zero=True) / positive(wealth, "wealth"))
         if (lower > upper).any():
             raise ValueError(
-                f"The lower bound of {assets[(lower > upper).argmax()]!r} is above its upper bound."
+                f"The lower bound of {assets[lower > upper][0]!r} is above its upper bound."
             )
         if upper.sum() < 1 - 1e-12 or lower.sum() > 1 + credit + 1e-12:
             raise ValueError(

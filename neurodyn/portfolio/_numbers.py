@@ -5,28 +5,8 @@ from collections.abc import Iterable
 
 import numpy as np
 
-_GAPS = set(
-    [
-        "na",
-        "n/a",
-        "n.a.",
-        "n.a",
-        "n/d",
-        "nd",
-        "nan",
-        "null",
-        "none",
-        "nil",
-        "nat",
-        "<na>",
-        "missing",
-        ".",
-        "..",
-        "?",
-        "k.a.",
-        "\\n",
-    ]
-)
+_GAPS = {"na", "n/a", "n.a.", "n.a", "n/d", "nd", "nan", "null", "none", "nil", "nat", "<na>"}
+_GAPS |= {"missing", ".", "..", "?", "k.a.", "\\n"}
 # Codes that data vendors use for a missing value.
 _GAP_CODES = (-99.99, -99.0, -999.0, -999.99, -9999.0, -99999.0)
 _CURRENCY = r"(?:[A-Z]{0,2}[$€£¥₹₩₽]|USD|EUR|GBP|GBp|CHF|JPY|CAD|AUD|SEK|NOK|DKK|kr\.?|zł)"
@@ -34,7 +14,16 @@ _NUMBER = re.compile(
     rf"(?P<open>\()?(?P<sign>[-+]?){_CURRENCY}?(?P<late>[-+]?)(?P<digits>\d(?:[\d.,]*[\d.])?|[.,]\d+)"
     rf"(?P<power>[eE][-+]?\d+)?(?P<trailing>-?)(?P<percent>%?){_CURRENCY}?(?(open)\))"
 )
-_TIDY = str.maketrans({"−": "-", "–": "-", "—": "-", **dict.fromkeys(" \xa0\u202f\u2009'’"), "．": ".", **{chr(0xFF10 + i): str(i) for i in range(10)}})
+_TIDY = str.maketrans(
+    {
+        "−": "-",
+        "–": "-",
+        "—": "-",
+        **dict.fromkeys(" \xa0\u202f\u2009'’"),
+        "．": ".",
+        **{chr(0xFF10 + i): str(i) for i in range(10)},
+    }
+)
 
 
 def is_gap(cell: str) -> bool:

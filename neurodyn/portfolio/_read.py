@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..analysis._table import plain
+from .._text import plain
 from ._dates import ORDERS
 from ._grid import option
 from ._meaning import KINDS
@@ -32,8 +32,9 @@ def read_returns(
     """Read prices or returns from CSV, TSV or xlsx files, of up to 50 MB each.
 
     The result holds simple returns as fractions: a column for each asset, and a row for each period
-    in which every asset has one, oldest first. What each file was taken to be, and what was dropped,
-    is written to standard error and kept in `.attrs["notes"]`. The options are needed only when a
+    in which every asset has one, oldest first. What each file was taken to be, and what was
+    dropped, is written to standard error and kept in `.attrs["notes"]`. The options are needed only
+    when a
     file is ambiguous, and then the error names the one to give.
 
     Args:
@@ -42,7 +43,8 @@ def read_returns(
         units: For returns, "percent" or "fraction".
         date_order: "dmy", "mdy" or "ymd".
         decimal: "." or ",".
-        column: The field to use from a table of quotes; by default the adjusted close, or the close.
+        column: The field to use from a table of quotes; by default the adjusted close, or the
+            close.
         sheet: The sheet of a workbook.
         encoding: The text encoding. By default UTF-8 or UTF-16, and failing those Windows-1252.
         assets: Keep only these, so that one listed late does not shorten the rest.
@@ -67,13 +69,11 @@ def read_returns(
 
 def _files(paths: tuple) -> list[Path]:
     files = []
-    for path in (
-        Path(p) for item in paths for p in (item if isinstance(item, list | tuple) else [item])
-    ):
-        tables = lambda: sorted(
-            p for p in path.iterdir() if p.suffix.lower() in (".csv", ".tsv", ".xlsx")
-        )  # noqa: B023
-        files += tables() if path.is_dir() else [path]
+    for item in paths:
+        for path in map(Path, item if isinstance(item, list | tuple) else [item]):
+            inside = sorted(path.iterdir()) if path.is_dir() else None
+            kinds = (".csv", ".tsv", ".xlsx")
+            files += [path] if inside is None else [p for p in inside if p.suffix.lower() in kinds]
     if not files:
         raise ValueError("There is no CSV, TSV or xlsx file to read.")
     return files
@@ -105,7 +105,8 @@ def _settle_dates(sheets: list[Sheet], assets: Any) -> tuple[pd.DataFrame, list[
         example = body.rows[min(1, len(body.rows) - 1)].cells[body.dates or 0]
         raise ValueError(
             f"Cannot read {unsure[0].path}: dates such as {example!r} may be day first or month "
-            f"first, and that changes the result. Say which with {option('date_order', 'dmy, mdy or ymd')}."
+            "first, and that changes the result. Say which with "
+            f"{option('date_order', 'dmy, mdy or ymd')}."
         )
     unevenness = lambda gaps: gaps.std() / gaps.mean()
     returns, notes = min(results, key=lambda r: unevenness(np.diff(r[0].index).astype(float)))
@@ -143,13 +144,15 @@ def _combine(sheets: list[Sheet], order: str, assets: Any) -> tuple[pd.DataFrame
     if len(returns) < 2:
         found = " ".join(notes[len(parts) :])
         raise ValueError(
-            f"Only {len(returns)} periods have a return for every asset, and two are needed. {found}"
+            f"Only {len(returns)} periods have a return for every "
+            f"asset, and two are needed. {found}"
         )
     if (wild := (returns.abs() > 5) | (returns < -0.8)).any(axis=None):
         i, j = np.argwhere(wild)[0]
         where = f"{returns.columns[j]} at {_listed(returns.index[[i]])}"
         notes.append(
-            f"Check the return of {returns.to_numpy()[i, j]:+.0%} for {where}: a split or a typing error?"
+            f"Check the return of {returns.to_numpy()[i, j]:+.0%} for "
+            f"{where}: a split or a typing error?"
         )
     ends = " to ".join(_listed(returns.index[[i]]) for i in (0, -1))
     return returns, [*notes, f"{len(returns):,} periods of {len(names)} assets, from {ends}."]
@@ -176,10 +179,12 @@ def _gap_notes(values: pd.DataFrame, returns: pd.DataFrame) -> list[str]:
             ]
             more = f" and {len(named) - 10} more" if len(named) > 10 else ""
             notes.append(
-                f"{what}: {', '.join(named[:10])}{more}. To keep more periods, choose {option('assets', '[...]')}."
+                f"{what}: {', '.join(named[:10])}{more}. To keep more periods, "
+                f"choose {option('assets', '[...]')}."
             )
     if (gaps := returns.isna().any(axis=1)).any():
         notes.append(
-            f"Dropped {gaps.sum():,} periods in which some asset has no return: {_listed(returns.index[gaps])}."
+            f"Dropped {gaps.sum():,} periods in which some asset has no "
+            f"return: {_listed(returns.index[gaps])}."
         )
     return notes

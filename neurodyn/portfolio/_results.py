@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..analysis._files import replacing
-from ..analysis._table import Tabular, number, plain
+from .._files import replacing
+from .._text import Tabular, number, plain
 from ._market import Market
 
 PER_PERIOD = "Returns and variances are per period, and per unit of wealth."
@@ -21,7 +21,8 @@ class Portfolio(Tabular):
     """The result of `optimize`.
 
     Attributes:
-        weights: The money in each asset, as a Series. They sum to the wealth, plus what is borrowed.
+        weights: The money in each asset, as a Series. They sum to the wealth, plus what is
+            borrowed.
         variance: Per period, for a unit of wealth.
         expected_return: Likewise, after interest and costs.
         success: Whether the network's answer passed the KKT test.
@@ -37,7 +38,10 @@ class Portfolio(Tabular):
     target: float | None
 
     def _layout(self) -> tuple:
-        head = f"Expected return {number(self.expected_return, 6)}, variance {number(self.variance, 6)}."
+        head = (
+            f"Expected return {number(self.expected_return, 6)}, "
+            f"variance {number(self.variance, 6)}."
+        )
         rows = [
             [asset, _money(weight, self.weights.sum())] for asset, weight in self.weights.items()
         ]

@@ -98,10 +98,12 @@ class Sheet:
             usual = order or max(("dmy", "mdy"), key=lambda o: sum(o in readings(c) for c in cells))
             i = next(i for i, cell in enumerate(cells) if not {usual, ""} & set(readings(cell)))
             raise ValueError(
-                f"line {self.body.rows[i].line} has {cells[i]!r}, which is not a date like the others."
+                f"line {self.body.rows[i].line} has {cells[i]!r}, "
+                "which is not a date like the others."
             )
         if "ymd" in found and len(found) > 1:
-            # 02/01/24 is hardly ever year first. Keep that reading only if it packs the dates closer.
+            # 02/01/24 is hardly ever year first. Keep that reading only if it packs the dates
+            # closer.
             span = {name: max(dates) - min(dates) for name, dates in found.items()}
             if span["ymd"] > min(span.values()):
                 del found["ymd"]

@@ -9,7 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..numerics._arrays import by_precision, floats, positive, probe_direction, random_key, select, whole
+from ..numerics._arrays import (
+    by_precision,
+    floats,
+    positive,
+    probe_direction,
+    random_key,
+    select,
+    whole,
+)
 from ..problems._check import check_problem
 from ..problems._flat import Flat
 from ..problems._problem import Problem
@@ -89,12 +97,27 @@ def chaos_search(
     check_chaotic(float(r))
     n = search_box(bounds)[0].size
     budget = min(whole(2e9 if budget is None else budget, "budget"), 2 * 10**9)
-    patience = max(5, min(50 * n, budget // _ORBIT_COST)) if patience is None else whole(patience, "patience")
-    orbits = max(1, min(48, budget // (_ORBIT_COST * patience))) if orbits is None else whole(orbits, "orbits")
+    patience = (
+        max(5, min(50 * n, budget // _ORBIT_COST))
+        if patience is None
+        else whole(patience, "patience")
+    )
+    orbits = (
+        max(1, min(48, budget // (_ORBIT_COST * patience)))
+        if orbits is None
+        else whole(orbits, "orbits")
+    )
     if orbits > budget:
         raise ValueError(f"A budget of {budget} cannot start {orbits} orbits.")
     counts = (jnp.int32(whole(shrinkings, "shrinkings")), jnp.int32(patience))
-    rules = _Rules(floats(shrink, "shrink"), *counts, floats(r, "r"), positive(offset, "offset"), method, orbits)
+    rules = _Rules(
+        floats(shrink, "shrink"),
+        *counts,
+        floats(r, "r"),
+        positive(offset, "offset"),
+        method,
+        orbits,
+    )
     rounds = budget // orbits
     marks = np.append(np.geomspace(1, min(rounds, 200 * patience), _RECORDS - 1).round(), rounds)
     problem = Problem(objective, bounds=bounds, args=args)
@@ -112,7 +135,9 @@ def _update(o: _Orbit, x: Array, value: Array, rules: _Rules) -> _Orbit:
     centre, value = select(gain, (x, value), (o.centre, o.value))
     misses, barren = jnp.where(gain, 0, o.misses + 1), jnp.where(gain, 0, o.barren)
     dry = misses >= rules.patience
-    smaller = rules.offset if rules.method == "baseline" else jnp.minimum(o.size, 0.5) / rules.shrink
+    smaller = (
+        rules.offset if rules.method == "baseline" else jnp.minimum(o.size, 0.5) / rules.shrink
+    )
     # With no finite value yet there is no point to shrink towards.
     size = jnp.where(dry & (value < jnp.inf), smaller, o.size)
     stop = dry & ((barren >= rules.shrinkings) | (size < by_precision(1e-10, 1e-7)))
@@ -120,7 +145,8 @@ def _update(o: _Orbit, x: Array, value: Array, rules: _Rules) -> _Orbit:
     c = logistic_map(o.c) if rules.method == "baseline" else square_map(o.c, rules.r)
     # In floating point an orbit can land on a fixed point or a short cycle; a nudge takes it off.
     c = jnp.where(dry | (c == o.c), (c + 0.2 * probe_direction(c.size)) % 1, c)
-    value, size, barren = select(stop, (jnp.inf, 1.0, 0), (value, size, barren + dry))
+    afresh: Any = (jnp.inf, 1.0, 0)
+    value, size, barren = select(stop, afresh, (value, size, barren + dry))
     return _Orbit(c, centre, value, size, jnp.where(dry, 0, misses), barren, o.finished | stop)
 
 
@@ -140,7 +166,13 @@ def _search(problem: Problem, rules: _Rules, key: Array, marks: Any) -> Search:
         values = jax.vmap(flat.f)(x)
         better = values < best
         best_x, best = jnp.where(better[:, None], x, best_x), jnp.where(better, values, best)
-        return jax.vmap(_update, (0, 0, 0, None))(orbits, x, values, rules), count + 1, best_x, best, x
+        return (
+            jax.vmap(_update, (0, 0, 0, None))(orbits, x, values, rules),
+            count + 1,
+            best_x,
+            best,
+            x,
+        )
 
     def record(carry: tuple, mark: Array) -> tuple:
         after = jax.lax.while_loop(lambda c: going(*c[:2]) & (c[1] < mark), step, carry)
@@ -153,4 +185,12 @@ def _search(problem: Problem, rules: _Rules, key: Array, marks: Any) -> Search:
     (_, count, best_x, best, _), (history, counts, visited) = jax.lax.scan(record, start, marks)
     found = best.min() < jnp.inf
     x, value = flat.unravel(best_x[best.argmin()]), jnp.where(found, best.min(), jnp.nan)
-    return Search(x, value, found, count * rules.orbits, history, counts * rules.orbits, visited.reshape(-1, shape[1]))
+    return Search(
+        x,
+        value,
+        found,
+        count * rules.orbits,
+        history,
+        counts * rules.orbits,
+        visited.reshape(-1, shape[1]),
+    )

@@ -53,7 +53,8 @@ def collaborative_search(
     lower, upper, network = np.asarray(lower), np.asarray(upper), float_leaves(network)
     shape, width = (whole(particles, "particles"), lower.size), upper - lower
     patience, fine = whole(patience, "patience"), make_settings(None, tol, None, None, 4_000)
-    # Rounds need only tell minima apart, so they stop early. The best points are finished at the end.
+    # Rounds need only tell minima apart, so they stop early. The best points are finished at the
+    # end.
     rough = make_settings(None, max(fine.tol, 1e-3), 1e-5, 1e-6, 4_000)
 
     def settle(starts: np.ndarray, settings: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -62,7 +63,9 @@ def collaborative_search(
         if not spent:
             raise_if_refused(network, members.status)
         spent.append(_EVALUATIONS_A_STEP * int(members.steps.sum()))
-        return flatten_rows(members.x), np.where(members.status == Status.SOLVED, members.objective, np.inf)
+        return flatten_rows(members.x), np.where(
+            members.status == Status.SOLVED, members.objective, np.inf
+        )
 
     rng = np.random.default_rng(np.asarray(jax.random.key_data(random_key(key))))
     chaos, velocity = rng.random(shape), np.zeros(shape)
@@ -88,7 +91,10 @@ def collaborative_search(
             # Scatter at many scales, since the next minimum down is often a neighbour.
             chaos = square_map(chaos, DEFAULT_R)
             crowded = (np.abs(ends - best) <= 1e-3 * width).all(1) | np.isinf(own_value)
-            reach = np.where(np.isinf(own_value), 1, 10 ** rng.uniform(-1.3, 0, len(starts)))[:, None] * width
+            reach = (
+                np.where(np.isinf(own_value), 1, 10 ** rng.uniform(-1.3, 0, len(starts)))[:, None]
+                * width
+            )
             low, high = np.clip([best - reach, best + reach], lower, upper)
             starts[crowded], velocity[crowded] = (low + (high - low) * chaos)[crowded], 0
             starts = np.clip(starts, lower, upper)
@@ -97,4 +103,12 @@ def collaborative_search(
     found = bool(np.isfinite(own_value.min()))
     x = unravel(np.where(found, own[own_value.argmin()], np.nan).astype(lower.dtype))
     value = float(own_value.min()) if found else np.nan
-    return Search(x, value, found, sum(spent), np.maximum([*history, value], value), np.cumsum(spent), np.concatenate(visited))
+    return Search(
+        x,
+        value,
+        found,
+        sum(spent),
+        np.maximum([*history, value], value),
+        np.cumsum(spent),
+        np.concatenate(visited),
+    )

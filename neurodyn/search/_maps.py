@@ -32,4 +32,6 @@ def check_chaotic(r: float) -> None:
     points = orbit(r, 1000, 4000)
     exponent = np.mean(np.log(np.abs(2 * r * (1 - r * points)) + 1e-300))
     if exponent < 0.05 or np.diff(np.sort(points)).max() > 0.05:
-        raise ValueError(f"With r = {r} the orbit is periodic, or misses part of the box. Try {DEFAULT_R}.")
+        raise ValueError(
+            f"With r = {r} the orbit is periodic, or misses part of the box. Try {DEFAULT_R}."
+        )

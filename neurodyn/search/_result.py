@@ -8,7 +8,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
-from ..analysis._table import point
+from .._text import point
 from ..numerics._arrays import is_traced
 from ..problems._bounds import Bounds
 

@@ -23,10 +23,12 @@ def flatten(tree: Any) -> np.ndarray:
     return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)])
 
 
-def point(x: Any, most: int = 5) -> str:
+def point(x: Any, most: int = 5, digits: int = 5) -> str:
+    """Entries too small to show beside one of order 1 are written as 0."""
     values = flatten(x)
-    shown = np.where(np.abs(values) < 1e-6 * np.abs(values).max(), 0, values)[:most]
-    return "(" + ", ".join([f"{v:.5g}" for v in shown] + ["…"] * (values.size > most)) + ")"
+    noise = 0.1 ** (digits + 1) * min(np.abs(values).max(), 1)
+    shown = np.where(np.abs(values) < noise, 0, values)[:most] + 0.0
+    return "(" + ", ".join([f"{v:.{digits}g}" for v in shown] + ["…"] * (values.size > most)) + ")"
 
 
 def as_text(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:

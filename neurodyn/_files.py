@@ -1,6 +1,7 @@
 """What saved files share: a format version, and writes that never leave half a file."""
 
 import contextlib
+import functools
 import importlib.metadata
 import os
 import uuid
@@ -26,10 +27,14 @@ def replacing(path: str | os.PathLike) -> Iterator[IO[bytes]]:
         draft.unlink(missing_ok=True)
 
 
-def stamp(kind: str, version: int) -> dict[str, Any]:
+@functools.cache
+def versions() -> dict[str, str]:
     libraries = ("neurodyn", "jax", "diffrax", "equinox", "numpy")
-    versions = {name: importlib.metadata.version(name) for name in libraries}
-    return dict(format=f"neurodyn-{kind}", format_version=version, versions=versions)
+    return {name: importlib.metadata.version(name) for name in libraries}
+
+
+def stamp(kind: str, version: int) -> dict[str, Any]:
+    return dict(format=f"neurodyn-{kind}", format_version=version, versions=versions())
 
 
 def check_stamp(header: Any, kind: str, version: int, path: Any) -> None:

@@ -1,0 +1,50 @@
+"""A study's starts, block by block: from an array, or drawn from a key."""
+
+from typing import Any
+
+import jax
+from jaxtyping import PyTree
+
+from ..integrate._batch import count_rows, take
+from ..numerics._arrays import random_key, whole
+from ._sweep import as_starts, width
+
+# Drawn starts depend on the block's size, so these never change, and ignore the hardware.
+_BLOCK_ROWS, _BLOCK_NUMBERS = 2**16, 2**22
+
+
+class Source:
+    def __init__(self, starts: Any, count: Any, key: Any) -> None:
+        self._draw = starts if callable(starts) else None
+        if self._draw is None:
+            if count is not None or key is not None:
+                raise ValueError(
+                    "count and key apply only when starts is a function starts(key, count)."
+                )
+            self._rows = as_starts(starts)
+            self.count = count_rows(self._rows)
+        else:
+            if count is None:
+                raise ValueError("starts is a function, so say how many to draw with count.")
+            self.count, self._key = whole(count, "count"), random_key(key)
+        self.size = _BLOCK_ROWS
+        wide = width(self._rows if self._draw is None else self._drawn(0, min(self.count, 2)))
+        while self.size > 1 and self.size * wide > _BLOCK_NUMBERS:
+            self.size //= 2
+
+    def _drawn(self, first: int, count: int) -> PyTree:
+        assert self._draw is not None
+        key = jax.random.fold_in(self._key, first // self.size) if first else self._key
+        rows = as_starts(self._draw(key, count))
+        if count_rows(rows) != count:
+            raise ValueError(f"starts(key, {count}) returned {count_rows(rows)} rows.")
+        return rows
+
+    def block(self, first: int) -> PyTree:
+        if self._draw is None:
+            return take(self._rows, slice(first, first + self.size))
+        return self._drawn(first, min(self.size, self.count - first))
+
+    def identity(self) -> PyTree:
+        """Numbers that tell these starts from any others."""
+        return self._rows if self._draw is None else (jax.random.key_data(self._key), self.block(0))

@@ -1,0 +1,33 @@
+"""Sharing rows among the processes that `jax.distributed` has joined."""
+
+from collections.abc import Callable
+
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+from ._batch import count_rows, take
+
+
+def gather(tree: PyTree) -> PyTree:
+    """Every process's rows, in order, on every process."""
+    from jax.experimental.multihost_utils import process_allgather
+
+    return jax.tree.map(np.array, process_allgather(tree, tiled=True))
+
+
+def across_hosts(fn: Callable[[PyTree], PyTree], rows: PyTree) -> PyTree:
+    """`fn(rows)`, with an equal share computed by each process. All must call it alike."""
+    hosts, count = jax.process_count(), count_rows(rows)
+    if hosts == 1:
+        return fn(rows)
+    share = -(-count // hosts)
+    own = np.minimum(share * jax.process_index() + np.arange(share), count - 1)
+    return take(gather(fn(take(rows, own))), slice(count))
+
+
+def check_agreement(digest: str, what: str) -> None:
+    if jax.process_count() > 1:
+        everyone = gather(np.frombuffer(digest.encode(), np.uint8)[None])
+        if (everyone != everyone[0]).any():
+            raise ValueError(f"The processes differ in their {what}. All must run the same study.")

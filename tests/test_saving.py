@@ -1,0 +1,57 @@
+import json
+from pathlib import Path
+from typing import NamedTuple
+
+import jax
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import neurodyn as nd
+
+FIRST = Path(__file__).parent / "formats" / "study-1.npz"
+
+
+class Pair(NamedTuple):
+    z: float
+    a: float
+
+
+def test_a_study_comes_back_whole(tmp_path):
+    objective = lambda x: (x["p"].z - 2) ** 2 + x["p"].a ** 2 + x["q"][0] ** 2
+    network = nd.GradientProjection(nd.Problem(objective, ineq=lambda x: x["p"].z - 1))
+    z, a, q = np.random.default_rng(0).normal(size=(3, 9))
+    z[0] = np.nan
+    result = nd.study(network, {"p": Pair(z, a), "q": [q]}, 30.0)
+    result.save(tmp_path / "saved")
+    loaded = nd.Study.load(tmp_path / "saved")
+    assert str(loaded) == str(result) and "<table" in loaded._repr_html_()
+    assert loaded.settings == result.settings and loaded.versions["jax"] == jax.__version__
+    assert loaded.to_pandas().equals(result.to_pandas()) and len(result.to_pandas()) == 9
+    assert_array_equal(loaded.x["p"]["z"], result.x["p"].z)
+    assert_array_equal(loaded.message, result.message)
+    assert len(nd.plot.study(loaded).axes[0].lines) == len(nd.plot.study(result).axes[0].lines) > 8
+    plt.close("all")
+
+
+def test_format_one_still_opens():
+    """It holds `cubic-sphere` from (2, 2, 0), (1, −1, 0) and (−2, 2, 0)."""
+    result = nd.Study.load(FIRST)
+    assert list(result.kind) == ["minimum", "saddle", "minimum"] and result.lyapunov.holds
+    assert_allclose(result.objective, [-9.8089092626, 4.3870551290, -9.8089092626], atol=1e-5)
+    assert nd.plot.energy(result).lines
+    plt.close("all")
+
+
+def test_bad_files(tmp_path):
+    path, data = tmp_path / "study.npz", FIRST.read_bytes()
+    for content in b"", b"text", data[:100], data[:-1], data[:-9000] + b"\x55" * 999 + data[-8001:]:
+        path.write_bytes(content)
+        with pytest.raises(ValueError, match="truncated or damaged"):
+            nd.Study.load(path)
+    arrays = dict(np.load(FIRST))
+    header = json.loads(arrays.pop("header").tobytes()) | dict(format_version=2)
+    np.savez(path, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays)
+    with pytest.raises(ValueError, match="Upgrade"):
+        nd.Study.load(path)
