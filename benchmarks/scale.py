@@ -2,6 +2,7 @@
 
 import argparse
 import resource
+import statistics
 import sys
 import time
 
@@ -20,22 +21,20 @@ def main() -> None:
     run = lambda count: nd.study(
         example.network, example.starts, example.t1, count=count, keep=False
     )
-    run(counts[0])
-    header("starts", "seconds", "µs a start", "peak memory, GB", "share at the minimum")
-    for count in counts:
+
+    def seconds(count: float) -> float:
         begin = time.perf_counter()
-        share = run(count).attractors[0].share
-        seconds = time.perf_counter() - begin
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
-            1e9 if sys.platform == "darwin" else 1e6
-        )
-        row(
-            f"{count:,.0f}",
-            f"{seconds:.1f}",
-            f"{1e6 * seconds / count:.1f}",
-            f"{peak:.2f}",
-            f"{share:.2%}",
-        )
+        run(count)
+        return time.perf_counter() - begin
+
+    run(counts[0])
+    header("starts", "seconds", "µs a start", "peak memory, GB")
+    for count in counts:
+        # A short study is repeated, since the speed of a shared machine drifts.
+        mean = statistics.mean(seconds(count) for _ in range(max(1, min(10, int(2e6 // count)))))
+        unit = 1e9 if sys.platform == "darwin" else 1e6
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / unit
+        row(f"{count:,.0f}", f"{mean:.1f}", f"{1e6 * mean / count:.1f}", f"{peak:.2f}")
 
 
 if __name__ == "__main__":

@@ -90,6 +90,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--starts", type=int, default=10_240)
     count = parser.parse_args().starts
+    np.seterr(all="ignore")  # SLSQP overflows from some starts.
     jax.config.update("jax_enable_x64", True)
     header(
         "problem",

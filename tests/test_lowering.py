@@ -78,3 +78,14 @@ def test_a_study_falls_back_to_arrays_by_itself(objective, scalars):
 def test_a_tiny_field_calls_no_lapack():
     example = nd.examples.load("least-norm")
     assert "lapack" not in jax.jit(lambda x: example.network(0.0, x)).lower(example.x0).as_text()
+
+
+def test_lowered_sines_are_accurate_to_rounding():
+    x = np.r_[
+        np.random.default_rng(0).uniform(-1, 1, 7_000) * np.tile(10.0 ** np.arange(7), 1_000),
+        0,
+        np.pi,
+        np.nan,
+    ]
+    lowered = lower(lambda x: (jnp.sin(x), jnp.cos(x)), 0.0).function()
+    assert_allclose(jax.jit(lambda x: lowered((x,)))(x), [np.sin(x), np.cos(x)], rtol=0, atol=1e-15)

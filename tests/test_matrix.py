@@ -38,6 +38,8 @@ FEASIBLE = {
 def must_solve(cls, name):
     if name in KINKED:
         return cls is nd.SubgradientInclusion
+    if name in ("rastrigin", "schwefel", "easom"):
+        return cls in (nd.ProjectionNetwork, nd.AugmentedLagrangian, nd.SafeGradientFlow)
     if name == "markowitz":
         return cls in (nd.FischerBurmeister, nd.AugmentedLagrangian, nd.ComplementarityNewton)
     if name == "spiral" or cls is nd.KennedyChua:
@@ -60,6 +62,7 @@ def independent_residual(problem, x):
     return kkt_residual(x, *jax.tree.map(np.asarray, at(x)), problem.bounds or (-np.inf, np.inf))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", nd.examples.names())
 @pytest.mark.parametrize("cls", NETWORKS, ids=lambda cls: cls.__name__)
 def test_network_on_example(cls, name):

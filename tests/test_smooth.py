@@ -170,7 +170,9 @@ def test_slacks_are_hidden_and_leave_a_boundary(network):
 
 def test_newton_flow_finds_maxima_unless_shifted():
     example = nd.examples.load("box-volume")
-    starts = example.starts(1, 400)
+    # The share depends on the first multiplier, which is drawn from the same range as x.
+    lam = np.random.default_rng(1).uniform(-10, 10, (400, 1))
+    starts = nd.State(example.starts(1, 400), lam=lam)
     plain = nd.study(nd.NewtonFlow(example.problem, rho=10.0, shift=None), starts, 3.0)
     # 43% of 200 independently computed starts; three standard errors of the difference.
     assert abs((plain.kind == "maximum").mean() - 0.43) < 0.13

@@ -10,6 +10,8 @@ import numpy as np
 import scipy.special
 from jax import lax
 
+from . import _trig
+
 
 class CannotLower(Exception):
     """The function is too large for scalars, or holds an operation that has no scalar form."""
@@ -23,7 +25,7 @@ class Node(NamedTuple):
     value: Any = None
 
 
-_SAME_NAME = "abs sign floor ceil sqrt exp exp2 expm1 log log1p sin cos tan sinh cosh tanh cbrt"
+_SAME_NAME = "abs sign floor ceil sqrt exp exp2 expm1 log log1p tan sinh cosh tanh cbrt"
 _ARC = "sin cos tan sinh cosh tanh tan2"
 _OPERATORS = "add sub mul neg lt le gt ge eq ne"
 
@@ -32,6 +34,8 @@ OPERATIONS: dict[str, tuple[Callable, Callable]] = {
     **{name: (getattr(np, name), getattr(jnp, name)) for name in _SAME_NAME.split()},
     **{f"a{name}": (getattr(np, f"arc{name}"), getattr(lax, f"a{name}")) for name in _ARC.split()},
     **{name: (getattr(operator, name),) * 2 for name in _OPERATORS.split()},
+    "sin": (np.sin, _trig.sin),
+    "cos": (np.cos, _trig.cos),
     "div": (np.divide, operator.truediv),
     "rem": (np.fmod, jnp.fmod),
     "pow": (np.float_power, jnp.power),

@@ -194,7 +194,7 @@ def find_layout(body: Body, stem: str, chosen: str | None) -> Layout:
             )
         return Layout(
             {values[fields.index(field)]: field},
-            names[0],
+            int(names[0]),
             field,
             f"a long table, column {field!r}",
             titles,

@@ -25,7 +25,7 @@ def collaborative_search(
     key: Any = None,
     *,
     particles: int = 64,
-    patience: int = 20,
+    patience: int = 30,
     rounds: int = 200,
     tol: Any = None,
     progress: bool | None = None,
@@ -34,8 +34,8 @@ def collaborative_search(
 
     The method is that of Wang and co-workers. In each round every particle runs the network to an
     equilibrium. Their starts then take a particle-swarm step towards their own and the group's
-    best. A particle that keeps reaching the group's best is scattered by the chaotic map. Only
-    points that pass the KKT test count, so the answer is feasible.
+    best. A particle that reaches the group's best, or its own again, is scattered by the chaotic
+    map. Only points that pass the KKT test count, so the answer is feasible.
 
     Args:
         network: The local solver.
@@ -88,13 +88,14 @@ def collaborative_search(
             pulls = _PULL * rng.random((2, *shape))
             velocity = _INERTIA * velocity + pulls[0] * (own - starts) + pulls[1] * (best - starts)
             starts = starts + velocity
-            # Scatter at many scales, since the next minimum down is often a neighbour.
-            chaos = square_map(chaos, DEFAULT_R)
-            crowded = (np.abs(ends - best) <= 1e-3 * width).all(1) | np.isinf(own_value)
-            reach = (
-                np.where(np.isinf(own_value), 1, 10 ** rng.uniform(-1.3, 0, len(starts)))[:, None]
-                * width
-            )
+            # Scatter at many scales, and often in few coordinates: the next minimum down tends to
+            # be a neighbour.
+            chaos, lost = square_map(chaos, DEFAULT_R), np.isinf(own_value)
+            near = lambda points, ends=ends: (np.abs(ends - points) <= 1e-3 * width).all(1)
+            crowded = near(best) | (near(own) & ~better) | lost
+            moved = rng.random(shape) < rng.uniform(2 / shape[1], 1 + 2 / shape[1], (shape[0], 1))
+            reach = 10 ** rng.uniform(-1.2, -0.2, (shape[0], 1)) * moved
+            reach = np.where(lost[:, None], 1, reach) * width
             low, high = np.clip([best - reach, best + reach], lower, upper)
             starts[crowded], velocity[crowded] = (low + (high - low) * chaos)[crowded], 0
             starts = np.clip(starts, lower, upper)
