@@ -32,6 +32,8 @@ def members(cls: type) -> list[str]:
     lines = []
     for name in vars(cls):
         member = getattr(cls, name, None)
+        if (inspect.getdoc(member) or "").startswith("Internal"):
+            continue
         if not name.startswith("_") and (
             isinstance(member, property) or inspect.isfunction(member)
         ):

@@ -64,6 +64,7 @@ def test_gradients_match_finite_differences():
         check_grads(answer, (data, np.array(upper)), order=1, eps=1e-5, atol=1e-5, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_maros_meszaros(data):
     """The benchmark of this name runs all thirty."""
     folder = data / "maros_meszaros"
@@ -74,6 +75,7 @@ def test_maros_meszaros(data):
         assert result.objective == pytest.approx(optima(folder)[name], rel=1e-6, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_the_command_solves_every_qps_file(data, command):
     folder = data / "maros_meszaros"
     paths = sorted(folder.glob("*.QPS"))

@@ -14,7 +14,9 @@ rastrigin = nd.examples.load("rastrigin").problem
 KEYS = jax.random.split(jax.random.key(0), 100)
 
 
-@pytest.mark.parametrize("name", ["rastrigin", "schwefel", "easom"])
+@pytest.mark.parametrize(
+    "name", ["rastrigin", "schwefel", pytest.param("easom", marks=pytest.mark.slow)]
+)
 def test_the_defaults_find_the_minimum(name):
     example = nd.examples.load(name)
     lower, upper = example.problem.bounds
@@ -84,6 +86,7 @@ def test_bad_options(options, words):
         nd.chaos_search(rastrigin.objective, **dict(bounds=rastrigin.bounds) | options)
 
 
+@pytest.mark.slow
 def test_collaborative_search_on_a_constrained_rastrigin():
     """benchmarks/search.py runs a hundred keys."""
     example, least = nd.examples.load("rastrigin", 5), least_rastrigin_on_plane()

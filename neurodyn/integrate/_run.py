@@ -18,7 +18,7 @@ from ..problems._kinks import rounded
 from ..problems._kkt import Report, kkt, lengths
 from ._flow import Flow, total
 from ._solvers import UnrolledTsit5, own_solver
-from ._status import RUNNING, Status
+from ._status import RUNNING, Status, past_precision
 from ._stepper import Progress, Stepper
 
 FOREVER = 1e30
@@ -209,7 +209,7 @@ def _diagnose(
         (collapsed & grown, Status.DIVERGED),
         ((status == Status.DIVERGED) & ~grown & (report.feasibility > tol), Status.INFEASIBLE),
         (broken & (status != Status.DIVERGED), Status.NOT_FINITE),
-        (stopped & (tol < 10 * machine_eps()), Status.LOW_PRECISION),
+        (stopped & past_precision(tol, report.error), Status.LOW_PRECISION),
         (((status == Status.STALLED) | still) & (report.feasibility > tol), Status.INFEASIBLE),
     ]
     for condition, result in reversed(cases):

@@ -15,7 +15,7 @@ from ..problems._quadratic import QuadraticProgram, is_convex
 from ..problems._scaling import Scales, equilibrate
 from ._newton_path import End, Iterate, Path, System, follow
 from ._run import Outcome
-from ._status import RUNNING, Status
+from ._status import RUNNING, Status, past_precision
 
 _ANSWER, _LEAST_BREACH, _RAY = range(3)
 
@@ -81,7 +81,7 @@ def solve_qp(qp: QuadraticProgram, x0: Vector, tol: Array, max_steps: Array) -> 
         cases = {
             Status.SOLVED: first & (report.error <= tol),
             Status.MAX_STEPS: first & (end.steps >= max_steps),
-            Status.LOW_PRECISION: first & (tol < 10 * machine_eps()) & (end.error < 1e-4),
+            Status.LOW_PRECISION: first & past_precision(tol, report.error) & (end.error < 1e-4),
             Status.INFEASIBLE: infeasible,
             Status.UNBOUNDED: (s.number == _RAY) & descends(end),
             Status.STALLED: (s.number == _RAY) | (~first & (report.feasibility > tol)),

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..numerics._arrays import is_traced
+from ..numerics._arrays import by_precision, is_traced, machine_eps
 
 
 class Status(enum.IntEnum):
@@ -67,3 +67,8 @@ def named(codes: Any, names: Sequence[str]) -> Any:
 
 def explain(status: str, extra: str = "") -> str:
     return f"{_ADVICE[status]} {extra}".strip()
+
+
+def past_precision(tol: Any, error: Any) -> Any:
+    """Whether a run that fell short of `tol` was stopped by the arithmetic."""
+    return (tol < 10 * machine_eps()) | ((tol < by_precision(0.0, 1e-4)) & (error < 1e-4))

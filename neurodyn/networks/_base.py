@@ -98,7 +98,7 @@ class AbstractNetwork(eqx.Module):
         return self
 
     def multipliers(self, t: Any, state: PyTree) -> Multipliers | None:
-        """The multipliers that the state implies. With None, they are fitted by least squares."""
+        """Internal: the multipliers that the state implies, or None to have them fitted."""
         return None
 
     def predicted_rate(self, t: Any, start: PyTree, end: PyTree) -> Array:
@@ -124,7 +124,7 @@ class AbstractNetwork(eqx.Module):
         return ""
 
     def judged(self, t: Any, state: PyTree) -> tuple[Flat, Multipliers | None]:
-        """The problem at this state's x, and a guess of its multipliers, for the KKT test."""
+        """Internal: the problem at this state's x, and its multipliers, for the KKT test."""
         return Flat(self.problem, self.output(state), t), self.multipliers(t, state)
 
 

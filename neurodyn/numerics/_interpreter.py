@@ -55,6 +55,17 @@ def bind(eqn: JaxprEqn, values: Sequence[Any]) -> list[Any]:
     return list(result) if eqn.primitive.multiple_results else [result]
 
 
+def scan_counts(eqn: JaxprEqn) -> tuple[int, int]:
+    """A scan's numbers of constants and of carries, from the shapes: JAX's parameters vary."""
+    body = eqn.params["jaxpr"]
+
+    def unstacked(outer: Any, inner: Any) -> int:
+        return sum(v.aval.ndim == aval.ndim for v, aval in zip(outer, inner, strict=True))
+
+    carried = unstacked(eqn.outvars, body.out_avals)
+    return unstacked(eqn.invars, body.in_avals) - carried, carried
+
+
 def reaches_output(closed: ClosedJaxpr, marked: Sequence[bool]) -> bool:
     """Whether any marked input can affect an output."""
 

@@ -17,7 +17,7 @@ from jax.extend.core import ClosedJaxpr, JaxprEqn
 
 from ._arrays import float_type, is_traced
 from ._graph import OPERATIONS, CannotLower, Graph, Node
-from ._interpreter import bind, callee, interpret
+from ._interpreter import bind, callee, interpret, scan_counts
 from ._rearrange import REARRANGEMENTS
 
 _REDUCTIONS = {"sum": ("add", 0), "prod": ("mul", 1), "max": ("max", -np.inf)}
@@ -116,7 +116,7 @@ class _Lowering:
         if name in REARRANGEMENTS:
             return [np.asarray(array) for array in REARRANGEMENTS[name](*args, **params)]
         if name == "scan":
-            return self.scan(args, **params)
+            return self.scan(eqn, args)
         if name == "platform_index":
             return [
                 self.lift(len(params["platforms"]) - 1)
@@ -147,6 +147,9 @@ class _Lowering:
                 return self.op("add", *args)
             case "integer_pow" | "square":
                 return self.each(lambda node: graph.power(node, params.get("y", 2)), args[0])
+            case "one_minus_square":
+                one = graph.const(1)
+                return self.op("mul", self.op("sub", one, args[0]), self.op("add", one, args[0]))
             case "rsqrt":
                 return self.op("div", graph.const(1), self.op("sqrt", args[0]))
             case "clamp":
@@ -252,8 +255,8 @@ class _Lowering:
             result[target] = self.graph.apply("add", result[target], node) if adds else node
         return result.reshape(into.shape)
 
-    def scan(self, args: list[np.ndarray], **params: Any) -> list[np.ndarray]:
-        fixed, carried, length = params["num_consts"], params["num_carry"], params["length"]
+    def scan(self, eqn: JaxprEqn, args: list[np.ndarray]) -> list[np.ndarray]:
+        (fixed, carried), params, length = scan_counts(eqn), eqn.params, eqn.params["length"]
         if length == 0:
             raise CannotLower("an empty scan")
         carry, rows = args[fixed : fixed + carried], {}

@@ -17,11 +17,13 @@ def _reshape(x: np.ndarray, *, new_sizes: tuple, dimensions: tuple | None, **_: 
     return [(x if dimensions is None else x.transpose(dimensions)).reshape(new_sizes)]
 
 
-def _slice(x: np.ndarray, *, start_indices: tuple, limit_indices: tuple, strides: Any) -> list:
+def _slice(
+    x: np.ndarray, *, start_indices: tuple, limit_indices: tuple, strides: Any, **_: Any
+) -> list:
     return [x[tuple(map(slice, start_indices, limit_indices, strides or [1] * x.ndim))]]
 
 
-def _pad(x: np.ndarray, fill: np.ndarray, *, padding_config: Sequence[tuple]) -> list:
+def _pad(x: np.ndarray, fill: np.ndarray, *, padding_config: Sequence[tuple], **_: Any) -> list:
     for axis, (low, high, between) in enumerate(padding_config):
         x = np.moveaxis(x, axis, 0)
         size = low + high + len(x) + max(len(x) - 1, 0) * between
@@ -38,12 +40,12 @@ REARRANGEMENTS: dict[str, Callable[..., Sequence]] = {
     "reshape": _reshape,
     "slice": _slice,
     "pad": _pad,
-    "squeeze": lambda x, *, dimensions: [x.squeeze(tuple(dimensions))],
-    "transpose": lambda x, *, permutation: [x.transpose(permutation)],
-    "rev": lambda x, *, dimensions: [np.flip(x, tuple(dimensions))],
-    "concatenate": lambda *xs, dimension: [np.concatenate(xs, dimension)],
-    "stack": lambda *xs, axis: [np.stack(xs, axis)],
-    "unstack": lambda x, *, axis: list(np.moveaxis(x, axis, 0)),
-    "split": lambda x, *, sizes, axis: np.split(x, np.cumsum(sizes)[:-1], axis),
-    "tile": lambda x, *, reps: [np.tile(x, reps)],
+    "squeeze": lambda x, *, dimensions, **_: [x.squeeze(tuple(dimensions))],
+    "transpose": lambda x, *, permutation, **_: [x.transpose(permutation)],
+    "rev": lambda x, *, dimensions, **_: [np.flip(x, tuple(dimensions))],
+    "concatenate": lambda *xs, dimension, **_: [np.concatenate(xs, dimension)],
+    "stack": lambda *xs, axis, **_: [np.stack(xs, axis)],
+    "unstack": lambda x, *, axis, **_: list(np.moveaxis(x, axis, 0)),
+    "split": lambda x, *, sizes, axis, **_: np.split(x, np.cumsum(sizes)[:-1], axis),
+    "tile": lambda x, *, reps, **_: [np.tile(x, reps)],
 }

@@ -12,7 +12,7 @@ from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, jaxprs_in_params
 from jaxtyping import Array, PyTree
 
 from ._arrays import by_precision
-from ._interpreter import bind, callee, interpret
+from ._interpreter import bind, callee, interpret, scan_counts
 from ._rearrange import REARRANGEMENTS
 
 
@@ -155,7 +155,7 @@ class _Smoother:
         if Trait.KINKED not in _union(after):
             results = bind(eqn, arrays)
         elif eqn.primitive.name == "scan":
-            results = self.scan(arrays, before, **eqn.params)
+            results = self.scan(eqn, arrays, before)
         elif jnp.issubdtype(dtype, jnp.floating) and not jnp.iscomplexobj(arrays[0]):
             results = [self.round_off(eqn, arrays).astype(dtype)]
         else:
@@ -181,8 +181,9 @@ class _Smoother:
                 return -_soft_reduce(-a, eqn.params["axes"], e)
         return jnp.sqrt(a**2 + arrays[1] ** 2 + e**2)  # hypot
 
-    def scan(self, arrays: list, known: list[Trait], **params: Any) -> list:
-        fixed, end = params["num_consts"], params["num_consts"] + params["num_carry"]
+    def scan(self, eqn: JaxprEqn, arrays: list, known: list[Trait]) -> list:
+        (fixed, carried), params = scan_counts(eqn), eqn.params
+        end = fixed + carried
         known = known[:fixed] + [Trait.VARIES] * (end - fixed) + known[end:]
 
         def step(carry: list, items: list) -> tuple[list, list]:
