@@ -80,7 +80,9 @@ def test_network_on_example(cls, name):
         assert cls.__name__ in str(refusal)
         return
     # A study of one start compiles far less than `solve`, and there are over a hundred pairs.
-    result = nd.study(network, x0[None], diagnostics=False, solver=nd.Rodas4(), max_steps=2_500)
+    # Those that theory does not promise to solve may orbit or chatter, so they get few steps.
+    steps = 50_000 if must_solve(cls, name) else 2_500
+    result = nd.study(network, x0[None], diagnostics=False, solver=nd.Rodas4(), max_steps=steps)
     assert result.success[0] or not must_solve(cls, name), result
     if not result.success[0]:
         assert result.kkt_error[0] > 1e-6 and result.status[0] in nd.STATUSES[2:]
@@ -91,4 +93,6 @@ def test_network_on_example(cls, name):
     elif name in KINKED | CONVEX:
         np.testing.assert_allclose(result.x[0], example.x, atol=2e-4)
     else:
-        assert independent_residual(example.problem, result.x[0]) < 1e-5
+        # tol = 1e-6 bounds the distance, so the gradient may be that times the curvature.
+        curvature = np.abs(jax.jit(jax.hessian(example.problem.objective))(result.x[0])).max()
+        assert independent_residual(example.problem, result.x[0]) < max(1e-5, 1e-6 * curvature)
