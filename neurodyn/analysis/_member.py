@@ -27,6 +27,7 @@ class Member(NamedTuple):
     status: Any
     error: Any
     steps: Any
+    violation: Any
     rate: Any
     predicted_rate: Any
     decay: Any
@@ -117,4 +118,5 @@ def member(network: AbstractNetwork, settings: Settings, claim: Claim | None, x0
         rate, decay = select(ended, (jnp.nan, jnp.int8(_rates.UNMEASURED)), (rate, decay))
     x, status = network.output(end.state), end.status.astype(jnp.int8)
     common = (x, end.state, end.t, flat.f(flat.x), status, end.report.error, end.steps)
-    return Member(*common, rate, predicted, decay, finding)
+    violation = flat.violation()
+    return Member(*common, violation, rate, predicted, decay, finding)

@@ -86,6 +86,12 @@ class Flat:
         rows = [_take(lower - x, self.below), _take(x - upper, self.above)]
         return jnp.concatenate([self.ineq(x), _closed(jnp.concatenate(rows))])
 
+    def violation(self) -> Array:
+        """The largest breach of a constraint or a bound at `self.x`, in the user's own units."""
+        breaches = jnp.concatenate([jnp.abs(self.h(self.x)), self.g(self.x)])
+        # XLA's vectorised maximum may drop a NaN, so it is looked for apart.
+        return jnp.where(jnp.isnan(breaches).any(), jnp.nan, jnp.max(breaches, initial=0))
+
     def split(self, lam: Vector, u: Vector) -> Multipliers:
         """Sort the multipliers of `h` and `g` into the user's terms."""
         u = jnp.maximum(u, 0)
