@@ -9,7 +9,7 @@ from jaxtyping import Array, PyTree
 from scipy.spatial import KDTree
 
 from ..integrate._batch import map_rows, take
-from ..integrate._run import judge, smooth_view
+from ..integrate._run import first_state, judge, position, smooth_view
 from ..integrate._status import Status
 from ..networks._base import AbstractNetwork
 from ..problems._kind import KINDS, curvature
@@ -78,14 +78,15 @@ def median(values: np.ndarray) -> float:
     return float(np.median(values)) if values.size else np.nan
 
 
-def _examine(network: AbstractNetwork, end: tuple[Array, PyTree]) -> tuple[Array, Array, Array]:
-    report = judge(network, *end)
+def _examine(network: AbstractNetwork, tol: Array, row: tuple) -> tuple[Array, Array, Array]:
+    x0, *end = row
+    report = judge(network, *end, position(network, first_state(network, x0)[0]), tol)
     shape = curvature(smooth_view(network, *end), report)
     return shape.kind, shape.flat, report.scale
 
 
 def assign(
-    groups: list[Group], network: AbstractNetwork, members: Member, tol: float, sample: int | None
+    groups: list[Group], network: AbstractNetwork, starts: PyTree, members: Member, tol: float, sample: int | None
 ) -> np.ndarray:
     """Put each solved start in a group, adding groups as needed. Unsolved starts get −1."""
     labels = np.full(len(members.status), -1, np.int32)
@@ -119,9 +120,8 @@ def assign(
         # With few attractors the most accurate start leads. With many, a tree saves rescanning.
         many = len(groups) > 15
         leaders = open_[:256] if many else open_[[members.error[open_].argmin()]]
-        shapes = map_rows(
-            _examine, (network,), take((members.t, members.state), leaders), 1, brief=True
-        )
+        rows = take((starts, members.t, members.state), leaders)
+        shapes = map_rows(_examine, (network, np.asarray(tol, members.t.dtype)), rows, 1, brief=True)
         for i, kind, flat, scale in zip(leaders, *shapes, strict=True):
             if labels[i] >= 0:
                 continue

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from .._text import Tabular, number
-from ..integrate._run import first_state, judge, run
+from ..integrate._run import first_state, judge, position, run
 from ..integrate._solve import settling, start_for
 from ..integrate._status import STATUSES, Status
 from ..integrate._stepper import Progress, Stepper
@@ -42,6 +42,7 @@ class Entry:
         seconds: The wall time after compiling.
         ts: Times along the run.
         errors: The KKT error at those times.
+        violation: The largest breach of a constraint or a bound, in the problem's own units.
     """
 
     name: str
@@ -55,6 +56,7 @@ class Entry:
     seconds: float
     ts: np.ndarray
     errors: np.ndarray
+    violation: float = np.nan
 
 
 @dataclass(frozen=True, repr=False)
@@ -76,13 +78,14 @@ class Comparison(Tabular):
             "status",
             "settling time",
             "KKT error",
+            "violation",
             "objective",
             "steps",
             "ms",
         ]
         rows = [
             [e.name, e.neurons, e.status, number(e.settling_time, 3), f"{e.kkt_error:.0e}"]
-            + [number(e.objective, 9), f"{e.steps:,}", f"{1e3 * e.seconds:.1f}"]
+            + [number(e.violation, 2), number(e.objective, 9), f"{e.steps:,}", f"{1e3 * e.seconds:.1f}"]
             for e in self.entries
         ]
         return [], header, rows, []
@@ -122,7 +125,7 @@ def _entry(name: str, network: AbstractNetwork, x0: PyTree, tol: Any, steps: Any
     arguments = (float_leaves(network), start_for(network.problem, x0), tol, steps)
     compiled = _race.lower(*arguments).compile()  # pyright: ignore[reportFunctionMemberAccess]
     begin = time.perf_counter()
-    end, x, objective = jax.tree.map(np.asarray, compiled(*arguments))
+    end, x, objective, violation = jax.tree.map(np.asarray, compiled(*arguments))
     seconds = time.perf_counter() - begin
     ts, errors = end.notes[np.isfinite(end.notes[:, 0])].T
     error, settled = float(end.report.error), np.nan
@@ -130,19 +133,20 @@ def _entry(name: str, network: AbstractNetwork, x0: PyTree, tol: Any, steps: Any
         above = np.flatnonzero(errors > (tol if error <= tol else 2 * error))
         settled = float(ts[min(above[-1] + 1, len(ts) - 1)]) if above.size else 0.0
     neurons = sum(leaf.size for leaf in jax.tree.leaves(end.state))
-    work = (int(end.steps), seconds, ts, errors)
+    work = (int(end.steps), seconds, ts, errors, float(violation))
     return Entry(name, neurons, STATUSES[end.status], settled, error, float(objective), x, *work)
 
 
 class _Recorder:
-    def __init__(self, network: AbstractNetwork, stepper: Stepper) -> None:
-        self.network, self.flow = network, stepper.flow
+    def __init__(self, network: AbstractNetwork, stepper: Stepper, tol: Array) -> None:
+        self.network, self.flow, self.tol = network, stepper.flow, tol
+        self.origin = position(network, self.flow.state(self.flow.start))
 
     def start(self) -> Array:
         return jnp.full((_BINS, 2), jnp.nan)
 
     def update(self, notes: Array, before: Progress, after: Progress) -> Array:
-        error = judge(self.network, after.t, self.flow.state(after.y)).error
+        error = judge(self.network, after.t, self.flow.state(after.y), self.origin, self.tol).error
         place = _PER_DECADE * (jnp.log10(after.t) - _FIRST_DECADE)
         return notes.at[jnp.clip(place, 0, _BINS - 1).astype(int)].set(jnp.stack([after.t, error]))
 
@@ -154,6 +158,6 @@ class _Recorder:
 def _race(network: AbstractNetwork, x0: PyTree, tol: Array, steps: Array) -> tuple:
     state, refused = first_state(network, x0)
     settings = settling(network, state, tol, steps)
-    end = run(network, state, refused, settings, lambda stepper: _Recorder(network, stepper))
+    end = run(network, state, refused, settings, lambda stepper: _Recorder(network, stepper, tol))
     flat = network.judged(end.t, end.state)[0]
-    return end, network.output(end.state), flat.f(flat.x)
+    return end, network.output(end.state), flat.f(flat.x), flat.violation()

@@ -10,10 +10,11 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
 from ..integrate._rollout import Horizon, rollout
-from ..integrate._run import first_state, judge, smooth_view
+from ..integrate._run import first_state, position, smooth_view
 from ..networks._base import AbstractNetwork
 from ..numerics._arrays import by_precision, largest, select
 from ..numerics._linalg import dot
+from ..problems._certificate import certificate
 from ..problems._problem import Problem
 from ..problems._scaling import local_scales
 from ._knobs import Knobs, upward, with_knobs
@@ -40,7 +41,8 @@ def kkt_error(network: AbstractNetwork, start: PyTree, t: Array, state: PyTree) 
     scales = local_scales(smooth_view(network, jnp.zeros(()), jax.lax.stop_gradient(start)))
     scales = jax.lax.stop_gradient(scales)
     flat = smooth_view(network, t, state)
-    lam, u = flat.join(judge(network, t, state).multipliers)
+    moved = jax.lax.stop_gradient(jnp.abs(flat.x - position(network, start)))
+    lam, u = flat.join(certificate(flat, network.judged(t, state)[1], moved))
     slope = jax.grad(lambda x: flat.f(x) + dot(lam, flat.h(x)) + dot(u, flat.g(x)))(flat.x)
     apart = jnp.minimum(scales.f * u / scales.g, -scales.g * flat.g(flat.x))
     return largest(jnp.concatenate([scales.f * scales.x * slope, scales.h * flat.h(flat.x), apart]))

@@ -7,7 +7,7 @@ from ..networks._base import network_named
 from ._case import add_source_options, count, load_source
 from ._output import Result
 
-_REPORTED = "name neurons status settling_time kkt_error objective x steps seconds"
+_REPORTED = "name neurons status settling_time kkt_error violation objective x steps seconds"
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

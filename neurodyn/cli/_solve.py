@@ -12,7 +12,7 @@ from ._case import add_case_options, count, load_case
 from ._output import Result
 
 _REPORTED = (
-    "network success status message kind x objective kkt_error steps "
+    "network success status message kind x objective kkt_error violation steps "
     "eq_multipliers ineq_multipliers bound_multipliers"
 )
 

@@ -24,14 +24,13 @@ def differentiable(
     weights = jnp.concatenate(multipliers[:2])
     k = weights.size
     held, pinned = active[:k], active[k:]
-    rows = lambda x: jnp.concatenate([flat.eq(x), flat.ineq(x)])
-    slope = jax.grad(lambda x, w: flat.f(x) + dot(w, rows(x)))
+    slope = jax.grad(lambda x, w: flat.f(x) + dot(w, flat.rows(x)))
 
     def equations(y: Vector) -> Vector:
         x, w = y[:n], y[n:]
         wall = jnp.where(multipliers.bound > 0, *flat.bounds()[::-1])
         free = jnp.where(pinned, x - jnp.where(pinned, wall, 0), slope(x, w))
-        return jnp.concatenate([free, jnp.where(held, rows(x), w)])
+        return jnp.concatenate([free, jnp.where(held, flat.rows(x), w)])
 
     def tangent_solve(linear: Callable[[Vector], Vector], rhs: Vector) -> Vector:
         matrix = jax.jacfwd(linear)(jnp.zeros_like(y))

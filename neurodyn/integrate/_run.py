@@ -13,9 +13,10 @@ from jaxtyping import Array, PyTree
 from ..networks._base import AbstractNetwork, State
 from ..numerics._arrays import by_precision, largest, machine_eps, select
 from ..problems._check import check_problem
-from ..problems._flat import Flat
+from ..problems._flat import Flat, Vector
 from ..problems._kinks import rounded
-from ..problems._kkt import Report, kkt, lengths
+from ..problems._kkt import Report, kkt
+from ..problems._lengths import ordinary
 from ._flow import Flow, total
 from ._solvers import UnrolledTsit5, own_solver
 from ._status import RUNNING, Status, past_precision
@@ -67,8 +68,13 @@ def first_state(network: AbstractNetwork, x0: PyTree) -> tuple[PyTree, Array]:
     return x0 if given else network.init(x0), network.refuses(x)
 
 
-def judge(network: AbstractNetwork, t: Array, state: PyTree) -> Report:
-    return kkt(*network.judged(t, state), network.kink_width(t))
+def position(network: AbstractNetwork, state: PyTree) -> Vector:
+    """The x that a state stands for, as one vector."""
+    return ravel_pytree(network.output(state))[0]
+
+
+def judge(network: AbstractNetwork, t: Array, state: PyTree, origin: Vector, tol: Array) -> Report:
+    return kkt(*network.judged(t, state), origin, tol, network.kink_width(t))
 
 
 def smooth_view(network: AbstractNetwork, t: Array, state: PyTree) -> Flat:
@@ -88,7 +94,10 @@ def run(
     refused: Array,
     settings: Settings,
     watch: Callable[[Stepper], Watcher] | None = None,
+    origin: Vector | None = None,
 ) -> Outcome:
+    """`origin` is the user's start, if this run only carries on from another."""
+    origin = position(network, state) if origin is None else origin
     solver = own_solver(network) if settings.solver is None else settings.solver
     explicit = isinstance(solver, diffrax.AbstractERK)
     flow = Flow(network, state, settings.scalars and explicit)
@@ -98,7 +107,10 @@ def run(
     stepper = Stepper(flow, solver, t1, settings.rtol, settings.atol, settings.max_steps)
     watcher: Watcher = _Unwatched() if watch is None else watch(stepper)
 
+    least = stepper.warm_strictness(settings.tol) if explicit else 1.0
+
     def stride(carry: tuple[Progress, Any], strictness: Any = 1.0) -> tuple[Progress, Any]:
+        strictness = jnp.maximum(strictness, least)
         if (width := network.kink_width(carry[0].t)) is not None:
             # A step error wider than a kink would chatter across it.
             needed = settings.rtol / jnp.maximum(width / 10, 20 * machine_eps())
@@ -108,10 +120,10 @@ def run(
 
     first = stepper.start()
     status = jnp.where(refused, Status.REFUSED, first.status)
-    bad = ~jnp.isfinite(ravel_pytree(network.output(state))[0]).all()
+    bad = ~jnp.isfinite(position(network, state)).all()
     first = first._replace(status=jnp.where(bad, Status.BAD_START, status).astype(jnp.int32))
     carry = (first, watcher.start())
-    verdict = lambda p: judge(network, p.t, flow.state(p.y))
+    verdict = lambda p: judge(network, p.t, flow.state(p.y), origin, settings.tol)
     if settings.t1 is None:
         # The verdict costs as much as many explicit steps, and less than one implicit step.
         strides = 8 if explicit else 1
@@ -186,6 +198,11 @@ def _settle(
     return (last._replace(t=t, y=y), notes), report
 
 
+def at_cusp(report: Report, tol: Array) -> Array:
+    """Whether x is nearly feasible, and held there by constraints that all but cancel."""
+    return (report.strain > by_precision(1e4, 1e2)) & (report.feasibility < tol**0.5)
+
+
 def _diagnose(
     network: AbstractNetwork, flow: Flow, last: Progress, report: Report, tol: Array
 ) -> Array:
@@ -193,9 +210,9 @@ def _diagnose(
     flat = network.judged(last.t, state)[0]
     begin = network.judged(0.0, flow.state(flow.start))[0]
     speed = total(jnp.abs, flow.field(last.t, last.y))
-    still = (status == Status.UNFINISHED) & (speed * last.t < 1e-2 * report.feasibility)
+    still = (status == Status.UNFINISHED) & (speed * last.t < 1e-2 * largest(report.step[0]))
     still = still & (report.stationarity <= tol**0.5)
-    grown = (largest(flat.x) > 1e3 * largest(lengths(begin.x))) | (
+    grown = (largest(flat.x) > 1e3 * largest(ordinary(begin.x))) | (
         jnp.abs(flat.f(flat.x)) > 1e8 * (1 + jnp.abs(begin.f(begin.x)))
     )
     broken = ~jnp.isfinite(flat.f(flat.x) + report.scale + report.feasibility)
@@ -210,6 +227,7 @@ def _diagnose(
         ((status == Status.DIVERGED) & ~grown & (report.feasibility > tol), Status.INFEASIBLE),
         (broken & (status != Status.DIVERGED), Status.NOT_FINITE),
         (stopped & past_precision(tol, report.error), Status.LOW_PRECISION),
+        (stopped & at_cusp(report, tol), Status.DEGENERATE_CONSTRAINTS),
         (((status == Status.STALLED) | still) & (report.feasibility > tol), Status.INFEASIBLE),
     ]
     for condition, result in reversed(cases):

@@ -19,7 +19,8 @@ class Solution(eqx.Module, Tabular):
         x: The answer, or the last point of a failed run.
         objective: f(x).
         success: Whether the KKT error is within the tolerance.
-        kkt_error: The largest scaled residual of stationarity, feasibility and complementarity.
+        kkt_error: How far x is from a KKT point, as a share of the way that it came.
+        violation: The largest breach of a constraint or a bound, in the problem's own units.
         eq_multipliers: λ in L = f + λᵀh + uᵀg, as a flat vector.
         ineq_multipliers: u, for `ineq` alone.
         bound_multipliers: One for each variable: positive at an upper bound, negative at a lower.
@@ -42,6 +43,7 @@ class Solution(eqx.Module, Tabular):
     _worst: Array
     network: str = eqx.field(static=True)
     _advice: tuple[str, ...] = eqx.field(static=True)
+    violation: Array = eqx.field(default=np.nan)
 
     @property
     def status(self) -> Any:
@@ -76,15 +78,18 @@ class Solution(eqx.Module, Tabular):
         if self.success.ndim:
             names, counts = np.unique(self.status, return_counts=True)
             rows = list(zip(names, counts, strict=True))
-            return [f"{self.success.size:,} runs of {self.network}."], ["status", "runs"], rows, []
+            rows = [(*row, f"{np.max(self.violation[self.status == row[0]]):.2g}") for row in rows]
+            header = ["status", "runs", "largest violation"]
+            return [f"{self.success.size:,} runs of {self.network}."], header, rows, []
         kind = "a degenerate point" if self.kind == "degenerate" else f"a {self.kind}"
         head = f"{self.network}: {self.status}" + (f", at {kind}." if self.success else ".")
         figures = [
             f"{float(self.objective):.10g}",
             f"{float(self.kkt_error):.1e}",
+            f"{float(self.violation):.2g}",
             f"{int(self.steps):,}",
         ]
-        header = ["objective", "KKT error", "steps", "x"]
+        header = ["objective", "KKT error", "violation", "steps", "x"]
         return (
             [head],
             header,

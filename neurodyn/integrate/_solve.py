@@ -164,6 +164,7 @@ def _solve(subject: Any, x0: PyTree, tol: Any, steps: Any, solver: Any) -> Solut
         objective=objective,
         success=success,
         kkt_error=end.report.error,
+        violation=jax.lax.stop_gradient(exact.violation()),
         eq_multipliers=multipliers.eq,
         ineq_multipliers=multipliers.ineq,
         bound_multipliers=multipliers.bound,

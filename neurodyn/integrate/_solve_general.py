@@ -67,7 +67,7 @@ def solve_general(
         loose = solver is None or isinstance(solver, Rodas4)
         steps = (1e-3, by_precision(1e-5, 1e-4)) if loose else (1e-2 * tol, 1e-2 * tol)
         settings = Settings(None, tol, *steps, budget, solver)
-        end = run(network, state, jnp.array(False), settings)
+        end = run(network, state, jnp.array(False), settings, origin=first)
         here = Flat(problem, network.output(end.state))
         pressure = largest(ravel_pytree((end.state.lam, end.state.u, end.state.weight))[0])
         status = _reconsider(here, end, largest(end.state.x), pressure, tol)
@@ -148,7 +148,7 @@ def _usable(flat: Flat, x: Vector) -> Vector:
 def _reconsider(here: Flat, end: Outcome, size: Array, pressure: Array, tol: Array) -> Array:
     """Name what diverged: a feasible x means unbounded, and multipliers alone mean infeasible."""
     report: Report = end.report
-    c, C = jacobian(lambda x: jnp.concatenate([here.eq(x), here.ineq(x)]), here.x)
+    c, C = jacobian(here.rows, here.x)
     c = jnp.where(jnp.arange(c.size) < here.n_eq, c, jnp.maximum(c, 0))
     breach = largest(ratio(c, largest(C * jnp.maximum(1, jnp.abs(here.x))[None, :], 1)))
     ran = (end.status == Status.DIVERGED) & (size > 10)

@@ -62,7 +62,7 @@ def solve_qp(qp: QuadraticProgram, x0: Vector, tol: Array, max_steps: Array) -> 
     stiff = by_precision(1e9, 1e4) * system.P
     ray = system._replace(P=stiff + jnp.eye(x0.size), b=0 * system.b, h=0 * system.h)
     target = jnp.maximum(1e-4 * tol, 20 * machine_eps())
-    judge = jax.jit(lambda x, weights: kkt(Flat(qp, x), weights))
+    judge = jax.jit(lambda x, weights: kkt(Flat(qp, x), weights, x0, tol))
 
     def descends(end: End) -> Array:
         d = end.best.x

@@ -27,6 +27,7 @@ class Status(enum.IntEnum):
     NOT_CONVEX = 12
     NOT_A_MINIMUM = 13
     LOW_PRECISION = 14
+    DEGENERATE_CONSTRAINTS = 15
 
 
 RUNNING = -1
@@ -54,6 +55,9 @@ _ADVICE = {
     "not a minimum": "It found a saddle or a maximum, and no way down. Try another start.",
     "low precision": "The tolerance is finer than the arithmetic can resolve. Raise tol, or leave "
     "float32 for float64 with jax.config.update('jax_enable_x64', True).",
+    "degenerate constraints": "The constraints are degenerate near this point, as at a cusp, so "
+    "their multipliers grow without limit and no answer can be confirmed. Restate them so that "
+    "their gradients are independent there.",
 }
 
 

@@ -10,7 +10,7 @@ from ..numerics._arrays import largest, machine_eps, ratio
 from ..numerics._lapack import eigvals, lu_solver
 from ..numerics._linalg import dot, eigenvalues, null_basis, solve_positive
 from ..problems._flat import Flat, Multipliers, Vector, jacobian
-from ..problems._kkt import lengths
+from ..problems._lengths import ordinary
 from ..problems._problem import Problem
 from ._base import State, as_start, slowest
 from ._gains import amplify
@@ -62,7 +62,7 @@ class Lifted:
 
     def infeasibility(self) -> Array:
         h, J = jacobian(self.h, self.z)
-        return largest(ratio(h, largest(J * lengths(self.z)[None, :], 1)))
+        return largest(ratio(h, largest(J * ordinary(self.z)[None, :], 1)))
 
     def project(self, mu: Array, rho: Any) -> tuple[Vector, Vector]:
         """The velocity −M(∇f + Jᵀλ), and the λ that makes ḣ = −ρh. M is the gain μ."""

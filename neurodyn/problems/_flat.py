@@ -74,6 +74,10 @@ class Flat:
     def ineq(self, x: Vector) -> Vector:
         return _closed(self._rows(self.problem.ineq, x))
 
+    def rows(self, x: Vector) -> Vector:
+        """The user's equalities, and then the inequalities."""
+        return jnp.concatenate([self.eq(x), self.ineq(x)])
+
     def h(self, x: Vector) -> Vector:
         if not self.fixed.size:
             return self.eq(x)

@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..numerics._arrays import largest, machine_eps, ratio
+from ..numerics._arrays import largest, machine_eps, probe_direction, ratio
 from ..numerics._lapack import eigh
 from ..numerics._linalg import dot
 from ._flat import Flat, Vector, jacobian
-from ._kkt import Report, lengths
+from ._kkt import Report
 
 KINDS = ("minimum", "saddle", "maximum", "degenerate", "unknown")
 MINIMUM, SADDLE, MAXIMUM, DEGENERATE, UNKNOWN = range(5)
@@ -26,18 +26,33 @@ class Curvature(NamedTuple):
 
 def active_rows(flat: Flat, report: Report) -> Array:
     """The equalities, and the inequalities and bounds whose multiplier outweighs their slack."""
-    pressed = report.pulls > jnp.maximum(jnp.abs(report.gaps), 10 * report.error)
+    pressed = report.pulls > jnp.maximum(jnp.abs(report.gaps), 10 * report.residual)
     always = jnp.arange(pressed.size) < flat.n_eq
     return pressed | always.at[flat.n_eq + flat.n_ineq + flat.fixed].set(True)
 
 
+def _hessians(flat: Flat, report: Report) -> tuple[Array, Vector]:
+    """The Hessians of L, of L a few Newton steps on, and of f, in the units that are returned."""
+    x, weights = flat.x, jnp.concatenate(report.multipliers[:2])
+    slope = jax.grad(lambda x, weights: flat.f(x) + dot(weights, flat.rows(x)))
+    further = x + 3 * report.step[0] + 8 * machine_eps() * x * probe_direction(x.size)
+    points = jnp.stack([x, further, x])
+    multipliers = jnp.stack([weights, weights + 3 * report.step[1], 0 * weights])
+    hessians = jax.vmap(jax.jacfwd(slope))(points, multipliers)
+    # A variable that no force acts on has shown no length, so its curvature gives it one.
+    steepness = jnp.sqrt(jnp.abs(jnp.diag(hessians[0])))
+    steepness = jnp.where(jnp.isfinite(steepness), steepness, 0)
+    resting = (slope(x, weights) == 0) & (steepness > 0)
+    unit = jnp.where(resting, largest(steepness * report.lengths) / steepness, report.lengths)
+    unit = unit / largest(unit)
+    return hessians * unit[None, :, None] * unit[None, None, :], unit
+
+
 def curvature(flat: Flat, report: Report) -> Curvature:
     x, (lower, upper) = flat.x, flat.bounds()
-    rows = lambda z: jnp.concatenate([flat.eq(z), flat.ineq(z)])
-    weights = jnp.concatenate(report.multipliers[:2])
-    slope = jax.grad(lambda z: flat.f(z) + dot(weights, rows(z)))
-    C = jacobian(rows, x)[1]
-    C = ratio(C, jnp.sqrt(jnp.sum(C**2, axis=1, keepdims=True)))
+    hessians, unit = _hessians(flat, report)
+    C = jacobian(flat.rows, x)[1] * unit[None, :]
+    C = ratio(C, largest(C, 1)[:, None])
     k, eps = C.shape[0], machine_eps()
 
     # Shapes must not depend on the active set, so normals are masked and not removed.
@@ -46,35 +61,35 @@ def curvature(flat: Flat, report: Report) -> Curvature:
     normal, basis = eigh(dot(held.T, held) + jnp.diag(active[k:].astype(x.dtype)))
     tangent = normal < 100 * eps * jnp.maximum(normal[-1], 1)
     basis = jnp.where(tangent[None, :] & ~active[k:, None], basis, 0)
-    hessian = jnp.where(active[k:, None] | active[None, k:], 0, jax.jacfwd(slope)(x))
+    hessian, later, own = jnp.where((active[k:, None] | active[None, k:])[None], 0, hessians)
     reduced = dot(basis.T, dot(hessian, basis))
-    typical = report.scale / largest(lengths(x))
-    size = jnp.maximum(largest(reduced), typical)
+    # f's curvature and the constraints' cancel only as well as the multipliers are known.
+    cancelled = largest(hessian - own)
+    rounding = report.scale / largest(report.lengths / unit) ** 2
+    size = jnp.maximum(largest(reduced), cancelled)
     ceiling = 2 * x.size * jnp.where(size > 0, size, 1)
     values, vectors = eigh(reduced + jnp.diag(jnp.where(tangent, 0, ceiling)))
-    zero = 100 * report.error * typical + 10 * eps * x.size * size
+    zero = 100 * report.residual * cancelled + 10 * eps * x.size * (size + rounding)
     count = tangent.sum()
     real = jnp.arange(x.size) < count
-    up, down = (real & (values > zero)).sum(), (real & (values < -zero)).sum()
 
-    # Near x³ or x⁴ the curvature is not zero, but it changes within a few Newton steps.
-    least = jnp.argmin(jnp.where(real, jnp.abs(values), jnp.inf))
-    a, v = values[least], dot(basis, vectors[:, least])
-    further = x - 3 * ratio(dot(v, slope(x)), a) * v
-    vanishing = jnp.abs(dot(v, jax.jvp(slope, (further,), (v,))[1]) - a) > jnp.abs(a) / 2
-    vanishing = vanishing & (jnp.abs(a) > zero) & (count > 0)
-    up, down = up - (vanishing & (a > 0)), down - (vanishing & (a < 0))
+    # Near x³, x⁴ or a curve of minimisers the curvature is not zero, but it changes within a few
+    # Newton steps.
+    directions = dot(basis, vectors)
+    change = jnp.sum(directions * dot(later - hessian, directions), 0)
+    vanishing = real & (jnp.abs(values) > zero) & (jnp.abs(change) > jnp.abs(values) / 2)
+    up, down = ((real & ~vanishing & (sign * values > zero)).sum() for sign in (1, -1))
 
     # A constraint that touches with no multiplier may still block the way down.
-    descent = jnp.where((down > 0) | vanishing, dot(basis, vectors[:, 0]), 0)
-    touching = ~active & (report.gaps > -jnp.maximum(100 * report.error, 100 * eps))
+    descent = jnp.where((down > 0) | vanishing.any(), directions[:, 0], 0)
+    touching = ~active & (report.gaps > -jnp.maximum(100 * report.residual, 100 * eps))
     outward = jnp.concatenate([dot(C, descent), jnp.where(x - lower < upper - x, -1, 1) * descent])
     blocked = [(touching & (sign * outward > eps**0.5)).any() for sign in (1, -1)]
-    descent = jnp.where(blocked[0], -descent, descent)
+    descent = jnp.where(blocked[0], -descent, descent) * unit
     pressed = active.sum() > flat.m
     kind = jnp.select(
         [up == count, (down == 0) | (blocked[0] & blocked[1]), (down == count) & ~pressed],
         [MINIMUM, DEGENERATE, MAXIMUM],
         SADDLE,
     )
-    return Curvature(kind, up + down < count, descent)
+    return Curvature(kind, up + down < count, ratio(descent, largest(descent)))

@@ -1,0 +1,66 @@
+"""Multipliers for a point: a network's own, or else fitted by least squares."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from ..numerics._arrays import largest, machine_eps, ratio
+from ..numerics._linalg import dot, solve_general
+from ._flat import Flat, Multipliers, Vector, jacobian
+
+
+def certificate(flat: Flat, guess: Multipliers | None, moved: Vector) -> Multipliers:
+    """Multipliers of the right signs at `flat.x`. `moved` is how far each variable has come."""
+    gradient = jax.grad(flat.f)(flat.x)
+    if guess is None:
+        guess = _fit(flat, gradient, moved)
+    guess = guess._replace(ineq=jnp.maximum(guess.ineq, 0))
+    # Where ∇f is zero no multiplier is needed, and there is no scale to judge one by.
+    return jax.tree.map(lambda weights: jnp.where(largest(gradient) == 0, 0, weights), guess)
+
+
+def _fit(flat: Flat, gradient: Vector, moved: Vector) -> Multipliers:
+    """A constraint counts for less the further away it is."""
+    x, (lower, upper) = flat.x, flat.bounds()
+    c, C = jacobian(flat.rows, x)
+    m, k = flat.n_eq, c.size
+    unit = _column_scales(jax.lax.stop_gradient(jnp.concatenate([gradient[None], C])), moved)
+    low, bounded = x - lower < upper - x, flat.problem.bounds is not None
+    if bounded:
+        c = jnp.concatenate([c, jnp.maximum(lower - x, x - upper)])
+        C = jnp.concatenate([C, jnp.diag(jnp.where(low, -1, 1).astype(C.dtype))])
+    C, count = C * unit[None, :], c.size
+    norms = largest(C, 1)
+    norms = jnp.where(norms > 0, norms, 1)
+    C = C / norms[:, None]
+    signed = jnp.arange(count) >= m
+    signed = signed.at[k + flat.fixed].set(False) if flat.fixed.size else signed
+    gram, rhs = dot(C, C.T), -dot(C, gradient * unit)
+    away = jnp.clip(jax.lax.stop_gradient(-c / norms), 0, 1e8)
+    ridge = 100 * machine_eps() + jnp.where(signed, away**2, 0)
+
+    def fit(free: Array) -> Vector:
+        pairs = free[:, None] & free[None, :]
+        return solve_general(jnp.where(pairs, gram, 0) + jnp.diag(ridge), jnp.where(free, rhs, 0))
+
+    def release(_: int, carry: tuple[Array, Vector]) -> tuple[Array, Vector]:
+        weights = fit(carry[0])
+        # At a degenerate corner least squares can pick a wrong sign; refit without that row.
+        wrong = jnp.where(signed, weights, 0)
+        return carry[0] & ~((wrong < 0) & (wrong == wrong.min())), weights
+
+    free = jnp.ones(count, bool)
+    if count == m:
+        weights = fit(free)
+    else:
+        weights = jax.lax.fori_loop(0, min(count - m, 8), release, (free, rhs))[1]
+    weights = jnp.where(signed, jnp.maximum(weights, 0), weights) / norms
+    bound = jnp.where(low, -weights[k:], weights[k:]) if bounded else jnp.zeros_like(gradient)
+    return Multipliers(weights[:m], weights[m:k], bound)
+
+
+def _column_scales(slopes: Array, moved: Vector) -> Vector:
+    """How far each variable moved. One that did not is scaled to match those that did."""
+    spans = largest(slopes * moved[None, :], 1)[:, None]
+    share = largest(jnp.where(spans > 0, ratio(slopes, spans), 0), 0)
+    return jnp.where(moved > 0, moved, 1 / jnp.where(share > 0, share, 1))

@@ -1,0 +1,68 @@
+"""A length for each variable and a size for f, taken from the run and not from the units.
+
+A quadratic has no length of its own, so the start must supply one: a variable's length is how far
+it has come. One that began near its answer borrows the length over which it would do as much work
+as the others did. Both follow any change of unit or origin.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from ..numerics._arrays import by_precision, largest, machine_eps, probe_direction
+from ._expansion import ULPS, Expansion
+from ._flat import Vector
+
+# A far start may stretch a length to this many times max(1, |x|), and no further.
+_FARTHEST = 100
+
+
+class Start(NamedTuple):
+    """The problem where the run began."""
+
+    x: Vector
+    f: Array
+    gradient: Vector
+    c: Vector
+
+
+def ordinary(x: Vector) -> Vector:
+    """The length that the user's units suggest. It only ever makes the test stricter."""
+    return jnp.maximum(1, jnp.abs(x))
+
+
+def resolution(x: Vector, tol: Array) -> Vector:
+    """The least length of which `tol` is still more than the rounding of x."""
+    return jnp.minimum(ULPS * machine_eps() / tol, 1) * jnp.abs(x)
+
+
+def travel(x: Vector, start: Vector, tol: Array) -> Vector:
+    return jnp.clip(jnp.abs(x - start), resolution(x, tol), _FARTHEST * ordinary(x))
+
+
+def work(e: Expansion, start: Start, moved: Vector, tol: Array) -> Array:
+    """How much f changes over the way that any one variable came."""
+    step = moved * probe_direction(moved.size)
+    bend = jnp.abs(jax.jvp(jax.grad(e.flat.f), (e.x,), (step,))[1])
+    bend = jnp.where(jnp.isfinite(bend), bend, 0) * moved
+    # Curvature counts as far as the way back bears it out: at a kink or a barrier it is huge.
+    seen = jnp.append(jnp.abs(start.gradient - e.gradient) * moved, jnp.abs(start.f - e.f))
+    seen = jnp.max(jnp.where(jnp.isfinite(seen), seen, 0))
+    # A start within rounding of the answer has no way back. A runaway has, however long its ulp.
+    still = (jnp.abs(e.x - start.x) <= 0.1 * jnp.abs(e.x)) & (moved > 0)
+    rounding = jnp.where(still, bend * (resolution(e.x, tol) / jnp.where(still, moved, 1)) ** 2, 0)
+    # Smooth or not, a function is no better known than sqrt(|f| / f'') times the rounding.
+    least = jnp.minimum(ULPS * machine_eps() / tol, 1) ** 2 * jnp.abs(e.f)
+    gained = largest(e.gradient * moved) + jnp.minimum(bend.max(), seen)
+    return jnp.maximum(jnp.maximum(gained, rounding.max()), least + by_precision(1e-200, 1e-30))
+
+
+def lengths(e: Expansion, moved: Vector, work: Array) -> Vector:
+    """The longer of a variable's own travel and the length over which it would do `work`."""
+    coupled = jnp.sum(jnp.abs(e.H - jnp.diag(jnp.diag(e.H))) * moved[None, :], 1)
+    force = e.forces + coupled + jnp.sqrt(work) * jnp.sqrt(jnp.abs(jnp.diag(e.H)))
+    lower, upper = e.flat.bounds()
+    room = jnp.minimum(ordinary(e.x), jnp.where(upper > lower, upper - lower, jnp.inf))
+    return jnp.maximum(jnp.clip(work / force, by_precision(1e-200, 1e-30), room), moved)
