@@ -86,7 +86,12 @@ def _examine(network: AbstractNetwork, tol: Array, row: tuple) -> tuple[Array, A
 
 
 def assign(
-    groups: list[Group], network: AbstractNetwork, starts: PyTree, members: Member, tol: float, sample: int | None
+    groups: list[Group],
+    network: AbstractNetwork,
+    starts: PyTree,
+    members: Member,
+    tol: float,
+    sample: int | None,
 ) -> np.ndarray:
     """Put each solved start in a group, adding groups as needed. Unsolved starts get −1."""
     labels = np.full(len(members.status), -1, np.int32)
@@ -121,7 +126,9 @@ def assign(
         many = len(groups) > 15
         leaders = open_[:256] if many else open_[[members.error[open_].argmin()]]
         rows = take((starts, members.t, members.state), leaders)
-        shapes = map_rows(_examine, (network, np.asarray(tol, members.t.dtype)), rows, 1, brief=True)
+        shapes = map_rows(
+            _examine, (network, np.asarray(tol, members.t.dtype)), rows, 1, brief=True
+        )
         for i, kind, flat, scale in zip(leaders, *shapes, strict=True):
             if labels[i] >= 0:
                 continue

@@ -85,7 +85,12 @@ class Comparison(Tabular):
         ]
         rows = [
             [e.name, e.neurons, e.status, number(e.settling_time, 3), f"{e.kkt_error:.0e}"]
-            + [number(e.violation, 2), number(e.objective, 9), f"{e.steps:,}", f"{1e3 * e.seconds:.1f}"]
+            + [
+                number(e.violation, 2),
+                number(e.objective, 9),
+                f"{e.steps:,}",
+                f"{1e3 * e.seconds:.1f}",
+            ]
             for e in self.entries
         ]
         return [], header, rows, []

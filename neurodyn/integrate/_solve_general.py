@@ -86,7 +86,8 @@ def solve_general(
         solved, had = end.status == Status.SOLVED, r.best.status == Status.SOLVED
         lower_down = objective < r.objective - tol * (jnp.abs(objective) + 1e-3 * end.report.scale)
         unbounded = end.status == Status.UNBOUNDED
-        nearer = (r.number == 0) | (end.report.feasibility < 0.5 * r.best.report.feasibility)
+        breach = jnp.maximum(end.report.feasibility, tol)
+        nearer = (r.number == 0) | (breach < 0.5 * r.best.report.feasibility)
         nearer |= (end.report.error < r.best.report.error) & (r.best.status != Status.INFEASIBLE)
         nearer |= (end.status == Status.INFEASIBLE) & (r.best.report.feasibility > tol)
         better = unbounded | jnp.where(had, solved & lower_down, solved | nearer)

@@ -60,7 +60,8 @@ def _fit(flat: Flat, gradient: Vector, moved: Vector) -> Multipliers:
 
 
 def _column_scales(slopes: Array, moved: Vector) -> Vector:
-    """How far each variable moved. One that did not is scaled to match those that did."""
+    """Scales that even out the columns, but keep a slope that is on its way to zero small."""
     spans = largest(slopes * moved[None, :], 1)[:, None]
     share = largest(jnp.where(spans > 0, ratio(slopes, spans), 0), 0)
-    return jnp.where(moved > 0, moved, 1 / jnp.where(share > 0, share, 1))
+    even = 1 / jnp.where(share > 0, share, 1)
+    return jnp.where(moved > 0, jnp.where(share > 0, jnp.minimum(even, 100 * moved), moved), even)

@@ -16,7 +16,7 @@ from ._expansion import ULPS, Expansion
 from ._flat import Vector
 
 # A far start may stretch a length to this many times max(1, |x|), and no further.
-_FARTHEST = 100
+FARTHEST = 100
 
 
 class Start(NamedTuple):
@@ -39,7 +39,7 @@ def resolution(x: Vector, tol: Array) -> Vector:
 
 
 def travel(x: Vector, start: Vector, tol: Array) -> Vector:
-    return jnp.clip(jnp.abs(x - start), resolution(x, tol), _FARTHEST * ordinary(x))
+    return jnp.clip(jnp.abs(x - start), resolution(x, tol), FARTHEST * ordinary(x))
 
 
 def work(e: Expansion, start: Start, moved: Vector, tol: Array) -> Array:

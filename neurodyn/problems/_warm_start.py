@@ -1,4 +1,4 @@
-"""The size of f for a run that began at its answer, on a constraint or a kink, and came back.
+"""Lengths for a run that began at its answer, on a constraint or a kink, and came back.
 
 It has come nowhere, so its travel is no length. The forces that hold it there give one: the
 distance over which they stay as they are.
@@ -10,13 +10,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..numerics._arrays import largest, probe_direction
+from ..numerics._arrays import probe_direction
 from ..numerics._linalg import dot
 from ._expansion import Expansion
 from ._flat import Flat, Vector
-from ._lengths import Start, ordinary
+from ._lengths import FARTHEST, Start, ordinary
 
-# The first rung clears the travel, and a kink's rounding. Each later one is ten times the last.
+# Rung 0 lies right beside the start. Rung 1 clears the travel and a kink's rounding, and each
+# later one is ten times the last.
 _FIRST_RUNG, _RUNGS = 30, 30
 
 
@@ -26,24 +27,24 @@ class _Rung(NamedTuple):
     """Zero for a variable whose force has changed."""
     slopes: Array
     apex: Array
-    """Which forces were the same on the first rung as right beside the start."""
-    work: Array
+    """Which forces were the same on rungs 0 and 1."""
+    reach: Vector
+    work: Vector
 
 
-def held_work(
+def held(
     e: Expansion, exact: Flat, start: Start, length: Vector, gap: Array, tol: Array, needed: Array
-) -> Array:
-    """The work of the steady forces up to where they change, or 0. It costs nothing unless `needed`.
+) -> tuple[Vector, Array]:
+    """How far each force that matters is steady, and the most work that one does on the way.
 
-    `gap` is what the constraints and kinks that x has not quite met are worth.
+    `gap` is what the constraints and kinks that x has not quite met are worth. Unless `needed`,
+    it costs nothing and gives zeros.
     """
     lower, upper = exact.bounds()
     lagrangian = jax.grad(lambda x: exact.f(x) + dot(e.weights, exact.rows(x)))
-    reactions, far = e.reactions, 100 * ordinary(e.x)
     first = _FIRST_RUNG * length * probe_direction(length.size)
-    # Meeting a constraint that holds nothing marks a length too.
-    idle = ~e.equal & (start.c < -e.row_noise)
-    idle &= dot(jnp.abs(e.C), first) < -start.c
+    # Meeting a constraint that was clear of the start marks a length too.
+    clear = ~e.equal & (start.c < -dot(jnp.abs(e.C), first))
     room = jnp.stack([start.x - lower, upper - start.x])
     # On a cone with the start at its apex there is no length at all, and the user's unit serves.
     at_apex = e.worth(start.c, e.slack(start.x)) <= tol * gap
@@ -52,20 +53,22 @@ def held_work(
         step = jnp.where(r.number == 0, 10 * tol * first, r.step)
         points = jnp.stack([start.x + step, start.x - step])
         slopes, rows = jax.vmap(lambda x: (lagrangian(x), exact.rows(x)))(points)
-        force = jnp.sum(jnp.abs(r.slopes), 0) / 2 + reactions
+        force = jnp.sum(jnp.abs(r.slopes), 0) / 2 + e.reactions
         steady = jnp.sum(jnp.abs(slopes - r.slopes), 0) < force
-        met = (idle[None] & (rows > 0)).any() | ((room > first[None]) & (room < step[None])).any()
+        met = (clear[None] & (rows > 0)).any() | ((room > first[None]) & (room < step[None])).any()
         apex = jnp.where(r.number == 1, steady, r.apex)
         changed = (r.number > 1) & (met | ~steady)
-        beyond = (r.number > 1) & (step > far)
-        # A force counts once it has been steady over a whole rung.
-        counts = (r.number > 2) & (changed | (beyond & apex & at_apex))
-        found = jnp.where(counts, force * jnp.minimum(step / 3, ordinary(e.x)), 0)
+        beyond = (r.number > 1) & (step > FARTHEST * ordinary(e.x))
+        # A force counts once it has been steady from one rung to the next.
+        counts = (r.number > 2) & (step > 0) & (changed | (beyond & apex & at_apex))
+        counts &= jnp.isfinite(force)
+        reach = jnp.where(counts, jnp.minimum(step / 3, ordinary(e.x)), r.reach)
         after = jnp.where(changed | beyond, 0, jnp.where(r.number == 0, 1, 10) * r.step)
-        work = jnp.maximum(r.work, largest(jnp.where(jnp.isfinite(found), found, 0)))
-        return _Rung(r.number + 1, after, slopes, apex, work)
+        work = jnp.where(counts, force * reach, r.work)
+        return _Rung(r.number + 1, after, slopes, apex, reach, work)
 
     going = lambda r: needed & (r.number < _RUNGS) & (r.step > 0).any()
-    blank = jnp.zeros((2, first.size), first.dtype)
-    rung = _Rung(jnp.int32(0), first, blank, first < 0, jnp.zeros_like(gap))
-    return jax.lax.while_loop(going, climb, rung).work
+    zero = jnp.zeros_like(first)
+    rung = _Rung(jnp.int32(0), first, jnp.stack([zero, zero]), first < 0, zero, zero)
+    top = jax.lax.while_loop(going, climb, rung)
+    return jnp.where(top.work > 1e-3 * top.work.max(), top.reach, 0), top.work.max()

@@ -1,0 +1,44 @@
+"""What the functions really do near a point, set against what their derivatives say."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from ..numerics._arrays import machine_eps, probe_direction
+from ..numerics._linalg import dot
+from ._expansion import ULPS, Expansion
+from ._flat import Vector
+
+
+class Surroundings:
+    """∇L and the rows on both sides of x: √tol of a length away, and a few roundings away."""
+
+    def __init__(self, e: Expansion, length: Vector, tol: Array) -> None:
+        steps = jnp.stack([jnp.sqrt(tol) * length, 2 * ULPS * machine_eps() * e.x])
+        steps = steps * probe_direction(length.size)[None]
+        points = e.x[None] + jnp.concatenate([steps, -steps])
+        slopes, rows = jax.vmap(e.equations)(points)
+        steps, slopes, rows = points - e.x[None], slopes - e.slope[None], rows - e.c[None]
+        linear = dot(steps, e.H.T)
+        self._slopes = jnp.abs(slopes[::2]), linear[0]
+        self._rows = jnp.abs(rows[::2]), dot(e.C, steps[0])
+        scatter = jnp.nan_to_num(jnp.abs(slopes - linear)[1::2]).max(0)
+        # Two samples may fall short of the noise, and a jump in the gradient is no noise.
+        most = ULPS * machine_eps() * dot(jnp.abs(e.H), jnp.abs(e.x))
+        self.noise = 4 * jnp.minimum(scatter, most)
+        self.level = (slopes[::2] == 0).any(0)
+
+    def slopes(self, size: Vector) -> Vector:
+        """`size`, which the Hessian gave each entry of ∇L, as far as it is borne out."""
+        return _borne_out(size, *self._slopes)
+
+    def rows(self, size: Vector) -> Vector:
+        """The same for a size that the Jacobian gave each row."""
+        return _borne_out(size, *self._rows)
+
+
+def _borne_out(size: Vector, change: Array, linear: Vector) -> Vector:
+    """On one side of an exponential, a barrier or a kink, the change is far less than linear."""
+    least = jnp.fmin(change[0], change[1])
+    least = jnp.where(jnp.isfinite(least), least, 0)
+    return jnp.where(least < 0.1 * jnp.abs(linear), jnp.minimum(size, least), size)
