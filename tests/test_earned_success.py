@@ -1,0 +1,107 @@
+"""No change of units, origin or scale buys a success away from the answer."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from disguises import KINKED, KNOWN, disguise, disguised
+from oracles import qp_answer, random_qp
+
+import neurodyn as nd
+from neurodyn.problems._flat import Flat
+from neurodyn.problems._kkt import kkt
+
+# In the original units, where every problem is of size 1. A quartic is known to fewer digits.
+NEAR = 2e-3
+SMOOTH = [name for name in KNOWN if name not in KINKED]
+
+
+def misses(name, d, x):
+    return np.abs(d.z(np.asarray(x)) - np.array(KNOWN[name].answer)).max(-1)
+
+
+@pytest.mark.parametrize("name", KNOWN)
+def test_solve(name):
+    rng, n, solved = np.random.default_rng(0), len(KNOWN[name].answer), 0
+    for trial in range(60):
+        d = disguise(rng, n)
+        result = nd.solve(disguised(name, d), d.x(rng.uniform(-2, 2, n)), max_steps=3_000)
+        assert not result.success or misses(name, d, result.x) < NEAR, (trial, d, result)
+        solved += bool(result.success)
+    assert solved >= 15
+
+
+@pytest.mark.parametrize("name", KNOWN)
+def test_study(name):
+    """Horizons of many lengths stop the runs all along their way."""
+    rng, n, solved = np.random.default_rng(1), len(KNOWN[name].answer), 0
+    for trial in range(40):
+        d = disguise(rng, n)
+        problem = disguised(name, d)
+        if name in KINKED:
+            network = nd.SubgradientInclusion(problem, gain=d.u.min() ** 2 / d.a)
+        else:
+            network = nd.GradientProjection(problem, mu=d.u**2 / d.a if trial % 4 else np.ones(n))
+        t1 = 10 ** rng.uniform(-1, 3)
+        starts = d.x(rng.uniform(-2, 2, (8, n)))
+        result = nd.study(
+            network, starts, t1, diagnostics=False, solver=nd.Rodas4(), max_steps=1_500
+        )
+        assert (misses(name, d, result.x)[result.success] < NEAR).all(), (trial, d)
+        solved += result.success.sum()
+    assert solved >= 8
+
+
+def test_quadratic_programs():
+    rng, solved = np.random.default_rng(2), 0
+    for seed in range(40):
+        data = random_qp(seed, n=6, m=2, p=6)
+        answer, (P, q, G, h, A, b) = qp_answer(**data, bounds=(-3, 3))[0], data.values()
+        d, rows = disguise(rng, 6), 10 ** rng.uniform(-9, 9, 8)
+        P, G, A = d.a * P / np.outer(d.u, d.u), G / d.u, A / d.u
+        qp = nd.QuadraticProgram(
+            P,
+            d.a * q / d.u - P @ d.c,
+            rows[2:, None] * G,
+            rows[2:] * (h + G @ d.c),
+            rows[:2, None] * A,
+            rows[:2] * (b + A @ d.c),
+            (d.x(-3), d.x(3)),
+            d.b,
+        )
+        starts = d.x(rng.uniform(-2, 2, (4, 6)))
+        single = nd.solve(qp, starts[0] if seed % 2 else None)
+        many = nd.study(nd.ComplementarityNewton(qp), starts, diagnostics=False, max_steps=300)
+        for x in [single.x] * bool(single.success) + list(many.x[many.success]):
+            assert np.abs(d.z(x) - answer).max() < NEAR, (seed, d)
+        solved += bool(single.success)
+    assert solved >= 15
+
+
+@pytest.mark.parametrize("name", KNOWN)
+@pytest.mark.parametrize("double", [True, False], ids=["float64", "float32"])
+def test_the_verdict_at_any_point(name, double):
+    """Points at every distance, off in some variables only, from near and far starts."""
+    rng, answer, count = np.random.default_rng(3), np.array(KNOWN[name].answer), 4_000
+    tol, strength, near = (1e-6, 1.0, 1e-2) if double else (1e-4, 0.4, 0.1)
+    shape = (count, answer.size)
+    d = jax.tree.map(
+        lambda *rows: np.stack(rows), *(disguise(rng, answer.size, strength) for _ in range(count))
+    )
+    offsets = rng.normal(size=shape) * 10 ** rng.uniform(-10, 0.5, (count, 1))
+    z = answer + offsets * rng.integers(2, size=shape)
+    if name == "valley":
+        z[::2, 1] = z[::2, 0] ** 2
+    away = rng.normal(size=shape) * 10 ** rng.uniform(-1, 1, (count, 1))
+    start = z + away * (rng.random(shape) < 0.8)
+
+    def error(d, x, start):
+        epsilon = (1e-8 if double else 1e-5) if name in KINKED else None
+        return kkt(Flat(disguised(name, d), x), None, start, jnp.asarray(tol), epsilon).error
+
+    with jax.enable_x64(double):
+        passed = np.asarray(jax.jit(jax.vmap(error))(d, d.x(z), d.x(start))) <= tol
+    distance = np.abs(z - answer).max(1)
+    assert distance[passed].max(initial=0) < near
+    # The answer itself passes, but for a kink, whose smoothing moves it.
+    assert name in KINKED or passed[(distance == 0) & (start != z).all(1)].mean() > 0.95

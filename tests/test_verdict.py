@@ -1,0 +1,141 @@
+"""Points that look like answers and are not, and answers that are hard to confirm."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import neurodyn as nd
+
+
+def square(x, centre, *_):
+    return (x[0] - centre) ** 2
+
+
+def wall(x, centre, steepness, edge):
+    return jnp.exp(steepness * (x[0] - edge)) - 1
+
+
+def rosenbrock(x, unit):
+    return 100 * (x[1] / unit - (x[0] / unit) ** 2) ** 2 + (1 - x[0] / unit) ** 2
+
+
+def cosh(x, centre):
+    return jnp.cosh(x[0] - centre)
+
+
+def right_or_failed(problem, x0, answer, unit=1.0):
+    single = nd.solve(problem, x0)
+    many = nd.study(nd.AugmentedLagrangian(problem), [x0], diagnostics=False, max_steps=2_000)
+    for success, x in (single.success, single.x), (many.success[0], many.x[0]):
+        assert not success or np.abs(x - np.array(answer)).max() < 1e-4 * unit
+    return single
+
+
+@pytest.mark.parametrize(
+    "data, x0",
+    [((2030.0, 2.0, 2020.0), 2015), ((305.0, 8.0, 300.0), 299), ((1.0, 3e3, 0.99), 0.98)],
+)
+def test_a_steep_constraint(data, x0):
+    result = right_or_failed(nd.Problem(square, ineq=wall, args=data), [x0], [data[2]])
+    assert_allclose(result.violation, max(wall(result.x, *data), 0), rtol=1e-9, atol=1e-12)
+    assert "violation" in str(result)
+
+
+@pytest.mark.parametrize("centre", [5000.0, 2000.0])
+def test_a_moved_origin(centre):
+    right_or_failed(nd.Problem(cosh, args=centre), [centre + 3], [centre])
+
+
+@pytest.mark.parametrize("unit", [1e-4, 1e-6, 1e-9])
+def test_small_units(unit):
+    problem = nd.Problem(rosenbrock, args=unit)
+    assert right_or_failed(problem, [-1.2 * unit, unit], [unit, unit], unit).success
+
+
+def test_a_cusp():
+    problem = nd.Problem(lambda x: x[0], ineq=lambda x: [-x[1], x[1] - x[0] ** 3])
+    result = nd.solve(problem, [1, 0.5])
+    assert result.status == "degenerate constraints" or (
+        result.success and np.abs(result.x).max() < 1e-7
+    )
+
+
+@pytest.mark.parametrize(
+    "objective, x0, t1",
+    [
+        (lambda x: (x[0] - x[1]) ** 2 + 1e-10 * (x[0] + x[1] - 2) ** 2, [4, 6], 50.0),
+        (lambda x: x[0] ** 2 + 1e-12 * (x[1] - 1) ** 2, [1, 3], 50.0),
+        (lambda x: x[0] * jnp.log(x[0]) + x[1] ** 2, [1e-14, 1], 1e-16),
+        (lambda x: (x[0] - 1) ** 2 + x[1] ** 2, [1e12, 0], 12.0),
+        (lambda x: jnp.tanh(x[0]) + x[1] ** 2, [0, 1], 1e25),
+        (lambda x: 2 - jnp.exp(-(x @ x)), [40, 40], 1.0),
+        (lambda x: x[0] + 9e-10 * jnp.sin(1e9 * x[0]) + x[1] ** 2, [0, 1], 1e-6),
+    ],
+    ids=["valley", "weak", "barrier", "far start", "saturated", "plateau", "ripples"],
+)
+def test_a_run_that_ends_short_is_not_solved(objective, x0, t1):
+    network = nd.GradientProjection(nd.Problem(objective))
+    assert not nd.study(network, [x0], t1, diagnostics=False, max_steps=3_000).success[0]
+
+
+def test_a_runaway_is_not_solved_in_float32():
+    P = np.array([[2.0, -2], [-2, 2]])
+    network = nd.GradientProjection(nd.Problem(lambda x: x @ (P @ x) / 2 - x[0]))
+    with jax.enable_x64(False):
+        for t1 in 1e3, 1e5, 1e7, 1e9, None:
+            result = nd.study(network, [[0, 0]], t1, diagnostics=False, solver=nd.Rodas4())
+            assert not result.success[0]
+
+
+def test_a_kink_narrower_than_its_smoothing_is_not_solved_wrongly():
+    median = nd.Problem(lambda x: jnp.abs(x[0] - 1e-9 * np.array([1, 2, 9])).sum())
+    result = nd.solve(median, [5e-9])
+    assert not result.success or abs(result.x[0] - 2e-9) < 1e-12
+
+
+def test_a_saddle_is_seen_in_any_units():
+    saddle = lambda x, u: (x[0] / u[0]) ** 2 + ((x[1] / u[1]) ** 2 - 1) ** 2
+    for u in np.array([1e-9, 1e9]), np.array([1e9, 1e-9]):
+        network = nd.GradientProjection(nd.Problem(saddle, args=(u,)), mu=u**2)
+        assert nd.solve(network, [u[0], 0]).kind == "saddle"
+
+
+@pytest.mark.parametrize("name", ["cubic-sphere", "least-norm", "least-deviation", "nonsmooth-exp"])
+def test_warm_starts(name):
+    example = nd.examples.load(name)
+    first = nd.solve(example.problem, example.x0)
+    nudges = np.cos(np.arange(example.x.size)) * np.array([[0], [1e-12], [1e-9], [1e-6], [1e-3]])
+    for start in first.x + nudges:
+        again = nd.solve(example.problem, start)
+        assert again.success, again
+        assert_allclose(again.x, example.x, atol=1e-6)
+    result = nd.study(example.network, first.x + nudges, 1.5 * example.t1, diagnostics=False)
+    assert result.success.all(), result
+
+
+@pytest.mark.parametrize(
+    "problem",
+    [
+        nd.QuadraticProgram(None, [1, 2], -np.eye(2), [0, 0]),
+        nd.QuadraticProgram(np.eye(2), [1, 0], bounds=(0, None)),
+        nd.Problem(lambda x: x[0] + x[1], ineq=lambda x: -x),
+        nd.Problem(lambda x: jnp.abs(x).sum() - x[0] / 2),
+    ],
+)
+def test_a_start_at_an_answer_of_zero(problem):
+    result = nd.solve(problem, [0, 0])
+    assert result.success, result
+    assert_allclose(result.x, 0, atol=1e-7)
+
+
+def test_the_violation_is_in_the_users_units():
+    """The three constraints cannot all hold, and the run stops after one step."""
+    rows = lambda x: jnp.stack([1e6 * (x[0] - 5), x[1] - 1])
+    problem = nd.Problem(lambda x: x @ x, lambda x: 1e-3 * (x[0] - x[1]), rows, (7, None))
+    result = nd.solve(nd.PrimalDual(problem), [6, -2], max_steps=1)
+    x = np.asarray(result.x)
+    breaches = [abs(1e-3 * (x[0] - x[1])), 1e6 * (x[0] - 5), x[1] - 1, *(7 - x)]
+    assert_allclose(result.violation, max(breaches))
+    assert nd.solve(nd.Problem(rosenbrock, args=1.0), [0, 0]).violation == 0
