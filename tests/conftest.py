@@ -5,6 +5,7 @@ from pathlib import Path
 
 # Compiling dominates the tests' time, and little of it needs to run fast.
 # XLA aborts on a flag that it does not know, so these are tied to one release.
+# No user has them, so `test_own_flags.py` runs each kind of work without them.
 if importlib.metadata.version("jaxlib").startswith("0.10."):
     quick = "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false"
     os.environ.setdefault("XLA_FLAGS", quick)

@@ -16,6 +16,7 @@ from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Float
 
 from ._arrays import machine_eps
+from ._foreign_calls import keep_calls
 
 SERIAL_WORK = 190_000
 Matrix = Float[Array, "n n"]
@@ -24,19 +25,18 @@ _exact = functools.partial(jnp.matmul, precision="highest")
 
 def _serial(fn: Callable, work: int, *args: Array, columns: bool = False) -> Any:
     """`fn(*args)`, of `work` operations. With `columns`, the last is a matrix of right sides."""
+    call = jax.jit(lambda *args: keep_calls(fn(*args)))
     if jax.default_backend() != "cpu":
-        return fn(*args)
-    # Inlined beside empty arrays, a LAPACK call can lose its attributes on the way into XLA.
-    fn = jax.jit(fn)
+        return call(*args)
 
     @custom_vmap
     def many(*args: Array) -> Any:
         piece = SERIAL_WORK // max(1, work * (args[-1].shape[-1] if columns else 1))
         if len(args[0]) <= max(piece, 1):
-            return jax.vmap(fn)(*args)
+            return jax.vmap(call)(*args)
         # A size that divides the batch leaves no remainder to compile.
         piece = max(k for k in range(1, max(piece, 1) + 1) if len(args[0]) % k == 0)
-        return jax.lax.map(lambda row: fn(*row), args, batch_size=piece)
+        return jax.lax.map(lambda row: call(*row), args, batch_size=piece)
 
     @many.def_vmap
     def _(size: int, batched: list[bool], *args: Array) -> tuple:
