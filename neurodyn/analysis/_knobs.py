@@ -16,6 +16,7 @@ from ..networks._gains import gains_of, metric_gain, with_gains
 from ..numerics._arrays import float_type, machine_eps, positive
 from ..numerics._lapack import cholesky, eigh
 from ..numerics._linalg import dot
+from ..problems._bound_forms import as_sides
 
 Knobs = dict[str, tuple[Array, Array | None]]
 
@@ -43,24 +44,30 @@ def _known(names: Iterable[str], gains: Mapping, option: str) -> None:
 
 
 def log_limits(network: AbstractNetwork, knobs: Knobs, bounds: Any) -> dict[str, np.ndarray]:
-    """`bounds` is one pair for all, or a pair for each name. A matrix's eigenvalues are bounded."""
-    pairs = bounds if isinstance(bounds, Mapping) else dict.fromkeys(knobs, bounds or (None, None))
-    _known(pairs, gains_of(network), "bounds")
+    """The logarithms of each gain's bounds. A matrix's eigenvalues are bounded."""
+    if not isinstance(bounds, Mapping):
+        bounds = dict(zip(knobs, _pairs(bounds, list(knobs), "bounds"), strict=True))
+    _known(bounds, gains_of(network), "bounds")
     limits = {}
     for name in knobs:
-        pair: Any = pairs.get(name, (None, None))
-        if np.shape(pair) != (2,):
-            raise ValueError(f"The bounds of {name} must be a pair (lower, upper).")
-        low = -np.inf if not pair[0] else np.log(positive(pair[0], f"The lower bound of {name}"))
-        high = (
-            np.inf
-            if pair[1] in (None, np.inf)
-            else np.log(positive(pair[1], f"The upper bound of {name}"))
-        )
+        ((low, high),) = _pairs(bounds.get(name), [name], f"bounds[{name!r}]")
+        log = lambda value, side, name=name: np.log(positive(value, f"The {side} bound of {name}"))
+        low = -np.inf if low in (None, 0, -np.inf) else log(low, "lower")
+        high = np.inf if high in (None, np.inf) else log(high, "upper")
         if low > high:
             raise ValueError(f"The lower bound of {name} is above its upper bound.")
         limits[name] = np.array([low, high], float_type())
     return limits
+
+
+def _pairs(bounds: Any, names: list[str], option: str) -> list[tuple]:
+    """A pair for each of these gains, from one for them all or from one each, in their order."""
+    sides = as_sides(bounds, option)
+    if any(np.shape(side) not in ((), (1,), (len(names),)) for side in sides):
+        raise ValueError(
+            f"{option} must be one pair (lower, upper), or a pair for each of {names}."
+        )
+    return list(zip(*(np.broadcast_to(side, len(names)).tolist() for side in sides), strict=True))
 
 
 def confine(knobs: Knobs, limits: Mapping) -> Knobs:

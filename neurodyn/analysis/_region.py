@@ -46,9 +46,9 @@ class Region(eqx.Module):
         lower, upper = (jax.tree.map(lambda a, f=f: f(a, 0), seen) for f in (np.min, np.max))
         if x_box is not None:
             x = network.output(lower)
-            sides = Bounds.parse(x_box).vectors(x)
+            sides = Bounds.parse(x_box, "region").vectors(x)
             if not all(jnp.isfinite(side).all() for side in sides):
-                raise ValueError("region must be a finite box (lower, upper).")
+                raise ValueError("region must be a finite box.")
             low, high = (ravel_pytree(x)[1](side) for side in sides)
             lower, upper = _with_x(network, lower, low), _with_x(network, upper, high)
         best = np.where(usable, np.nan_to_num(members.error, posinf=1e30), np.inf).argmin()

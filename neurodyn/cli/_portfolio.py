@@ -99,9 +99,9 @@ def run(options: argparse.Namespace) -> Result:
 
     returns, market, banded = _market(options)
     names = ("holdings", "costs", "wealth", "credit", "rate", "points", "network")
-    terms: dict[str, Any] = {name: getattr(options, name) for name in names} | dict(
-        bounds=(options.lower, options.upper)
-    )
+    # The options say which side is which, and arrays are never read as a pair for each asset.
+    bounds = [np.array(s) if isinstance(s, list) else s for s in (options.lower, options.upper)]
+    terms: dict[str, Any] = {name: getattr(options, name) for name in names} | dict(bounds=bounds)
     with warnings.catch_warnings(record=True, action="always", category=UserWarning) as caught:
         result: Any = (band if banded else frontier)(market, options.target, **terms)
     notes = returns.attrs["notes"] + list(dict.fromkeys(plain(w.message) for w in caught or ()))

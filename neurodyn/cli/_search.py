@@ -1,12 +1,12 @@
 """Look for a global minimum: by chaos on a box, or collaboratively under constraints."""
 
 import argparse
-from collections.abc import Callable
 
 import jax
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
+from ..problems._bound_forms import from_pairs
 from ..search._chaos import METHODS, chaos_search
 from ..search._collaborative import collaborative_search
 from ._case import add_case_options, add_seed, count, load_case
@@ -21,7 +21,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     default = "default: improved, or collaborative if there are constraints or a --network"
     add("--method", choices=[*METHODS, "collaborative"], help=default)
-    add("--bounds", type=float, nargs=2, metavar=("LOW", "HIGH"), help="if the problem has none")
+    where = "where to look: once for all the variables, or once for each"
+    add("--bounds", type=float, nargs=2, action="append", metavar=("LOW", "HIGH"), help=where)
     add("--budget", type=count, metavar="N", help="the most evaluations")
     add("--orbits", type=count, metavar="N", help="how many orbits, or particles, run at once")
     add("--shrink", type=float, metavar="H", help="what the box's width is divided by")
@@ -36,10 +37,16 @@ def run(options: argparse.Namespace) -> Result:
     method = options.method or ("collaborative" if constrained or options.network else "improved")
     if options.bounds is None and problem.bounds is None:
         raise ValueError("The problem has no bounds, so say where to look with --bounds LOW HIGH.")
-    unravel: Callable = ravel_pytree(x0)[1]
+    x, unravel = ravel_pytree(x0)
+    pairs = options.bounds or [(None, None)]
+    if len(pairs) not in (1, x.size):
+        raise ValueError(
+            f"--bounds is given {len(pairs)} times, but there are {x.size} variables. "
+            "Give it once for them all, or once for each."
+        )
     sides = zip(
         problem.box.vectors(x0),
-        options.bounds or (-np.inf, np.inf),
+        from_pairs(pairs),
         (np.maximum, np.minimum),
         strict=True,
     )

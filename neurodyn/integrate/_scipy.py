@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..problems._bound_forms import from_pairs
 from ..problems._problem import Problem
 from ._solve import solve
 
@@ -44,10 +45,8 @@ def scipy_method(
     if getattr(jac, "__self__", None) is fun:
         # With jac=True, SciPy wraps the function in a cache that JAX cannot trace.
         objective = lambda x: fun.fun(x, *args)[0]  # pyright: ignore[reportFunctionMemberAccess]
-    if isinstance(bounds, Bounds):
-        bounds = (bounds.lb, bounds.ub)
-    elif bounds is not None:
-        bounds = ([low for low, _ in bounds], [high for _, high in bounds])
+    if bounds is not None and not isinstance(bounds, Bounds):
+        bounds = from_pairs(bounds)
     listed = constraints if isinstance(constraints, list | tuple) else [constraints]
     ranges = [_as_range(constraint) for constraint in listed if constraint is not None]
     eq = lambda x: [_sides(*one, x)[0] for one in ranges]

@@ -11,7 +11,7 @@ from ..integrate._status import STATUSES, Status, explain
 from ..networks._base import AbstractNetwork, network_named
 from ..numerics._arrays import host_floats, whole
 from ._market import Market
-from ._model import Model
+from ._model import Model, share_bounds
 from ._results import Band, Frontier, Portfolio
 
 _UNREACHABLE = "No portfolio reaches"
@@ -37,7 +37,8 @@ def optimize(
     Args:
         market: A `Market`. For admissible errors, pass its `optimistic()` or `pessimistic()`.
         target: None gives the least variance of all. One that cannot be reached is refused.
-        bounds: `(lower, upper)` on each share. The default forbids short sales.
+        bounds: Limits on the shares: `(lower, upper)`, a pair for each asset, or SciPy's `Bounds`.
+            The default forbids short sales.
         holdings: The shares held now; none by default.
         costs: What trading one unit of each asset takes from the return.
         wealth: The money to invest, all of which is invested.
@@ -90,6 +91,8 @@ def band(market: Market, targets: Any = None, **options: Any) -> Band:
 
     The options are those of `frontier`.
     """
+    if "bounds" in options:  # Read once, so that a doubt about them is raised once.
+        options["bounds"] = share_bounds(options["bounds"])
     return Band(
         *(
             frontier(side, targets, **options)

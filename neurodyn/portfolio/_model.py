@@ -6,6 +6,7 @@
 Each |·| that has a cost gets a variable of its own.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -18,8 +19,17 @@ from ..integrate._batch import chunk_size, map_rows
 from ..integrate._solve import solve
 from ..networks._complementarity_newton import ComplementarityNewton
 from ..numerics._arrays import positive
+from ..problems._bound_forms import as_sides, from_pairs
 from ..problems._quadratic import QuadraticProgram
 from ._market import Market, per_asset
+
+
+def share_bounds(bounds: Any) -> tuple[Any, Any]:
+    """`(lower, upper)`, from any form that `Problem` takes, or from pairs by asset."""
+    if not isinstance(bounds, Mapping):
+        return as_sides(bounds)
+    lower, upper = from_pairs(list(bounds.values()))
+    return dict(zip(bounds, lower, strict=True)), dict(zip(bounds, upper, strict=True))
 
 
 @dataclass(frozen=True)
@@ -39,9 +49,7 @@ class Model:
     ) -> "Model":
         if not isinstance(market, Market):
             raise TypeError("Expected a Market. Make one from a table of returns with estimate().")
-        assets, bounds = market.mean.index, (None, None) if bounds is None else bounds
-        if not hasattr(bounds, "__len__") or len(bounds) != 2:
-            raise ValueError("bounds must be a pair (lower, upper).")
+        assets, bounds = market.mean.index, share_bounds(bounds)
         # An asset that a dictionary leaves out keeps the default: no short sale, and no cap.
         lower = per_asset(
             bounds[0], assets, "The lower bound", 0.0 if isinstance(bounds[0], dict) else -np.inf

@@ -10,6 +10,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
 from ..numerics._arrays import float_type, host_floats, is_number_list, is_traced
+from ._bound_forms import FORMS, as_sides
 
 
 def _is_side(value: Any) -> bool:
@@ -35,6 +36,11 @@ def _spread(side: PyTree, x: PyTree, missing: float, xp: Any) -> Any:
 
     def over(value: Any, branch: PyTree) -> Any:
         leaves = jax.tree.leaves(branch)
+        # SciPy's bounds are flat: one entry for all the variables, or one for each.
+        if np.shape(value) == (1,):
+            value = value[0]
+        elif np.ndim(value) == 1 and [leaf.size for leaf in leaves] == [value.size]:
+            return value
         return xp.concatenate([xp.broadcast_to(value, leaf.shape).ravel() for leaf in leaves])
 
     try:
@@ -42,8 +48,7 @@ def _spread(side: PyTree, x: PyTree, missing: float, xp: Any) -> Any:
     except ValueError:
         have, want = (jax.tree.map(lambda a: str(np.shape(a)), tree) for tree in (side, x))
         raise ValueError(
-            f"bounds of shape {have} do not fit x of shape {want}. "
-            "bounds is (lower, upper), not one pair for each variable."
+            f"bounds of shape {have} do not fit x of shape {want}. Give {FORMS}."
         ) from None
     return xp.concatenate(jax.tree.leaves(parts)).astype(float_type())
 
@@ -69,14 +74,10 @@ class Bounds(eqx.Module):
     outline: tuple = eqx.field(static=True, repr=False)
 
     @staticmethod
-    def parse(bounds: Any) -> "Bounds":
-        bounds = (None, None) if bounds is None else bounds
-        if not hasattr(bounds, "__len__") or isinstance(bounds, dict | str) or len(bounds) != 2:
-            raise ValueError(
-                "bounds must be a pair (lower, upper), not one pair for each variable."
-            )
-        lower = _parse_side(bounds[0], -np.inf, "The lower bound")
-        upper = _parse_side(bounds[1], np.inf, "The upper bound")
+    def parse(bounds: Any, name: str = "bounds", warn: bool = True) -> "Bounds":
+        lower, upper = as_sides(bounds, name, warn)
+        lower = _parse_side(lower, -np.inf, "The lower bound")
+        upper = _parse_side(upper, np.inf, "The upper bound")
         if lower is not None and upper is not None and not is_traced((lower, upper)):
             _check_order(lower, upper)
         outline = (_outline(lower, upper), _outline(upper, lower))
@@ -129,5 +130,5 @@ def _check_order(lower: PyTree, upper: PyTree) -> None:
         for i in np.flatnonzero(low > high)[:1]:
             raise ValueError(
                 f"The lower bound {low[i]:g} is above the upper bound {high[i]:g} at index {i}, "
-                "so the problem is infeasible. bounds is (lower, upper)."
+                "so the problem is infeasible."
             )

@@ -52,7 +52,7 @@ class QuadraticProgram(Problem):
         h: A vector or a number. It may hold infinity.
         A: A matrix, or one row. Rows may repeat.
         b: A vector or a number.
-        bounds: `(lower, upper)`, as for `Problem`.
+        bounds: `(lower, upper)`, a pair for each variable, or SciPy's `Bounds`, as for `Problem`.
         offset: A constant added to the objective.
     """
 

@@ -43,11 +43,11 @@ class Search(eqx.Module):
         return f"Best value {float(self.objective):.10g} at {point(self.x, 10)}, after {spent}."
 
 
-def search_box(bounds: Any) -> tuple[Array, Array, Any]:
+def search_box(bounds: Any, warn: bool = True) -> tuple[Array, Array, Any]:
     """The flat lower and upper ends, and the function that restores a point's structure."""
-    box = Bounds.parse(bounds)
+    box = Bounds.parse(bounds, warn=warn)
     if (like := box.centre()) is None:
-        raise ValueError("bounds must give the shape of x, as in ([-5, -5], [5, 5]).")
+        raise ValueError("bounds must give the shape of x, as in [(-5, 5), (-5, 5)].")
     lower, upper = box.vectors(like)
     if not is_traced((lower, upper)) and not np.isfinite(upper - lower).all():
         raise ValueError("A search needs finite bounds on every variable.")
