@@ -79,7 +79,7 @@ def _market(options: argparse.Namespace) -> tuple[Any, Any, bool]:
         files, grades = [_markowitz.DATA], grades or _markowitz.GRADES
         mean_error = mean_error or (None if options.assets else _markowitz.MEAN_ERROR)
     returns = read_returns(*files, quiet=True, **{name: getattr(options, name) for name in _READER})
-    market = estimate(returns, grades)
+    market = estimate(returns, grades, kind="returns" if options.kind else None)
 
     def matrix(text: str | None) -> Any:
         try:

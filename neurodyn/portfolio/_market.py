@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from .._text import Tabular, number
+from ._prices import refuse_prices
 
 
 def _numbers(value: Any, name: str) -> np.ndarray:
@@ -135,18 +136,31 @@ class Market(Tabular):
 
 
 def estimate(
-    returns: Any, grades: Any = None, mean_error: Any = None, cov_error: Any = None
+    returns: Any,
+    grades: Any = None,
+    mean_error: Any = None,
+    cov_error: Any = None,
+    *,
+    kind: str | None = None,
 ) -> Market:
     """The possibility-weighted means and covariance: both are divided by the sum of the grades.
 
     Args:
-        returns: A table of fractions, one row for each period, oldest first.
+        returns: A table of fractions, one row for each period, oldest first. Prices are refused:
+            `read_returns` makes returns of them.
         grades: How much each period counts. Equal by default; a pair `(first, last)` is a linear
             ramp; or one positive number for each period.
         mean_error: As for `Market`.
         cov_error: As for `Market`.
+        kind: "returns" takes the table as it is, even if it looks like prices.
     """
+    if kind not in (None, "returns"):
+        raise ValueError(
+            f"kind must be 'returns' or None, but it is {kind!r}. read_returns takes other kinds."
+        )
     table = pd.DataFrame(returns)
+    if kind is None and table.size:
+        refuse_prices(table)
     values = _numbers(table, "returns")
     if len(table) < 2 or not values.size:
         raise ValueError(f"Estimates need at least two periods, but there are {len(table)}.")
