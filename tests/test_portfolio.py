@@ -13,6 +13,7 @@ from oracles import clarabel
 
 import neurodyn as nd
 from neurodyn.portfolio import Market, band, estimate, frontier, optimize
+from neurodyn.portfolio._model import Model
 
 markowitz = nd.examples.markowitz_market()
 two = Market([0.05, 0.10], np.diag([0.01, 0.04]))
@@ -99,6 +100,40 @@ def test_short_sales_raise_it():
         result = optimize(two, 0.12, bounds)
         assert_allclose([*result.weights, result.variance], [-0.4, 1.4, 0.08])
     assert_allclose(frontier(two, bounds=None, points=2).expected_return, [0.06, 0.10])
+
+
+@pytest.mark.parametrize(
+    "shares, target, breach",
+    [
+        ([0.5, 0.5], 0.06, 0),
+        ([0.5, 0.49], -np.inf, 10),
+        ([0.6, 0.63], 0.06, 30),
+        ([0.25, 0.75], 0.06, 0.05),
+        ([0.95, 0.05], 0.0, 0.05),
+        ([0.5, 0.5], 0.08, 0.015),
+    ],
+    ids=["none", "budget", "credit", "upper", "lower", "target after costs"],
+)
+def test_each_breach_is_in_its_own_units(shares, target, breach):
+    model = Model.of(two, (0.1, [1, 0.7]), None, 0.01, wealth=1000, credit=200, rate=0)
+    assert_allclose(model.violation(np.array([shares]), np.array([target]), 1000), [breach])
+
+
+def test_results_show_their_violation(command):
+    best = optimize(two, 0.09, wealth=1e6, network="FischerBurmeister")
+    money = best.weights.to_numpy()
+    breach = max(abs(money.sum() - 1e6), 0.09 - money @ [0.05, 0.10] / 1e6)
+    assert_allclose(best.violation, breach, atol=1e-9)
+    line = frontier(two, [0.08, 0.12])
+    assert 0 <= line.violation[0] < 1e-8 and np.isnan(line.violation[1])
+    for result in best, line:
+        assert "Largest violation" in repr(result) and "Largest violation" in result._repr_html_()
+        without = type(result)(*list(vars(result).values())[:-1])
+        assert np.shape(without.violation) == np.shape(result.violation)
+        assert np.isnan(without.violation).all() and "violation" not in repr(without)
+    found = json.loads(command("portfolio", "markowitz", "--json", "--target", "0.15,0.9")[1])
+    reached, missed = found["optimistic"]["violation"]
+    assert 0 <= reached < 1e-8 and missed is None
 
 
 def test_every_mean_negative():

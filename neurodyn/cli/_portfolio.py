@@ -108,7 +108,7 @@ def run(options: argparse.Namespace) -> Result:
     if options.weights:
         result.to_csv(options.weights)
     sides = vars(result) if banded else {"frontier": result}
-    fields = ("targets", "expected_return", "variance", "success", "message")
+    fields = ("targets", "expected_return", "variance", "violation", "success", "message")
     data: dict[str, Any] = dict(
         assets=list(returns.columns), periods=len(returns), per="period", notes=notes
     )

@@ -54,7 +54,8 @@ def optimize(
     if line.message[0].startswith(_UNREACHABLE):
         raise ValueError(line.message[0])
     figures = float(line.variance[0]), float(line.expected_return[0]), bool(line.success[0])
-    return Portfolio(line.weights.iloc[0].rename(None), *figures, line.message[0], target)
+    weights = line.weights.iloc[0].rename(None)
+    return Portfolio(weights, *figures, line.message[0], target, float(line.violation[0]))
 
 
 def frontier(
@@ -135,9 +136,9 @@ def _trace(market: Market, targets: Any, points: int, terms: tuple, network: Any
     success = status == Status.SOLVED
     z[~success] = np.nan
     weights = pd.DataFrame(terms[3] * z, pd.Index(targets, name="target"), market.mean.index)
-    return Frontier(
-        targets, weights, model.variance(z), model.expected_return(z), success, messages, market
-    )
+    figures = model.variance(z), model.expected_return(z), success
+    violation = model.violation(z, targets, float(terms[3]))
+    return Frontier(targets, weights, *figures, messages, market, violation)
 
 
 def _highest(model: Model) -> float:

@@ -83,6 +83,13 @@ class Model:
     def variance(self, z: np.ndarray) -> np.ndarray:
         return np.maximum(((z @ self.cov) * z).sum(-1), 0)
 
+    def violation(self, z: np.ndarray, targets: np.ndarray, wealth: float) -> np.ndarray:
+        """Each row's largest breach, with each limit in the units in which the user gave it."""
+        total = z.sum(-1)
+        money = wealth * np.maximum(1 - total, total - 1 - self.credit)
+        shares = np.maximum(self.lower - z, z - self.upper).max(-1)
+        return np.maximum(np.max([money, shares, targets - self.expected_return(z)], 0), 0)
+
     @property
     def unit(self) -> float:
         """A typical return, by which the target's row is scaled."""

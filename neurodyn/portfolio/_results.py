@@ -3,7 +3,7 @@
 import csv
 import io
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -28,6 +28,8 @@ class Portfolio(Tabular):
         success: Whether the network's answer passed the KKT test.
         message: The status in a sentence.
         target: The target, or None for the least variance.
+        violation: The weights' largest breach of the budget or the credit, in money; of a bound,
+            as a share; or of the target, as a return. NaN if there are no weights.
     """
 
     weights: pd.Series
@@ -36,6 +38,7 @@ class Portfolio(Tabular):
     success: bool
     message: str
     target: float | None
+    violation: float = np.nan
 
     def _layout(self) -> tuple:
         head = (
@@ -45,7 +48,8 @@ class Portfolio(Tabular):
         rows = [
             [asset, _money(weight, self.weights.sum())] for asset, weight in self.weights.items()
         ]
-        return [head, PER_PERIOD], ["asset", "weight"], rows, [] if self.success else [self.message]
+        before = [head, *_breach(self.violation), PER_PERIOD]
+        return before, ["asset", "weight"], rows, [] if self.success else [self.message]
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -60,6 +64,7 @@ class Frontier(Tabular):
         success: Whether each passed the KKT test.
         message: Each status in a sentence.
         market: The market that it was found for.
+        violation: Each portfolio's largest breach, as for `Portfolio`.
     """
 
     targets: np.ndarray
@@ -69,6 +74,11 @@ class Frontier(Tabular):
     success: np.ndarray
     message: list[str]
     market: Market
+    violation: np.ndarray = field(default_factory=lambda: np.array(np.nan))
+
+    def __post_init__(self) -> None:
+        each = np.broadcast_to(self.violation, len(self.targets)).copy()
+        object.__setattr__(self, "violation", each)
 
     def to_csv(self, path: str | os.PathLike) -> None:
         """Write the weights. A name that a spreadsheet would run as a formula gets a leading '."""
@@ -88,6 +98,7 @@ class Frontier(Tabular):
         ]
         part = f"; {len(shown)} are shown" if len(shown) < count else ""
         before = [f"{self.success.sum()} of {count} portfolios solved{part}. {PER_PERIOD}"]
+        before += _breach(self.violation)
         failures = dict.fromkeys(
             m for m, ok in zip(self.message, self.success, strict=True) if not ok
         )
@@ -122,6 +133,13 @@ class Band:
         return "".join(
             f"<h4>{name.title()}</h4>{side._repr_html_()}" for name, side in vars(self).items()
         )
+
+
+def _breach(violation: Any) -> list[str]:
+    if np.isnan(violation).all():
+        return []
+    worst = number(np.nanmax(violation), 2)
+    return [f"Largest violation of the budget, credit, bounds or target: {worst}."]
 
 
 def _money(weight: float, total: float) -> str:
