@@ -62,7 +62,7 @@ def log_limits(network: AbstractNetwork, knobs: Knobs, bounds: Any) -> dict[str,
 
 def _pairs(bounds: Any, names: list[str], option: str) -> list[tuple]:
     """A pair for each of these gains, from one for them all or from one each, in their order."""
-    sides = as_sides(bounds, option)
+    sides = as_sides(None if isinstance(bounds, list | tuple) and not bounds else bounds, option)
     if any(np.shape(side) not in ((), (1,), (len(names),)) for side in sides):
         raise ValueError(
             f"{option} must be one pair (lower, upper), or a pair for each of {names}."

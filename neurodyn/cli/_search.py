@@ -3,7 +3,7 @@
 import argparse
 
 import jax
-import numpy as np
+import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
 from ..problems._bound_forms import from_pairs
@@ -47,7 +47,7 @@ def run(options: argparse.Namespace) -> Result:
     sides = zip(
         problem.box.vectors(x0),
         from_pairs(pairs),
-        (np.maximum, np.minimum),
+        (jnp.maximum, jnp.minimum),
         strict=True,
     )
     bounds = tuple(unravel(inner(own, given)) for own, given, inner in sides)

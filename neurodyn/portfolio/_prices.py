@@ -42,8 +42,9 @@ def _periods_a_year(table: pd.DataFrame) -> float | None:
     for labels in (table.index, *(column for _, column in table.iloc[:, :1].items())):
         if pd.api.types.is_numeric_dtype(labels):
             continue
-        dates = pd.to_datetime(labels.astype(str), errors="coerce", format="ISO8601", utc=True)
-        if not pd.isna(dates).any() and dates.max() > dates.min():
+        text = pd.Index(labels).astype(str)
+        dates = pd.to_datetime(text, errors="coerce", format="ISO8601", utc=True)
+        if not dates.isna().any() and dates.max() > dates.min():
             return (len(dates) - 1) * (pd.Timedelta(days=365.25) / (dates.max() - dates.min()))
     return None
 
