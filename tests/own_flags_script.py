@@ -30,6 +30,18 @@ def solve_under_jit():
     return answer(jax.jit(lambda x0: nd.solve(rosenbrock, x0))(jnp.array([-1.2, 1.0])))
 
 
+def solve_with_own_lapack():
+    return answer(nd.solve(nd.Problem(factorising), [0.0, 0.0]))
+
+
+def own_lapack_after_solve():
+    def both(q):
+        result = nd.solve(nd.QuadraticProgram(M, q))
+        return jnp.linalg.solve(M, result.x), result
+
+    return jax.jit(both)(-M @ M @ np.array([1.0, 2.0]))[0]
+
+
 def qp():
     return answer(nd.solve(nd.QuadraticProgram(M, [-1, 2], bounds=(0, None))))
 
@@ -59,6 +71,8 @@ def frontier():
 JOBS = (
     solve,
     solve_under_jit,
+    solve_with_own_lapack,
+    own_lapack_after_solve,
     qp,
     qp_derivative,
     study,

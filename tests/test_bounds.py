@@ -172,6 +172,8 @@ def test_scipy_method_keeps_scipys_meaning():
 def test_searches():
     found = nd.chaos_search(distance, [(-1, 1), (-2, 2)], budget=20_000)
     assert_allclose(found.x, [1, -2], atol=1e-3)
+    found = one_warning(lambda: nd.chaos_search(distance, [(0, 1), (2, 3)], budget=20_000))
+    assert_allclose(found.x, [2, 1], atol=1e-3)
     network, few = nd.GradientProjection(nd.Problem(distance)), dict(particles=4, rounds=1)
     found = one_warning(lambda: nd.collaborative_search(network, [(0, 1), (2, 3)], **few))
     assert_allclose(found.x, CENTRE, atol=1e-5)

@@ -48,6 +48,8 @@ def test_each_kind_of_work(cores, precision):
     known = dict(
         solve=([1, 1], near),
         solve_under_jit=([1, 1], near),
+        solve_with_own_lapack=([1, 2], near),
+        own_lapack_after_solve=([1, 2], near),
         qp=([0.5, 0], near),
         qp_derivative=(-np.linalg.inv([[2, 1], [1, 3]]), near),
         study=([[1, 2]] * 8, 10 * near),

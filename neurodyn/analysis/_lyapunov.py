@@ -5,7 +5,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import PyTree
 
 from ..integrate._batch import take
 from ..integrate._run import first_state
@@ -29,7 +28,7 @@ def check_lyapunov(
     search: bool = False,
     *,
     rate: Any = None,
-    region: tuple[PyTree, PyTree] | None = None,
+    region: Any = None,
     samples: int = 10_000,
     key: Any = None,
 ) -> LyapunovReport:
@@ -46,8 +45,8 @@ def check_lyapunov(
         search: Also climb dV/dt by gradient ascent within the box, to find what sampling misses,
             and check that V is least at the equilibrium.
         rate: Check the stronger claim dV/dt ≤ −rate·V.
-        region: `(lower, upper)` for x in the sampled box. By default the box is the least that
-            holds every start and every limit.
+        region: Bounds on x in the sampled box, in any form that `Problem` takes. By default the
+            box is the least that holds every start and every limit.
         samples: How many states to sample.
         key: A JAX key or a seed, for the samples.
     """

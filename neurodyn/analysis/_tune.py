@@ -112,7 +112,8 @@ def tune(
             Adam, with a rate that falls from 0.15.
         steps: How many steps the optimiser takes.
         freeze: Names of gains to leave alone.
-        bounds: `(lower, upper)` for every gain, or a dictionary of such pairs by name.
+        bounds: `(lower, upper)` or SciPy's `Bounds` for every gain, a dictionary of those by name,
+            or a pair for each tuned gain, in the network's order.
         loss: `fn(network, state)` of the state at `t1`, in place of the log of the KKT error.
         family: A list of problems that differ only in their numbers, or the problem's `args` with
             one more leading axis. Members and starts are paired in turn.

@@ -39,6 +39,8 @@ def differentiable(
 
     y = jnp.concatenate([flat.x, weights])
     root = jax.lax.custom_root(equations, y, lambda _, guess: guess, tangent_solve)
+    # XLA's simplifier fails on an empty slice of a concatenation: see `_foreign_calls.py`.
+    root = jax.lax.optimization_barrier(root)
     x, w = root[:n], root[n:]
     bound = jnp.where(pinned & valid, -slope(x, w), multipliers.bound)
     return x, Multipliers(w[: flat.n_eq], w[flat.n_eq :], bound)

@@ -9,6 +9,7 @@ are not, their calls lose the settings, and XLA finds "no registered implementat
 So the settings are moved here, as the program is lowered, and nothing rests on the simplifier.
 """
 
+import inspect
 from typing import Any, TypeVar
 
 import jax
@@ -48,4 +49,7 @@ _keep_calls.def_impl(lambda value: value)
 _keep_calls.def_abstract_eval(lambda value: value)
 batching.defvectorized(_keep_calls)
 # A cached rule would run once for each shape, and miss the calls that come later.
-mlir.register_lowering(_keep_calls, _lower, cacheable=False)
+# JAX marks that option as temporary, and the package must still load without it.
+_UNCACHED = "cacheable" in inspect.signature(mlir.register_lowering).parameters
+_OPTIONS: dict[str, Any] = dict(cacheable=False) if _UNCACHED else {}
+mlir.register_lowering(_keep_calls, _lower, **_OPTIONS)

@@ -21,7 +21,9 @@ class Problem(eqx.Module):
             or a pytree of arrays.
         eq: Returns a scalar, an array or a pytree that must be zero.
         ineq: Returns a scalar, an array or a pytree that must be at most zero.
-        bounds: `(lower, upper)`, each broadcast against `x`. `None` or infinity is no bound.
+        bounds: `(lower, upper)`, each broadcast against `x`; a pair for each variable; or SciPy's
+            `Bounds`. `None` or infinity is no bound. Two pairs are read whichever way makes a
+            proper box; if both do and they differ, as `(lower, upper)`, with a warning.
         args: Data that every function receives, as `fn(x, *args)`. New numbers here do not
             recompile, and answers can be differentiated with respect to them.
         time_varying: Call each function as `fn(x, t, *args)`. Only `Zeroing` solves these.

@@ -76,7 +76,7 @@ def chaos_search(
 
     Args:
         objective: A function written with `jax.numpy`, called as `objective(x, *args)`.
-        bounds: `(lower, upper)`, finite, and shaped like x.
+        bounds: In any form that `Problem` takes, finite, and shaped like x.
         key: A JAX key or a seed.
         budget: The most evaluations. The default orbits and patience shrink to fit it.
         orbits: How many searches run side by side; 48 by default.
@@ -95,7 +95,7 @@ def chaos_search(
     if not shrink > 1:
         raise ValueError(f"shrink must be above 1, but it is {shrink}.")
     check_chaotic(float(r))
-    n = search_box(bounds)[0].size
+    n = search_box(bounds, warn=False)[0].size  # `Problem` warns below.
     budget = min(whole(2e9 if budget is None else budget, "budget"), 2 * 10**9)
     patience = (
         max(5, min(50 * n, budget // _ORBIT_COST))

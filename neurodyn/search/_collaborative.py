@@ -39,8 +39,8 @@ def collaborative_search(
 
     Args:
         network: The local solver.
-        bounds: `(lower, upper)`: the finite box in which starts lie; by default the problem's
-            bounds. It is no constraint, so a run may leave it.
+        bounds: The finite box in which starts lie, in any form that `Problem` takes; by default
+            the problem's bounds. It is no constraint, so a run may leave it.
         key: A JAX key or a seed.
         particles: How many runs make a round.
         patience: Stop after this many rounds with no gain.
