@@ -50,11 +50,10 @@ class Flow:
 
     def _lower(self, fn: Callable) -> Callable | None:
         on_vector = lambda t, y: fn(t, self._unravel(y))
+        examples, most = (self._vector[0], self._vector), _MAX_OPERATIONS
         try:
-            lowered = lower(on_vector, self._vector[0], self._vector, limit=8 * _MAX_OPERATIONS)
+            lowered = lower(on_vector, *examples, limit=8 * most, most=most)
         except CannotLower:
-            return None
-        if lowered.size > _MAX_OPERATIONS:
             return None
         run = lowered.function()
         return jax.jit(lambda t, y: run((t, *y)))

@@ -48,15 +48,20 @@ OPERATIONS: dict[str, tuple[Callable, Callable]] = {
     "logistic": (scipy.special.expit, lax.logistic),
     "erf": (scipy.special.erf, jax.scipy.special.erf),
     "where": (np.where, jnp.where),
+    "times_zero": (lambda u: u * 0.0,) * 2,
 }
 _COMMUTATIVE = {"add", "mul", "max", "min", "and", "or", "eq", "ne"}
 
 
 class Graph:
-    """Nodes in an order in which they can be evaluated. A node is named by its position."""
+    """Nodes in an order in which they can be evaluated. A node is named by its position.
 
-    def __init__(self, limit: int) -> None:
+    Every number has the type `dtype`. Folding takes each value to be finite, so that 0·u is 0.
+    """
+
+    def __init__(self, limit: int, dtype: Any) -> None:
         self.nodes: list[Node] = []
+        self.dtype = np.dtype(dtype)
         self._limit = limit
         self._known: dict[tuple, int] = {}
 
@@ -72,7 +77,10 @@ class Graph:
 
     def const(self, value: Any) -> int:
         value = np.asarray(value).item()
-        return self.add(Node("const", value=value if isinstance(value, bool) else float(value)))
+        if not isinstance(value, bool):
+            with np.errstate(over="ignore"):
+                value = float(self.dtype.type(value))
+        return self.add(Node("const", value=value))
 
     def value(self, index: int) -> Any:
         """The number that a node holds, or None if it is not constant."""
@@ -87,6 +95,10 @@ class Graph:
                 return self.const(OPERATIONS[op][0](*values))
         simpler = self._simplify(op, args, values)
         return self.add(Node(op, args)) if simpler is None else simpler
+
+    def finish(self, outputs: Iterable[Any]) -> list[int]:
+        """The nodes that hold the outputs, once nothing more will be built on them."""
+        return list(map(int, outputs))
 
     def _simplify(self, op: str, args: tuple[int, ...], values: list[Any]) -> int | None:
         if op == "where":
@@ -131,29 +143,46 @@ class Graph:
                 live.update(self.nodes[index].args)
         return sorted(live)
 
+    def evaluate(
+        self, nodes: Sequence[int], inputs: Sequence[Any], param: Callable[[int], Any] = int
+    ) -> dict[int, Any]:
+        """The values of these nodes, and of all that they depend on, by NumPy."""
+        env: dict[int, Any] = {}
+        for index in self.needed(nodes):
+            op, args, value = self.nodes[index]
+            if args:
+                with np.errstate(all="ignore"):
+                    value = OPERATIONS[op][0](*(env[arg] for arg in args))
+            elif op != "const":
+                value = inputs[value] if op == "input" else param(value)
+            value = np.asarray(value)
+            env[index] = value if value.dtype == bool else value.astype(self.dtype)
+        return env
+
     def function(
-        self, outputs: Sequence[int], param: Callable[[int], Any], dtype: np.dtype
-    ) -> Callable[[Sequence[Any]], tuple]:
-        """The outputs as a JAX function of the inputs. What no input affects is computed now."""
-        fixed: dict[int, Any] = {}
+        self, outputs: Sequence[int], param: Callable[[int], Any]
+    ) -> tuple[Callable[[dict, Sequence[Any]], tuple], dict]:
+        """The outputs as a JAX function `run(fixed, inputs)`, and `fixed`: what no input affects."""
+        known: dict[int, Any] = {}
         moving: list[int] = []
         for index in self.needed(outputs):
             op, args, value = self.nodes[index]
             if op == "const":
-                fixed[index] = np.bool_(value) if isinstance(value, bool) else dtype.type(value)
+                known[index] = (np.bool_ if isinstance(value, bool) else self.dtype.type)(value)
             elif op == "param":
-                fixed[index] = param(value)
-            elif op != "input" and all(arg in fixed for arg in args):
-                fixed[index] = OPERATIONS[op][1](*(fixed[arg] for arg in args))
+                known[index] = param(value)
+            elif op != "input" and all(arg in known for arg in args):
+                known[index] = OPERATIONS[op][1](*(known[arg] for arg in args))
             else:
                 moving.append(index)
 
-        def run(inputs: Sequence[Any]) -> tuple:
-            env = dict(fixed)
+        def run(fixed: dict, inputs: Sequence[Any]) -> tuple:
+            env = known | fixed
             for index in moving:
                 op, args, value = self.nodes[index]
                 operands = (env[arg] for arg in args)
                 env[index] = inputs[value] if op == "input" else OPERATIONS[op][1](*operands)
             return tuple(jnp.asarray(env[index]) for index in outputs)
 
-        return run
+        read = {*outputs, *(arg for index in moving for arg in self.nodes[index].args)}
+        return run, {i: v for i, v in known.items() if i in read and self.value(i) is None}

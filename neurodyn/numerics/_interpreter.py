@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, jaxprs_in_params
 
 Rule = Callable[[JaxprEqn, list[Any]], Sequence[Any]]
 
@@ -20,18 +20,33 @@ _CALLS = {
 
 def callee(eqn: JaxprEqn) -> ClosedJaxpr | None:
     """The body of a nested `jit`, a checkpoint or a custom derivative rule."""
-    if eqn.primitive.name not in _CALLS:
-        return None
-    body = eqn.params[_CALLS[eqn.primitive.name]]
-    return body if isinstance(body, ClosedJaxpr) else ClosedJaxpr(body, ())
+    body = eqn.params.get(_CALLS.get(eqn.primitive.name, ""))
+    return body if body is None or isinstance(body, ClosedJaxpr) else ClosedJaxpr(body, ())
+
+
+def has_own_derivative(eqn: JaxprEqn) -> bool:
+    return eqn.primitive.name in ("custom_jvp_call", "custom_vjp_call")
+
+
+def holds(eqn: JaxprEqn, test: Callable[[JaxprEqn], Any]) -> bool:
+    """Whether the equation, or any that is nested in it, passes the test."""
+    nested = (inner for jaxpr in jaxprs_in_params(eqn.params) for inner in jaxpr.eqns)
+    return bool(test(eqn)) or any(holds(inner, test) for inner in nested)
 
 
 def interpret(
-    closed: ClosedJaxpr, args: Sequence[Any], rule: Rule, lift: Callable[[Any], Any] = lambda v: v
+    closed: ClosedJaxpr,
+    args: Sequence[Any],
+    rule: Rule,
+    lift: Callable[[Any], Any] = lambda v: v,
+    consts: Sequence[Any] | None = None,
 ) -> list[Any]:
-    """Evaluate a jaxpr, with `rule` for each equation and `lift` for each constant."""
-    jaxpr = closed.jaxpr
-    env = dict(zip(jaxpr.constvars, map(lift, closed.consts), strict=True))
+    """Evaluate a jaxpr, with `rule` for each equation and `lift` for each constant.
+
+    `consts`, if given, take the place of the values that it closes over, and are not lifted.
+    """
+    jaxpr, given = closed.jaxpr, map(lift, closed.consts) if consts is None else consts
+    env = dict(zip(jaxpr.constvars, given, strict=True))
     env.update(zip(jaxpr.invars, args, strict=True))
 
     def read(atom: Any) -> Any:

@@ -1,0 +1,59 @@
+"""The parameters of JAX's primitives that the rewriting rules understand.
+
+Any other might change what the primitive computes, so a rule must refuse it. One that is None has
+not been set.
+"""
+
+from jax import lax
+from jax.extend.core import JaxprEqn
+
+# These say where or how a value is computed, and not what it is. Types are read from the result.
+_HINTS = {"sharding", "out_sharding", "weak_type", "memory_space", "dtype", "new_dtype"}
+_INDEXING = "dimension_numbers indices_are_sorted unique_indices mode"
+_SCATTER = f"{_INDEXING} update_jaxpr update_consts"
+_CHECKPOINT = "jaxpr prevent_cse differentiated policy"
+_UNDERSTOOD = {
+    "jit": "jaxpr name inline keep_unused donated_invars compiler_options_kvs ctx_mesh "
+    "in_shardings out_shardings in_layouts out_layouts",
+    "closed_call": "call_jaxpr",
+    "custom_jvp_call": "call_jaxpr jvp_jaxpr_fun num_consts symbolic_zeros",
+    "custom_vjp_call": "call_jaxpr fwd_jaxpr_thunk bwd num_consts out_trees symbolic_zeros",
+    "remat2": _CHECKPOINT,
+    "checkpoint": _CHECKPOINT,
+    "scan": "jaxpr length reverse unroll num_consts num_carry ft_in ft_out",
+    "cond": "branches branches_platforms",
+    "platform_index": "platforms",
+    "pvary": "axes",
+    "broadcast_in_dim": "shape broadcast_dimensions",
+    "reshape": "new_sizes dimensions",
+    "slice": "start_indices limit_indices strides",
+    "pad": "padding_config",
+    "squeeze": "dimensions",
+    "transpose": "permutation",
+    "rev": "dimensions",
+    "concatenate": "dimension",
+    "stack": "axis",
+    "unstack": "axis",
+    "split": "sizes axis",
+    "tile": "reps",
+    "dynamic_slice": "slice_sizes",
+    "gather": f"{_INDEXING} slice_sizes fill_value",
+    **{f"scatter{kind}": _SCATTER for kind in ("", "-add", "-sub", "-mul", "-min", "-max")},
+    "iota": "shape dimension",
+    "integer_pow": "y",
+    "dot_general": "dimension_numbers preferred_element_type",
+    **{f"cum{kind}": "axis reverse" for kind in ("sum", "prod")},
+    **{f"reduce_{kind}": "axes" for kind in ("sum", "prod", "max", "min", "and", "or")},
+}
+
+
+def unknown_parameter(eqn: JaxprEqn) -> str | None:
+    """The name of a parameter that no rule takes into account, if the equation has one."""
+    known = _UNDERSTOOD.get(eqn.primitive.name, "").split()
+    for name, value in eqn.params.items():
+        # A `Precision` only allows a product to be coarse. A named algorithm demands it.
+        loose = name == "precision" and isinstance(value, tuple)
+        loose = loose and all(isinstance(part, lax.Precision) for part in value)
+        if not (value is None or name in known or name in _HINTS or loose):
+            return name
+    return None
