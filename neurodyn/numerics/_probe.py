@@ -90,7 +90,7 @@ def is_unruly(eqn: JaxprEqn) -> bool:
 
 
 def tamed(rule: Rule, lift: Callable[[Any], Any] = lambda v: v) -> Rule:
-    """`rule`, but the results of unruly equations are stand-ins. It must enter calls itself."""
+    """`rule`, but the results of unruly equations are stand-ins. `rule` must enter their calls."""
 
     def tame(eqn: JaxprEqn, args: list) -> Sequence[Any]:
         plain_call = callee(eqn) is not None and not has_own_derivative(eqn)
@@ -101,12 +101,13 @@ def tamed(rule: Rule, lift: Callable[[Any], Any] = lambda v: v) -> Rule:
     return tame
 
 
+def tame_bind(eqn: JaxprEqn, values: list) -> Sequence[Any]:
+    """`bind`, for use inside `tamed`."""
+    if (body := callee(eqn)) is not None and is_unruly(eqn):
+        return interpret(body, values, tamed(tame_bind))
+    return bind(eqn, values)
+
+
 def original(closed: ClosedJaxpr, consts: Sequence[Any], args: Sequence[Any]) -> list[Any]:
     """The function as JAX computes it, with these values for what it closes over."""
-
-    def rule(eqn: JaxprEqn, values: list) -> Sequence[Any]:
-        if (body := callee(eqn)) is not None and not has_own_derivative(eqn) and is_unruly(eqn):
-            return interpret(body, values, tamed(rule))
-        return bind(eqn, values)
-
-    return interpret(closed, args, tamed(rule), consts=consts)
+    return interpret(closed, args, tamed(tame_bind), consts=consts)

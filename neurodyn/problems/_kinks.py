@@ -8,6 +8,7 @@ from jaxtyping import PyTree
 
 from ..numerics._interpreter import reaches_output
 from ..numerics._smooth import Trait, smoothed, traits
+from ..numerics._traits import union
 from ._flat import Flat, Vector, jacobian
 from ._problem import Problem, call
 
@@ -31,7 +32,9 @@ def rounded(flat: Flat, epsilon: Any) -> Flat:
 def _traits(flat: Flat) -> Trait:
     problem = flat.problem
     functions = [fn for fn in (problem.objective, problem.eq, problem.ineq) if fn is not None]
-    return traits(lambda x: [flat.evaluate(fn, x) for fn in functions], flat.x)
+    # One at a time, and just as `Smoothed` traces them, since each is checked on its own.
+    x = flat.unravel(flat.x)
+    return union([traits(lambda x, fn=fn: call(fn, x, *flat.args), x) for fn in functions])
 
 
 def has_kinks(flat: Flat) -> bool:
@@ -46,6 +49,12 @@ def has_affine_equalities(flat: Flat) -> bool:
 def kink_advice(flat: Flat, smoothing: bool) -> str:
     """For a run that would not settle."""
     found = _traits(flat)
+    if Trait.SHARP in found:
+        return (
+            "The problem has kinks that were left sharp, because rounding them changes its values "
+            "or its gradient. Look for one under a custom derivative rule, or one whose result "
+            "must be exact, as at the edge of a root's domain."
+        )
     if Trait.SWITCHED in found:
         return (
             "The problem branches on x, as with jnp.where, sign or sort, and a kink made that way "

@@ -1,0 +1,42 @@
+"""Recognising JAX's own functions in a jaxpr. A user's function of the same name is not one."""
+
+import inspect
+import os
+
+import jax
+import jax.scipy.special
+from jax.extend.core import JaxprEqn
+
+from ._interpreter import callee
+
+_JAX = os.path.dirname(jax.__file__) + os.sep
+# Every special function is smooth in its domain, and so are these, though they are written with
+# abs, max and where. Their kinks cancel, or only choose between formulas that agree.
+_SPECIAL = inspect.getsourcefile(inspect.unwrap(jax.scipy.special.ndtr))
+_SMOOTH = {"logaddexp", "logaddexp2", "logsumexp", "softplus", "log_sigmoid", "sinc", "i0"}
+_SMOOTH |= {"det", "slogdet", "expm", "sqrtm", "pinv", "corrcoef", "standardize"}
+
+
+def library_call(eqn: JaxprEqn) -> str | None:
+    """The name of the function that the equation calls, if it is one of JAX's."""
+    body = callee(eqn)
+    info = None if body is None else body.jaxpr.debug_info
+    own = (getattr(info, "func_filename", None) or "").startswith(_JAX)
+    return getattr(info, "func_name", None) if own else None
+
+
+def is_smooth_inside(eqn: JaxprEqn) -> bool:
+    """Whether the equation is, or is part of, a function of JAX's that is known to be smooth.
+
+    Many are not wrapped in a call, and only the traceback tells. Without one, their kinks are
+    rounded like any other, which costs time and not correctness.
+    """
+    if library_call(eqn) in _SMOOTH:
+        return True
+    frames = getattr(eqn.source_info.traceback, "raw_frames", lambda: [[]])()[0]
+    for code in frames:
+        if not code.co_filename.startswith(_JAX):
+            break
+        if code.co_filename == _SPECIAL or code.co_name in _SMOOTH:
+            return True
+    return False

@@ -1,0 +1,121 @@
+"""Checking that a rounded function tends to the original as its kinks narrow."""
+
+import collections
+import threading
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxprs_in_params
+
+from . import _probe
+from ._arrays import float_type, is_traced, probe_direction
+from ._on_host import on_host
+from ._rounding import Rounding, plain
+from ._traits import Plan
+
+# One solve traces the same function dozens of times.
+_verdicts: collections.OrderedDict[Any, bool] = collections.OrderedDict()
+_lock = threading.Lock()
+_REMEMBERED = 128
+
+
+def rounds_faithfully(closed: ClosedJaxpr, plan: Plan) -> bool:
+    with _probe.concretely():
+        key = (float_type(), _outline(closed.jaxpr), *map(_sample, closed.consts))
+        if (verdict := _verdicts.get(key)) is None:
+            verdict = _check(closed, plan)
+    with _lock:
+        _verdicts[key] = verdict
+        if len(_verdicts) > _REMEMBERED:
+            _verdicts.popitem(last=False)
+    return verdict
+
+
+def _outline(jaxpr: Jaxpr) -> tuple:
+    """Equal for two tracings of one function."""
+    made = [*jaxpr.constvars, *jaxpr.invars, *(v for eqn in jaxpr.eqns for v in eqn.outvars)]
+    place = {v: i for i, v in enumerate(made)}
+    read = lambda atoms: [_sample(v.val) if isinstance(v, Literal) else place[v] for v in atoms]
+    parts: list[Any] = [v.aval.str_short() for v in made]
+    for eqn in jaxpr.eqns:
+        simple = [repr(v) for v in eqn.params.values() if isinstance(v, int | str | tuple)]
+        bodies = [(j.debug_info.func_src_info, _outline(j)) for j in jaxprs_in_params(eqn.params)]
+        parts.append((eqn.primitive.name, *read(eqn.invars), *(bodies or simple), *eqn.params))
+    return (*parts, *read(jaxpr.outvars))
+
+
+def _sample(value: Any) -> bytes | None:
+    if is_traced(value) or jnp.issubdtype(jax.typeof(value).dtype, jax.dtypes.extended):
+        return None
+    entries = np.ravel(np.asarray(value))
+    return entries[:: 1 + entries.size // 1000].tobytes()
+
+
+def _with_slope(fn: Callable, *example: Any) -> Callable[..., tuple[np.ndarray, np.ndarray]]:
+    """From `fn(consts, args, ε)`, its values and the gradient of a mixture of the finite ones."""
+
+    def both(consts: Sequence, args: Sequence, epsilon: Any) -> tuple:
+        def mixture(args: Sequence) -> tuple:
+            results = [jnp.ravel(a) for a in fn(consts, args, epsilon)]
+            parts = [p for a in results for p in ([a.real, a.imag] if jnp.iscomplexobj(a) else [a])]
+            values = jnp.concatenate([part.astype(float_type()) for part in parts])
+            weights = probe_direction(values.size)
+            return jnp.sum(jnp.where(jnp.isfinite(values), values, 0) * weights), values
+
+        slopes, values = jax.grad(mixture, has_aux=True, allow_int=True)(args)
+        return values, [slope for slope in slopes if slope.dtype != jax.dtypes.float0]
+
+    closed = jax.make_jaxpr(both)(*example)
+    run = on_host(closed)
+
+    def evaluate(consts: Sequence, args: Sequence, epsilon: float) -> tuple:
+        values, *slopes = run(closed.consts, [*consts, *args, float_type().type(epsilon)])
+        return _probe.flattened(values), _probe.flattened(slopes)
+
+    return evaluate
+
+
+def _check(closed: ClosedJaxpr, plan: Plan) -> bool:
+    def rounded(consts: Sequence, args: Sequence, epsilon: Any) -> list:
+        rounding = Rounding(epsilon, probing=True)
+        results = rounding.call(closed, plan, [*map(plain, args)], [*map(plain, consts)])
+        return [result.soft for result in results]
+
+    points = list(_probe.points(closed))
+    example = (*points[0], float_type().type(1))
+    try:
+        sharp = _with_slope(lambda consts, args, _: _probe.original(closed, consts, args), *example)
+        expected = [sharp(*point, 0.0) for point in points]
+    except Exception:  # The original has no gradient here, so there is nothing to hold it to.
+        return True
+    try:
+        soft = _with_slope(rounded, *example)
+        return _tends_to(soft, sharp, points, expected)
+    except Exception:  # Whatever the original can do, its rounded form must.
+        return False
+
+
+def _tends_to(soft: Callable, sharp: Callable, points: list, expected: list) -> bool:
+    double = all(a.dtype != np.float32 for a in points[0][1]) and float_type() == np.float64
+    widths, tol = ((1e-4, 1e-6, 1e-30), 1e-6) if double else ((1e-1, 1e-2, 1e-9), 1e-3)
+    slopes_agree = []
+    for (consts, args), (value, slope) in zip(points, expected, strict=True):
+        (wide, _), (narrow, _), (limit, limit_slope) = (soft(consts, args, w) for w in widths)
+        allowance = tol * (1 + np.abs(value))
+        # A steep function magnifies the width, but then its error still falls with the width.
+        errors = np.nan_to_num(np.abs(np.stack([wide, narrow]) - value), nan=1e300)
+        found, allowance = np.stack([narrow, limit]), np.maximum(allowance, 0.999 * errors)
+        if not _probe.within(found, value, allowance).all():
+            nearby = [sharp(consts, moved, 0.0)[0] for moved in _probe.nudged(args, tol**2)]
+            if not _probe.within(found, value, allowance + 30 * _probe.spread(value, nearby)).all():
+                return False
+        if np.isfinite(value).any() and np.isfinite(slope).all():
+            if not np.isfinite(limit_slope).all():
+                return False
+            room = 10 * tol * (1 + np.abs(slope).max(initial=0))
+            slopes_agree.append(_probe.within(limit_slope, slope, room).all())
+    # On a kink the two may take different subgradients, so not every point need agree.
+    return any(slopes_agree) or not slopes_agree
