@@ -1,17 +1,14 @@
 """The parts of a circuit, and the stages built from them."""
 
-import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
 from ..numerics._arrays import positive
-from ..numerics._lower import lower
-from ._expressions import expressions
+from ._sources import sources_for
 
 _PREFIXES = {
     -15: "f",
@@ -59,25 +56,30 @@ def _resistor_for(rate: float) -> float:
 
 
 class Board:
-    """Collects a netlist's lines, and each node's voltage at the start."""
+    """Collects a netlist's lines, and each node's voltage at the `times`, which begin at 0."""
 
     def __init__(
-        self, opamp: OpAmp, tolerance: float, rng: np.random.Generator, lag: float
+        self, opamp: OpAmp, tolerance: float, rng: np.random.Generator, lag: float, times: Any
     ) -> None:
         self.opamp, self._tolerance, self._rng = opamp, tolerance, rng
         self._lag = lag
         self.lines: list[str] = []
         self.volts: dict[str, float] = {}
-        self._shared = itertools.count(1)
+        self._paths: dict[str, np.ndarray] = {"time": np.asarray(times)}
+        self._shared = 0
         self._inverted: set[str] = set()
 
     def section(self, *comments: str) -> None:
         self.lines += ["", *(f"* {comment}" for comment in comments)]
 
-    def start(self, prefix: str, values: Any) -> list[str]:
-        nodes = [f"{prefix}{i + 1}" for i in range(len(values))]
-        self.volts |= dict(zip(nodes, map(float, values), strict=True))
-        return nodes
+    def start(self, prefix: str, path: Any) -> list[str]:
+        """Nodes for a vector, from its values along the flow: one row for each time."""
+        columns = np.asarray(path, float).T
+        return [self._follow(f"{prefix}{i + 1}", column) for i, column in enumerate(columns)]
+
+    def _follow(self, node: str, path: np.ndarray) -> str:
+        self._paths[node], self.volts[node] = path, float(path[0])
+        return node
 
     def _resistor(self, name: str, a: str, b: str, ohms: float) -> None:
         ohms *= 1 + self._tolerance * self._rng.uniform(-1, 1)
@@ -91,33 +93,19 @@ class Board:
         self.lines.append(f"X{out} {out}_in {out} opamp start={self.volts[out]:.12g}")
         return f"{out}_in"
 
-    def _source(self, node: str, text: str, value: float) -> str:
-        self.lines.append(f"B{node} {node} 0 V = {text}")
-        self.volts[node] = value
-        return f"v({node})"
-
-    def _share(self, text: str, value: float) -> str:
-        return self._source(f"n{next(self._shared)}", text, value)
-
-    def _delay(self, text: str, value: float) -> str:
-        node = self._share(text, value)[2:-1]
-        self._resistor(node, node, f"{node}_late", 1e3)
-        self._capacitor(
-            node, f"{node}_late", "0", self._lag / 1e3, value if math.isfinite(value) else 0
-        )
-        self.volts[f"{node}_late"] = value
-        return f"v({node}_late)"
-
     def sources(self, prefix: str, fn: Callable, *inputs: list[str]) -> list[str]:
         """Controlled sources for `fn(t, *vectors)`, where each vector is a list of nodes."""
-        examples = [jnp.zeros(()), *(jnp.zeros(len(nodes)) for nodes in inputs)]
-        lowered = lower(fn, *examples)
-        known = [("time", 0.0), *((f"v({n})", self.volts[n]) for nodes in inputs for n in nodes)]
-        results = expressions(lowered.graph, lowered.outputs, known, self._share, self._delay)
-        nodes = [f"{prefix}{i + 1}" for i in range(len(results))]
-        for node, (text, value) in zip(nodes, results, strict=True):
-            self._source(node, text, value)
-        return nodes
+        shared, results, paths = sources_for(fn, inputs, prefix, self._shared + 1, self._paths)
+        self._shared += len(shared)
+        for node, text, lags in shared + results:
+            self.lines.append(f"B{self._follow(node, paths[node])} {node} 0 V = {text}")
+            if lags:
+                late, first = self._follow(f"{node}_late", paths[node]), self.volts[node]
+                self._resistor(node, node, late, 1e3)
+                self._capacitor(
+                    node, late, "0", self._lag / 1e3, first if math.isfinite(first) else 0
+                )
+        return [result.node for result in results]
 
     def reference(self) -> str:
         self.lines.append("Vref ref 0 1")
@@ -126,8 +114,8 @@ class Board:
 
     def comparator(self, node: str, out: str, width: float) -> str:
         self.lines.append(f"X{out} {node} {out} comparator width={width:g}")
-        self.volts[out] = (1 + self.volts[node] / math.hypot(self.volts[node], width)) / 2
-        return out
+        path = self._paths[node]
+        return self._follow(out, (1 + path / np.hypot(path, width)) / 2)
 
     def _inverse(self, node: str) -> str:
         out = f"{node}_neg"

@@ -1,5 +1,9 @@
-"""The circuits. Each draws one on a board, and returns the nodes that hold x."""
+"""The circuits. Each draws one on a board, and returns the nodes that hold x.
 
+`path` is the network's state at some moments of its flow, with time as the first axis.
+"""
+
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -22,17 +26,27 @@ from ._board import Board
 KINK_WIDTH = 1e-3
 
 
-def _nodes(board: Board, lifted: Lifted) -> list[str]:
-    z = np.asarray(lifted.z)
-    return board.start("x", z[: lifted.n]) + board.start("s", z[lifted.n :])
+def _first(path: PyTree) -> PyTree:
+    return jax.tree.map(lambda leaf: leaf[0], path)
 
 
-def implicit(board: Board, network: Any, state: PyTree) -> list[str]:
+def _along(fn: Callable, path: PyTree) -> np.ndarray:
+    """`fn(state)` as a flat vector, with a row for each moment."""
+    return np.asarray(jax.jit(jax.vmap(lambda state: ravel_pytree(fn(state))[0]))(path))
+
+
+def _nodes(board: Board, network: Any, path: PyTree) -> tuple[Lifted, list[str]]:
+    lifted = Lifted(network.problem, _first(path))
+    z = _along(lambda state: Lifted(network.problem, state).z, path)
+    return lifted, board.start("x", z[:, : lifted.n]) + board.start("s", z[:, lifted.n :])
+
+
+def implicit(board: Board, network: Any, path: PyTree) -> list[str]:
     """Barbarosou and Maratos's circuits, in which feedback finds λ and nothing inverts a matrix."""
-    lifted, newton = Lifted(network.problem, state), isinstance(network, NewtonFlow)
+    (lifted, z), newton = _nodes(board, network, path), isinstance(network, NewtonFlow)
     rho = float(network.rho) if hasattr(network, "rho") else None
-    z = _nodes(board, lifted)
-    lam = board.start("lam", state.lam if newton else lifted.project(network.mu, rho or 0.0)[1])
+    projected = lambda state: Lifted(network.problem, state).project(network.mu, rho or 0.0)[1]
+    lam = board.start("lam", path.lam if newton else _along(projected, path))
 
     board.section("Sources that make each -h(x).")
     constraints = board.sources("h", lambda t, z: -lifted.h(z), z)
@@ -82,10 +96,10 @@ def _affine(flat: Any) -> tuple[np.ndarray, np.ndarray]:
     return A, A @ np.asarray(flat.x) - h
 
 
-def conductance(board: Board, network: Any, state: PyTree) -> list[str]:
+def conductance(board: Board, network: Any, path: PyTree) -> list[str]:
     """With linear constraints, the projection is a constant matrix."""
-    lifted = Lifted(network.problem, state)
-    (A, b), x = _affine(lifted.flat), _nodes(board, lifted)
+    lifted, x = _nodes(board, network, path)
+    A, b = _affine(lifted.flat)
     board.section("Sources that make each df/dx.")
     slopes = board.sources("df", lambda t, x: jax.grad(lifted.f)(x), x)
     mu, rho = np.asarray(network.mu), float(getattr(network, "rho", 0))
@@ -95,14 +109,14 @@ def conductance(board: Board, network: Any, state: PyTree) -> list[str]:
     return x
 
 
-def comparator(board: Board, network: Any, state: PyTree) -> list[str]:
+def comparator(board: Board, network: Any, path: PyTree) -> list[str]:
     """`SubgradientInclusion`: the conductance form, with a comparator for each inequality."""
-    width = max(KINK_WIDTH, float(network.epsilon))
+    width, state = max(KINK_WIDTH, float(network.epsilon)), _first(path)
     sharp = (jnp.zeros(()), jnp.asarray(width, float_type()))
     network = eqx.tree_at(lambda n: (n.smoothing, n.epsilon), network, sharp)
     flat, gain = Smoothed(network.problem, network.output(state), 0.0, width), float(network.gain)
-    (A, b), x = _affine(flat), board.start("x", np.asarray(flat.x))
-    weight = board.start("weight", [1.0] if network.weight is None else [])
+    (A, b), x = _affine(flat), board.start("x", _along(network.output, path))
+    weight = board.start("weight", path.weight[:, None]) if network.weight is None else []
 
     board.section(
         "Sources that make each g(x), and comparators that give 1 V while it is positive."
@@ -125,10 +139,13 @@ def comparator(board: Board, network: Any, state: PyTree) -> list[str]:
     return x
 
 
-def integrators(board: Board, network: Any, state: PyTree, t1: float) -> list[str]:
+def integrators(board: Board, network: Any, path: PyTree, t1: float) -> list[str]:
     """Any network: a source for each entry of the field, and an integrator for each state."""
-    y, unravel = ravel_pytree(state)
-    nodes, rate = board.start("y", np.asarray(y)), 10.0 ** round(np.log10(10 / t1))
+    unravel = ravel_pytree(_first(path))[1]
+    nodes, rate = (
+        board.start("y", _along(lambda state: state, path)),
+        10.0 ** round(np.log10(10 / t1)),
+    )
     board.section(f"Sources that make each -(dy/dt)/{rate:g}, where y is the network's state.")
     field = board.sources(
         "dy", lambda t, y: -ravel_pytree(network(t, unravel(y), None))[0] / rate, nodes

@@ -5,12 +5,17 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
 from .._text import plain
+from ..integrate._flow import Flow
 from ..integrate._run import first_state
 from ..integrate._simulate import simulate
+from ..integrate._solvers import own_solver
+from ..integrate._status import RUNNING
+from ..integrate._stepper import Stepper
 from ..networks._base import AbstractNetwork, check_network
 from ..networks._feasible_projection import FeasibleProjection
 from ..networks._gradient_projection import GradientProjection
@@ -41,7 +46,8 @@ def netlist(
     """The SPICE text of a circuit that runs a network from x0 to t1.
 
     One volt is one unit of x, and one second is one unit of time. Nodes `x1`, `x2`, … hold the
-    flattened x.
+    flattened x. The text of each source is checked against the function that it stands for, along
+    the flow, and this raises ValueError if SPICE would compute something else.
 
     Args:
         network: Any network whose field is made of operations that SPICE has.
@@ -61,7 +67,6 @@ def netlist(
     if not 0 <= tolerance < 1:
         raise ValueError(f"tolerance is a share, such as 0.01 for 1%, but it is {tolerance}.")
     rng = np.random.default_rng(np.asarray(jax.random.key_data(random_key(key))))
-    board = Board(opamp or OpAmp(), tolerance, rng, lag=1e-6 * float(positive(t1, "t1")))
     with jax.enable_x64(True):
         network, t1 = float_leaves(network), float(positive(t1, "t1"))
         state = first_state(network, float_tree(x0, "x0"))[0]
@@ -70,14 +75,15 @@ def netlist(
             raise ValueError(
                 f"form={form!r} does not suit this {type(network).__name__}: choose from {forms}."
             )
-        form = form or forms[0]
+        form, (times, path) = form or forms[0], _moments(network, state, t1)
+        board = Board(opamp or OpAmp(), tolerance, rng, 1e-6 * t1, times)
         draw = (
             functools.partial(_forms.integrators, t1=t1)
             if form == "integrators"
             else getattr(_forms, form)
         )
         try:
-            outputs = draw(board, network, state)
+            outputs = draw(board, network, path)
         except CannotLower as error:
             raise ValueError(
                 f"This network has no circuit: SPICE cannot express `{error}`."
@@ -109,9 +115,26 @@ def netlist(
         "",
         ".options method=gear reltol=1e-6 vntol=1e-7 abstol=1e-9 chgtol=1e-16 trtol=1 itl4=100",
     ]
-    lines += [f".tran {t1 / 1000:.12g} {t1:.12g} uic"]
+    # ngspice does not seek out the moment at which a switch flips, so its steps must be short.
+    longest = f" 0 {t1 / 10_000:.12g}" * any(node.endswith("_late") for node in board.volts)
+    lines += [f".tran {t1 / 1000:.12g} {t1:.12g}{longest} uic"]
     lines += [f".print tran v({node})" for node in outputs] + [".end"]
     return "\n".join(lines) + "\n"
+
+
+def _moments(network: AbstractNetwork, state: PyTree, t1: float) -> tuple[np.ndarray, PyTree]:
+    """Times and states at which to check the sources: the start, and the flow as far as it goes."""
+    flow, solver = Flow(network, state, False), own_solver(network)
+    # A rough flow will do, and it gets further along a kink.
+    stepper = Stepper(flow, solver, *map(jnp.asarray, (t1, 1e-4, 1e-5, 5_000)))
+    steps, advance = [jax.jit(stepper.start)()], jax.jit(lambda p: stepper.advance(p, 1))
+    while int(steps[-1].status) == RUNNING:
+        steps.append(advance(steps[-1]))
+    times = np.array([step.t for step in steps])
+    # Evenly in time, and evenly in steps, which crowd where the field changes fast.
+    even = np.searchsorted(times, np.linspace(0, times[-1], 16))
+    kept = np.union1d(even, np.linspace(0, len(steps) - 1, 16).astype(int))
+    return times[kept], jax.jit(jax.vmap(flow.state))(np.array([steps[i].y for i in kept]))
 
 
 def _suitable(network: Any, state: PyTree, t1: float) -> list[str]:
