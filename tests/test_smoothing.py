@@ -154,7 +154,7 @@ def test_rounding_tends_to_the_original(name):
 def test_a_soft_clip_stays_inside_and_has_the_right_slope_on_its_kinks():
     clip = lambda x, e: smoothed(lambda x: jnp.clip(x, 0, 1), x, e)
     values = clip(np.linspace(-50, 50, 1001), 0.3)
-    assert 0 < values.min() and values.max() < 1 and (np.diff(values) > 0).all()
+    assert values.min() > 0 and values.max() < 1 and (np.diff(values) > 0).all()
     assert_allclose([jax.grad(clip)(x, 1e-6) for x in (0.0, 1.0)], 0.5, atol=1e-9)
     # √(x² + ε²) at x = 3, ε = 4.
     assert_allclose(jax.grad(lambda e: smoothed(jnp.abs, 3.0, e))(4.0), 0.8)

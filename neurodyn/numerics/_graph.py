@@ -48,7 +48,7 @@ OPERATIONS: dict[str, tuple[Callable, Callable]] = {
     "logistic": (scipy.special.expit, lax.logistic),
     "erf": (scipy.special.erf, jax.scipy.special.erf),
     "where": (np.where, jnp.where),
-    "times_zero": (lambda u: u * 0.0,) * 2,
+    "times_zero": (lambda u: u * 0.0, lambda u: u * 0.0),
 }
 _COMMUTATIVE = {"add", "mul", "max", "min", "and", "or", "eq", "ne"}
 
@@ -162,7 +162,7 @@ class Graph:
     def function(
         self, outputs: Sequence[int], param: Callable[[int], Any]
     ) -> tuple[Callable[[dict, Sequence[Any]], tuple], dict]:
-        """The outputs as a JAX function `run(fixed, inputs)`, and `fixed`: what no input affects."""
+        """The outputs as `run(fixed, inputs)` in JAX, and `fixed`: what no input affects."""
         known: dict[int, Any] = {}
         moving: list[int] = []
         for index in self.needed(outputs):

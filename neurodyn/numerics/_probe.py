@@ -37,7 +37,7 @@ def stand_in(like: Any, rng: np.random.Generator, span: tuple = (0.5, 1.5)) -> A
     if jnp.issubdtype(dtype, jax.dtypes.prng_key):
         return jax.random.split(jax.random.key(0, dtype=dtype), shape)
     if jnp.issubdtype(dtype, jnp.inexact):
-        return np.asarray(rng.uniform(*span, shape), dtype)
+        return np.asarray(rng.uniform(span[0], span[1], shape), dtype)
     return np.asarray(rng.integers(0, 2, shape), dtype)
 
 

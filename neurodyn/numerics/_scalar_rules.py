@@ -4,9 +4,7 @@ The interpreter runs on NumPy arrays of node numbers. Arithmetic adds nodes; ind
 only move the numbers about, and so cost nothing when the graph runs.
 """
 
-import functools
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -14,16 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, JaxprEqn
 
-from ._arrays import float_type, is_traced
-from ._graph import OPERATIONS, CannotLower, Graph, Node
+from ._graph import OPERATIONS, CannotLower
 from ._interpreter import bind, callee, interpret, scan_counts
+from ._node_arrays import REDUCTIONS, NodeArrays, kind_of
 from ._parameters import unknown_parameter
-from ._ranges import Ranges
 from ._rearrange import REARRANGEMENTS
-from ._strict import StrictGraph
 
-_REDUCTIONS = {"sum": ("add", 0), "prod": ("mul", 1), "max": ("max", -np.inf)}
-_REDUCTIONS |= {"min": ("min", np.inf), "and": ("and", True), "or": ("or", False)}
 _UNCHANGED = {"copy", "stop_gradient", "pvary", "optimization_barrier"}
 _LOGIC = {"and", "or", "not", "reduce_and", "reduce_or"}
 _COMPARISONS = {"lt", "le", "gt", "ge", "eq", "ne"}
@@ -31,61 +25,19 @@ _COMPARISONS = {"lt", "le", "gt", "ge", "eq", "ne"}
 _CHOICES = {"select_n", "max", "min", "clamp", "reduce_max", "reduce_min"}
 
 
-class ScalarRules:
-    """See `lower` for the meaning of `exact`."""
-
-    def __init__(self, limit: int, exact: bool) -> None:
-        self.exact = exact
-        self.graph = (StrictGraph if exact else Graph)(limit, float_type())
-        self.ranges = Ranges(self.graph)
-        self.params: list[tuple[Any, int]] = []
-        # Folded work adds no node, so it is bounded separately.
-        self.budget = 20 * limit
-
-    def spend(self, amount: int) -> None:
-        self.budget -= amount
-        if self.budget < 0:
-            raise CannotLower("arrays too large for scalars")
-
-    def leaves(self, op: str, first: int, shape: tuple[int, ...]) -> np.ndarray:
-        nodes = [self.graph.add(Node(op, value=first + i)) for i in range(math.prod(shape))]
-        return np.array(nodes, int).reshape(shape)
-
-    def lift(self, value: Any) -> np.ndarray:
-        if _kind(jax.typeof(value)) not in "biuf":
-            raise CannotLower(f"values of type {jax.typeof(value).dtype}")
-        if not is_traced(value):
-            return self.each(self.graph.const, np.asarray(value))
-        nodes = self.leaves("param", len(self.params), value.shape)
-        self.params += [(value, index) for index in range(value.size)]
-        return nodes
-
-    def each(self, fn: Callable[..., int], *arrays: Any) -> np.ndarray:
-        together = np.broadcast(*arrays)
-        self.spend(together.size)
-        return np.array([fn(*items) for items in together], int).reshape(together.shape)
-
-    def op(self, name: str, *arrays: Any) -> np.ndarray:
-        return self.each(functools.partial(self.graph.apply, name), *arrays)
-
-    def constants(self, nodes: np.ndarray, what: str) -> np.ndarray:
-        values = [self.graph.value(node) for node in nodes.ravel()]
-        if None in values:
-            raise CannotLower(what)
-        return np.array(values).reshape(nodes.shape)
-
+class ScalarRules(NodeArrays):
     def call(self, closed: ClosedJaxpr, args: Sequence[np.ndarray]) -> list[np.ndarray]:
         return interpret(closed, args, self.rule, self.lift)
 
     def rule(self, eqn: JaxprEqn, args: list[np.ndarray]) -> list[np.ndarray]:
         name = eqn.primitive.name
         avals: list[Any] = [v.aval for v in eqn.outvars]
-        if any(not hasattr(aval, "dtype") or _kind(aval) not in "biuf" for aval in avals):
+        if any(not hasattr(aval, "dtype") or kind_of(aval) not in "biuf" for aval in avals):
             raise CannotLower(name)
         self.spend(sum(aval.size for aval in avals) // 4 + 1)
         try:
             results = self.dispatch(eqn, args)
-        except (KeyError, TypeError, ValueError, StopIteration) as error:
+        except (AttributeError, KeyError, TypeError, ValueError, StopIteration) as error:
             # Another release of JAX may give a known parameter another form.
             raise CannotLower(name) from error
         if (unknown := unknown_parameter(eqn)) is not None:
@@ -120,7 +72,7 @@ class ScalarRules:
             return [self.arithmetic(name, args, params, eqn)]
         truth = name in _LOGIC or name in _COMPARISONS or name == "is_finite"
         if truth != (target.kind == "b") and not name.startswith("empty"):
-            raise CannotLower(f"{name} of {target}")
+            raise CannotLower(f"{name} of {target}" if name in OPERATIONS else name)
         # Rounding keeps the order of two whole numbers if either is held exactly.
         whole = name in _COMPARISONS and source.kind in "iu"
         if whole and not any(self.fits(side, source) for side in args):
@@ -133,23 +85,6 @@ class ScalarRules:
             quotient = self.op("div", self.op("add", self.stored(args[0], target), half), args[1])
             return [self.stored(self.truncate(quotient), target)]
         return [self.stored(self.arithmetic(name, args, params, eqn), target)]
-
-    def fits(self, nodes: np.ndarray, dtype: np.dtype) -> bool:
-        """Whether whole numbers cannot overflow, nor outgrow the digits of a float."""
-        if not self.exact and dtype.kind == "i" and dtype.itemsize >= 4:
-            return True
-        digits, limits = 2 ** (np.finfo(self.graph.dtype).nmant - 2), np.iinfo(dtype)
-        low, high = max(limits.min, -digits), min(limits.max, digits)
-        return all(low <= a and b <= high for a, b in (self.ranges[n] for n in nodes.flat))
-
-    def stored(self, nodes: np.ndarray, dtype: np.dtype) -> np.ndarray:
-        """The nodes as an array of this type would hold them, though the graph has one type."""
-        if dtype.kind in "iu" and not self.fits(nodes, dtype):
-            raise CannotLower(f"{dtype} that may overflow")
-        if dtype.kind != "f" or dtype.itemsize >= (self.graph.dtype.itemsize if self.exact else 4):
-            return nodes
-        with np.errstate(over="ignore"):
-            return self.lift(self.constants(nodes, f"rounding to {dtype}").astype(dtype))
 
     def arithmetic(self, name: str, args: list, params: dict, eqn: JaxprEqn) -> np.ndarray:
         graph, out = self.graph, _aval(eqn.outvars[0])
@@ -168,7 +103,7 @@ class ScalarRules:
             case "clamp":
                 return self.op("min", self.op("max", args[1], args[0]), args[2])
             case "select_n":
-                return self.choose(args[0], args[1:], _kind(_aval(eqn.invars[0])) == "b")
+                return self.choose(args[0], args[1:], kind_of(_aval(eqn.invars[0])) == "b")
             case "empty" | "empty2":
                 return self.lift(np.zeros(out.shape, out.dtype))
             case "iota":
@@ -179,58 +114,11 @@ class ScalarRules:
                 step = -1 if params["reverse"] else 1
                 rows = np.moveaxis(args[0], params["axis"], 0)[::step].copy()
                 for i in range(1, len(rows)):
-                    rows[i] = self.op(_REDUCTIONS[name[3:]][0], rows[i - 1], rows[i])
+                    rows[i] = self.op(REDUCTIONS[name[3:]][0], rows[i - 1], rows[i])
                 return np.moveaxis(rows[::step], 0, params["axis"])
-        if name.startswith("reduce_") and name[7:] in _REDUCTIONS:
+        if name.startswith("reduce_") and name[7:] in REDUCTIONS:
             return self.reduce(name[7:], args[0], params["axes"])
         raise CannotLower(name)
-
-    def convert(self, nodes: np.ndarray, source: np.dtype, target: np.dtype) -> np.ndarray:
-        zero, one = self.graph.const(0), self.graph.const(1)
-        if target.kind == "b":
-            return nodes if source.kind == "b" else self.op("ne", nodes, zero)
-        if source.kind == "b":
-            return self.op("where", nodes, one, zero)
-        if source.kind == "f" and target.kind in "iu":
-            if not self.exact:
-                return self.stored(self.truncate(nodes), target)
-            # XLA saturates, and turns NaN into zero.
-            low, high = map(self.graph.const, (np.iinfo(target).min, np.iinfo(target).max))
-            held = self.op("min", self.op("max", nodes, low), high)
-            return self.op("where", self.op("eq", nodes, nodes), self.truncate(held), zero)
-        return nodes if np.can_cast(source, target) else self.stored(nodes, target)
-
-    def truncate(self, nodes: np.ndarray) -> np.ndarray:
-        negative = self.op("lt", nodes, self.graph.const(0))
-        return self.op("where", negative, self.op("ceil", nodes), self.op("floor", nodes))
-
-    def choose(self, which: np.ndarray, cases: Sequence, boolean: bool = False) -> np.ndarray:
-        result = cases[0]
-        for number, case in enumerate(cases[1:], 1):
-            chosen = which if boolean else self.op("eq", which, self.graph.const(number))
-            result = self.op("where", chosen, case, result)
-        return result
-
-    def reduce(self, kind: str, nodes: np.ndarray, axes: Sequence[int]) -> np.ndarray:
-        op, neutral = _REDUCTIONS[kind]
-        nodes = np.moveaxis(nodes, tuple(axes), tuple(range(len(axes))))
-        shape = nodes.shape[len(axes) :]
-        rows = nodes.reshape(math.prod(nodes.shape[: len(axes)]), *shape)
-        if len(rows) == 0:
-            return np.full(shape, self.graph.const(neutral))
-        return np.asarray(functools.reduce(functools.partial(self.op, op), rows))
-
-    def product(self, a: np.ndarray, b: np.ndarray, dimensions: Any) -> np.ndarray:
-        def arrange(nodes: np.ndarray, side: int) -> np.ndarray:
-            first = (*dimensions[0][side], *dimensions[1][side])
-            return np.moveaxis(nodes, first, tuple(range(len(first))))
-
-        summed, shared = len(dimensions[0][0]), len(dimensions[0][0]) + len(dimensions[1][0])
-        a, b = arrange(a, 0), arrange(b, 1)
-        free_a, free_b = a.ndim - shared, b.ndim - shared
-        a = a.reshape(a.shape + (1,) * free_b)
-        b = b.reshape(b.shape[:shared] + (1,) * free_a + b.shape[shared:])
-        return self.reduce("sum", self.op("mul", a, b), range(summed))
 
     def indexed(self, eqn: JaxprEqn, args: list[np.ndarray]) -> np.ndarray:
         """Let JAX apply its own indexing rules to the node numbers."""
@@ -294,11 +182,6 @@ class ScalarRules:
 
 def _aval(atom: Any) -> Any:
     return atom.aval
-
-
-def _kind(typed: Any) -> str:
-    """NumPy's letter for a type. Random keys have none."""
-    return getattr(typed.dtype, "kind", "?")
 
 
 def _platform_index(platforms: Sequence[Sequence[str] | None]) -> int:

@@ -32,7 +32,7 @@ def soft_max(a: Array, b: Any, epsilon: Any) -> Array:
 
 
 def soft_clip(x: Array, low: Any, high: Any, epsilon: Any) -> Array:
-    """For low ≤ high. A soft minimum of a soft maximum would stray below `low`, and this does not."""
+    """For low ≤ high. Unlike a soft minimum of a soft maximum, it never strays below `low`."""
     sharp = -_larger(-_larger(x, low), -high)
     bumps = _bump(x, low, epsilon) - _bump(-x, -high, epsilon)
     return jnp.where(low == high, high, sharp + bumps)
