@@ -26,7 +26,7 @@ def _shifted_sine(x: Any, shift: float) -> Any:
     # The count of half turns is taken in two parts, each short. The first is even.
     many = jnp.floor(x * (1 / (math.pi * _LONGEST_COUNT)) + 0.5) * _LONGEST_COUNT
     x = x - many * _PARTS[0] - many * _PARTS[1]
-    turns = jnp.floor((x - many * _PARTS[2]) * (1 / math.pi) + (shift + 0.5))
+    turns = jnp.floor(x * (1 / math.pi) + (shift + 0.5))
     count = turns - shift
     x = x - count * _PARTS[0] - count * _PARTS[1] - (many + count) * _PARTS[2]
     x, series = jnp.clip(x, -2, 2), _TAYLOR[-1]
