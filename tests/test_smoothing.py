@@ -1,3 +1,5 @@
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -239,3 +241,28 @@ def test_solving_with_a_masked_maximum(largest):
     solution = nd.solve(nd.Problem(lambda x: largest(x) + x @ x), [1.0, 2, 3, 4])
     assert solution.success
     assert_allclose(solution.x, [-0.25, 0, -0.25, 0], atol=1e-6)
+
+
+LAYERS = [
+    lambda v: jnp.abs(S @ v - 1),
+    lambda v: jax.nn.relu(v) - jnp.roll(v, 1),
+    lambda v: jnp.clip(v, -1, 2) + v / 2,
+    lambda v: v - jnp.max(v, where=MASK, initial=-jnp.inf) / 2,
+    lambda v: v * jnp.linalg.norm(v) / 9,
+    lambda v: jnp.where(v == v.max(), v, 2 * v),
+    lambda v: v + jnp.ceil(jnp.minimum(v, 0)),
+    lambda v: v + stats.norm.cdf(v),
+]
+
+
+@pytest.mark.parametrize("double", [True, False])
+@pytest.mark.parametrize("seed", range(5))
+def test_random_nestings_are_rounded_and_keep_their_values(seed, double):
+    rng = np.random.default_rng(seed)
+    layers = [LAYERS[i] for i in (seed, *rng.permutation(len(LAYERS))[:3])]
+    fn = lambda x: functools.reduce(lambda v, layer: layer(v), layers, x)
+    with jax.enable_x64(double):
+        points = jnp.asarray(rng.normal(size=(20, 4)))
+        assert Trait.KINKED in traits(fn, points[0])
+        found, expected = jax.jit(jax.vmap(lambda x: (smoothed(fn, x, 1e-5), fn(x))))(points)
+    assert_allclose(found, expected, atol=1e-4)
