@@ -7,10 +7,11 @@ import jax
 import jax.numpy as jnp
 
 from ..integrate._batch import take
+from ..integrate._current import current
 from ..integrate._run import first_state
 from ..integrate._simulate import raise_if_refused
 from ..networks._base import AbstractNetwork, check_network
-from ..numerics._arrays import float_leaves, positive, random_key, whole
+from ..numerics._arrays import positive, random_key, whole
 from ..problems._check import check_function
 from ..problems._problem import as_pytree
 from ._energy import Claim
@@ -51,10 +52,11 @@ def check_lyapunov(
         key: A JAX key or a seed, for the samples.
     """
     check_network(network)
-    network, starts, key = float_leaves(network), as_starts(starts), random_key(key)
+    starts, key = as_starts(starts), random_key(key)
     samples = whole(samples, "samples", least=0)
     rate = None if rate is None else positive(rate, "rate")
     claim = Claim(None if candidate is None else as_pytree(candidate, "candidate"), rate)
+    network = current(network, take(starts, (0, ...)), (_use_candidate, claim.candidate))
     if candidate is not None:
         state = jax.eval_shape(lambda x: first_state(network, x)[0], take(starts, 0))
         check_function(lambda y: candidate(jnp.zeros(()), y), state, "candidate", scalar=True)
@@ -67,3 +69,7 @@ def check_lyapunov(
     points = box.draw(key, max(samples, 256 * search))
     report = with_findings(report, box.check(points), rate is not None)
     return hunt(box, points, report) if search else report
+
+
+def _use_candidate(candidate: Callable, network: AbstractNetwork, state: PyTree) -> Any:
+    return candidate(jnp.zeros(()), state)

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -15,12 +15,14 @@ import optax
 
 from .._text import Tabular, number, point
 from ..integrate._batch import count_rows, progress_bar, take
+from ..integrate._current import current
 from ..integrate._rollout import Horizon
 from ..integrate._solvers import check_solver
 from ..networks._base import AbstractNetwork, check_network
-from ..networks._gains import gains_of
+from ..networks._gains import gains_of, with_gains
 from ..numerics._arrays import float_leaves, positive, whole
-from ..problems._problem import Problem, as_pytree
+from ..problems._problem import Problem, as_pytree, stamp_of, stamped
+from ._as_run import AsRun
 from ._gain_files import save_gains
 from ._knobs import Knobs, confine, free_knobs, log_limits, with_knobs
 from ._loss import Batch, Goal, error_curves, failure, loss_and_gradient, mean_loss
@@ -44,6 +46,7 @@ class Tuning(Tabular):
     held_out: tuple[float, float] | None
     _horizon: Horizon
     _shown: Batch
+    _as_run: AsRun | None = field(default=None)
 
     @property
     def gains(self) -> dict[str, Any]:
@@ -59,8 +62,19 @@ class Tuning(Tabular):
         t1, dt = self._horizon.t1, self._horizon.dt
         ts = np.linspace(0, t1, 120, dtype=t1.dtype)
         ts = ts if dt is None else np.unique(np.minimum(np.round(ts / dt) * dt, t1))
-        curves = lambda network: np.asarray(error_curves(network, self._horizon, self._shown, ts))
-        return ts, curves(self.initial), curves(self.network)
+        as_run = self._as_run or AsRun(self.initial, take(self._shown.starts, (0, ...)))
+        if (initial := as_run.network()) is None:
+            raise ValueError(
+                "The network's functions, or data that they read, have changed since it was tuned, "
+                "so its errors cannot be drawn. Put them back, or tune it again."
+            )
+        shown = self._shown
+        if shown.problems is not None:
+            # The members differ from the network's own problem only in their numbers.
+            like = jax.tree.structure(initial.problem)
+            shown = shown._replace(problems=like.unflatten(jax.tree.leaves(shown.problems)))
+        curves = lambda network: np.asarray(error_curves(network, self._horizon, shown, ts))
+        return ts, curves(initial), curves(with_gains(initial, gains_of(self.network)))
 
     def _layout(self) -> tuple:
         old = gains_of(self.initial)
@@ -146,6 +160,10 @@ def tune(
         horizon, effort if effort else None, None if loss is None else as_pytree(loss, "loss")
     )
     train, test = _batches(network.problem, as_starts(starts), family, holdout)
+    shown, start = take(train if test is None else test, slice(64)), take(train.starts, (0, ...))
+    given, as_run = network, AsRun(network, start)
+    network = current(network, start, (_use_loss, goal.loss), (_use_optimiser, optimizer))
+    train, test = (stamped(batch, stamp_of(network.problem)) for batch in (train, test))
 
     schedule = None if optimizer is not None else steps
     matrices = (
@@ -174,8 +192,18 @@ def tune(
         )
     score = lambda knobs: float(mean_loss(knobs, network, goal, test))
     held_out = None if test is None else (score(first), score(best))
-    shown = take(train if test is None else test, slice(64))
-    return Tuning(with_knobs(network, best), network, np.array(history), held_out, horizon, shown)
+    tuned = with_knobs(given, best)
+    return Tuning(tuned, given, np.array(history), held_out, horizon, shown, as_run)
+
+
+def _use_loss(loss: Callable, network: AbstractNetwork, state: Any) -> Any:
+    return loss(network, state)
+
+
+def _use_optimiser(own: Any, network: AbstractNetwork, state: Any) -> Any:
+    knobs, optimiser = dict(gain=(jnp.zeros(()), None)), _optimiser(own, None)
+    extra = dict(value=jnp.zeros(()), grad=knobs, value_fn=lambda knobs: knobs["gain"][0])
+    return optimiser.update(knobs, optimiser.init(knobs), knobs, **extra)
 
 
 def _optimiser(own: Any, steps: Any) -> Any:

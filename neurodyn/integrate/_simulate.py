@@ -12,13 +12,13 @@ from jaxtyping import Array, PyTree
 from ..networks._base import AbstractNetwork, check_network
 from ..numerics._arrays import (
     by_precision,
-    float_leaves,
     float_tree,
     host_floats,
     is_traced,
     positive,
     whole,
 )
+from ._current import current
 from ._flow import total
 from ._run import first_state
 from ._solvers import check_solver, is_stiff, own_solver
@@ -98,7 +98,8 @@ def simulate(
         rtol = by_precision(1e-10, None) if rtol is None else rtol
         atol = by_precision(1e-11, None) if atol is None else atol
     options = (*step_tolerances(rtol, atol), solver, whole(max_steps, "max_steps"), adjoint)
-    result = _simulate(float_leaves(network), float_tree(x0, "x0"), ts, *options)
+    x0 = float_tree(x0, "x0")
+    result = _simulate(current(network, x0), x0, ts, *options)
     raise_if_refused(network, result.status_code)
     return result
 

@@ -12,7 +12,7 @@ from jax.errors import TracerIntegerConversionError as IntegerError
 from jaxtyping import PyTree
 
 from ._flat import Flat
-from ._problem import Problem
+from ._problem import Problem, extra_arguments, functions
 
 MAX_VARIABLES = 5_000
 MAX_UNKNOWNS = 16_000
@@ -31,10 +31,9 @@ def check_size(variables: int, constraints: int = 0) -> None:
 def check_problem(problem: Problem, x: PyTree) -> None:
     """Raise if the functions cannot be traced for this x. Call it inside `jit`, to run once."""
     check_size(sum(leaf.size for leaf in jax.tree.leaves(x)))
-    extra = (0.0, *problem.args) if problem.time_varying else problem.args
-    for name in ("objective", "eq", "ineq"):
-        if (fn := getattr(problem, name)) is not None:
-            check_function(lambda x, fn=fn: fn(x, *extra), x, name, scalar=name == "objective")
+    extra = extra_arguments(problem, 0.0)
+    for name, fn in functions(problem).items():
+        check_function(lambda x, fn=fn: fn(x, *extra), x, name, scalar=name == "objective")
     flat = Flat(problem, x)
     check_size(flat.x.size, flat.m + flat.p)
 
@@ -42,7 +41,7 @@ def check_problem(problem: Problem, x: PyTree) -> None:
 def check_function(fn: Callable, x: PyTree, name: str, *, scalar: bool) -> None:
     shape = jax.tree.map(lambda leaf: str(leaf.shape), x)
     try:
-        out = jax.eval_shape(fn, x)
+        out = jax.eval_shape(lambda x: fn(x), x)  # JAX would remember `fn` as it once was.
     except BoolError as error:
         raise TypeError(
             f"{name} branches on a traced value, with `if`, `max` or `min`. "

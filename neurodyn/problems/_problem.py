@@ -1,8 +1,10 @@
 """The problem, as the user states it."""
 
+import copy
 import numbers
+import operator
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -11,6 +13,9 @@ from jaxtyping import PyTree
 
 from ..numerics._arrays import float_leaves, floats
 from ._bounds import Bounds
+from ._version import Version, version_of
+
+T = TypeVar("T")
 
 
 class Problem(eqx.Module):
@@ -35,6 +40,7 @@ class Problem(eqx.Module):
     box: Bounds
     args: tuple
     time_varying: bool = eqx.field(static=True)
+    _version: Version | None = eqx.field(static=True, repr=False)
 
     def __init__(
         self,
@@ -51,6 +57,7 @@ class Problem(eqx.Module):
         self.box = Bounds.parse(bounds)
         self.args = float_leaves(jax.tree.map(_number, args if type(args) is tuple else (args,)))
         self.time_varying = bool(time_varying)
+        self._version = None
 
     @property
     def bounds(self) -> tuple[PyTree, PyTree] | None:
@@ -63,6 +70,17 @@ class Problem(eqx.Module):
         return self.box.centre()
 
 
+def functions(problem: Problem) -> dict[str, Callable]:
+    """Those that the problem has, by name."""
+    found = {name: getattr(problem, name) for name in ("objective", "eq", "ineq")}
+    return {name: fn for name, fn in found.items() if fn is not None}
+
+
+def extra_arguments(problem: Problem, t: Any) -> tuple:
+    """What each function takes after x."""
+    return (t, *problem.args) if problem.time_varying else problem.args
+
+
 def _number(leaf: Any) -> Any:
     if isinstance(leaf, numbers.Integral) and not isinstance(leaf, bool):
         return jnp.asarray(leaf) if abs(int(leaf)) < 2**31 else floats(leaf, "args")
@@ -73,6 +91,7 @@ class _Function(eqx.Module):
     """A function as a pytree with no leaves, so that plain `jax.jit` and `vmap` accept it."""
 
     fn: Callable = eqx.field(static=True)
+    _version: Version | None = eqx.field(static=True, repr=False, default=None)
 
     def __call__(self, *args: Any) -> Any:
         return self.fn(*args)
@@ -85,7 +104,32 @@ def _traced_once(fn: _Function, *args: Any) -> Any:
 
 def call(fn: Callable, *args: Any) -> Any:
     """A solve uses each function dozens of times, and a long one is slow to trace and derive."""
-    return _traced_once(fn, *args) if isinstance(fn, _Function) else fn(*args)
+    if not isinstance(fn, _Function):
+        return fn(*args)
+    if fn._version is None:  # No entry point has looked at it, as when a network is called.
+        fn = stamped(fn, version_of(operator.call, fn, *args))
+    return _traced_once(fn, *args)
+
+
+def stamped(tree: T, version: Version | None) -> T:
+    """A copy in which every problem and function bears this version."""
+
+    def stamp(node: Any) -> Any:
+        if not isinstance(node, Problem | _Function):
+            return node
+        node = copy.copy(node)
+        parts = functions(node) if isinstance(node, Problem) else {}
+        for name, fn in parts.items():
+            object.__setattr__(node, name, stamped(fn, version))
+        object.__setattr__(node, "_version", version)
+        return node
+
+    return jax.tree.map(stamp, tree, is_leaf=lambda node: isinstance(node, Problem | _Function))
+
+
+def stamp_of(problem: Problem) -> Version:
+    assert problem._version is not None
+    return problem._version
 
 
 def as_pytree(fn: Any, name: str) -> Callable:

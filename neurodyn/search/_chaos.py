@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from ..integrate._current import current
 from ..numerics._arrays import (
     by_precision,
     floats,
@@ -121,6 +122,7 @@ def chaos_search(
     rounds = budget // orbits
     marks = np.append(np.geomspace(1, min(rounds, 200 * patience), _RECORDS - 1).round(), rounds)
     problem = Problem(objective, bounds=bounds, args=args)
+    problem = current(problem, problem.default_start())
     return _search(problem, rules, random_key(key), marks.astype(np.int32))
 
 

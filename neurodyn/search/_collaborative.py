@@ -7,10 +7,11 @@ import numpy as np
 
 from ..analysis._sweep import flatten_rows, make_settings, sweep
 from ..integrate._batch import progress_bar
+from ..integrate._current import current
 from ..integrate._simulate import raise_if_refused
 from ..integrate._status import Status
 from ..networks._base import AbstractNetwork, check_network
-from ..numerics._arrays import float_leaves, random_key, whole
+from ..numerics._arrays import random_key, whole
 from ._maps import DEFAULT_R, square_map
 from ._result import Search, search_box
 
@@ -50,7 +51,8 @@ def collaborative_search(
     """
     check_network(network)
     lower, upper, unravel = search_box(network.problem.bounds if bounds is None else bounds)
-    lower, upper, network = np.asarray(lower), np.asarray(upper), float_leaves(network)
+    network = current(network, unravel(lower))
+    lower, upper = np.asarray(lower), np.asarray(upper)
     shape, width = (whole(particles, "particles"), lower.size), upper - lower
     patience, fine = whole(patience, "patience"), make_settings(None, tol, None, None, 4_000)
     # Rounds need only tell minima apart, so they stop early. The best points are finished at the
