@@ -51,7 +51,23 @@ def test_bad_files(tmp_path):
         with pytest.raises(ValueError, match="truncated or damaged"):
             nd.Study.load(path)
     arrays = dict(np.load(FIRST))
-    header = json.loads(arrays.pop("header").tobytes()) | dict(format_version=2)
+    header = json.loads(arrays.pop("header").tobytes()) | dict(format_version=3)
     np.savez(path, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays)
     with pytest.raises(ValueError, match="Upgrade"):
         nd.Study.load(path)
+
+
+def test_format_one_says_which_verdict_it_holds(tmp_path):
+    result = nd.Study.load(FIRST.with_name("study-1-wells.npz"))
+    assert_allclose(np.abs(result.x), [[1, 0]] * 40, atol=1e-5)
+    assert np.isnan(result.to_pandas()["violation"]).all()
+    assert "40 starts come from a file of format 1" in str(result)
+    result.save(tmp_path / "again")
+    assert str(nd.Study.load(tmp_path / "again")) == str(result)
+
+
+def test_gains_of_format_one_still_load():
+    network = nd.GradientProjection(nd.Problem(lambda x: x @ x))
+    loaded = nd.load_gains(FIRST.with_name("gains-1.json"), network)
+    assert_array_equal(loaded.mu, [[2, 0.5], [0.5, 1]])
+    assert loaded.rho == 3

@@ -47,7 +47,8 @@ def write(
         save(file, header=np.frombuffer(header.encode(), np.uint8), allow_pickle=False, **arrays)
 
 
-def read(path: str | os.PathLike, kind: str, version: int) -> dict[str, Any]:
+def read(path: str | os.PathLike, kind: str, version: int) -> tuple[dict[str, Any], int]:
+    """The content, and its format's version, which may be any up to `version`."""
     with open(path, "rb") as file:
         try:
             arrays = dict(np.load(file, allow_pickle=False))
@@ -84,4 +85,4 @@ def read(path: str | os.PathLike, kind: str, version: int) -> dict[str, Any]:
             else collections.OrderedDict(pairs)
         )
 
-    return decode(header["content"])
+    return decode(header["content"]), header["format_version"]

@@ -1,6 +1,7 @@
 """The result of a study."""
 
 import os
+import warnings
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -12,6 +13,7 @@ from ..integrate._batch import join, take
 from ..integrate._status import STATUSES, Status, explain, named
 from ..networks._base import AbstractNetwork
 from . import _archive
+from ._as_run import AsRun
 from ._attractors import Attractor
 from ._portrait import Contours, Portrait, Traces, contours, trace
 from ._rates import DECAYS
@@ -21,7 +23,7 @@ from ._verdict import LyapunovReport
 if TYPE_CHECKING:
     import pandas
 
-_VERSION = 1
+_VERSION = 2
 _SHOWN = 12
 
 
@@ -39,6 +41,21 @@ class Rows(NamedTuple):
     predicted_rate: np.ndarray
     decay: np.ndarray
     attractor: np.ndarray
+    violation: np.ndarray
+
+
+def saved_rows(columns: dict[str, Any]) -> Rows:
+    """Files of format 1 have no violations."""
+    unknown: dict[str, Any] = dict(violation=np.full_like(columns["objective"], np.nan))
+    return Rows(**unknown | columns)
+
+
+def old_verdict_note(count: int) -> str:
+    return (
+        f"{count:,} starts come from a file of format 1, and were judged by the old verdict, an "
+        "earlier and looser KKT test. Their violations are unknown. Run the study afresh to judge "
+        "them by the present one."
+    )
 
 
 def _column(name: str, doc: str) -> Any:
@@ -71,11 +88,17 @@ class Study(Tabular):
     _advice: dict[str, str]
     _rows: Rows
     _portrait: Portrait | None = field(default=None)
+    _violation: float = np.nan
+    _old_verdict: int = 0
+    _as_run: AsRun | None = None
 
     starts = _column("starts", "Each start.")
     x = _column("x", "Where each start ended.")
     objective = _column("objective", "f there.")
     kkt_error = _column("kkt_error", "The KKT error there.")
+    violation = _column(
+        "violation", "The largest breach of a constraint or bound there, in your units; or NaN."
+    )
     steps = _column("steps", "How many steps each start tried.")
     time = _column("time", "The time at which each ended.")
     rate = _column("rate", "Each measured rate; NaN unless the decay is exponential.")
@@ -93,9 +116,8 @@ class Study(Tabular):
         """A table with a row for each start. Pytrees are flattened into numbered columns."""
         import pandas
 
-        names = (
-            "objective success status kind kkt_error steps time rate predicted_rate decay attractor"
-        )
+        names = "objective success status kind kkt_error steps time rate predicted_rate decay"
+        names += " attractor violation"
         columns = {}
         for prefix, rows in (("start", self.starts), ("x", self.x)):
             columns |= {f"{prefix}_{i}": column for i, column in enumerate(flatten_rows(rows).T)}
@@ -110,13 +132,17 @@ class Study(Tabular):
             advice=self._advice,
             rows=self._rows._asdict(),
             portrait=self._picture(),
+            violation=self._violation,
+            old_verdict=self._old_verdict,
         )
         _archive.write(path, "study", _VERSION, content, compress=True)
 
     @staticmethod
     def load(path: str | os.PathLike) -> "Study":
         """Read a study that `save` wrote."""
-        saved = _archive.read(path, "study", _VERSION)
+        saved, version = _archive.read(path, "study", _VERSION)
+        if version == 1:
+            saved |= dict(violation=np.nan, old_verdict=saved["count"])
         report, picture = saved.pop("lyapunov"), saved.pop("portrait")
         if picture is not None:
             plane = picture.get("contours")
@@ -128,8 +154,10 @@ class Study(Tabular):
             lyapunov=None if report is None else LyapunovReport(**report),
             network=None,
             _advice=saved.pop("advice"),
-            _rows=Rows(**saved.pop("rows")),
+            _rows=saved_rows(saved.pop("rows")),
             _portrait=picture,
+            _violation=saved.pop("violation"),
+            _old_verdict=saved.pop("old_verdict"),
             **saved,
         )
 
@@ -172,6 +200,14 @@ class Study(Tabular):
             after.append(
                 f"{len(rest):,} more attractors hold {sum(a.count for a in rest):,} starts."
             )
+        if not np.isnan(self._violation):
+            among = "newly solved" if self._old_verdict else "solved"
+            after.append(
+                f"The largest violation of a constraint or bound, among {among} starts, is "
+                f"{number(self._violation)}."
+            )
+        if self._old_verdict:
+            after.append(old_verdict_note(self._old_verdict))
         for status, count in self.statuses.items():
             if status != "solved":
                 after.append(f"{count:,} {status}: {explain(status, self._advice.get(status, ''))}")
@@ -191,8 +227,17 @@ class Study(Tabular):
 
     def _picture(self) -> Portrait | None:
         """Trajectories and contours for the plots. They are computed when first wanted."""
-        if self._portrait is None and self.network is not None:
-            self._portrait = _portrait(self.network, self._rows, len(self.attractors))
+        if self._portrait is not None or self.network is None:
+            return self._portrait
+        as_run = self._as_run or AsRun(self.network, take(self._rows.starts, (0, ...)))
+        if (network := as_run.network()) is None:
+            warnings.warn(
+                "The network's functions, or data that they read, have changed since this study "
+                "ran, so its trajectories cannot be drawn or saved. Put them back, or rerun it.",
+                stacklevel=3,
+            )
+        else:
+            self._portrait = _portrait(network, self._rows, len(self.attractors))
         return self._portrait
 
 

@@ -3,11 +3,13 @@
 from typing import Any
 
 import jax
+import numpy as np
 from jaxtyping import PyTree
 
 from ..integrate._batch import count_rows, take
-from ..numerics._arrays import random_key, whole
-from ._sweep import as_starts, width
+from ..numerics._arrays import float_type, random_key, whole
+from ._identity import digest, spread
+from ._sweep import as_starts, flatten_rows, width
 
 # Drawn starts depend on the block's size, so these never change, and ignore the hardware.
 _BLOCK_ROWS, _BLOCK_NUMBERS = 2**16, 2**22
@@ -28,7 +30,8 @@ class Source:
                 raise ValueError("starts is a function, so say how many to draw with count.")
             self.count, self._key = whole(count, "count"), random_key(key)
         self.size = _BLOCK_ROWS
-        wide = width(self._rows if self._draw is None else self._drawn(0, min(self.count, 2)))
+        some = self._rows if self._draw is None else self._drawn(0, min(self.count, 2))
+        self.example, wide = take(some, (0, ...)), width(some)
         while self.size > 1 and self.size * wide > _BLOCK_NUMBERS:
             self.size //= 2
 
@@ -45,6 +48,18 @@ class Source:
             return take(self._rows, slice(first, first + self.size))
         return self._drawn(first, min(self.size, self.count - first))
 
-    def identity(self) -> PyTree:
-        """Numbers that tell these starts from any others."""
-        return self._rows if self._draw is None else (jax.random.key_data(self._key), self.block(0))
+    def whole_or_first(self, first: PyTree) -> tuple[int, PyTree]:
+        """The count, with the starts if they were given, or else the key and the `first` block."""
+        if self._draw is None:
+            return self.count, self._rows
+        return self.count, (jax.random.key_data(self._key), first)
+
+    def identity(self, first: PyTree) -> tuple[str, np.ndarray]:
+        """A digest, and a sample of drawn starts, since those may differ by rounding."""
+        if self._draw is None:
+            return digest(self.count, self._rows), np.zeros((1, 0), float_type())
+        shapes = [leaf.shape for leaf in jax.tree.leaves(first)]
+        rows = flatten_rows(first)
+        mean = np.abs(rows).mean(0, np.float64, keepdims=True).astype(rows.dtype)
+        exact = digest(self.count, jax.random.key_data(self._key), repr(shapes))
+        return exact, np.concatenate([spread(rows), mean])

@@ -2,7 +2,6 @@
 
 import os
 import time
-from pathlib import Path
 from typing import Any
 
 import diffrax
@@ -11,7 +10,7 @@ import numpy as np
 
 from .._files import versions
 from ..integrate._batch import join, progress_bar, take
-from ..integrate._hosts import across_hosts, check_agreement
+from ..integrate._hosts import across_hosts
 from ..integrate._run import Settings
 from ..integrate._simulate import raise_if_refused
 from ..integrate._solve import advice_for
@@ -20,12 +19,16 @@ from ..networks._base import AbstractNetwork, check_network
 from ..networks._gains import gains_of
 from ..numerics._arrays import float_leaves, float_type
 from ..problems._flat import Flat
+from ._as_run import AsRun
+from ._checkpoint import Checkpoint, numbers
 from ._energy import Claim
 from ._rates import DECAYS
 from ._result import Study
 from ._source import Source
 from ._sweep import make_settings, sweep
-from ._tally import Tally, digest, network_digest
+from ._tally import Tally
+
+_MAX_STEPS = 50_000
 
 
 def study(
@@ -42,7 +45,7 @@ def study(
     keep: bool = True,
     checkpoint: str | os.PathLike | None = None,
     solver: diffrax.AbstractSolver | None = None,
-    max_steps: int = 50_000,
+    max_steps: int = _MAX_STEPS,
     progress: bool | None = None,
 ) -> Study:
     """Run a network from many starts: where they end, how fast, and whether the energy fell.
@@ -68,22 +71,19 @@ def study(
         progress: Show a bar. By default, only on a terminal.
     """
     check_network(network)
-    network, source = float_leaves(network), Source(starts, count, key)
+    source = Source(starts, count, key)
     settings = make_settings(t1, tol, rtol, atol, max_steps, solver)
-    described = _describe(network, settings) | dict(diagnostics=bool(diagnostics), keep=bool(keep))
-    tally, identity, due = Tally(bool(keep)), {}, 0.0
+    given, as_run = float_leaves(network), AsRun(network, source.example)
+    network, tally, file, due = as_run.marked, Tally(bool(keep)), None, 0.0
+    options = dict(precision=float_type().name, diagnostics=bool(diagnostics), keep=bool(keep))
     if checkpoint is not None or jax.process_count() > 1:
-        start = take(source.block(0), (0, ...))
-        identity = {
-            "problem or network": network_digest(network, start),
-            "setting": digest(repr(described)),
-            "set of starts": digest(source.count, source.identity()),
+        passed = (t1, tol, rtol, atol, None if max_steps == _MAX_STEPS else max_steps)
+        asked = {
+            name: None if value is None else number
+            for value, (name, number) in zip(passed, numbers(settings).items(), strict=True)
         }
-        if checkpoint is not None and Path(checkpoint).exists():
-            tally.resume(checkpoint, identity, network, start)
-        elif checkpoint is not None and not Path(checkpoint).resolve().parent.is_dir():
-            raise FileNotFoundError(f"Cannot write {checkpoint}: its folder does not exist.")
-        check_agreement(digest(identity, tally.done), "problem, settings, starts or checkpoint")
+        file = Checkpoint(checkpoint, network, source, settings, asked | options)
+        settings = file.open(tally)
 
     hosts, claim = jax.process_count(), Claim() if diagnostics else None
     with progress_bar(
@@ -99,21 +99,20 @@ def study(
                 raise_if_refused(network, members.status)
             tally.add(network, rows, members, float(settings.tol))
             begin, last = time.monotonic(), tally.done == source.count
-            if checkpoint is not None and jax.process_index() == 0 and (begin >= due or last):
-                tally.save(checkpoint, identity)
+            if file is not None and (begin >= due or last):
+                file.save(tally)
                 due = begin + 10 * (time.monotonic() - begin)  # Writing takes a tenth at most.
-    return _finish(network, tally, described)
+    return _finish(given, as_run, tally, _describe(given, settings) | options)
 
 
 def _describe(network: AbstractNetwork, settings: Settings) -> dict[str, Any]:
-    numbers = {name: getattr(settings, name) for name in ("t1", "tol", "rtol", "atol", "max_steps")}
-    listed = lambda values: {name: np.asarray(value).tolist() for name, value in values.items()}
+    gains = {name: np.asarray(value).tolist() for name, value in gains_of(network).items()}
     solver = None if settings.solver is None else type(settings.solver).__name__
-    what = dict(network=type(network).__name__, gains=listed(gains_of(network)))
-    return what | listed(numbers) | dict(solver=solver, precision=float_type().name)
+    return dict(network=type(network).__name__, gains=gains, **numbers(settings), solver=solver)
 
 
-def _finish(network: AbstractNetwork, tally: Tally, described: dict[str, Any]) -> Study:
+def _finish(given: AbstractNetwork, as_run: AsRun, tally: Tally, described: dict) -> Study:
+    network = as_run.marked
     order = sorted(range(len(tally.groups)), key=lambda i: -tally.groups[i].count)
     rows = join(tally.blocks)
     rows = rows._replace(attractor=np.append(np.argsort(order), -1)[rows.attractor])
@@ -136,7 +135,10 @@ def _finish(network: AbstractNetwork, tally: Tally, described: dict[str, Any]) -
         decays,
         described,
         versions(),
-        network,
+        given,
         advice,
         rows,
+        _violation=tally.violation,
+        _old_verdict=tally.old_verdict,
+        _as_run=as_run,
     )

@@ -1,28 +1,21 @@
-"""A study in progress: what has been learnt so far, and its checkpoint."""
+"""A study in progress: what has been learnt so far."""
 
-import hashlib
-import os
-import re
 from dataclasses import dataclass, field
 from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import jaxprs_in_params
 from jaxtyping import PyTree
 
 from ..integrate._batch import count_rows, join, take
 from ..integrate._run import first_state
-from ..integrate._status import STATUSES
+from ..integrate._status import STATUSES, Status
 from ..networks._base import AbstractNetwork
-from . import _archive
 from ._attractors import SAMPLE, Group, assign
 from ._member import Member
 from ._rates import DECAYS, UNMEASURED
-from ._result import Rows
+from ._result import Rows, saved_rows
 from ._verdict import LyapunovReport, with_findings
-
-_VERSION = 1
 
 
 @dataclass
@@ -35,6 +28,10 @@ class Tally:
     lyapunov: LyapunovReport = field(default_factory=LyapunovReport)
     statuses: np.ndarray = field(default_factory=lambda: np.zeros(len(STATUSES), np.int64))
     decays: np.ndarray = field(default_factory=lambda: np.zeros(len(DECAYS), np.int64))
+    violation: float = np.nan
+    """The largest among the solved starts at which it is known."""
+    old_verdict: int = 0
+    """How many of the starts were judged by the KKT test that goes with format 1."""
 
     def add(self, network: AbstractNetwork, starts: PyTree, m: Member, tol: float) -> None:
         count = count_rows(starts)
@@ -59,40 +56,31 @@ class Tally:
             predicted,
             decay,
             labels,
+            m.violation,
         )
         if self.keep or not self.done:
             self.blocks.append(rows if self.keep else join([take(rows, slice(SAMPLE))]))
         self.statuses += np.bincount(m.status, minlength=len(STATUSES))
         self.decays += np.bincount(decay, minlength=len(DECAYS))
+        solved = m.violation[m.status == Status.SOLVED]
+        self.violation = float(np.fmax.reduce(solved, initial=self.violation))
         self.done += count
 
-    def save(self, path: str | os.PathLike, identity: dict[str, str]) -> None:
+    def content(self) -> dict[str, Any]:
+        """What a checkpoint holds of it."""
         self.blocks = [join(self.blocks)]
-        content = dict(
-            identity=identity,
+        return dict(
             done=self.done,
             groups=[vars(group) for group in self.groups],
             rows=self.blocks[0]._asdict(),
             lyapunov=vars(self.lyapunov),
             statuses=self.statuses,
             decays=self.decays,
+            violation=self.violation,
+            old_verdict=self.old_verdict,
         )
-        _archive.write(path, "checkpoint", _VERSION, content)
 
-    def resume(
-        self,
-        path: str | os.PathLike,
-        identity: dict[str, str],
-        network: AbstractNetwork,
-        start: PyTree,
-    ) -> None:
-        saved = _archive.read(path, "checkpoint", _VERSION)
-        for part, digest in identity.items():
-            if saved["identity"].get(part) != digest:
-                raise ValueError(
-                    f"The checkpoint {path} is from a study with a different {part}. "
-                    "It was left as it is: delete it, or give another name."
-                )
+    def restore(self, saved: dict[str, Any], network: AbstractNetwork, start: PyTree) -> None:
         state = jax.eval_shape(lambda x0: first_state(network, x0)[0], start)
         x = jax.eval_shape(network.output, state)
         shaped = lambda like, tree: (
@@ -102,43 +90,15 @@ class Tally:
         )
         rows, report = saved["rows"], saved["lyapunov"]
         self.blocks = [
-            Rows(**rows | dict(starts=shaped(start, rows["starts"]), x=shaped(x, rows["x"])))
+            saved_rows(rows | dict(starts=shaped(start, rows["starts"]), x=shaped(x, rows["x"])))
         ]
         self.groups = [Group(**group | dict(x=shaped(x, group["x"]))) for group in saved["groups"]]
         self.lyapunov = LyapunovReport(
             **report | dict(counterexample=shaped(state, report["counterexample"]))
         )
         self.done = saved["done"]
+        self.violation = saved.get("violation", np.nan)
+        self.old_verdict = saved.get("old_verdict", 0)
         # A later release may know more statuses than the one that wrote this.
         self.statuses[: len(saved["statuses"])] = saved["statuses"]
         self.decays[: len(saved["decays"])] = saved["decays"]
-
-
-def digest(*parts: Any) -> str:
-    hasher = hashlib.sha256()
-    for leaf in jax.tree.leaves(parts):
-        array = np.asarray(leaf)
-        hasher.update(f"{array.dtype}{array.shape}".encode() + array.tobytes())
-    return hasher.hexdigest()
-
-
-def network_digest(network: AbstractNetwork, start: PyTree) -> str:
-    """From the traced program and its numbers, so that editing a function's body changes it."""
-
-    def program(t: Any, x0: PyTree) -> tuple:
-        state = first_state(network, x0)[0]
-        flat = network.judged(t, state)[0]
-        return state, network(t, state, None), flat.f(flat.x), flat.h(flat.x), flat.g(flat.x)
-
-    closed = jax.make_jaxpr(program)(0.0, start)
-    numbers: list = [closed.consts]
-
-    def collect(jaxpr: Any) -> None:
-        for eqn in jaxpr.eqns:
-            numbers.append([atom.val for atom in eqn.invars if hasattr(atom, "val")])
-            numbers.append([getattr(value, "consts", ()) for value in eqn.params.values()])
-            for inner in jaxprs_in_params(eqn.params):
-                collect(inner)
-
-    collect(closed.jaxpr)
-    return digest(re.sub(r" at (0x|\S+\.py)\S*", "", str(closed.jaxpr)), numbers)

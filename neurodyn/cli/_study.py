@@ -43,6 +43,8 @@ def run(options: argparse.Namespace) -> Result:
         **result.settings,
         starts=result.count,
         solved=result.statuses.get("solved", 0),
+        violation=result._violation,
+        old_verdict=result._old_verdict,
         statuses=result.statuses,
         decays=result.decays,
         attractors=[{f.name: getattr(a, f.name) for f in fields(a)} for a in result.attractors],

@@ -26,8 +26,12 @@ def across_hosts(fn: Callable[[PyTree], PyTree], rows: PyTree) -> PyTree:
     return take(gather(fn(take(rows, own))), slice(count))
 
 
-def check_agreement(digest: str, what: str) -> None:
-    if jax.process_count() > 1:
-        everyone = gather(np.frombuffer(digest.encode(), np.uint8)[None])
-        if (everyone != everyone[0]).any():
-            raise ValueError(f"The processes differ in their {what}. All must run the same study.")
+def check_agreement(digest: str, what: str, tables: list, agree: Callable[..., bool]) -> None:
+    """Raise on every process, unless all have this digest, and tables that `agree` in pairs."""
+    digests = gather(np.frombuffer(digest.encode(), np.uint8)[None])
+    if (digests != digests[0]).any() or not all(
+        agree(take(everyone, 0), take(everyone, host))
+        for everyone in gather(take(tables, None))
+        for host in range(1, len(digests))
+    ):
+        raise ValueError(f"The processes differ in their {what}. All must run the same study.")
