@@ -12,13 +12,14 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from .._text import Tabular, number
+from ..integrate._current import current
 from ..integrate._run import first_state, judge, position, run
 from ..integrate._solve import settling, start_for
 from ..integrate._status import STATUSES, Status
 from ..integrate._stepper import Progress, Stepper
 from ..networks._base import AbstractNetwork, check_network
 from ..networks._choice import rivals
-from ..numerics._arrays import by_precision, float_leaves, positive, whole
+from ..numerics._arrays import by_precision, positive, whole
 from ..problems._problem import Problem
 
 # The error is kept in bins of log t, from t = 1e-12, so a run of any length fits.
@@ -127,7 +128,7 @@ def compare(
 
 
 def _entry(name: str, network: AbstractNetwork, x0: PyTree, tol: Any, steps: Any) -> Entry:
-    arguments = (float_leaves(network), start_for(network.problem, x0), tol, steps)
+    arguments = (current(network, start := start_for(network.problem, x0)), start, tol, steps)
     compiled = _race.lower(*arguments).compile()  # pyright: ignore[reportFunctionMemberAccess]
     begin = time.perf_counter()
     end, x, objective, violation = jax.tree.map(np.asarray, compiled(*arguments))

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from .._text import plain
+from ..integrate._current import current
 from ..integrate._flow import Flow
 from ..integrate._run import first_state
 from ..integrate._simulate import simulate
@@ -21,7 +22,7 @@ from ..networks._feasible_projection import FeasibleProjection
 from ..networks._gradient_projection import GradientProjection
 from ..networks._newton_flow import NewtonFlow
 from ..networks._subgradient_inclusion import SubgradientInclusion
-from ..numerics._arrays import float_leaves, float_tree, positive, random_key
+from ..numerics._arrays import float_tree, positive, random_key
 from ..numerics._graph import CannotLower
 from ..problems._flat import Flat
 from ..problems._kinks import has_affine_equalities
@@ -68,7 +69,7 @@ def netlist(
         raise ValueError(f"tolerance is a share, such as 0.01 for 1%, but it is {tolerance}.")
     rng = np.random.default_rng(np.asarray(jax.random.key_data(random_key(key))))
     with jax.enable_x64(True):
-        network, t1 = float_leaves(network), float(positive(t1, "t1"))
+        network, t1 = current(network, float_tree(x0, "x0")), float(positive(t1, "t1"))
         state = first_state(network, float_tree(x0, "x0"))[0]
         forms = _suitable(network, state, t1)
         if form is not None and form not in forms:

@@ -14,7 +14,6 @@ from ..networks._base import AbstractNetwork
 from ..numerics._arrays import (
     by_precision,
     detached,
-    float_leaves,
     float_tree,
     machine_eps,
     positive,
@@ -26,6 +25,7 @@ from ..problems._kind import UNKNOWN, active_rows, curvature
 from ..problems._kinks import has_affine_equalities, has_kinks, kink_advice, rounded
 from ..problems._problem import Problem
 from ..problems._quadratic import QuadraticProgram
+from ._current import current
 from ._implicit import differentiable
 from ._rodas import Rodas4
 from ._run import Outcome, Settings, default_tol, first_state, run
@@ -76,7 +76,7 @@ def solve(
     steps = np.asarray(
         min(whole(50_000 if max_steps is None else max_steps, "max_steps"), 2**30), np.int32
     )
-    result = _solve(float_leaves(subject), x0, tol, steps, solver)
+    result = _solve(current(subject, x0), x0, tol, steps, solver)
     if isinstance(subject, AbstractNetwork):
         raise_if_refused(subject, result.status_code)
     return result
