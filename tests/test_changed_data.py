@@ -1,0 +1,279 @@
+"""A call solves the problem as it is now, and compiles nothing if that is as it was."""
+
+import functools
+import sys
+import types
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.optimize
+from numpy.testing import assert_allclose
+
+import neurodyn as nd
+from neurodyn.integrate._current import current
+from neurodyn.problems._problem import stamp_of
+
+C = 1.0
+X0, STARTS = np.zeros(2), np.array([[0.0, 0.5], [2.0, -1.0]])
+
+
+@pytest.fixture
+def set_c(monkeypatch):
+    return lambda value: monkeypatch.setattr(sys.modules[__name__], "C", value)
+
+
+@pytest.fixture
+def compiled():
+    events = []
+
+    def listen(name, seconds, **_):
+        events.extend([name] * name.endswith("backend_compile_duration"))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield events
+    jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def bowl(x, c):
+    return ((x - c) ** 2).sum()
+
+
+def f(x):
+    return bowl(x, C)
+
+
+def version(subject):
+    return stamp_of(current(nd.GradientProjection(subject), X0).problem)
+
+
+SOURCES = {
+    "global": ("c = 1.0\nf = lambda x: bowl(x, c)", "c = 7.0"),
+    "inner code": ("c = 1.0\nf = lambda x: sum(bowl(v, c) for v in x)", "c = 7.0"),
+    "large array": ("a = np.ones(10**6)\nf = lambda x: bowl(x, a[543_210])", "a[543_210] = 7"),
+    "view": ("a = np.ones((3, 3))\nv = a[::2, 1]\nf = lambda x: bowl(x, v)", "a[:] = 7"),
+    "jax array": ("c = jnp.ones(2)\nf = lambda x: bowl(x, c)", "c = 7 * c"),
+    "entry": ("d = {'k': [1.0]}\nf = lambda x: bowl(x, d['k'][0])", "d['k'][0] = 7.0"),
+    "new entry": ("d = {}\nget = d.get\nf = lambda x: bowl(x, get('k', 1))", "d['k'] = 7"),
+    "helper": ("h = lambda: 1.0\nf = lambda x: bowl(x, h())", "h = lambda: 7.0"),
+    "new code": ("f = lambda x: bowl(x, 1)", "f.__code__ = (lambda x: bowl(x, 7)).__code__"),
+    "default": ("a = np.ones(2)\nf = lambda x, c=a: bowl(x, c)", "a += 6"),
+    "keyword": ("f = lambda x, *, c=1: bowl(x, c)", "f.__kwdefaults__['c'] = 7"),
+    "cell": ("f = (lambda c: lambda x: bowl(x, c))(1)", "f.__closure__[0].cell_contents = 7"),
+    "partial": ("a = np.ones(2)\nf = functools.partial(bowl, c=a)", "a += 6"),
+    "jax partial": ("c = 1\nf = jax.tree_util.Partial(lambda k, x: bowl(x, k * c), 1.)", "c = 7"),
+    "transformed": ("c = 1\ng = jax.vmap(lambda v: v - c)\nf = lambda x: bowl(g(x), 0)", "c = 7"),
+    "object": ("class K:\n c = 1\n __call__ = lambda s, x: bowl(x, s.c)\nf = K()", "f.c = 7"),
+    "class": ("class K:\n c = 1\n __call__ = lambda s, x: bowl(x, s.c)\nf = K()", "K.c = 7"),
+    "method": ("class K:\n m = lambda s, x: bowl(x, s.c)\nk = K()\nk.c = 1\nf = k.m", "k.c = 7"),
+    "slot": (
+        "class K:\n __slots__ = ('c',)\nk = K()\nk.c = 1\nf = lambda x: bowl(x, k.c)",
+        "k.c = 7",
+    ),
+    "property": (
+        "c = 1\nclass K:\n p = property(lambda s: c)\nk = K()\nf = lambda x: bowl(x, k.p)",
+        "c = 7",
+    ),
+    "getattr": ("class K:\n c = 1\nn = 'c'\nf = lambda x: bowl(x, getattr(K, n))", "K.c = 7"),
+    "equinox": (
+        "c = 1\nclass K(eqx.Module):\n k: float\n def __call__(s, x): return bowl(x, s.k * c)\n"
+        "f = K(1.0)",
+        "c = 7",
+    ),
+    "equinox method": (
+        "c = 1\nclass K(eqx.Module):\n def m(s, x): return bowl(x, c)\nf = K().m",
+        "c = 7",
+    ),
+    "module": ("m = types.ModuleType('m')\nm.c = 1\nf = lambda x: bowl(x, m.c)", "m.c = 7"),
+    "table": ("t = pd.DataFrame({'c': [1.0]})\nf = lambda x: bowl(x, t.c[0])", "t.loc[0, 'c'] = 7"),
+    "file": ("np.save(path, 1)\nf = lambda x: bowl(x, np.load(path))", "np.save(path, 7)"),
+    "globals()": ("c = 1\nf = lambda x: bowl(x, globals()['c'])", "c = 7"),
+    "beside a count": (
+        "s = dict(n=0, c=1)\ndef f(x):\n s['n'] += 1\n return bowl(x, s['c'])",
+        "s['c'] = 7",
+    ),
+    "filled once": (
+        "s = {}\ndef f(x):\n return bowl(x, s.setdefault('c', 1))",
+        "s['c'] = 7",
+    ),
+    "derivative rule": (
+        "c = 1\nf = jax.custom_jvp(lambda x: x @ x)\n"
+        "f.defjvp(lambda p, t: (p[0] @ p[0], 2 * (p[0] - c) @ t[0]))",
+        "c = 7",
+    ),
+}
+
+
+@pytest.mark.parametrize("name", SOURCES)
+def test_whatever_a_function_reads(name, tmp_path):
+    modules = dict(np=np, jnp=jnp, jax=jax, eqx=eqx, pd=pd, functools=functools, types=types)
+    space = dict(modules, __name__="notebook", bowl=bowl, path=str(tmp_path / "c.npy"))
+    exec(SOURCES[name][0], space)
+    problem = nd.Problem(space["f"])
+    network, before = nd.GradientProjection(problem), version(problem)
+    assert version(problem) is before is version(nd.Problem(space["f"]))
+    assert_allclose(network(0.0, X0), [2, 2])  # −∇f = 2(c − x).
+    exec(SOURCES[name][1], space)
+    assert before is not version(problem) is version(nd.Problem(space["f"]))
+    assert_allclose(network(0.0, X0), [14, 14])
+
+
+def test_ordinary_functions_are_not_called_again():
+    calls, A = [], np.eye(2)
+
+    class Model:
+        def __init__(self):
+            self.data = np.loadtxt(["1 2"])
+
+        def __call__(self, x):
+            calls.append(1)
+            smooth = jax.nn.softplus(A @ x).sum() + jnp.linalg.norm(x - self.data) * np.pi
+            return smooth + jax.scipy.special.logsumexp(jax.jit(f)(x) + x)
+
+        def write(self, path):
+            open(path, "w").close()
+
+    problem = nd.Problem(Model())
+    first, _ = version(problem), calls.clear()
+    assert version(problem) is first and not calls
+
+
+ANSWERS = {
+    "solve": lambda network: nd.solve(network.problem, X0).x,
+    "solve a network": lambda network: nd.solve(network, X0).x,
+    "simulate": lambda network: nd.simulate(network, X0, [12.0]).x,
+    "study": lambda network: nd.study(network, STARTS, diagnostics=False).x,
+    "compare": lambda network: nd.compare([network], X0).entries[0].x,
+    "chaos": lambda network: nd.chaos_search(f, ([-9, -9], [9, 9])).x,
+    "swarm": lambda network: (
+        nd.collaborative_search(network, (X0, X0 + 9), particles=2, rounds=1).x
+    ),
+}
+
+
+@pytest.mark.parametrize("name", ANSWERS)
+def test_every_entry_point(name, set_c, compiled):
+    network = nd.GradientProjection(nd.Problem(f))
+    assert_allclose(ANSWERS[name](network), 1, atol=1e-4)
+    set_c(7.0)
+    assert_allclose(ANSWERS[name](network), 7, atol=1e-4)
+    compiled.clear()
+    set_c(float("7"))  # Another object, and the same number.
+    assert_allclose(ANSWERS[name](nd.GradientProjection(nd.Problem(f))), 7, atol=1e-4)
+    assert not compiled
+
+
+def test_scipy_and_netlists(set_c):
+    network = nd.GradientProjection(nd.Problem(f))
+    for c in 1.0, 7.0:
+        set_c(c)
+        assert_allclose(scipy.optimize.minimize(f, X0, method=nd.scipy_method).x, c)
+        fixed = nd.GradientProjection(nd.Problem(functools.partial(bowl, c=c)))
+        assert nd.circuit.netlist(network, X0, 1.0) == nd.circuit.netlist(fixed, X0, 1.0)
+
+
+def test_constraints_guides_and_args(set_c):
+    """The residual of the equality is its first value times the guide."""
+    rate, holder = [1.0], types.SimpleNamespace(b=0.0)
+
+    class Shift:
+        b = property(lambda self: holder.b)
+
+    problem = nd.Problem(lambda x, s: x @ x, lambda x, s: x[0] - C - s.b, args=(Shift(),))
+    network = nd.GradientProjection(problem, guide=lambda t: jnp.exp(-rate[0] * t))
+    for c, rate[0], holder.b in (1.0, 1.0, 0.0), (7.0, 1.0, 0.0), (7.0, 2.0, 0.0), (7.0, 2.0, 1.0):
+        set_c(c)
+        expected = (c + holder.b) * (1 - np.exp(-rate[0]))
+        assert_allclose(nd.simulate(network, X0, [1.0]).x[0, 0], expected, rtol=1e-7)
+
+
+class Pull(nd.AbstractNetwork):
+    gain: float = 1.0
+
+    def __call__(self, t, state, args=None):
+        return -self.gain * C * state
+
+    def lyapunov(self, t, state, equilibrium=None):
+        return state @ state
+
+
+def test_a_users_own_network(set_c, compiled):
+    network = Pull(nd.Problem(lambda x: x @ x))
+    for c in 1.0, 2.0, float("2"):
+        compiled.clear()
+        set_c(c)
+        assert_allclose(nd.simulate(network, X0 + 1, [1.0]).x, np.exp(-c), rtol=1e-7)
+    assert not compiled
+
+
+def test_a_candidate(set_c):
+    network = nd.GradientProjection(nd.Problem(lambda x: x @ x))
+    candidate = lambda t, x: C * x @ x
+    for c in 1.0, -1.0:
+        set_c(c)
+        assert nd.check_lyapunov(network, STARTS, candidate, 1.0, samples=0).holds == (c > 0)
+
+
+@pytest.mark.parametrize("family", [None, np.ones(2)])
+def test_a_loss_and_a_family(set_c, family):
+    """One Euler step of 0.25 from 0 reaches c/2."""
+    weight = [1.0]
+    network = nd.GradientProjection(nd.Problem(lambda x, k: k * f(x), args=(1.0,)))
+    options = dict(steps=1, loss=lambda _, x: weight[0] * x[0], family=family)
+    for c, weight[0] in (1.0, 1.0), (7.0, 1.0), (7.0, 3.0):
+        set_c(c)
+        tuned = nd.tune(network, X0[None], 0.25, 0.25, **options)
+        assert_allclose(tuned.history[0], weight[0] * c / 2)
+    assert jax.tree.structure(tuned.network) == jax.tree.structure(network)
+    set_c(0.0)
+    assert_allclose(tuned._curves[1][0, 1] / tuned._curves[1][0, 0], 0.5)
+
+
+def test_tracers_in_a_closure():
+    box = [1.0]
+    problem = nd.Problem(lambda x: bowl(x, box[0]))
+
+    def answer(c):
+        box[0] = c
+        return nd.solve(problem, X0).x[0]
+
+    assert_allclose(jax.jit(answer)(3.0), 3)
+    assert_allclose(jax.vmap(answer)(jnp.array([4.0, 5.0])), [4, 5])
+    assert_allclose(jax.value_and_grad(answer)(6.0), [6, 1])
+    assert_allclose(answer(7.0), 7)
+
+
+@pytest.mark.parametrize("convert", [np.asarray, jnp.asarray])
+def test_an_array_that_was_swapped_for_its_copy(convert):
+    """JAX's traces share the first array's memory, and would see what is written there."""
+    box = [first := np.ones(2)]
+    network = nd.GradientProjection(nd.Problem(lambda x: bowl(x, convert(box[0]))))
+    nd.simulate(network, X0, [12.0])
+    box[0] = first.copy()
+    nd.simulate(network, X0, [12.0])
+    first += 6
+    assert_allclose(nd.simulate(network, X0, [11.0, 12.0]).x, 1, atol=1e-6)
+
+
+def test_a_late_plot_shows_the_function_that_ran(set_c):
+    shift, data = np.zeros(2), np.zeros(2)
+    problem = nd.Problem(lambda x, data: f(x - shift - data), args=(data,))
+    result = nd.study(nd.GradientProjection(problem), STARTS, diagnostics=False)
+    set_c(7.0)
+    shift += 1
+    data += 1
+    assert_allclose(result._picture().traces.x[:, -1], 1, atol=1e-4)
+    assert_allclose(result.network(0.0, X0), [18, 18])
+
+
+def test_a_late_plot_of_a_changed_network_is_withheld(set_c, tmp_path):
+    result = nd.study(Pull(nd.Problem(lambda x: x @ x)), STARTS, diagnostics=False)
+    set_c(7.0)
+    with pytest.warns(UserWarning, match="have changed since this study ran"):
+        result.save(tmp_path / "study")
+    assert nd.Study.load(tmp_path / "study")._picture() is None
+    set_c(1.0)
+    assert result._picture() is not None
