@@ -57,6 +57,7 @@ SOURCES = {
     "view": ("a = np.ones((3, 3))\nv = a[::2, 1]\nf = lambda x: bowl(x, v)", "a[:] = 7"),
     "jax array": ("c = jnp.ones(2)\nf = lambda x: bowl(x, c)", "c = 7 * c"),
     "entry": ("d = {'k': [1.0]}\nf = lambda x: bowl(x, d['k'][0])", "d['k'][0] = 7.0"),
+    "long list": ("a = [1.0] * 999\nf = lambda x: bowl(x, a[500])", "a[500] = 7 * np.ones(2)"),
     "new entry": ("d = {}\nget = d.get\nf = lambda x: bowl(x, get('k', 1))", "d['k'] = 7"),
     "helper": ("h = lambda: 1.0\nf = lambda x: bowl(x, h())", "h = lambda: 7.0"),
     "new code": ("f = lambda x: bowl(x, 1)", "f.__code__ = (lambda x: bowl(x, 7)).__code__"),
@@ -139,6 +140,17 @@ def test_ordinary_functions_are_not_called_again():
     problem = nd.Problem(Model())
     first, _ = version(problem), calls.clear()
     assert version(problem) is first and not calls
+
+
+def test_a_function_that_cannot_be_watched_keeps_its_version():
+    def objective(x):
+        A = np.eye(2) * np.random.default_rng(0).uniform(1, 2)
+        y = jnp.linalg.solve(A, x) + jax.scipy.linalg.expm(x[0] * A)[0] + jax.nn.relu(jnp.sort(x))
+        y = jax.lax.fori_loop(0, 3, lambda i, y: y.at[0].add(x[1]), y)
+        y += jax.random.normal(jax.random.key(0), (2,))
+        return jax.lax.cond(x[0] > 0, jax.checkpoint(lambda y: y @ y), jnp.sum, y)
+
+    assert version(nd.Problem(objective)) is version(nd.Problem(objective))
 
 
 ANSWERS = {

@@ -117,6 +117,36 @@ class Contents:
         return self
 
 
+class Values:
+    """A long list of numbers or a pandas table, which is quicker to compare whole with a copy."""
+
+    def __init__(self, item: Any, equal: Callable[[Any, Any], bool]) -> None:
+        self.item, self.copy, self.equal = item, item.copy(), equal
+
+    def holds(self) -> bool:
+        try:
+            return self.equal(self.copy, self.item)
+        except (TypeError, ValueError):  # An array has taken a number's place.
+            return False
+
+    def steady_part(self) -> "Slots | Values":
+        if not isinstance(self.item, list):
+            return self
+        slots = Slots(lambda: tuple(self.item))
+        slots.held = tuple(self.copy)
+        return slots.steady_part()
+
+
+Place = Slots | Contents | Values
+
+
+def _is_table(item: Any) -> bool:
+    pandas = sys.modules.get("pandas")
+    if pandas is None or type(item) not in (pandas.DataFrame, pandas.Series):
+        return False
+    return np.dtype(object) not in list(item.dtypes if item.ndim == 2 else [item.dtype])
+
+
 def _bytes(array: np.ndarray) -> memoryview:
     return np.asarray(array).ravel("K").view(np.uint8).data
 
@@ -160,7 +190,7 @@ def _entries(mapping: Mapping) -> tuple:
 
 class _Walk:
     def __init__(self, roots: Iterable) -> None:
-        self.places: list[Slots | Contents] = []
+        self.places: list[Place] = []
         self.queue, self.seen = list(roots), {}
         # Modules and classes hold much that is never used, so only named members are followed.
         self.spaces: dict[Any, set[str]] = {}
@@ -194,6 +224,10 @@ class _Walk:
             if item.__self__ is None or isinstance(item.__self__, types.ModuleType):
                 raise _Opaque
             self.queue.append(item.__self__)
+        elif type(item) is list and len(item) > 100 and _PLAIN.issuperset(map(type, item)):
+            self.places.append(Values(item, operator.eq))
+        elif _is_table(item):
+            self.places.append(Values(item, type(item).equals))
         else:
             self.instance(item)
 
@@ -292,7 +326,7 @@ class _Walk:
         followed |= wanted
 
 
-def reach(roots: Iterable) -> list[Slots | Contents] | None:
+def reach(roots: Iterable) -> list[Place] | None:
     """Every place from which these objects can read, or None if some cannot be watched."""
     try:
         return _Walk(roots).places

@@ -18,7 +18,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun
 from jaxtyping import PyTree
 
 from ..numerics._arrays import float_type
-from ._reach import Contents, Slots, reach
+from ._reach import Contents, Place, reach
 
 _MOST_RECORDS = 1024
 
@@ -38,7 +38,7 @@ class Version:
 @dataclass
 class _Record:
     version: Version
-    places: list[Slots | Contents] | None
+    places: list[Place] | None
     """None if the functions must be traced on every call."""
     lent: set[Contents]
     """The arrays whose memory the programs that JAX keeps for this version may share."""
