@@ -27,7 +27,8 @@ class _Replay(eqx.Module):
 
 def _recorded(fn: Callable, *args: Any) -> Callable:
     closed, shapes, static = eqx.filter_make_jaxpr(lambda fn, *args: fn(*args))(fn, *args)
-    run = jaxpr_as_fun(ClosedJaxpr(closed.jaxpr, _copied(closed.consts)))
+    consts = [c if isinstance(c, jax.Array) else np.array(c) for c in closed.consts]
+    run = jaxpr_as_fun(ClosedJaxpr(closed.jaxpr, consts))
     structure = jax.tree.structure(shapes)
 
     def replay(*given: Any) -> Any:
@@ -39,8 +40,7 @@ def _recorded(fn: Callable, *args: Any) -> Callable:
 
 
 def _copied(tree: PyTree) -> PyTree:
-    mutable = lambda leaf: hasattr(leaf, "__array__") and not isinstance(leaf, jax.Array)
-    return jax.tree.map(lambda leaf: np.array(leaf) if mutable(leaf) else leaf, tree)
+    return jax.tree.map(lambda leaf: np.array(leaf) if isinstance(leaf, np.ndarray) else leaf, tree)
 
 
 class AsRun:

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..integrate._current import variables
 from ..integrate._hosts import check_agreement
-from ..integrate._run import Settings
+from ..integrate._run import Settings, first_state
 from ..networks._base import AbstractNetwork
 from . import _archive, _checkpoint_v1, _identity
 from ._result import old_verdict_note
@@ -39,7 +39,9 @@ class Checkpoint:
         asked: dict[str, Any],
     ) -> None:
         self.path, self.network, self.source, self.settings = path, network, source, settings
-        self.first = source.block(0)
+        # A function that cannot be traced gets its own message, and not that of a probe.
+        jax.eval_shape(lambda x0: first_state(network, x0), source.example)
+        self.points = _identity.start_points(network, source.block(0))
         x = variables(network, source.example)
         self.identity: dict[str, Any] = dict(
             problem=_identity.problem_facts(network.problem, x),
@@ -47,7 +49,7 @@ class Checkpoint:
             solver=_identity.fields(settings.solver, "solver"),
             asked=asked,
             used=numbers(settings),
-            starts=source.identity(self.first),
+            starts=source.identity(),
         )
 
     def open(self, tally: Tally) -> Settings:
@@ -67,7 +69,7 @@ class Checkpoint:
         if "values" not in self.identity:
             # Another function may agree with this one at every start, and differ where they end.
             ends = flatten_rows(_identity.spread(content["rows"]["x"]))
-            points = np.concatenate([_identity.start_points(self.network, self.first), ends])
+            points = np.concatenate([self.points, ends])
             self.identity |= dict(points=points, values=self._values(points)[0])
         _archive.write(self.path, "checkpoint", _VERSION, content | dict(identity=self.identity))
 
@@ -79,7 +81,7 @@ class Checkpoint:
         if version == 1:
             asked, solver = self.identity["asked"], self.settings.solver
             used = _checkpoint_v1.numbers(asked)
-            starts = self.source.whole_or_first(self.first)
+            starts = self.source.whole_or_first()
             part = _checkpoint_v1.difference(saved, self.network, asked, solver, starts)
         else:
             used, part = saved["identity"]["used"], self._difference(saved["identity"])
@@ -125,7 +127,7 @@ class Checkpoint:
 
     def _check_hosts(self, done: int) -> None:
         exact, sample = self.identity["starts"]
-        values, slack = self._values(_identity.start_points(self.network, self.first))
+        values, slack = self._values(self.points)
         tables = [(sample, 0 * sample), *((values[name], slack[name]) for name in sorted(values))]
         facts = self.identity | dict(starts=exact, shapes=[table.shape for table, _ in tables])
         check_agreement(

@@ -144,6 +144,8 @@ def _values_fit(rows: Rows, network: AbstractNetwork) -> bool:
 def _witnesses(rows: Rows) -> np.ndarray:
     """Rows that ended in good order: those at the edges, one for each attractor, and a spread."""
     orderly = [Status.SOLVED, Status.UNFINISHED, Status.STALLED, Status.INFEASIBLE]
+    # Those that ran out of steps are dear to run again, so they are a last resort.
+    orderly += [] if np.isin(rows.status, orderly).any() else [Status.MAX_STEPS]
     usable = np.flatnonzero(np.isin(rows.status, orderly) & (rows.time > 0))
     if not usable.size:
         return usable
@@ -163,7 +165,7 @@ def _paths_fit(rows: Rows, network: AbstractNetwork, settings: Settings) -> bool
     ends, rtol = flatten_rows(rows.x), float(settings.rtol)
     # A start on the edge of a basin may end on either side, and the nudge shows it.
     nudged = jax.tree.map(lambda leaf: leaf + rtol * np.abs(leaf), rows.starts)
-    budget = np.minimum(settings.max_steps, 4 * rows.steps.max() + 100).astype(np.int32)
+    budget = np.int32(min(4 * int(rows.steps.max()) + 100, 2**30))
     shared, ones = (network, replace(settings, max_steps=np.asarray(budget))), 0 * rows.time + 1
     (x, status), (rough, rough_status) = (
         map_rows(_replay, shared, (starts, rows.time, looser * ones), 8, brief=True)

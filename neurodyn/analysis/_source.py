@@ -48,16 +48,17 @@ class Source:
             return take(self._rows, slice(first, first + self.size))
         return self._drawn(first, min(self.size, self.count - first))
 
-    def whole_or_first(self, first: PyTree) -> tuple[int, PyTree]:
-        """The count, with the starts if they were given, or else the key and the `first` block."""
+    def whole_or_first(self) -> tuple[int, PyTree]:
+        """The count, with the starts if they were given, or else the key and the first block."""
         if self._draw is None:
             return self.count, self._rows
-        return self.count, (jax.random.key_data(self._key), first)
+        return self.count, (jax.random.key_data(self._key), self.block(0))
 
-    def identity(self, first: PyTree) -> tuple[str, np.ndarray]:
+    def identity(self) -> tuple[str, np.ndarray]:
         """A digest, and a sample of drawn starts, since those may differ by rounding."""
         if self._draw is None:
             return digest(self.count, self._rows), np.zeros((1, 0), float_type())
+        first = self.block(0)
         shapes = [leaf.shape for leaf in jax.tree.leaves(first)]
         rows = flatten_rows(first)
         mean = np.abs(rows).mean(0, np.float64, keepdims=True).astype(rows.dtype)
