@@ -4,7 +4,7 @@ import os
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import diffrax
 import equinox as eqx
@@ -163,7 +163,8 @@ def tune(
     shown, start = take(train if test is None else test, slice(64)), take(train.starts, (0, ...))
     given, as_run = network, AsRun(network, start)
     network = current(network, start, (_use_loss, goal.loss), (_use_optimiser, optimizer))
-    train, test = (stamped(batch, stamp_of(network.problem)) for batch in (train, test))
+    version = stamp_of(network.problem)
+    train, test = stamped(train, version), cast(Any, stamped(test, version))
 
     schedule = None if optimizer is not None else steps
     matrices = (

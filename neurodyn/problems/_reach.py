@@ -227,7 +227,7 @@ class _Walk:
         elif type(item) is list and len(item) > 100 and _PLAIN.issuperset(map(type, item)):
             self.places.append(Values(item, operator.eq))
         elif _is_table(item):
-            self.places.append(Values(item, type(item).equals))
+            self.places.append(Values(item, lambda copy, table: copy.equals(table)))
         else:
             self.instance(item)
 
