@@ -198,11 +198,6 @@ def _settle(
     return (last._replace(t=t, y=y), notes), report
 
 
-def at_cusp(report: Report, tol: Array) -> Array:
-    """Whether x is nearly feasible, and held there by constraints that all but cancel."""
-    return (report.strain > by_precision(1e4, 1e2)) & (report.feasibility < tol**0.5)
-
-
 def _diagnose(
     network: AbstractNetwork, flow: Flow, last: Progress, report: Report, tol: Array
 ) -> Array:
@@ -227,7 +222,7 @@ def _diagnose(
         ((status == Status.DIVERGED) & ~grown & (report.feasibility > tol), Status.INFEASIBLE),
         (broken & (status != Status.DIVERGED), Status.NOT_FINITE),
         (stopped & past_precision(tol, report.error), Status.LOW_PRECISION),
-        (stopped & at_cusp(report, tol), Status.DEGENERATE_CONSTRAINTS),
+        (stopped & report.cusp, Status.DEGENERATE_CONSTRAINTS),
         (((status == Status.STALLED) | still) & (report.feasibility > tol), Status.INFEASIBLE),
     ]
     for condition, result in reversed(cases):

@@ -16,7 +16,8 @@ def certificate(flat: Flat, guess: Multipliers | None, moved: Vector) -> Multipl
         guess = _fit(flat, gradient, moved)
     guess = guess._replace(ineq=jnp.maximum(guess.ineq, 0))
     # Where ∇f is zero no multiplier is needed, and there is no scale to judge one by.
-    return jax.tree.map(lambda weights: jnp.where(largest(gradient) == 0, 0, weights), guess)
+    usable = lambda weights: jnp.where((largest(gradient) > 0) & jnp.isfinite(weights), weights, 0)
+    return jax.tree.map(usable, guess)
 
 
 def _fit(flat: Flat, gradient: Vector, moved: Vector) -> Multipliers:

@@ -48,6 +48,14 @@ def _hessians(flat: Flat, report: Report) -> tuple[Array, Vector]:
     return hessians * unit[None, :, None] * unit[None, None, :], unit
 
 
+def _change_along(flat: Flat, report: Report, v: Vector, curvature: Array) -> Array:
+    """The same for the flattest direction alone, in which a ridge shortens the report's step."""
+    weights = jnp.concatenate(report.multipliers[:2])
+    slope = jax.grad(lambda x: flat.f(x) + dot(weights, flat.rows(x)))
+    further = flat.x - 3 * ratio(dot(v, slope(flat.x)), curvature) * v
+    return jnp.abs(dot(v, jax.jvp(slope, (further,), (v,))[1]) - curvature)
+
+
 def curvature(flat: Flat, report: Report) -> Curvature:
     x, (lower, upper) = flat.x, flat.bounds()
     hessians, unit = _hessians(flat, report)
@@ -76,8 +84,11 @@ def curvature(flat: Flat, report: Report) -> Curvature:
     # Near x³, x⁴ or a curve of minimisers the curvature is not zero, but it changes within a few
     # Newton steps.
     directions = dot(basis, vectors)
-    change = jnp.sum(directions * dot(later - hessian, directions), 0)
-    vanishing = real & (jnp.abs(values) > zero) & (jnp.abs(change) > jnp.abs(values) / 2)
+    change = jnp.abs(jnp.sum(directions * dot(later - hessian, directions), 0))
+    least = jnp.argmin(jnp.where(real & (jnp.abs(values) > zero), jnp.abs(values), jnp.inf))
+    along = _change_along(flat, report, directions[:, least] * unit, values[least])
+    change = jnp.where(jnp.arange(x.size) == least, jnp.fmax(change, along), change)
+    vanishing = real & (jnp.abs(values) > zero) & (change > jnp.abs(values) / 2)
     up, down = ((real & ~vanishing & (sign * values > zero)).sum() for sign in (1, -1))
 
     # A constraint that touches with no multiplier may still block the way down.

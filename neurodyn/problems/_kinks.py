@@ -41,6 +41,10 @@ def has_kinks(flat: Flat) -> bool:
     return Trait.KINKED in _traits(flat)
 
 
+def is_smooth(flat: Flat) -> bool:
+    return not _traits(flat) & (Trait.KINKED | Trait.SWITCHED | Trait.SHARP)
+
+
 def has_affine_equalities(flat: Flat) -> bool:
     """Exactly: the traced Jacobian must not read x."""
     return not reaches_output(jax.make_jaxpr(lambda x: jacobian(flat.eq, x)[1])(flat.x), [True])

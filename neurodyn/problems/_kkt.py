@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..numerics._arrays import largest, ratio
+from ..numerics._arrays import by_precision, largest, ratio
 from ..numerics._linalg import dot
 from ._certificate import certificate
 from ._expansion import Expansion
 from ._flat import Flat, Multipliers, Vector
-from ._kinks import kink_advice, rounded
+from ._kinks import is_smooth, rounded
 from ._lengths import travel
 from ._newton_step import Step, newton_step
 from ._rulers import Rulers
@@ -33,8 +33,8 @@ class Report(NamedTuple):
     """The scaled distance from each constraint, positive where it is violated."""
     pulls: Vector
     """The scaled size of each multiplier."""
-    strain: Array
-    """How many times harder the constraints push than f does. It is huge at a cusp."""
+    cusp: Array
+    """Whether x is nearly a KKT point, held by constraints whose gradients all but cancel."""
     lengths: Vector
     """What the error in each variable is a share of."""
     scale: Array
@@ -76,8 +76,11 @@ def kkt(
     error = largest(jnp.stack([residual, value, largest(_distance(e, r, step))]))
     error = jnp.where(_on_plateau(e, r, exact), 1, error)
     error = jnp.where(jnp.isfinite(e.f + jnp.sum(e.x) + r.scale + error), error, jnp.inf)
-    strain = largest(e.reactions * r.length) / r.scale
-    parts = (residual, stationarity, feasibility, multipliers, gaps, pulls, strain)
+    strained = largest(e.reactions * r.length) > by_precision(1e4, 1e2) * r.scale
+    tangent = (_multiple_root(step.left[1], e.c) & (row_pulls > 1e-3)).any()
+    tangent &= _multiple_root(step.second, step.x).any()
+    cusp = (strained | tangent) & (residual < tol**0.25)
+    parts = (residual, stationarity, feasibility, multipliers, gaps, pulls, cusp)
     return Report(error, *parts, r.length, r.scale, (step.x, step.weights))
 
 
@@ -132,7 +135,7 @@ def _bound_gaps(e: Expansion, r: Rulers) -> Vector:
 
 def _on_plateau(e: Expansion, r: Rulers, exact: Flat) -> Array:
     """Whether a smooth f is level here and not everywhere: then exp or tanh has only saturated."""
-    if kink_advice(exact, False):
+    if not is_smooth(exact):
         return jnp.array(False)
     level = r.near.level & (e.gradient == 0) & (e.slope == 0) & (e.H == 0).all(1)
     sloping = (jnp.abs(r.start.gradient) > 0) | (jnp.abs(r.elsewhere.gradient) > 0)

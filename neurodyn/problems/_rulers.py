@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..numerics._arrays import largest, machine_eps
+from ..numerics._arrays import machine_eps
 from ..numerics._linalg import dot
 from ._bounds import inside
 from ._expansion import ULPS, Expansion
@@ -62,9 +62,8 @@ class Rulers:
     def _gradient_sizes(self, e: Expansion) -> tuple[Vector, Vector]:
         length, own = self.length, jnp.abs(e.gradient)
         bending = dot(jnp.abs(e.H), length)
-        # What is left of an idle constraint's multiplier is judged beside the forces that matter.
-        shared = jnp.where(e.reactions > 0, 1e-4 * largest(own * length), 0)
-        shared = jnp.where((own == 0) & (bending == 0), self.scale, shared) / length
+        # A multiplier is known only as well as the forces that matter, even in a weak variable.
+        shared = jnp.where((e.reactions > 0) | (own + bending == 0), self.scale / length, 0)
         # Huge multipliers that cancel, or a stiff direction that the run never felt, prove nothing.
         most = jnp.minimum(1e3, self.tol**-0.5) * (own + self.scale / length)
         sized = lambda bending: jnp.minimum(e.forces + shared + bending, most)
