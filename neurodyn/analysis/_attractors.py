@@ -9,10 +9,11 @@ from jaxtyping import Array, PyTree
 from scipy.spatial import KDTree
 
 from ..integrate._batch import map_rows, take
-from ..integrate._run import first_state, judge, position, smooth_view
+from ..integrate._run import smooth_view
 from ..integrate._status import Status
 from ..networks._base import AbstractNetwork
 from ..problems._kind import KINDS, curvature
+from ..problems._kkt import unpack
 from ._member import Member
 from ._rates import DECAYS, UNMEASURED
 from ._sweep import flatten_rows
@@ -78,17 +79,16 @@ def median(values: np.ndarray) -> float:
     return float(np.median(values)) if values.size else np.nan
 
 
-def _examine(network: AbstractNetwork, tol: Array, row: tuple) -> tuple[Array, Array, Array]:
-    x0, *end = row
-    report = judge(network, *end, position(network, first_state(network, x0)[0]), tol)
-    shape = curvature(smooth_view(network, *end), report)
+def _examine(network: AbstractNetwork, row: tuple) -> tuple[Array, Array, Array]:
+    flat = smooth_view(network, *row[:2])
+    report = unpack(row[2], flat)
+    shape = curvature(flat, report)
     return shape.kind, shape.flat, report.scale
 
 
 def assign(
     groups: list[Group],
     network: AbstractNetwork,
-    starts: PyTree,
     members: Member,
     tol: float,
     sample: int | None,
@@ -112,9 +112,9 @@ def assign(
         group = groups[index]
         if group.radius == np.inf:
             inside = np.abs(members.objective[among] - group.objective) <= group.level
-            group.spread |= bool((np.abs(places[among[inside]] - group.place) > 20 * radius).any())
+            group.spread |= bool((_gaps(places[among[inside]], group.place) > 20 * radius).any())
         else:
-            inside = np.abs(places[among] - group.place).max(1) <= group.radius
+            inside = _gaps(places[among], group.place) <= group.radius
         labels[among[inside]] = index
         return among[~inside]
 
@@ -125,10 +125,8 @@ def assign(
         # With few attractors the most accurate start leads. With many, a tree saves rescanning.
         many = len(groups) > 15
         leaders = open_[:256] if many else open_[[members.error[open_].argmin()]]
-        rows = take((starts, members.t, members.state), leaders)
-        shapes = map_rows(
-            _examine, (network, np.asarray(tol, members.t.dtype)), rows, 1, brief=True
-        )
+        rows = take((members.t, members.state, members.report), leaders)
+        shapes = map_rows(_examine, (network,), rows, 1, brief=True)
         for i, kind, flat, scale in zip(leaders, *shapes, strict=True):
             if labels[i] >= 0:
                 continue
@@ -152,10 +150,15 @@ def assign(
     return labels
 
 
+def _gaps(places: np.ndarray, place: np.ndarray) -> np.ndarray:
+    # NumPy is ten times slower at reducing along short rows.
+    return np.abs(np.ascontiguousarray(places.T) - place[:, None]).max(0)
+
+
 def _apart(places: np.ndarray, radius: float) -> bool:
     """Whether flat points form a few tight clusters, as minima like x⁴ do, and not a curve."""
     for _ in range(min(16, len(places) // 4)):
-        gap = np.abs(places - places[0]).max(1)
+        gap = _gaps(places, places[0])
         if ((gap > radius) & (gap < 5 * radius)).any():
             return False
         places = places[gap > radius]

@@ -13,6 +13,7 @@ from ..integrate._status import Status
 from ..integrate._stepper import Progress, Stepper
 from ..networks._base import AbstractNetwork
 from ..numerics._arrays import by_precision, float_type, select
+from ..problems._kkt import pack
 from . import _rates
 from ._energy import Claim, Energy, Finding, needs_equilibrium
 
@@ -28,6 +29,8 @@ class Member(NamedTuple):
     error: Any
     steps: Any
     violation: Any
+    report: Any
+    """The verdict's whole report, as one vector."""
     rate: Any
     predicted_rate: Any
     decay: Any
@@ -118,5 +121,4 @@ def member(network: AbstractNetwork, settings: Settings, claim: Claim | None, x0
         rate, decay = select(ended, (jnp.nan, jnp.int8(_rates.UNMEASURED)), (rate, decay))
     x, status = network.output(end.state), end.status.astype(jnp.int8)
     common = (x, end.state, end.t, flat.f(flat.x), status, end.report.error, end.steps)
-    violation = flat.violation()
-    return Member(*common, violation, rate, predicted, decay, finding)
+    return Member(*common, flat.violation(), pack(end.report), rate, predicted, decay, finding)

@@ -5,6 +5,7 @@ import time
 from typing import Any
 
 import diffrax
+import equinox as eqx
 import jax
 import numpy as np
 
@@ -111,6 +112,12 @@ def _describe(network: AbstractNetwork, settings: Settings) -> dict[str, Any]:
     return dict(network=type(network).__name__, gains=gains, **numbers(settings), solver=solver)
 
 
+@eqx.filter_jit
+def _advice(network: AbstractNetwork, x: Any) -> tuple[str, ...]:
+    """Compiled only so that the functions are searched for kinks once, and not in every study."""
+    return advice_for(network.advice, Flat(network.problem, x), network.kink_width(0.0) is not None)
+
+
 def _finish(given: AbstractNetwork, as_run: AsRun, tally: Tally, described: dict) -> Study:
     network = as_run.marked
     order = sorted(range(len(tally.groups)), key=lambda i: -tally.groups[i].count)
@@ -121,9 +128,7 @@ def _finish(given: AbstractNetwork, as_run: AsRun, tally: Tally, described: dict
     }
     statuses, advice = counts(STATUSES, tally.statuses), {}
     if set(statuses) != {"solved"}:
-        flat = Flat(network.problem, take(rows.x, (0, ...)))
-        texts = advice_for(network.advice, flat, network.kink_width(0.0) is not None)
-        advice = dict(zip(STATUSES, texts, strict=True))
+        advice = dict(zip(STATUSES, _advice(network, take(rows.x, (0, ...))), strict=True))
     attractors = [tally.groups[i].attractor(tally.done) for i in order]
     lyapunov = tally.lyapunov if described["diagnostics"] else None
     decays = counts(DECAYS, tally.decays)

@@ -35,7 +35,7 @@ class Tally:
 
     def add(self, network: AbstractNetwork, starts: PyTree, m: Member, tol: float) -> None:
         count = count_rows(starts)
-        labels = assign(self.groups, network, starts, m, tol, None if self.keep else SAMPLE)
+        labels = assign(self.groups, network, m, tol, None if self.keep else SAMPLE)
         rate, predicted, decay = m.rate, m.predicted_rate, m.decay
         if m.finding is None:
             (rate, predicted), decay = (

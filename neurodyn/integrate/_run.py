@@ -1,5 +1,6 @@
 """One run of a network: to a given time, or until the KKT error says that it has settled."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
@@ -23,6 +24,8 @@ from ._status import RUNNING, Status, past_precision
 from ._stepper import Progress, Stepper
 
 FOREVER = 1e30
+# The verdict costs as much as several implicit steps, so it waits for this many strides.
+_LEG = 8
 
 
 class Settings(eqx.Module):
@@ -101,21 +104,27 @@ def run(
     solver = own_solver(network) if settings.solver is None else settings.solver
     explicit = isinstance(solver, diffrax.AbstractERK)
     flow = Flow(network, state, settings.scalars and explicit)
-    if flow.scalars and type(solver) is diffrax.Tsit5:
+    if settings.scalars and type(solver) is diffrax.Tsit5:
         solver = UnrolledTsit5()
     t1 = jnp.asarray(FOREVER if settings.t1 is None else settings.t1)
     stepper = Stepper(flow, solver, t1, settings.rtol, settings.atol, settings.max_steps)
     watcher: Watcher = _Unwatched() if watch is None else watch(stepper)
 
-    least = stepper.warm_strictness(settings.tol) if explicit else 1.0
+    # A watcher and a verdict look in between strides. With neither, longer ones cost less.
+    count = 1 if not explicit else 4 if watch or settings.t1 is None else 12
+    ahead = stepper.way_to_go() if explicit else None
 
     def stride(carry: tuple[Progress, Any], strictness: Any = 1.0) -> tuple[Progress, Any]:
-        strictness = jnp.maximum(strictness, least)
+        if ahead is not None:
+            # An explicit solver hovers at its tolerance, which must be under `tol` of the way come.
+            way = jnp.sqrt(jnp.maximum(ahead, stepper.distance(flow.start, carry[0].y)))
+            needed = jnp.minimum(10 / (settings.tol * way), stepper.strictest)
+            strictness = jnp.maximum(strictness, needed)
         if (width := network.kink_width(carry[0].t)) is not None:
             # A step error wider than a kink would chatter across it.
             needed = settings.rtol / jnp.maximum(width / 10, 20 * machine_eps())
             strictness = jnp.maximum(strictness, needed)
-        after = stepper.advance(carry[0], 4 if explicit else 1, strictness)
+        after = stepper.advance(carry[0], count, strictness)
         return after, watcher.update(carry[1], carry[0], after)
 
     first = stepper.start()
@@ -125,11 +134,7 @@ def run(
     carry = (first, watcher.start())
     verdict = lambda p: judge(network, p.t, flow.state(p.y), origin, settings.tol)
     if settings.t1 is None:
-        # The verdict costs as much as many explicit steps, and less than one implicit step.
-        strides = 8 if explicit else 1
-        leg = lambda carry, strict: jax.lax.fori_loop(
-            0, strides, lambda _, c: stride(c, strict), carry
-        )
+        leg = functools.partial(_explicit_leg if explicit else _implicit_leg, stride)
         (last, notes), report = _settle(
             stepper, leg, verdict, carry, settings.tol, network.kink_width
         )
@@ -138,6 +143,22 @@ def run(
         report = verdict(last)
     status = _diagnose(network, flow, last, report, settings.tol)
     return Outcome(last.t, flow.state(last.y), report, status, last.steps, watcher.finish(notes))
+
+
+def _explicit_leg(stride: Callable, carry: tuple, strictness: Array) -> tuple[tuple, Any]:
+    """The strides between two verdicts, and their work in implicit steps."""
+    return jax.lax.fori_loop(0, _LEG, lambda _, c: stride(c, strictness), carry), 1
+
+
+def _implicit_leg(stride: Callable, carry: tuple, strictness: Array) -> tuple[tuple, Any]:
+    """Near the limit each step is ten times the last, so growth in t ends a leg too."""
+
+    def going(pair: tuple) -> Array:
+        (p, _), count = pair
+        return (count == 0) | ((count < _LEG) & (p.t < 8 * carry[0].t) & (p.status == RUNNING))
+
+    advance = lambda pair: (stride(pair[0], strictness), pair[1] + 1)
+    return jax.lax.while_loop(going, advance, (carry, jnp.int32(0)))
 
 
 class _Settling(NamedTuple):
@@ -158,21 +179,23 @@ def _settle(
 ) -> tuple[tuple[Progress, Any], Report]:
     def body(s: _Settling) -> _Settling:
         # The first pass only judges the start, so that the verdict is compiled once.
-        p, notes = select(s.begun, leg(s.carry, s.strictness), s.carry)
+        (p, notes), work = select(s.begun, leg(s.carry, s.strictness), (s.carry, 1))
         report = verdict(p)
         met = s.best[2].error <= tol
         best = select(met & ~(report.error < s.best[2].error), s.best, (p.t, p.y, report))
         # A few more legs buy a wide margin, so go on for as long as they gain anything.
         ripe = met if width(p.t) is None else met & (width(p.t) < 1.01 * width(FOREVER))
-        spare = s.spare + ripe * jnp.where(report.error < s.best[2].error, 1, 30).astype(jnp.int32)
+        spare = s.spare + ripe * (work * jnp.where(report.error < s.best[2].error, 1, 30)).astype(
+            jnp.int32
+        )
         done = (report.error <= 1e-3 * tol) | (spare >= 120)
         moved = stepper.distance(s.mark[2], p.y) > 100
         headway = moved | (p.t > 2 * s.mark[0]) | (report.error < 0.9 * s.mark[1])
         mark = select(headway, (p.t, jnp.minimum(s.mark[1], report.error), p.y), s.mark)
-        idle = jnp.where(headway, 0, s.idle + 1)
+        idle = jnp.where(headway, 0, s.idle + work).astype(jnp.int32)
         # A run can hover at the step tolerance, as on a kink of the field; a finer one frees it.
-        finer = jnp.clip(stepper.rtol / (20 * machine_eps()), 1, 10 * s.strictness)
-        strictness = jnp.where(moved, 1, jnp.where(idle % 20 == 19, finer, s.strictness))
+        finer = jnp.minimum(stepper.strictest, 10 * s.strictness)
+        strictness = jnp.where(moved, 1, jnp.where(idle // 20 > s.idle // 20, finer, s.strictness))
         stalled = (p.status == Status.UNFINISHED) | ((p.status == RUNNING) & (idle > 200))
         p = p._replace(status=jnp.where(stalled, Status.STALLED, p.status).astype(jnp.int32))
         done = done | (p.status != RUNNING)

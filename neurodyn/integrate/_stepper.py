@@ -57,20 +57,19 @@ class Stepper:
         count = jnp.zeros((), jnp.int32)
         return Progress(zero, dt, y, memory, count, count, status)
 
-    def warm_strictness(self, tol: Array) -> Array:
-        """By how much to tighten the tolerance for a start that is near its limit already.
-
-        Such a run must still gain a factor of `tol`, and an explicit solver hovers at its own
-        tolerance. The change of the field over a short move says how far the limit is.
-        """
+    def way_to_go(self) -> Array:
+        """The squared distance from the start to its limit, in tolerances, for a linear field."""
         y, zero = self.flow.start, jnp.zeros((), float_type())
-        slope = self.flow.field(zero, y)
-        size = lambda v: jnp.sqrt(self._scaled(v, y, y))
-        ahead = jax.tree.map(lambda y, v: y + 10 * v / size(slope), y, slope)
-        change = size(jax.tree.map(jnp.subtract, self.flow.field(zero, ahead), slope))
-        coarse = change / (10 * size(slope) * tol)
-        finest = jnp.maximum(self.rtol / (20 * machine_eps()), 1)
-        return jnp.where(coarse > 0.3, jnp.minimum(100 * coarse, finest), 1)
+        norm = lambda v: jnp.sqrt(total(jnp.square, v))
+        slope, move = self.flow.field(zero, y), 10 * (self.atol + self.rtol * norm(y))
+        ahead = jax.tree.map(lambda y, v: y + move * v / norm(slope), y, slope)
+        change = norm(jax.tree.map(jnp.subtract, self.flow.field(zero, ahead), slope))
+        return jnp.nan_to_num((10 * norm(slope) / change) ** 2)
+
+    @property
+    def strictest(self) -> Array:
+        """The strictness that brings the tolerance down to rounding."""
+        return jnp.maximum(self.rtol / (20 * machine_eps()), 1)
 
     def distance(self, y0: Any, y1: Any) -> Array:
         """The mean square of a move, in units of the tolerance."""

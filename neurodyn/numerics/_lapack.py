@@ -83,6 +83,18 @@ def lu_solver(matrix: Matrix) -> Callable[[Array], Array]:
     )
 
 
+def solve_once(matrix: Matrix, rhs: Array) -> Array:
+    """Solve for one vector, with no derivative. Eliminating it with the matrix is quicker."""
+    n = rhs.size
+
+    def solve(augmented: Array) -> Array:
+        upper = jax.lax.linalg.lu(augmented)[0]
+        return jsl.solve_triangular(upper[:, :n], upper[:, n])
+
+    augmented = jnp.concatenate([matrix, rhs[:, None]], axis=1)
+    return _serial(solve, (n + 1) ** 3, jax.lax.stop_gradient(augmented))
+
+
 def cholesky(matrix: Matrix) -> Matrix:
     """The lower factor, which is NaN unless the matrix is positive definite. No derivative."""
     factor = lambda a: jax.lax.linalg.cholesky(a, symmetrize_input=False)

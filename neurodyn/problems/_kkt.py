@@ -7,6 +7,7 @@ and origin. docs/statuses.md gives the definition, and says what it cannot see.
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
 from ..numerics._arrays import by_precision, largest, ratio
@@ -43,6 +44,19 @@ class Report(NamedTuple):
     """The Newton step in x, and in the multipliers of the rows."""
 
 
+def pack(report: Report) -> Vector:
+    """A batch returns one array sooner than many."""
+    return ravel_pytree(report)[0]
+
+
+def unpack(vector: Vector, flat: Flat) -> Report:
+    x, one = flat.x, flat.x[0]
+    rows = jnp.zeros(flat.n_eq + flat.n_ineq, x.dtype)
+    each, multipliers = jnp.append(rows, x), Multipliers(rows[: flat.n_eq], rows[flat.n_eq :], x)
+    like = Report(one, one, one, one, multipliers, each, each, one > 0, x, one, (x, rows))
+    return ravel_pytree(like)[1](vector)
+
+
 def kkt(
     flat: Flat, guess: Multipliers | None, origin: Vector, tol: Array, epsilon: Any = None
 ) -> Report:
@@ -58,8 +72,11 @@ def kkt(
     r = Rulers(e, exact, origin, moved, tol, epsilon)
     step = newton_step(e, r.length, r.size, r.noise, tol)
 
-    stationarity = largest(_eased(_share(e.residual, r.believed), step.left[0], e.residual))
-    row_gaps = _row_gaps(e, r, step)
+    alone = jnp.abs(e.residual) > jnp.abs(jnp.diag(e.H) * step.x) / 2
+    flattening = alone & _multiple_root(ratio(step.left[0], e.residual))
+    touching = _multiple_root(ratio(step.left[1], e.c))
+    stationarity = largest(_eased(_share(e.residual, r.believed), flattening))
+    row_gaps = _row_gaps(e, r, touching)
     gaps = jnp.concatenate([row_gaps, _bound_gaps(e, r)])
     feasibility = largest(jnp.maximum(gaps, 0))
     row_pulls = largest(e.weights[:, None] * e.C / r.size[None, :], 1)
@@ -73,12 +90,11 @@ def kkt(
 
     # Huge multipliers make a tiny breach worth a lot, as at a cusp.
     value = _share(e.worth(jnp.minimum(jnp.abs(e.c), spans), slack) + r.added[0], r.scale)
-    error = largest(jnp.stack([residual, value, largest(_distance(e, r, step))]))
+    error = largest(jnp.stack([residual, value, largest(_distance(e, r, step, flattening))]))
     error = jnp.where(_on_plateau(e, r, exact), 1, error)
     error = jnp.where(jnp.isfinite(e.f + jnp.sum(e.x) + r.scale + error), error, jnp.inf)
     strained = largest(e.reactions * r.length) > by_precision(1e4, 1e2) * r.scale
-    tangent = (_multiple_root(step.left[1], e.c) & (row_pulls > 1e-3)).any()
-    tangent &= _multiple_root(step.second, step.x).any()
+    tangent = (touching & (row_pulls > 1e-3)).any()
     cusp = (strained | tangent) & (residual < tol**0.25)
     parts = (residual, stationarity, feasibility, multipliers, gaps, pulls, cusp)
     return Report(error, *parts, r.length, r.scale, (step.x, step.weights))
@@ -89,27 +105,26 @@ def _share(value: Array, size: Array) -> Array:
     return ratio(jnp.abs(value), size + jnp.abs(value))
 
 
-def _multiple_root(after: Vector, before: Vector) -> Array:
+def _multiple_root(kept: Array) -> Array:
     """A Newton step leaves (1 − 1/p)^p of a root of order p.
 
     That runs from ¼ up to, but not, the 1/e of an exponential, which has no root.
     """
-    kept = ratio(after, before)
     return (kept > 0.2) & (kept < 0.362)
 
 
-def _eased(error: Vector, after: Vector, before: Vector) -> Vector:
+def _eased(error: Vector, multiple: Array) -> Vector:
     """Ask for two thirds of the digits at a multiple root, as of x⁴: rounding hides the rest."""
-    return jnp.where(_multiple_root(after, before), error**1.5, error)
+    return jnp.where(multiple, error**1.5, error)
 
 
-def _distance(e: Expansion, r: Rulers, step: Step) -> Vector:
+def _distance(e: Expansion, r: Rulers, step: Step, flattening: Array) -> Vector:
     """The Newton step, as a share of each length."""
     # A curvature that is on its way to zero lends too long a length. This one is right for x⁴.
     quartic = jnp.sqrt(jnp.abs(step.x) * jnp.sqrt(r.scale) / jnp.sqrt(jnp.abs(jnp.diag(e.H))))
     shorter = jnp.maximum(r.moved, jnp.fmin(r.length, quartic))
-    length = jnp.where(_multiple_root(step.left[0], e.residual), shorter, r.length)
-    return _eased(_share(step.x, length), step.second, step.x)
+    length = jnp.where(flattening, shorter, r.length)
+    return _eased(_share(step.x, length), flattening | _multiple_root(step.kept))
 
 
 def _began_on(before: Vector, now: Vector) -> Array:
@@ -117,11 +132,11 @@ def _began_on(before: Vector, now: Vector) -> Array:
     return jnp.abs(before) <= 1e-3 * jnp.abs(now)
 
 
-def _row_gaps(e: Expansion, r: Rulers, step: Step) -> Vector:
+def _row_gaps(e: Expansion, r: Rulers, touching: Array) -> Vector:
     stayed = ((r.moved <= 1e-3 * r.length)[None, :] | (e.C == 0)).all(1)
     lenient = (_began_on(r.start.c, e.c) & stayed) | (~e.equal & (e.c < 0))
     spans = jnp.where(lenient, dot(jnp.abs(e.C), r.length), dot(jnp.abs(e.C), r.proven))
-    gaps = _eased(_share(e.c, r.near.rows(spans)), step.left[1], e.c)
+    gaps = _eased(_share(e.c, r.near.rows(spans)), touching)
     return jnp.where(e.equal, 1, jnp.sign(e.c)) * gaps
 
 

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..numerics._arrays import by_precision, largest, machine_eps, probe_direction
+from ..numerics._linalg import dot
 from ._expansion import ULPS, Expansion
 from ._flat import Vector
 
@@ -61,8 +62,7 @@ def work(e: Expansion, start: Start, moved: Vector, tol: Array) -> Array:
 
 def lengths(e: Expansion, moved: Vector, work: Array) -> Vector:
     """The longer of a variable's own travel and the length over which it would do `work`."""
-    coupled = jnp.sum(jnp.abs(e.H - jnp.diag(jnp.diag(e.H))) * moved[None, :], 1)
-    force = e.forces + coupled + jnp.sqrt(work) * jnp.sqrt(jnp.abs(jnp.diag(e.H)))
+    force = e.forces + dot(jnp.abs(e.H), moved) + jnp.sqrt(work) * jnp.sqrt(jnp.abs(jnp.diag(e.H)))
     lower, upper = e.flat.bounds()
     room = jnp.minimum(ordinary(e.x), jnp.where(upper > lower, upper - lower, jnp.inf))
     return jnp.maximum(jnp.clip(work / force, by_precision(1e-200, 1e-30), room), moved)

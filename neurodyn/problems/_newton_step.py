@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..numerics._arrays import by_precision, largest, ratio
-from ..numerics._lapack import lu_solver
-from ..numerics._linalg import dot, solve_general
+from ..numerics._lapack import solve_once
+from ..numerics._linalg import dot
 from ._expansion import Expansion
 from ._flat import Vector
 
@@ -15,10 +15,10 @@ from ._flat import Vector
 class Step(NamedTuple):
     x: Vector
     weights: Vector
-    second: Vector
-    """The step that would follow with the same derivatives. It is small beside a regular answer."""
     left: tuple[Vector, Vector]
-    """What the first step leaves of ∇L and of the rows, beyond their linear parts."""
+    """What the step leaves of ∇L and of the rows, beyond their linear parts."""
+    kept: Array
+    """That as a share of what there was, along the step. It is tiny beside a regular answer."""
 
 
 def newton_step(e: Expansion, length: Vector, size: Vector, noise: Vector, tol: Array) -> Step:
@@ -45,14 +45,14 @@ def newton_step(e: Expansion, length: Vector, size: Vector, noise: Vector, tol: 
     bottom = jnp.concatenate([bottom, -jnp.diag(loose + by_precision(1e-10, 1e-5))], axis=1)
     pinned = jnp.eye(n, n + e.c.size, dtype=top.dtype) * (1 - free)[:, None]
     matrix = jnp.concatenate([free[:, None] * top + pinned, bottom])
-    solve = lu_solver(matrix) if len(matrix) > 6 else lambda rhs: solve_general(matrix, rhs)
-    step = lambda slope, rows: solve(-jnp.concatenate([free * slope / size, (1 - loose) * rows]))
+    solution = solve_once(matrix, -jnp.concatenate([free * e.slope / size, (1 - loose) * off]))
 
-    first = step(e.slope, off)
-    d = first[:n] * length
+    d, weights = solution[:n] * length, solution[n:] / unit
     slope, c = e.equations(e.x + d)
     left = slope - e.slope - dot(e.H, d), c - e.c - dot(e.C, d)
-    return Step(d, first[n:] / unit, step(left[0], left[1] / spans)[:n] * length, left)
+    tight = (1 - loose) * weights
+    along = lambda slope, rows: dot(d, slope) + dot(tight, rows)
+    return Step(d, weights, left, ratio(along(*left), along(e.residual, e.c)))
 
 
 def _looseness(slack: Vector, pull: Vector) -> Vector:

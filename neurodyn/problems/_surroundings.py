@@ -19,13 +19,12 @@ class Surroundings:
         points = e.x[None] + jnp.concatenate([steps, -steps])
         slopes, rows = jax.vmap(e.equations)(points)
         steps, slopes, rows = points - e.x[None], slopes - e.slope[None], rows - e.c[None]
-        linear = dot(steps, e.H.T)
-        self._slopes = jnp.abs(slopes[::2]), linear[0]
+        self._slopes = jnp.abs(slopes[::2]), dot(e.H, steps[0])
         self._rows = jnp.abs(rows[::2]), dot(e.C, steps[0])
-        scatter = jnp.nan_to_num(jnp.abs(slopes - linear)[1::2]).max(0)
+        scatter = jnp.fmax(*(jnp.abs(slopes[i] - dot(e.H, steps[i])) for i in (1, 3)))
         # Two samples may fall short of the noise, and a jump in the gradient is no noise.
         most = ULPS * machine_eps() * dot(jnp.abs(e.H), jnp.abs(e.x))
-        self.noise = 4 * jnp.minimum(scatter, most)
+        self.noise = 4 * jnp.fmin(scatter, most)
         self.level = (slopes[::2] == 0).any(0)
 
     def slopes(self, size: Vector) -> Vector:
