@@ -103,7 +103,7 @@ class StrictGraph(Graph):
         return [new[result] for result in results]
 
     def _shown(self, needed: list[int], outputs: list[int]) -> int:
-        """The nodes whose NaN would reach an output."""
+        """The nodes whose NaN would show in an output."""
         reach: dict[int, int] = {}
         for index in needed:
             op, args, _ = self.nodes[index]
@@ -115,4 +115,9 @@ class StrictGraph(Graph):
                 stops = op in _LOGIC or op in ("times_zero", "pow", "max", "min")
                 passed = 0 if stops else _union(reach[arg] for arg in args)
             reach[index] = passed | 1 << index
-        return _union(reach[output] for output in outputs)
+        # 0/b is NaN only where b is zero or NaN, and then any other a/b is not finite either.
+        fatal = _union(self._risks[output] for output in outputs)
+        quotients = [(i, *self.nodes[i].args) for i in needed if self.nodes[i].op == "div"]
+        divisors = {b for i, a, b in quotients if fatal >> i & 1 and self.value(a) != 0}
+        implied = (1 << i for i, a, b in quotients if self.value(a) == 0 and b in divisors)
+        return _union(reach[output] for output in outputs) | _union(implied)
