@@ -80,6 +80,16 @@ def test_a_run_that_ends_short_is_not_solved(objective, x0, t1):
     assert not nd.study(network, [x0], t1, diagnostics=False, max_steps=3_000).success[0]
 
 
+def test_a_remote_start_does_not_blur_two_wells():
+    network = nd.GradientProjection(nd.Problem(lambda x: ((x[0] - 2e5) ** 2 - 0.25) ** 2))
+    runs = [
+        nd.study(network, [[0]], t1, diagnostics=False, solver=nd.Rodas4())
+        for t1 in np.geomspace(1e-4, 30, 30)
+    ]
+    assert all(abs(abs(run.x[0, 0] - 2e5) - 0.5) < 5e-3 for run in runs if run.success[0])
+    assert runs[-1].success[0]
+
+
 def test_a_runaway_is_not_solved_in_float32():
     P = np.array([[2.0, -2], [-2, 2]])
     network = nd.GradientProjection(nd.Problem(lambda x: x @ (P @ x) / 2 - x[0]))

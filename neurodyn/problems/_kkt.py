@@ -66,7 +66,7 @@ def kkt(
     `epsilon` is one, up to what the smoothing adds to each function, so that counts as error too.
     """
     exact, flat = flat, rounded(flat, epsilon)
-    moved = travel(flat.x, origin, tol)
+    moved = travel(flat, origin, tol)
     multipliers = certificate(flat, guess, moved)
     e = Expansion(flat, multipliers)
     r = Rulers(e, exact, origin, moved, tol, epsilon)
@@ -124,7 +124,10 @@ def _distance(e: Expansion, r: Rulers, step: Step, flattening: Array) -> Vector:
     quartic = jnp.sqrt(jnp.abs(step.x) * jnp.sqrt(r.scale) / jnp.sqrt(jnp.abs(jnp.diag(e.H))))
     shorter = jnp.maximum(r.moved, jnp.fmin(r.length, quartic))
     length = jnp.where(flattening, shorter, r.length)
-    return _eased(_share(step.x, length), flattening | _multiple_root(step.kept))
+    # From far enough off, two wells look like one quartic. So easing stops at the user's unit.
+    multiple = jnp.minimum(_share(step.x, length), _share(step.x, jnp.minimum(length, 1)) ** 1.5)
+    regular = _share(step.x, length / r.near.overstretch(r.size))
+    return jnp.where(flattening | _multiple_root(step.kept), multiple, regular)
 
 
 def _began_on(before: Vector, now: Vector) -> Array:

@@ -14,9 +14,9 @@ from jaxtyping import Array
 from ..numerics._arrays import by_precision, largest, machine_eps, probe_direction
 from ..numerics._linalg import dot
 from ._expansion import ULPS, Expansion
-from ._flat import Vector
+from ._flat import Flat, Vector
 
-# A far start may stretch a length to this many times max(1, |x|), and no further.
+# A far start may stretch a length to this many times max(1, |x|) or the bounds' width.
 FARTHEST = 100
 
 
@@ -29,6 +29,11 @@ class Start(NamedTuple):
     c: Vector
 
 
+def _tiny() -> float:
+    """Stands for zero, for a start of 0 at an answer of 0, and survives a few products."""
+    return by_precision(1e-200, 1e-30)
+
+
 def ordinary(x: Vector) -> Vector:
     """The length that the user's units suggest. It only ever makes the test stricter."""
     return jnp.maximum(1, jnp.abs(x))
@@ -39,8 +44,15 @@ def resolution(x: Vector, tol: Array) -> Vector:
     return jnp.minimum(ULPS * machine_eps() / tol, 1) * jnp.abs(x)
 
 
-def travel(x: Vector, start: Vector, tol: Array) -> Vector:
-    return jnp.clip(jnp.abs(x - start), resolution(x, tol), FARTHEST * ordinary(x))
+def _room(flat: Flat) -> Vector:
+    """The ordinary length, or the width of the bounds if that is less."""
+    lower, upper = flat.bounds()
+    return jnp.minimum(ordinary(flat.x), jnp.where(upper > lower, upper - lower, jnp.inf))
+
+
+def travel(flat: Flat, start: Vector, tol: Array) -> Vector:
+    way = jnp.minimum(jnp.abs(flat.x - start), FARTHEST * _room(flat))
+    return jnp.maximum(way, resolution(flat.x, tol))
 
 
 def work(e: Expansion, start: Start, moved: Vector, tol: Array) -> Array:
@@ -57,12 +69,10 @@ def work(e: Expansion, start: Start, moved: Vector, tol: Array) -> Array:
     # Smooth or not, a function is no better known than sqrt(|f| / f'') times the rounding.
     least = jnp.minimum(ULPS * machine_eps() / tol, 1) ** 2 * jnp.abs(e.f)
     gained = largest(e.gradient * moved) + jnp.minimum(bend.max(), seen)
-    return jnp.maximum(jnp.maximum(gained, rounding.max()), least + by_precision(1e-200, 1e-30))
+    return jnp.maximum(jnp.maximum(gained, rounding.max()), least + _tiny())
 
 
 def lengths(e: Expansion, moved: Vector, work: Array) -> Vector:
     """The longer of a variable's own travel and the length over which it would do `work`."""
     force = e.forces + dot(jnp.abs(e.H), moved) + jnp.sqrt(work) * jnp.sqrt(jnp.abs(jnp.diag(e.H)))
-    lower, upper = e.flat.bounds()
-    room = jnp.minimum(ordinary(e.x), jnp.where(upper > lower, upper - lower, jnp.inf))
-    return jnp.maximum(jnp.clip(work / force, by_precision(1e-200, 1e-30), room), moved)
+    return jnp.maximum(jnp.clip(work / force, _tiny(), _room(e.flat)), moved)

@@ -14,7 +14,8 @@ class Surroundings:
     """∇L and the rows on both sides of x: √tol of a length away, and a few roundings away."""
 
     def __init__(self, e: Expansion, length: Vector, tol: Array) -> None:
-        steps = jnp.stack([jnp.sqrt(tol) * length, 2 * ULPS * machine_eps() * e.x])
+        self._reach = jnp.sqrt(jnp.minimum(tol, 1))
+        steps = jnp.stack([self._reach * length, 2 * ULPS * machine_eps() * e.x])
         steps = steps * probe_direction(length.size)[None]
         points = e.x[None] + jnp.concatenate([steps, -steps])
         slopes, rows = jax.vmap(e.equations)(points)
@@ -30,6 +31,14 @@ class Surroundings:
     def slopes(self, size: Vector) -> Vector:
         """`size`, which the Hessian gave each entry of ∇L, as far as it is borne out."""
         return _borne_out(size, *self._slopes)
+
+    def overstretch(self, size: Vector) -> Vector:
+        """By how much each length is too long, if ∇L grows far faster than `size` on both sides.
+
+        That follows a remote start. The root is right for a quartic, and the cap for rounding.
+        """
+        growth = jnp.nan_to_num(jnp.min(self._slopes[0], 0) / (self._reach * size))
+        return jnp.sqrt(jnp.clip(growth, 1, 1 / self._reach**2))
 
     def rows(self, size: Vector) -> Vector:
         """The same for a size that the Jacobian gave each row."""

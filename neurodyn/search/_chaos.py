@@ -195,4 +195,5 @@ def _search(problem: Problem, rules: _Rules, key: Array, marks: Any) -> Search:
         history,
         counts * rules.orbits,
         visited.reshape(-1, shape[1]),
+        jnp.where(found, Flat(problem, x).violation(), jnp.nan),
     )

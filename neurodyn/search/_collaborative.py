@@ -59,15 +59,14 @@ def collaborative_search(
     # end.
     rough = make_settings(None, max(fine.tol, 1e-3), 1e-5, 1e-6, 4_000)
 
-    def settle(starts: np.ndarray, settings: Any) -> tuple[np.ndarray, np.ndarray]:
+    def settle(starts: np.ndarray, settings: Any) -> tuple[np.ndarray, ...]:
         rows = jax.tree.map(np.asarray, jax.vmap(unravel)(starts.astype(lower.dtype)))
         members = sweep(network, settings, None, rows)
         if not spent:
             raise_if_refused(network, members.status)
         spent.append(_EVALUATIONS_A_STEP * int(members.steps.sum()))
-        return flatten_rows(members.x), np.where(
-            members.status == Status.SOLVED, members.objective, np.inf
-        )
+        values = np.where(members.status == Status.SOLVED, members.objective, np.inf)
+        return flatten_rows(members.x), values, members.violation
 
     rng = np.random.default_rng(np.asarray(jax.random.key_data(random_key(key))))
     chaos, velocity = rng.random(shape), np.zeros(shape)
@@ -77,7 +76,7 @@ def collaborative_search(
 
     with progress_bar(whole(rounds, "rounds"), " rounds", progress) as bar:
         while len(history) < rounds and idle < patience:
-            ends, values = settle(starts, rough)
+            ends, values, _ = settle(starts, rough)
             least = values.min()
             idle = 0 if least + 1e-4 * abs(least) < own_value.min() else idle + 1
             better = values < own_value
@@ -102,7 +101,7 @@ def collaborative_search(
             starts[crowded], velocity[crowded] = (low + (high - low) * chaos)[crowded], 0
             starts = np.clip(starts, lower, upper)
 
-    own, own_value = settle(own, fine)
+    own, own_value, violations = settle(own, fine)
     found = bool(np.isfinite(own_value.min()))
     x = unravel(np.where(found, own[own_value.argmin()], np.nan).astype(lower.dtype))
     value = float(own_value.min()) if found else np.nan
@@ -114,4 +113,5 @@ def collaborative_search(
         np.maximum([*history, value], value),
         np.cumsum(spent),
         np.concatenate(visited),
+        float(violations[own_value.argmin()]) if found else np.nan,
     )

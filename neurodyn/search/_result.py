@@ -24,6 +24,7 @@ class Search(eqx.Module):
         history: The best value so far, at stages of the search.
         history_evaluations: The evaluations spent by each stage.
         visited: A sample of the points tried, flattened, in order; NaN after the search ended.
+        violation: The largest breach of a constraint or a bound at x, in the problem's own units.
     """
 
     x: PyTree
@@ -33,6 +34,7 @@ class Search(eqx.Module):
     history: Any
     history_evaluations: Any
     visited: Any
+    violation: Any = 0.0
 
     def __repr__(self) -> str:
         if is_traced(self) or np.ndim(self.objective):
@@ -40,7 +42,8 @@ class Search(eqx.Module):
         spent = f"{int(self.evaluations):,} evaluations"
         if not self.success:
             return f"No feasible point with a finite value was found in {spent}."
-        return f"Best value {float(self.objective):.10g} at {point(self.x, 10)}, after {spent}."
+        best = f"Best value {float(self.objective):.10g} at {point(self.x, 10)}, after {spent}."
+        return f"{best} The largest violation is {float(self.violation):.2g}."
 
 
 def search_box(bounds: Any, warn: bool = True) -> tuple[Array, Array, Any]:
