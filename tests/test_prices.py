@@ -98,3 +98,10 @@ def test_the_advice_works():
     assert_allclose(estimate(prices, kind="returns").mean, prices.mean())
     with pytest.raises(ValueError, match="read_returns"):
         estimate(prices, kind="prices")
+
+
+def test_a_code_for_a_gap_does_not_make_prices_returns():
+    prices = 100 * np.exp(np.random.default_rng(0).normal(0, 0.01, (40, 3)).cumsum(0))
+    prices[7] = -99.99
+    with pytest.raises(ValueError, match="read_returns"):
+        nd.portfolio.estimate(prices)

@@ -15,6 +15,9 @@ from ._grid import option
 def refuse_prices(table: pd.DataFrame) -> None:
     numeric = table.apply(_numbers_or_gaps).dropna(axis=1, how="all")
     values = numeric.to_numpy(float)
+    # A rare negative price is a code for a gap, or a freak, and does not make the rest returns.
+    high = (values >= 0.5).mean(0) >= 0.95
+    values = np.where((values < 0) & high, np.nan, values)
     # No fraction loses more than everything, so such a table is in percent.
     values = values / (100 if (values < -1).any() else 1)
     columns = [column[np.isfinite(column)] for column in values.T]
@@ -25,7 +28,7 @@ def refuse_prices(table: pd.DataFrame) -> None:
         column = numeric.iloc[:, first]
         raise ValueError(
             f"estimate needs returns, as fractions, but column {numeric.columns[first]!r} looks "
-            f"like prices: it is never negative, and runs from {column.min():g} to "
+            f"like prices: it all but never loses, and runs from {column.min():g} to "
             f"{column.max():g}. Call read_returns on the file, or .pct_change().dropna() on a "
             "table of prices with its dates as the index. From gross returns, subtract 1. If "
             f"these are returns after all, say so with {option('kind', repr('returns'))}."
