@@ -149,3 +149,53 @@ def test_the_violation_is_in_the_users_units():
     breaches = [abs(1e-3 * (x[0] - x[1])), 1e6 * (x[0] - 5), x[1] - 1, *(7 - x)]
     assert_allclose(result.violation, max(breaches))
     assert nd.solve(nd.Problem(rosenbrock, args=1.0), [0, 0]).violation == 0
+
+
+def test_a_slope_along_a_steep_kink_is_seen():
+    valley = lambda x, a, s: a * jnp.abs(x[0] - x[1] / s) + (x[0] + x[1] / s - 2) ** 2
+    for a, s in (1.0, 1.0), (1e3, 1e-6), (1e7, 1.0), (1e6, 1e-3), (1e4, 1e-6):
+        for start in 0, 9:
+            result = nd.solve(nd.Problem(valley, args=(a, s)), [start, start * s])
+            assert result.success or a > 1
+            assert not result.success or np.abs(result.x / np.array([1, s]) - 1).max() < 1e-3
+
+
+@pytest.mark.parametrize("double", [True, False])
+def test_a_moved_origin_does_not_hide_infeasibility(double):
+    objective = lambda x, origin, gap: ((x - origin) ** 2).sum()
+    rows = lambda x, origin, gap: jnp.stack([origin + 1 - x[0], x[0] - (origin + 1 - gap)])
+    with jax.enable_x64(double):
+        for origin, gap in ((1e9, 10.0), (1e6, 0.01)) if double else ((1e2, 0.01), (1e4, 1.0)):
+            problem = nd.Problem(objective, ineq=rows, args=(origin, gap))
+            assert not nd.solve(problem, [origin + 0.3, origin + 0.5]).success
+
+
+def test_a_constant_objective_excuses_no_breach():
+    disc = lambda x, s: ((x / s) ** 2).sum() - 1
+    for s in np.array([[1, 1], [1e-9, 1], [1e-8, 1e-8]]):
+        for start in [1, 2], [1, 0]:
+            result = nd.solve(nd.Problem(lambda x, s: 0 * x[0], ineq=disc, args=(s,)), s * start)
+            assert result.violation < 1e-5 if result.success else s.min() < 1
+
+
+@pytest.mark.parametrize("unit, origin", [(1, 0), (1e-9, 0), (1e-5, 0), (1, 1e4), (1, 1e6)])
+def test_a_qp_from_its_own_answer(unit, origin):
+    """Both have the answer (1, 2): the first at a vertex, and the second on one side."""
+    G, centre = np.array([[1.0, 2], [2, 1]]) / unit, np.full(2, origin)
+    linear = nd.QuadraticProgram(None, -np.ones(2) / unit, G, [5, 4] + G @ centre)
+    P, G = np.eye(2) / unit**2, np.eye(2) / unit
+    curved = nd.QuadraticProgram(P, -P @ centre - G @ [3, 2], G, [1, 7] + G @ centre)
+    for qp in linear, curved:
+        result = nd.solve(qp, origin + unit * np.array([1.0, 2]))
+        assert result.success, result
+        assert_allclose((result.x - origin) / unit, [1, 2], atol=1e-5)
+
+
+def test_a_narrow_valley_in_float32():
+    def valley(x):
+        z = x - 1000
+        return 1e4 * (z[1] - z[0] ** 2) ** 2 + (1 - z[0]) ** 2
+
+    with jax.enable_x64(False):
+        result = nd.solve(nd.Problem(valley), [1003, 1009])
+    assert not result.success or np.abs(result.x - 1001).max() < 2e-2

@@ -64,9 +64,7 @@ def run(options: argparse.Namespace) -> Result:
         result = chaos_search(
             problem.objective, bounds, key, method=method, args=problem.args, **given
         )
-    data = {
-        name: getattr(result, name)
-        for name in ["x", "objective", "success", "violation", "evaluations"]
-    }
+    names = ("x", "objective", "success", "violation", "evaluations")
+    data = {name: getattr(result, name) for name in names}
     data = dict(problem=options.problem, method=method, **data)
     return Result(repr(result), data, bool(result.success), lambda plot: plot.search(result))

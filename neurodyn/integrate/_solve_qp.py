@@ -17,7 +17,7 @@ from ._newton_path import End, Iterate, Path, System, follow
 from ._run import Outcome
 from ._status import RUNNING, Status, past_precision
 
-_ANSWER, _LEAST_BREACH, _RAY = range(3)
+_ANSWER, _POLISH, _LEAST_BREACH, _RAY = range(4)
 
 
 class _Stage(NamedTuple):
@@ -51,10 +51,11 @@ def _unscale(flat: Flat, scales: Scales, y: Iterate) -> tuple[Vector, Multiplier
 
 
 def solve_qp(qp: QuadraticProgram, x0: Vector, tol: Array, max_steps: Array) -> Outcome:
-    """Up to three QPs of one shape, so that the path is compiled once.
+    """Up to four QPs of one shape, so that the path is compiled once.
 
-    The first is the user's. If it fails, the second finds the least breach of the constraints. If
-    that is zero, the third looks for a feasible ray along which the objective falls.
+    The first is the user's. If it nearly passes, it is followed again, as far as rounding allows.
+    If that fails, the next finds the least breach of the constraints. If that is zero, the last
+    looks for a feasible ray along which the objective falls.
     """
     flat = Flat(qp, x0)
     system, picked, scales = scaled_system(flat, qp)
@@ -70,25 +71,29 @@ def solve_qp(qp: QuadraticProgram, x0: Vector, tol: Array, max_steps: Array) -> 
         return (end.error < tol) & flat_along & (largest(d) > tol**0.5 * largest(system.q))
 
     def stage(s: _Stage) -> _Stage:
-        chosen = select(s.number == _ANSWER, system, select(s.number == _RAY, ray, springs))
-        start = jnp.where(s.number == _ANSWER, x0 / scales.x, 0)
-        budget = jnp.where(s.number == _ANSWER, max_steps, 100)
-        end = follow(Path(chosen, picked), start, 1 / scales.x, target, budget)
+        first, polish = s.number == _ANSWER, s.number == _POLISH
+        own = first | polish
+        chosen = select(own, system, select(s.number == _RAY, ray, springs))
+        start = jnp.where(own, x0 / scales.x, 0)
+        budget = jnp.where(own, max_steps - s.steps, 100)
+        unit = jnp.minimum(1 / scales.x, jnp.where(polish, largest(s.x / scales.x), jnp.inf))
+        end = follow(Path(chosen, picked), start, unit, jnp.where(polish, 0, target), budget)
         x, weights = _unscale(flat, scales, end.best)
         report = judge(x, weights)
-        first = s.number == _ANSWER
         infeasible = (s.number == _LEAST_BREACH) & (end.error < tol) & (report.feasibility > tol)
         cases = {
-            Status.SOLVED: first & (report.error <= tol),
+            Status.SOLVED: own & (report.error <= tol),
             Status.MAX_STEPS: first & (end.steps >= max_steps),
             Status.LOW_PRECISION: first & past_precision(tol, report.error) & (end.error < 1e-4),
             Status.INFEASIBLE: infeasible,
             Status.UNBOUNDED: (s.number == _RAY) & descends(end),
-            Status.STALLED: (s.number == _RAY) | (~first & (report.feasibility > tol)),
+            Status.STALLED: (s.number == _RAY) | (~own & (report.feasibility > tol)),
         }
         status = jnp.select(list(cases.values()), list(cases), RUNNING).astype(jnp.int32)
-        x, report, time = select(first | infeasible, (x, report, end.time), (s.x, s.report, s.time))
-        return _Stage(s.number + 1, status, x, report, s.steps + end.steps, time)
+        better = first | infeasible | (polish & (report.error < s.report.error))
+        x, report, time = select(better, (x, report, end.time), (s.x, s.report, s.time))
+        following = jnp.where(first & (end.error > tol), _LEAST_BREACH, s.number + 1)
+        return _Stage(following, status, x, report, s.steps + end.steps, time)
 
     cases = {
         Status.BAD_START: ~jnp.isfinite(x0).all(),

@@ -20,6 +20,9 @@ from ._lengths import travel
 from ._newton_step import Step, newton_step
 from ._rulers import Rulers
 
+# A multiple root, as of x⁴, need have only two thirds of the digits: rounding hides the rest.
+_EASING = 1.5
+
 
 class Report(NamedTuple):
     """`gaps` and `pulls` have one entry for each equality, each inequality and each variable."""
@@ -74,9 +77,9 @@ def kkt(
 
     alone = jnp.abs(e.residual) > jnp.abs(jnp.diag(e.H) * step.x) / 2
     flattening = alone & _multiple_root(ratio(step.left[0], e.residual))
-    touching = _multiple_root(ratio(step.left[1], e.c))
-    stationarity = largest(_eased(_share(e.residual, r.believed), flattening))
-    row_gaps = _row_gaps(e, r, touching)
+    imbalance = _share(e.residual, r.believed)
+    stationarity = largest(jnp.where(flattening, imbalance**_EASING, imbalance))
+    row_gaps = _row_gaps(e, r)
     gaps = jnp.concatenate([row_gaps, _bound_gaps(e, r)])
     feasibility = largest(jnp.maximum(gaps, 0))
     row_pulls = largest(e.weights[:, None] * e.C / r.size[None, :], 1)
@@ -94,7 +97,7 @@ def kkt(
     error = jnp.where(_on_plateau(e, r, exact), 1, error)
     error = jnp.where(jnp.isfinite(e.f + jnp.sum(e.x) + r.scale + error), error, jnp.inf)
     strained = largest(e.reactions * r.length) > by_precision(1e4, 1e2) * r.scale
-    tangent = (touching & (row_pulls > 1e-3)).any()
+    tangent = (_multiple_root(ratio(step.left[1], e.c)) & (row_pulls > 1e-3)).any()
     cusp = (strained | tangent) & (residual < tol**0.25)
     parts = (residual, stationarity, feasibility, multipliers, gaps, pulls, cusp)
     return Report(error, *parts, r.length, r.scale, (step.x, step.weights))
@@ -113,11 +116,6 @@ def _multiple_root(kept: Array) -> Array:
     return (kept > 0.2) & (kept < 0.362)
 
 
-def _eased(error: Vector, multiple: Array) -> Vector:
-    """Ask for two thirds of the digits at a multiple root, as of x⁴: rounding hides the rest."""
-    return jnp.where(multiple, error**1.5, error)
-
-
 def _distance(e: Expansion, r: Rulers, step: Step, flattening: Array) -> Vector:
     """The Newton step, as a share of each length."""
     # A curvature that is on its way to zero lends too long a length. This one is right for x⁴.
@@ -125,29 +123,24 @@ def _distance(e: Expansion, r: Rulers, step: Step, flattening: Array) -> Vector:
     shorter = jnp.maximum(r.moved, jnp.fmin(r.length, quartic))
     length = jnp.where(flattening, shorter, r.length)
     # From far enough off, two wells look like one quartic. So easing stops at the user's unit.
-    multiple = jnp.minimum(_share(step.x, length), _share(step.x, jnp.minimum(length, 1)) ** 1.5)
+    eased = _share(step.x, jnp.minimum(length, 1)) ** _EASING
     regular = _share(step.x, length / r.near.overstretch(r.size))
-    return jnp.where(flattening | _multiple_root(step.kept), multiple, regular)
+    return jnp.where(flattening | _multiple_root(step.kept), jnp.minimum(eased, regular), regular)
 
 
-def _began_on(before: Vector, now: Vector) -> Array:
-    """A start that lay on a constraint leaves no progress by which to judge a breach of it."""
-    return jnp.abs(before) <= 1e-3 * jnp.abs(now)
-
-
-def _row_gaps(e: Expansion, r: Rulers, touching: Array) -> Vector:
-    stayed = ((r.moved <= 1e-3 * r.length)[None, :] | (e.C == 0)).all(1)
-    lenient = (_began_on(r.start.c, e.c) & stayed) | (~e.equal & (e.c < 0))
+def _row_gaps(e: Expansion, r: Rulers) -> Vector:
+    # A start that lay on a constraint, and stayed, leaves no progress by which to judge a breach.
+    stayed = ((r.felt & (r.moved <= 1e-3 * r.length))[None, :] | (e.C == 0)).all(1)
+    lenient = ((jnp.abs(r.start.c) <= e.row_noise) & stayed) | (~e.equal & (e.c < 0))
     spans = jnp.where(lenient, dot(jnp.abs(e.C), r.length), dot(jnp.abs(e.C), r.proven))
-    gaps = _eased(_share(e.c, r.near.rows(spans)), touching)
-    return jnp.where(e.equal, 1, jnp.sign(e.c)) * gaps
+    return jnp.where(e.equal, 1, jnp.sign(e.c)) * _share(e.c, r.near.rows(spans))
 
 
 def _bound_gaps(e: Expansion, r: Rulers) -> Vector:
     lower, upper = e.flat.bounds()
     outside = lambda x: jnp.maximum(lower - x, x - upper)
     now = jnp.maximum(outside(e.x), -r.length)
-    lenient = _began_on(outside(r.start.x), now) | (now < 0)
+    lenient = ((outside(r.start.x) == 0) & r.felt) | (now < 0)
     return jnp.sign(now) * _share(now, jnp.where(lenient, r.length, r.proven))
 
 

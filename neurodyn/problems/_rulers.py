@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..numerics._arrays import machine_eps
+from ..numerics._arrays import by_precision, machine_eps
 from ..numerics._linalg import dot
 from ._bounds import inside
 from ._expansion import ULPS, Expansion
@@ -26,6 +26,7 @@ class Rulers:
         added: What smoothing adds to f, and to each row.
         scale: How much f changes over the lengths.
         length: One for each variable.
+        felt: Which variables f or a multiplier acts on at all.
         proven: The part of each length that the variable's own travel or forces vouch for.
         size: A typical value of each entry of ∇L, by the derivatives.
         believed: The same, as far as the surroundings bear it out.
@@ -39,25 +40,39 @@ class Rulers:
         self.start, self.elsewhere = _far_points(e.flat, origin)
         self.added = _smoothing(exact, epsilon)
 
-        scale = work(e, self.start, moved, tol)
-        bias = self.added[0] + dot(jnp.abs(e.weights), self.added[1])
-        gap = e.worth(e.c, e.slack(e.x)) + bias
-        base = lengths(e, moved, jnp.maximum(scale, bias))
-        reach, steady = held(e, exact, self.start, base, gap, tol, needed=gap > 0.1 * tol * scale)
-        self.scale = jnp.maximum(scale, steady)
+        self.scale, reach = work(e, self.start, moved, tol), 0
+        if epsilon is not None or e.c.size or exact.problem.bounds is not None:
+            reach, steady = self._held(e, exact)
+            self.scale = jnp.maximum(self.scale, steady)
         self.length = lengths(e, moved, self.scale)
         # A variable that f hardly feels borrows a huge length, which must not excuse a breach.
+        self.felt = e.forces + jnp.abs(jnp.diag(e.H)) > 0
         own = jnp.maximum(jnp.maximum(moved / jnp.cbrt(tol), reach), 100 * machine_eps() / tol)
-        self.proven = jnp.minimum(self.length, own)
+        self.proven = jnp.where(self.felt, jnp.minimum(self.length, own), moved)
 
         self.near = Surroundings(e, self.length, tol)
         self.size, self.believed = self._gradient_sizes(e)
-        terms = self.size + ULPS * jnp.minimum(e.forces, self.size)
-        self.noise = self.near.noise + 2 * machine_eps() * terms
-        if epsilon is not None:
-            # A rounded kink leaves a faint slope on its flat side.
-            faint = jnp.abs(e.gradient - jax.grad(exact.f)(e.x))
-            self.noise += jnp.fmin(faint, 1e3 * self.added[0] / self.length)
+        # The first term stands for cancelling that cannot be seen; float32 can spare little.
+        terms = by_precision(2, 0.02) * self.size + 2 * ULPS * jnp.minimum(e.forces, self.size)
+        rest = self.near.noise if epsilon is None else self._faint_slope(e, exact)
+        self.noise = machine_eps() * terms + rest
+
+    def _held(self, e: Expansion, exact: Flat) -> tuple[Vector, Array]:
+        bias = self.added[0] + dot(jnp.abs(e.weights), self.added[1])
+        gap = e.worth(e.c, e.slack(e.x)) + bias
+        base = lengths(e, self.moved, jnp.maximum(self.scale, bias))
+        needed = gap + dot(jnp.abs(e.residual), base) > 0.1 * self.tol * self.scale
+        return held(e, exact, self.start, base, gap, self.tol, needed)
+
+    def _faint_slope(self, e: Expansion, exact: Flat) -> Vector:
+        """What a rounded kink leaves on its flat sides.
+
+        The noise inside a kink is left out. It lies across the kink, where the curvature is huge,
+        and would hide a slope along it.
+        """
+        faint = jnp.abs(e.gradient - jax.grad(exact.f)(e.x))
+        most = jnp.minimum(1e3 * self.added[0], self.tol * self.scale)
+        return jnp.where(faint * self.length <= most, faint, 0)
 
     def _gradient_sizes(self, e: Expansion) -> tuple[Vector, Vector]:
         length, own = self.length, jnp.abs(e.gradient)

@@ -22,8 +22,8 @@ class Surroundings:
         steps, slopes, rows = points - e.x[None], slopes - e.slope[None], rows - e.c[None]
         self._slopes = jnp.abs(slopes[::2]), dot(e.H, steps[0])
         self._rows = jnp.abs(rows[::2]), dot(e.C, steps[0])
-        scatter = jnp.fmax(*(jnp.abs(slopes[i] - dot(e.H, steps[i])) for i in (1, 3)))
-        # Two samples may fall short of the noise, and a jump in the gradient is no noise.
+        # Across both sides, so that a bend is not taken for noise. Nor is a jump in the gradient.
+        scatter = jnp.abs(slopes[1] - slopes[3] - dot(e.H, steps[1] - steps[3]))
         most = ULPS * machine_eps() * dot(jnp.abs(e.H), jnp.abs(e.x))
         self.noise = 4 * jnp.fmin(scatter, most)
         self.level = (slopes[::2] == 0).any(0)

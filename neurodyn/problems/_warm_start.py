@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..numerics._arrays import probe_direction
+from ..numerics._arrays import probe_direction, select
 from ..numerics._linalg import dot
 from ._expansion import Expansion
 from ._flat import Flat, Vector
@@ -29,7 +29,8 @@ class _Rung(NamedTuple):
     apex: Array
     """Which forces were the same on rungs 0 and 1."""
     reach: Vector
-    work: Vector
+    """Infinite for a force that never changed."""
+    force: Vector
 
 
 def held(
@@ -46,14 +47,13 @@ def held(
     # Meeting a constraint that was clear of the start marks a length too.
     clear = ~e.equal & (start.c < -dot(jnp.abs(e.C), first))
     room = jnp.stack([start.x - lower, upper - start.x])
-    # On a cone with the start at its apex there is no length at all, and the user's unit serves.
     at_apex = e.worth(start.c, e.slack(start.x)) <= tol * gap
 
     def climb(r: _Rung) -> _Rung:
         step = jnp.where(r.number == 0, 10 * tol * first, r.step)
         points = jnp.stack([start.x + step, start.x - step])
         slopes, rows = jax.vmap(lambda x: (lagrangian(x), exact.rows(x)))(points)
-        force = jnp.sum(jnp.abs(r.slopes), 0) / 2 + e.reactions
+        force = jnp.sum(jnp.abs(r.slopes), 0) / 2 + jnp.abs(e.gradient)
         steady = jnp.sum(jnp.abs(slopes - r.slopes), 0) < force
         met = (clear[None] & (rows > 0)).any() | ((room > first[None]) & (room < step[None])).any()
         apex = jnp.where(r.number == 1, steady, r.apex)
@@ -62,13 +62,22 @@ def held(
         # A force counts once it has been steady from one rung to the next.
         counts = (r.number > 2) & (step > 0) & (changed | (beyond & apex & at_apex))
         counts &= jnp.isfinite(force)
-        reach = jnp.where(counts, jnp.minimum(step / 3, ordinary(e.x)), r.reach)
+        reach = jnp.where(changed, jnp.minimum(step / 3, ordinary(e.x)), jnp.inf)
+        reach, force = select(counts, (reach, force), (r.reach, r.force))
         after = jnp.where(changed | beyond, 0, jnp.where(r.number == 0, 1, 10) * r.step)
-        work = jnp.where(counts, force * reach, r.work)
-        return _Rung(r.number + 1, after, slopes, apex, reach, work)
+        return _Rung(r.number + 1, after, slopes, apex, reach, force)
 
     going = lambda r: needed & (r.number < _RUNGS) & (r.step > 0).any()
     zero = jnp.zeros_like(first)
     rung = _Rung(jnp.int32(0), first, jnp.stack([zero, zero]), first < 0, zero, zero)
     top = jax.lax.while_loop(going, climb, rung)
-    return jnp.where(top.work > 1e-3 * top.work.max(), top.reach, 0), top.work.max()
+    reach = _without_infinity(top.reach, start.x)
+    work = top.force * reach
+    return jnp.where(work > 1e-3 * work.max(), reach, 0), work.max()
+
+
+def _without_infinity(reach: Vector, apex: Vector) -> Vector:
+    """A cone has no length. A share of where its apex lies serves, or else the user's unit."""
+    endless, placed = reach == jnp.inf, apex != 0
+    unit = jnp.where(((reach > 0) & (placed | ~endless)).any(), 0, 1)
+    return jnp.where(endless, jnp.where(placed, jnp.minimum(0.03 * jnp.abs(apex), 1), unit), reach)
