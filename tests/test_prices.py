@@ -104,4 +104,4 @@ def test_a_code_for_a_gap_does_not_make_prices_returns():
     prices = 100 * np.exp(np.random.default_rng(0).normal(0, 0.01, (40, 3)).cumsum(0))
     prices[7] = -99.99
     with pytest.raises(ValueError, match="read_returns"):
-        nd.portfolio.estimate(prices)
+        estimate(prices)
