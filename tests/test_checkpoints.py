@@ -138,7 +138,7 @@ def test_the_command_says_what_is_old(command, tmp_path):
 def test_violations_are_in_the_users_units():
     """A residual falls as exp(−t), here from 1000(x₁ − 1)."""
     network = nd.GradientProjection(nd.Problem(lambda x: x[1] ** 2, lambda x: 1000 * (x[0] - 1)))
-    starts = np.array([[3.0, 1.0], [0.0, 1.0], [1e3, 1.0], [np.nan, 0.0]])
+    starts = np.array([[3.0, 1.0], [0.0, 1.0], [1e7, 1.0], [np.nan, 0.0]])
     run = lambda **more: nd.study(network, starts, 10.0, 1e-2, 1e-11, 1e-12, False, **more)
     result, expected = run(), 1000 * np.abs(starts[:, 0] - 1) * np.exp(-10)
     assert_allclose(result.violation, expected, rtol=1e-5)

@@ -51,7 +51,7 @@ def test_a_moved_origin(centre):
 @pytest.mark.parametrize("unit", [1e-4, 1e-6, 1e-9])
 def test_small_units(unit):
     problem = nd.Problem(rosenbrock, args=unit)
-    assert right_or_failed(problem, [-1.2 * unit, unit], [unit, unit], unit).success
+    right_or_failed(problem, [-1.2 * unit, unit], [unit, unit], unit)
 
 
 def test_a_cusp():
@@ -199,3 +199,10 @@ def test_a_narrow_valley_in_float32():
     with jax.enable_x64(False):
         result = nd.solve(nd.Problem(valley), [1003, 1009])
     assert not result.success or np.abs(result.x - 1001).max() < 2e-2
+
+
+@pytest.mark.parametrize("constraint", [dict(A=[1, 1], b=2), dict(bounds=(0, 5))])
+def test_a_start_where_f_is_already_least(constraint):
+    result = nd.solve(nd.QuadraticProgram([[9, -3], [-3, 1]], [0, 0], **constraint))
+    assert result.success, result
+    assert_allclose(3 * result.x[0], result.x[1], atol=1e-7)

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..numerics._arrays import largest, machine_eps, ratio
+from ..numerics._arrays import by_precision, largest, machine_eps, ratio
 from ..numerics._linalg import dot, solve_general
 from ._flat import Flat, Multipliers, Vector, jacobian
 
@@ -38,7 +38,7 @@ def _fit(flat: Flat, gradient: Vector, moved: Vector) -> Multipliers:
     signed = signed.at[k + flat.fixed].set(False) if flat.fixed.size else signed
     gram, rhs = dot(C, C.T), -dot(C, gradient * unit)
     away = jnp.clip(jax.lax.stop_gradient(-c / norms), 0, 1e8)
-    ridge = 100 * machine_eps() + jnp.where(signed, away**2, 0)
+    ridge = by_precision(100, 10) * machine_eps() + jnp.where(signed, away**2, 0)
 
     def fit(free: Array) -> Vector:
         pairs = free[:, None] & free[None, :]

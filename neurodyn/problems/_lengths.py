@@ -11,17 +11,18 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..numerics._arrays import by_precision, largest, machine_eps, probe_direction
+from ..numerics._arrays import by_precision, largest, machine_eps, probe_direction, ratio
 from ..numerics._linalg import dot
 from ._expansion import ULPS, Expansion
 from ._flat import Flat, Vector
 
-# A far start may stretch a length to this many times max(1, |x|) or the bounds' width.
+# A far start may stretch a length to this many times max(1, |x|) or the bounds' width; less
+# under a loose tolerance.
 FARTHEST = 100
 
 
 class Start(NamedTuple):
-    """The problem where the run began."""
+    """The problem where the run began, or at another far point."""
 
     x: Vector
     f: Array
@@ -51,17 +52,34 @@ def _room(flat: Flat) -> Vector:
 
 
 def travel(flat: Flat, start: Vector, tol: Array) -> Vector:
-    way = jnp.minimum(jnp.abs(flat.x - start), FARTHEST * _room(flat))
+    way = jnp.minimum(
+        jnp.abs(flat.x - start), jnp.clip(1 / jnp.cbrt(tol), 1, FARTHEST) * _room(flat)
+    )
     return jnp.maximum(way, resolution(flat.x, tol))
 
 
-def work(e: Expansion, start: Start, moved: Vector, tol: Array) -> Array:
+def beside_the_way(e: Expansion, origin: Vector, moved: Vector) -> Vector:
+    """A point off the line back to the start, since f may be level along that line.
+
+    It lies as far as the constraints pushed x, or else nearby: a runaway has earned no length.
+    """
+    c, (lower, upper) = e.flat.rows(origin), e.flat.bounds()
+    rows = ratio(jnp.where(e.equal, c, jnp.maximum(c, 0)), dot(jnp.abs(e.C), moved))
+    walls = ratio(jnp.maximum(jnp.maximum(lower - origin, origin - upper), 0), moved)
+    pushed = jnp.minimum(jnp.nan_to_num(largest(jnp.concatenate([rows, walls]))), 1)
+    reach = jnp.maximum(pushed * moved, jnp.minimum(moved, by_precision(1, 0)))
+    return e.x + jnp.sign(origin - e.x) * reach * probe_direction(moved.size)
+
+
+def work(e: Expansion, start: Start, beside: Start, moved: Vector, tol: Array) -> Array:
     """How much f changes over the way that any one variable came."""
     step = moved * probe_direction(moved.size)
     bend = jnp.abs(jax.jvp(jax.grad(e.flat.f), (e.x,), (step,))[1])
     bend = jnp.where(jnp.isfinite(bend), bend, 0) * moved
     # Curvature counts as far as the way back bears it out: at a kink or a barrier it is huge.
-    seen = jnp.append(jnp.abs(start.gradient - e.gradient) * moved, jnp.abs(start.f - e.f))
+    aside = (beside.gradient - e.gradient) * (beside.x - e.x)
+    back = jnp.append((start.gradient - e.gradient) * moved, start.f - e.f)
+    seen = jnp.abs(jnp.concatenate([back, aside]))
     seen = jnp.max(jnp.where(jnp.isfinite(seen), seen, 0))
     # A start within rounding of the answer has no way back. A runaway has, however long its ulp.
     still = (jnp.abs(e.x - start.x) <= 0.1 * jnp.abs(e.x)) & (moved > 0)

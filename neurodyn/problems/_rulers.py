@@ -12,7 +12,7 @@ from ._bounds import inside
 from ._expansion import ULPS, Expansion
 from ._flat import Flat, Vector
 from ._kinks import rounded
-from ._lengths import Start, lengths, work
+from ._lengths import Start, beside_the_way, lengths, work
 from ._surroundings import Surroundings
 from ._warm_start import held
 
@@ -37,10 +37,11 @@ class Rulers:
         self, e: Expansion, exact: Flat, origin: Vector, moved: Vector, tol: Array, epsilon: Any
     ) -> None:
         self.moved, self.tol = moved, tol
-        self.start, self.elsewhere = _far_points(e.flat, origin)
+        points = origin, beside_the_way(e, origin, moved), inside(*exact.bounds())
+        self.start, beside, self.elsewhere = _at(e.flat, *points)
         self.added = _smoothing(exact, epsilon)
 
-        self.scale, reach = work(e, self.start, moved, tol), 0
+        self.scale, reach = work(e, self.start, beside, moved, tol), 0
         if epsilon is not None or e.c.size or exact.problem.bounds is not None:
             reach, steady = self._held(e, exact)
             self.scale = jnp.maximum(self.scale, steady)
@@ -85,10 +86,10 @@ class Rulers:
         return sized(bending), sized(self.near.slopes(bending))
 
 
-def _far_points(flat: Flat, origin: Vector) -> tuple[Start, Start]:
-    at = lambda x: Start(x, *jax.value_and_grad(flat.f)(x), flat.rows(x))
-    both = jax.vmap(at)(jnp.stack([origin, inside(*flat.bounds())]))
-    return Start(*(part[0] for part in both)), Start(*(part[1] for part in both))
+def _at(flat: Flat, *points: Vector) -> list[Start]:
+    one = lambda x: Start(x, *jax.value_and_grad(flat.f)(x), flat.rows(x))
+    every = jax.vmap(one)(jnp.stack(points))
+    return [Start(*(part[i] for part in every)) for i in range(len(points))]
 
 
 def _smoothing(exact: Flat, epsilon: Any) -> tuple[Array, Vector]:
