@@ -103,4 +103,5 @@ def curvature(flat: Flat, report: Report) -> Curvature:
         [MINIMUM, DEGENERATE, MAXIMUM],
         SADDLE,
     )
-    return Curvature(kind, up + down < count, ratio(descent, largest(descent)))
+    descent = ratio(descent, largest(descent))
+    return Curvature(kind, up + down < count, ratio(descent, jnp.linalg.norm(descent)))
