@@ -99,9 +99,9 @@ class Stepper:
                 (size < jnp.inf) & (result == diffrax.RESULTS.successful), size, jnp.inf
             )
             power = -0.5 / self._solver.error_order(self._term)
-            # A few digits are enough, and XLA vectorises the logarithm only in float32.
-            factor = jnp.exp(power * jnp.log(size.astype(jnp.float32))).astype(size.dtype)
-            factor = jnp.clip(0.9 * factor, 0.2, 10)
+            # XLA vectorises the logarithm only in float32, which tells beside a cheap step.
+            log = jnp.log(size.astype(jnp.float32) if self.explicit else size)
+            factor = jnp.clip(0.9 * jnp.exp(power * log).astype(size.dtype), 0.2, 10)
             after = jnp.where(h < dt, self.t1, t + h)
             t, y, memory = select(live & (size <= 1), (after, y1, memory1), (t, y, memory))
             return t, jnp.where(live, h * factor, dt), y, memory, steps + live
