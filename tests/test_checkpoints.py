@@ -49,7 +49,7 @@ def test_a_half_finished_checkpoint_of_format_one(copy, tmp_path):
         assert_allclose([first.share, second.share], 0.5, atol=0.01)
         assert "65,536 starts come from a file of format 1" in str(result)
         # The residual x₂ falls as exp(−3t), from at most 2.
-        assert 0 < result._violation < 2 * np.exp(-24) + 1e-8
+        assert 0 < result._remarks.violation < 2 * np.exp(-24) + 1e-8
     result.save(tmp_path / "study")
     assert str(nd.Study.load(tmp_path / "study")) == str(result)
 

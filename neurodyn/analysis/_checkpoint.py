@@ -14,12 +14,11 @@ from ..integrate._hosts import check_agreement
 from ..integrate._run import Settings, first_state
 from ..networks._base import AbstractNetwork
 from . import _archive, _checkpoint_v1, _identity
-from ._result import old_verdict_note
 from ._source import Source
 from ._sweep import flatten_rows
 from ._tally import Tally
 
-_VERSION = 2
+_VERSION = 3
 NUMBERS = ("t1", "tol", "rtol", "atol", "max_steps")
 
 
@@ -90,19 +89,18 @@ class Checkpoint:
             kinds = {name: np.asarray(getattr(self.settings, name)).dtype for name in NUMBERS}
             kept = {n: v if v is None else np.asarray(v, kinds[n]) for n, v in used.items()}
             self.settings, self.identity["used"] = replace(self.settings, **kept), used
-            tally.restore(saved, self.network, self.source.example)
-        if part is None and version == 1:
-            tally.old_verdict = tally.done
-            if not _checkpoint_v1.rows_fit(tally.blocks[0], self.network, self.settings):
+            tally.restore(saved, version, self.network, self.source.example)
+            if version == 1 and not _checkpoint_v1.rows_fit(
+                tally.blocks[0], self.network, self.settings
+            ):
                 part = "problem or network"
         if part is not None:
             raise ValueError(
                 f"The checkpoint {path} is from a study with a different {part}. "
                 "It was left as it is: delete it, or give another name."
             )
-        if tally.old_verdict:
-            note = old_verdict_note(tally.old_verdict)
-            warnings.warn(f"Resuming {path}. {note}", stacklevel=4)
+        if notes := tally.remarks.about_old_files():
+            warnings.warn(f"Resuming {path}. {' '.join(notes)}", stacklevel=4)
 
     def _difference(self, saved: dict[str, Any]) -> str | None:
         now = self.identity

@@ -13,10 +13,10 @@ from jaxtyping import Array, PyTree
 
 from .._text import Tabular, number
 from ..integrate._current import current
-from ..integrate._run import first_state, judge, position, run
+from ..integrate._run import Stride, Watcher, first_state, judge, position, run
 from ..integrate._solve import settling, start_for
 from ..integrate._status import STATUSES, Status
-from ..integrate._stepper import Progress, Stepper
+from ..integrate._stepper import Stepper
 from ..networks._base import AbstractNetwork, check_network
 from ..networks._choice import rivals
 from ..numerics._arrays import by_precision, positive, whole
@@ -101,7 +101,7 @@ def compare(
     networks: Problem | Sequence[AbstractNetwork] | Mapping[str, AbstractNetwork],
     x0: PyTree = None,
     tol: Any = None,
-    max_steps: int = 5_000,
+    max_steps: int = 50_000,
 ) -> Comparison:
     """Run several networks from one start: their neurons, settling time, accuracy and work.
 
@@ -110,7 +110,7 @@ def compare(
             compares the eight general networks, with their default gains.
         x0: The start, as for `solve`.
         tol: The KKT error that counts as solved: 1e-6, or 1e-3 in float32.
-        max_steps: The most steps that each may try.
+        max_steps: The most steps that each may try, as in `solve` and `study`.
     """
     networks = rivals(networks) if isinstance(networks, Problem) else networks
     named = (
@@ -143,7 +143,7 @@ def _entry(name: str, network: AbstractNetwork, x0: PyTree, tol: Any, steps: Any
     return Entry(name, neurons, STATUSES[end.status], settled, error, float(objective), x, *work)
 
 
-class _Recorder:
+class _Recorder(Watcher):
     def __init__(self, network: AbstractNetwork, stepper: Stepper, tol: Array) -> None:
         self.network, self.flow, self.tol = network, stepper.flow, tol
         self.origin = position(network, self.flow.state(self.flow.start))
@@ -151,13 +151,11 @@ class _Recorder:
     def start(self) -> Array:
         return jnp.full((_BINS, 2), jnp.nan)
 
-    def update(self, notes: Array, before: Progress, after: Progress) -> Array:
+    def update(self, notes: Array, stride: Stride) -> Array:
+        after = stride.after
         error = judge(self.network, after.t, self.flow.state(after.y), self.origin, self.tol).error
         place = _PER_DECADE * (jnp.log10(after.t) - _FIRST_DECADE)
         return notes.at[jnp.clip(place, 0, _BINS - 1).astype(int)].set(jnp.stack([after.t, error]))
-
-    def finish(self, notes: Array) -> Array:
-        return notes
 
 
 @eqx.filter_jit

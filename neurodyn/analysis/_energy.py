@@ -22,6 +22,26 @@ class Claim(eqx.Module):
     rate: Any = None
 
 
+class Glance(NamedTuple):
+    """A cheap look at one state."""
+
+    change: Array
+    applies: Array
+    suspect: Array
+    value: Array
+    margin: Array
+
+
+class Leap(NamedTuple):
+    """The two looks, each a time and a state, between which V rose the most."""
+
+    rise: Array
+    span: Array
+    """The greatest change in V, up or down, from one look to the next."""
+    before: tuple[Array, PyTree]
+    after: tuple[Array, PyTree]
+
+
 class Finding(NamedTuple):
     """The worst state of one trajectory or sample, and how many states were looked at."""
 
@@ -31,6 +51,7 @@ class Finding(NamedTuple):
     state: PyTree
     checked: Array
     left_out: Array
+    leap: Any = None
 
 
 def needs_equilibrium(network: AbstractNetwork, claim: Claim, state: PyTree) -> bool:
@@ -56,6 +77,14 @@ class Energy:
     def about(self, equilibrium: PyTree, error: Any) -> "Energy":
         return Energy(self.network, self.claim, equilibrium, error)
 
+    def along(self, *states: PyTree) -> "Energy":
+        """With any constant in V fitted to these states, so that its values there compare."""
+        if self.claim.candidate is not None:
+            return self
+        fitted = self.network.along(jax.tree.map(lambda *leaves: jnp.stack(leaves), *states))
+        same = fitted is self.network
+        return self if same else Energy(fitted, self.claim, self.equilibrium, self.error)
+
     def value(self, t: Array, state: PyTree) -> Array:
         if self.claim.candidate is None:
             return jnp.reshape(self.network.lyapunov(t, state, self.equilibrium), ())
@@ -78,16 +107,15 @@ class Energy:
         drift, slope, field = self.parts(t, state)
         return drift + dot(slope, field), jnp.abs(drift) + dot(jnp.abs(slope), jnp.abs(field))
 
-    def glance(self, t: Array, state: PyTree) -> tuple[Array, Array, Array]:
-        """dV/dt, whether the claim applies, and whether it looks broken. This is cheap."""
-        change, size = self.change(t, state)
-        limit = by_precision(1e-9, 1e-4) * size + self._margin(t, state)
-        return change, self.applies(t, state), ~(change <= limit)
+    def glance(self, t: Array, state: PyTree) -> Glance:
+        (change, size), margin = self.change(t, state), self.margin(t, state)
+        suspect = ~(change <= by_precision(1e-9, 1e-4) * size + margin)
+        return Glance(change, self.applies(t, state), suspect, self.value(t, state), margin)
 
-    def _margin(self, t: Array, state: PyTree) -> Any:
+    def margin(self, t: Array, state: PyTree) -> Array:
         if self.claim.candidate is not None:
-            return 0.0
-        return self.network.lyapunov_margin(t, state, self.equilibrium)
+            return jnp.zeros_like(t)
+        return jnp.asarray(self.network.lyapunov_margin(t, state, self.equilibrium), t.dtype)
 
     def excess(self, t: Array, state: PyTree) -> tuple[Array, Array]:
         """dV/dt less all that rounding and an inexact equilibrium can explain, and its scale."""
@@ -105,7 +133,7 @@ class Energy:
             pull = ravel_pytree(jax.grad(moved)(self.equilibrium))[0]
             reach = self.error * jnp.maximum(1, jnp.abs(ravel_pytree(self.equilibrium)[0]))
             noise += dot(jnp.abs(jnp.nan_to_num(pull)), reach)
-        return change - jnp.nan_to_num(noise) - self._margin(t, state), size
+        return change - jnp.nan_to_num(noise) - self.margin(t, state), size
 
     def violated(self, t: Array, state: PyTree) -> Array:
         """A NaN in dV/dt where the field is finite is a violation too: V is no function there."""

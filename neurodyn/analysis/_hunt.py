@@ -43,7 +43,7 @@ def _climb(region: Region, row: tuple[Array, Array]) -> tuple[Array, Array]:
 
     def step(_: int, carry: tuple) -> tuple:
         point, memory, worst, found = carry
-        change, applies, suspect = region.energy.glance(*region.locate(point))
+        change, applies, suspect = region.energy.glance(*region.locate(point))[:3]
         worst, found = select(applies & suspect & (change > worst), (change, point), (worst, found))
         slope = jax.grad(lambda point: -_heights(region, point)[which])(point)
         update, memory = adam.update(jnp.where(jnp.isfinite(slope), slope, 0), memory)

@@ -1,6 +1,7 @@
 """Checking a Lyapunov function along trajectories and at sampled states."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -17,8 +18,10 @@ from ..problems._check import check_function
 from ..problems._problem import as_pytree
 from ._energy import Claim
 from ._hunt import hunt
+from ._leaps import with_leaps, with_trajectories
+from ._minimum import strict_minimum
 from ._region import Region
-from ._sweep import as_starts, make_settings, sweep
+from ._sweep import as_starts, make_settings, spread_over, sweep
 from ._verdict import LyapunovReport, with_findings
 
 
@@ -34,10 +37,11 @@ def check_lyapunov(
     samples: int = 10_000,
     key: Any = None,
 ) -> LyapunovReport:
-    """Check, by autodiff, that a function V never rises along the flow.
+    """Check that a function V never rises along the flow, and is least at the equilibrium.
 
-    dV/dt is found along the trajectory from each start, and at states sampled from a box. A
-    network's own function is checked only where the network claims that it falls.
+    dV/dt is found by autodiff along the trajectory from each start, and at states sampled from a
+    box. V's values are compared too, which finds a jump. A network's own function is checked only
+    where the network claims that it falls.
 
     Args:
         network: Any network.
@@ -45,7 +49,7 @@ def check_lyapunov(
         candidate: A function `fn(t, state)` to check everywhere, in place of the network's own.
         t1: How long each trajectory runs; by default until it settles.
         search: Also climb dV/dt by gradient ascent within the box, to find what sampling misses,
-            and check that V is least at the equilibrium.
+            and fail if V is lower anywhere in it than at the equilibrium.
         rate: Check the stronger claim dV/dt ≤ −rate·V.
         region: Bounds on x in the sampled box, in any form that `Problem` takes. By default the
             box is the least that holds every start and every limit.
@@ -61,15 +65,19 @@ def check_lyapunov(
     if candidate is not None:
         state = jax.eval_shape(lambda x: first_state(network, x)[0], take(starts, 0))
         check_function(lambda y: candidate(jnp.zeros(()), y), state, "candidate", scalar=True)
-    members = sweep(network, make_settings(t1, None, None, None), claim, starts)
+    settings = spread_over(network, make_settings(t1, None, None, None), starts)
+    members = sweep(network, settings, claim, starts)
     raise_if_refused(network, members.status)
-    report = with_findings(LyapunovReport(), members.finding, rate is not None)
+    report = with_trajectories(LyapunovReport(), network, claim, members.finding)
     box = Region.around(network, claim, starts, members, region)
-    if box is None or not (samples or search):
+    if box is None:
         return report
-    points = box.draw(key, max(samples, 256 * search))
-    report = with_findings(report, box.check(points), rate is not None)
-    return hunt(box, points, report) if search else report
+    if samples or search:
+        points = box.draw(key, max(samples, 256 * search))
+        report = with_findings(report, box.check(points), rate is not None)
+        report = with_leaps(report, *box.leaps(points))
+        report = hunt(box, points, report) if search else report
+    return replace(report, strict_minimum=strict_minimum(network, claim, starts, members))
 
 
 def _use_candidate(candidate: Callable, network: AbstractNetwork, state: PyTree) -> Any:

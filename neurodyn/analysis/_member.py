@@ -2,24 +2,31 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
-from ..integrate._run import Settings, default_tol, first_state, run
+from ..integrate._run import Outcome, Settings, Stride, Watcher, default_tol, first_state, run
 from ..integrate._solve import settling
 from ..integrate._status import Status
-from ..integrate._stepper import Progress, Stepper
+from ..integrate._stepper import Stepper
 from ..networks._base import AbstractNetwork
-from ..numerics._arrays import by_precision, float_type, select
-from ..problems._kkt import pack
-from . import _rates
-from ._energy import Claim, Energy, Finding, needs_equilibrium
+from ..numerics._arrays import by_precision, largest, machine_eps, ratio, select
+from ..problems._kkt import Report, pack
+from ._decay import SLOWER, UNMEASURED
+from ._energy import Claim, Energy, needs_equilibrium
+from ._energy_watch import EnergyWatch
+from ._rates import Rate, fit
+from ._speed import Speedometer, TrackingError
+
+# A Newton step is 1/(p − 1) of the way to a minimum like x^p.
+_STEPS_AWAY = 10
+# A power law's local rate is about 1/t, and a linearisation there predicts nothing.
+_TIME_CONSTANTS = 20
 
 
 class Member(NamedTuple):
-    """The last four are None without diagnostics."""
+    """The last three are None without diagnostics."""
 
     x: PyTree
     state: PyTree
@@ -31,58 +38,39 @@ class Member(NamedTuple):
     violation: Any
     report: Any
     """The verdict's whole report, as one vector."""
+    scale: Any
+    lengths: Any
+    radius: Any
+    """How far each entry of x may be from its limit, if it is solved."""
     rate: Any
     predicted_rate: Any
-    decay: Any
     finding: Any
 
 
-class _Diagnostics:
+class _Diagnostics(Watcher):
     """Watches the speed and the energy."""
 
     def __init__(self, energy: Energy, stepper: Stepper) -> None:
-        self.energy, self.stepper = energy, stepper
-        self.glance = stepper.flow.adapt(energy.glance)
+        moving = energy.network.problem.time_varying
+        self.speed: Any = (
+            TrackingError(energy, stepper) if moving else Speedometer(energy.network, stepper)
+        )
+        self.energy = EnergyWatch(energy, stepper)
 
     def start(self) -> tuple:
-        zero, count = jnp.zeros((), float_type()), jnp.zeros((), jnp.int32)
-        blank = Finding(
-            zero - jnp.inf, jnp.array(False), zero, self.stepper.flow.start, count, count
-        )
-        return _rates.no_marks(), blank
+        return self.speed.start(), self.energy.start()
 
-    def update(self, notes: tuple, before: Progress, after: Progress) -> tuple:
-        marks, found = notes
-        t, y = before.t, before.y
-        believed = _rates.above_noise(self.stepper, before, after)
-        when, velocity = t, self.stepper.flow.field(t, y)
-        if not self.stepper.explicit:
-            # A stiff field magnifies the error in y, so the step itself is the better measure.
-            when = (t + after.t) / 2
-            velocity = (after.y - y) / (after.t - t)
-        floor = jnp.zeros_like(t)
-        if self.energy.network.problem.time_varying:
-            # The optimum moves, so the speed never falls. The energy is the error's square.
-            velocity = jnp.sqrt(self.energy.value(t, self.stepper.flow.state(y)))
-            when, floor = t, 1e3 * self.stepper.rtol
-        if (width := self.energy.network.kink_width(t)) is not None:
-            # The narrowing kink drags x along. That motion, and the weight's, is not convergence.
-            narrowing = jax.grad(self.energy.network.kink_width)(t)
-            floor = 30 * (width + jnp.abs(narrowing))
-            velocity = self.energy.network.output(self.stepper.flow.state(velocity))
-        marks = _rates.mark(marks, when, velocity, believed, floor)
-        change, applies, suspect = self.glance(t, y)
-        seen = after.t > t
-        worse = (suspect & ~found.violated) | ((suspect == found.violated) & (change > found.worst))
-        latest = select(seen & applies & worse, (change, suspect, t, y), found[:4])
-        counts = found.checked + (seen & applies), found.left_out + (seen & ~applies)
-        return marks, Finding(*latest, *counts)
+    def update(self, notes: tuple, stride: Stride) -> tuple:
+        return self.speed.update(notes[0], stride), self.energy.update(notes[1], stride)
+
+    def ceiling(self, notes: tuple) -> Any:
+        return self.speed.ceiling(notes[0])
+
+    def curious(self, notes: tuple) -> Any:
+        return self.speed.curious(notes[0])
 
     def finish(self, notes: tuple) -> tuple:
-        marks, found = notes
-        state = self.stepper.flow.state(found.state)
-        violated = found.violated & self.energy.violated(found.t, state)
-        return marks, found._replace(state=state, violated=violated)
+        return self.speed.finish(notes[0]), self.energy.finish(notes[1])
 
 
 def find_equilibrium(network: AbstractNetwork, state: PyTree) -> tuple[PyTree, Array, Array]:
@@ -106,19 +94,32 @@ def member(network: AbstractNetwork, settings: Settings, claim: Claim | None, x0
         energy = energy_from(network, claim, state)
         watch = lambda stepper: _Diagnostics(energy, stepper)
     end = run(network, state, refused, settings, watch)
-    flat = network.judged(end.t, end.state)[0]
-    rate = predicted = decay = finding = None
+    flat, report = network.judged(end.t, end.state)[0], end.report
+    diagnosed = (None, None, None)
     if claim is not None:
-        marks, finding = end.notes
-        near = end.report.error <= settings.tol**0.5
-        # A failed start may hold NaN, on which LAPACK can be slow or noisy.
-        limit = select(jnp.isfinite(ravel_pytree(end.state)[0]).all(), end.state, state)
-        predicted = jnp.where(near, network.predicted_rate(end.t, state, limit), jnp.nan)
-        rate, decay = _rates.fit(marks, predicted)
-        ended = jnp.isin(
-            end.status, jnp.array([Status.DIVERGED, Status.SINGULAR, Status.NOT_FINITE])
-        )
-        rate, decay = select(ended, (jnp.nan, jnp.int8(_rates.UNMEASURED)), (rate, decay))
+        diagnosed = (*_rates(network, state, end, settings.tol), end.notes[1])
     x, status = network.output(end.state), end.status.astype(jnp.int8)
-    common = (x, end.state, end.t, flat.f(flat.x), status, end.report.error, end.steps)
-    return Member(*common, flat.violation(), pack(end.report), rate, predicted, decay, finding)
+    common = (x, end.state, end.t, flat.f(flat.x), status, report.error, end.steps)
+    sizes = (report.scale, report.lengths, _radius(network, flat.x, report, settings.tol))
+    return Member(*common, flat.violation(), pack(report), *sizes, *diagnosed)
+
+
+def _radius(network: AbstractNetwork, x: Array, report: Report, tol: Array) -> Array:
+    away = jnp.maximum(report.error, largest(ratio(report.step[0], report.lengths)))
+    # Rounding a kink moves the minimum, by the root of what it adds to f.
+    least = tol if network.kink_width(0.0) is None else jnp.sqrt(tol)
+    return (_STEPS_AWAY * away + least) * report.lengths + 16 * machine_eps() * jnp.abs(x)
+
+
+def _rates(network: AbstractNetwork, start: PyTree, end: Outcome, tol: Array) -> tuple[Rate, Array]:
+    """The measured rate and the predicted one."""
+    # A failed start may hold NaN, on which LAPACK can be slow or noisy.
+    limit = select(jnp.isfinite(ravel_pytree(end.state)[0]).all(), end.state, start)
+    near = end.report.error <= tol**0.5
+    predicted = jnp.where(near, network.predicted_rate(end.t, start, limit), jnp.nan)
+    rate = fit(end.notes[0], end.status == Status.SOLVED, predicted)
+    failures = (Status.DIVERGED, Status.SINGULAR, Status.NOT_FINITE, Status.ORBITING)
+    failed = jnp.isin(end.status, jnp.array(failures))
+    rate = select(failed, Rate(jnp.nan, jnp.nan, jnp.int8(UNMEASURED)), rate)  # pyright: ignore
+    idle = (rate.decay == SLOWER) & (predicted * end.t < _TIME_CONSTANTS)
+    return rate, jnp.where(idle, jnp.nan, predicted)

@@ -1,64 +1,99 @@
-"""Fitting a rate of convergence while the trajectory runs.
+"""The rate of convergence and its error, from the ladder of a run's speeds.
 
-The speed ‖ẏ‖ falls at the same rate as the error, so the limit need not be known. A mark is set
-each time the speed has fallen by a fixed factor, and the last marks give the slope of its log.
+An exponential spends the same time on every rung. A line is fitted to the times over several
+decades, and its bend and its scatter say how far to trust it.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
-from ..integrate._flow import total
-from ..integrate._stepper import Progress, Stepper
-from ..numerics._arrays import by_precision, float_type, select
+from ..numerics._arrays import by_precision, select
+from ._decay import EXPONENTIAL, FINITE_TIME, UNMEASURED, Rungs, other_decay
+from ._ladder import RUNGS, rung, upwards
+from ._speed import Reading
 
-DECAYS = ("exponential", "slower than exponential", "finite time", "not measured")
-EXPONENTIAL, SLOWER, FINITE_TIME, UNMEASURED = range(4)
-
-
-class Marks(NamedTuple):
-    """Times and squared speeds, newest first. A speed of infinity is a mark not yet set."""
-
-    times: tuple[Array, ...]
-    squares: tuple[Array, ...]
-
-
-def no_marks() -> Marks:
-    zero = jnp.zeros((), float_type())
-    return Marks((zero,) * 4, (zero + jnp.inf,) * 4)
-
-
-def above_noise(stepper: Stepper, before: Progress, after: Progress) -> Array:
-    """Whether a stride moved far enough, against the integrator's tolerance, to be believed."""
-    return stepper.distance(before.y, after.y) > by_precision(100.0, 10.0) ** 2
+# The shares of the whole fall, from the bottom, that a fit may use. A short one leaves out the
+# faster modes, and a long one averages an oscillation.
+_WINDOWS = (0.2, 0.4, 0.65, 0.9)
+_SHORTEST = 5
+# A rate whose error is a larger share than this is not reported.
+WORST = 0.15
+# No fit claims less error than this share: a mode 1.5 times faster may still be fading.
+_FLOOR = 0.005
+# A mode made of the integrator's errors bends the rungs above it too.
+_TAINTED = 3
+# A rate this many times the mean since t = 0 is the tail of a field that was rounded to end it.
+_SUDDEN = 5
 
 
-def mark(marks: Marks, t: Array, velocity: Any, believed: Array, floor: Array) -> Marks:
-    square = total(jnp.square, velocity)
-    believed = believed & (square > floor**2)
-    fallen = believed & (square < marks.squares[0] * by_precision(0.1, 0.25))
-    # A trajectory that speeds up again, as on leaving a saddle, starts its record afresh.
-    risen = believed & (square > marks.squares[1])
-    older = select(risen, no_marks().squares[:3], marks.squares[:3])
-    return select(fallen | risen, Marks((t, *marks.times[:3]), (square, *older)), marks)
+class Rate(NamedTuple):
+    """The first two are NaN unless the decay is exponential."""
+
+    value: Array
+    error: Array
+    decay: Array
 
 
-def fit(marks: Marks, predicted: Array) -> tuple[Array, Array]:
-    """The rate, or NaN if the decay is not exponential, and the kind of decay."""
-    t, level = jnp.stack(marks.times), jnp.log(jnp.stack(marks.squares)) / 2
-    known = jnp.isfinite(level)
-    last = jnp.where(
-        known[2], (level[2] - level[0]) / (t[0] - t[2]), jnp.diff(level)[0] / (t[0] - t[1])
-    )
+def fit(reading: Reading, solved: Array, predicted: Array) -> Rate:
+    rungs = _believed(reading)
+    value, error = _best_window(rungs)
+    good = error <= WORST * value
+    decay = other_decay(rungs, reading, solved, good)
+    decay = jnp.where(good & (decay == UNMEASURED), EXPONENTIAL, decay)
+    # Theory's word for finite time counts unless the trajectory shows a plain exponential.
+    sudden = value * reading.ladder.t > _SUDDEN * rungs.depths[0]
+    arrives = (predicted == jnp.inf) & solved & jnp.where(decay == EXPONENTIAL, sudden, True)
+    decay = jnp.where(arrives, FINITE_TIME, decay).astype(jnp.int8)
+    return Rate(*select(decay == EXPONENTIAL, (value, error), (jnp.nan, jnp.nan)), decay)
 
-    # A power law's time constant grows steadily with t; a change of mode makes it jump once.
-    constants = -jnp.diff(t) / jnp.diff(level)
-    growth = constants[:2] / constants[1:]
-    steady = (growth > 1.07).all() & ((growth.max() < growth.min() ** 2) | (growth.min() > 1.5))
-    agrees = jnp.abs(last / predicted - 1) < 0.1
-    slower = jnp.where(known[3], steady, known[2] & (growth[0] > 1.3)) & ~agrees
-    decay = jnp.select(
-        [predicted == jnp.inf, ~known[1], slower], [FINITE_TIME, UNMEASURED, SLOWER], EXPONENTIAL
-    )
-    return jnp.where(decay == EXPONENTIAL, last, jnp.nan), decay.astype(jnp.int8)
+
+def _believed(reading: Reading) -> Rungs:
+    """All but a last trough, and any slow tail that is no larger than errors could have made."""
+    ladder = reading.ladder
+    times, lowest, count = upwards(ladder)
+    index = np.arange(RUNGS, dtype=times.dtype)
+    depths = (ladder.peak - lowest - index) * rung()
+    speeds = reading.speed * jnp.exp((lowest - ladder.level) * rung()) * np.exp(index * rung())
+    spans = jnp.where(index[1:] < count, -jnp.diff(times), 0)
+    mean = spans[:10].sum() / jnp.clip(count - 1, 1, 10)
+    trough = (index < count) & (times > ladder.t - mean / 2)
+    constants = spans / rung()
+    growth = jnp.minimum((times[:-1] - ladder.peak_t) / constants, by_precision(200, 50))
+    stirred = (spans > 0) & (speeds[:-1] * constants * jnp.exp(growth) < reading.stirred)
+    first = jnp.max(jnp.where(stirred, index[1:] + _TAINTED, 0))
+    return Rungs(times, depths, speeds, jnp.maximum(first, trough.sum()), count)
+
+
+def _best_window(rungs: Rungs) -> tuple[Array, Array]:
+    """The rate and its error. The weights are set so that nine errors in ten are covered."""
+    index = np.arange(RUNGS, dtype=rungs.times.dtype)
+    fall = rungs.depths[0] / rung() - rungs.first
+    size = jnp.maximum(_SHORTEST, 1 + jnp.floor(np.array(_WINDOWS, index.dtype) * fall))
+    m = jnp.minimum(size, rungs.end - rungs.first)
+    centre = rungs.first + (m - 1) / 2
+    x = index - centre[:, None]
+    inside = jnp.abs(x) < m[:, None] / 2
+    # Over even steps a constant, x and q are orthogonal, so each is fitted alone.
+    q = x**2 - ((m**2 - 1) / 12)[:, None]
+    total = lambda values: jnp.where(inside, values, 0).sum(1)
+    t = rungs.times - (total(rungs.times) / m)[:, None]
+    span, bend = -total(x * t) / total(x * x), total(q * t) / total(q * q)
+    left = (t + span[:, None] * x - bend[:, None] * q) / span[:, None]
+    scatter = jnp.sqrt(total(left**2) / jnp.maximum(m - 3, 1))
+
+    # The share by which the rate falls across the window, beyond what the scatter explains.
+    drift, doubt = 2 * bend * m / span, 27 * scatter / m**1.5
+    real = jnp.sign(drift) * jnp.maximum(jnp.abs(drift) - 2 * doubt, 0)
+    # A drift that fades as 1/t, as that of t·exp(−rt) does, has this much still to go.
+    bias = real * (rungs.depths[0] / rung() - centre) / m
+    wobble = 2.5 * jnp.hypot(scatter, (drift - real) * m / 27) / m
+    lift = 0.8 * jnp.clip(-bias, 0, 0.2)
+    rate = (1 + lift) * rung() / span
+    error = rate * (1.6 * jnp.abs(bias) - lift + 1.2 * wobble + _FLOOR)
+    score = 5 * wobble + 1.3 * jnp.abs(bias)
+    usable = (m >= _SHORTEST - 1) & (span > 0) & (score < jnp.inf)
+    best = jnp.argmin(jnp.where(usable, score, jnp.inf))
+    return rate[best], jnp.where(usable[best], error[best], jnp.nan)

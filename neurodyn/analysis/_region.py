@@ -13,10 +13,15 @@ from ..integrate._batch import chunk_size, map_rows, take
 from ..integrate._run import first_state
 from ..integrate._status import Status
 from ..networks._base import AbstractNetwork
+from ..numerics._arrays import largest
 from ..problems._bounds import Bounds
-from ._energy import Claim, Energy, Finding
+from ._energy import Claim, Energy, Finding, Leap
+from ._leaps import rise_between
 from ._member import Member, energy_from
 from ._sweep import flatten_rows
+
+# A sample's step crosses this share of the box, and takes at most this share of the time.
+_STEP = 0.02
 
 
 class Region(eqx.Module):
@@ -35,7 +40,7 @@ class Region(eqx.Module):
         network: AbstractNetwork, claim: Claim, starts: PyTree, members: Member, x_box: Any
     ) -> "Region | None":
         """The box of the starts and limits, or None if no start is of any use."""
-        begun = _first_states(network, starts)
+        begun = first_states(network, starts)
         usable = np.isfinite(flatten_rows(begun)).all(1)
         if not usable.any():
             return None
@@ -78,6 +83,25 @@ class Region(eqx.Module):
     def check(self, points: np.ndarray, chunk: int | None = None) -> Finding:
         return map_rows(_look, (self,), points, chunk or chunk_size(len(points), 3 * self.size))
 
+    def leaps(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, PyTree]:
+        """`rise_between` each point and the one that a short step of the flow leads to."""
+        return map_rows(_leap, (self,), points, chunk_size(len(points), 3 * self.size))
+
+
+def _leap(region: Region, point: Array) -> tuple:
+    t, state = region.locate(point)
+    (y, unravel), field = ravel_pytree(state), ravel_pytree(region.network(t, state, None))[0]
+    sides = ravel_pytree(region.upper)[0] - ravel_pytree(region.lower)[0]
+    h = jnp.fmin(_STEP / largest(jnp.where(sides > 0, field / sides, 0)), _STEP * region.horizon)
+    ahead = unravel(y + h * field)
+    # The change in V over the whole box says what rounding may amount to.
+    energy = region.energy.along(state, ahead)
+    across = energy.value(t, state) - energy.value(t, region.locate((point + 0.5) % 1)[1])
+    leap = Leap(
+        0 * t, jnp.abs(jnp.nan_to_num(across, posinf=0, neginf=0)), (t, state), (t + h, ahead)
+    )
+    return rise_between(region.energy, leap)
+
 
 def _look(region: Region, point: Array) -> Finding:
     t, state = region.locate(point)
@@ -89,7 +113,7 @@ def _look(region: Region, point: Array) -> Finding:
 
 
 @eqx.filter_jit
-def _first_states(network: AbstractNetwork, starts: PyTree) -> PyTree:
+def first_states(network: AbstractNetwork, starts: PyTree) -> PyTree:
     return jax.vmap(lambda x0: first_state(network, x0)[0])(starts)
 
 

@@ -8,23 +8,24 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from jaxtyping import PyTree
 
-from .._text import Tabular, number, point
+from .._text import Tabular
 from ..integrate._batch import join, take
 from ..integrate._status import STATUSES, Status, explain, named
 from ..networks._base import AbstractNetwork
 from . import _archive
 from ._as_run import AsRun
-from ._attractors import Attractor
+from ._attractors import Attractor, wilson
+from ._decay import DECAYS
 from ._portrait import Contours, Portrait, Traces, contours, trace
-from ._rates import DECAYS
+from ._summary import Remarks, layout
 from ._sweep import flatten_rows
 from ._verdict import LyapunovReport
 
 if TYPE_CHECKING:
     import pandas
 
-_VERSION = 2
-_SHOWN = 12
+_VERSION = 3
+_PLAIN = ("count", "statuses", "decays", "settings", "versions")
 
 
 class Rows(NamedTuple):
@@ -42,20 +43,13 @@ class Rows(NamedTuple):
     decay: np.ndarray
     attractor: np.ndarray
     violation: np.ndarray
+    rate_error: np.ndarray
 
 
 def saved_rows(columns: dict[str, Any]) -> Rows:
-    """Files of format 1 have no violations."""
-    unknown: dict[str, Any] = dict(violation=np.full_like(columns["objective"], np.nan))
-    return Rows(**unknown | columns)
-
-
-def old_verdict_note(count: int) -> str:
-    return (
-        f"{count:,} starts come from a file of format 1, and were judged by the old verdict, an "
-        "earlier and looser KKT test. Their violations are unknown. Run the study afresh to judge "
-        "them by the present one."
-    )
+    """Files of format 1 have no violations, and those before format 3 no errors of rates."""
+    unknown: Any = np.full_like(columns["objective"], np.nan)
+    return Rows(**dict(violation=unknown, rate_error=unknown) | columns)
 
 
 def _column(name: str, doc: str) -> Any:
@@ -88,8 +82,7 @@ class Study(Tabular):
     _advice: dict[str, str]
     _rows: Rows
     _portrait: Portrait | None = field(default=None)
-    _violation: float = np.nan
-    _old_verdict: int = 0
+    _remarks: Remarks = field(default_factory=Remarks)
     _as_run: AsRun | None = None
 
     starts = _column("starts", "Each start.")
@@ -102,6 +95,7 @@ class Study(Tabular):
     steps = _column("steps", "How many steps each start tried.")
     time = _column("time", "The time at which each ended.")
     rate = _column("rate", "Each measured rate; NaN unless the decay is exponential.")
+    rate_error = _column("rate_error", "How far each `rate` may be from the truth, 9 times in 10.")
     predicted_rate = _column("predicted_rate", "Each rate that theory predicts, or NaN.")
     attractor = _column("attractor", "Each start's position in `attractors`, or −1 if unsolved.")
 
@@ -117,7 +111,7 @@ class Study(Tabular):
         import pandas
 
         names = "objective success status kind kkt_error steps time rate predicted_rate decay"
-        names += " attractor violation"
+        names += " attractor violation rate_error"
         columns = {}
         for prefix, rows in (("start", self.starts), ("x", self.x)):
             columns |= {f"{prefix}_{i}": column for i, column in enumerate(flatten_rows(rows).T)}
@@ -125,15 +119,13 @@ class Study(Tabular):
 
     def save(self, path: str | os.PathLike) -> None:
         """Write the study, with all that its plots need, to one file. The network is not saved."""
-        names = ("count", "statuses", "decays", "settings", "versions")
-        content = {name: getattr(self, name) for name in names} | dict(
+        content = {name: getattr(self, name) for name in _PLAIN} | dict(
             attractors=[vars(attractor) for attractor in self.attractors],
             lyapunov=None if self.lyapunov is None else vars(self.lyapunov),
             advice=self._advice,
             rows=self._rows._asdict(),
             portrait=self._picture(),
-            violation=self._violation,
-            old_verdict=self._old_verdict,
+            **vars(self._remarks),
         )
         _archive.write(path, "study", _VERSION, content, compress=True)
 
@@ -141,24 +133,22 @@ class Study(Tabular):
     def load(path: str | os.PathLike) -> "Study":
         """Read a study that `save` wrote."""
         saved, version = _archive.read(path, "study", _VERSION)
-        if version == 1:
-            saved |= dict(violation=np.nan, old_verdict=saved["count"])
-        report, picture = saved.pop("lyapunov"), saved.pop("portrait")
+        report, picture, count = saved["lyapunov"], saved["portrait"], saved["count"]
         if picture is not None:
             plane = picture.get("contours")
             picture = Portrait(
                 picture["rows"], Traces(**picture["traces"]), plane and Contours(**plane)
             )
+        interval = lambda attractor: dict(share_interval=wilson(attractor["count"], count))
         return Study(
-            attractors=[Attractor(**attractor) for attractor in saved.pop("attractors")],
+            **{name: saved[name] for name in _PLAIN},
+            attractors=[Attractor(**interval(one) | one) for one in saved["attractors"]],
             lyapunov=None if report is None else LyapunovReport(**report),
             network=None,
-            _advice=saved.pop("advice"),
-            _rows=saved_rows(saved.pop("rows")),
+            _advice=saved["advice"],
+            _rows=saved_rows(saved["rows"]),
             _portrait=picture,
-            _violation=saved.pop("violation"),
-            _old_verdict=saved.pop("old_verdict"),
-            **saved,
+            _remarks=Remarks.saved(saved, version, count),
         )
 
     @property
@@ -188,42 +178,7 @@ class Study(Tabular):
         return named(self._kept().decay, DECAYS)
 
     def _layout(self) -> tuple:
-        t1, solved = self.settings["t1"], self.statuses.get("solved", 0)
-        horizon = "each run until it settled" if t1 is None else f"to t = {t1:g}"
-        before = [
-            f"{self.settings['network']}: {self.count:,} starts, {horizon}; {solved:,} solved."
-        ]
-        header = ["share", "starts", "kind", "objective", "rate", "predicted", "x"]
-        rows = [_row(attractor) for attractor in self.attractors[:_SHOWN]]
-        after = []
-        if rest := self.attractors[_SHOWN:]:
-            after.append(
-                f"{len(rest):,} more attractors hold {sum(a.count for a in rest):,} starts."
-            )
-        if not np.isnan(self._violation):
-            among = "newly solved" if self._old_verdict else "solved"
-            after.append(
-                f"The largest violation of a constraint or bound, among {among} starts, is "
-                f"{number(self._violation)}."
-            )
-        if self._old_verdict:
-            after.append(old_verdict_note(self._old_verdict))
-        for status, count in self.statuses.items():
-            if status != "solved":
-                after.append(f"{count:,} {status}: {explain(status, self._advice.get(status, ''))}")
-        for decay in DECAYS[1:3]:
-            if decay in self.decays:
-                after.append(
-                    f"The decay is not exponential for {self.decays[decay]:,} starts: {decay}."
-                )
-        if self.lyapunov is None:
-            header, rows = header[:4] + header[6:], [row[:4] + row[6:] for row in rows]
-        return (
-            before,
-            header,
-            rows,
-            after + ([] if self.lyapunov is None else [repr(self.lyapunov)]),
-        )
+        return layout(self)
 
     def _picture(self) -> Portrait | None:
         """Trajectories and contours for the plots. They are computed when first wanted."""
@@ -239,21 +194,6 @@ class Study(Tabular):
         else:
             self._portrait = _portrait(network, self._rows, len(self.attractors))
         return self._portrait
-
-
-def _row(a: Attractor) -> list[str]:
-    rate = number(a.rate) if a.decay in (DECAYS[0], DECAYS[3]) else "not exponential"
-    predicted = "finite time" if a.predicted_rate == np.inf else number(a.predicted_rate)
-    where = point(a.x) if a.isolated else f"a set of points, such as {point(a.x)}"
-    return [
-        f"{a.share:.1%}",
-        f"{a.count:,}",
-        a.kind,
-        number(a.objective, 8),
-        rate,
-        predicted,
-        where,
-    ]
 
 
 def _portrait(network: AbstractNetwork, rows: Rows, attractors: int) -> Portrait | None:

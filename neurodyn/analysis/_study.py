@@ -22,11 +22,12 @@ from ..numerics._arrays import float_leaves, float_type
 from ..problems._flat import Flat
 from ._as_run import AsRun
 from ._checkpoint import Checkpoint, numbers
+from ._decay import DECAYS
 from ._energy import Claim
-from ._rates import DECAYS
+from ._leaps import with_trajectories
 from ._result import Study
 from ._source import Source
-from ._sweep import make_settings, sweep
+from ._sweep import make_settings, spread_over, sweep
 from ._tally import Tally
 
 _MAX_STEPS = 50_000
@@ -95,10 +96,14 @@ def study(
         run = lambda rows: sweep(network, settings, claim, rows, advance, -(-source.count // hosts))
         while tally.done < source.count:
             rows = source.block(tally.done)
+            if settings.spread is None:
+                settings = spread_over(network, settings, source.block(0) if tally.done else rows)
             members = across_hosts(run, rows)
             if not tally.done:
                 raise_if_refused(network, members.status)
-            tally.add(network, rows, members, float(settings.tol))
+            tally.add(network, settings, rows, members)
+            if claim is not None:
+                tally.lyapunov = with_trajectories(tally.lyapunov, network, claim, members.finding)
             begin, last = time.monotonic(), tally.done == source.count
             if file is not None and (begin >= due or last):
                 file.save(tally)
@@ -143,7 +148,6 @@ def _finish(given: AbstractNetwork, as_run: AsRun, tally: Tally, described: dict
         given,
         advice,
         rows,
-        _violation=tally.violation,
-        _old_verdict=tally.old_verdict,
+        _remarks=tally.remarks,
         _as_run=as_run,
     )

@@ -14,7 +14,8 @@ from ..integrate._run import Settings
 from ..integrate._simulate import step_tolerances
 from ..integrate._solvers import check_solver, is_stiff
 from ..integrate._status import Status
-from ..networks._base import AbstractNetwork
+from ..integrate._tolerance import spread_of
+from ..networks._base import AbstractNetwork, State
 from ..numerics._arrays import by_precision, float_tree, is_traced, positive, whole
 from ._energy import Claim
 from ._member import Member, member
@@ -52,6 +53,12 @@ def make_settings(
     steps = np.asarray(min(whole(max_steps, "max_steps"), 2**30), np.int32)
     t1 = None if t1 is None else positive(t1, "t1")
     return Settings(t1, tol, *step_tolerances(rtol, atol), steps, solver, scalars=True)
+
+
+def spread_over(network: AbstractNetwork, settings: Settings, starts: PyTree) -> Settings:
+    """The settings with step tolerances that follow how far these starts differ."""
+    xs = jax.vmap(network.output)(starts) if isinstance(starts, State) else starts
+    return replace(settings, spread=spread_of(flatten_rows(xs)))
 
 
 def width(rows: PyTree) -> int:

@@ -8,14 +8,17 @@ import numpy as np
 from jaxtyping import PyTree
 
 from ..integrate._batch import count_rows, join, take
-from ..integrate._run import first_state
+from ..integrate._run import Settings, first_state
 from ..integrate._status import STATUSES, Status
 from ..networks._base import AbstractNetwork
-from ._attractors import SAMPLE, Group, assign
+from ._attractors import SAMPLE, Group
+from ._decay import DECAYS, UNMEASURED
+from ._grouping import Grouping
 from ._member import Member
-from ._rates import DECAYS, UNMEASURED
+from ._relax import Spots
 from ._result import Rows, saved_rows
-from ._verdict import LyapunovReport, with_findings
+from ._summary import Remarks, disagrees
+from ._verdict import LyapunovReport
 
 
 @dataclass
@@ -28,59 +31,53 @@ class Tally:
     lyapunov: LyapunovReport = field(default_factory=LyapunovReport)
     statuses: np.ndarray = field(default_factory=lambda: np.zeros(len(STATUSES), np.int64))
     decays: np.ndarray = field(default_factory=lambda: np.zeros(len(DECAYS), np.int64))
-    violation: float = np.nan
-    """The largest among the solved starts at which it is known."""
-    old_verdict: int = 0
-    """How many of the starts were judged by the KKT test that goes with format 1."""
+    remarks: Remarks = field(default_factory=Remarks)
 
-    def add(self, network: AbstractNetwork, starts: PyTree, m: Member, tol: float) -> None:
-        count = count_rows(starts)
-        labels = assign(self.groups, network, m, tol, None if self.keep else SAMPLE)
-        rate, predicted, decay = m.rate, m.predicted_rate, m.decay
-        if m.finding is None:
-            (rate, predicted), decay = (
-                np.full((2, count), np.nan),
-                np.full(count, UNMEASURED, np.int8),
-            )
-        else:
-            self.lyapunov = with_findings(self.lyapunov, m.finding)
-        rows = Rows(
-            starts,
-            m.x,
-            m.objective,
-            m.status,
-            m.error,
-            m.steps,
-            m.t,
-            rate,
-            predicted,
-            decay,
-            labels,
-            m.violation,
-        )
+    def add(self, network: AbstractNetwork, settings: Settings, starts: PyTree, m: Member) -> None:
+        count, grouping = count_rows(starts), Grouping(self.groups, network, settings, m)
+        moved = grouping.assign(None if self.keep else SAMPLE)
+        if grouping.merged:
+            self.blocks = [rows._replace(attractor=moved[rows.attractor]) for rows in self.blocks]
+        unknown = np.full(count, np.nan)
+        rate, error, decay = m.rate or (unknown, unknown, np.full(count, UNMEASURED, np.int8))
+        predicted = unknown if m.rate is None else m.predicted_rate
+        ends = (starts, m.x, m.objective, m.status, m.error, m.steps, m.t)
+        rows = Rows(*ends, rate, predicted, decay, grouping.labels, m.violation, error)
         if self.keep or not self.done:
             self.blocks.append(rows if self.keep else join([take(rows, slice(SAMPLE))]))
         self.statuses += np.bincount(m.status, minlength=len(STATUSES))
         self.decays += np.bincount(decay, minlength=len(DECAYS))
-        solved = m.violation[m.status == Status.SOLVED]
-        self.violation = float(np.fmax.reduce(solved, initial=self.violation))
+        self._remark(rows)
         self.done += count
+
+    def _remark(self, rows: Rows) -> None:
+        remarks, solved = self.remarks, rows.status == Status.SOLVED
+        remarks.violation = float(np.fmax.reduce(rows.violation[solved], initial=remarks.violation))
+        cut_short = (rows.status == Status.UNFINISHED) | (rows.status == Status.MAX_STEPS)
+        pairs = np.stack([rows.rate, rows.predicted_rate], 1)
+        for name, chosen in (
+            ("unfinished", cut_short & ~np.isnan(rows.rate)),
+            ("disagreeing", solved & disagrees(rows.rate, rows.rate_error, rows.predicted_rate)),
+        ):
+            count, kept = getattr(remarks, name)
+            kept = np.concatenate([kept, pairs[chosen][: SAMPLE - len(kept)]])
+            setattr(remarks, name, (count + int(chosen.sum()), kept))
 
     def content(self) -> dict[str, Any]:
         """What a checkpoint holds of it."""
         self.blocks = [join(self.blocks)]
-        return dict(
+        return vars(self.remarks) | dict(
             done=self.done,
             groups=[vars(group) for group in self.groups],
             rows=self.blocks[0]._asdict(),
             lyapunov=vars(self.lyapunov),
             statuses=self.statuses,
             decays=self.decays,
-            violation=self.violation,
-            old_verdict=self.old_verdict,
         )
 
-    def restore(self, saved: dict[str, Any], network: AbstractNetwork, start: PyTree) -> None:
+    def restore(
+        self, saved: dict[str, Any], version: int, network: AbstractNetwork, start: PyTree
+    ) -> None:
         state = jax.eval_shape(lambda x0: first_state(network, x0)[0], start)
         x = jax.eval_shape(network.output, state)
         shaped = lambda like, tree: (
@@ -92,13 +89,24 @@ class Tally:
         self.blocks = [
             saved_rows(rows | dict(starts=shaped(start, rows["starts"]), x=shaped(x, rows["x"])))
         ]
-        self.groups = [Group(**group | dict(x=shaped(x, group["x"]))) for group in saved["groups"]]
+        self.groups = [_group(g | dict(x=shaped(x, g["x"])), version) for g in saved["groups"]]
         self.lyapunov = LyapunovReport(
             **report | dict(counterexample=shaped(state, report["counterexample"]))
         )
-        self.done = saved["done"]
-        self.violation = saved.get("violation", np.nan)
-        self.old_verdict = saved.get("old_verdict", 0)
+        self.done, self.remarks = saved["done"], Remarks.saved(saved, version, saved["done"])
         # A later release may know more statuses than the one that wrote this.
         self.statuses[: len(saved["statuses"])] = saved["statuses"]
         self.decays[: len(saved["decays"])] = saved["decays"]
+
+
+def _group(saved: dict[str, Any], version: int) -> Group:
+    group = Group(**saved)
+    group.decays = np.pad(group.decays, (0, len(DECAYS) - len(group.decays)))
+    if version >= 3:
+        group.marks = saved["marks"] and Spots(**saved["marks"])
+        return group
+    # These formats hold asinh x, a radius in its terms that is infinite for a set, and no errors.
+    group.spread, group.place = saved["radius"] == np.inf, np.sinh(group.place)
+    group.radius = saved["radius"] / 100 * np.hypot(1, group.place)
+    group.rates = np.pad(group.rates, ((0, 0), (0, 1)), constant_values=np.nan)
+    return group

@@ -10,6 +10,12 @@ from .._text import point
 from ..integrate._batch import take
 from ._energy import Finding
 
+_MINIMUM = {
+    None: "",
+    True: "V has a strict minimum at the equilibrium. ",
+    False: "But V has no strict minimum at the equilibrium, and so shows no convergence. ",
+}
+
 
 @dataclass(frozen=True)
 class LyapunovReport:
@@ -23,6 +29,8 @@ class LyapunovReport:
         failure: What fails there, or "".
         checked: How many states were checked.
         skipped: How many lay where nothing is claimed, or had no equilibrium to measure from.
+        strict_minimum: Whether V is higher all around the equilibrium than at it. None if no
+            equilibrium was found, and in the report of a study, which does not look.
     """
 
     worst: float = -np.inf
@@ -31,6 +39,7 @@ class LyapunovReport:
     failure: str = ""
     checked: int = 0
     skipped: int = 0
+    strict_minimum: bool | None = None
 
     @property
     def holds(self) -> bool:
@@ -42,6 +51,11 @@ class LyapunovReport:
         """The share of states that were skipped."""
         return self.skipped / max(self.checked + self.skipped, 1)
 
+    @property
+    def inconclusive(self) -> bool:
+        """Whether nothing broke the claim, but most states were left out."""
+        return self.counterexample is None and (self.left_out > 0.5 or not self.checked)
+
     def __repr__(self) -> str:
         if self.counterexample is not None:
             state = point(self.counterexample, 8)
@@ -49,11 +63,19 @@ class LyapunovReport:
                 f"Lyapunov check fails: {self.failure}, at t = {self.time:.4g} and state {state}."
             )
         if not self.checked:
-            return "Lyapunov check not made: no state lay where the function is claimed to fall."
-        return (
-            f"Lyapunov check holds at {self.checked:,} states, with {self.left_out:.1%} left out. "
-            "This is evidence, not proof."
+            return (
+                "Inconclusive: Lyapunov check not made, since no state lay where the function is "
+                "claimed to fall."
+            )
+        found = (
+            f"Lyapunov check holds at {self.checked:,} states, with {self.left_out:.1%} left out."
         )
+        if self.inconclusive:
+            found = (
+                f"Inconclusive: the Lyapunov check left out {self.left_out:.1%} of its states. "
+                f"V did not rise at the other {self.checked:,}."
+            )
+        return f"{found} {_MINIMUM[self.strict_minimum]}This is evidence, not proof."
 
 
 def with_findings(report: LyapunovReport, found: Finding, rate: bool = False) -> LyapunovReport:

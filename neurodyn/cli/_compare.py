@@ -15,7 +15,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--networks", nargs="+", metavar="NAME", help="default: the eight general networks")
     add("--tol", type=float, help="the KKT error that counts as solved (default 1e-6)")
-    add("--max-steps", type=count, default=5_000, metavar="N", help="for each (default 5000)")
+    add("--max-steps", type=count, default=50_000, metavar="N", help="for each (default 50000)")
 
 
 def run(options: argparse.Namespace) -> Result:

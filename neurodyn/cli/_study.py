@@ -37,14 +37,15 @@ def run(options: argparse.Namespace) -> Result:
     if options.save:
         result.save(options.save)
     report = result.lyapunov
-    names = ("holds", "worst", "counterexample", "checked", "left_out")
+    names = ("holds", "inconclusive", "worst", "counterexample", "checked", "left_out")
     data = dict(
         problem=options.problem,
         **result.settings,
         starts=result.count,
         solved=result.statuses.get("solved", 0),
-        violation=result._violation,
-        old_verdict=result._old_verdict,
+        violation=result._remarks.violation,
+        old_verdict=result._remarks.old_verdict,
+        old_rates=result._remarks.old_rates,
         statuses=result.statuses,
         decays=result.decays,
         attractors=[{f.name: getattr(a, f.name) for f in fields(a)} for a in result.attractors],

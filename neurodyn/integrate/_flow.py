@@ -38,7 +38,10 @@ class Flow:
         lowered = self._lower(field) if scalars and self.size <= _MAX_STATES else None
         self.scalars = lowered is not None
         self.field = lowered or jax.jit(lambda t, y: field(t, self._unravel(y)))
-        self.start = tuple(self._vector) if self.scalars else self._vector
+        self.start = self.form(self._vector)
+
+    def form(self, vector: Array) -> Any:
+        return tuple(vector) if self.scalars else vector
 
     def state(self, y: Any) -> PyTree:
         return self._unravel(jnp.stack(y) if self.scalars else y)

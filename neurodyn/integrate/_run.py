@@ -1,8 +1,7 @@
 """One run of a network: to a given time, or until the KKT error says that it has settled."""
 
-import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import diffrax
 import equinox as eqx
@@ -12,20 +11,21 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
 from ..networks._base import AbstractNetwork, State
-from ..numerics._arrays import by_precision, largest, machine_eps, select
+from ..numerics._arrays import by_precision, largest, machine_eps, ratio
 from ..problems._check import check_problem
 from ..problems._flat import Flat, Vector
 from ..problems._kinks import rounded
 from ..problems._kkt import Report, kkt
 from ..problems._lengths import ordinary
 from ._flow import Flow, total
+from ._settle import FOREVER, Carry, Judged, Rules, settle
 from ._solvers import UnrolledTsit5, own_solver
 from ._status import RUNNING, Status, past_precision
 from ._stepper import Progress, Stepper
+from ._tolerance import ROUNDINGS, Ceiling
 
-FOREVER = 1e30
-# The verdict costs as much as several implicit steps, so it waits for this many strides.
-_LEG = 8
+# A step moves x by up to about three times its distance from the limit. Passing through is faster.
+_AT_REST = 10
 
 
 class Settings(eqx.Module):
@@ -38,14 +38,38 @@ class Settings(eqx.Module):
     max_steps: Any
     solver: Any = None
     scalars: bool = eqx.field(static=True, default=False)
+    spread: Any = None
+    """The range of each entry of x over a batch of starts, which its tolerance then follows."""
+    rests: bool = eqx.field(static=True, default=True)
+    """Whether the run must come to rest at its answer, or need only find it."""
 
 
-class Watcher(Protocol):
+class Stride(NamedTuple):
+    """A few steps, and the error that each state was allowed in them."""
+
+    before: Progress
+    after: Progress
+    usual: Any
+    """The tolerance if the watcher had asked for nothing."""
+    tolerance: Any
+
+
+class Watcher:
     """Keeps notes along a trajectory, so that the trajectory need not be stored."""
 
     def start(self) -> Any: ...
-    def update(self, notes: Any, before: Progress, after: Progress) -> Any: ...
-    def finish(self, notes: Any) -> Any: ...
+
+    def update(self, notes: Any, stride: Stride) -> Any: ...
+
+    def ceiling(self, notes: Any) -> Any:
+        """A finer tolerance for each state in the next stride, or None."""
+
+    def curious(self, notes: Any) -> Any:
+        """Whether a run that has settled should go on a little."""
+        return False
+
+    def finish(self, notes: Any) -> Any:
+        return notes
 
 
 class Outcome(NamedTuple):
@@ -55,12 +79,6 @@ class Outcome(NamedTuple):
     status: Array
     steps: Array
     notes: Any
-
-
-class _Unwatched:
-    def start(self) -> None: ...
-    def update(self, notes: Any, before: Progress, after: Progress) -> None: ...
-    def finish(self, notes: Any) -> None: ...
 
 
 def first_state(network: AbstractNetwork, x0: PyTree) -> tuple[PyTree, Array]:
@@ -101,130 +119,91 @@ def run(
 ) -> Outcome:
     """`origin` is the user's start, if this run only carries on from another."""
     origin = position(network, state) if origin is None else origin
-    solver = own_solver(network) if settings.solver is None else settings.solver
-    explicit = isinstance(solver, diffrax.AbstractERK)
-    flow = Flow(network, state, settings.scalars and explicit)
-    if settings.scalars and type(solver) is diffrax.Tsit5:
-        solver = UnrolledTsit5()
-    t1 = jnp.asarray(FOREVER if settings.t1 is None else settings.t1)
-    stepper = Stepper(flow, solver, t1, settings.rtol, settings.atol, settings.max_steps)
-    watcher: Watcher = _Unwatched() if watch is None else watch(stepper)
-
+    stepper = stepper_for(network, state, settings)
+    flow, watcher = stepper.flow, Watcher() if watch is None else watch(stepper)
     # A watcher and a verdict look in between strides. With neither, longer ones cost less.
-    count = 1 if not explicit else 4 if watch or settings.t1 is None else 12
-    ahead = stepper.way_to_go() if explicit else None
+    count = 1 if not stepper.explicit else 4 if watch or settings.t1 is None else 12
+    stride = strides(network, settings, stepper, watcher, count)
+    rests = settings.rests and not network.problem.time_varying
+    place = lambda y: position(network, flow.state(y))
 
-    def stride(carry: tuple[Progress, Any], strictness: Any = 1.0) -> tuple[Progress, Any]:
-        if ahead is not None:
-            # An explicit solver hovers at its tolerance, which must be under `tol` of the way come.
-            way = jnp.sqrt(jnp.maximum(ahead, stepper.distance(flow.start, carry[0].y)))
-            needed = jnp.minimum(10 / (settings.tol * way), stepper.strictest)
-            strictness = jnp.maximum(strictness, needed)
-        if (width := network.kink_width(carry[0].t)) is not None:
-            # A step error wider than a kink would chatter across it.
-            needed = settings.rtol / jnp.maximum(width / 10, 20 * machine_eps())
-            strictness = jnp.maximum(strictness, needed)
-        after = stepper.advance(carry[0], count, strictness)
-        return after, watcher.update(carry[1], carry[0], after)
+    def verdict(p: Progress) -> Judged:
+        report = judge(network, p.t, flow.state(p.y), origin, settings.tol)
+        settled = report.error <= settings.tol
+        if rests:
+            settled &= _near(place(p.y), place(stepper.ahead(p)), report, settings.tol)
+        return Judged(p.t, p.y, report, settled)
 
-    first = stepper.start()
+    def left(best: Judged, now: Judged) -> Array:
+        near = _near(place(best.y), place(now.y), best.report, settings.tol)
+        return rests & ~now.settled & ~near & (now.report.error < jnp.inf)
+
+    # Looking for an orbit would slow a short explicit run; a long one is retried implicitly.
+    first = stepper.start(rests and (settings.t1 is None or not stepper.explicit))
     status = jnp.where(refused, Status.REFUSED, first.status)
     bad = ~jnp.isfinite(position(network, state)).all()
     first = first._replace(status=jnp.where(bad, Status.BAD_START, status).astype(jnp.int32))
     carry = (first, watcher.start())
-    verdict = lambda p: judge(network, p.t, flow.state(p.y), origin, settings.tol)
     if settings.t1 is None:
-        leg = functools.partial(_explicit_leg if explicit else _implicit_leg, stride)
-        (last, notes), report = _settle(
-            stepper, leg, verdict, carry, settings.tol, network.kink_width
-        )
+        rules = Rules(stride, verdict, left, watcher.curious, network.kink_width, settings.tol)
+        (last, notes), end = settle(stepper, rules, carry)
     else:
         last, notes = jax.lax.while_loop(lambda c: c[0].status == RUNNING, stride, carry)
-        report = verdict(last)
-    status = _diagnose(network, flow, last, report, settings.tol)
-    return Outcome(last.t, flow.state(last.y), report, status, last.steps, watcher.finish(notes))
+        end = verdict(last)
+    status = _diagnose(network, flow, last, end, settings.tol)
+    state = flow.state(last.y)
+    return Outcome(last.t, state, end.report, status, last.steps, watcher.finish(notes))
 
 
-def _explicit_leg(stride: Callable, carry: tuple, strictness: Array) -> tuple[tuple, Any]:
-    """The strides between two verdicts, and their work in implicit steps."""
-    return jax.lax.fori_loop(0, _LEG, lambda _, c: stride(c, strictness), carry), 1
+def stepper_for(network: AbstractNetwork, state: PyTree, settings: Settings) -> Stepper:
+    solver = own_solver(network) if settings.solver is None else settings.solver
+    flow = Flow(network, state, settings.scalars and isinstance(solver, diffrax.AbstractERK))
+    if settings.scalars and type(solver) is diffrax.Tsit5:
+        solver = UnrolledTsit5()
+    t1 = jnp.asarray(FOREVER if settings.t1 is None else settings.t1)
+    return Stepper(flow, solver, t1, settings.rtol, settings.atol, settings.max_steps)
 
 
-def _implicit_leg(stride: Callable, carry: tuple, strictness: Array) -> tuple[tuple, Any]:
-    """Near the limit each step is ten times the last, so growth in t ends a leg too."""
+def strides(
+    network: AbstractNetwork, settings: Settings, stepper: Stepper, watcher: Watcher, count: int
+) -> Callable[..., Carry]:
+    """A function that takes `count` steps, as fine as the run needs, and tells the watcher."""
+    flow, ahead = stepper.flow, stepper.way_to_go() if stepper.explicit else None
+    ceiling = None
+    if settings.spread is not None:
+        ceiling = Ceiling(network, flow, settings.spread, settings.rtol, settings.atol)
 
-    def going(pair: tuple) -> Array:
-        (p, _), count = pair
-        return (count == 0) | ((count < _LEG) & (p.t < 8 * carry[0].t) & (p.status == RUNNING))
+    def stride(carry: Carry, strictness: Any = 1.0) -> Carry:
+        p, notes = carry
+        if ahead is not None:
+            # An explicit solver hovers at its tolerance, which must be under `tol` of the way come.
+            way = jnp.sqrt(jnp.maximum(ahead, stepper.distance(flow.start, p.y)))
+            needed = jnp.minimum(10 / (settings.tol * way), stepper.strictest)
+            strictness = jnp.maximum(strictness, needed)
+        if (width := network.kink_width(p.t)) is not None:
+            # A step error wider than a kink would chatter across it.
+            needed = settings.rtol / jnp.maximum(width / 10, ROUNDINGS * machine_eps())
+            strictness = jnp.maximum(strictness, needed)
+        usual = finer = None
+        if ceiling is not None:
+            usual, finer = ceiling.at(p.y), ceiling.at(p.y, watcher.ceiling(notes))
+        after = stepper.advance(p, count, strictness, finer)
+        allowed = (stepper.tolerance(p.y, after.y, strictness, most) for most in (usual, finer))
+        return after, watcher.update(notes, Stride(p, after, *allowed))
 
-    advance = lambda pair: (stride(pair[0], strictness), pair[1] + 1)
-    return jax.lax.while_loop(going, advance, (carry, jnp.int32(0)))
+    return stride
 
 
-class _Settling(NamedTuple):
-    carry: tuple[Progress, Any]
-    best: tuple[Array, Any, Report]
-    """Time, state and report: the best if it is within the tolerance, else the latest."""
-    mark: tuple[Array, Array, Any]
-    """The time, error and state when the run last made headway."""
-    strictness: Array
-    spare: Array
-    idle: Array
-    done: Array
-    begun: Array
-
-
-def _settle(
-    stepper: Stepper, leg: Callable, verdict: Callable, carry: tuple, tol: Array, width: Callable
-) -> tuple[tuple[Progress, Any], Report]:
-    def body(s: _Settling) -> _Settling:
-        # The first pass only judges the start, so that the verdict is compiled once.
-        (p, notes), work = select(s.begun, leg(s.carry, s.strictness), (s.carry, 1))
-        report = verdict(p)
-        met = s.best[2].error <= tol
-        best = select(met & ~(report.error < s.best[2].error), s.best, (p.t, p.y, report))
-        # A few more legs buy a wide margin, so go on for as long as they gain anything.
-        ripe = met if width(p.t) is None else met & (width(p.t) < 1.01 * width(FOREVER))
-        spare = s.spare + ripe * (work * jnp.where(report.error < s.best[2].error, 1, 30)).astype(
-            jnp.int32
-        )
-        done = (report.error <= 1e-3 * tol) | (spare >= 120)
-        moved = stepper.distance(s.mark[2], p.y) > 100
-        headway = moved | (p.t > 2 * s.mark[0]) | (report.error < 0.9 * s.mark[1])
-        mark = select(headway, (p.t, jnp.minimum(s.mark[1], report.error), p.y), s.mark)
-        idle = jnp.where(headway, 0, s.idle + work).astype(jnp.int32)
-        # A run can hover at the step tolerance, as on a kink of the field; a finer one frees it.
-        finer = jnp.minimum(stepper.strictest, 10 * s.strictness)
-        strictness = jnp.where(moved, 1, jnp.where(idle // 20 > s.idle // 20, finer, s.strictness))
-        stalled = (p.status == Status.UNFINISHED) | ((p.status == RUNNING) & (idle > 200))
-        p = p._replace(status=jnp.where(stalled, Status.STALLED, p.status).astype(jnp.int32))
-        done = done | (p.status != RUNNING)
-        return _Settling((p, notes), best, mark, strictness, spare, idle, done, jnp.array(True))
-
-    first, no, zero = carry[0], jnp.array(False), jnp.zeros((), jnp.int32)
-    verdict = jax.jit(verdict)
-    blank = jax.tree.map(
-        lambda a: jnp.full(a.shape, jnp.inf, a.dtype), jax.eval_shape(verdict, first)
-    )
-    start = _Settling(
-        carry,
-        (first.t, first.y, blank),
-        (first.t, blank.error, first.y),
-        first.t + 1,
-        zero,
-        zero,
-        no,
-        no,
-    )
-    end = jax.lax.while_loop(lambda s: ~s.done, body, start)
-    (last, notes), (t, y, report) = end.carry, end.best
-    return (last._replace(t=t, y=y), notes), report
+def _near(x: Vector, other: Vector, report: Report, tol: Array) -> Array:
+    """Whether `other` is about as near to x as the answer is, or as `tol` allows."""
+    reach = jnp.maximum(tol, largest(ratio(report.step[0], report.lengths)))
+    return (jnp.abs(other - x) <= _AT_REST * reach * report.lengths).all()
 
 
 def _diagnose(
-    network: AbstractNetwork, flow: Flow, last: Progress, report: Report, tol: Array
+    network: AbstractNetwork, flow: Flow, last: Progress, end: Judged, tol: Array
 ) -> Array:
-    status, state = last.status, flow.state(last.y)
+    status, state, report = last.status, flow.state(last.y), end.report
     flat = network.judged(last.t, state)[0]
     begin = network.judged(0.0, flow.state(flow.start))[0]
     speed = total(jnp.abs, flow.field(last.t, last.y))
@@ -240,7 +219,8 @@ def _diagnose(
     )
     cases = [
         ((status == Status.BAD_START) | (status == Status.REFUSED), status),
-        (report.error <= tol, Status.SOLVED),
+        (end.settled, Status.SOLVED),
+        (report.error <= tol, status),
         (collapsed & grown, Status.DIVERGED),
         ((status == Status.DIVERGED) & ~grown & (report.feasibility > tol), Status.INFEASIBLE),
         (broken & (status != Status.DIVERGED), Status.NOT_FINITE),

@@ -181,5 +181,5 @@ def _solve(subject: Any, x0: PyTree, tol: Any, steps: Any, solver: Any) -> Solut
 def advice_for(own: Callable[[str], str], flat: Flat, smoothing: bool) -> tuple[str, ...]:
     """For each status, the network's advice, and the problem's if a kink may be to blame."""
     kinks = kink_advice(flat, smoothing)
-    restless = ("unfinished", "max steps", "stalled", "singular", "not finite")
+    restless = ("unfinished", "max steps", "stalled", "singular", "not finite", "orbiting")
     return tuple(f"{own(s)} {kinks if s in restless else ''}".strip() for s in STATUSES)

@@ -66,7 +66,7 @@ def solve_general(
         state = network.init(start)
         loose = solver is None or isinstance(solver, Rodas4)
         steps = (1e-3, by_precision(1e-5, 1e-4)) if loose else (1e-2 * tol, 1e-2 * tol)
-        settings = Settings(None, tol, *steps, budget, solver)
+        settings = Settings(None, tol, *steps, budget, solver, rests=False)
         end = run(network, state, jnp.array(False), settings, origin=first)
         here = Flat(problem, network.output(end.state))
         pressure = largest(ravel_pytree((end.state.lam, end.state.u, end.state.weight))[0])

@@ -28,6 +28,7 @@ class Status(enum.IntEnum):
     NOT_A_MINIMUM = 13
     LOW_PRECISION = 14
     DEGENERATE_CONSTRAINTS = 15
+    ORBITING = 16
 
 
 RUNNING = -1
@@ -36,7 +37,7 @@ STATUSES = tuple(status.name.lower().replace("_", " ") for status in Status)
 _ADVICE = {
     "solved": "The KKT error is within the tolerance.",
     "finished": "The flow was followed to the last time.",
-    "unfinished": "It reached t1 before the KKT error was within tol. Raise t1, or leave it out.",
+    "unfinished": "It reached t1 before it had settled within tol. Raise t1, or leave it out.",
     "max steps": "It ran out of steps. Raise max_steps, scale the problem, or try another network.",
     "stalled": "It stopped moving short of the tolerance. Try another start or another network.",
     "diverged": "The state grew without limit. The problem may be unbounded from this start; "
@@ -58,6 +59,8 @@ _ADVICE = {
     "degenerate constraints": "The constraints are degenerate near this point, as at a cusp, so "
     "their multipliers grow without limit and no answer can be confirmed. Restate them so that "
     "their gradients are independent there.",
+    "orbiting": "It orbits: the state swings over the same range again and again, so more time "
+    "will not help. Add damping, as AugmentedLagrangian's rho does, or try another network.",
 }
 
 

@@ -12,9 +12,11 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..numerics._arrays import by_precision, float_type, machine_eps, select
+from . import _orbit
 from ._flow import Flow, total
 from ._solvers import UnrolledTsit5, with_tolerances
 from ._status import RUNNING, Status
+from ._tolerance import ROUNDINGS
 
 _CRAWL_LIMIT = 200
 
@@ -28,6 +30,9 @@ class Progress(NamedTuple):
     crawl: Array
     """How many steps were too short to change t."""
     status: Array
+    move: Any = None
+    """What the last step of an implicit solver added to y."""
+    swing: _orbit.Swing | None = None
 
 
 def runaway(y0: Any) -> Array:
@@ -46,16 +51,26 @@ class Stepper:
         # Each step has its own clock from 0, so a late time does not limit how short it can be.
         self._term: Any = diffrax.ODETerm(lambda s, y, t: flow.field(t + s, y))
 
-    def start(self) -> Progress:
+    def start(self, whole: bool = False, t: Array | None = None) -> Progress:
+        """With `whole`, it keeps what is needed to tell rest from passing, and to stop an orbit."""
         y, zero = self.flow.start, jnp.zeros((), float_type())
-        slope = self.flow.field(zero, y)
+        t = zero if t is None else t
+        slope = self.flow.field(t, y)
         speed = total(jnp.abs, slope)
         dt = jnp.where(speed > 0, 1e-3 * (1 + total(jnp.abs, y)) / speed, 1e-6)
         dt = jnp.clip(dt, 1e-30, 1e3)
         status = jnp.where(jnp.isfinite(speed), RUNNING, Status.SINGULAR).astype(jnp.int32)
-        memory = self._solver.init(self._term, zero, dt, y, zero)
+        memory = self._solver.init(self._term, zero, dt, y, t)
         count = jnp.zeros((), jnp.int32)
-        return Progress(zero, dt, y, memory, count, count, status)
+        move = jax.tree.map(lambda v: dt * v, slope) if whole and not self.explicit else None
+        swing = _orbit.first_swing(y) if whole else None
+        return Progress(t, dt, y, memory, count, count, status, move, swing)
+
+    def ahead(self, p: Progress) -> Any:
+        """Roughly where one more step leads. A stiff field magnifies errors, so it is no guide."""
+        if p.move is not None:
+            return jax.tree.map(jnp.add, p.y, p.move)
+        return jax.tree.map(lambda y, v: y + p.dt * v, p.y, self.flow.field(p.t, p.y))
 
     def way_to_go(self) -> Array:
         """The squared distance from the start to its limit, in tolerances, for a linear field."""
@@ -69,50 +84,56 @@ class Stepper:
     @property
     def strictest(self) -> Array:
         """The strictness that brings the tolerance down to rounding."""
-        return jnp.maximum(self.rtol / (20 * machine_eps()), 1)
+        return jnp.maximum(self.rtol / (ROUNDINGS * machine_eps()), 1)
 
     def distance(self, y0: Any, y1: Any) -> Array:
         """The mean square of a move, in units of the tolerance."""
-        return self._scaled(jax.tree.map(jnp.subtract, y1, y0), y0, y1)
+        return self._scaled(jax.tree.map(jnp.subtract, y1, y0), self.tolerance(y0, y1))
 
-    def _scaled(self, error: Any, y0: Any, y1: Any) -> Array:
-        def square(e: Array, a: Array, b: Array) -> Array:
-            return (e / (self.atol + self.rtol * jnp.maximum(jnp.abs(a), jnp.abs(b)))) ** 2
+    def tolerance(self, y0: Any, y1: Any, strictness: Any = 1.0, ceiling: Any = None) -> Any:
+        """The error that each state is allowed in a step between these two."""
+        atol, rtol = self.atol / strictness, self.rtol / strictness
+        own = jax.tree.map(lambda a, b: atol + rtol * jnp.maximum(jnp.abs(a), jnp.abs(b)), y0, y1)
+        return own if ceiling is None else jax.tree.map(jnp.minimum, own, ceiling)
 
-        return total(square, error, y0, y1) / self.flow.size
+    def _scaled(self, error: Any, tolerance: Any) -> Array:
+        return total(lambda e, allowed: (e / allowed) ** 2, error, tolerance) / self.flow.size
 
-    def advance(self, p: Progress, count: int, strictness: Any = 1.0) -> Progress:
+    def advance(
+        self, p: Progress, count: int, strictness: Any = 1.0, ceiling: Any = None
+    ) -> Progress:
         """Try `count` steps, at the tolerance over `strictness`. An ended run stays as it is."""
         running = p.status == RUNNING
-
-        def attempt(_: Any, carry: tuple) -> tuple:
-            t, dt, y, memory, steps = carry
-            live = running & (t < self.t1)
-            h = jnp.minimum(dt, self.t1 - t)
-            h = jnp.where(live, h, dt)
-            y1, error, _, memory1, result = self._solver.step(
-                self._term, jnp.zeros_like(h), h, y, t, memory, False
-            )
-            size = self._scaled(error, y, y1) * strictness**2
-            # A NaN step fails this test too, and is tried again, shorter.
-            size = jnp.where(
-                (size < jnp.inf) & (result == diffrax.RESULTS.successful), size, jnp.inf
-            )
-            power = -0.5 / self._solver.error_order(self._term)
-            # XLA vectorises the logarithm only in float32, which tells beside a cheap step.
-            log = jnp.log(size.astype(jnp.float32) if self.explicit else size)
-            factor = jnp.clip(0.9 * jnp.exp(power * log).astype(size.dtype), 0.2, 10)
-            after = jnp.where(h < dt, self.t1, t + h)
-            t, y, memory = select(live & (size <= 1), (after, y1, memory1), (t, y, memory))
-            return t, jnp.where(live, h * factor, dt), y, memory, steps + live
-
-        carry = (p.t, p.dt, p.y, p.memory, p.steps)
-        carry = attempt(0, carry) if count == 1 else jax.lax.fori_loop(0, count, attempt, carry)
-        t, dt, y, memory, steps = carry
-        crawl = p.crawl + count * (dt < machine_eps() * t + 1e-35).astype(jnp.int32)
-        status = jnp.where(steps >= self.max_steps, Status.MAX_STEPS, RUNNING)
+        attempt = lambda _, q: self._attempt(q, running, strictness, ceiling)
+        q = attempt(0, p) if count == 1 else jax.lax.fori_loop(0, count, attempt, p)
+        crawl = p.crawl + count * (q.dt < machine_eps() * q.t + 1e-35).astype(jnp.int32)
+        status = jnp.where(q.steps >= self.max_steps, Status.MAX_STEPS, RUNNING)
         status = jnp.where(crawl > _CRAWL_LIMIT, Status.SINGULAR, status)
-        status = jnp.where(t >= self.t1, Status.UNFINISHED, status)
-        status = jnp.where(total(jnp.square, y) < runaway(self.flow.start), status, Status.DIVERGED)
-        status = jnp.where(running, status, p.status).astype(jnp.int32)
-        return Progress(t, dt, y, memory, steps, crawl, status)
+        status = jnp.where(q.t >= self.t1, Status.UNFINISHED, status)
+        if q.swing is not None:
+            tolerance = self.tolerance(q.y, q.y, strictness, ceiling)
+            swing, orbits = _orbit.review(q.swing, q.y, q.steps, tolerance)
+            q, status = q._replace(swing=swing), jnp.where(orbits, Status.ORBITING, status)
+        bounded = total(jnp.square, q.y) < runaway(self.flow.start)
+        status = jnp.where(running, jnp.where(bounded, status, Status.DIVERGED), p.status)
+        return q._replace(crawl=crawl, status=status.astype(jnp.int32))
+
+    def _attempt(self, p: Progress, running: Array, strictness: Any, ceiling: Any) -> Progress:
+        live = running & (p.t < self.t1)
+        h = jnp.where(live, jnp.minimum(p.dt, self.t1 - p.t), p.dt)
+        y1, error, _, memory, result = self._solver.step(
+            self._term, jnp.zeros_like(h), h, p.y, p.t, p.memory, False
+        )
+        size = self._scaled(error, self.tolerance(p.y, y1, strictness, ceiling))
+        # A NaN step fails this test too, and is tried again, shorter.
+        size = jnp.where((size < jnp.inf) & (result == diffrax.RESULTS.successful), size, jnp.inf)
+        taken, clipped = live & (size <= 1), h < p.dt
+        # XLA vectorises the logarithm only in float32, which tells beside a cheap step.
+        log = jnp.log(size.astype(jnp.float32) if self.explicit else size)
+        factor = jnp.exp(-0.5 / self._solver.error_order(self._term) * log).astype(size.dtype)
+        dt = jnp.where(live & ~(taken & clipped), h * jnp.clip(0.9 * factor, 0.2, 10), p.dt)
+        move = None if p.move is None else jax.tree.map(lambda a, b: (b - a) * (p.dt / h), p.y, y1)
+        after = (jnp.where(clipped, self.t1, p.t + h), y1, memory, move)
+        t, y, memory, move = select(taken, after, (p.t, p.y, p.memory, p.move))
+        swing = None if p.swing is None else _orbit.widen(p.swing, y)
+        return Progress(t, dt, y, memory, p.steps + live, p.crawl, p.status, move, swing)

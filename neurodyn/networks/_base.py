@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
-from ..numerics._arrays import by_precision, float_tree, largest
+from ..numerics._arrays import by_precision, float_tree, largest, machine_eps
 from ..numerics._lapack import eigvals
 from ..problems._flat import Flat, Multipliers, Vector
 from ..problems._problem import Problem
@@ -107,7 +107,7 @@ class AbstractNetwork(eqx.Module):
         NaN means that theory gives none, and infinity that it arrives in finite time. The default
         is the slowest decaying mode of the linearised field.
         """
-        return slowest(self.decay_rates(t, end))
+        return slowest(self.decay_rates(t, end), t)
 
     def decay_rates(self, t: Any, state: PyTree) -> Vector:
         """The real parts of the eigenvalues of −∂(field)/∂(state)."""
@@ -128,9 +128,14 @@ class AbstractNetwork(eqx.Module):
         return Flat(self.problem, self.output(state), t), self.multipliers(t, state)
 
 
-def slowest(rates: Vector) -> Array:
-    """The least positive rate. Zeros lie along a curve of minimisers; negatives leave a saddle."""
-    decaying = rates > by_precision(1e-6, 1e-3) * largest(rates)
+def slowest(rates: Vector, t: Any) -> Array:
+    """The least positive rate. Zeros lie along a curve of minimisers; negatives leave a saddle.
+
+    A run that came to its limit by time t owes nothing to a mode much slower than 1/t.
+    """
+    top = largest(rates)
+    unseen = jnp.clip(3 / jnp.asarray(t, top.dtype), 100 * machine_eps() * top, 1e-2 * top)
+    decaying = rates > jnp.where(t > 0, unseen, by_precision(1e-6, 1e-3) * top)
     return jnp.where(decaying.any(), jnp.min(rates, where=decaying, initial=jnp.inf), jnp.nan)
 
 

@@ -52,7 +52,7 @@ class FeasibleProjection(AbstractNetwork):
         return lifted.split(lifted.project(self.mu, 0.0)[1])
 
     def predicted_rate(self, t: Any, start: PyTree, end: PyTree) -> Array:
-        return Lifted(self.problem, end).tangent_rate(self.mu)
+        return Lifted(self.problem, end).tangent_rate(self.mu, t)
 
     def refuses(self, x0: PyTree) -> Array:
         distance = Lifted(self.problem, self._start(x0)).infeasibility()

@@ -77,7 +77,7 @@ class GradientProjection(AbstractNetwork):
         return lifted.split(lifted.project(self.mu, 0.0)[1])
 
     def predicted_rate(self, t: Any, start: PyTree, end: PyTree) -> Array:
-        tangent = Lifted(self.problem, end).tangent_rate(self.mu)
+        tangent = Lifted(self.problem, end).tangent_rate(self.mu, t)
         normal = guide_rate(self.rho, self.guide, t)
         feasible = Lifted(self.problem, start).infeasibility() <= by_precision(1e-9, 1e-5)
         both = jnp.where(jnp.isnan(tangent), normal, jnp.minimum(normal, tangent))

@@ -52,5 +52,5 @@ class Lagrange(AbstractNetwork):
         return Lifted(self.problem, state).split(state.lam)
 
     def advice(self, status: str) -> str:
-        orbits = status in ("max steps", "unfinished")
+        orbits = status in ("max steps", "unfinished", "orbiting")
         return "Lagrange can orbit for ever; AugmentedLagrangian damps that." if orbits else ""

@@ -90,8 +90,8 @@ class NewtonFlow(AbstractNetwork):
     def predicted_rate(self, t: Any, start: State, end: State) -> Array:
         a = self._curvatures(end)
         added = self._added(a)
-        share = jnp.where(added > 0, slowest(jnp.append(a / (a + added), 1)), 1)
-        return guide_rate(self.rho, self.guide, t) * share
+        rate = guide_rate(self.rho, self.guide, t)
+        return rate * jnp.where(added > 0, slowest(jnp.append(a / (a + added), 1), rate * t), 1)
 
     def advice(self, status: str) -> str:
         if status in ("singular", "max steps") and self.shift is None:

@@ -80,15 +80,15 @@ class Lifted:
             lam = solve_positive(dot(J, normals), rho * h - dot(gradient, normals))
         return -amplify(mu, gradient + dot(lam, J), "mu", self.n), lam
 
-    def tangent_rate(self, mu: Array) -> Array:
+    def tangent_rate(self, mu: Array, t: Any) -> Array:
         """μ·a_min, where a_min is the least positive eigenvalue of the reduced Hessian."""
         basis = null_basis(jacobian(self.h, self.z)[1])
         if basis.shape[1] == 0:
             return jnp.array(jnp.inf)
         reduced = dot(basis.T, dot(self.hessian(self.project(mu, 0.0)[1]), basis))
         if mu.ndim == 0:
-            return mu * slowest(eigenvalues(reduced))
+            return slowest(mu * eigenvalues(reduced), t)
         # In the metric M, the rates are the eigenvalues of (ZᵀM⁻¹Z)⁻¹ ZᵀHZ.
         gain = amplify(mu, jnp.eye(self.z.size), "mu", self.n)
         metric = dot(basis.T, lu_solver(gain)(basis))
-        return slowest(eigvals(lu_solver(metric)(reduced)).real)
+        return slowest(eigvals(lu_solver(metric)(reduced)).real, t)

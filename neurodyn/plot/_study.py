@@ -213,6 +213,7 @@ def study(result: Study) -> Figure:
     verdict = ""
     if result.lyapunov is not None and result.lyapunov.checked:
         verdict = "; the energy " + ("never rose" if result.lyapunov.holds else "rose")
+        verdict = "; the energy check is inconclusive" if result.lyapunov.inconclusive else verdict
     title = f"{result.settings['network']}: {result.count:,} starts{verdict}"
     figure.suptitle(title, parse_math=False)
     return figure

@@ -1,0 +1,86 @@
+"""Telling kinds of decay apart, by how the local rate r changes with the depth D of the fall.
+
+For a power law log r falls steadily with D. If r grows as D^γ, the whole fall takes the time ∫dD/r,
+which is finite when γ > 1. A change of mode moves r once, and then leaves it.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from ..numerics._arrays import by_precision
+from ._ladder import RUNGS, rung
+from ._speed import Reading
+
+# Saved studies hold these numbers, so only ever append.
+DECAYS = (
+    "exponential",
+    "slower than exponential",
+    "finite time",
+    "not measured",
+    "faster than exponential",
+)
+EXPONENTIAL, SLOWER, FINITE_TIME, UNMEASURED, FASTER = range(5)
+
+_PARTS = 4
+# A repeated mode, t·exp(−rt), has a γ under this once the speed has fallen by exp(_DEEP).
+_TREND, _DEEP = 0.25, 6
+_FINITE = 1.3
+# The speed last seen would cover this share of the whole way in the time that the run had taken.
+_FULL_SPEED = 0.1
+
+
+class Rungs(NamedTuple):
+    """A ladder from its lowest level up. Those from `first`, and before `end`, are believed."""
+
+    times: Array
+    depths: Array
+    """The fall in the log of the speed since its peak."""
+    speeds: Array
+    first: Array
+    end: Array
+
+
+def other_decay(rungs: Rungs, reading: Reading, solved: Array, straight: Array) -> Array:
+    """The kind if it is not exponential, or UNMEASURED. `straight` says that a line fits well."""
+    count = rungs.end - rungs.first - 1
+    edges = rungs.first + jnp.round(np.linspace(0, 1, _PARTS + 1, dtype=count.dtype) * count)
+    rates, depths = _local(rungs, edges)
+    growth = -jnp.diff(jnp.log(rates))
+    slope, power = growth / -jnp.diff(depths), growth / -jnp.diff(jnp.log(depths))
+    # The trend must last to the very bottom.
+    tail, at = _local(rungs, rungs.first + jnp.minimum(2, count // 2) * np.arange(3))
+    last = jnp.log(tail[0] / tail[1]) / (at[0] - at[1]) / slope[0]
+    near = lambda a, b, factor: (a / b > 1 / factor) & (a / b < factor)
+    steady = (count >= _PARTS) & near(slope[0], slope[1], 2.5) & near(last, 1, 3)
+    deep = rungs.depths[0] - rungs.first * rung()
+    steady &= near(slope[1], slope[2], 4) | (deep > 2 * _DEEP)
+
+    slower = steady & (power[:2] < -_TREND).all() & ~straight
+    faster = steady & (power[:2] > _TREND).all() & (deep >= _DEEP)
+    # The speed (T − t)^q has log r = D/q, however large q is.
+    geometric = near(slope[0], slope[1], 1.15) & near(slope[1], slope[2], 1.2) & near(last, 1, 1.3)
+    finite = steady & ((power[:2] > _FINITE).all() | (geometric & (slope[0] > 0.005)))
+    abrupt = reading.stopped & (reading.speed * reading.ladder.t > _FULL_SPEED)
+    finite = (finite & (deep >= _DEEP)) | (solved & (abrupt | _rounded_arrival(rungs)))
+    return jnp.select([finite, faster, slower], [FINITE_TIME, FASTER, SLOWER], UNMEASURED)
+
+
+def _local(rungs: Rungs, edges: Array) -> tuple[Array, Array]:
+    """The mean rate and the middle depth between each of these rungs and the next."""
+    times = rungs.times[jnp.clip(edges, 0, RUNGS - 1).astype(jnp.int32)]
+    middles = (edges[1:] + edges[:-1]) / 2
+    return rung() * jnp.diff(edges) / -jnp.diff(times), rungs.depths[0] - rung() * middles
+
+
+def _rounded_arrival(rungs: Rungs) -> Array:
+    """A field like −x/√(|x| + ε) ends in an exponential, but only once it has all but arrived."""
+    known = np.arange(1, RUNGS) < rungs.end
+    spans = jnp.where(known, -jnp.diff(rungs.times), 0)
+    to_go = jnp.cumsum(spans * rungs.speeds[1:])
+    early, late = by_precision((1e-2, 1e-5), (1e-1, 1e-3))
+    before = jnp.min(spans, where=known & (to_go > early) & (to_go < 30 * early), initial=jnp.inf)
+    after = jnp.max(spans, where=known & (to_go < late), initial=0)
+    return (after > 0) & (before < jnp.inf) & (after < before / 10)

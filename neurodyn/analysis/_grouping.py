@@ -1,0 +1,179 @@
+"""Putting each solved start of a block with its attractor."""
+
+import jax
+import numpy as np
+from jaxtyping import Array
+from scipy.spatial import KDTree
+
+from ..integrate._batch import join, map_rows, take
+from ..integrate._run import Settings, smooth_view
+from ..integrate._status import Status
+from ..networks._base import AbstractNetwork
+from ..numerics._arrays import machine_eps
+from ..problems._kind import KINDS, curvature
+from ..problems._kkt import unpack
+from ._attractors import Group
+from ._decay import DECAYS
+from ._member import Member
+from ._pieces import Landmarks
+from ._relax import Probe, Spots
+from ._sweep import flatten_rows
+
+# With more attractors than this, a tree saves scanning every start for each.
+_MANY, _LEADERS = 15, 256
+_LANDMARKS_KEPT = 1024
+
+
+def _examine(network: AbstractNetwork, row: tuple) -> tuple[Array, Array]:
+    flat = smooth_view(network, *row[:2])
+    return curvature(flat, unpack(row[2], flat))[:2]
+
+
+class Grouping:
+    """`labels` has each start's position in `groups`, or −1. `groups` is changed in place."""
+
+    def __init__(
+        self, groups: list[Group], network: AbstractNetwork, settings: Settings, members: Member
+    ) -> None:
+        self.groups, self.network, self.settings, self.members = groups, network, settings, members
+        self.labels = np.full(len(members.status), -1, np.int32)
+        self.merged: dict[int, int] = {}
+        """Groups that this block showed to be parts of others."""
+        self.places, self.open = flatten_rows(members.x), members.status == Status.SOLVED
+        rounding = 64 * machine_eps() * np.abs(members.objective)
+        self.levels = 10 * float(settings.tol) * members.scale + rounding
+
+    def assign(self, sample: int | None) -> np.ndarray:
+        """Label and count the starts. Returns the new position of each group, and then −1."""
+        self._claim([i for i, group in enumerate(self.groups) if not group.spread])
+        for index, group in enumerate(self.groups):
+            if group.spread and group.marks is None:
+                self._label(self._level_with(group.objective, group.level), index)
+        while self.open.any():
+            rows = np.flatnonzero(self.open)
+            few = len(self.groups) <= _MANY
+            self._found(rows[[self.members.error[rows].argmin()]] if few else rows[:_LEADERS])
+        moved = self._merge()
+        self._count(sample)
+        return moved
+
+    def _label(self, rows: np.ndarray, labels: np.ndarray | int) -> None:
+        self.labels[rows], self.open[rows] = labels, False
+
+    def _claim(self, points: list[int], rows: np.ndarray | None = None) -> None:
+        """Give these isolated points the open starts that are within their radius of them."""
+        rows = np.flatnonzero(self.open) if rows is None else rows[self.open[rows]]
+        if not (points and rows.size):
+            return
+        places, radii = (
+            np.stack([getattr(self.groups[i], name) for i in points])
+            for name in ("place", "radius")
+        )
+        nearest = np.zeros(1, int)
+        if len(points) > 1:
+            unit = np.maximum(radii.max(0), np.median(self.members.radius[rows[:_LEADERS]], 0))
+            scaled = lambda x: (x - places[0]).astype(float) / unit
+            nearest = np.asarray(KDTree(scaled(places)).query(scaled(self.places[rows]))[1])
+        beyond = np.abs(self.places[rows] - places[nearest]) - self.members.radius[rows]
+        # NumPy is ten times slower at reducing along short rows.
+        inside = np.ascontiguousarray((beyond <= radii[nearest]).T).all(0)
+        self._label(rows[inside], np.broadcast_to(np.array(points)[nearest], rows.shape)[inside])
+
+    def _shapes(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        m = self.members
+        return map_rows(
+            _examine, (self.network,), take((m.t, m.state, m.report), rows), 1, brief=True
+        )
+
+    def _found(self, leaders: np.ndarray) -> None:
+        """Make an attractor for each of these starts that no earlier one takes in."""
+        first = len(self.groups)
+        while (leaders := leaders[self.open[leaders]]).size:
+            kind, flat = self._shapes(leaders[:1])
+            if flat[0]:
+                self._claim(list(range(first, len(self.groups))))
+                return self._cut(leaders[0]) if self.open[leaders[0]] else None
+            self._claim([self._new(leaders[0], kind[0])], leaders)
+        self._claim(list(range(first, len(self.groups))))
+
+    def _new(self, row: int, kind: int) -> int:
+        m = self.members
+        # Copies, since a view would keep a whole block of starts in memory.
+        x, place, radius = jax.tree.map(np.array, take((m.x, self.places, m.radius), row))
+        level = float(self.levels[row])
+        self.groups.append(Group(x, place, float(m.objective[row]), KINDS[kind], radius, level))
+        return len(self.groups) - 1
+
+    def _level_with(self, objective: float, level: float) -> np.ndarray:
+        near = np.abs(self.members.objective - objective) <= level + self.levels
+        return np.flatnonzero(self.open & near)
+
+    def _cut(self, leader: int) -> None:
+        """Sort all the starts at a flat point's value of f into their connected pieces."""
+        m, objective = self.members, float(self.members.objective[leader])
+        rows = self._level_with(objective, self.levels[leader])
+        level = 2 * float(self.levels[rows].max())
+        known = [
+            i
+            for i, group in enumerate(self.groups)
+            if group.marks is not None and abs(group.objective - objective) <= level + group.level
+        ]
+        marks = self._landmarks(rows, known, objective, level)
+        earlier = np.repeat(known, [len(self.groups[i].marks.x) for i in known])  # pyright: ignore
+        owner = marks.place(Spots(flatten_rows(m.state)[rows], self.places[rows], m.radius[rows]))
+        pieces, labels = marks.piece[owner], np.full(marks.piece.max() + 1, -1)
+        for piece, index in dict.fromkeys(zip(marks.piece, earlier, strict=False)):
+            labels[piece] = index if labels[piece] < 0 else labels[piece]
+            if labels[piece] != index:
+                self.merged[index], self.groups[index].marks = labels[piece], None
+        order = np.argsort(m.error[rows], kind="stable")
+        found, best = np.unique(pieces[order], return_index=True)
+        fresh = labels[found] < 0
+        for piece, row in zip(found[fresh], rows[order[best[fresh]]], strict=True):
+            labels[piece] = self._new(row, self._shapes(np.array([row]))[0][0])
+        for piece in np.flatnonzero(labels >= 0):
+            own, group = np.flatnonzero(marks.piece == piece), self.groups[labels[piece]]
+            if marks.slides[own].any():
+                group.spread, group.gap, group.unit = True, float(marks.gap), marks.probe.unit
+                group.marks = take(marks.spots, own[:_LANDMARKS_KEPT])
+        self._label(rows, labels[pieces])
+
+    def _landmarks(
+        self, rows: np.ndarray, known: list[int], objective: float, level: float
+    ) -> Landmarks:
+        m, groups, some = self.members, [self.groups[i] for i in known], rows[:_LANDMARKS_KEPT]
+        like, unit = take(m.state, (rows[0], ...)), np.median(m.lengths[some], 0)
+        # Along a set the starts come no way at all, so its own extent is the length there.
+        extent = np.ptp(self.places[some], axis=0)
+        unit = np.maximum(unit, np.minimum(extent, unit.max()))
+        unit = groups[0].unit if groups else unit
+        probe = Probe(self.network, self.settings, like, m.t[rows].max(), unit, objective, level)
+        none = take(Spots(flatten_rows(take(m.state, slice(1))), self.places, m.radius), slice(0))
+        spots = [group.marks for group in groups if group.marks is not None]
+        piece = np.repeat(np.arange(len(spots)), [len(part.x) for part in spots])
+        gap = min((group.gap for group in groups), default=np.inf)
+        return Landmarks(probe, join([none, *spots]), piece, gap)
+
+    def _merge(self) -> np.ndarray:
+        kept = [i for i in range(len(self.groups)) if i not in self.merged]
+        moved = np.full(len(self.groups) + 1, -1, np.int32)
+        moved[kept] = np.arange(len(kept))
+        for index, into in self.merged.items():
+            while into in self.merged:
+                into = self.merged[into]
+            self.groups[into].absorb(self.groups[index])
+            moved[index] = moved[into]
+        self.groups[:], self.labels = [self.groups[i] for i in kept], moved[self.labels]
+        return moved
+
+    def _count(self, sample: int | None) -> None:
+        m, order = self.members, np.argsort(self.labels, kind="stable")
+        edges = np.searchsorted(self.labels[order], np.arange(len(self.groups) + 1))
+        for index in np.flatnonzero(np.diff(edges)):
+            group, rows = self.groups[index], order[edges[index] : edges[index + 1]]
+            group.count += len(rows)
+            if m.rate is not None:
+                rate, error, decay = take(m.rate, rows)
+                group.decays = group.decays + np.bincount(decay, minlength=len(DECAYS))
+                rates = np.stack([rate, m.predicted_rate[rows], error], axis=1)
+                group.rates = np.concatenate([group.rates, rates])[:sample].copy()

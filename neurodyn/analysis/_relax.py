@@ -1,0 +1,151 @@
+"""Probing a set of equilibria with the network's own flow: a state near the set falls onto it."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from jaxtyping import PyTree
+
+from ..integrate._batch import chunk_size, map_rows, take
+from ..integrate._rodas import Rodas4
+from ..integrate._run import Settings, Watcher, position, stepper_for, strides
+from ..integrate._solvers import is_stiff
+from ..integrate._status import RUNNING, Status
+from ..networks._base import AbstractNetwork
+
+_EXPLICIT_STEPS, _STEPS = 600, 4_000
+# A kick is this share of a length, or this many radii if that is more.
+_KICK, _KICK_RADII = 0.01, 30
+# Where an edge is sampled. Even steps could fall in with evenly spaced minima.
+_STOPS = np.array([0, 0.083, 0.271, 0.493, 0.719, 0.907, 1])
+_ZOOMS = 6
+# Under this share of a length, a step out of line is taken for the bend of a curve.
+_SMOOTH = 1e-4
+# A step that is still this share of the edge that it was cut from is a jump.
+_JUMP = 0.9
+
+
+class Spots(NamedTuple):
+    """States at rest, each flattened to a row."""
+
+    y: np.ndarray
+    x: np.ndarray
+    radius: np.ndarray
+    """How far each entry of x may be from its limit."""
+
+
+def _relax(network: AbstractNetwork, settings: Settings, like: PyTree, row: tuple) -> tuple:
+    y, kick, since, span = row
+    unravel = ravel_pytree(like)[1]
+    x, as_x = ravel_pytree(network.output(unravel(y)))
+    # Going through `init` keeps whatever ties the other states to x.
+    both = jax.vmap(lambda x: ravel_pytree(network.init(as_x(x)))[0])(jnp.stack([x, x + kick]))
+    state = network.restrict(unravel(y + jnp.nan_to_num(both[1] - both[0])))
+    stepper = stepper_for(network, state, replace(settings, t1=since + span))
+    stride = strides(network, settings, stepper, Watcher(), 1)
+    first = (stepper.start(t=since), None)
+    end = jax.lax.while_loop(lambda c: c[0].status == RUNNING, stride, first)[0]
+    state = stepper.flow.state(end.y)
+    flat = network.judged(end.t, state)[0]
+    return ravel_pytree(state)[0], position(network, state), flat.f(flat.x), end.status
+
+
+class Probe:
+    """For the equilibria whose f is within `level` of `objective`, which took time t to reach.
+
+    `unit` is a length for each entry of x.
+    """
+
+    def __init__(
+        self,
+        network: AbstractNetwork,
+        settings: Settings,
+        like: PyTree,
+        t: float,
+        unit: np.ndarray,
+        objective: float,
+        level: float,
+    ) -> None:
+        self.network, self.settings, self.like = network, replace(settings, t1=None), like
+        self.unit, self.objective, self.level = unit, objective, level
+        # From t = 0, rounded kinks would be wide again, and would draw a flat set together.
+        self.times = (0.0 if network.kink_width(0.0) is None else t, t)
+        self.stiff = is_stiff(network) or settings.solver is not None
+
+    def _run(self, rows: tuple, steps: int) -> tuple:
+        settings = replace(self.settings, max_steps=np.asarray(steps, np.int32))
+        if self.stiff and settings.solver is None:
+            settings = replace(settings, solver=Rodas4())
+        chunk = chunk_size(512, rows[0].shape[1], 8 if self.stiff else 128)
+        return map_rows(_relax, (self.network, settings, self.like), rows, chunk)  # pyright: ignore
+
+    def relax(self, y: np.ndarray, kicks: Any = 0.0) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Where these states end, as y and x, and whether that is at this value of f."""
+        kicks = np.broadcast_to(kicks, (len(y), self.unit.size))
+        rows = (y, kicks, *(np.full(len(y), t) for t in self.times))
+        rows = tuple(np.asarray(part, self.unit.dtype) for part in rows)
+        ends = self._run(rows, _STEPS if self.stiff else _EXPLICIT_STEPS)
+        if not self.stiff and (ends[3] == Status.MAX_STEPS).any():
+            self.stiff = y.shape[1] <= 500
+            ends = self._run(rows, _STEPS)
+        return ends[0], ends[1], np.abs(ends[2] - self.objective) <= self.level
+
+    def slides(self, spots: Spots) -> tuple[np.ndarray, Spots]:
+        """Whether a kick leaves each spot at another with the same f, and the furthest such."""
+        count, size = spots.x.shape
+        turns = np.random.default_rng(0).uniform(-1, 1, (2, count, size))
+        turns /= np.abs(turns).max(2, keepdims=True)
+        turns = np.concatenate([0 * turns[:1], turns, -turns])
+        kicks = turns * np.maximum(_KICK * self.unit, _KICK_RADII * spots.radius)
+        y, x, level = self.relax(np.tile(spots.y, (len(turns), 1)), kicks.reshape(-1, size))
+        moved = (np.abs(x.reshape(kicks.shape) - x[:count]) / spots.radius).max(2)
+        moved = np.where(level.reshape(moved.shape), np.nan_to_num(moved), 0)
+        best = moved.argmax(0) * count + np.arange(count)
+        return moved.max(0) > 2, Spots(y[best], x[best], spots.radius)
+
+    def joins(self, a: Spots, b: Spots) -> tuple[np.ndarray, np.ndarray, Spots]:
+        """Whether the line from each `a` to its `b` falls onto an unbroken path of equilibria.
+
+        Where it does not, it gives the size of the jump, and spots that were met on the way.
+        """
+        count, radius = len(a.y), a.radius + b.radius
+        joined, jumps = np.ones(count, bool), np.full(count, np.inf)
+        live = np.flatnonzero((np.abs(a.x - b.x) > radius).any(1))
+        ends, met = (a.y[live], b.y[live]), None
+        for _ in range(_ZOOMS):
+            if not live.size:
+                break
+            line = ends[0][:, None] + _STOPS[:, None] * (ends[1] - ends[0])[:, None]
+            flat = self.relax(line.reshape(-1, line.shape[2]))
+            y, x, level = (part.reshape(*line.shape[:2], *part.shape[1:]) for part in flat)
+            met = met or (live, y, x, level)
+            x = np.where(level[:, :, None], x, 0)
+            odd = (_out_of_line(x) / np.maximum(radius[live], _SMOOTH * self.unit)[:, None]).max(2)
+            rows, worst = np.arange(live.size), odd.argmax(1)
+            step, whole = (
+                np.linalg.norm((to - of) / self.unit, axis=1)
+                for of, to in ((x[rows, worst], x[rows, worst + 1]), (x[:, 0], x[:, -1]))
+            )
+            rough = odd.max(1) > 1
+            jumped = rough & level.all(1) & (step > _JUMP * whole)
+            jumps[live[jumped]] = np.minimum(step, whole)[jumped]
+            joined[live] = level.all(1) & ~jumped
+            again = rough & joined[live]
+            live, ends = live[again], (y[rows, worst][again], y[rows, worst + 1][again])
+        if met is None:
+            return joined, jumps, take(a, slice(0))
+        tried, y, x, level = met
+        row, stop = np.nonzero((level & ~joined[tried, None])[:, 1:-1])
+        return joined, jumps, Spots(y[row, stop + 1], x[row, stop + 1], radius[tried[row]] / 2)
+
+
+def _out_of_line(x: np.ndarray) -> np.ndarray:
+    """What is left of each step of each path, once a parabola through the path is taken away."""
+    widths, middles = np.diff(_STOPS), (_STOPS[1:] + _STOPS[:-1]) / 2
+    basis = np.stack([widths, widths * middles], 1)
+    keep = np.eye(len(widths)) - basis @ np.linalg.pinv(basis)
+    # Dividing by the diagonal's root makes the step that holds a lone jump the largest.
+    return np.abs(keep @ np.diff(x, axis=1)) / np.sqrt(np.diag(keep))[:, None]

@@ -1,0 +1,162 @@
+"""Measuring the speed ‖ẏ‖ along a run, free of units and clear of the integrator's noise.
+
+The speed falls at the same rate as the error, so the limit need not be known. Each state counts as
+a share of the furthest that it has been from its start.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from ..integrate._flow import total
+from ..integrate._run import Stride, Watcher
+from ..integrate._stepper import Stepper
+from ..networks._base import AbstractNetwork
+from ..numerics._arrays import by_precision, float_type, select
+from . import _ladder
+from ._energy import Energy
+from ._ladder import Ladder
+
+# Strides in a row with no speed to believe, after which the run is at rest. Steps then go back to
+# their usual tolerance.
+_SILENCE = 6
+# Finer steps may cost this factor and no more. They cost far more where the field jumps.
+_DEAREST = 6
+
+
+def _clear() -> float:
+    """How many tolerances a state must have come, and a step must go, to be believed."""
+    return by_precision(1e3, 30.0)
+
+
+class Reading(NamedTuple):
+    """All that a rate is fitted to. Speeds and errors are shares of the way come."""
+
+    ladder: Ladder
+    speed: Array
+    """At the ladder's last level."""
+    stirred: Array
+    """How much of any mode the integrator's own errors may have put into the run."""
+    stopped: Array
+    """Whether the speed has since been lost in a noise that is itself small."""
+
+
+class _Notes(NamedTuple):
+    ladder: Ladder
+    reach: Any
+    """How far each state has been from its start, or 0 while that could be noise."""
+    square: Array
+    stirred: Array
+    envelope: Array
+    """The share of the way come that one step now covers, with a short memory for troughs."""
+    pace: Array
+    """The length of a step at the usual tolerance."""
+    ease: Array
+    quiet: Array
+
+
+def _square(values: Any, reach: Any) -> Array:
+    return total(lambda v, reach: jnp.where(reach > 0, v / reach, 0) ** 2, values, reach)
+
+
+class Speedometer(Watcher):
+    """Asks for steps whose error is a small share of their length, so that the tail stays true."""
+
+    def __init__(self, network: AbstractNetwork, stepper: Stepper) -> None:
+        self.network, self.stepper = network, stepper
+        self.kinked = network.kink_width(0.0) is not None
+
+    def _shown(self, y: Any) -> Any:
+        """On kinks only x counts, since a penalty's weight may grow for ever."""
+        return self.network.output(self.stepper.flow.state(y)) if self.kinked else y
+
+    def start(self) -> _Notes:
+        zero = jnp.zeros((), float_type())
+        reach = jax.tree.map(jnp.zeros_like, self._shown(self.stepper.flow.start))
+        return _Notes(_ladder.empty(), reach, zero, zero, zero, zero, zero + 1, jnp.int32(0))
+
+    def _velocity(self, stride: Stride) -> tuple[Array, Any, Array]:
+        """A time, the velocity then, and the length of a step."""
+        before, after = stride[:2]
+        if self.stepper.explicit:
+            return after.t, self.stepper.flow.field(after.t, after.y), after.dt
+        # A stiff field magnifies the error in y, so the step itself is the better measure.
+        h = after.t - before.t
+        return before.t + h / 2, (after.y - before.y) / h, h
+
+    def update(self, notes: _Notes, stride: Stride) -> _Notes:
+        t, velocity, h = self._velocity(stride)
+        parts = (self.stepper.flow.start, stride.after.y, velocity, stride.usual, stride.tolerance)
+        start, y, velocity, usual, tolerance = map(self._shown, parts)
+
+        def furthest(reach: Array, y: Array, start: Array, usual: Array) -> Array:
+            way = jnp.abs(y - start)
+            return jnp.maximum(reach, jnp.where(way > _clear() * usual, way, 0))
+
+        reach = jax.tree.map(furthest, notes.reach, y, start, usual)
+        square = _square(velocity, reach)
+        covered, noise = jnp.sqrt(square) * h, jnp.sqrt(_square(tolerance, reach))
+        stepped = (stride.after.t > stride.before.t) & (square < jnp.inf)
+        seen = stepped & (covered > _clear() * noise) & self._undragged(t, velocity)
+        # Both speeds have the old weights, so that a change of weights is no change of speed.
+        ratio = _square(velocity, notes.reach) / notes.square
+        ladder = _ladder.record(notes.ladder, t, ratio, seen)
+        rough = jnp.sqrt(_square(usual, reach))
+        kept = select(seen, (reach, square, self._stirred(usual, reach, rough)), notes[1:4])
+
+        envelope = jnp.where(stepped, jnp.maximum(covered, 0.1 * notes.envelope), notes.envelope)
+        dt, finer = stride.after.dt, noise < rough
+        pace = jnp.where(finer & (notes.pace > 0), notes.pace, dt)
+        ease = jnp.where(_DEAREST * dt < pace, 4 * notes.ease, jnp.maximum(notes.ease / 2, 1))
+        quiet = jnp.where(seen, 0, notes.quiet + stepped).astype(jnp.int32)
+        return _Notes(ladder, *kept, envelope, pace, ease, quiet)
+
+    def _stirred(self, usual: Any, reach: Any, rough: Array) -> Array:
+        """The state that is followed most closely sets the steps; the roughest may hover."""
+        closest = total(lambda reach, usual: (reach / usual) ** 2, reach, usual)
+        return jnp.maximum(by_precision(100, 10) / jnp.sqrt(closest), 3 * rough)
+
+    def _undragged(self, t: Array, velocity: Any) -> Any:
+        """A narrowing kink drags x along, and that motion is not convergence."""
+        if not self.kinked:
+            return True
+        width, narrowing = jax.value_and_grad(self.network.kink_width)(t)
+        return total(jnp.square, velocity) > (30 * (width + jnp.abs(narrowing))) ** 2
+
+    def ceiling(self, notes: _Notes) -> Any:
+        if self.kinked:
+            return None
+        share = notes.ease * notes.envelope * by_precision(3e-5, 1e-3)
+        # Below this the rounding of terms as large as the way come would set the steps.
+        share = jnp.maximum(share, by_precision(1e-14, 1e-7))
+        share = jnp.where(self.curious(notes), share, jnp.inf)
+        return jax.tree.map(lambda reach: jnp.where(reach > 0, share * reach, jnp.inf), notes.reach)
+
+    def curious(self, notes: _Notes) -> Array:
+        return (notes.quiet < _SILENCE) & (notes.ladder.t >= 0)
+
+    def finish(self, notes: _Notes) -> Reading:
+        stopped = (notes.quiet > 0) & (notes.stirred < by_precision(1e-4, 1e-2))
+        return Reading(notes.ladder, jnp.sqrt(notes.square), notes.stirred, stopped)
+
+
+class TrackingError(Watcher):
+    """For an optimum that moves, the speed never falls. The energy is then the error's square."""
+
+    def __init__(self, energy: Energy, stepper: Stepper) -> None:
+        self.energy, self.stepper = energy, stepper
+
+    def start(self) -> tuple[Ladder, Array]:
+        return _ladder.empty(), jnp.zeros((), float_type())
+
+    def update(self, notes: tuple[Ladder, Array], stride: Stride) -> tuple[Ladder, Array]:
+        t, y = stride.after.t, stride.after.y
+        square = self.energy.value(t, self.stepper.flow.state(y))
+        seen = (t > stride.before.t) & (square > (_clear() * self.stepper.rtol) ** 2)
+        ladder = _ladder.record(notes[0], t, square / notes[1], seen)
+        return ladder, jnp.where(seen, square, notes[1])
+
+    def finish(self, notes: tuple[Ladder, Array]) -> Reading:
+        return Reading(notes[0], jnp.sqrt(notes[1]), 0 * notes[1], jnp.array(False))

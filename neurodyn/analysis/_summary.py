@@ -1,0 +1,130 @@
+"""The text of a study's summary."""
+
+from dataclasses import dataclass, field, fields
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .._text import number, point
+from ..integrate._status import explain
+from ._attractors import Attractor, median, spread
+from ._decay import DECAYS, EXPONENTIAL, UNMEASURED
+
+if TYPE_CHECKING:
+    from ._result import Study
+
+_SHOWN = 12
+# Rates agree if they differ by less than twice the measured one's error, and this share more.
+_AGREE = 0.05
+
+
+def _no_rates() -> tuple[int, np.ndarray]:
+    return 0, np.zeros((0, 2))
+
+
+@dataclass
+class Remarks:
+    """What the summary says under its table. It is kept even when the starts are not."""
+
+    violation: float = np.nan
+    """The largest among the solved starts at which it is known."""
+    old_verdict: int = 0
+    """How many of the starts were judged by the KKT test that goes with format 1."""
+    old_rates: int = 0
+    """How many have the rates and attractors that go with formats 1 and 2."""
+    unfinished: tuple[int, np.ndarray] = field(default_factory=_no_rates)
+    """How many were cut short with a rate, and the measured and predicted rates of some."""
+    disagreeing: tuple[int, np.ndarray] = field(default_factory=_no_rates)
+    """The same for those that were solved at another rate than was predicted."""
+
+    @staticmethod
+    def saved(content: dict[str, Any], version: int, count: int) -> "Remarks":
+        known = {f.name: content[f.name] for f in fields(Remarks) if f.name in content}
+        old = dict(old_verdict=count * (version < 2), old_rates=count * (version < 3))
+        return Remarks(**old | known)  # pyright: ignore[reportArgumentType]
+
+    def about_old_files(self) -> list[str]:
+        lines = []
+        if self.old_verdict:
+            lines.append(
+                f"{self.old_verdict:,} starts come from a file of format 1, and were judged by the "
+                "old verdict, an earlier and looser KKT test. Their violations are unknown. Run "
+                "the study afresh to judge them by the present one."
+            )
+        if self.old_rates:
+            lines.append(
+                f"{self.old_rates:,} starts come from a file of format 1 or 2. Their rates have no "
+                "error and can be far off, and their attractors may join points that are apart."
+            )
+        return lines
+
+
+def disagrees(rate: np.ndarray, error: np.ndarray, predicted: np.ndarray) -> np.ndarray:
+    return np.abs(rate - predicted) > 2 * error + _AGREE * rate
+
+
+def layout(study: "Study") -> tuple:
+    t1, solved = study.settings["t1"], study.statuses.get("solved", 0)
+    horizon = "each run until it settled" if t1 is None else f"to t = {t1:g}"
+    title = f"{study.settings['network']}: {study.count:,} starts, {horizon}; {solved:,} solved."
+    header = ["share", "95% interval", "starts", "kind", "objective"]
+    header += ["rate", "spread (5–95%)", "predicted", "x"]
+    rows = [_row(attractor) for attractor in study.attractors[:_SHOWN]]
+    after = _remarks(study)
+    if study.lyapunov is None:
+        return [title], header[:5] + header[8:], [row[:5] + row[8:] for row in rows], after
+    return [title], header, rows, [*after, *_rate_remarks(study), repr(study.lyapunov)]
+
+
+def _between(ends: tuple[float, float], show: Any = lambda value: number(value, 3)) -> str:
+    return "-" if np.isnan(ends[0]) else "–".join(map(show, ends))
+
+
+def _row(a: Attractor) -> list[str]:
+    rate = number(a.rate) + ("" if np.isnan(a.rate_error) else f" ± {number(a.rate_error, 1)}")
+    rate = rate if a.decay in (DECAYS[EXPONENTIAL], DECAYS[UNMEASURED]) else "not exponential"
+    predicted = "finite time" if a.predicted_rate == np.inf else number(a.predicted_rate)
+    where = point(a.x) if a.isolated else f"a set of points, such as {point(a.x)}"
+    share = [f"{a.share:.1%}", _between(a.share_interval, "{:.1%}".format).replace("%–", "–")]
+    speed = [rate, _between(a.rate_spread), predicted]
+    return [*share, f"{a.count:,}", a.kind, number(a.objective, 8), *speed, where]
+
+
+def _remarks(study: "Study") -> list[str]:
+    lines, remarks = [], study._remarks
+    if rest := study.attractors[_SHOWN:]:
+        lines.append(f"{len(rest):,} more attractors hold {sum(a.count for a in rest):,} starts.")
+    if not np.isnan(remarks.violation):
+        among = "newly solved" if remarks.old_verdict else "solved"
+        lines.append(
+            f"The largest violation of a constraint or bound, among {among} starts, is "
+            f"{number(remarks.violation)}."
+        )
+    return (lines + remarks.about_old_files()) + [
+        f"{count:,} {status}: {explain(status, study._advice.get(status, ''))}"
+        for status, count in study.statuses.items()
+        if status != "solved"
+    ]
+
+
+def _rate_remarks(study: "Study") -> list[str]:
+    lines = []
+    count, rates = study._remarks.unfinished
+    if count:
+        lines.append(
+            f"{count:,} unfinished starts were converging at the rate "
+            f"{number(median(rates[:, 0]), 3)}, with a spread of {_between(spread(rates[:, 0]))}."
+        )
+    count, rates = study._remarks.disagreeing
+    if count:
+        measured, predicted = rates[np.argsort(rates[:, 0] / rates[:, 1])[len(rates) // 2]]
+        cause = " A start can miss the slowest mode." if measured > predicted else ""
+        lines.append(
+            f"The measured and predicted rates disagree for {count:,} starts, such as "
+            f"{number(measured, 3)} against {number(predicted, 3)}.{cause}"
+        )
+    return lines + [
+        f"The decay is not exponential for {count:,} starts: {decay}."
+        for decay, count in study.decays.items()
+        if decay not in (DECAYS[EXPONENTIAL], DECAYS[UNMEASURED])
+    ]

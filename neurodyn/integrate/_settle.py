@@ -1,0 +1,135 @@
+"""Running until the verdict says that a run has settled, or that it never will."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from ..numerics._arrays import select
+from ..problems._kkt import Report
+from ._status import RUNNING, Status
+from ._stepper import Progress, Stepper
+
+FOREVER = 1e30
+# The verdict costs as much as several implicit steps, so it waits for this many strides.
+_LEG = 8
+# Near the limit each implicit step is ten times the last, so this growth in t ends a leg too.
+_GROWTH = 8
+# A few more legs buy a wide margin. They go on to this share of `tol`, within this much work, and
+# four legs that gain nothing use it all up.
+_MARGIN, _SPARE, _FRUITLESS = 1e-3, 120, 30
+# Work without headway, after which the steps are made finer, and after which the run has stalled.
+_HOVERING, _STALLED = 20, 200
+# A mean square move, in step tolerances, that hovering cannot explain.
+_HEADWAY = 100
+
+Carry = tuple[Progress, Any]
+"""The run, and its watcher's notes."""
+
+
+class Judged(NamedTuple):
+    """The verdict on one state."""
+
+    t: Array
+    y: Any
+    report: Report
+    settled: Array
+    """Whether the KKT error is within the tolerance, and x is not just passing through."""
+
+
+class Rules(NamedTuple):
+    stride: Callable[[Carry, Any], Carry]
+    judge: Callable[[Progress], Judged]
+    left: Callable[[Judged, Judged], Array]
+    """Whether the run has gone away from the first state, by the time of the second."""
+    curious: Callable[[Any], Any]
+    """Whether a watcher with these notes is still learning."""
+    kink_width: Callable[[Any], Any]
+    tol: Array
+
+
+class _Headway(NamedTuple):
+    """When the run last made any, and what has been spent and tried since."""
+
+    t: Array
+    error: Array
+    y: Any
+    idle: Array
+    strictness: Array
+
+
+class _Settling(NamedTuple):
+    carry: Carry
+    best: Judged
+    """The best state if one has settled, and otherwise the latest."""
+    headway: _Headway
+    spare: Array
+    done: Array
+    begun: Array
+
+
+def settle(stepper: Stepper, rules: Rules, carry: Carry) -> tuple[Carry, Judged]:
+    leg = _explicit_leg if stepper.explicit else _implicit_leg
+    judge = jax.jit(rules.judge)
+
+    def body(s: _Settling) -> _Settling:
+        # The first pass only judges the start, so that the verdict is compiled once.
+        ahead = leg(rules.stride, s.carry, s.headway.strictness)
+        (p, notes), work = select(s.begun, ahead, (s.carry, 1))
+        now = judge(p)
+        met = s.best.settled & ~rules.left(s.best, now)
+        gained = now.settled & (now.report.error < s.best.report.error)
+        cost = work * jnp.where(gained | rules.curious(notes), 1, _FRUITLESS)
+        spare = jnp.where(met, s.spare + cost * _narrowed(rules, p.t), 0).astype(jnp.int32)
+        headway = _headway(stepper, s.headway, now, work)
+        running = p.status == RUNNING
+        stalled = (p.status == Status.UNFINISHED) | (running & (headway.idle > _STALLED))
+        p = p._replace(status=jnp.where(stalled, Status.STALLED, p.status).astype(jnp.int32))
+        done = now.settled & (now.report.error <= _MARGIN * rules.tol)
+        done |= (spare >= _SPARE) | (p.status != RUNNING)
+        best = select(met & ~gained, s.best, now)
+        return _Settling((p, notes), best, headway, spare, done, jnp.array(True))
+
+    first, no, zero = carry[0], jnp.array(False), jnp.zeros((), jnp.int32)
+    shapes = jax.eval_shape(judge, first).report
+    blank = jax.tree.map(lambda a: jnp.full(a.shape, jnp.inf, a.dtype), shapes)
+    headway = _Headway(first.t, blank.error, first.y, zero, first.t + 1)
+    start = _Settling(carry, Judged(first.t, first.y, blank, no), headway, zero, no, no)
+    end = jax.lax.while_loop(lambda s: ~s.done, body, start)
+    last, notes = end.carry
+    return (last._replace(t=end.best.t, y=end.best.y), notes), end.best
+
+
+def _explicit_leg(stride: Callable, carry: Carry, strictness: Array) -> tuple[Carry, Any]:
+    """The strides between two verdicts, and their work in implicit steps."""
+    return jax.lax.fori_loop(0, _LEG, lambda _, c: stride(c, strictness), carry), 1
+
+
+def _implicit_leg(stride: Callable, carry: Carry, strictness: Array) -> tuple[Carry, Any]:
+    def going(pair: tuple) -> Array:
+        (p, _), count = pair
+        more = (count < _LEG) & (p.t < _GROWTH * carry[0].t) & (p.status == RUNNING)
+        return (count == 0) | more
+
+    advance = lambda pair: (stride(pair[0], strictness), pair[1] + 1)
+    return jax.lax.while_loop(going, advance, (carry, jnp.int32(0)))
+
+
+def _narrowed(rules: Rules, t: Array) -> Any:
+    """Whether any rounded kinks are as sharp as they will get."""
+    width = rules.kink_width(t)
+    return True if width is None else width < 1.01 * rules.kink_width(FOREVER)
+
+
+def _headway(stepper: Stepper, last: _Headway, now: Judged, work: Any) -> _Headway:
+    """A real move is headway, and so is a doubling of t, or a tenth off the error."""
+    moved, error = stepper.distance(last.y, now.y) > _HEADWAY, now.report.error
+    made = moved | (now.t > 2 * last.t) | (error < 0.9 * last.error)
+    mark = select(made, (now.t, jnp.minimum(last.error, error), now.y), last[:3])
+    idle = jnp.where(made, 0, last.idle + work).astype(jnp.int32)
+    # A run can hover at the step tolerance, as on a kink of the field; a finer one frees it.
+    finer = jnp.minimum(stepper.strictest, 10 * last.strictness)
+    hovering = idle // _HOVERING > last.idle // _HOVERING
+    return _Headway(*mark, idle, jnp.where(moved, 1, jnp.where(hovering, finer, last.strictness)))

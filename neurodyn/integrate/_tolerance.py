@@ -1,0 +1,68 @@
+"""Step tolerances that follow the units and the origin of each variable.
+
+`atol + rtol·|x|` means nothing for a variable that lives within 1e-9 of 0, or within 1 of 1e6. In a
+batch, the spread of the starts shows how finely each one must be followed.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, PyTree
+
+from ..networks._base import AbstractNetwork
+from ..numerics._arrays import by_precision, machine_eps
+from ._flow import Flow
+
+# An error estimate is a sum of several terms, so it cannot be held under this many roundings.
+ROUNDINGS = 20
+# Starts that lie around the origin, or a little way from it, keep the tolerance as it was given.
+_SPREADS = 3
+
+
+def spread_of(starts: np.ndarray) -> np.ndarray:
+    """The range of each column, or infinity where the starts differ only by rounding."""
+    columns = np.ascontiguousarray(starts.T)
+    columns = np.where(np.isfinite(columns), columns, np.nan)
+    low, high = np.fmin.reduce(columns, 1), np.fmax.reduce(columns, 1)
+    with np.errstate(over="ignore"):
+        spread = np.nan_to_num(high - low)
+    size = np.fmax(np.abs(low), np.abs(high)) + min(1, spread.max())
+    return np.where(spread > by_precision(100, 10) * machine_eps() * size, spread, np.inf)
+
+
+class Ceiling:
+    """The most that the tolerance of each state may be, given `spread` for each entry of x."""
+
+    def __init__(
+        self, network: AbstractNetwork, flow: Flow, spread: Array, rtol: Array, atol: Array
+    ) -> None:
+        self.start, self.rtol = flow.start, rtol
+        self.spread = flow.form(_on_state(network, flow.state(flow.start), spread))
+        # At 0 a state has no rounding of its own, but its field still has that of the others.
+        unit = jnp.minimum(jnp.max(spread, where=jnp.isfinite(spread), initial=0), 1)
+        self.least = ROUNDINGS * machine_eps() * atol / rtol * jnp.where(unit > 0, unit, 1)
+
+    def at(self, y: Any, asked: Any = None) -> Any:
+        """`asked` is a further ceiling. Neither goes under the rounding of y."""
+
+        def one(y: Array, start: Array, spread: Array, asked: Any = jnp.inf) -> Array:
+            own = _SPREADS * self.rtol * jnp.maximum(spread, jnp.abs(y - start))
+            rounding = ROUNDINGS * machine_eps() * jnp.abs(y) + self.least
+            return jnp.maximum(jnp.minimum(own, asked), rounding)
+
+        return jax.tree.map(one, y, self.start, self.spread, *([] if asked is None else [asked]))
+
+
+def _on_state(network: AbstractNetwork, state: PyTree, spread: Array) -> Array:
+    """The spread of each state that is a part of x, and infinity for the rest."""
+    parts, leaves = jax.tree.leaves(network.output(state)), jax.tree.leaves(state)
+    sizes = [part.size for part in parts]
+    if sum(sizes) != spread.size:
+        return jnp.full(sum(leaf.size for leaf in leaves), jnp.inf)
+    own = dict(zip(map(id, parts), jnp.split(spread, np.cumsum(sizes)[:-1]), strict=True))
+    if not set(own) <= set(map(id, leaves)) and sizes == [leaf.size for leaf in leaves]:
+        return spread
+    return ravel_pytree([own.get(id(leaf), jnp.full(leaf.size, jnp.inf)) for leaf in leaves])[0]
