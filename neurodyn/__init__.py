@@ -26,6 +26,7 @@ from .networks._complementarity_newton import ComplementarityNewton
 from .networks._feasible_projection import FeasibleProjection
 from .networks._fischer_burmeister import FischerBurmeister
 from .networks._fixed_time import FixedTime
+from .networks._gains import signed
 from .networks._gradient_projection import GradientProjection
 from .networks._guides import ArctanGuide, ExponentialGuide, PowerGuide
 from .networks._kennedy_chua import KennedyChua
@@ -98,6 +99,7 @@ __all__ = [
     "read_qps",
     "save_gains",
     "scipy_method",
+    "signed",
     "simulate",
     "solve",
     "study",

@@ -9,7 +9,7 @@ import neurodyn as nd
 MODES = ("real", "complex", "repeated")
 
 
-class Linear(nd.AbstractNetwork):
+class _Linear(nd.AbstractNetwork):
     matrix: jnp.ndarray
 
     def __call__(self, t, x, args=None):
@@ -38,5 +38,5 @@ def draw(rng, size, mode, count):
     basis = scales[:, None] * rng.normal(size=(size, size))
     matrix = rate * basis @ block_diag(*blocks) @ np.linalg.inv(basis)
     centre = scales * rng.normal(size=size) * rng.integers(2)
-    network = Linear(nd.Problem(bowl, args=(centre, scales)), jnp.asarray(matrix))
+    network = _Linear(nd.Problem(bowl, args=(centre, scales)), jnp.asarray(matrix))
     return network, rate, centre + scales * rng.normal(size=(count, size))

@@ -39,10 +39,10 @@ def wells(**changes):
 
 def test_a_half_finished_checkpoint_of_format_one(copy, tmp_path):
     path = copy("checkpoint-1")
-    for _ in range(2):  # The second time, the file is of format 2.
+    for _ in range(2):  # The second time, the file is of the present format.
         with pytest.warns(UserWarning, match="65,536 starts .* old verdict"):
             result = nd.study(**wells(), checkpoint=path)
-        assert _archive.read(path, "checkpoint", 2)[1] == 2
+        assert _archive.read(path, "checkpoint", 3)[1] == 3
         assert result.count == sum(result.statuses.values()) == make_first.COUNT
         first, second = result.attractors[:2]
         assert_allclose(sorted([first.x[0], second.x[0]]), [-1, 1], atol=1e-5)
@@ -69,7 +69,7 @@ def test_format_one_is_refused_to_another_study(copy):
         refused(path, words, **wells(**changes))
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_small_checkpoints_resume(copy, version):
     with warnings.catch_warnings(record=True, action="always") as heard:
         tree = nd.study(**make_small.tree(), checkpoint=copy(f"tree-{version}"))
@@ -79,10 +79,11 @@ def test_small_checkpoints_resume(copy, version):
     assert_allclose(own.x, 1, atol=1e-5)
     for result in tree, own:
         assert ("old verdict" in str(result)) == (version == 1)
+        assert ("Their rates have no error" in str(result)) == (version < 3)
         assert np.isnan(result.violation).tolist() == [version == 1] * result.count
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_small_checkpoints_are_refused(copy, version):
     path = copy(f"tree-{version}")
     for changes in dict(limit=1.001), dict(offset=1e-6), dict(nu=0.5):
@@ -96,18 +97,18 @@ def test_small_checkpoints_are_refused(copy, version):
     refused(path, "starts", **make_small.own() | dict(starts=lambda key, n: jnp.ones((n, 1))))
 
 
-def test_format_two_outlasts_our_own_changes(copy, monkeypatch):
+def test_a_checkpoint_outlasts_our_own_changes(copy, monkeypatch):
     field, defaults = nd.GradientProjection.__call__, _study.make_settings
     other = lambda *given: replace(defaults(*given), rtol=np.asarray(1e-9))
     monkeypatch.setattr(_study, "make_settings", other)
     monkeypatch.setattr(nd.GradientProjection, "__call__", lambda *args: jax.jit(field)(*args))
     # Adding 1e-16 stands for another compiler's rounding.
-    result = nd.study(**make_small.tree(limit=1 + 2e-16, offset=1e-16), checkpoint=copy("tree-2"))
+    result = nd.study(**make_small.tree(limit=1 + 2e-16, offset=1e-16), checkpoint=copy("tree-3"))
     assert result.settings["rtol"] == 1e-8
 
 
 def test_a_default_may_be_spelt_out(copy):
-    assert nd.study(**make_small.tree(), tol=1e-6, checkpoint=copy("tree-2")).count == 3
+    assert nd.study(**make_small.tree(), tol=1e-6, checkpoint=copy("tree-3")).count == 3
 
 
 def test_options_bounds_and_data_are_part_of_a_study(tmp_path):

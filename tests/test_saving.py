@@ -51,7 +51,7 @@ def test_bad_files(tmp_path):
         with pytest.raises(ValueError, match="truncated or damaged"):
             nd.Study.load(path)
     arrays = dict(np.load(FIRST))
-    header = json.loads(arrays.pop("header").tobytes()) | dict(format_version=3)
+    header = json.loads(arrays.pop("header").tobytes()) | dict(format_version=99)
     np.savez(path, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays)
     with pytest.raises(ValueError, match="Upgrade"):
         nd.Study.load(path)

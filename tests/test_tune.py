@@ -195,3 +195,47 @@ def test_the_command(command):
     assert_allclose(list(json.loads(out)["gains"].values()), [25, 50], rtol=0.1)
     assert command("tune", "least-norm")[0] == 2
     assert jax.tree.leaves(nd.load_gains("g.json", nd.examples.load("least-norm").network))[-1] > 40
+
+
+_bowl = nd.Problem(lambda x: (x[0] ** 2 + 10 * x[1] ** 2) / 2)
+_corners = np.random.default_rng(0).uniform(-2, 2, (8, 2))
+
+
+@pytest.mark.parametrize("t1", [100.0, 20.0])
+def test_a_loss_at_its_floor_says_that_t1_is_too_long(t1):
+    with pytest.warns(UserWarning, match=f"t1 = {t1:g} is too long") as caught:
+        tuned = nd.tune(nd.GradientProjection(_bowl), _corners, t1, dt=0.1, steps=60)
+    assert "too long" in repr(tuned)
+    shorter = float(str(caught[0].message).split()[-1].rstrip("."))
+    tuned = nd.tune(nd.GradientProjection(_bowl), _corners, shorter, dt=0.1)
+    assert tuned.network.mu == pytest.approx(2 / 1.1, rel=0.05) and "too long" not in repr(tuned)
+
+
+class _Coupled(nd.AbstractNetwork):
+    """Euler steps of 0.1 end at the answer at once when gain = 10 and coupling = −9."""
+
+    gain: float = 1.0
+    coupling: float = nd.signed(default=0.0)
+    power: int = 1
+
+    def __call__(self, t, x, args=None):
+        slope = jax.grad(self.problem.objective)(x) ** self.power
+        return -(self.gain + self.coupling * jnp.array([0.0, 1.0])) * slope
+
+    def lyapunov(self, t, x, equilibrium=None):
+        return self.problem.objective(x)
+
+
+def test_whole_and_signed_gains_are_tuned_and_saved(tmp_path):
+    network, miss = _Coupled(_bowl, 1, 0), lambda network, x: x @ x
+    tuned = nd.tune(network, _corners, 0.1, dt=0.1, loss=miss, steps=600)
+    assert tuned.gains == pytest.approx(dict(gain=10, coupling=-9), rel=0.02)
+    tuned.save(tmp_path / "gains.json")
+    assert nd.load_gains(tmp_path / "gains.json", network).coupling == tuned.gains["coupling"]
+    held = nd.tune(network, _corners, 0.1, dt=0.1, loss=miss, bounds=dict(coupling=(-2, 2)))
+    assert held.gains["coupling"] == pytest.approx(-2)
+
+
+def test_an_undeclared_negative_gain_is_told_how_to_be_declared():
+    with pytest.raises(ValueError, match=r"gain must be.*neurodyn\.signed"):
+        nd.tune(_Coupled(_bowl, -1.0), _corners, 1.0, dt=0.1)

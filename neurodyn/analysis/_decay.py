@@ -6,11 +6,11 @@ which is finite when γ > 1. A change of mode moves r once, and then leaves it.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..numerics._arrays import by_precision
 from ._ladder import RUNGS, rung
 from ._speed import Reading
 
@@ -29,7 +29,7 @@ _PARTS = 4
 _TREND, _DEEP = 0.25, 6
 _FINITE = 1.3
 # The speed last seen would cover this share of the whole way in the time that the run had taken.
-_FULL_SPEED = 0.1
+_FULL_SPEED = 0.02
 
 
 class Rungs(NamedTuple):
@@ -62,9 +62,10 @@ def other_decay(rungs: Rungs, reading: Reading, solved: Array, straight: Array) 
     faster = steady & (power[:2] > _TREND).all() & (deep >= _DEEP)
     # The speed (T − t)^q has log r = D/q, however large q is.
     geometric = near(slope[0], slope[1], 1.15) & near(slope[1], slope[2], 1.2) & near(last, 1, 1.3)
-    finite = steady & ((power[:2] > _FINITE).all() | (geometric & (slope[0] > 0.005)))
-    abrupt = reading.stopped & (reading.speed * reading.ladder.t > _FULL_SPEED)
-    finite = (finite & (deep >= _DEEP)) | (solved & (abrupt | _rounded_arrival(rungs)))
+    finite = steady & (((power[0] > _FINITE) & (power[1] > 1)) | (geometric & (slope[0] > 0.005)))
+    abrupt = reading.stopped & (reading.speed * reading.ladder.t > _FULL_SPEED) & ~straight
+    arrives = finite | abrupt | _arrives(rungs)
+    finite = jnp.where(solved, arrives, finite & (deep >= _DEEP))
     return jnp.select([finite, faster, slower], [FINITE_TIME, FASTER, SLOWER], UNMEASURED)
 
 
@@ -75,12 +76,15 @@ def _local(rungs: Rungs, edges: Array) -> tuple[Array, Array]:
     return rung() * jnp.diff(edges) / -jnp.diff(times), rungs.depths[0] - rung() * middles
 
 
-def _rounded_arrival(rungs: Rungs) -> Array:
-    """A field like −x/√(|x| + ε) ends in an exponential, but only once it has all but arrived."""
+def _arrives(rungs: Rungs) -> Array:
+    """Whether each rung took far less time than the last, from a tenth of the way to a hundredth.
+
+    That needs few rungs, and allows the exponential tail of a rounded field like −x/√(|x| + ε).
+    """
     known = np.arange(1, RUNGS) < rungs.end
     spans = jnp.where(known, -jnp.diff(rungs.times), 0)
-    to_go = jnp.cumsum(spans * rungs.speeds[1:])
-    early, late = by_precision((1e-2, 1e-5), (1e-1, 1e-3))
-    before = jnp.min(spans, where=known & (to_go > early) & (to_go < 30 * early), initial=jnp.inf)
-    after = jnp.max(spans, where=known & (to_go < late), initial=0)
-    return (after > 0) & (before < jnp.inf) & (after < before / 10)
+    to_go = jnp.cumsum(spans * rungs.speeds[1:])[:-1]
+    closing = known[1:] & (to_go < 0.1)
+    faltered = jnp.cumsum((closing & (spans[1:] < 1.3 * spans[:-1]))[::-1])[::-1] > 0
+    before, since = jnp.max(spans[1:], where=closing, initial=0), jax.lax.cummax(spans[:-1])
+    return (closing & (to_go < 0.01) & ~faltered & (since < before / 5)).any()

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._files import check_stamp, replacing, stamp
 from ..networks._base import AbstractNetwork, check_network
-from ..networks._gains import gains_of, metric_gain, with_gains
+from ..networks._gains import gains_of, metric_gain, signed_gain, signed_gains, with_gains
 
 _VERSION = 1
 Network = TypeVar("Network", bound=AbstractNetwork)
@@ -44,4 +44,14 @@ def load_gains(path: str | os.PathLike, network: Network) -> Network:
             f"{path} holds the gains {list(gains or ())} of {saved.get('network')}, but this is "
             f"{type(network).__name__}, with {list(own)}."
         )
-    return with_gains(network, {name: metric_gain(value, name) for name, value in gains.items()})
+    check = lambda name: signed_gain if _any_sign(network, name) else metric_gain
+    return with_gains(network, {name: check(name)(value, name) for name, value in gains.items()})
+
+
+def _any_sign(network: AbstractNetwork, name: str) -> bool:
+    """A gain that was never declared signed may still be so, if it is frozen when tuning."""
+    try:
+        metric_gain(gains_of(network)[name], name)
+    except ValueError:
+        return True
+    return name in signed_gains(network)

@@ -16,7 +16,7 @@ from ._attractors import Group
 from ._decay import DECAYS
 from ._member import Member
 from ._pieces import Landmarks
-from ._relax import Probe, Spots
+from ._relax import Probe, Sizes, Spots
 from ._sweep import flatten_rows
 
 # With more attractors than this, a tree saves scanning every start for each.
@@ -142,12 +142,11 @@ class Grouping:
         self, rows: np.ndarray, known: list[int], objective: float, level: float
     ) -> Landmarks:
         m, groups, some = self.members, [self.groups[i] for i in known], rows[:_LANDMARKS_KEPT]
-        like, unit = take(m.state, (rows[0], ...)), np.median(m.lengths[some], 0)
-        # Along a set the starts come no way at all, so its own extent is the length there.
-        extent = np.ptp(self.places[some], axis=0)
-        unit = np.maximum(unit, np.minimum(extent, unit.max()))
-        unit = groups[0].unit if groups else unit
-        probe = Probe(self.network, self.settings, like, m.t[rows].max(), unit, objective, level)
+        like, lengths = take(m.state, (rows[0], ...)), np.median(m.lengths[some], 0)
+        spread = self.settings.spread
+        unit = groups[0].unit if groups else np.where(spread < np.inf, spread, lengths)
+        sizes = Sizes(unit, np.minimum(lengths, spread), level, m.t[rows].max())
+        probe = Probe(self.network, self.settings, like, objective, sizes)
         none = take(Spots(flatten_rows(take(m.state, slice(1))), self.places, m.radius), slice(0))
         spots = [group.marks for group in groups if group.marks is not None]
         piece = np.repeat(np.arange(len(spots)), [len(part.x) for part in spots])

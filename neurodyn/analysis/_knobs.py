@@ -1,7 +1,8 @@
 """Gains as free parameters, so that they stay positive or positive definite.
 
 A number or a vector is its logarithm. A matrix is exp(a)·LLᵀ: in L, raising the gain along one
-direction is a straight line, which in the matrix logarithm it is not.
+direction is a straight line, which in the matrix logarithm it is not. A signed gain is the asinh of
+its ratio to its first size, which passes through zero and is a logarithm far from it.
 """
 
 from collections.abc import Iterable, Mapping
@@ -12,30 +13,40 @@ import numpy as np
 from jaxtyping import Array
 
 from ..networks._base import AbstractNetwork
-from ..networks._gains import gains_of, metric_gain, with_gains
+from ..networks._gains import gains_of, metric_gain, signed_gain, signed_gains, with_gains
 from ..numerics._arrays import float_type, machine_eps, positive
 from ..numerics._lapack import cholesky, eigh
 from ..numerics._linalg import dot
 from ..problems._bound_forms import as_sides
 
 Knobs = dict[str, tuple[Array, Array | None]]
+_WHAT_IS_A_GAIN = "A gain is a field that holds floats, or is annotated `float`, and is not frozen."
+_HOW_TO_SIGN = "If it may have any sign, declare its field with neurodyn.signed(), or freeze it."
 
 
 def free_knobs(network: AbstractNetwork, freeze: str | Iterable[str]) -> Knobs:
     gains, frozen = gains_of(network), [freeze] if isinstance(freeze, str) else list(freeze)
     _known(frozen, gains, "freeze")
     if set(gains) <= set(frozen):
-        raise ValueError(f"{type(network).__name__} has no gain left to tune.")
+        raise ValueError(f"{type(network).__name__} has no gain left to tune. {_WHAT_IS_A_GAIN}")
 
-    def knob(gain: Array) -> tuple[Array, Array | None]:
+    def knob(name: str, gain: Array) -> tuple[Array, Array | None]:
+        if name in signed_gains(network):
+            return jnp.arcsinh(signed_gain(gain, name) / _size(gain)), None
+        try:
+            gain = metric_gain(gain, name)
+        except ValueError as error:
+            raise ValueError(f"{error} {_HOW_TO_SIGN}") from None
         if gain.ndim < 2:
             return jnp.log(gain), None
         size = jnp.mean(jnp.diag(gain))
         return jnp.log(size), cholesky(gain / size)
 
-    return {
-        name: knob(metric_gain(gain, name)) for name, gain in gains.items() if name not in frozen
-    }
+    return {name: knob(name, gain) for name, gain in gains.items() if name not in frozen}
+
+
+def _size(gain: Array) -> Array:
+    return jnp.where(jnp.any(gain != 0), jnp.max(jnp.abs(gain)), 1)
 
 
 def _known(names: Iterable[str], gains: Mapping, option: str) -> None:
@@ -51,10 +62,14 @@ def log_limits(network: AbstractNetwork, knobs: Knobs, bounds: Any) -> dict[str,
     limits = {}
     for name in knobs:
         ((low, high),) = _pairs(bounds.get(name), [name], f"bounds[{name!r}]")
+        low, high = -np.inf if low is None else low, np.inf if high is None else high
         log = lambda value, side, name=name: np.log(positive(value, f"The {side} bound of {name}"))
-        low = -np.inf if low in (None, 0, -np.inf) else log(low, "lower")
-        high = np.inf if high in (None, np.inf) else log(high, "upper")
-        if low > high:
+        if name in signed_gains(network):
+            low, high = np.arcsinh(np.array([low, high]) / float(_size(gains_of(network)[name])))
+        else:
+            low = -np.inf if low in (0, -np.inf) else log(low, "lower")
+            high = np.inf if high == np.inf else log(high, "upper")
+        if not low <= high:
             raise ValueError(f"The lower bound of {name} is above its upper bound.")
         limits[name] = np.array([low, high], float_type())
     return limits
@@ -84,13 +99,19 @@ def confine(knobs: Knobs, limits: Mapping) -> Knobs:
 
 
 def with_knobs(network: AbstractNetwork, knobs: Knobs) -> AbstractNetwork:
-    gain = lambda log, root: jnp.exp(log) * (1 if root is None else dot(root, root.T))
-    return with_gains(network, {name: gain(*knob) for name, knob in knobs.items()})
+    """`network` has the gains from which the knobs were made."""
+
+    def gain(name: str, log: Array, root: Array | None) -> Array:
+        if name in signed_gains(network):
+            return jnp.sinh(log) * _size(gains_of(network)[name])
+        return jnp.exp(log) * (1 if root is None else dot(root, root.T))
+
+    return with_gains(network, {name: gain(name, *knob) for name, knob in knobs.items()})
 
 
-def upward(knobs: Knobs) -> Knobs:
+def upward(network: AbstractNetwork, knobs: Knobs) -> Knobs:
     """The direction that multiplies every gain by one factor."""
+    way = lambda name: jnp.tanh if name in signed_gains(network) else jnp.ones_like
     return {
-        n: (jnp.ones_like(log), None if root is None else 0 * root)
-        for n, (log, root) in knobs.items()
+        n: (way(n)(log), None if root is None else 0 * root) for n, (log, root) in knobs.items()
     }

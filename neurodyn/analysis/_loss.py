@@ -61,9 +61,7 @@ def _one(knobs: Knobs, network: AbstractNetwork, goal: Goal, row: Batch) -> tupl
     path = rollout(network, start, goal.horizon)
     state = jax.tree.map(lambda leaf: leaf[-1], path.states)
     if goal.loss is None:
-        # Under the integrator's own error the logarithm would only follow noise.
-        floor = by_precision(1e-14 if goal.horizon.dt is not None else 1e-8, 1e-6)
-        loss = jnp.log(kkt_error(network, start, goal.horizon.t1, state) + floor)
+        loss = jnp.log(kkt_error(network, start, goal.horizon.t1, state) + floor(goal.horizon))
     else:
         loss = jnp.asarray(goal.loss(network, state))
         if loss.size != 1:
@@ -71,6 +69,11 @@ def _one(knobs: Knobs, network: AbstractNetwork, goal: Goal, row: Batch) -> tupl
     loss = loss.reshape(()) + (0 if goal.effort is None else goal.effort * path.effort[-1])
     sound = jnp.isfinite(ravel_pytree(network(0.0, start, None))[0]).all() & ~refused
     return jnp.where(path.finished & sound, loss, jnp.nan), path.too_fast & sound
+
+
+def floor(horizon: Horizon) -> float:
+    """Under the integrator's own error the logarithm would only follow noise."""
+    return by_precision(1e-14 if horizon.dt is not None else 1e-8, 1e-6)
 
 
 def failure() -> float:
@@ -90,7 +93,8 @@ def loss_and_gradient(
     def one(row: Batch) -> tuple:
         (loss, lower), slope = jax.value_and_grad(_one, has_aux=True)(knobs, network, goal, row)
         good = jnp.isfinite(loss + jnp.sum(ravel_pytree(slope)[0] ** 2))
-        slope = select(good, slope, jax.tree.map(lambda up: jnp.where(lower, up, 0), upward(knobs)))
+        calmer = jax.tree.map(lambda up: jnp.where(lower, up, 0), upward(network, knobs))
+        slope = select(good, slope, calmer)
         return jnp.where(jnp.isfinite(loss), loss, failure()), slope, good | lower
 
     losses, slopes, counted = jax.vmap(one)(batch)

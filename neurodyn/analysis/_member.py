@@ -13,7 +13,7 @@ from ..integrate._stepper import Stepper
 from ..networks._base import AbstractNetwork
 from ..numerics._arrays import by_precision, largest, machine_eps, ratio, select
 from ..problems._kkt import Report, pack
-from ._decay import SLOWER, UNMEASURED
+from ._decay import EXPONENTIAL, UNMEASURED
 from ._energy import Claim, Energy, needs_equilibrium
 from ._energy_watch import EnergyWatch
 from ._rates import Rate, fit
@@ -21,8 +21,6 @@ from ._speed import Speedometer, TrackingError
 
 # A Newton step is 1/(p − 1) of the way to a minimum like x^p.
 _STEPS_AWAY = 10
-# A power law's local rate is about 1/t, and a linearisation there predicts nothing.
-_TIME_CONSTANTS = 20
 
 
 class Member(NamedTuple):
@@ -121,5 +119,6 @@ def _rates(network: AbstractNetwork, start: PyTree, end: Outcome, tol: Array) ->
     failures = (Status.DIVERGED, Status.SINGULAR, Status.NOT_FINITE, Status.ORBITING)
     failed = jnp.isin(end.status, jnp.array(failures))
     rate = select(failed, Rate(jnp.nan, jnp.nan, jnp.int8(UNMEASURED)), rate)  # pyright: ignore
-    idle = (rate.decay == SLOWER) & (predicted * end.t < _TIME_CONSTANTS)
-    return rate, jnp.where(idle, jnp.nan, predicted)
+    # Where the decay is of another kind, a linearisation shows only where the run happened to stop.
+    other = (rate.decay != EXPONENTIAL) & (rate.decay != UNMEASURED)
+    return rate, jnp.where(other & (predicted < jnp.inf), jnp.nan, predicted)

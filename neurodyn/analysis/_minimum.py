@@ -94,7 +94,7 @@ def _descend(
         values = jnp.abs(values) + machine_eps() * largest(values)
         down = -dot(tangent, slope)
         newton = dot(tangent, dot(vectors, dot(down, vectors) / values))
-        # Polyak's step aims at the centre's value, and so also crosses a kink, where Newton's fails.
+        # Polyak's step aims at the centre's value, and so crosses a kink, where Newton's fails.
         polyak = down * jnp.abs(height) / dot(down, down)
         moves = [k * newton for k in (0.3, 1, 3)] + [k * polyak for k in (0.03, 0.3, 1, 2, 4)]
         ds, heights = jax.vmap(on_sphere)(d + jnp.stack(moves))

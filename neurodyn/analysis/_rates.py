@@ -17,7 +17,10 @@ from ._speed import Reading
 
 # The shares of the whole fall, from the bottom, that a fit may use. A short one leaves out the
 # faster modes, and a long one averages an oscillation.
-_WINDOWS = (0.2, 0.4, 0.65, 0.9)
+_WINDOWS = (0.4, 0.65, 0.9, 0.0)
+# The last is for a slow mode that shows late. It counts only if the others fail and it is this
+# straight, since a part of one swing can look straight too.
+_STRAIGHT = 0.02
 _SHORTEST = 5
 # A rate whose error is a larger share than this is not reported.
 WORST = 0.15
@@ -64,6 +67,8 @@ def _believed(reading: Reading) -> Rungs:
     growth = jnp.minimum((times[:-1] - ladder.peak_t) / constants, by_precision(200, 50))
     stirred = (spans > 0) & (speeds[:-1] * constants * jnp.exp(growth) < reading.stirred)
     first = jnp.max(jnp.where(stirred, index[1:] + _TAINTED, 0))
+    # A power law can fill the whole ring with such small errors, and then nothing else is known.
+    first = jnp.where((count >= RUNGS - 1) & (count - first < 2 * _SHORTEST), 0, first)
     return Rungs(times, depths, speeds, jnp.maximum(first, trough.sum()), count)
 
 
@@ -92,8 +97,11 @@ def _best_window(rungs: Rungs) -> tuple[Array, Array]:
     wobble = 2.5 * jnp.hypot(scatter, (drift - real) * m / 27) / m
     lift = 0.8 * jnp.clip(-bias, 0, 0.2)
     rate = (1 + lift) * rung() / span
-    error = rate * (1.6 * jnp.abs(bias) - lift + 1.2 * wobble + _FLOOR)
+    error = rate * (1.6 * jnp.abs(bias) - lift + 1.4 * wobble + _FLOOR)
     score = 5 * wobble + 1.3 * jnp.abs(bias)
     usable = (m >= _SHORTEST - 1) & (span > 0) & (score < jnp.inf)
-    best = jnp.argmin(jnp.where(usable, score, jnp.inf))
+    short = np.array(_WINDOWS) == 0
+    usable &= ~short | (jnp.abs(drift) + scatter < _STRAIGHT)
+    best = jnp.argmin(jnp.where(usable & ~short, score, jnp.inf))
+    best = jnp.where(usable[best] & (error[best] <= WORST * rate[best]), best, short.argmax())
     return rate[best], jnp.where(usable[best], error[best], jnp.nan)

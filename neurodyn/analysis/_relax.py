@@ -37,6 +37,17 @@ class Spots(NamedTuple):
     """How far each entry of x may be from its limit."""
 
 
+class Sizes(NamedTuple):
+    unit: np.ndarray
+    """For each entry of x, what distances between equilibria are measured in."""
+    length: np.ndarray
+    """For each, about how far a start came to its own."""
+    level: float
+    """How far f may be from its value at them."""
+    time: float
+    """How long they took to reach."""
+
+
 def _relax(network: AbstractNetwork, settings: Settings, like: PyTree, row: tuple) -> tuple:
     y, kick, since, span = row
     unravel = ravel_pytree(like)[1]
@@ -54,23 +65,18 @@ def _relax(network: AbstractNetwork, settings: Settings, like: PyTree, row: tupl
 
 
 class Probe:
-    """For the equilibria whose f is within `level` of `objective`, which took time t to reach.
-
-    `unit` is a length for each entry of x.
-    """
+    """For the equilibria at one value of f. `like` is any state."""
 
     def __init__(
         self,
         network: AbstractNetwork,
         settings: Settings,
         like: PyTree,
-        t: float,
-        unit: np.ndarray,
         objective: float,
-        level: float,
+        sizes: Sizes,
     ) -> None:
         self.network, self.settings, self.like = network, replace(settings, t1=None), like
-        self.unit, self.objective, self.level = unit, objective, level
+        self.objective, (self.unit, self.length, self.level, t) = objective, sizes
         # From t = 0, rounded kinks would be wide again, and would draw a flat set together.
         self.times = (0.0 if network.kink_width(0.0) is None else t, t)
         self.stiff = is_stiff(network) or settings.solver is not None
@@ -99,7 +105,7 @@ class Probe:
         turns = np.random.default_rng(0).uniform(-1, 1, (2, count, size))
         turns /= np.abs(turns).max(2, keepdims=True)
         turns = np.concatenate([0 * turns[:1], turns, -turns])
-        kicks = turns * np.maximum(_KICK * self.unit, _KICK_RADII * spots.radius)
+        kicks = turns * np.maximum(_KICK * self.length, _KICK_RADII * spots.radius)
         y, x, level = self.relax(np.tile(spots.y, (len(turns), 1)), kicks.reshape(-1, size))
         moved = (np.abs(x.reshape(kicks.shape) - x[:count]) / spots.radius).max(2)
         moved = np.where(level.reshape(moved.shape), np.nan_to_num(moved), 0)
@@ -115,7 +121,7 @@ class Probe:
         joined, jumps = np.ones(count, bool), np.full(count, np.inf)
         live = np.flatnonzero((np.abs(a.x - b.x) > radius).any(1))
         ends, met = (a.y[live], b.y[live]), None
-        for _ in range(_ZOOMS):
+        for zoom in range(_ZOOMS):
             if not live.size:
                 break
             line = ends[0][:, None] + _STOPS[:, None] * (ends[1] - ends[0])[:, None]
@@ -123,18 +129,20 @@ class Probe:
             y, x, level = (part.reshape(*line.shape[:2], *part.shape[1:]) for part in flat)
             met = met or (live, y, x, level)
             x = np.where(level[:, :, None], x, 0)
-            odd = (_out_of_line(x) / np.maximum(radius[live], _SMOOTH * self.unit)[:, None]).max(2)
-            rows, worst = np.arange(live.size), odd.argmax(1)
-            step, whole = (
-                np.linalg.norm((to - of) / self.unit, axis=1)
-                for of, to in ((x[rows, worst], x[rows, worst + 1]), (x[:, 0], x[:, -1]))
+            odd = (_out_of_line(x) / np.maximum(radius[live], _SMOOTH * self.length)[:, None]).max(
+                2
             )
-            rough = odd.max(1) > 1
-            jumped = rough & level.all(1) & (step > _JUMP * whole)
-            jumps[live[jumped]] = np.minimum(step, whole)[jumped]
-            joined[live] = level.all(1) & ~jumped
-            again = rough & joined[live]
-            live, ends = live[again], (y[rows, worst][again], y[rows, worst + 1][again])
+            steps = np.linalg.norm(np.diff(x, axis=1) / self.unit, axis=2)
+            whole = np.linalg.norm((x[:, -1] - x[:, 0]) / self.unit, axis=1)
+            rough, sound = odd.max(1) > 1, level.all(1)
+            jumped = rough & sound & (steps.max(1) > _JUMP * whole)
+            np.minimum.at(jumps, live[jumped], np.minimum(steps.max(1), whole)[jumped])
+            joined[live[jumped | ~sound]] = False
+            # One jump is the step most out of line. With several, the fastest step holds one.
+            rows = np.flatnonzero(rough & joined[live])
+            picks = [odd.argmax(1), (steps / np.diff(_STOPS)).argmax(1)][: 2 if zoom < 2 else 1]
+            rows, cuts = np.unique(np.hstack([[rows, pick[rows]] for pick in picks]), axis=1)
+            live, ends = live[rows], (y[rows, cuts], y[rows, cuts + 1])
         if met is None:
             return joined, jumps, take(a, slice(0))
         tried, y, x, level = met

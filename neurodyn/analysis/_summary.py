@@ -69,7 +69,8 @@ def layout(study: "Study") -> tuple:
     title = f"{study.settings['network']}: {study.count:,} starts, {horizon}; {solved:,} solved."
     header = ["share", "95% interval", "starts", "kind", "objective"]
     header += ["rate", "spread (5–95%)", "predicted", "x"]
-    rows = [_row(attractor) for attractor in study.attractors[:_SHOWN]]
+    shown = study.attractors[:_SHOWN]
+    rows = [_row(attractor, _digits(shown)) for attractor in shown]
     after = _remarks(study)
     if study.lyapunov is None:
         return [title], header[:5] + header[8:], [row[:5] + row[8:] for row in rows], after
@@ -80,11 +81,17 @@ def _between(ends: tuple[float, float], show: Any = lambda value: number(value, 
     return "-" if np.isnan(ends[0]) else "–".join(map(show, ends))
 
 
-def _row(a: Attractor) -> list[str]:
+def _digits(attractors: list[Attractor]) -> int:
+    """Enough to tell the points apart, if what is shown of them can."""
+    apart = lambda digits: len({point(a.x, digits=digits) for a in attractors}) == len(attractors)
+    return next(filter(apart, range(5, 16)), 5)
+
+
+def _row(a: Attractor, digits: int) -> list[str]:
     rate = number(a.rate) + ("" if np.isnan(a.rate_error) else f" ± {number(a.rate_error, 1)}")
     rate = rate if a.decay in (DECAYS[EXPONENTIAL], DECAYS[UNMEASURED]) else "not exponential"
     predicted = "finite time" if a.predicted_rate == np.inf else number(a.predicted_rate)
-    where = point(a.x) if a.isolated else f"a set of points, such as {point(a.x)}"
+    where = ("" if a.isolated else "a set of points, such as ") + point(a.x, digits=digits)
     share = [f"{a.share:.1%}", _between(a.share_interval, "{:.1%}".format).replace("%–", "–")]
     speed = [rate, _between(a.rate_spread), predicted]
     return [*share, f"{a.count:,}", a.kind, number(a.objective, 8), *speed, where]

@@ -1,6 +1,7 @@
 """Tuning gains by gradient, through the trajectory."""
 
 import os
+import warnings
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -20,12 +21,12 @@ from ..integrate._rollout import Horizon
 from ..integrate._solvers import check_solver
 from ..networks._base import AbstractNetwork, check_network
 from ..networks._gains import gains_of, with_gains
-from ..numerics._arrays import float_leaves, positive, whole
+from ..numerics._arrays import by_precision, float_leaves, positive, whole
 from ..problems._problem import Problem, as_pytree, stamp_of, stamped
 from ._as_run import AsRun
 from ._gain_files import save_gains
 from ._knobs import Knobs, confine, free_knobs, log_limits, with_knobs
-from ._loss import Batch, Goal, error_curves, failure, loss_and_gradient, mean_loss
+from ._loss import Batch, Goal, error_curves, failure, floor, loss_and_gradient, mean_loss
 from ._sweep import as_starts
 
 
@@ -47,6 +48,7 @@ class Tuning(Tabular):
     _horizon: Horizon
     _shown: Batch
     _as_run: AsRun | None = field(default=None)
+    _notes: list[str] = field(default_factory=list)
 
     @property
     def gains(self) -> dict[str, Any]:
@@ -83,11 +85,11 @@ class Tuning(Tabular):
         if self.held_out is not None:
             rows.append(["held-out loss", *map(number, self.held_out)])
         title = f"{type(self.network).__name__}, tuned for {len(self.history) - 1} steps."
-        return [title], ["", "before", "after"], rows, []
+        return [title], ["", "before", "after"], rows, self._notes
 
 
 def _brief(gain: Any) -> str:
-    if np.ndim(gain) == 2:
+    if np.ndim(gain) == 2 and len(gain) == len(gain.T) and np.allclose(gain, gain.T):
         return "eigenvalues " + " to ".join(map(number, np.linalg.eigvalsh(gain)[[0, -1]]))
     return point(gain) if np.ndim(gain) else number(gain)
 
@@ -114,7 +116,8 @@ def tune(
 
     The loss is the mean log of the KKT error at `t1`, plus `effort`·∫‖ẋ‖². Raising every gain only
     speeds up the clock, so one of `dt`, `effort`, `bounds` or `loss` must give speed a cost. Gains
-    stay positive, and a matrix stays positive definite. The problem's data are never changed.
+    stay positive, and a matrix stays positive definite, unless they are `signed`. The problem's
+    data are never changed. It warns if the error reaches its floor before `t1`.
 
     Args:
         network: Any network. To tune a vector or a matrix gain, start with one.
@@ -138,7 +141,7 @@ def tune(
     """
     check_network(network)
     check_solver(solver)
-    network, steps = float_leaves(network), whole(steps, "steps")
+    network, steps = float_leaves(with_gains(network, gains_of(network))), whole(steps, "steps")
     t1, effort = positive(t1, "t1"), positive(effort, "effort", or_zero=True)
     dt = None if dt is None else positive(dt, "dt")
     if dt is not None and (dt > t1 or solver is not None):
@@ -194,7 +197,32 @@ def tune(
     score = lambda knobs: float(mean_loss(knobs, network, goal, test))
     held_out = None if test is None else (score(first), score(best))
     tuned = with_knobs(given, best)
-    return Tuning(tuned, given, np.array(history), held_out, horizon, shown, as_run)
+    result = Tuning(tuned, given, np.array(history), held_out, horizon, shown, as_run)
+    if loss is None and (effort or min(history) < np.log(_small())):
+        result._notes = _too_long(result)
+    for note in result._notes:
+        warnings.warn(note, stacklevel=2)
+    return result
+
+
+def _small() -> float:
+    """An error that rounding or the integrator may hold up, far from the origin."""
+    return by_precision(3e-7, 1e-5)
+
+
+def _too_long(result: Tuning) -> list[str]:
+    """A note, if the error is tiny and has stopped falling before the horizon."""
+    ts, _, errors = result._curves
+    logs = np.median(np.log(errors + floor(result._horizon)), 0)
+    late = np.searchsorted(ts, 0.9 * ts[-1], side="right") - 1
+    pace = lambda first: (logs[first] - logs[-1]) / (ts[-1] - ts[first])
+    if not (logs[-1] < np.log(_small()) and pace(late) <= 0.5 * pace(0)):
+        return []
+    reached = ts[np.argmax(logs < logs[-1] + 1)]
+    return [
+        f"t1 = {ts[-1]:g} is too long: the error reaches its floor by t = {reached:.3g}, and the "
+        f"loss cannot tell better gains from these. Try a shorter t1, such as {reached / 3:.2g}."
+    ]
 
 
 def _use_loss(loss: Callable, network: AbstractNetwork, state: Any) -> Any:

@@ -1,6 +1,7 @@
 """Tune a network's gains by gradient."""
 
 import argparse
+import warnings
 
 import jax
 
@@ -28,11 +29,15 @@ def run(options: argparse.Namespace) -> Result:
     t1 = case.horizon(options.t1)
     starts = case.starts()(jax.random.key(options.seed), options.starts)
     limits = dict(freeze=options.freeze, bounds=options.bounds)
-    result = tune(
-        case.chosen(), starts, t1, options.dt, options.effort, None, options.steps, **limits
-    )
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "t1 = .* is too long")  # The table says so too.
+        result = tune(
+            case.chosen(), starts, t1, options.dt, options.effort, None, options.steps, **limits
+        )
     if options.save:
         result.save(options.save)
     name = type(result.network).__name__
     data = dict(problem=options.problem, network=name, gains=result.gains, history=result.history)
-    return Result(repr(result), data, True, lambda plot: plot.tuning(result))
+    return Result(
+        repr(result), data | dict(notes=result._notes), True, lambda plot: plot.tuning(result)
+    )

@@ -1,7 +1,9 @@
-"""Gains: positive numbers, positive vectors or positive definite matrices."""
+"""Gains: positive numbers, positive vectors or positive definite matrices, unless signed."""
 
 import dataclasses
 import operator
+import re
+from collections.abc import Iterator
 from typing import Any
 
 import equinox as eqx
@@ -17,6 +19,24 @@ from ..problems._problem import Problem
 def setting(**options: Any) -> Any:
     """A field that is an array but not a gain, so `tune` leaves it alone."""
     return eqx.field(metadata={"gain": False}, **options)
+
+
+def signed(**options: Any) -> Any:
+    """Declare a field of your network a gain that may be negative or zero, such as a coupling.
+
+    Write `coupling: float = signed(default=0.0)`. It may be an array of any shape.
+
+    Args:
+        options: As for `equinox.field`.
+    """
+    return eqx.field(metadata={"signed": True}, **options)
+
+
+def signed_gain(value: Any, name: str) -> Array:
+    gain = host_floats(value, name)
+    if not is_traced(gain) and not np.isfinite(gain).all():
+        raise ValueError(f"{name} must be finite.")
+    return jnp.asarray(gain)
 
 
 def scalar_gain(value: Any, name: str) -> Array:
@@ -60,18 +80,36 @@ def with_weight(network: Any, multipliers: Array) -> Any:
     return eqx.tree_at(lambda network: network.c, network, c, is_leaf=lambda leaf: leaf is None)
 
 
-def gains_of(module: Any, prefix: str = "") -> dict[str, Array]:
-    """Every gain by name. One inside a guide or a wrapped network has a dotted name."""
-    found = {}
+def _gain_fields(module: Any, prefix: str = "") -> Iterator[tuple[str, dataclasses.Field, Any]]:
     for field in dataclasses.fields(module):
         value = getattr(module, field.name)
         if field.metadata.get("static") or not field.metadata.get("gain", True):
             continue
         if isinstance(value, eqx.Module) and not isinstance(value, Problem):
-            found |= gains_of(value, f"{prefix}{field.name}.")
+            yield from _gain_fields(value, f"{prefix}{field.name}.")
         elif isinstance(value, float) or eqx.is_inexact_array(value):
-            found[prefix + field.name] = value
-    return found
+            yield prefix + field.name, field, value
+        elif _whole_gain(field, value):
+            yield prefix + field.name, field, host_floats(value, field.name)
+
+
+def _whole_gain(field: dataclasses.Field, value: Any) -> bool:
+    """Whether integers stand for a real gain here, and not for a count, a power or indices."""
+    if not eqx.is_array_like(value) or not jnp.issubdtype(jnp.result_type(value), jnp.integer):
+        return False
+    words = set(re.findall(r"[a-z]+", str(field.type).lower()))
+    real = "float" in words or isinstance(field.default, float) or field.metadata.get("signed")
+    array = bool(words & {"array", "ndarray", "scalar"}) and not words & {"int", "integer"}
+    return bool(real) or (array and np.ndim(value) == 0)
+
+
+def gains_of(module: Any) -> dict[str, Array]:
+    """Every gain by name. One inside a guide or a wrapped network has a dotted name."""
+    return {name: value for name, _, value in _gain_fields(module)}
+
+
+def signed_gains(module: Any) -> set[str]:
+    return {name for name, field, _ in _gain_fields(module) if field.metadata.get("signed")}
 
 
 def with_gains(network: Any, gains: dict[str, Any]) -> Any:

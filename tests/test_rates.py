@@ -1,0 +1,144 @@
+"""Rates and kinds of decay. The truths are eigenvalues and closed-form solutions."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from linear_networks import MODES, draw
+from own_networks import descent, heavy_ball, towards_one, uniform
+
+import neurodyn as nd
+
+stiff_bowl = lambda x: (x[0] ** 2 + 10 * x[1] ** 2) / 2
+swinging = nd.Problem(lambda x: 0.1 * x @ x, eq=lambda x: x - 1)
+# Its derivative is (x² + 1e-5)(x + 3).
+passage = lambda x: jnp.sum(x**4 / 4 + x**3 + 1e-5 * (x**2 / 2 + 3 * x))
+
+RATES = {
+    "fast primal-dual swing": (
+        nd.AugmentedLagrangian(swinging, rho=0.2, gain=100.0),
+        uniform(1),
+        0.2,
+    ),
+    "light friction": (heavy_ball(lambda x: 50 * x @ x, 0.4), uniform(1), 0.2),
+    "heavy ball": (heavy_ball(lambda x: 5 * jnp.sum((x - 1) ** 2), 1.0), uniform(2), 0.5),
+    "years": (descent(lambda x: jnp.sum(((x - 2020) ** 2 - 0.25) ** 2)), uniform(1, 2019, 2021), 2),
+    "far": (descent(lambda x: jnp.sum((x - 1e6) ** 2) / 2), uniform(2) + 1e6, 1),
+    "tiny": (descent(lambda x: x @ x / 2), 1e-9 * uniform(2), 1),
+    "slow passage": (descent(passage), uniform(1, 0.1, 2), 9),
+    "slow mode": (descent(lambda x: (x[0] ** 2 + 1e-7 * x[1] ** 2) / 2), uniform(2), 1e-7),
+}
+
+
+@pytest.mark.parametrize("name", RATES)
+def test_rate(name):
+    network, starts, truth = RATES[name]
+    result = nd.study(network, starts)
+    assert result.success.all() and result.decays == {"exponential": len(starts)}
+    np.testing.assert_allclose(result.rate, truth, rtol=0.05)
+    np.testing.assert_allclose(result.predicted_rate, truth, rtol=1e-3)
+    assert np.mean(np.abs(result.rate - truth) <= result.rate_error) >= 0.9
+    assert "disagree" not in repr(result)
+
+
+def _studies(sizes, networks, t1=None):
+    """For each mode, the shares by which the rates are off, and by which they claim to be."""
+    rng, found = np.random.default_rng(5), {mode: [] for mode in MODES}
+    for size in sizes:
+        for mode in MODES * networks:
+            network, rate, starts = draw(rng, size, mode, 8)
+            result = nd.study(network, starts, t1 and t1 / rate)
+            found[mode].append([np.abs(result.rate / rate - 1), result.rate_error / rate])
+    return {mode: np.concatenate(parts, axis=1) for mode, parts in found.items()}
+
+
+@pytest.mark.parametrize(
+    ("sizes", "networks", "t1"),
+    [
+        ((2, 5), 16, None),
+        pytest.param((3, 4, 6, 7, 8), 12, None, marks=pytest.mark.slow),
+        pytest.param((2, 4, 8), 20, 25, marks=pytest.mark.slow),
+    ],
+)
+def test_random_linear_networks(sizes, networks, t1):
+    found = _studies(sizes, networks, t1)
+    close = [off < (0.1 if mode == "repeated" else 0.05) for mode, (off, _) in found.items()]
+    off, claimed = np.concatenate(list(found.values()), axis=1)
+    assert np.mean(close) >= 0.95 and np.mean(off > 0.2) < 0.01
+    assert np.mean(off <= claimed) >= 0.9 and np.nanmedian(claimed) < 0.05
+
+
+power = lambda p: lambda t, g: -jnp.sign(g) * jnp.abs(g) ** p
+
+
+@pytest.mark.parametrize(
+    ("field", "decay"),
+    [
+        (power(0.5), "finite time"),
+        (power(0.2), "finite time"),
+        (power(0.9), "finite time"),
+        (lambda t, g: -jnp.sign(g), "finite time"),
+        (lambda t, g: -g / (g**2 + 1e-14) ** 0.25, "finite time"),
+        (lambda t, g: -((1 + t) ** 2) * g, "faster than exponential"),
+        (lambda t, g: -(1 + t) * g, "faster than exponential"),
+        (lambda t, g: -3 * g / (1 + t), "slower than exponential"),
+        (lambda t, g: -g / jnp.sqrt(1 + t), "slower than exponential"),
+        (power(3), "slower than exponential"),
+    ],
+)
+def test_kind_of_decay(field, decay):
+    result = nd.study(towards_one(field), uniform(1))
+    assert result.decays == {decay: 32} and np.isnan(result.rate).all()
+    assert np.isnan(result.predicted_rate).all() and decay in repr(result)
+
+
+def test_a_claim_of_finite_time_does_not_outvote_the_trajectory():
+    class _Boastful(nd.GradientProjection):
+        def predicted_rate(self, t, start, end):
+            return jnp.array(jnp.inf)
+
+    result = nd.study(_Boastful(nd.Problem(stiff_bowl)), uniform(2))
+    assert result.decays == {"exponential": 32} and "disagree for 32 starts" in repr(result)
+
+
+def test_the_summary_gives_the_rate_of_unfinished_starts():
+    result = nd.study(
+        descent(stiff_bowl), lambda key, n: uniform(2, 1, 2, n), 8.0, count=9, keep=False
+    )
+    assert "9 unfinished starts were converging at the rate 1," in repr(result)
+
+
+def test_starts_that_miss_the_slowest_mode_disagree_with_theory():
+    result = nd.study(descent(stiff_bowl), uniform(2) * (np.arange(32) % 4 > 0)[:, None] + [0, 3])
+    assert "disagree for 8 starts, such as 10 against 1." in repr(result)
+    np.testing.assert_allclose(result.attractors[0].rate_spread, (1, 10), rtol=0.01)
+
+
+def test_a_fall_too_short_to_judge_is_not_measured():
+    result = nd.study(descent(stiff_bowl), uniform(2, 1, 2), 0.4)
+    assert result.decays == {"not measured": 32} and np.isnan(result.rate_error).all()
+
+
+def test_single_precision():
+    with jax.enable_x64(False):
+        plain = nd.study(descent(stiff_bowl), uniform(2))
+        swung = nd.study(heavy_ball(lambda x: 5 * jnp.sum((x - 1) ** 2), 1.0), uniform(2))
+    for result, truth in ((plain, 1), (swung, 0.5)):
+        off = np.abs(result.rate / truth - 1)
+        assert np.mean(off < 0.1) > 0.85 and not (off > 0.2).any()
+
+
+def test_an_orbit_stops_early_and_a_slow_run_does_not():
+    orbit = nd.study(heavy_ball(lambda x: x @ x / 2, 1e-12), uniform(1, count=20))
+    assert orbit.statuses == {"orbiting": 20} and orbit.steps.max() < 4_000
+    assert "orbits" in repr(orbit) and not orbit.attractors
+    slow = nd.study(heavy_ball(lambda x: x @ x / 2, 0.02), uniform(1, count=20))
+    assert slow.success.all()
+    np.testing.assert_allclose(slow.rate, 0.01, rtol=0.05)
+
+
+def test_compare_has_the_budget_of_a_study():
+    problem = nd.Problem(lambda x: (x[0] ** 2 + 0.2 * x[1] ** 2) / 2, eq=lambda x: 5 * x[1] - 1)
+    (entry,) = nd.compare([nd.Lagrange(problem)], [1.0, 2.0]).entries
+    assert entry.status == "solved"
+    np.testing.assert_allclose(entry.x, [0, 0.2], atol=1e-5)
