@@ -7,6 +7,7 @@ Any other point goes with its nearest landmark, if that is nearer than two piece
 from collections import Counter
 
 import numpy as np
+from scipy.sparse.csgraph import minimum_spanning_tree
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
@@ -89,7 +90,7 @@ class Landmarks:
             slides = self.probe.slides(spots)[0]
 
     def _link(self, first: int) -> Spots:
-        """Borůvka's method: each piece tries its shortest edge to another, until none is left."""
+        """Try the shortest edges between pieces, until none is left that is worth trying."""
         at = self._scaled(self.spots.x)
         distance = cdist(at[first:], at)
         # Two isolated points are joined only if they are the same, which costs nothing to see.
@@ -125,6 +126,9 @@ class Landmarks:
             False
         )
         costs = np.where(open_, distance, np.inf)
+        if not failed.size and not first and open_.any() and len(set(new)) == len(new):
+            # Most sets are one piece, which a spanning tree shows in one round.
+            return np.stack(minimum_spanning_tree(np.where(open_, distance + 1, 0)).nonzero(), 1)
         order = np.argsort(costs.min(1), kind="stable")
         order = order[open_.any(1)[order]]
         rows = order[np.unique(new[order], return_index=True)[1]]

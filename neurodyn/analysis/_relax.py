@@ -14,6 +14,7 @@ from ..integrate._rodas import Rodas4
 from ..integrate._run import Settings, Watcher, position, stepper_for, strides
 from ..integrate._solvers import is_stiff
 from ..integrate._status import RUNNING, Status
+from ..integrate._stepper import Progress
 from ..networks._base import AbstractNetwork
 
 _EXPLICIT_STEPS, _STEPS = 600, 4_000
@@ -49,16 +50,23 @@ class Sizes(NamedTuple):
 
 
 def _relax(network: AbstractNetwork, settings: Settings, like: PyTree, row: tuple) -> tuple:
-    y, kick, since, span = row
+    """It stops early if its present speed would not carry it `still` in the time that is left."""
+    y, kick, still, since, span = row
     unravel = ravel_pytree(like)[1]
     x, as_x = ravel_pytree(network.output(unravel(y)))
     # Going through `init` keeps whatever ties the other states to x.
     both = jax.vmap(lambda x: ravel_pytree(network.init(as_x(x)))[0])(jnp.stack([x, x + kick]))
     state = network.restrict(unravel(y + jnp.nan_to_num(both[1] - both[0])))
     stepper = stepper_for(network, state, replace(settings, t1=since + span))
-    stride = strides(network, settings, stepper, Watcher(), 1)
-    first = (stepper.start(t=since), None)
-    end = jax.lax.while_loop(lambda c: c[0].status == RUNNING, stride, first)[0]
+    stride = strides(network, settings, stepper, Watcher(), 8 if stepper.explicit else 1)
+    place = lambda p: position(network, stepper.flow.state(p.y))
+
+    def advance(p: Progress) -> Progress:
+        q = stride((p, None))[0]
+        to_come = jnp.abs(place(q) - place(p)) * ((since + span - q.t) / (q.t - p.t))
+        return q._replace(status=jnp.where((to_come < still).all(), int(Status.SOLVED), q.status))
+
+    end = jax.lax.while_loop(lambda p: p.status == RUNNING, advance, stepper.start(t=since))
     state = stepper.flow.state(end.y)
     flat = network.judged(end.t, state)[0]
     return ravel_pytree(state)[0], position(network, state), flat.f(flat.x), end.status
@@ -85,13 +93,14 @@ class Probe:
         settings = replace(self.settings, max_steps=np.asarray(steps, np.int32))
         if self.stiff and settings.solver is None:
             settings = replace(settings, solver=Rodas4())
-        chunk = chunk_size(512, rows[0].shape[1], 8 if self.stiff else 128)
+        chunk = chunk_size(512, rows[0].shape[1], 8 if self.stiff else 64)
         return map_rows(_relax, (self.network, settings, self.like), rows, chunk)  # pyright: ignore
 
     def relax(self, y: np.ndarray, kicks: Any = 0.0) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Where these states end, as y and x, and whether that is at this value of f."""
-        kicks = np.broadcast_to(kicks, (len(y), self.unit.size))
-        rows = (y, kicks, *(np.full(len(y), t) for t in self.times))
+        shape, still = (len(y), self.unit.size), self.settings.tol * self.length
+        rows = (y, np.broadcast_to(kicks, shape), np.broadcast_to(still, shape))
+        rows = (*rows, *(np.full(len(y), t) for t in self.times))
         rows = tuple(np.asarray(part, self.unit.dtype) for part in rows)
         ends = self._run(rows, _STEPS if self.stiff else _EXPLICIT_STEPS)
         if not self.stiff and (ends[3] == Status.MAX_STEPS).any():
