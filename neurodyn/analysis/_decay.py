@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from ..numerics._arrays import by_precision
 from ._ladder import RUNGS, rung
 from ._speed import Reading
 
@@ -25,11 +26,17 @@ DECAYS = (
 EXPONENTIAL, SLOWER, FINITE_TIME, UNMEASURED, FASTER = range(5)
 
 _PARTS = 4
-# A repeated mode, t·exp(−rt), has a γ under this once the speed has fallen by exp(_DEEP).
-_TREND, _DEEP = 0.25, 6
-_FINITE = 1.3
+# A repeated mode, t·exp(−rt), has a γ under the first once its fall is deep.
+_TREND, _FINITE = 0.25, 1.3
+# The early part of an exponential run often changes its rate by less than this factor.
+_PLAIN = 2
 # The speed last seen would cover this share of the whole way in the time that the run had taken.
 _FULL_SPEED = 0.02
+
+
+def _deep() -> float:
+    """A fall in the log of the speed that outlasts a transient."""
+    return by_precision(9.0, 6.0)
 
 
 class Rungs(NamedTuple):
@@ -54,18 +61,19 @@ def other_decay(rungs: Rungs, reading: Reading, solved: Array, straight: Array) 
     tail, at = _local(rungs, rungs.first + jnp.minimum(2, count // 2) * np.arange(3))
     last = jnp.log(tail[0] / tail[1]) / (at[0] - at[1]) / slope[0]
     near = lambda a, b, factor: (a / b > 1 / factor) & (a / b < factor)
-    steady = (count >= _PARTS) & near(slope[0], slope[1], 2.5) & near(last, 1, 3)
-    deep = rungs.depths[0] - rungs.first * rung()
-    steady &= near(slope[1], slope[2], 4) | (deep > 2 * _DEEP)
+    steady = (count >= _PARTS) & near(slope[0], slope[1], 2.5) & near(last, 1, 2)
+    deep, change = (rungs.depths[0] - rungs.first * rung()) / _deep(), rates[0] / rates[-1]
+    steady &= near(slope[1], slope[2], 4) | (deep > 1.5)
 
-    slower = steady & (power[:2] < -_TREND).all() & ~straight
-    faster = steady & (power[:2] > _TREND).all() & (deep >= _DEEP)
+    slower = steady & (power[:2] < -_TREND).all() & ~straight & (change < 1 / _PLAIN)
+    faster = steady & (power[:2] > _TREND).all() & (deep >= 1) & (change > _PLAIN**0.5)
     # The speed (T − t)^q has log r = D/q, however large q is.
     geometric = near(slope[0], slope[1], 1.15) & near(slope[1], slope[2], 1.2) & near(last, 1, 1.3)
-    finite = steady & (((power[0] > _FINITE) & (power[1] > 1)) | (geometric & (slope[0] > 0.005)))
+    finite = (power[0] > _FINITE) & (power[1] > 1) & (change > _PLAIN)
+    finite = steady & (finite | (geometric & (slope[0] > 0.005) & (deep > 1.5)))
     abrupt = reading.stopped & (reading.speed * reading.ladder.t > _FULL_SPEED) & ~straight
     arrives = finite | abrupt | _arrives(rungs)
-    finite = jnp.where(solved, arrives, finite & (deep >= _DEEP))
+    finite = jnp.where(solved, arrives, finite & (deep >= 1))
     return jnp.select([finite, faster, slower], [FINITE_TIME, FASTER, SLOWER], UNMEASURED)
 
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..numerics._arrays import by_precision, float_type, select
+from ..numerics._arrays import by_precision, fence, float_type, select
 
 RUNGS = 24
 
@@ -41,11 +41,12 @@ def record(ladder: Ladder, t: Array, ratio: Array, seen: Array) -> Ladder:
     """If `seen`, note that the squared speed is `ratio` times what it was."""
     # XLA vectorises the logarithm only in float32.
     log = jnp.log(jnp.clip(ratio, 1e-30, 1e30).astype(jnp.float32)).astype(t.dtype)
-    fall = jnp.where(seen & (ladder.t >= 0), -log / (2 * rung()), 0)
-    level = ladder.level - fall
-    above = np.arange(RUNGS, dtype=t.dtype) - (level - RUNGS * jnp.floor(level / RUNGS))
+    fall = fence(jnp.where(seen & (ladder.t >= 0), -log / (2 * rung()), 0))
+    level = fence(ladder.level - fall)
+    slot, pace = fence((level - RUNGS * jnp.floor(level / RUNGS), (t - ladder.t) / fall))
+    above = np.arange(RUNGS, dtype=t.dtype) - slot
     above = jnp.where(above < 0, above + RUNGS, above)
-    times = jnp.where(above < fall, t - above * ((t - ladder.t) / fall), ladder.times)
+    times = jnp.where(above < fall, t - above * pace, ladder.times)
     top = jnp.clip(ladder.top, level, level + RUNGS)
     peak = select(seen & (level >= ladder.peak), (level, t), (ladder.peak, ladder.peak_t))
     return Ladder(times, jnp.where(seen, t, ladder.t), level, top, *peak)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..numerics._arrays import by_precision, select
+from ..numerics._arrays import by_precision, fence, select
 from ._decay import EXPONENTIAL, FINITE_TIME, UNMEASURED, Rungs, other_decay
 from ._ladder import RUNGS, rung, upwards
 from ._speed import Reading
@@ -41,7 +41,7 @@ class Rate(NamedTuple):
 
 
 def fit(reading: Reading, solved: Array, predicted: Array) -> Rate:
-    rungs = _believed(reading)
+    rungs = fence(_believed(reading))
     value, error = _best_window(rungs)
     good = error <= WORST * value
     decay = other_decay(rungs, reading, solved, good)

@@ -14,7 +14,7 @@ from ..integrate._flow import total
 from ..integrate._run import Stride, Watcher
 from ..integrate._stepper import Stepper
 from ..networks._base import AbstractNetwork
-from ..numerics._arrays import by_precision, float_type, select
+from ..numerics._arrays import by_precision, fence, float_type, select
 from . import _ladder
 from ._energy import Energy
 from ._ladder import Ladder
@@ -81,7 +81,7 @@ class Speedometer(Watcher):
         """A time, the velocity then, and the length of a step."""
         before, after = stride[:2]
         if self.stepper.explicit:
-            return after.t, self.stepper.flow.field(after.t, after.y), after.dt
+            return after.t, self.stepper.slope(after), after.dt
         # A stiff field magnifies the error in y, so the step itself is the better measure.
         h = after.t - before.t
         return before.t + h / 2, (after.y - before.y) / h, h
@@ -95,18 +95,18 @@ class Speedometer(Watcher):
             way = jnp.abs(y - start)
             return jnp.maximum(reach, jnp.where(way > _clear() * usual, way, 0))
 
-        reach = jax.tree.map(furthest, notes.reach, y, start, usual)
-        square = _square(velocity, reach)
-        covered, noise = jnp.sqrt(square) * h, jnp.sqrt(_square(tolerance, reach))
+        reach = fence(jax.tree.map(furthest, notes.reach, y, start, usual))
+        square = fence(_square(velocity, reach))
+        covered, noise = fence((jnp.sqrt(square) * h, jnp.sqrt(_square(tolerance, reach))))
         stepped = (stride.after.t > stride.before.t) & (square < jnp.inf)
-        seen = stepped & (covered > _clear() * noise) & self._undragged(t, velocity)
+        seen = fence(stepped & (covered > _clear() * noise) & self._undragged(t, velocity))
         # Both speeds have the old weights, so that a change of weights is no change of speed.
-        ratio = _square(velocity, notes.reach) / notes.square
+        ratio = fence(_square(velocity, notes.reach) / notes.square)
         ladder = _ladder.record(notes.ladder, t, ratio, seen)
-        rough = jnp.sqrt(_square(usual, reach))
+        rough = fence(jnp.sqrt(_square(usual, reach)))
         kept = select(seen, (reach, square, self._stirred(usual, reach, rough)), notes[1:4])
 
-        envelope = jnp.where(stepped, jnp.maximum(covered, 0.1 * notes.envelope), notes.envelope)
+        envelope = jnp.where(stepped, jnp.maximum(covered, 0.03 * notes.envelope), notes.envelope)
         dt, finer = stride.after.dt, noise < rough
         pace = jnp.where(finer & (notes.pace > 0), notes.pace, dt)
         ease = jnp.where(_DEAREST * dt < pace, 4 * notes.ease, jnp.maximum(notes.ease / 2, 1))
@@ -128,10 +128,10 @@ class Speedometer(Watcher):
     def ceiling(self, notes: _Notes) -> Any:
         if self.kinked:
             return None
-        share = notes.ease * notes.envelope * by_precision(3e-5, 1e-3)
+        share = notes.ease * notes.envelope * by_precision(3e-5, 1e-3) / self.stepper.flow.size**0.5
         # Below this the rounding of terms as large as the way come would set the steps.
         share = jnp.maximum(share, by_precision(1e-14, 1e-7))
-        share = jnp.where(self.curious(notes), share, jnp.inf)
+        share = fence(jnp.where(self.curious(notes), share, jnp.inf))
         return jax.tree.map(lambda reach: jnp.where(reach > 0, share * reach, jnp.inf), notes.reach)
 
     def curious(self, notes: _Notes) -> Array:

@@ -122,7 +122,7 @@ def run(
     stepper = stepper_for(network, state, settings)
     flow, watcher = stepper.flow, Watcher() if watch is None else watch(stepper)
     # A watcher and a verdict look in between strides. With neither, longer ones cost less.
-    count = 1 if not stepper.explicit else 4 if watch or settings.t1 is None else 12
+    count = 1 if not stepper.explicit else 4 if settings.t1 is None else 5 if watch else 12
     stride = strides(network, settings, stepper, watcher, count)
     rests = settings.rests and not network.problem.time_varying
     place = lambda y: position(network, flow.state(y))

@@ -70,7 +70,12 @@ class Stepper:
         """Roughly where one more step leads. A stiff field magnifies errors, so it is no guide."""
         if p.move is not None:
             return jax.tree.map(jnp.add, p.y, p.move)
-        return jax.tree.map(lambda y, v: y + p.dt * v, p.y, self.flow.field(p.t, p.y))
+        return jax.tree.map(lambda y, v: y + p.dt * v, p.y, self.slope(p))
+
+    def slope(self, p: Progress) -> Any:
+        """The field at p, which Tsit5 has found already."""
+        known = isinstance(self._solver, UnrolledTsit5)
+        return p.memory if known else self.flow.field(p.t, p.y)
 
     def way_to_go(self) -> Array:
         """The squared distance from the start to its limit, in tolerances, for a linear field."""
