@@ -152,7 +152,10 @@ def network_classes() -> dict[str, type[AbstractNetwork]]:
     while queue:
         cls = queue.pop()
         queue += cls.__subclasses__()
-        if not inspect.isabstract(cls) and not cls.__name__.startswith(("_", "Abstract")):
+        hidden = cls.__name__.startswith(("_", "Abstract")) or inspect.isabstract(cls)
+        # `solve` builds networks of its own, which take more than a problem.
+        ours = cls.__module__.startswith("neurodyn.")
+        if not hidden and (not ours or cls.__module__.startswith(f"{__package__}.")):
             found[cls.__name__] = cls
     return dict(sorted(found.items()))
 
