@@ -138,9 +138,13 @@ valley = dict(objective=lambda x: jnp.sum(jnp.maximum(jnp.abs(x) - 1, 0)))
         (nd.AugmentedLagrangian, ring),
         (nd.GradientProjection, ring),
         (nd.ProjectionNetwork, face),
+        pytest.param(nd.FeasibleProjection, ring, marks=pytest.mark.slow),
         pytest.param(nd.SubgradientInclusion, valley, marks=pytest.mark.slow),
     ],
 )
 def test_a_connected_set_is_one_attractor(network, problem):
-    result = nd.study(network(nd.Problem(**problem)), uniform(3))
+    starts = uniform(3)
+    if network is nd.FeasibleProjection:
+        starts /= np.linalg.norm(starts, axis=1, keepdims=True)
+    result = nd.study(network(nd.Problem(**problem)), starts)
     assert [(a.count, a.isolated) for a in result.attractors] == [(32, False)]

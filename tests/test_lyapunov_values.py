@@ -69,6 +69,30 @@ def test_a_sound_candidate_holds_with_a_strict_minimum(candidate):
     assert report.holds and report.strict_minimum and not report.inconclusive
 
 
+program = nd.QuadraticProgram(np.diag([1, 3, 2]), [1, -4, 1], [0, 1, 0], 0.8, np.ones(3), 1)
+
+
+@pytest.mark.parametrize(
+    "kind",
+    [
+        nd.GradientProjection,
+        pytest.param(nd.ComplementarityNewton, marks=pytest.mark.slow),
+        pytest.param(nd.SubgradientInclusion, marks=pytest.mark.slow),
+    ],
+)
+def test_energies_with_a_weight_or_a_smoothing_have_a_strict_minimum(kind):
+    starts = uniform(3, count=8)
+    starts[:, 2] = 1 - starts[:, :2].sum(1)
+    assert nd.check_lyapunov(kind(program), starts, samples=100).strict_minimum
+
+
+@pytest.mark.slow
+def test_an_energy_that_is_level_along_a_curve_of_minimisers_has_none():
+    example = nd.examples.load("trig-box")
+    report = nd.check_lyapunov(example.network, example.starts(0, 8), samples=100)
+    assert report.holds and report.strict_minimum is False
+
+
 def test_a_state_that_starts_where_it_ends_is_still_looked_along():
     ball = heavy_ball(lambda x: x @ x, 1.0)
     assert nd.check_lyapunov(ball, uniform(2)).strict_minimum

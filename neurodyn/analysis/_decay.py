@@ -66,6 +66,9 @@ def other_decay(rungs: Rungs, reading: Reading, solved: Array, straight: Array) 
     steady &= near(slope[1], slope[2], 4) | (deep > 1.5)
 
     slower = steady & (power[:2] < -_TREND).all() & ~straight & (change < 1 / _PLAIN)
+    # A shallow fall that levels off on its last rung is a handover to a slower mode.
+    lowest = _local(rungs, rungs.first + np.arange(3))[0]
+    slower &= (deep > 1.5) | (jnp.log(lowest[0] / lowest[1]) / rung() < 0.6 * slope[0])
     faster = steady & (power[:2] > _TREND).all() & (deep >= 1) & (change > _PLAIN**0.5)
     # The speed (T − t)^q has log r = D/q, however large q is.
     geometric = near(slope[0], slope[1], 1.15) & near(slope[1], slope[2], 1.2) & near(last, 1, 1.3)

@@ -2,19 +2,17 @@
 
 import jax
 import numpy as np
-from jaxtyping import Array
 from scipy.spatial import KDTree
 
-from ..integrate._batch import join, map_rows, take
-from ..integrate._run import Settings, smooth_view
+from ..integrate._batch import join, take
+from ..integrate._run import Settings
 from ..integrate._status import Status
 from ..networks._base import AbstractNetwork
 from ..numerics._arrays import machine_eps
-from ..problems._kind import KINDS, curvature
-from ..problems._kkt import unpack
+from ..problems._kind import KINDS
 from ._attractors import Group
 from ._decay import DECAYS
-from ._member import Member
+from ._member import Member, shapes
 from ._pieces import Landmarks
 from ._relax import Probe, Sizes, Spots
 from ._sweep import flatten_rows
@@ -22,11 +20,6 @@ from ._sweep import flatten_rows
 # With more attractors than this, a tree saves scanning every start for each.
 _MANY, _LEADERS = 15, 256
 _LANDMARKS_KEPT = 1024
-
-
-def _examine(network: AbstractNetwork, row: tuple) -> tuple[Array, Array]:
-    flat = smooth_view(network, *row[:2])
-    return curvature(flat, unpack(row[2], flat))[:2]
 
 
 class Grouping:
@@ -79,22 +72,16 @@ class Grouping:
         inside = np.ascontiguousarray((beyond <= radii[nearest]).T).all(0)
         self._label(rows[inside], np.broadcast_to(np.array(points)[nearest], rows.shape)[inside])
 
-    def _shapes(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        m = self.members
-        return map_rows(
-            _examine, (self.network,), take((m.t, m.state, m.report), rows), 1, brief=True
-        )
-
     def _found(self, leaders: np.ndarray) -> None:
         """Make an attractor for each of these starts that no earlier one takes in."""
-        first = len(self.groups)
-        while (leaders := leaders[self.open[leaders]]).size:
-            kind, flat = self._shapes(leaders[:1])
-            if flat[0]:
-                self._claim(list(range(first, len(self.groups))))
-                return self._cut(leaders[0]) if self.open[leaders[0]] else None
-            self._claim([self._new(leaders[0], kind[0])], leaders)
+        first, (kinds, flat) = len(self.groups), shapes(self.network, self.members, leaders)
+        for row, kind in zip(leaders[~flat], kinds[~flat], strict=True):
+            if self.open[row]:
+                self._claim([self._new(row, kind)], leaders)
         self._claim(list(range(first, len(self.groups))))
+        for row in leaders[flat]:
+            if self.open[row]:
+                self._cut(row)
 
     def _new(self, row: int, kind: int) -> int:
         m = self.members
@@ -129,8 +116,8 @@ class Grouping:
         order = np.argsort(m.error[rows], kind="stable")
         found, best = np.unique(pieces[order], return_index=True)
         fresh = labels[found] < 0
-        for piece, row in zip(found[fresh], rows[order[best[fresh]]], strict=True):
-            labels[piece] = self._new(row, self._shapes(np.array([row]))[0][0])
+        if (firsts := rows[order[best[fresh]]]).size:
+            labels[found[fresh]] = list(map(self._new, firsts, shapes(self.network, m, firsts)[0]))
         for piece in np.flatnonzero(labels >= 0):
             own, group = np.flatnonzero(marks.piece == piece), self.groups[labels[piece]]
             if marks.slides[own].any():

@@ -3,16 +3,28 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
-from ..integrate._run import Outcome, Settings, Stride, Watcher, default_tol, first_state, run
+from ..integrate._batch import map_rows, take
+from ..integrate._run import (
+    Outcome,
+    Settings,
+    Stride,
+    Watcher,
+    default_tol,
+    first_state,
+    run,
+    smooth_view,
+)
 from ..integrate._solve import settling
 from ..integrate._status import Status
 from ..integrate._stepper import Stepper
 from ..networks._base import AbstractNetwork
 from ..numerics._arrays import by_precision, largest, machine_eps, ratio, select
-from ..problems._kkt import Report, pack
+from ..problems._kind import curvature
+from ..problems._kkt import Report, pack, unpack
 from ._decay import EXPONENTIAL, UNMEASURED
 from ._energy import Claim, Energy, needs_equilibrium
 from ._energy_watch import EnergyWatch
@@ -100,6 +112,19 @@ def member(network: AbstractNetwork, settings: Settings, claim: Claim | None, x0
     common = (x, end.state, end.t, flat.f(flat.x), status, report.error, end.steps)
     sizes = (report.scale, report.lengths, _radius(network, flat.x, report, settings.tol))
     return Member(*common, flat.violation(), pack(report), *sizes, *diagnosed)
+
+
+def shapes(
+    network: AbstractNetwork, members: Member, rows: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The kind of each of these starts' end points, and whether it has a flat direction."""
+    ends = take((members.t, members.state, members.report), rows)
+    return map_rows(_shape, (network,), ends, 1, brief=True)
+
+
+def _shape(network: AbstractNetwork, row: tuple) -> tuple[Array, Array]:
+    flat = smooth_view(network, *row[:2])
+    return curvature(flat, unpack(row[2], flat))[:2]
 
 
 def _radius(network: AbstractNetwork, x: Array, report: Report, tol: Array) -> Array:

@@ -1,5 +1,8 @@
 """Whether V has a strict minimum at the equilibrium: its least value on two spheres around it."""
 
+from collections.abc import Callable
+from dataclasses import replace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,18 +12,20 @@ from scipy.spatial.distance import cdist
 
 from ..integrate._batch import map_rows, take
 from ..integrate._status import Status
-from ..networks._base import AbstractNetwork
+from ..networks._base import AbstractNetwork, State
 from ..numerics._arrays import by_precision, largest, machine_eps, select
 from ..numerics._lapack import eigh
 from ..numerics._linalg import dot
 from ._energy import Claim, Energy
-from ._member import Member, find_equilibrium
+from ._member import Member, find_equilibrium, shapes
 from ._region import first_states
 from ._sweep import flatten_rows
 
 # The spheres' radii, as shares of how far the starts lay from the equilibrium.
 _OUTER, _INNER = 0.03, 0.003
 _DIRECTIONS, _STEPS = 8, 60
+# With more states than this, a Hessian is dear: it serves many steps, from fewer directions.
+_LARGE, _FEW_DIRECTIONS, _FEW_HESSIANS = 50, 2, 3
 # A continuous V is nearer to its value at the centre on the inner sphere, by this factor or more.
 _CONTINUOUS = 0.8
 
@@ -47,13 +52,21 @@ def strict_minimum(
         state, error, t = take(found, (0, ...))
     if not error < _INNER:
         return None
-    moving = network.problem.time_varying or network.kink_width(0.0) is not None
-    turns = np.random.default_rng(0).normal(size=(_DIRECTIONS, reach.size))
-    spheres = np.repeat([error, _OUTER, _INNER], _DIRECTIONS), np.tile(turns, (3, 1))
-    shared = (network, claim, np.asarray(t * moving), state, reach)
+    count = _FEW_DIRECTIONS if reach.size > _LARGE else _DIRECTIONS
+    turns = np.random.default_rng(0).normal(size=(count, reach.size))
+    spheres = np.repeat([error, _OUTER, _INNER], count), np.tile(turns, (3, 1))
+    shared = (network, claim, np.asarray(t), state, reach)
     spheres = tuple(part.astype(reach.dtype) for part in spheres)
-    gaps = map_rows(_descend, shared, spheres, _DIRECTIONS, brief=True)
-    return _judge(*(np.reshape(part, (3, -1)) for part in gaps))
+    gaps = map_rows(_descend, shared, spheres, count, brief=reach.size <= _LARGE)
+    first, least, centre = (np.reshape(part, (3, -1)) for part in gaps)
+    if not network.problem.time_varying and shapes(network, members, np.array([row]))[1][0]:
+        # A curve of equilibria may be a valley of V, too bent and sharp to descend into.
+        on_curve = map_rows(
+            _fall, shared, take(spheres, slice(count, 2 * count)), count, brief=True
+        )
+        if np.fmin.reduce(on_curve) <= _noise(first, least, centre):
+            return False
+    return _judge(first, least, centre)
 
 
 def _judge(first: np.ndarray, least: np.ndarray, centre: np.ndarray) -> bool | None:
@@ -62,12 +75,40 @@ def _judge(first: np.ndarray, least: np.ndarray, centre: np.ndarray) -> bool | N
         return False
     if (least[1] == np.inf).all():
         return None
-    size = lambda gaps: np.abs(gaps[gaps != np.inf]).max(initial=0)
-    if size(first[2]) > _CONTINUOUS * size(first[1]):
+    if _size(first[2]) > _CONTINUOUS * _size(first[1]):
         return False
-    # The equilibrium is known only to its error, within which V changes by this much.
-    noise = max(size(first[0]), size(least[0])) + 16 * machine_eps() * size(centre)
-    return bool(least[1].min() > noise and least[2].min() >= -noise)
+    (outer, inner), noise = least[1:].min(1), _noise(first, least, centre)
+    return bool(inner >= -noise and (outer > noise or noise < inner < np.inf))
+
+
+def _size(gaps: np.ndarray) -> float:
+    return np.abs(gaps[gaps != np.inf]).max(initial=0)
+
+
+def _noise(first: np.ndarray, least: np.ndarray, centre: np.ndarray) -> float:
+    """The equilibrium is known only to its error, within which V changes by this much."""
+    return max(_size(first[0]), _size(least[0])) + 16 * machine_eps() * _size(centre)
+
+
+def _fall(
+    network: AbstractNetwork, claim: Claim, t: Array, centre: PyTree, reach: Array, row: tuple
+) -> Array:
+    """The gap in V at the equilibrium that a point of a sphere runs to, if that is another one."""
+    (radius, direction), (y, unravel) = row, ravel_pytree(centre)
+    start = network.restrict(unravel(y + radius * reach * direction / jnp.linalg.norm(direction)))
+    end, error, _ = find_equilibrium(network, start)
+    away = jnp.linalg.norm(_free(centre) * (ravel_pytree(end)[0] - y) / reach)
+    energy = Energy(network, claim, centre).along(centre, end)
+    gap = energy.value(t, end) - energy.value(t, centre)
+    return jnp.where(away > jnp.maximum(0.2 * radius, 10 * error), gap, jnp.inf)
+
+
+def _free(state: PyTree) -> Array:
+    """1 for each entry but a penalty's weight, which can rest at any value that is large enough."""
+    ones = jax.tree.map(jnp.ones_like, state)
+    if isinstance(ones, State) and ones.weight is not None:
+        ones = replace(ones, weight=0 * ones.weight)
+    return ravel_pytree(ones)[0]
 
 
 def _descend(
@@ -75,25 +116,32 @@ def _descend(
 ) -> tuple[Array, Array, Array]:
     radius, direction = row
     y, unravel = ravel_pytree(centre)
-    energy, state = Energy(network, claim, centre), lambda d: unravel(y + radius * reach * d)
+    state, free = lambda d: unravel(y + radius * reach * d), _free(centre)
+    out = direction / jnp.linalg.norm(direction) * _OUTER / radius
+    energy = Energy(network, claim, centre).along(centre, state(out), state(-out))
     floor = energy.value(t, centre)
     gap = lambda d: energy.value(t, state(d)) - floor
 
     def on_sphere(d: Array) -> tuple[Array, Array]:
-        d = d / jnp.linalg.norm(d)
+        d = free * d / jnp.linalg.norm(free * d)
         if claim.candidate is None:
             d = (ravel_pytree(network.restrict(state(d)))[0] - y) / (radius * reach)
         claimed = energy.applies(t, state(d)) & (jnp.linalg.norm(d) > 0.3)
         return d, jnp.where(claimed, jnp.nan_to_num(gap(d), nan=0), jnp.inf)
 
-    def step(i: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
-        d, height = best
-        slope, hessian = jax.grad(gap)(d), jnp.nan_to_num(jax.hessian(gap)(d))
-        tangent = jnp.eye(d.size) - jnp.outer(d, d) / dot(d, d)
-        values, vectors = eigh(dot(tangent, dot(hessian, tangent)))
+    def with_fresh_hessian(_: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
+        values, vectors = eigh(jnp.nan_to_num(jax.hessian(gap)(best[0])))
         values = jnp.abs(values) + machine_eps() * largest(values)
-        down = -dot(tangent, slope)
-        newton = dot(tangent, dot(vectors, dot(down, vectors) / values))
+        inverse = lambda v: dot(vectors, dot(v, vectors) / values)
+        return jax.lax.fori_loop(0, _STEPS // hessians, lambda _, best: step(inverse, best), best)
+
+    def step(inverse: Callable, best: tuple[Array, Array]) -> tuple[Array, Array]:
+        d, height = best
+        slope = jax.grad(gap)(d)
+        down = d * dot(d, slope) / dot(d, d) - slope
+        # Newton's step, within the sphere's tangent plane.
+        free, outwards = inverse(down), inverse(d)
+        newton = free - outwards * dot(d, free) / dot(d, outwards)
         # Polyak's step aims at the centre's value, and so crosses a kink, where Newton's fails.
         polyak = down * jnp.abs(height) / dot(down, down)
         moves = [k * newton for k in (0.3, 1, 3)] + [k * polyak for k in (0.03, 0.3, 1, 2, 4)]
@@ -101,5 +149,5 @@ def _descend(
         heights = jnp.where(jnp.isfinite(ds).all(1), heights, jnp.inf)
         return select(heights.min() < height, (ds[heights.argmin()], heights.min()), best)
 
-    first = on_sphere(direction)
-    return first[1], jax.lax.fori_loop(0, _STEPS, step, first)[1], floor
+    first, hessians = on_sphere(direction), _FEW_HESSIANS if y.size > _LARGE else _STEPS
+    return first[1], jax.lax.fori_loop(0, hessians, with_fresh_hessian, first)[1], floor

@@ -13,7 +13,7 @@ from ._energy import Finding
 _MINIMUM = {
     None: "",
     True: "V has a strict minimum at the equilibrium. ",
-    False: "But V has no strict minimum at the equilibrium, and so shows no convergence. ",
+    False: "But V has no strict minimum at the equilibrium, and so shows no convergence to it. ",
 }
 
 

@@ -47,6 +47,10 @@ class FeasibleProjection(AbstractNetwork):
         lifted = Lifted(self.problem, state)
         return lifted.f(lifted.z)
 
+    def restrict(self, state: PyTree) -> PyTree:
+        lifted = Lifted(self.problem, state)
+        return lifted.state(lifted.feasible())
+
     def multipliers(self, t: Any, state: PyTree) -> Multipliers:
         lifted = Lifted(self.problem, state)
         return lifted.split(lifted.project(self.mu, 0.0)[1])

@@ -15,6 +15,8 @@ from ..problems._problem import Problem
 from ._base import State, as_start, slowest
 from ._gains import amplify
 
+_RESTORING_STEPS = 8
+
 
 def slack_start(problem: Problem, x0: PyTree, floor: float = 1e-2) -> State:
     """Slacks that keep a feasible start feasible. None is zero, since it would stay there."""
@@ -63,6 +65,16 @@ class Lifted:
     def infeasibility(self) -> Array:
         h, J = jacobian(self.h, self.z)
         return largest(ratio(h, largest(J * ordinary(self.z)[None, :], 1)))
+
+    def feasible(self) -> Vector:
+        """A point near z at which h = 0, or z itself if Gauss–Newton steps do not find one."""
+
+        def step(_: Array, z: Vector) -> Vector:
+            h, J = jacobian(self.h, z)
+            return z - dot(solve_positive(dot(J, J.T), h), J)
+
+        z = jax.lax.fori_loop(0, _RESTORING_STEPS, step, self.z)
+        return jnp.where(largest(self.h(z)) <= largest(self.h(self.z)), z, self.z)
 
     def project(self, mu: Array, rho: Any) -> tuple[Vector, Vector]:
         """The velocity −M(∇f + Jᵀλ), and the λ that makes ḣ = −ρh. M is the gain μ."""
