@@ -39,6 +39,7 @@ def test_unsolved_is_status_one(command):
 def test_list(command):
     listed = json.loads(command("list", "--json")[1])
     assert list(listed["examples"]) == nd.examples.names() and "NewtonFlow" in listed["networks"]
+    assert "Scaled" not in listed["networks"]
 
 
 @pytest.mark.parametrize(

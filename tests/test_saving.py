@@ -66,6 +66,14 @@ def test_format_one_says_which_verdict_it_holds(tmp_path):
     assert str(nd.Study.load(tmp_path / "again")) == str(result)
 
 
+@pytest.mark.parametrize("version", [2, 3])
+def test_later_formats_open(version):
+    """Each holds `tree` of make_small.py, whose rate is 2μ = 3."""
+    result = nd.Study.load(FIRST.with_name(f"study-{version}.npz"))
+    assert_allclose([result.x["a"], result.rate], [[1] * 3, [3] * 3], rtol=0.01)
+    assert np.isnan(result.rate_error).all() == ("format 1 or 2" in str(result)) == (version == 2)
+
+
 def test_gains_of_format_one_still_load():
     network = nd.GradientProjection(nd.Problem(lambda x: x @ x))
     loaded = nd.load_gains(FIRST.with_name("gains-1.json"), network)

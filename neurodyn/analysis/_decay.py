@@ -98,4 +98,4 @@ def _arrives(rungs: Rungs) -> Array:
     closing = known[1:] & (to_go < 0.1)
     faltered = jnp.cumsum((closing & (spans[1:] < 1.3 * spans[:-1]))[::-1])[::-1] > 0
     before, since = jnp.max(spans[1:], where=closing, initial=0), jax.lax.cummax(spans[:-1])
-    return (closing & (to_go < 0.01) & ~faltered & (since < before / 5)).any()
+    return jnp.any(closing & (to_go < 0.01) & ~faltered & (since < before / 5))

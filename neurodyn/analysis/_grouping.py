@@ -112,7 +112,7 @@ class Grouping:
         for piece, index in dict.fromkeys(zip(marks.piece, earlier, strict=False)):
             labels[piece] = index if labels[piece] < 0 else labels[piece]
             if labels[piece] != index:
-                self.merged[index], self.groups[index].marks = labels[piece], None
+                self.merged[index], self.groups[index].marks = int(labels[piece]), None
         order = np.argsort(m.error[rows], kind="stable")
         found, best = np.unique(pieces[order], return_index=True)
         fresh = labels[found] < 0

@@ -71,7 +71,8 @@ def rise_between(energy: Energy, leap: Leap) -> tuple[Array, Array, PyTree]:
     values = jax.vmap(value)(jnp.stack([a, b]))
     z = jax.lax.fori_loop(0, 20, halve, ((a, values[0]), (b, values[1])))[0][0]
     h = by_precision(1e-3, 3e-2) * (leap.after[0] - leap.before[0])
-    velocity = lambda z: jnp.append(1, ravel_pytree(energy.network(*unravel(z), None))[0])
+    field = lambda t, state: ravel_pytree(energy.network(t, state, None))[0]
+    velocity = lambda z: jnp.append(1, field(*unravel(z)))
     stride = h * velocity(z)
     nudge = 1 + 16 * machine_eps() * probe_direction(z.size)
     points = jnp.stack([z - stride, z + stride, (z - stride) * nudge, (z + stride) * nudge])

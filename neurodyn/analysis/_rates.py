@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..numerics._arrays import by_precision, fence, select
+from ..numerics._arrays import by_precision, fence
 from ._decay import EXPONENTIAL, FINITE_TIME, UNMEASURED, Rungs, other_decay
 from ._ladder import RUNGS, rung, upwards
 from ._speed import Reading
@@ -50,7 +50,8 @@ def fit(reading: Reading, solved: Array, predicted: Array) -> Rate:
     sudden = value * reading.ladder.t > _SUDDEN * rungs.depths[0]
     arrives = (predicted == jnp.inf) & solved & jnp.where(decay == EXPONENTIAL, sudden, True)
     decay = jnp.where(arrives, FINITE_TIME, decay).astype(jnp.int8)
-    return Rate(*select(decay == EXPONENTIAL, (value, error), (jnp.nan, jnp.nan)), decay)
+    known = lambda figure: jnp.where(decay == EXPONENTIAL, figure, jnp.nan)
+    return Rate(known(value), known(error), decay)
 
 
 def _believed(reading: Reading) -> Rungs:

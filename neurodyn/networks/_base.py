@@ -90,7 +90,7 @@ class AbstractNetwork(eqx.Module):
         return None
 
     def restrict(self, state: PyTree) -> PyTree:
-        """Move a sampled state to where the energy is claimed to fall, if that is a thin set."""
+        """Move a state onto the thin set, if any, that the flow or the energy's claim needs."""
         return state
 
     def along(self, states: PyTree) -> "AbstractNetwork":

@@ -1,5 +1,6 @@
 """Writes a finished checkpoint, `NAME-VERSION.npz`, of each small study here.
 
+It also saves the first study itself, as `study-VERSION.npz`, from format 2 on.
 Run it with the version of the format as its argument. Those of format 1 are by commit 4fc89a8.
 So is `command-1.npz`: `neurodyn study cubic-sphere --starts 4 --summary-only --checkpoint FILE`.
 """
@@ -53,3 +54,4 @@ if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     for case in tree, own:
         nd.study(**case(), checkpoint=HERE / f"{case.__name__}-{sys.argv[1]}.npz")
+    nd.study(**tree()).save(HERE / f"study-{sys.argv[1]}.npz")
