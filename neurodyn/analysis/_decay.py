@@ -32,6 +32,11 @@ _TREND, _FINITE = 0.25, 1.3
 _PLAIN = 2
 # The speed last seen would cover this share of the whole way in the time that the run had taken.
 _FULL_SPEED = 0.02
+# After its last level an exponential goes on for speed/rate. A stop takes under the first share of
+# that. Over the second, a slower mode or a swing lay under the noise.
+_SHORT, _FURTHER = 0.02, 1.3
+# A fall in the log of the speed that no handover between two modes lasts.
+_LONG = 15
 
 
 def _deep() -> float:
@@ -68,16 +73,39 @@ def other_decay(rungs: Rungs, reading: Reading, solved: Array, straight: Array) 
     slower = steady & (power[:2] < -_TREND).all() & ~straight & (change < 1 / _PLAIN)
     # A shallow fall that levels off on its last rung is a handover to a slower mode.
     lowest = _local(rungs, rungs.first + np.arange(3))[0]
-    slower &= (deep > 1.5) | (jnp.log(lowest[0] / lowest[1]) / rung() < 0.6 * slope[0])
+    falling = jnp.log(lowest[0] / lowest[1]) / rung() < 0.6 * slope[0]
+    slower &= falling | (rungs.depths[0] > _LONG)
+    # A run that is solved after a shallow fall has met the noise, and a handover may lie under it.
+    slower &= ~solved | (rungs.depths[0] > _LONG * 2 / 3)
     faster = steady & (power[:2] > _TREND).all() & (deep >= 1) & (change > _PLAIN**0.5)
+    # On its way into a trough, a slow swing gains speed ever more quickly.
+    faster &= (slope[0] < 0.9 * slope[1]) & (last < 1.2)
     # The speed (T − t)^q has log r = D/q, however large q is.
     geometric = near(slope[0], slope[1], 1.15) & near(slope[1], slope[2], 1.2) & near(last, 1, 1.3)
     finite = (power[0] > _FINITE) & (power[1] > 1) & (change > _PLAIN)
     finite = steady & (finite | (geometric & (slope[0] > 0.005) & (deep > 1.5)))
-    abrupt = reading.stopped & (reading.speed * reading.ladder.t > _FULL_SPEED) & ~straight
+    abrupt = _abrupt(rungs, reading) & ~straight
     arrives = finite | abrupt | _arrives(rungs)
     finite = jnp.where(solved, arrives, finite & (deep >= 1))
+    rebounds = overshoots(reading, tail[0]) & ~abrupt
+    finite, faster = finite & ~rebounds, faster & ~rebounds
     return jnp.select([finite, faster, slower], [FINITE_TIME, FASTER, SLOWER], UNMEASURED)
+
+
+def overshoots(reading: Reading, rate: Array) -> Array:
+    """Whether the run went further after its last level than this rate would take it."""
+    return (reading.coasted - reading.stirred) * rate > _FURTHER * reading.speed
+
+
+def _abrupt(rungs: Rungs, reading: Reading) -> Array:
+    """Whether it stopped from full speed. A speed that is only lost in the noise coasts on."""
+    t, times = reading.ladder.t, rungs.times
+    lately = jnp.maximum(t - times[0], jnp.where(rungs.end > 1, times[0] - times[1], t))
+    constant = jnp.where(rungs.end > 0, lately / rung(), t)
+    # After a deep fall, a speed as low as that could be the integrator's own.
+    least = jnp.where(rungs.depths[0] < -np.log(_FULL_SPEED) + 2, _FULL_SPEED, 0.5)
+    full = reading.stopped & (reading.speed * t > least)
+    return full & (reading.coasted < _SHORT * reading.speed * constant)
 
 
 def _local(rungs: Rungs, edges: Array) -> tuple[Array, Array]:
@@ -96,6 +124,8 @@ def _arrives(rungs: Rungs) -> Array:
     spans = jnp.where(known, -jnp.diff(rungs.times), 0)
     to_go = jnp.cumsum(spans * rungs.speeds[1:])[:-1]
     closing = known[1:] & (to_go < 0.1)
-    faltered = jnp.cumsum((closing & (spans[1:] < 1.3 * spans[:-1]))[::-1])[::-1] > 0
+    # One long rung after short ones is a trough of a swing, or a spell of noise.
+    paused = jnp.append(known[2:] & (2 * spans[2:] < spans[1:-1]), False)
+    faltered = jnp.cumsum((closing & (paused | (spans[1:] < 1.3 * spans[:-1])))[::-1])[::-1] > 0
     before, since = jnp.max(spans[1:], where=closing, initial=0), jax.lax.cummax(spans[:-1])
     return jnp.any(closing & (to_go < 0.01) & ~faltered & (since < before / 5))

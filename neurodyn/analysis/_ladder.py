@@ -30,11 +30,13 @@ class Ladder(NamedTuple):
     """The highest level whose time is still in the ring."""
     peak: Array
     peak_t: Array
+    grain: Array
+    """The largest recent fall from one look to the next. Times within it are interpolated."""
 
 
 def empty() -> Ladder:
     zero = jnp.zeros((), float_type())
-    return Ladder(jnp.zeros(RUNGS, float_type()), zero - 1, zero, zero, zero, zero)
+    return Ladder(jnp.zeros(RUNGS, float_type()), zero - 1, *[zero] * 5)
 
 
 def record(ladder: Ladder, t: Array, ratio: Array, seen: Array) -> Ladder:
@@ -49,7 +51,8 @@ def record(ladder: Ladder, t: Array, ratio: Array, seen: Array) -> Ladder:
     times = jnp.where(above < fall, t - above * pace, ladder.times)
     top = jnp.clip(ladder.top, level, level + RUNGS)
     peak = select(seen & (level >= ladder.peak), (level, t), (ladder.peak, ladder.peak_t))
-    return Ladder(times, jnp.where(seen, t, ladder.t), level, top, *peak)
+    grain = jnp.maximum(fall, ladder.grain - jnp.abs(fall) / 4)
+    return Ladder(times, jnp.where(seen, t, ladder.t), level, top, *peak, grain)
 
 
 def upwards(ladder: Ladder) -> tuple[Array, Array, Array]:

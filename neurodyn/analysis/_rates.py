@@ -11,17 +11,21 @@ import numpy as np
 from jaxtyping import Array
 
 from ..numerics._arrays import by_precision, fence
-from ._decay import EXPONENTIAL, FINITE_TIME, UNMEASURED, Rungs, other_decay
+from ._decay import EXPONENTIAL, FINITE_TIME, UNMEASURED, Rungs, other_decay, overshoots
 from ._ladder import RUNGS, rung, upwards
 from ._speed import Reading
 
 # The shares of the whole fall, from the bottom, that a fit may use. A short one leaves out the
 # faster modes, and a long one averages an oscillation.
-_WINDOWS = (0.4, 0.65, 0.9, 0.0)
-# The last is for a slow mode that shows late. It counts only if the others fail and it is this
-# straight, since a part of one swing can look straight too.
+_WINDOWS = (0.4, 0.65, 0.9)
+# The least fall in the log of the speed that a window spans, and that it may be cut to.
+_SHORTEST, _CUT = 4, 3
+# A window as short as that is for a slow mode that shows late. It counts only if the others fail
+# and it is this straight, since a part of one swing can look straight too.
 _STRAIGHT = 0.02
-_SHORTEST = 5
+# Two bends can cancel in a window. So the lowest few rungs are fitted alone too, and a gap from any
+# shorter fit, beyond this many of its wobbles, adds to the error.
+_LOWEST, _WOBBLES = 5, 5
 # A rate whose error is a larger share than this is not reported.
 WORST = 0.15
 # No fit claims less error than this share: a mode 1.5 times faster may still be fading.
@@ -40,10 +44,22 @@ class Rate(NamedTuple):
     decay: Array
 
 
+class _Lines(NamedTuple):
+    """Fits over several windows of a ladder. A score is infinite where there is no fit."""
+
+    rungs: Array
+    rate: Array
+    error: Array
+    wobble: Array
+    """The share of the rate that the scatter leaves in doubt."""
+    score: Array
+    straight: Array
+
+
 def fit(reading: Reading, solved: Array, predicted: Array) -> Rate:
     rungs = fence(_believed(reading))
-    value, error = _best_window(rungs)
-    good = error <= WORST * value
+    value, error = _best_line(_lines(rungs), reading.ladder.grain)
+    good = (error <= WORST * value) & ~overshoots(reading, value)
     decay = other_decay(rungs, reading, solved, good)
     decay = jnp.where(good & (decay == UNMEASURED), EXPONENTIAL, decay)
     # Theory's word for finite time counts unless the trajectory shows a plain exponential.
@@ -69,16 +85,20 @@ def _believed(reading: Reading) -> Rungs:
     stirred = (spans > 0) & (speeds[:-1] * constants * jnp.exp(growth) < reading.stirred)
     first = jnp.max(jnp.where(stirred, index[1:] + _TAINTED, 0))
     # A power law can fill the whole ring with such small errors, and then nothing else is known.
-    first = jnp.where((count >= RUNGS - 1) & (count - first < 2 * _SHORTEST), 0, first)
+    first = jnp.where((count >= RUNGS - 1) & (count - first < 2 * _LOWEST), 0, first)
     return Rungs(times, depths, speeds, jnp.maximum(first, trough.sum()), count)
 
 
-def _best_window(rungs: Rungs) -> tuple[Array, Array]:
-    """The rate and its error. The weights are set so that nine errors in ten are covered."""
+def _lines(rungs: Rungs) -> _Lines:
+    """One for each window, then the shortest, then the lowest rungs.
+
+    The weights are set so that nine errors in ten are covered.
+    """
     index = np.arange(RUNGS, dtype=rungs.times.dtype)
     fall = rungs.depths[0] / rung() - rungs.first
-    size = jnp.maximum(_SHORTEST, 1 + jnp.floor(np.array(_WINDOWS, index.dtype) * fall))
-    m = jnp.minimum(size, rungs.end - rungs.first)
+    shares = np.array([*_WINDOWS, 0, 0], index.dtype)
+    least = np.array([1 + _SHORTEST / rung()] * (len(shares) - 1) + [_LOWEST], index.dtype)
+    m = jnp.minimum(jnp.maximum(least, 1 + jnp.floor(shares * fall)), rungs.end - rungs.first)
     centre = rungs.first + (m - 1) / 2
     x = index - centre[:, None]
     inside = jnp.abs(x) < m[:, None] / 2
@@ -100,9 +120,20 @@ def _best_window(rungs: Rungs) -> tuple[Array, Array]:
     rate = (1 + lift) * rung() / span
     error = rate * (1.6 * jnp.abs(bias) - lift + 1.4 * wobble + _FLOOR)
     score = 5 * wobble + 1.3 * jnp.abs(bias)
-    usable = (m >= _SHORTEST - 1) & (span > 0) & (score < jnp.inf)
-    short = np.array(_WINDOWS) == 0
-    usable &= ~short | (jnp.abs(drift) + scatter < _STRAIGHT)
-    best = jnp.argmin(jnp.where(usable & ~short, score, jnp.inf))
-    best = jnp.where(usable[best] & (error[best] <= WORST * rate[best]), best, short.argmax())
-    return rate[best], jnp.where(usable[best], error[best], jnp.nan)
+    score = jnp.where((span > 0) & (score < jnp.inf), score, jnp.inf)
+    return _Lines(m, rate, error, wobble, score, jnp.abs(drift) + scatter < _STRAIGHT)
+
+
+def _best_line(lines: _Lines, grain: Array) -> tuple[Array, Array]:
+    """The rate and its error, which is NaN if no line will do."""
+    shortest = len(_WINDOWS)
+    # Between two looks the ladder is straight whatever the run did.
+    seen = (lines.score < jnp.inf) & (lines.rungs - 1 > 1.5 * grain)
+    usable = (lines.score < jnp.inf) & (lines.rungs - 1 >= _CUT / rung())
+    usable &= (np.arange(usable.size) < shortest) | (lines.straight & seen)
+    best = jnp.argmin(jnp.where(usable, lines.score, jnp.inf)[:shortest])
+    best = jnp.where(usable[best] & (lines.error[best] <= WORST * lines.rate[best]), best, shortest)
+    rate = lines.rate[best]
+    gaps = jnp.abs(lines.rate - rate) - _WOBBLES * lines.wobble * rate
+    missed = jnp.max(gaps, where=seen & (lines.rungs < lines.rungs[best]), initial=0)
+    return rate, jnp.where(usable[best], lines.error[best] + missed, jnp.nan)

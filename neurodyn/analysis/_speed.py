@@ -41,6 +41,8 @@ class Reading(NamedTuple):
     """How much of any mode the integrator's own errors may have put into the run."""
     stopped: Array
     """Whether the speed has since been lost in a noise that is itself small."""
+    coasted: Array
+    """How far the run has gone since its speed was last believed."""
 
 
 class _Notes(NamedTuple):
@@ -55,6 +57,9 @@ class _Notes(NamedTuple):
     """The length of a step at the usual tolerance."""
     ease: Array
     quiet: Array
+    then: Any
+    """The state when its speed was last believed."""
+    now: Any
 
 
 def _square(values: Any, reach: Any) -> Array:
@@ -74,8 +79,9 @@ class Speedometer(Watcher):
 
     def start(self) -> _Notes:
         zero = jnp.zeros((), float_type())
-        reach = jax.tree.map(jnp.zeros_like, self._shown(self.stepper.flow.start))
-        return _Notes(_ladder.empty(), reach, zero, zero, zero, zero, zero + 1, jnp.int32(0))
+        y = self._shown(self.stepper.flow.start)
+        reach = jax.tree.map(jnp.zeros_like, y)
+        return _Notes(_ladder.empty(), reach, zero, zero, zero, zero, zero + 1, jnp.int32(0), y, y)
 
     def _velocity(self, stride: Stride) -> tuple[Array, Any, Array]:
         """A time, the velocity then, and the length of a step."""
@@ -111,7 +117,7 @@ class Speedometer(Watcher):
         pace = jnp.where(finer & (notes.pace > 0), notes.pace, dt)
         ease = jnp.where(_DEAREST * dt < pace, 4 * notes.ease, jnp.maximum(notes.ease / 2, 1))
         quiet = jnp.where(seen, 0, notes.quiet + stepped).astype(jnp.int32)
-        return _Notes(ladder, *kept, envelope, pace, ease, quiet)
+        return _Notes(ladder, *kept, envelope, pace, ease, quiet, select(seen, y, notes.then), y)
 
     def _stirred(self, usual: Any, reach: Any, rough: Array) -> Array:
         """The state that is followed most closely sets the steps; the roughest may hover."""
@@ -138,8 +144,11 @@ class Speedometer(Watcher):
         return (notes.quiet < _SILENCE) & (notes.ladder.t >= 0)
 
     def finish(self, notes: _Notes) -> Reading:
-        stopped = (notes.quiet > 0) & (notes.stirred < by_precision(1e-4, 1e-2))
-        return Reading(notes.ladder, jnp.sqrt(notes.square), notes.stirred, stopped)
+        stopped = (notes.quiet > 0) & (notes.stirred < 1e-4)
+        since = jax.tree.map(jnp.subtract, notes.now, notes.then)
+        # What a narrowing kink drags along says nothing about the decay.
+        coasted = jnp.sqrt(_square(since, notes.reach)) * (not self.kinked)
+        return Reading(notes.ladder, jnp.sqrt(notes.square), notes.stirred, stopped, coasted)
 
 
 class TrackingError(Watcher):
@@ -159,4 +168,5 @@ class TrackingError(Watcher):
         return ladder, jnp.where(seen, square, notes[1])
 
     def finish(self, notes: tuple[Ladder, Array]) -> Reading:
-        return Reading(notes[0], jnp.sqrt(notes[1]), 0 * notes[1], jnp.array(False))
+        zero = jnp.zeros_like(notes[1])
+        return Reading(notes[0], jnp.sqrt(notes[1]), zero, jnp.array(False), zero)

@@ -123,7 +123,9 @@ def run(
     flow, watcher = stepper.flow, Watcher() if watch is None else watch(stepper)
     # A watcher and a verdict look in between strides. With neither, longer ones cost less.
     count = 1 if not stepper.explicit else 4 if settings.t1 is None else 5 if watch else 12
-    stride = strides(network, settings, stepper, watcher, count)
+    # In float32 a step can take a rate's whole time constant, so a watcher is shown each one.
+    looks = count if watch and by_precision(False, True) else 1
+    stride = _repeated(strides(network, settings, stepper, watcher, count // looks), looks)
     rests = settings.rests and not network.problem.time_varying
     place = lambda y: position(network, flow.state(y))
 
@@ -192,6 +194,12 @@ def strides(
         return after, watcher.update(notes, Stride(p, after, *allowed))
 
     return stride
+
+
+def _repeated(stride: Callable[..., Carry], times: int) -> Callable[..., Carry]:
+    if times == 1:
+        return stride
+    return lambda carry, *rest: jax.lax.fori_loop(0, times, lambda _, c: stride(c, *rest), carry)
 
 
 def _near(x: Vector, other: Vector, report: Report, tol: Array) -> Array:
