@@ -47,6 +47,27 @@ def test_two_circles_at_one_value(count):
     np.testing.assert_allclose(sorted(a.rate for a in result.attractors), [3.6, 14.4], rtol=0.01)
 
 
+def ellipses(x, squash):
+    s = x[0] ** 2 + (squash * x[1]) ** 2
+    return ((s - 1) * (s - 4)) ** 2 / (1 + s) ** 3
+
+
+@pytest.mark.parametrize("squash", [30.0, 100.0])
+def test_thin_ellipses_are_whole_and_a_gradient_flow_does_not_orbit(squash):
+    """Starts fall onto the long sides, and a line between those does not fall onto a tip."""
+    starts = uniform(2, count=210)[60:] / [1, squash]
+    result = nd.study(descent(ellipses, args=(squash,)), starts)
+    assert result.success.all()
+    assert same_partition(result.attractor, ((result.x * [1, squash]) ** 2).sum(1) > 2.5)
+
+
+def test_a_narrow_ridge_that_one_line_found_is_not_stepped_over_by_the_next():
+    ridge = lambda x: 1e-4 * jnp.maximum(1 - (100 * x[0]) ** 2, 0) ** 3
+    f = lambda x: ridge(x) + jnp.maximum(x[0] ** 2 - 4, 0) ** 3 + x[1] ** 2
+    starts = uniform(2, count=60)
+    assert same_partition(nd.study(descent(f), starts).attractor, starts[:, 0] > 0)
+
+
 def test_pieces_that_a_later_block_joins_become_one(monkeypatch, tmp_path):
     """The first block lies at two ends of a diameter, whose line crosses the inner circle."""
     monkeypatch.setattr(_source, "_BLOCK_ROWS", 2)

@@ -18,7 +18,7 @@ _FIRST_BATCH, _LARGEST_BATCH, _SAMPLE = 24, 256, 1024
 # A piece stops trying another after this many failures, and stops trying at all after that many.
 _TRIES, _PATIENCE = 2, 32
 # With few landmarks a line between two may stray to another piece. Spots met on it fill the gap.
-_SPARSE, _SCOUTINGS = 160, 4
+_SPARSE, _SCOUTINGS, _WALKS = 160, 4, 3
 
 
 class Landmarks:
@@ -82,15 +82,34 @@ class Landmarks:
             first, fresh = len(self.piece), np.arange(len(slides))
             self.spots, self.slides = join([self.spots, spots]), np.append(self.slides, slides)
             self.piece = np.append(self.piece, self.piece.max(initial=-1) + 1 + fresh)
-            met = self._link(first)
+            met, failed = self._link(first)
             if not len(met.x) or len(self.piece) >= _SPARSE:
                 return
             at = self._scaled(met.x)
-            spots = take(met, self._choose(at, met.radius, _FIRST_BATCH)[0])
+            met = take(met, self._choose(at, met.radius, _FIRST_BATCH)[0])
+            spots = join([met, self._beyond(failed)])
             slides = self.probe.slides(spots)[0]
 
-    def _link(self, first: int) -> Spots:
-        """Try the shortest edges between pieces, until none is left that is worth trying."""
+    def _beyond(self, failed: np.ndarray) -> Spots:
+        """A line across a hairpin does not fall onto it, so walk on from the shortest's ends."""
+        at = self._scaled(self.spots.x)
+        failed = failed[self.piece[failed[:, 0]] != self.piece[failed[:, 1]]]
+        lengths = np.linalg.norm(at[failed[:, 0]] - at[failed[:, 1]], axis=1)
+        shortest = np.argsort(lengths, kind="stable")[:_WALKS]
+        ends, gaps = failed[shortest].ravel(), np.repeat(lengths[shortest], 2)
+        away = np.where(self.piece[ends, None] == self.piece, cdist(at[ends], at), np.inf)
+        away[away < gaps[:, None]] = np.inf
+        known = np.isfinite(away).any(1)
+        if not known.any():
+            return take(self.spots, slice(0))
+        behind = away[known].argmin(1)
+        return self.probe.onward(take(self.spots, behind), take(self.spots, ends[known]))
+
+    def _link(self, first: int) -> tuple[Spots, np.ndarray]:
+        """Try the shortest edges between pieces, until none is left that is worth trying.
+
+        It gives the spots that were met on the edges that failed, and those edges.
+        """
         at = self._scaled(self.spots.x)
         distance = cdist(at[first:], at)
         # Two isolated points are joined only if they are the same, which costs nothing to see.
@@ -109,7 +128,7 @@ class Landmarks:
             self.gap = min(self.gap, jumps.min())
         apart = worth & (self.piece[first:, None] != self.piece)
         self.gap = min(self.gap, distance.min(initial=np.inf, where=apart))
-        return join(met) if apart.any() else met[0]
+        return join(met) if apart.any() else met[0], failed
 
     def _shortest(
         self, first: int, distance: np.ndarray, untried: np.ndarray, failed: np.ndarray

@@ -27,6 +27,7 @@ _ZOOMS = 6
 _SMOOTH = 1e-4
 # A step that is still this share of the edge that it was cut from is a jump.
 _JUMP = 0.9
+_CUTS_KEPT = 64
 
 
 class Spots(NamedTuple):
@@ -88,6 +89,8 @@ class Probe:
         # From t = 0, rounded kinks would be wide again, and would draw a flat set together.
         self.times = (0.0 if network.kink_width(0.0) is None else t, t)
         self.stiff = is_stiff(network) or settings.solver is not None
+        self.cuts = np.zeros((0, 2, self.unit.size))
+        """The x on either side of each jump that has been found."""
 
     def _run(self, rows: tuple, steps: int) -> tuple:
         settings = replace(self.settings, max_steps=np.asarray(steps, np.int32))
@@ -129,14 +132,15 @@ class Probe:
         count, radius = len(a.y), a.radius + b.radius
         joined, jumps = np.ones(count, bool), np.full(count, np.inf)
         live = np.flatnonzero((np.abs(a.x - b.x) > radius).any(1))
-        ends, met = (a.y[live], b.y[live]), None
+        plain, met = len(live), None
+        live, ends = self._with_known_cuts(a, b, live)
         for zoom in range(_ZOOMS):
             if not live.size:
                 break
             line = ends[0][:, None] + _STOPS[:, None] * (ends[1] - ends[0])[:, None]
             flat = self.relax(line.reshape(-1, line.shape[2]))
             y, x, level = (part.reshape(*line.shape[:2], *part.shape[1:]) for part in flat)
-            met = met or (live, y, x, level)
+            met = met or (live[:plain], y[:plain], x[:plain], level[:plain])
             x = np.where(level[:, :, None], x, 0)
             odd = (_out_of_line(x) / np.maximum(radius[live], _SMOOTH * self.length)[:, None]).max(
                 2
@@ -147,6 +151,8 @@ class Probe:
             jumped = rough & sound & (steps.max(1) > _JUMP * whole)
             np.minimum.at(jumps, live[jumped], np.minimum(steps.max(1), whole)[jumped])
             joined[live[jumped | ~sound]] = False
+            sides = x[np.flatnonzero(jumped)[:, None], steps[jumped].argmax(1)[:, None] + [0, 1]]
+            self.cuts = np.concatenate([self.cuts, sides])[-_CUTS_KEPT:]
             # One jump is the step most out of line. With several, the fastest step holds one.
             rows = np.flatnonzero(rough & joined[live])
             picks = [odd.argmax(1), (steps / np.diff(_STOPS)).argmax(1)][: 2 if zoom < 2 else 1]
@@ -157,6 +163,30 @@ class Probe:
         tried, y, x, level = met
         row, stop = np.nonzero((level & ~joined[tried, None])[:, 1:-1])
         return joined, jumps, Spots(y[row, stop + 1], x[row, stop + 1], radius[tried[row]] / 2)
+
+    def _with_known_cuts(self, a: Spots, b: Spots, live: np.ndarray) -> tuple[np.ndarray, tuple]:
+        """These edges, and the stretch of any that passes a jump, since stops may step over it."""
+        if not (live.size and self.cuts.size):
+            return live, (a.y[live], b.y[live])
+        along = (b.x[live] - a.x[live]) / self.unit
+        length = np.linalg.norm(along, axis=1, keepdims=True)
+        middles = (self.cuts.mean(1) - a.x[live, None]) / self.unit
+        at = np.einsum("ecn,en->ec", middles, along) / length**2
+        width = np.linalg.norm(np.diff(self.cuts, axis=1)[:, 0] / self.unit, axis=1) / length
+        aside = np.linalg.norm(middles - at[:, :, None] * along[:, None], axis=2) / length
+        passes = (at > 0) & (at < 1) & (width < 0.5) & (aside < 0.25)
+        edge = np.flatnonzero(passes.any(1))
+        cut = np.where(passes, aside, np.inf)[edge].argmin(1)
+        first, last = a.y[live], b.y[live]
+        shares = (np.clip(at + side * width, 0, 1)[edge, cut, None] for side in (-1, 1))
+        low, high = (first[edge] + share * (last - first)[edge] for share in shares)
+        return np.append(live, live[edge]), (np.vstack([first, low]), np.vstack([last, high]))
+
+    def onward(self, behind: Spots, at: Spots) -> Spots:
+        """Spots further along the set, in the direction from each `behind` to its `at`."""
+        strides = np.multiply.outer([0.5, 2], at.y - behind.y)
+        y, x, level = self.relax((at.y + strides).reshape(-1, at.y.shape[1]))
+        return take(Spots(y, x, np.tile(at.radius, (2, 1))), level)
 
 
 def _out_of_line(x: np.ndarray) -> np.ndarray:

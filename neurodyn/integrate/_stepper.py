@@ -116,7 +116,8 @@ class Stepper:
         status = jnp.where(crawl > _CRAWL_LIMIT, Status.SINGULAR, status)
         status = jnp.where(q.t >= self.t1, Status.UNFINISHED, status)
         if q.swing is not None:
-            tolerance = self.tolerance(q.y, q.y, strictness, ceiling)
+            # Earlier steps in a window may have been less strict, and have chattered more.
+            tolerance = self.tolerance(q.y, q.y, 1.0, ceiling)
             swing, orbits = _orbit.review(q.swing, q.y, q.steps, tolerance)
             q, status = q._replace(swing=swing), jnp.where(orbits, Status.ORBITING, status)
         bounded = total(jnp.square, q.y) < runaway(self.flow.start)
