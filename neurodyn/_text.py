@@ -28,7 +28,19 @@ def point(x: Any, most: int = 5, digits: int = 5) -> str:
     values = flatten(x)
     noise = 0.1 ** (digits + 1) * min(np.abs(values).max(), 1)
     shown = np.where(np.abs(values) < noise, 0, values)[:most] + 0.0
-    return "(" + ", ".join([f"{v:.{digits}g}" for v in shown] + ["…"] * (values.size > most)) + ")"
+    return "(" + ", ".join([_entry(v, digits) for v in shown] + ["…"] * (values.size > most)) + ")"
+
+
+def _entry(value: Any, digits: int) -> str:
+    """A large one keeps two decimals, or points near a far origin would all look alike."""
+    if 1 <= abs(value) < 1e12:
+        known = np.finfo(np.result_type(value, np.float32)).precision + 1
+        digits = max(digits, min(int(np.log10(abs(value))) + 3, known))
+    return f"{value:.{digits}g}"
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 def as_text(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:

@@ -44,8 +44,8 @@ def towards_one(field, energy=lambda g: g @ g):
     return _Given(nd.Problem(lambda x: jnp.sum((x - 1) ** 2) / 2), field, energy)
 
 
-def heavy_ball(f, friction):
-    return _Inertial(nd.Problem(f), friction)
+def heavy_ball(f, friction, **options):
+    return _Inertial(nd.Problem(f, **options), friction)
 
 
 def descent(f, **options):

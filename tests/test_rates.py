@@ -119,6 +119,11 @@ def test_a_fall_too_short_to_judge_is_not_measured():
     assert result.decays == {"not measured": 32} and np.isnan(result.rate_error).all()
 
 
+def test_the_summary_says_why_it_has_no_rate_and_where_a_far_point_is():
+    result = nd.study(descent(moved_bowl, args=(1e9 + 1,)), uniform(2) + 1e9, tol=1e-3)
+    assert "was not measured for" in repr(result) and "(1000000001, 1000000001)" in repr(result)
+
+
 def test_single_precision():
     with jax.enable_x64(False):
         plain = nd.study(descent(stiff_bowl), uniform(2))
@@ -126,6 +131,38 @@ def test_single_precision():
     for result, truth in ((plain, 1), (swung, 0.5)):
         off = np.abs(result.rate / truth - 1)
         assert np.mean(off < 0.1) > 0.85 and not (off > 0.2).any()
+
+
+moved_bowl = lambda x, centre: jnp.sum((x - centre) ** 2) / 2
+
+
+@pytest.mark.parametrize(("double", "centres"), [(False, (0, 10, 100)), (True, (1e6, 1e8))])
+def test_a_fall_that_rounding_cuts_short_gives_a_true_rate_or_none(double, centres):
+    """Under a friction of 2 the ball's rate is half the friction; near 2 one swing is the fall."""
+    results, truths = [], []
+    with jax.enable_x64(double):
+        for centre in map(float, centres):
+            starts = uniform(2) + centre
+            results.append(nd.study(descent(moved_bowl, args=(centre,)), starts))
+            truths.append(1.0)
+            for friction in (2.0, 1.9, 1.8, 1.6, 1.4, 1.0, 0.1):
+                ball = heavy_ball(moved_bowl, friction, args=(centre,))
+                results.append(nd.study(ball, starts, max_steps=4_000))
+                truths.append(friction / 2)
+    rate, error, decay = (
+        np.array([getattr(result, name) for result in results])
+        for name in ("rate", "rate_error", "decay")
+    )
+    off, measured = np.abs(rate - np.array(truths)[:, None]), np.isfinite(rate)
+    assert measured[0].mean() > 0.9 and np.mean((off <= error)[measured]) >= 0.9
+    assert np.mean(off > 0.2 * np.array(truths)[:, None]) < 0.01
+    assert np.isin(decay, ["exponential", "not measured"]).mean() > 0.99
+
+
+def test_a_gain_that_swings_has_no_predicted_rate():
+    result = nd.study(towards_one(lambda t, g: -(1 + 0.9 * jnp.sin(5 * t)) * g), uniform(1))
+    np.testing.assert_allclose(result.rate, 1, rtol=0.05)
+    assert np.isnan(result.predicted_rate).mean() > 0.9
 
 
 def test_an_orbit_stops_early_and_a_slow_run_does_not():

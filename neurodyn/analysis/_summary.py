@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._text import number, point
+from .._text import counted, number, point
 from ..integrate._status import explain
 from ._attractors import Attractor, median, spread
 from ._decay import DECAYS, EXPONENTIAL, UNMEASURED
@@ -66,7 +66,8 @@ def disagrees(rate: np.ndarray, error: np.ndarray, predicted: np.ndarray) -> np.
 def layout(study: "Study") -> tuple:
     t1, solved = study.settings["t1"], study.statuses.get("solved", 0)
     horizon = "each run until it settled" if t1 is None else f"to t = {t1:g}"
-    title = f"{study.settings['network']}: {study.count:,} starts, {horizon}; {solved:,} solved."
+    starts = counted(study.count, "start")
+    title = f"{study.settings['network']}: {starts}, {horizon}; {solved:,} solved."
     header = ["share", "95% interval", "starts", "kind", "objective"]
     header += ["rate", "spread (5–95%)", "predicted", "x"]
     shown = study.attractors[:_SHOWN]
@@ -88,7 +89,8 @@ def _digits(attractors: list[Attractor]) -> int:
 
 
 def _row(a: Attractor, digits: int) -> list[str]:
-    rate = number(a.rate) + ("" if np.isnan(a.rate_error) else f" ± {number(a.rate_error, 1)}")
+    error = "" if np.isnan(a.rate_error) else f" ± {float(number(a.rate_error, 1)):g}"
+    rate = number(a.rate) + error
     rate = rate if a.decay in (DECAYS[EXPONENTIAL], DECAYS[UNMEASURED]) else "not exponential"
     predicted = "finite time" if a.predicted_rate == np.inf else number(a.predicted_rate)
     where = ("" if a.isolated else "a set of points, such as ") + point(a.x, digits=digits)
@@ -127,11 +129,17 @@ def _rate_remarks(study: "Study") -> list[str]:
         measured, predicted = rates[np.argsort(rates[:, 0] / rates[:, 1])[len(rates) // 2]]
         cause = " A start can miss the slowest mode." if measured > predicted else ""
         lines.append(
-            f"The measured and predicted rates disagree for {count:,} starts, such as "
+            f"The measured and predicted rates disagree for {counted(count, 'start')}, such as "
             f"{number(measured, 3)} against {number(predicted, 3)}.{cause}"
         )
+    unmeasured, solved = study.decays.get(DECAYS[UNMEASURED], 0), study.statuses.get("solved", 0)
+    if unmeasured - (study.count - solved) > solved / 2:
+        lines.append(
+            f"The decay was not measured for {counted(unmeasured, 'start')}: the fall was too "
+            "short or too uneven to fit. It is longer in float64, and near the origin."
+        )
     return lines + [
-        f"The decay is not exponential for {count:,} starts: {decay}."
+        f"The decay is not exponential for {counted(count, 'start')}: {decay}."
         for decay, count in study.decays.items()
         if decay not in (DECAYS[EXPONENTIAL], DECAYS[UNMEASURED])
     ]

@@ -11,6 +11,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
 from ..numerics._arrays import by_precision, float_tree, largest, machine_eps
+from ..numerics._interpreter import reaches_output
 from ..numerics._lapack import eigvals
 from ..problems._flat import Flat, Multipliers, Vector
 from ..problems._problem import Problem
@@ -105,9 +106,14 @@ class AbstractNetwork(eqx.Module):
         """The exponential rate from state `start` to its limit `end`, reached at time t.
 
         NaN means that theory gives none, and infinity that it arrives in finite time. The default
-        is the slowest decaying mode of the linearised field.
+        is the slowest decaying mode of the linearised field, unless that changes with time.
         """
-        return slowest(self.decay_rates(t, end), t)
+        if not reaches_output(jax.make_jaxpr(lambda t: self(t, end, None))(1.0 * t), [True]):
+            return slowest(self.decay_rates(t, end), t)
+        # Uneven times, which no period fits.
+        times = t * jnp.array([1, 0.93, 0.79, 0.62])
+        rates = jax.lax.map(lambda s: slowest(self.decay_rates(s, end), t), times)
+        return jnp.where(jnp.ptp(rates) < 0.05 * rates[0], rates[0], jnp.nan)
 
     def decay_rates(self, t: Any, state: PyTree) -> Vector:
         """The real parts of the eigenvalues of −∂(field)/∂(state)."""
