@@ -20,7 +20,7 @@ class GradientProjection(AbstractNetwork):
         ẋ = −μ Π ∇f − ρ(t) J⁺ h
 
     J is the Jacobian of h, J⁺ its pseudo-inverse and Π = I − J⁺J. Along every trajectory
-    h(x(t)) = k(t) h(x₀). The energy f + c‖h‖₁ falls where c > max|ψ|, with ψ = (JJᵀ)⁻¹J∇f. The
+    h(x(t)) = k(t) h(x₀). The energy f + c‖h‖₁ falls where c ≥ max|ψ|, with ψ = (JJᵀ)⁻¹J∇f. The
     rate is min(ρ, μ·a_min), or μ·a_min from a feasible start.
 
     Args:
@@ -67,7 +67,7 @@ class GradientProjection(AbstractNetwork):
         return lifted.f(lifted.z) + c * jnp.sum(jnp.abs(lifted.h(lifted.z)))
 
     def lyapunov_applies(self, t: Any, state: PyTree, equilibrium: PyTree = None) -> Array:
-        return jnp.array(True) if self.c is None else self.c > self._psi(state)
+        return jnp.array(True) if self.c is None else self.c >= self._psi(state)
 
     def along(self, states: PyTree) -> AbstractNetwork:
         return self if self.c is not None else with_weight(self, jax.vmap(self._psi)(states))

@@ -67,7 +67,9 @@ class SafeGradientFlow(AbstractNetwork):
         left = dot(C, velocity) + self.alpha * c
         left = jnp.where(jnp.arange(c.size) < flat.m, jnp.abs(left), left)
         size = 1 + dot(jnp.abs(C), jnp.abs(velocity)) + jnp.abs(c)
-        return (left <= machine_eps() ** 0.5 * size).all() & (self.c is None or self.c > largest(z))
+        return (left <= machine_eps() ** 0.5 * size).all() & (
+            self.c is None or self.c >= largest(z)
+        )
 
     def along(self, states: PyTree) -> AbstractNetwork:
         return self if self.c is not None else with_weight(self, jax.vmap(self._pressure)(states))
