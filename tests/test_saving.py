@@ -68,9 +68,9 @@ def test_format_one_says_which_verdict_it_holds(tmp_path):
 
 @pytest.mark.parametrize("version", [2, 3])
 def test_later_formats_open(version):
-    """Each holds `tree` of make_small.py, whose rate is 2μ = 3."""
+    """Each holds `tree` of make_small.py, whose rate is 2μ = 3, or ν = 2 if infeasible."""
     result = nd.Study.load(FIRST.with_name(f"study-{version}.npz"))
-    assert_allclose([result.x["a"], result.rate], [[1] * 3, [3] * 3], rtol=0.01)
+    assert_allclose([result.x["a"], result.rate], [[1] * 3, [3, 3, 2]], rtol=0.01)
     assert np.isnan(result.rate_error).all() == ("format 1 or 2" in str(result)) == (version == 2)
 
 

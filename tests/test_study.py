@@ -49,7 +49,7 @@ def test_rates_match_theory(name, off, on):
         result = nd.study(example.network, starts, example.t1)
         best = result.attractor == 0
         assert_allclose(result.predicted_rate[best], expected, rtol=1e-4)
-        assert_allclose(np.median(result.rate[best]), expected, rtol=0.05)
+        assert np.mean(np.abs(result.rate[best] / expected - 1) < 0.05) > 0.9
 
 
 def test_slow_decays_are_not_called_exponential():

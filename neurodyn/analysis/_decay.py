@@ -84,7 +84,7 @@ def other_decay(rungs: Rungs, reading: Reading, solved: Array, straight: Array) 
     geometric = near(slope[0], slope[1], 1.15) & near(slope[1], slope[2], 1.2) & near(last, 1, 1.3)
     finite = (power[0] > _FINITE) & (power[1] > 1) & (change > _PLAIN)
     finite = steady & (finite | (geometric & (slope[0] > 0.005) & (deep > 1.5)))
-    abrupt = _abrupt(rungs, reading) & ~straight
+    abrupt = (_abrupt(rungs, reading) & ~straight) | _plunges(rungs, reading)
     arrives = finite | abrupt | _arrives(rungs)
     finite = jnp.where(solved, arrives, finite & (deep >= 1))
     rebounds = overshoots(reading, tail[0]) & ~abrupt
@@ -106,6 +106,13 @@ def _abrupt(rungs: Rungs, reading: Reading) -> Array:
     least = jnp.where(rungs.depths[0] < -np.log(_FULL_SPEED) + 2, _FULL_SPEED, 0.5)
     full = reading.stopped & (reading.speed * t > least)
     return full & (reading.coasted < _SHORT * reading.speed * constant)
+
+
+def _plunges(rungs: Rungs, reading: Reading) -> Array:
+    """Whether it ends in what would be a steep trough, but that nothing comes after it."""
+    spans = -jnp.diff(rungs.times[:5])
+    steep = (rungs.end > 4) & (spans[1:] > 1.5 * spans[:-1]).all()
+    return reading.stopped & steep & (reading.coasted * rung() < reading.speed * spans[0])
 
 
 def _local(rungs: Rungs, edges: Array) -> tuple[Array, Array]:
