@@ -150,7 +150,7 @@ def test_planted_lines_and_lattices(seed):
 
 ring = dict(objective=lambda x: x[2] ** 2, eq=lambda x: x @ x - 1)
 face = dict(objective=lambda x: x[2] + 0 * x[0], bounds=(-1, 1))
-valley = dict(objective=lambda x: jnp.sum(jnp.maximum(jnp.abs(x) - 1, 0)))
+valley = dict(objective=lambda x: jnp.abs(x[0]) + jnp.abs(x[1] - x[2]))
 
 
 @pytest.mark.parametrize(
