@@ -1,5 +1,6 @@
 """What the benchmarks share."""
 
+import statistics
 import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -22,6 +23,15 @@ def timed(call: Callable[[], Any], repeats: int = 3) -> Timing:
         times.append(time.perf_counter() - begin)
     later = sorted(times[1:] or times)
     return Timing(times[0], later[len(later) // 2], result)
+
+
+def in_turns(*calls: Callable[[], Any], repeats: int) -> list[Timing]:
+    """As `timed`, with the calls interleaved, so that a drift in the machine's speed hits all."""
+    rounds = [[timed(call, 0) for call in calls] for _ in range(1 + repeats)]
+    return [
+        first._replace(later=statistics.median(timing.first for timing in later))
+        for first, *later in zip(*rounds, strict=True)
+    ]
 
 
 def row(*cells: Any) -> None:

@@ -7,7 +7,7 @@ import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
-from _timing import header, row, timed
+from _timing import header, in_turns, row, timed
 from jaxtyping import Array
 from scipy.integrate import solve_ivp
 from scipy.optimize import minimize
@@ -45,8 +45,8 @@ def chain(n: int) -> nd.GradientProjection:
 def compare(name: str, network: nd.GradientProjection, starts: np.ndarray, t1: float) -> float:
     run = baseline(network, t1)
     slow = timed(lambda: run(starts), 1)
-    fast = timed(lambda: nd.study(network, starts, t1, rtol=RTOL, atol=ATOL, diagnostics=False), 7)
-    full = timed(lambda: nd.study(network, starts, t1, rtol=RTOL, atol=ATOL), 7)
+    study = lambda full: nd.study(network, starts, t1, rtol=RTOL, atol=ATOL, diagnostics=full)
+    fast, full = in_turns(lambda: study(False), lambda: study(True), repeats=9)
     each = 1e6 / len(starts)
     row(
         name,
