@@ -1,6 +1,7 @@
 import importlib.metadata
 import os
 import shutil
+import time
 from pathlib import Path
 
 # Compiling dominates the tests' time, and little of it needs to run fast.
@@ -16,6 +17,24 @@ import jax
 import pytest
 
 jax.config.update("jax_enable_x64", True)
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--sweep-until",
+        type=float,
+        help="A Unix time, after which tests marked `sweep` are skipped and listed",
+    )
+
+
+def pytest_collection_modifyitems(items):
+    items.sort(key=lambda item: item.get_closest_marker("sweep") is not None)
+
+
+def pytest_runtest_setup(item):
+    end = item.config.getoption("--sweep-until")
+    if end is not None and time.time() > end and item.get_closest_marker("sweep"):
+        pytest.skip("the time for sweeps is used up")
 
 
 @pytest.fixture(scope="session")

@@ -62,6 +62,7 @@ def independent_residual(problem, x):
     return kkt_residual(x, *jax.tree.map(np.asarray, at(x)), problem.bounds or (-np.inf, np.inf))
 
 
+@pytest.mark.sweep
 @pytest.mark.slow
 @pytest.mark.parametrize("name", nd.examples.names())
 @pytest.mark.parametrize("cls", NETWORKS, ids=lambda cls: cls.__name__)

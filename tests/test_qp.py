@@ -75,6 +75,7 @@ def test_maros_meszaros(data):
         assert result.objective == pytest.approx(optima(folder)[name], rel=1e-6, abs=1e-6)
 
 
+@pytest.mark.sweep
 @pytest.mark.slow
 def test_the_command_solves_every_qps_file(data, command):
     folder = data / "maros_meszaros"

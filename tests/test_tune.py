@@ -118,6 +118,7 @@ def test_a_metric_keeps_the_equilibria_and_the_law_for_h(mu):
     assert_allclose(result.rate, result.predicted_rate, rtol=0.1)
 
 
+@pytest.mark.sweep
 @pytest.mark.slow
 def test_every_network_can_be_tuned():
     from test_matrix import NETWORKS
