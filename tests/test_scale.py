@@ -73,7 +73,7 @@ def test_a_killed_study_resumes(tmp_path):
         volume.network, starts, volume.t1, count=count, key=7, **options
     )
     resumed = run(checkpoint=checkpoint)
-    # Beside the draws that identify the starts and find their spread, only the second block was left.
+    # Two draws identify the starts and find their spread. Only the second block was left to run.
     assert drawn.count(65_536) == 3 and drawn[-1] == count - 65_536
     alone = run()
     assert [(a.count, a.kind) for a in resumed.attractors] == [

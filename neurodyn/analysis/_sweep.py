@@ -75,7 +75,9 @@ def sweep(
 ) -> Member:
     """Every start's `Member`. `total` is the size of the whole study, which fixes the chunk."""
     states = width(starts) * (1 if network.problem.bounds is None else 3)
-    chunk = chunk_size(total or count_rows(starts), states, 32 if is_stiff(network) else 256)
+    # Diagnostics add many short kernels. With few variables, launching them is most of their cost.
+    explicit = 512 if claim is not None and width(starts) <= 4 else 256
+    chunk = chunk_size(total or count_rows(starts), states, 32 if is_stiff(network) else explicit)
     quick = replace(settings, max_steps=np.asarray(np.minimum(settings.max_steps, _FIRST_TRY)))
     members = map_rows(member, (network, quick, claim), starts, chunk, advance)
     slow = members.status == Status.MAX_STEPS
