@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from oracles import qp_answer, random_qp
 
 import neurodyn as nd
+from neurodyn.analysis import _study
 from neurodyn.analysis._energy import Claim
 from neurodyn.analysis._member import member
 from neurodyn.analysis._sweep import make_settings
@@ -64,17 +65,16 @@ def test_two_processes(tmp_path):
         same_as_one_device(tmp_path / f"{rank}.npz", 1001, 2)
 
 
-def test_a_killed_study_resumes(tmp_path):
+def test_a_killed_study_resumes(tmp_path, monkeypatch):
     checkpoint, count = str(tmp_path / "progress"), 70_000
     assert finish(launch(tmp_path / "dead.npz", count, CHECKPOINT=checkpoint, DIE="1")) == [-9]
-    drawn = []
-    starts = lambda key, count: drawn.append(count) or volume.starts(key, count)
+    swept, sweep = [], _study.sweep
+    monkeypatch.setattr(_study, "sweep", lambda *a: swept.append(len(a[3])) or sweep(*a))
     run = lambda **options: nd.study(
-        volume.network, starts, volume.t1, count=count, key=7, **options
+        volume.network, volume.starts, volume.t1, count=count, key=7, **options
     )
     resumed = run(checkpoint=checkpoint)
-    # Two draws identify the starts and find their spread. Only the second block was left to run.
-    assert drawn.count(65_536) == 3 and drawn[-1] == count - 65_536
+    assert swept == [count - 65_536]
     alone = run()
     assert [(a.count, a.kind) for a in resumed.attractors] == [
         (a.count, a.kind) for a in alone.attractors

@@ -95,7 +95,8 @@ def _lines(rungs: Rungs) -> _Lines:
     The weights are set so that nine errors in ten are covered.
     """
     index = np.arange(RUNGS, dtype=rungs.times.dtype)
-    fall = rungs.depths[0] / rung() - rungs.first
+    # A fall far deeper than the ring would stretch every window over all of it.
+    fall = jnp.minimum(rungs.depths[0] / rung() - rungs.first, 1.25 * RUNGS)
     shares = np.array([*_WINDOWS, 0, 0], index.dtype)
     least = np.array([1 + _SHORTEST / rung()] * (len(shares) - 1) + [_LOWEST], index.dtype)
     m = jnp.minimum(jnp.maximum(least, 1 + jnp.floor(shares * fall)), rungs.end - rungs.first)

@@ -87,7 +87,9 @@ def settle(stepper: Stepper, rules: Rules, carry: Carry) -> tuple[Carry, Judged]
         running = p.status == RUNNING
         stalled = (p.status == Status.UNFINISHED) | (running & (headway.idle > _STALLED))
         p = p._replace(status=jnp.where(stalled, Status.STALLED, p.status).astype(jnp.int32))
-        done = now.settled & (now.report.error <= _MARGIN * rules.tol)
+        # A run that lands at full speed takes one more leg, for a watcher to see it stop.
+        watched = jnp.where(rules.curious(notes), met, True)
+        done = now.settled & (now.report.error <= _MARGIN * rules.tol) & watched
         done |= (spare >= _SPARE) | (p.status != RUNNING)
         best = select(met & ~gained, s.best, now)
         return _Settling((p, notes), best, headway, spare, done, jnp.array(True))
