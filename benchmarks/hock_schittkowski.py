@@ -11,7 +11,7 @@ import numpy as np
 from _reference import kkt_residual
 from _timing import header, row
 from jax.flatten_util import ravel_pytree
-from scipy.optimize import Bounds, minimize
+from scipy.optimize import Bounds, OptimizeResult, minimize
 
 import neurodyn as nd
 
@@ -45,15 +45,18 @@ def run(case: Any) -> tuple[bool, bool, float]:
         if at(x0)[i][0].size
     ]
     options = dict(maxiter=1000, ftol=1e-10)
-    peer = minimize(
-        lambda x: at(x)[0],
-        x0,
-        jac=True,
-        method="SLSQP",
-        bounds=Bounds(*bounds),
-        constraints=constraints,
-        options=options,
-    )
+    peer = OptimizeResult(x=x0, fun=np.nan)
+    # SLSQP takes no more equalities than variables, and SciPy's corrupts its memory on HS25NE.
+    if at(x0)[1][0].size <= x0.size:
+        peer = minimize(
+            lambda x: at(x)[0],
+            x0,
+            jac=True,
+            method="SLSQP",
+            bounds=Bounds(*bounds),
+            constraints=constraints,
+            options=options,
+        )
     ours = nd.solve(nd.Problem(f, h, g, bounds), x0)
     x = np.asarray(ours.x)
     (_, gradient), eq, ineq = at(x)
