@@ -75,7 +75,7 @@ def sweep(
 ) -> Member:
     """Every start's `Member`. `total` is the size of the whole study, which fixes the chunk."""
     states = width(starts) * (1 if network.problem.bounds is None else 3)
-    # Diagnostics add many short kernels. With few variables, launching them is most of their cost.
+    # Diagnostics add many short kernels. With few variables, a larger chunk runs them faster.
     explicit = 512 if claim is not None and width(starts) <= 4 else 256
     chunk = chunk_size(total or count_rows(starts), states, 32 if is_stiff(network) else explicit)
     quick = replace(settings, max_steps=np.asarray(np.minimum(settings.max_steps, _FIRST_TRY)))
