@@ -92,6 +92,7 @@ def main() -> None:
     import sif2jax
 
     cases = {case.name: case for case in sif2jax.problems if re.match(r"HS\d", case.name)}
+    del cases["HS105"]  # Its objective is a long Python loop, which takes minutes to compile.
     report([case for case in cases.values() if case.expected_objective_value is not None])
 
 
