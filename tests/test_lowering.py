@@ -5,8 +5,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import neurodyn as nd
+from neurodyn.compiler._lower import lower
 from neurodyn.integrate._flow import Flow
-from neurodyn.numerics._lower import lower
 
 M = np.random.default_rng(0).normal(size=(4, 4))
 # Each maps two vectors of length 4 to another, so that they can be nested at random.

@@ -8,10 +8,10 @@ from jax import lax
 from numpy.testing import assert_allclose
 
 import neurodyn as nd
+from neurodyn.compiler import _graph
+from neurodyn.compiler._graph import CannotLower
+from neurodyn.compiler._lower import lower
 from neurodyn.integrate._flow import Flow
-from neurodyn.numerics import _graph
-from neurodyn.numerics._graph import CannotLower
-from neurodyn.numerics._lower import lower
 
 POINTS = np.r_[
     np.random.default_rng(0).normal(size=(24, 3)) * np.tile([1, 100, 1e10], 8)[:, None],

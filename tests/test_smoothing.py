@@ -8,8 +8,8 @@ from jax.scipy import special, stats
 from numpy.testing import assert_allclose
 
 import neurodyn as nd
-from neurodyn.numerics._smooth import Trait, smoothed, traits
-from neurodyn.numerics._traits import survey
+from neurodyn.compiler._find_kinks import survey
+from neurodyn.compiler._smooth import Trait, smoothed, traits
 from neurodyn.problems._flat import Flat
 from neurodyn.problems._kinks import kink_advice
 

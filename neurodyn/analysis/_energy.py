@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
+from ..compiler._interpreter import reaches_output
 from ..networks._base import AbstractNetwork
 from ..numerics._arrays import by_precision, machine_eps, probe_direction
-from ..numerics._interpreter import reaches_output
 from ..numerics._linalg import dot
 
 

@@ -4,7 +4,7 @@ import functools
 import math
 from collections.abc import Sequence
 
-from ..numerics._graph import OPERATIONS, Graph
+from ..compiler._graph import OPERATIONS, Graph
 
 COMPARISONS = ("lt", "le", "gt", "ge", "eq", "ne")
 # What stands for infinity where a switch chooses it, as in a masked maximum.

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..numerics._graph import CannotLower, Graph
+from ..compiler._graph import CannotLower, Graph
 from ._analog import COMPARISONS, HUGE
 from ._spice import as_read
 

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from .._text import plain
+from ..compiler._graph import CannotLower
 from ..integrate._current import current
 from ..integrate._flow import Flow
 from ..integrate._run import first_state
@@ -23,7 +24,6 @@ from ..networks._gradient_projection import GradientProjection
 from ..networks._newton_flow import NewtonFlow
 from ..networks._subgradient_inclusion import SubgradientInclusion
 from ..numerics._arrays import float_tree, positive, random_key
-from ..numerics._graph import CannotLower
 from ..problems._flat import Flat
 from ..problems._kinks import has_affine_equalities
 from . import _forms

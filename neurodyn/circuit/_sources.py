@@ -7,9 +7,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from ..numerics import _probe
-from ..numerics._lower import lower
-from ..numerics._on_host import on_host
+from ..compiler import _trial_points
+from ..compiler._lower import lower
+from ..compiler._numpy_rules import on_host
 from ._analog import for_voltages
 from ._expressions import Source, Writer
 from ._spice import evaluate
@@ -40,9 +40,9 @@ def sources_for(
 
     def original(column: np.ndarray) -> np.ndarray:
         t, *vectors = np.split(column, cuts)
-        return _probe.flattened(run(lowered.original.consts, [t[0], *vectors]))
+        return _trial_points.flattened(run(lowered.original.consts, [t[0], *vectors]))
 
-    with _probe.concretely():
+    with _trial_points.concretely():
         check = _Check(original, samples)
         drafts = []
         for ramps, careful in itertools.product((True, False), (False, True)):
@@ -78,8 +78,10 @@ class _Check:
 
     def spread(self, moment: int, blur: float) -> np.ndarray:
         """What an error in the inputs explains, if it is below SPICE's own tolerance."""
-        moved = _probe.nudged([self.samples[:, moment]], 2e-7, blur)
-        return _probe.spread(self.expected[moment], [self.original(column) for (column,) in moved])
+        moved = _trial_points.nudged([self.samples[:, moment]], 2e-7, blur)
+        return _trial_points.spread(
+            self.expected[moment], [self.original(column) for (column,) in moved]
+        )
 
     def fault(self, draft: _Draft, given: Volts, noise: float) -> str:
         """Where the text fails to compute the original, or nothing."""
@@ -87,9 +89,11 @@ class _Check:
         table = np.array([volts[result.node] for result in results]).T
         for moment, (found, expected) in enumerate(zip(table, self.expected, strict=True)):
             allowance = 1e-6 * np.abs(expected) + 1e-9
-            if _probe.within(found, expected, allowance).all():
+            if _trial_points.within(found, expected, allowance).all():
                 continue
-            right = _probe.within(found, expected, allowance + 2 * self.spread(moment, draft.blur))
+            right = _trial_points.within(
+                found, expected, allowance + 2 * self.spread(moment, draft.blur)
+            )
             if not right.all():
                 i = int(np.argmin(right))
                 return (

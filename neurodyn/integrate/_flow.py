@@ -11,9 +11,9 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
+from ..compiler._graph import CannotLower
+from ..compiler._lower import lower
 from ..networks._base import AbstractNetwork
-from ..numerics._graph import CannotLower
-from ..numerics._lower import lower
 
 # Compile time grows with the graph, and the solver repeats the graph six times.
 _MAX_STATES = 16

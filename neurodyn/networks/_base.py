@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
+from ..compiler._interpreter import reaches_output
 from ..numerics._arrays import by_precision, float_tree, largest, machine_eps
-from ..numerics._interpreter import reaches_output
 from ..numerics._lapack import eigvals
 from ..problems._flat import Flat, Multipliers, Vector
 from ..problems._problem import Problem

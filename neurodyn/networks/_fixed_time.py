@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
+from ..compiler._interpreter import reaches_output
 from ..numerics._arrays import by_precision, is_traced
-from ..numerics._interpreter import reaches_output
 from ..numerics._linalg import dot
 from ..problems._flat import Flat, Multipliers
 from ._base import AbstractNetwork, check_network

@@ -5,10 +5,10 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
+from ..compiler._smooth import soft_max
 from ..numerics._arrays import by_precision, largest, machine_eps, positive
 from ..numerics._lapack import eigh
 from ..numerics._linalg import dot, solve_gram
-from ..numerics._smooth import soft_max
 from ..problems._flat import Flat, Multipliers, Vector, jacobian
 from ..problems._kinks import Smoothed, has_affine_equalities
 from ..problems._problem import Problem

@@ -1,1 +1,1 @@
-"""Small linear algebra and the jaxpr interpreter. Private."""
+"""Arrays and small linear algebra. Private."""

@@ -6,9 +6,9 @@ from typing import Any
 import jax
 from jaxtyping import PyTree
 
-from ..numerics._interpreter import reaches_output
-from ..numerics._smooth import Trait, smoothed, traits
-from ..numerics._traits import union
+from ..compiler._find_kinks import union
+from ..compiler._interpreter import reaches_output
+from ..compiler._smooth import Trait, smoothed, traits
 from ._flat import Flat, Vector, jacobian
 from ._problem import Problem, call
 

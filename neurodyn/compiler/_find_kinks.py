@@ -14,10 +14,10 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, jaxprs_in_params
 
 from ._interpreter import callee, has_own_derivative, interpret, scan_counts
-from ._library import is_smooth_inside, library_call
-from ._parameters import unknown_parameter
-from ._probe import is_unruly
+from ._jax_functions import is_smooth_inside, library_call
+from ._primitive_parameters import unknown_parameter
 from ._rearrange import REARRANGEMENTS
+from ._trial_points import is_unruly
 
 
 class Trait(enum.Flag):

@@ -8,10 +8,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from ._arrays import float_type, is_traced
+from ..numerics._arrays import float_type, is_traced
 from ._graph import CannotLower, Graph, Node
+from ._nan_graph import StrictGraph
 from ._ranges import Ranges
-from ._strict import StrictGraph
 
 REDUCTIONS = {"sum": ("add", 0), "prod": ("mul", 1), "max": ("max", -np.inf)}
 REDUCTIONS |= {"min": ("min", np.inf), "and": ("and", True), "or": ("or", False)}

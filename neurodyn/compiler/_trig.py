@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ._arrays import fence
+from ..numerics._arrays import fence
 
 # π in three parts. The first two are short, so that their products with a count are exact.
 _HIGH = math.floor(math.pi * 2**28) / 2**28

@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxprs_in_params
 
-from . import _probe
-from ._arrays import float_type, is_traced, probe_direction
-from ._on_host import on_host
-from ._rounding import Rounding, plain
-from ._traits import Plan
+from ..numerics._arrays import float_type, is_traced, probe_direction
+from . import _trial_points
+from ._find_kinks import Plan
+from ._numpy_rules import on_host
+from ._round_kinks import Rounding, plain
 
 # One solve traces the same function dozens of times.
 _verdicts: collections.OrderedDict[Any, bool] = collections.OrderedDict()
@@ -23,7 +23,7 @@ _REMEMBERED = 128
 
 
 def rounds_faithfully(closed: ClosedJaxpr, plan: Plan) -> bool:
-    with _probe.concretely():
+    with _trial_points.concretely():
         key = (float_type(), _outline(closed.jaxpr), *map(_sample, closed.consts))
         if (verdict := _verdicts.get(key)) is None:
             verdict = _check(closed, plan)
@@ -73,7 +73,7 @@ def _with_slope(fn: Callable, *example: Any) -> Callable[..., tuple[np.ndarray, 
 
     def evaluate(consts: Sequence, args: Sequence, epsilon: float) -> tuple:
         values, *slopes = run(closed.consts, [*consts, *args, float_type().type(epsilon)])
-        return _probe.flattened(values), _probe.flattened(slopes)
+        return _trial_points.flattened(values), _trial_points.flattened(slopes)
 
     return evaluate
 
@@ -84,10 +84,12 @@ def _check(closed: ClosedJaxpr, plan: Plan) -> bool:
         results = rounding.call(closed, plan, [*map(plain, args)], [*map(plain, consts)])
         return [result.soft for result in results]
 
-    points = list(_probe.points(closed))
+    points = list(_trial_points.points(closed))
     example = (*points[0], float_type().type(1))
     try:
-        sharp = _with_slope(lambda consts, args, _: _probe.original(closed, consts, args), *example)
+        sharp = _with_slope(
+            lambda consts, args, _: _trial_points.original(closed, consts, args), *example
+        )
         expected = [sharp(*point, 0.0) for point in points]
     except Exception:  # The original has no gradient here, so there is nothing to hold it to.
         return True
@@ -108,14 +110,16 @@ def _tends_to(soft: Callable, sharp: Callable, points: list, expected: list) -> 
         # A steep function magnifies the width, but then its error still falls with the width.
         errors = np.nan_to_num(np.abs(np.stack([wide, narrow]) - value), nan=1e300)
         found, allowance = np.stack([narrow, limit]), np.maximum(allowance, 0.999 * errors)
-        if not _probe.within(found, value, allowance).all():
-            nearby = [sharp(consts, moved, 0.0)[0] for moved in _probe.nudged(args, tol**2)]
-            if not _probe.within(found, value, allowance + 30 * _probe.spread(value, nearby)).all():
+        if not _trial_points.within(found, value, allowance).all():
+            nearby = [sharp(consts, moved, 0.0)[0] for moved in _trial_points.nudged(args, tol**2)]
+            if not _trial_points.within(
+                found, value, allowance + 30 * _trial_points.spread(value, nearby)
+            ).all():
                 return False
         if np.isfinite(value).any() and np.isfinite(slope).all():
             if not np.isfinite(limit_slope).all():
                 return False
             room = 10 * tol * (1 + np.abs(slope).max(initial=0))
-            slopes_agree.append(_probe.within(limit_slope, slope, room).all())
+            slopes_agree.append(_trial_points.within(limit_slope, slope, room).all())
     # On a kink the two may take different subgradients, so not every point need agree.
     return any(slopes_agree) or not slopes_agree

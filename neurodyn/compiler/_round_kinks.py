@@ -12,10 +12,10 @@ import jax.numpy as jnp
 from jax.extend.core import ClosedJaxpr, JaxprEqn
 from jaxtyping import Array
 
+from ._find_kinks import Plan, Step, Trait, union
 from ._interpreter import bind, callee, interpret, scan_counts
-from ._probe import tame_bind, tamed
-from ._soft import soft_clip, soft_max, soft_norm, soft_reduce
-from ._traits import Plan, Step, Trait, union
+from ._soft_kinks import soft_clip, soft_max, soft_norm, soft_reduce
+from ._trial_points import tame_bind, tamed
 
 
 class Value(NamedTuple):

@@ -15,7 +15,7 @@ from jax.extend.core import ClosedJaxpr, JaxprEqn
 from ._graph import OPERATIONS, CannotLower
 from ._interpreter import bind, callee, interpret, scan_counts
 from ._node_arrays import REDUCTIONS, NodeArrays, kind_of
-from ._parameters import unknown_parameter
+from ._primitive_parameters import unknown_parameter
 from ._rearrange import REARRANGEMENTS
 
 _UNCHANGED = {"copy", "stop_gradient", "pvary", "optimization_barrier"}

@@ -7,10 +7,10 @@ import jax
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from jaxtyping import PyTree
 
-from ._rounding import Rounding, plain
-from ._rounding_check import rounds_faithfully
-from ._soft import soft_max
-from ._traits import Plan, Trait, survey
+from ._check_rounding import rounds_faithfully
+from ._find_kinks import Plan, Trait, survey
+from ._round_kinks import Rounding, plain
+from ._soft_kinks import soft_max
 
 __all__ = ["Trait", "smoothed", "soft_max", "traits"]
 

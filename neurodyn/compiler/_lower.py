@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, JaxprEqn, jaxpr_as_fun
 
-from . import _probe
-from ._arrays import is_traced
+from ..numerics._arrays import is_traced
+from . import _trial_points
 from ._graph import CannotLower, Graph
 from ._interpreter import has_own_derivative, holds
-from ._on_host import on_host
+from ._numpy_rules import on_host
 from ._scalar_rules import ScalarRules
 
 
@@ -95,7 +95,7 @@ def lower(
         raise CannotLower(f"more than {most:,} scalar operations")
     if exact:
         try:
-            with _probe.concretely():
+            with _trial_points.concretely():
                 agrees = _agrees(lowered)
         except Exception as error:  # Whatever the cause, a graph is not used unchecked.
             raise CannotLower("a function that cannot be checked") from error
@@ -106,25 +106,28 @@ def lower(
 
 def _agrees(lowered: Lowered) -> bool:
     closed, eps = lowered.original, float(np.finfo(lowered.graph.dtype).eps)
-    points, run = list(_probe.points(closed)), on_host(closed)
+    points, run = list(_trial_points.points(closed)), on_host(closed)
     place = {id(const): i for i, const in enumerate(closed.consts)}
 
     def param(position: int) -> np.ndarray:
         array, index = lowered.params[position]
         return np.array([np.ravel(consts[place[id(array)]])[index] for consts, _ in points])
 
-    inputs = np.stack([_probe.flattened(args) for _, args in points], 1)
+    inputs = np.stack([_trial_points.flattened(args) for _, args in points], 1)
     values = lowered.graph.evaluate(lowered.outputs, list(inputs), param)
     table = np.array([np.broadcast_to(values[i], len(points)) for i in lowered.outputs], float)
     for (consts, args), found in zip(points, table.T, strict=False):
-        expected = _probe.flattened(run(consts, args))
+        expected = _trial_points.flattened(run(consts, args))
         size = np.where(np.isfinite(expected), np.abs(expected), 0)
         allowance = eps**0.5 * size + 100 * eps * size.max()
-        if _probe.within(found, expected, allowance).all():
+        if _trial_points.within(found, expected, allowance).all():
             continue
-        nearby = [_probe.flattened(run(consts, moved)) for moved in _probe.nudged(args, 100 * eps)]
-        if not _probe.within(
-            found, expected, allowance + 30 * _probe.spread(expected, nearby)
+        nearby = [
+            _trial_points.flattened(run(consts, moved))
+            for moved in _trial_points.nudged(args, 100 * eps)
+        ]
+        if not _trial_points.within(
+            found, expected, allowance + 30 * _trial_points.spread(expected, nearby)
         ).all():
             return False
     return True

@@ -12,7 +12,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, JaxprEqn
 
 from ._interpreter import bind, callee, interpret
-from ._parameters import unknown_parameter
+from ._primitive_parameters import unknown_parameter
 from ._rearrange import REARRANGEMENTS
 
 _SAME_NAME = "add abs sign floor ceil sqrt exp expm1 log log1p sin cos tan sinh cosh tanh square"

@@ -1,0 +1,1 @@
+"""From a jaxpr to a graph of scalars, or to a function with its kinks rounded. Private."""
