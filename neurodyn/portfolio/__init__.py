@@ -5,8 +5,8 @@ Every mean and variance is per period of the data; nothing is annualised.
 
 from ._frontier import band, frontier, optimize
 from ._market import Market, estimate
-from ._read import read_returns
 from ._results import Band, Frontier, Portfolio
+from .reader._read import read_returns
 
 __all__ = [
     "Band",

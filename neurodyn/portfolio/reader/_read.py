@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._text import plain
+from ..._text import plain
 from ._dates import ORDERS
 from ._grid import option
-from ._meaning import KINDS
+from ._prices_or_returns import KINDS
 from ._sheet import Options, Sheet
 
 

@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ._body import Body, find_body
 from ._dates import column_readings, readings
+from ._find_table import Body, find_body
 from ._grid import Exact, Grid, option, read_grid
 from ._layout import Layout, find_layout, says
-from ._meaning import find_kind, find_units
 from ._numbers import decimal_evidence, parse_number
+from ._prices_or_returns import find_kind, find_units
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,7 @@
 import re
 from typing import NamedTuple
 
-from ._body import Body
+from ._find_table import Body
 from ._grid import option
 from ._numbers import is_gap, looks_like_number
 
