@@ -15,10 +15,7 @@ from .analysis._study import study
 from .analysis._tune import Tuning, tune
 from .analysis._verdict import LyapunovReport
 from .integrate._rodas import Rodas4
-from .integrate._scipy import scipy_method
 from .integrate._simulate import Trajectory, simulate
-from .integrate._solution import Solution
-from .integrate._solve import solve
 from .integrate._status import STATUSES
 from .networks._augmented_lagrangian import AugmentedLagrangian
 from .networks._base import AbstractNetwork, State
@@ -46,6 +43,9 @@ from .problems._quadratic import QuadraticProgram
 from .search._chaos import chaos_search
 from .search._collaborative import collaborative_search
 from .search._result import Search
+from .solving._scipy import scipy_method
+from .solving._solution import Solution
+from .solving._solve import solve
 
 if typing.TYPE_CHECKING:
     from . import circuit, perceptron, plot, portfolio

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from oracles import qp_answer, random_qp
 
 import neurodyn as nd
-from neurodyn.integrate._newton_path import Iterate, Path, System
+from neurodyn.solving._newton_path import Iterate, Path, System
 
 EIGHT = [
     nd.FischerBurmeister,

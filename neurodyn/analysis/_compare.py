@@ -14,13 +14,13 @@ from jaxtyping import Array, PyTree
 from .._text import Tabular, number
 from ..integrate._current import current
 from ..integrate._run import Stride, Watcher, first_state, judge, position, run
-from ..integrate._solve import settling, start_for
 from ..integrate._status import STATUSES, Status
 from ..integrate._stepper import Stepper
 from ..networks._base import AbstractNetwork, check_network
-from ..networks._choice import rivals
 from ..numerics._arrays import by_precision, positive, whole
 from ..problems._problem import Problem
+from ..solving._choice import rivals
+from ..solving._solve import settling, start_for
 
 # The error is kept in bins of log t, from t = 1e-12, so a run of any length fits.
 _PER_DECADE, _FIRST_DECADE, _BINS = 50, -12, 50 * 43

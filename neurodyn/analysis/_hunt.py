@@ -10,9 +10,9 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
 from ..integrate._batch import chunk_size, map_rows, take
+from ..integrate._equilibrium import find_equilibrium
 from ..numerics._arrays import by_precision, select
 from ..numerics._linalg import dot
-from ._member import find_equilibrium
 from ._region import Region
 from ._verdict import LyapunovReport, with_findings
 

@@ -8,21 +8,20 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
 from ..integrate._batch import map_rows, take
+from ..integrate._equilibrium import find_equilibrium
 from ..integrate._run import (
     Outcome,
     Settings,
     Stride,
     Watcher,
-    default_tol,
     first_state,
     run,
     smooth_view,
 )
-from ..integrate._solve import settling
 from ..integrate._status import Status
 from ..integrate._stepper import Stepper
 from ..networks._base import AbstractNetwork
-from ..numerics._arrays import by_precision, largest, machine_eps, ratio, select
+from ..numerics._arrays import largest, machine_eps, ratio, select
 from ..problems._kind import curvature
 from ..problems._kkt import Report, pack, unpack
 from ._decay import EXPONENTIAL, UNMEASURED
@@ -81,14 +80,6 @@ class _Diagnostics(Watcher):
 
     def finish(self, notes: tuple) -> tuple:
         return self.speed.finish(notes[0]), self.energy.finish(notes[1])
-
-
-def find_equilibrium(network: AbstractNetwork, state: PyTree) -> tuple[PyTree, Array, Array]:
-    """The limit from this state, a bound on its error (infinite if none was found), and when."""
-    tol = default_tol(network)
-    end = run(network, state, jnp.array(False), settling(network, state, tol, jnp.int32(5_000)))
-    error = 100 * end.report.error + by_precision(1e-12, 1e-5)
-    return end.state, jnp.where(end.status == Status.SOLVED, error, jnp.inf), end.t
 
 
 def energy_from(network: AbstractNetwork, claim: Claim, state: PyTree) -> Energy:

@@ -11,13 +11,14 @@ from jaxtyping import Array, PyTree
 from scipy.spatial.distance import cdist
 
 from ..integrate._batch import map_rows, take
+from ..integrate._equilibrium import find_equilibrium
 from ..integrate._status import Status
 from ..networks._base import AbstractNetwork, State
 from ..numerics._arrays import by_precision, largest, machine_eps, select
 from ..numerics._lapack import eigh
 from ..numerics._linalg import dot
 from ._energy import Claim, Energy
-from ._member import Member, find_equilibrium, shapes
+from ._member import Member, shapes
 from ._region import first_states
 from ._sweep import flatten_rows
 

@@ -14,12 +14,12 @@ from ..integrate._batch import join, progress_bar, take
 from ..integrate._hosts import across_hosts
 from ..integrate._run import Settings
 from ..integrate._simulate import raise_if_refused
-from ..integrate._solve import advice_for
 from ..integrate._status import STATUSES
 from ..networks._base import AbstractNetwork, check_network
 from ..networks._gains import gains_of
 from ..numerics._arrays import float_leaves, float_type
 from ..problems._flat import Flat
+from ..solving._solve import advice_for
 from ._as_run import AsRun
 from ._checkpoint import Checkpoint, numbers
 from ._decay import DECAYS

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..integrate._rodas import Rodas4
 from ..integrate._simulate import simulate
-from ..integrate._solve import solve
+from ..solving._solve import solve
 from ._case import add_case_options, count, load_case
 from ._output import Result
 

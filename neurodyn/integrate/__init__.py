@@ -1,1 +1,1 @@
-"""Running a network: solvers, stopping, statuses and batches. Private."""
+"""One trajectory, by diffrax: solvers, stopping and statuses. Private."""

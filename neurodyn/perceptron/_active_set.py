@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ..integrate._solve import solve
 from ..problems._quadratic import QuadraticProgram
+from ..solving._solve import solve
 
 
 class Step(NamedTuple):

@@ -6,7 +6,7 @@ from matplotlib.ticker import MaxNLocator
 
 from .._text import flatten
 from ..analysis._compare import Comparison
-from ..integrate._solution import Solution
+from ..solving._solution import Solution
 from ._style import GREY, axes, colour, legend
 
 

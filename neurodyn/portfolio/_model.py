@@ -16,11 +16,11 @@ import numpy as np
 from jaxtyping import Array
 
 from ..integrate._batch import chunk_size, map_rows
-from ..integrate._solve import solve
 from ..networks._complementarity_newton import ComplementarityNewton
 from ..numerics._arrays import positive
 from ..problems._bound_forms import as_sides, from_pairs
 from ..problems._quadratic import QuadraticProgram
+from ..solving._solve import solve
 from ._market import Market, per_asset
 
 

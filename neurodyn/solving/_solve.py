@@ -10,35 +10,25 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from ..integrate._current import current
+from ..integrate._equilibrium import settling
+from ..integrate._run import Outcome, default_tol, first_state, run
+from ..integrate._simulate import raise_if_refused
+from ..integrate._solvers import check_solver
+from ..integrate._status import STATUSES, Status
 from ..networks._base import AbstractNetwork
-from ..numerics._arrays import (
-    by_precision,
-    detached,
-    float_tree,
-    machine_eps,
-    positive,
-    whole,
-)
+from ..numerics._arrays import detached, float_tree, positive, whole
 from ..problems._check import check_problem
 from ..problems._flat import Flat
 from ..problems._kind import UNKNOWN, active_rows, curvature
 from ..problems._kinks import has_affine_equalities, has_kinks, kink_advice, rounded
 from ..problems._problem import Problem
 from ..problems._quadratic import QuadraticProgram
-from ._current import current
 from ._implicit import differentiable
-from ._rodas import Rodas4
-from ._run import Outcome, Settings, default_tol, first_state, run
 from ._scaled import Method
-from ._simulate import raise_if_refused
 from ._solution import Solution
 from ._solve_general import solve_general
 from ._solve_qp import solve_qp
-from ._solvers import check_solver, is_stiff
-from ._status import STATUSES, Status
-
-# Near its limit every flow is stiff, so a Rosenbrock solver wins until its factorisation is dear.
-_ROSENBROCK_STATES = 150
 
 
 def solve(
@@ -87,19 +77,6 @@ def start_for(problem: Problem, x0: PyTree) -> PyTree:
     if x0 is None:
         raise ValueError("x0 is needed: nothing in the problem fixes the shape of x.")
     return float_tree(x0, "x0")
-
-
-def settling(
-    network: AbstractNetwork, state: PyTree, tol: Array, max_steps: Array, solver: Any = None
-) -> Settings:
-    """Settings for reaching the limit."""
-    if solver is None and sum(leaf.size for leaf in jax.tree.leaves(state)) <= _ROSENBROCK_STATES:
-        solver = Rodas4()
-    if is_stiff(network) and (solver is None or isinstance(solver, Rodas4)):
-        return Settings(None, tol, 1e-4, by_precision(1e-7, 1e-5), max_steps, solver)
-    # An explicit solver hovers at its tolerance, and a conserved quantity drifts by it.
-    rtol = jnp.maximum(1e-2 * tol, 20 * machine_eps())
-    return Settings(None, tol, rtol, rtol, max_steps, solver)
 
 
 class _Route(NamedTuple):

@@ -7,9 +7,9 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from .._text import Tabular, point
+from ..integrate._status import STATUSES, explain, named
 from ..numerics._arrays import is_traced
 from ..problems._kind import KINDS
-from ._status import STATUSES, explain, named
 
 
 class Solution(eqx.Module, Tabular):

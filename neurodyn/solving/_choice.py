@@ -2,24 +2,24 @@
 
 from jaxtyping import PyTree
 
+from ..networks._augmented_lagrangian import AugmentedLagrangian
+from ..networks._base import AbstractNetwork
+from ..networks._complementarity_newton import ComplementarityNewton
+from ..networks._fischer_burmeister import FischerBurmeister
+from ..networks._gradient_projection import GradientProjection
+from ..networks._kennedy_chua import KennedyChua
+from ..networks._kkt_merit import KKTMerit
+from ..networks._lagrange import Lagrange
+from ..networks._primal_dual import PrimalDual
+from ..networks._projection_network import ProjectionNetwork
+from ..networks._squared_multiplier import SquaredMultiplier
+from ..networks._subgradient_inclusion import SubgradientInclusion
+from ..networks._zeroing import Zeroing
 from ..problems._check import check_problem
 from ..problems._flat import Flat
 from ..problems._kinks import has_affine_equalities, has_kinks
 from ..problems._problem import Problem
 from ..problems._quadratic import QuadraticProgram
-from ._augmented_lagrangian import AugmentedLagrangian
-from ._base import AbstractNetwork
-from ._complementarity_newton import ComplementarityNewton
-from ._fischer_burmeister import FischerBurmeister
-from ._gradient_projection import GradientProjection
-from ._kennedy_chua import KennedyChua
-from ._kkt_merit import KKTMerit
-from ._lagrange import Lagrange
-from ._primal_dual import PrimalDual
-from ._projection_network import ProjectionNetwork
-from ._squared_multiplier import SquaredMultiplier
-from ._subgradient_inclusion import SubgradientInclusion
-from ._zeroing import Zeroing
 
 
 def default_network(problem: Problem, x0: PyTree) -> AbstractNetwork:

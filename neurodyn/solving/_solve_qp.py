@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from ..integrate._run import Outcome
+from ..integrate._status import RUNNING, Status, past_precision
 from ..numerics._arrays import by_precision, largest, machine_eps, select
 from ..numerics._linalg import dot
 from ..problems._flat import Flat, Multipliers, Vector
@@ -14,8 +16,6 @@ from ..problems._kkt import Report, kkt
 from ..problems._quadratic import QuadraticProgram, is_convex
 from ..problems._scaling import Scales, equilibrate
 from ._newton_path import End, Iterate, Path, System, follow
-from ._run import Outcome
-from ._status import RUNNING, Status, past_precision
 
 _ANSWER, _POLISH, _LEAST_BREACH, _RAY = range(4)
 

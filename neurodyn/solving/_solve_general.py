@@ -11,6 +11,9 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
+from ..integrate._rodas import Rodas4
+from ..integrate._run import Outcome, Settings, run
+from ..integrate._status import Status
 from ..numerics._arrays import by_precision, largest, probe_direction, ratio, select
 from ..problems._bounds import inside
 from ..problems._flat import Flat, Vector, jacobian
@@ -19,10 +22,7 @@ from ..problems._kinks import rounded
 from ..problems._kkt import Report
 from ..problems._problem import Problem
 from ..problems._scaling import local_scales
-from ._rodas import Rodas4
-from ._run import Outcome, Settings, run
 from ._scaled import Method, Scaled
-from ._status import Status
 
 _ROUNDS = 12
 _FAILURES = 5

@@ -1,0 +1,1 @@
+"""One answer: scaling, the choice of network, derivatives and SciPy's interface. Private."""
