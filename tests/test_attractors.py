@@ -7,7 +7,7 @@ from own_networks import descent, heavy_ball, uniform
 from scipy.stats import binomtest
 
 import neurodyn as nd
-from neurodyn.analysis import _source
+from neurodyn.batching import _starts
 
 
 def same_partition(a, b):
@@ -70,7 +70,7 @@ def test_a_narrow_ridge_that_one_line_found_is_not_stepped_over_by_the_next():
 
 def test_pieces_that_a_later_block_joins_become_one(monkeypatch, tmp_path):
     """The first block lies at two ends of a diameter, whose line crosses the inner circle."""
-    monkeypatch.setattr(_source, "_BLOCK_ROWS", 2)
+    monkeypatch.setattr(_starts, "_BLOCK_ROWS", 2)
     angles = np.array([0, 4, 1, 3, 2, 6, 5, 7]) * np.pi / 4
     starts = 2.1 * np.stack([np.cos(angles), np.sin(angles)], 1)
     for _ in range(2):

@@ -7,7 +7,7 @@ import pytest
 from jax.test_util import check_grads
 from numpy.testing import assert_allclose
 
-from neurodyn.integrate._batch import _spreads_lapack
+from neurodyn.batching._chunks import _spreads_lapack
 from neurodyn.numerics import _lapack, _linalg
 
 

@@ -17,7 +17,7 @@ from neurodyn.analysis import _study
 from neurodyn.analysis._energy import Claim
 from neurodyn.analysis._member import member
 from neurodyn.analysis._sweep import make_settings
-from neurodyn.integrate._batch import chunk_function, split_shared
+from neurodyn.batching._chunks import chunk_function, split_shared
 
 volume = nd.examples.load("box-volume")
 

@@ -9,13 +9,12 @@ from typing import Any
 import jax
 import numpy as np
 
+from ..batching._hosts import check_agreement
+from ..batching._starts import Starts, flatten_rows
 from ..integrate._current import variables
-from ..integrate._hosts import check_agreement
 from ..integrate._run import Settings, first_state
 from ..networks._base import AbstractNetwork
 from . import _archive, _checkpoint_v1, _identity
-from ._source import Source
-from ._sweep import flatten_rows
 from ._tally import Tally
 
 _VERSION = 3
@@ -33,7 +32,7 @@ class Checkpoint:
         self,
         path: str | os.PathLike | None,
         network: AbstractNetwork,
-        source: Source,
+        source: Starts,
         settings: Settings,
         asked: dict[str, Any],
     ) -> None:
@@ -48,7 +47,7 @@ class Checkpoint:
             solver=_identity.fields(settings.solver, "solver"),
             asked=asked,
             used=numbers(settings),
-            starts=source.identity(),
+            starts=_identity.starts_identity(source),
         )
 
     def open(self, tally: Tally) -> Settings:

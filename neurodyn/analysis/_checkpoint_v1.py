@@ -16,7 +16,8 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
-from ..integrate._batch import map_rows, take
+from ..batching._chunks import map_rows, take
+from ..batching._starts import flatten_rows
 from ..integrate._rodas import Rodas4
 from ..integrate._run import Settings, first_state, run
 from ..integrate._status import Status
@@ -27,7 +28,6 @@ from ..problems._problem import Problem
 from ..problems._reach import is_library
 from ._identity import agree, at_points, rounding, spread, start_points
 from ._result import Rows
-from ._sweep import flatten_rows
 
 # The fields in which gains were looked for, in order.
 _GAINS = dict(

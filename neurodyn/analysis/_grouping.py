@@ -4,7 +4,8 @@ import jax
 import numpy as np
 from scipy.spatial import KDTree
 
-from ..integrate._batch import join, take
+from ..batching._chunks import join, take
+from ..batching._starts import flatten_rows
 from ..integrate._run import Settings
 from ..integrate._status import Status
 from ..networks._base import AbstractNetwork
@@ -15,7 +16,6 @@ from ._decay import DECAYS
 from ._member import Member, shapes
 from ._pieces import Landmarks
 from ._relax import Probe, Sizes, Spots
-from ._sweep import flatten_rows
 
 # With more attractors than this, a tree saves scanning every start for each.
 _MANY, _LEADERS = 15, 256

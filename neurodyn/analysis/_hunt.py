@@ -9,7 +9,7 @@ import optax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
-from ..integrate._batch import chunk_size, map_rows, take
+from ..batching._chunks import chunk_size, map_rows, take
 from ..integrate._equilibrium import find_equilibrium
 from ..numerics._arrays import by_precision, select
 from ..numerics._linalg import dot

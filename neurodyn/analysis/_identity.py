@@ -16,14 +16,14 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
-from ..integrate._batch import count_rows, map_rows, take
+from ..batching._chunks import count_rows, map_rows, take
+from ..batching._starts import Starts, flatten_rows, width
 from ..integrate._current import variables
 from ..networks._base import AbstractNetwork, State
 from ..numerics._arrays import by_precision, float_type
 from ..problems._problem import Problem, extra_arguments, functions
 from ..problems._quadratic import QuadraticProgram
 from ..problems._reach import is_library
-from ._sweep import flatten_rows, width
 
 _PROBES, _PROBE_NUMBERS = 256, 2**16
 # The methods of a user's network that decide a study's numbers.
@@ -95,6 +95,18 @@ def spread(rows: PyTree, most: int = _PROBES) -> PyTree:
     count = count_rows(rows)
     most = min(count, most, max(4, _PROBE_NUMBERS // width(rows)))
     return take(rows, np.arange(most) * (count - 1) // max(most - 1, 1))
+
+
+def starts_identity(starts: Starts) -> tuple[str, np.ndarray]:
+    """A digest, and a sample of drawn starts, since those may differ by rounding."""
+    if starts.key is None:
+        return digest(*starts.whole_or_first()), np.zeros((1, 0), float_type())
+    first = starts.block(0)
+    shapes = [leaf.shape for leaf in jax.tree.leaves(first)]
+    rows = flatten_rows(first)
+    mean = np.abs(rows).mean(0, np.float64, keepdims=True).astype(rows.dtype)
+    exact = digest(starts.count, jax.random.key_data(starts.key), repr(shapes))
+    return exact, np.concatenate([spread(rows), mean])
 
 
 def rounding() -> float:

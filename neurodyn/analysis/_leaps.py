@@ -12,7 +12,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
-from ..integrate._batch import map_rows, take
+from ..batching._chunks import map_rows, take
 from ..networks._base import AbstractNetwork
 from ..numerics._arrays import by_precision, largest, machine_eps, probe_direction, select
 from ..numerics._linalg import dot

@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from ..integrate._batch import take
+from ..batching._chunks import take
+from ..batching._starts import as_starts
 from ..integrate._current import current
 from ..integrate._run import first_state
 from ..integrate._simulate import raise_if_refused
@@ -21,7 +22,7 @@ from ._hunt import hunt
 from ._leaps import with_leaps, with_trajectories
 from ._minimum import strict_minimum
 from ._region import Region
-from ._sweep import as_starts, make_settings, spread_over, sweep
+from ._sweep import make_settings, spread_over, sweep
 from ._verdict import LyapunovReport, with_findings
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
-from ..integrate._batch import map_rows, take
+from ..batching._chunks import map_rows, take
 from ..integrate._equilibrium import find_equilibrium
 from ..integrate._run import (
     Outcome,

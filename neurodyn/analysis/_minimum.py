@@ -10,7 +10,8 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 from scipy.spatial.distance import cdist
 
-from ..integrate._batch import map_rows, take
+from ..batching._chunks import map_rows, take
+from ..batching._starts import flatten_rows
 from ..integrate._equilibrium import find_equilibrium
 from ..integrate._status import Status
 from ..networks._base import AbstractNetwork, State
@@ -20,7 +21,6 @@ from ..numerics._linalg import dot
 from ._energy import Claim, Energy
 from ._member import Member, shapes
 from ._region import first_states
-from ._sweep import flatten_rows
 
 # The spheres' radii, as shares of how far the starts lay from the equilibrium.
 _OUTER, _INNER = 0.03, 0.003

@@ -11,7 +11,7 @@ from scipy.sparse.csgraph import minimum_spanning_tree
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
-from ..integrate._batch import join, take
+from ..batching._chunks import join, take
 from ._relax import Probe, Spots
 
 _FIRST_BATCH, _LARGEST_BATCH, _SAMPLE = 24, 256, 1024

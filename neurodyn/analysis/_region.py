@@ -9,7 +9,8 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
-from ..integrate._batch import chunk_size, map_rows, take
+from ..batching._chunks import chunk_size, map_rows, take
+from ..batching._starts import flatten_rows
 from ..integrate._run import first_state
 from ..integrate._status import Status
 from ..networks._base import AbstractNetwork
@@ -18,7 +19,6 @@ from ..problems._bounds import Bounds
 from ._energy import Claim, Energy, Finding, Leap
 from ._leaps import rise_between
 from ._member import Member, energy_from
-from ._sweep import flatten_rows
 
 # A sample's step crosses this share of the box, and takes at most this share of the time.
 _STEP = 0.02

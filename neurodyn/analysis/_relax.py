@@ -9,7 +9,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import PyTree
 
-from ..integrate._batch import chunk_size, map_rows, take
+from ..batching._chunks import chunk_size, map_rows, take
 from ..integrate._rodas import Rodas4
 from ..integrate._run import Settings, Watcher, position, stepper_for, strides
 from ..integrate._solvers import is_stiff

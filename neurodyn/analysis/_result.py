@@ -9,7 +9,8 @@ import numpy as np
 from jaxtyping import PyTree
 
 from .._text import Tabular
-from ..integrate._batch import join, take
+from ..batching._chunks import join, take
+from ..batching._starts import flatten_rows
 from ..integrate._status import STATUSES, Status, explain, named
 from ..networks._base import AbstractNetwork
 from . import _archive
@@ -18,7 +19,6 @@ from ._attractors import Attractor, wilson
 from ._decay import DECAYS
 from ._portrait import Contours, Portrait, Traces, contours, trace
 from ._summary import Remarks, layout
-from ._sweep import flatten_rows
 from ._verdict import LyapunovReport
 
 if TYPE_CHECKING:

@@ -10,8 +10,9 @@ import jax
 import numpy as np
 
 from .._files import versions
-from ..integrate._batch import join, progress_bar, take
-from ..integrate._hosts import across_hosts
+from ..batching._chunks import join, progress_bar, take
+from ..batching._hosts import across_hosts
+from ..batching._starts import Starts
 from ..integrate._run import Settings
 from ..integrate._simulate import raise_if_refused
 from ..integrate._status import STATUSES
@@ -26,7 +27,6 @@ from ._decay import DECAYS
 from ._energy import Claim
 from ._leaps import with_trajectories
 from ._result import Study
-from ._source import Source
 from ._sweep import make_settings, spread_over, sweep
 from ._tally import Tally
 
@@ -73,7 +73,7 @@ def study(
         progress: Show a bar. By default, only on a terminal.
     """
     check_network(network)
-    source = Source(starts, count, key)
+    source = Starts(starts, count, key)
     settings = make_settings(t1, tol, rtol, atol, max_steps, solver)
     given, as_run = float_leaves(network), AsRun(network, source.example)
     network, tally, file, due = as_run.marked, Tally(bool(keep)), None, 0.0

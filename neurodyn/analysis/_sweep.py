@@ -8,7 +8,8 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from ..integrate._batch import chunk_size, count_rows, map_rows, take
+from ..batching._chunks import chunk_size, count_rows, map_rows, take
+from ..batching._starts import flatten_rows, width
 from ..integrate._rodas import Rodas4
 from ..integrate._run import Settings
 from ..integrate._simulate import step_tolerances
@@ -16,30 +17,12 @@ from ..integrate._solvers import check_solver, is_stiff
 from ..integrate._status import Status
 from ..integrate._tolerance import spread_of
 from ..networks._base import AbstractNetwork, State
-from ..numerics._arrays import by_precision, float_tree, is_traced, positive, whole
+from ..numerics._arrays import by_precision, positive, whole
 from ._energy import Claim
 from ._member import Member, member
 
 # A chunk waits for its slowest member, so slow starts are set aside after this many steps.
 _FIRST_TRY = 4_000
-
-
-def as_starts(starts: Any) -> PyTree:
-    """A pytree of NumPy arrays that share a first axis."""
-    if is_traced(starts):
-        raise TypeError(
-            "starts are traced. Under jit or vmap, use jax.vmap over solve or simulate."
-        )
-    if isinstance(starts, list) and starts and isinstance(starts[0], dict | np.ndarray | jax.Array):
-        starts = jax.tree.map(
-            lambda *rows: np.stack(rows), *(float_tree(x, "starts") for x in starts)
-        )
-    starts = float_tree(starts, "starts")
-    sizes = {leaf.shape[:1] for leaf in jax.tree.leaves(starts)}
-    if len(sizes) != 1 or sizes & {(), (0,)}:
-        shapes = jax.tree.map(lambda leaf: str(leaf.shape), starts)
-        raise ValueError(f"starts must have one row for each start, but the shape is {shapes}.")
-    return starts
 
 
 def make_settings(
@@ -59,10 +42,6 @@ def spread_over(network: AbstractNetwork, settings: Settings, starts: PyTree) ->
     """The settings with step tolerances that follow how far these starts differ."""
     xs = jax.vmap(network.output)(starts) if isinstance(starts, State) else starts
     return replace(settings, spread=spread_of(flatten_rows(xs)))
-
-
-def width(rows: PyTree) -> int:
-    return sum(leaf[0].size for leaf in jax.tree.leaves(rows))
 
 
 def sweep(
@@ -90,10 +69,3 @@ def sweep(
         for leaf, better in zip(jax.tree.leaves(members), jax.tree.leaves(again), strict=True):
             leaf[slow] = better
     return members
-
-
-def flatten_rows(rows: PyTree) -> np.ndarray:
-    leaves = [np.asarray(leaf) for leaf in jax.tree.leaves(rows)]
-    return np.concatenate(
-        [leaf.reshape(len(leaf), int(np.prod(leaf.shape[1:]))) for leaf in leaves], 1
-    )

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from ..integrate._batch import count_rows, join, take
+from ..batching._chunks import count_rows, join, take
 from ..integrate._run import Settings, first_state
 from ..integrate._status import STATUSES, Status
 from ..networks._base import AbstractNetwork

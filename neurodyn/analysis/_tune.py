@@ -15,7 +15,8 @@ import numpy as np
 import optax
 
 from .._text import Tabular, number, point
-from ..integrate._batch import count_rows, progress_bar, take
+from ..batching._chunks import count_rows, progress_bar, take
+from ..batching._starts import as_starts
 from ..integrate._current import current
 from ..integrate._rollout import Horizon
 from ..integrate._solvers import check_solver
@@ -27,7 +28,6 @@ from ._as_run import AsRun
 from ._gain_files import save_gains
 from ._knobs import Knobs, confine, free_knobs, log_limits, with_knobs
 from ._loss import Batch, Goal, error_curves, failure, floor, loss_and_gradient, mean_loss
-from ._sweep import as_starts
 
 
 @dataclass(repr=False, eq=False)

@@ -7,7 +7,7 @@ import numpy as np
 from .. import circuit
 from .._files import replacing
 from .._text import point
-from ..analysis._sweep import flatten_rows
+from ..batching._starts import flatten_rows
 from ..circuit._netlist import FORMS
 from ..integrate._simulate import simulate
 from ._case import add_case_options, add_seed, load_case

@@ -2,7 +2,7 @@
 
 from matplotlib.axes import Axes
 
-from ..analysis._sweep import flatten_rows
+from ..batching._starts import flatten_rows
 from ..circuit._ngspice import Transient
 from ..integrate._simulate import Trajectory
 from ._style import axes, colour, legend

@@ -8,7 +8,7 @@ from matplotlib.lines import Line2D
 from .._text import flatten, number
 from ..analysis._portrait import Contours, Portrait
 from ..analysis._result import Study
-from ..analysis._sweep import flatten_rows
+from ..batching._starts import flatten_rows
 from ..integrate._simulate import Trajectory
 from ._style import GREY, absent, axes, colour, legend, panels
 

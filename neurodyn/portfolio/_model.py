@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..integrate._batch import chunk_size, map_rows
+from ..batching._chunks import chunk_size, map_rows
 from ..networks._complementarity_newton import ComplementarityNewton
 from ..numerics._arrays import positive
 from ..problems._bound_forms import as_sides, from_pairs

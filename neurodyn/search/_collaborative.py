@@ -5,8 +5,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..analysis._sweep import flatten_rows, make_settings, sweep
-from ..integrate._batch import progress_bar
+from ..analysis._sweep import make_settings, sweep
+from ..batching._chunks import progress_bar
+from ..batching._starts import flatten_rows
 from ..integrate._current import current
 from ..integrate._simulate import raise_if_refused
 from ..integrate._status import Status

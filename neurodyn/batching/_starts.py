@@ -1,4 +1,4 @@
-"""A study's starts, block by block: from an array, or drawn from a key."""
+"""The starts of a batch: checking them, and serving them block by block."""
 
 from typing import Any
 
@@ -6,18 +6,48 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from ..integrate._batch import count_rows, take
-from ..numerics._arrays import float_type, random_key, whole
-from ._identity import digest, spread
-from ._sweep import as_starts, flatten_rows, width
+from ..numerics._arrays import float_tree, is_traced, random_key, whole
+from ._chunks import count_rows, take
 
 # Drawn starts depend on the block's size, so these never change, and ignore the hardware.
 _BLOCK_ROWS, _BLOCK_NUMBERS = 2**16, 2**22
 
 
-class Source:
+def as_starts(starts: Any) -> PyTree:
+    """A pytree of NumPy arrays that share a first axis."""
+    if is_traced(starts):
+        raise TypeError(
+            "starts are traced. Under jit or vmap, use jax.vmap over solve or simulate."
+        )
+    if isinstance(starts, list) and starts and isinstance(starts[0], dict | np.ndarray | jax.Array):
+        starts = jax.tree.map(
+            lambda *rows: np.stack(rows), *(float_tree(x, "starts") for x in starts)
+        )
+    starts = float_tree(starts, "starts")
+    sizes = {leaf.shape[:1] for leaf in jax.tree.leaves(starts)}
+    if len(sizes) != 1 or sizes & {(), (0,)}:
+        shapes = jax.tree.map(lambda leaf: str(leaf.shape), starts)
+        raise ValueError(f"starts must have one row for each start, but the shape is {shapes}.")
+    return starts
+
+
+def width(rows: PyTree) -> int:
+    return sum(leaf[0].size for leaf in jax.tree.leaves(rows))
+
+
+def flatten_rows(rows: PyTree) -> np.ndarray:
+    leaves = [np.asarray(leaf) for leaf in jax.tree.leaves(rows)]
+    return np.concatenate(
+        [leaf.reshape(len(leaf), int(np.prod(leaf.shape[1:]))) for leaf in leaves], 1
+    )
+
+
+class Starts:
+    """From an array, or drawn from a key by a function `starts(key, count)`."""
+
     def __init__(self, starts: Any, count: Any, key: Any) -> None:
         self._draw = starts if callable(starts) else None
+        self.key: Any = None
         if self._draw is None:
             if count is not None or key is not None:
                 raise ValueError(
@@ -28,7 +58,7 @@ class Source:
         else:
             if count is None:
                 raise ValueError("starts is a function, so say how many to draw with count.")
-            self.count, self._key = whole(count, "count"), random_key(key)
+            self.count, self.key = whole(count, "count"), random_key(key)
         self.size = _BLOCK_ROWS
         some = self._rows if self._draw is None else self._drawn(0, min(self.count, 2))
         self.example, wide = take(some, (0, ...)), width(some)
@@ -37,7 +67,7 @@ class Source:
 
     def _drawn(self, first: int, count: int) -> PyTree:
         assert self._draw is not None
-        key = jax.random.fold_in(self._key, first // self.size) if first else self._key
+        key = jax.random.fold_in(self.key, first // self.size) if first else self.key
         rows = as_starts(self._draw(key, count))
         if count_rows(rows) != count:
             raise ValueError(f"starts(key, {count}) returned {count_rows(rows)} rows.")
@@ -52,15 +82,4 @@ class Source:
         """The count, with the starts if they were given, or else the key and the first block."""
         if self._draw is None:
             return self.count, self._rows
-        return self.count, (jax.random.key_data(self._key), self.block(0))
-
-    def identity(self) -> tuple[str, np.ndarray]:
-        """A digest, and a sample of drawn starts, since those may differ by rounding."""
-        if self._draw is None:
-            return digest(self.count, self._rows), np.zeros((1, 0), float_type())
-        first = self.block(0)
-        shapes = [leaf.shape for leaf in jax.tree.leaves(first)]
-        rows = flatten_rows(first)
-        mean = np.abs(rows).mean(0, np.float64, keepdims=True).astype(rows.dtype)
-        exact = digest(self.count, jax.random.key_data(self._key), repr(shapes))
-        return exact, np.concatenate([spread(rows), mean])
+        return self.count, (jax.random.key_data(self.key), self.block(0))

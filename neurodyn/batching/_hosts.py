@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from ._batch import count_rows, take
+from ._chunks import count_rows, take
 
 
 def gather(tree: PyTree) -> PyTree:

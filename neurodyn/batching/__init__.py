@@ -1,0 +1,1 @@
+"""One function over many starts: chunks, threads, devices and hosts. Private."""
