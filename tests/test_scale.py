@@ -15,9 +15,9 @@ from oracles import qp_answer, random_qp
 import neurodyn as nd
 from neurodyn.analysis import _study
 from neurodyn.analysis._energy import Claim
-from neurodyn.analysis._member import member
-from neurodyn.analysis._sweep import make_settings
+from neurodyn.analysis._member import measure_start
 from neurodyn.batching._chunks import chunk_function, split_shared
+from neurodyn.batching._runs import make_settings
 
 volume = nd.examples.load("box-volume")
 
@@ -68,8 +68,8 @@ def test_two_processes(tmp_path):
 def test_a_killed_study_resumes(tmp_path, monkeypatch):
     checkpoint, count = str(tmp_path / "progress"), 70_000
     assert finish(launch(tmp_path / "dead.npz", count, CHECKPOINT=checkpoint, DIE="1")) == [-9]
-    swept, sweep = [], _study.sweep
-    monkeypatch.setattr(_study, "sweep", lambda *a: swept.append(len(a[3])) or sweep(*a))
+    swept, sweep = [], _study.run_starts
+    monkeypatch.setattr(_study, "run_starts", lambda *a: swept.append(len(a[4])) or sweep(*a))
     run = lambda **options: nd.study(
         volume.network, volume.starts, volume.t1, count=count, key=7, **options
     )
@@ -149,7 +149,7 @@ def test_nothing_is_tied_to_the_cpu(monkeypatch):
         (jax.jit(nd.solve), (volume.network, volume.x0)),
         (jax.jit(nd.solve), (kinked.problem, kinked.x0)),
         (jax.jit(nd.solve), (qp,)),
-        (chunk_function(member, static), (shared, np.ones((64, 3)))),
+        (chunk_function(measure_start, static), (shared, np.ones((64, 3)))),
     ]
     for fn, arguments in jobs:
         leaves, structure = jax.tree.flatten(arguments)

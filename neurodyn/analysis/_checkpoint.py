@@ -15,7 +15,7 @@ from ..integrate._current import variables
 from ..integrate._run import Settings, first_state
 from ..networks._base import AbstractNetwork
 from . import _archive, _checkpoint_v1, _identity
-from ._tally import Tally
+from ._tally import Totals
 
 _VERSION = 3
 NUMBERS = ("t1", "tol", "rtol", "atol", "max_steps")
@@ -50,20 +50,20 @@ class Checkpoint:
             starts=_identity.starts_identity(source),
         )
 
-    def open(self, tally: Tally) -> Settings:
-        """Fill `tally` from the file, if there is one. Returns the settings to go on with."""
+    def open(self, totals: Totals) -> Settings:
+        """Fill `totals` from the file, if there is one. Returns the settings to go on with."""
         if self.path is not None and Path(self.path).exists():
-            self._resume(self.path, tally)
+            self._resume(self.path, totals)
         elif self.path is not None and not Path(self.path).resolve().parent.is_dir():
             raise FileNotFoundError(f"Cannot write {self.path}: its folder does not exist.")
         if jax.process_count() > 1:
-            self._check_hosts(tally.done)
+            self._check_hosts(totals.done)
         return self.settings
 
-    def save(self, tally: Tally) -> None:
+    def save(self, totals: Totals) -> None:
         if self.path is None or jax.process_index() != 0:
             return
-        content = tally.content()
+        content = totals.content()
         if "values" not in self.identity:
             # Another function may agree with this one at every start, and differ where they end.
             ends = flatten_rows(_identity.spread(content["rows"]["x"]))
@@ -74,7 +74,7 @@ class Checkpoint:
     def _values(self, points: np.ndarray) -> tuple[dict, dict]:
         return _identity.own_values(self.network, self.source.example, points)
 
-    def _resume(self, path: str | os.PathLike, tally: Tally) -> None:
+    def _resume(self, path: str | os.PathLike, totals: Totals) -> None:
         saved, version = _archive.read(path, "checkpoint", _VERSION)
         if version == 1:
             asked, solver = self.identity["asked"], self.settings.solver
@@ -88,9 +88,9 @@ class Checkpoint:
             kinds = {name: np.asarray(getattr(self.settings, name)).dtype for name in NUMBERS}
             kept = {n: v if v is None else np.asarray(v, kinds[n]) for n, v in used.items()}
             self.settings, self.identity["used"] = replace(self.settings, **kept), used
-            tally.restore(saved, version, self.network, self.source.example)
+            totals.restore(saved, version, self.network, self.source.example)
             if version == 1 and not _checkpoint_v1.rows_fit(
-                tally.blocks[0], self.network, self.settings
+                totals.blocks[0], self.network, self.settings
             ):
                 part = "problem or network"
         if part is not None:
@@ -98,7 +98,7 @@ class Checkpoint:
                 f"The checkpoint {path} is from a study with a different {part}. "
                 "It was left as it is: delete it, or give another name."
             )
-        if notes := tally.remarks.about_old_files():
+        if notes := totals.remarks.about_old_files():
             warnings.warn(f"Resuming {path}. {' '.join(notes)}", stacklevel=4)
 
     def _difference(self, saved: dict[str, Any]) -> str | None:

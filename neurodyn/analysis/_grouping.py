@@ -5,6 +5,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from ..batching._chunks import join, take
+from ..batching._runs import end_kinds
 from ..batching._starts import flatten_rows
 from ..integrate._run import Settings
 from ..integrate._status import Status
@@ -13,7 +14,7 @@ from ..numerics._arrays import machine_eps
 from ..problems._kind import KINDS
 from ._attractors import Group
 from ._decay import DECAYS
-from ._member import Member, shapes
+from ._member import Measured
 from ._pieces import Landmarks
 from ._relax import Probe, Sizes, Spots
 
@@ -26,15 +27,15 @@ class Grouping:
     """`labels` has each start's position in `groups`, or −1. `groups` is changed in place."""
 
     def __init__(
-        self, groups: list[Group], network: AbstractNetwork, settings: Settings, members: Member
+        self, groups: list[Group], network: AbstractNetwork, settings: Settings, runs: Measured
     ) -> None:
-        self.groups, self.network, self.settings, self.members = groups, network, settings, members
-        self.labels = np.full(len(members.status), -1, np.int32)
+        self.groups, self.network, self.settings, self.runs = groups, network, settings, runs
+        self.labels = np.full(len(runs.status), -1, np.int32)
         self.merged: dict[int, int] = {}
         """Groups that this block showed to be parts of others."""
-        self.places, self.open = flatten_rows(members.x), members.status == Status.SOLVED
-        rounding = 64 * machine_eps() * np.abs(members.objective)
-        self.levels = 10 * float(settings.tol) * members.scale + rounding
+        self.places, self.open = flatten_rows(runs.x), runs.status == Status.SOLVED
+        rounding = 64 * machine_eps() * np.abs(runs.objective)
+        self.levels = 10 * float(settings.tol) * runs.scale + rounding
 
     def assign(self, sample: int | None) -> np.ndarray:
         """Label and count the starts. Returns the new position of each group, and then −1."""
@@ -45,7 +46,7 @@ class Grouping:
         while self.open.any():
             rows = np.flatnonzero(self.open)
             few = len(self.groups) <= _MANY
-            self._found(rows[[self.members.error[rows].argmin()]] if few else rows[:_LEADERS])
+            self._found(rows[[self.runs.error[rows].argmin()]] if few else rows[:_LEADERS])
         moved = self._merge()
         self._count(sample)
         return moved
@@ -64,17 +65,17 @@ class Grouping:
         )
         nearest = np.zeros(1, int)
         if len(points) > 1:
-            unit = np.maximum(radii.max(0), np.median(self.members.radius[rows[:_LEADERS]], 0))
+            unit = np.maximum(radii.max(0), np.median(self.runs.radius[rows[:_LEADERS]], 0))
             scaled = lambda x: (x - places[0]).astype(float) / unit
             nearest = np.asarray(KDTree(scaled(places)).query(scaled(self.places[rows]))[1])
-        beyond = np.abs(self.places[rows] - places[nearest]) - self.members.radius[rows]
+        beyond = np.abs(self.places[rows] - places[nearest]) - self.runs.radius[rows]
         # NumPy is ten times slower at reducing along short rows.
         inside = np.ascontiguousarray((beyond <= radii[nearest]).T).all(0)
         self._label(rows[inside], np.broadcast_to(np.array(points)[nearest], rows.shape)[inside])
 
     def _found(self, leaders: np.ndarray) -> None:
         """Make an attractor for each of these starts that no earlier one takes in."""
-        first, (kinds, flat) = len(self.groups), shapes(self.network, self.members, leaders)
+        first, (kinds, flat) = len(self.groups), end_kinds(self.network, self.runs, leaders)
         for row, kind in zip(leaders[~flat], kinds[~flat], strict=True):
             if self.open[row]:
                 self._claim([self._new(row, kind)], leaders)
@@ -84,7 +85,7 @@ class Grouping:
                 self._cut(row)
 
     def _new(self, row: int, kind: int) -> int:
-        m = self.members
+        m = self.runs
         # Copies, since a view would keep a whole block of starts in memory.
         x, place, radius = jax.tree.map(np.array, take((m.x, self.places, m.radius), row))
         level = float(self.levels[row])
@@ -92,12 +93,12 @@ class Grouping:
         return len(self.groups) - 1
 
     def _level_with(self, objective: float, level: float) -> np.ndarray:
-        near = np.abs(self.members.objective - objective) <= level + self.levels
+        near = np.abs(self.runs.objective - objective) <= level + self.levels
         return np.flatnonzero(self.open & near)
 
     def _cut(self, leader: int) -> None:
         """Sort all the starts at a flat point's value of f into their connected pieces."""
-        m, objective = self.members, float(self.members.objective[leader])
+        m, objective = self.runs, float(self.runs.objective[leader])
         rows = self._level_with(objective, self.levels[leader])
         level = 2 * float(self.levels[rows].max())
         known = [
@@ -117,7 +118,9 @@ class Grouping:
         found, best = np.unique(pieces[order], return_index=True)
         fresh = labels[found] < 0
         if (firsts := rows[order[best[fresh]]]).size:
-            labels[found[fresh]] = list(map(self._new, firsts, shapes(self.network, m, firsts)[0]))
+            labels[found[fresh]] = list(
+                map(self._new, firsts, end_kinds(self.network, m, firsts)[0])
+            )
         for piece in np.flatnonzero(labels >= 0):
             own, group = np.flatnonzero(marks.piece == piece), self.groups[labels[piece]]
             if marks.slides[own].any():
@@ -128,7 +131,7 @@ class Grouping:
     def _landmarks(
         self, rows: np.ndarray, known: list[int], objective: float, level: float
     ) -> Landmarks:
-        m, groups, some = self.members, [self.groups[i] for i in known], rows[:_LANDMARKS_KEPT]
+        m, groups, some = self.runs, [self.groups[i] for i in known], rows[:_LANDMARKS_KEPT]
         like, lengths = take(m.state, (rows[0], ...)), np.median(m.lengths[some], 0)
         spread = self.settings.spread
         unit = groups[0].unit if groups else np.where(spread < np.inf, spread, lengths)
@@ -153,7 +156,7 @@ class Grouping:
         return moved
 
     def _count(self, sample: int | None) -> None:
-        m, order = self.members, np.argsort(self.labels, kind="stable")
+        m, order = self.runs, np.argsort(self.labels, kind="stable")
         edges = np.searchsorted(self.labels[order], np.arange(len(self.groups) + 1))
         for index in np.flatnonzero(np.diff(edges)):
             group, rows = self.groups[index], order[edges[index] : edges[index + 1]]

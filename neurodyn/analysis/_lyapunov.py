@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import PyTree
 
 from ..batching._chunks import take
+from ..batching._runs import make_settings, run_starts, spread_over
 from ..batching._starts import as_starts
 from ..integrate._current import current
 from ..integrate._run import first_state
@@ -22,7 +23,7 @@ from ._hunt import hunt
 from ._leaps import with_leaps, with_trajectories
 from ._minimum import strict_minimum
 from ._region import Region
-from ._sweep import make_settings, spread_over, sweep
+from ._trajectories import watch_start
 from ._verdict import LyapunovReport, with_findings
 
 
@@ -67,10 +68,10 @@ def check_lyapunov(
         state = jax.eval_shape(lambda x: first_state(network, x)[0], take(starts, 0))
         check_function(lambda y: candidate(jnp.zeros(()), y), state, "candidate", scalar=True)
     settings = spread_over(network, make_settings(t1, None, None, None), starts)
-    members = sweep(network, settings, claim, starts)
-    raise_if_refused(network, members.status)
-    report = with_trajectories(LyapunovReport(), network, claim, members.finding)
-    box = Region.around(network, claim, starts, members, region)
+    runs = run_starts(watch_start, network, settings, claim, starts)
+    raise_if_refused(network, runs.status)
+    report = with_trajectories(LyapunovReport(), network, claim, runs.finding)
+    box = Region.around(network, claim, starts, runs, region)
     if box is None:
         return report
     if samples or search:
@@ -78,7 +79,7 @@ def check_lyapunov(
         report = with_findings(report, box.check(points), rate is not None)
         report = with_leaps(report, *box.leaps(points))
         report = hunt(box, points, report) if search else report
-    return replace(report, strict_minimum=strict_minimum(network, claim, starts, members))
+    return replace(report, strict_minimum=strict_minimum(network, claim, starts, runs))
 
 
 def _use_candidate(candidate: Callable, network: AbstractNetwork, state: PyTree) -> Any:

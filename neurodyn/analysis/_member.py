@@ -3,12 +3,9 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
-from ..batching._chunks import map_rows, take
-from ..integrate._equilibrium import find_equilibrium
 from ..integrate._run import (
     Outcome,
     Settings,
@@ -16,25 +13,24 @@ from ..integrate._run import (
     Watcher,
     first_state,
     run,
-    smooth_view,
 )
 from ..integrate._status import Status
 from ..integrate._stepper import Stepper
 from ..networks._base import AbstractNetwork
 from ..numerics._arrays import largest, machine_eps, ratio, select
-from ..problems._kind import curvature
-from ..problems._kkt import Report, pack, unpack
+from ..problems._kkt import Report, pack
 from ._decay import EXPONENTIAL, UNMEASURED
-from ._energy import Claim, Energy, needs_equilibrium
+from ._energy import Claim, Energy
 from ._energy_watch import EnergyWatch
 from ._rates import Rate, fit
 from ._speed import Speedometer, TrackingError
+from ._trajectories import energy_from
 
 # A Newton step is 1/(p − 1) of the way to a minimum like x^p.
 _STEPS_AWAY = 10
 
 
-class Member(NamedTuple):
+class Measured(NamedTuple):
     """The last three are None without diagnostics."""
 
     x: PyTree
@@ -82,13 +78,9 @@ class _Diagnostics(Watcher):
         return self.speed.finish(notes[0]), self.energy.finish(notes[1])
 
 
-def energy_from(network: AbstractNetwork, claim: Claim, state: PyTree) -> Energy:
-    if needs_equilibrium(network, claim, state):
-        return Energy(network, claim, *find_equilibrium(network, state)[:2])
-    return Energy(network, claim)
-
-
-def member(network: AbstractNetwork, settings: Settings, claim: Claim | None, x0: PyTree) -> Member:
+def measure_start(
+    network: AbstractNetwork, settings: Settings, claim: Claim | None, x0: PyTree
+) -> Measured:
     state, refused = first_state(network, x0)
     watch = None
     if claim is not None:
@@ -102,20 +94,7 @@ def member(network: AbstractNetwork, settings: Settings, claim: Claim | None, x0
     x, status = network.output(end.state), end.status.astype(jnp.int8)
     common = (x, end.state, end.t, flat.f(flat.x), status, report.error, end.steps)
     sizes = (report.scale, report.lengths, _radius(network, flat.x, report, settings.tol))
-    return Member(*common, flat.violation(), pack(report), *sizes, *diagnosed)
-
-
-def shapes(
-    network: AbstractNetwork, members: Member, rows: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The kind of each of these starts' end points, and whether it has a flat direction."""
-    ends = take((members.t, members.state, members.report), rows)
-    return map_rows(_shape, (network,), ends, 1, brief=True)
-
-
-def _shape(network: AbstractNetwork, row: tuple) -> tuple[Array, Array]:
-    flat = smooth_view(network, *row[:2])
-    return curvature(flat, unpack(row[2], flat))[:2]
+    return Measured(*common, flat.violation(), pack(report), *sizes, *diagnosed)
 
 
 def _radius(network: AbstractNetwork, x: Array, report: Report, tol: Array) -> Array:

@@ -11,6 +11,7 @@ from jaxtyping import Array, PyTree
 from scipy.spatial.distance import cdist
 
 from ..batching._chunks import map_rows, take
+from ..batching._runs import end_kinds
 from ..batching._starts import flatten_rows
 from ..integrate._equilibrium import find_equilibrium
 from ..integrate._status import Status
@@ -19,8 +20,8 @@ from ..numerics._arrays import by_precision, largest, machine_eps, select
 from ..numerics._lapack import eigh
 from ..numerics._linalg import dot
 from ._energy import Claim, Energy
-from ._member import Member, shapes
 from ._region import first_states
+from ._trajectories import Watched
 
 # The spheres' radii, as shares of how far the starts lay from the equilibrium.
 _OUTER, _INNER = 0.03, 0.003
@@ -32,12 +33,12 @@ _CONTINUOUS = 0.8
 
 
 def strict_minimum(
-    network: AbstractNetwork, claim: Claim, starts: PyTree, members: Member
+    network: AbstractNetwork, claim: Claim, starts: PyTree, runs: Watched
 ) -> bool | None:
     """At the equilibrium that most starts reach, or None if there is none to be found."""
-    begun, ends = flatten_rows(first_states(network, starts)), flatten_rows(members.state)
-    solved = np.flatnonzero(members.status == Status.SOLVED)[:256]
-    orderly = np.flatnonzero((members.status == Status.UNFINISHED) & np.isfinite(members.error))
+    begun, ends = flatten_rows(first_states(network, starts)), flatten_rows(runs.state)
+    solved = np.flatnonzero(runs.status == Status.SOLVED)[:256]
+    orderly = np.flatnonzero((runs.status == Status.UNFINISHED) & np.isfinite(runs.error))
     rows = solved if solved.size else orderly[:256]
     if not rows.size:
         return None
@@ -45,11 +46,11 @@ def strict_minimum(
     # A state such as a velocity may begin where it ends.
     reach = np.where(reach > 1e-4 * reach.max(), reach, np.fmax(reach, reach.max() or 1))
     near = cdist(ends[rows] / reach, ends[rows] / reach, "chebyshev") < _OUTER
-    row = rows[np.lexsort((members.error[rows], -near.sum(1)))[0]]
-    state, t = take((members.state, members.t), (row, ...))
-    error = 10 * members.error[row] + by_precision(1e-12, 1e-6)
+    row = rows[np.lexsort((runs.error[rows], -near.sum(1)))[0]]
+    state, t = take((runs.state, runs.t), (row, ...))
+    error = 10 * runs.error[row] + by_precision(1e-12, 1e-6)
     if not solved.size and not network.problem.time_varying:
-        found = map_rows(find_equilibrium, (network,), take(members.state, [row]), 1, brief=True)
+        found = map_rows(find_equilibrium, (network,), take(runs.state, [row]), 1, brief=True)
         state, error, t = take(found, (0, ...))
     if not error < _INNER:
         return None
@@ -60,7 +61,7 @@ def strict_minimum(
     spheres = tuple(part.astype(reach.dtype) for part in spheres)
     gaps = map_rows(_descend, shared, spheres, count, brief=reach.size <= _LARGE)
     first, least, centre = (np.reshape(part, (3, -1)) for part in gaps)
-    if not network.problem.time_varying and shapes(network, members, np.array([row]))[1][0]:
+    if not network.problem.time_varying and end_kinds(network, runs, np.array([row]))[1][0]:
         # A curve of equilibria may be a valley of V, too bent and sharp to descend into.
         on_curve = map_rows(
             _fall, shared, take(spheres, slice(count, 2 * count)), count, brief=True

@@ -18,7 +18,7 @@ from ..numerics._arrays import largest
 from ..problems._bounds import Bounds
 from ._energy import Claim, Energy, Finding, Leap
 from ._leaps import rise_between
-from ._member import Member, energy_from
+from ._trajectories import Watched, energy_from
 
 # A sample's step crosses this share of the box, and takes at most this share of the time.
 _STEP = 0.02
@@ -37,17 +37,15 @@ class Region(eqx.Module):
 
     @staticmethod
     def around(
-        network: AbstractNetwork, claim: Claim, starts: PyTree, members: Member, x_box: Any
+        network: AbstractNetwork, claim: Claim, starts: PyTree, runs: Watched, x_box: Any
     ) -> "Region | None":
         """The box of the starts and limits, or None if no start is of any use."""
         begun = first_states(network, starts)
         usable = np.isfinite(flatten_rows(begun)).all(1)
         if not usable.any():
             return None
-        solved = usable & (members.status == Status.SOLVED)
-        seen = jax.tree.map(
-            lambda a, b: np.concatenate([a[usable], b[solved]]), begun, members.state
-        )
+        solved = usable & (runs.status == Status.SOLVED)
+        seen = jax.tree.map(lambda a, b: np.concatenate([a[usable], b[solved]]), begun, runs.state)
         lower, upper = (jax.tree.map(lambda a, f=f: f(a, 0), seen) for f in (np.min, np.max))
         if x_box is not None:
             x = network.output(lower)
@@ -56,9 +54,9 @@ class Region(eqx.Module):
                 raise ValueError("region must be a finite box.")
             low, high = (ravel_pytree(x)[1](side) for side in sides)
             lower, upper = _with_x(network, lower, low), _with_x(network, upper, high)
-        best = np.where(usable, np.nan_to_num(members.error, posinf=1e30), np.inf).argmin()
+        best = np.where(usable, np.nan_to_num(runs.error, posinf=1e30), np.inf).argmin()
         limit, error = _limit(network, claim, take(begun, (best, ...)))
-        horizon = np.median(members.t[usable])
+        horizon = np.median(runs.t[usable])
         return Region(network, claim, lower, upper, jnp.asarray(horizon), limit, error)
 
     @property

@@ -12,6 +12,7 @@ import numpy as np
 from .._files import versions
 from ..batching._chunks import join, progress_bar, take
 from ..batching._hosts import across_hosts
+from ..batching._runs import make_settings, run_starts, spread_over
 from ..batching._starts import Starts
 from ..integrate._run import Settings
 from ..integrate._simulate import raise_if_refused
@@ -26,9 +27,9 @@ from ._checkpoint import Checkpoint, numbers
 from ._decay import DECAYS
 from ._energy import Claim
 from ._leaps import with_trajectories
+from ._member import measure_start
 from ._result import Study
-from ._sweep import make_settings, spread_over, sweep
-from ._tally import Tally
+from ._tally import Totals
 
 _MAX_STEPS = 50_000
 
@@ -76,7 +77,7 @@ def study(
     source = Starts(starts, count, key)
     settings = make_settings(t1, tol, rtol, atol, max_steps, solver)
     given, as_run = float_leaves(network), AsRun(network, source.example)
-    network, tally, file, due = as_run.marked, Tally(bool(keep)), None, 0.0
+    network, totals, file, due = as_run.marked, Totals(bool(keep)), None, 0.0
     options = dict(precision=float_type().name, diagnostics=bool(diagnostics), keep=bool(keep))
     if checkpoint is not None or jax.process_count() > 1:
         passed = (t1, tol, rtol, atol, None if max_steps == _MAX_STEPS else max_steps)
@@ -85,30 +86,31 @@ def study(
             for value, (name, number) in zip(passed, numbers(settings).items(), strict=True)
         }
         file = Checkpoint(checkpoint, network, source, settings, asked | options)
-        settings = file.open(tally)
+        settings = file.open(totals)
 
     hosts, claim = jax.process_count(), Claim() if diagnostics else None
     with progress_bar(
         source.count, " starts", progress if jax.process_index() == 0 else False
     ) as bar:
-        bar.update(tally.done)
+        bar.update(totals.done)
         advance = lambda rows: bar.update(min(rows * hosts, source.count - bar.n))
-        run = lambda rows: sweep(network, settings, claim, rows, advance, -(-source.count // hosts))
-        while tally.done < source.count:
-            rows = source.block(tally.done)
+        share = -(-source.count // hosts)
+        run = lambda rows: run_starts(measure_start, network, settings, claim, rows, advance, share)
+        while totals.done < source.count:
+            rows = source.block(totals.done)
             if settings.spread is None:
-                settings = spread_over(network, settings, source.block(0) if tally.done else rows)
-            members = across_hosts(run, rows)
-            if not tally.done:
-                raise_if_refused(network, members.status)
-            tally.add(network, settings, rows, members)
+                settings = spread_over(network, settings, source.block(0) if totals.done else rows)
+            runs = across_hosts(run, rows)
+            if not totals.done:
+                raise_if_refused(network, runs.status)
+            totals.add(network, settings, rows, runs)
             if claim is not None:
-                tally.lyapunov = with_trajectories(tally.lyapunov, network, claim, members.finding)
-            begin, last = time.monotonic(), tally.done == source.count
+                totals.lyapunov = with_trajectories(totals.lyapunov, network, claim, runs.finding)
+            begin, last = time.monotonic(), totals.done == source.count
             if file is not None and (begin >= due or last):
-                file.save(tally)
+                file.save(totals)
                 due = begin + 10 * (time.monotonic() - begin)  # Writing takes a tenth at most.
-    return _finish(given, as_run, tally, _describe(given, settings) | options)
+    return _finish(given, as_run, totals, _describe(given, settings) | options)
 
 
 def _describe(network: AbstractNetwork, settings: Settings) -> dict[str, Any]:
@@ -123,22 +125,20 @@ def _advice(network: AbstractNetwork, x: Any) -> tuple[str, ...]:
     return advice_for(network.advice, Flat(network.problem, x), network.kink_width(0.0) is not None)
 
 
-def _finish(given: AbstractNetwork, as_run: AsRun, tally: Tally, described: dict) -> Study:
+def _finish(given: AbstractNetwork, as_run: AsRun, totals: Totals, described: dict) -> Study:
     network = as_run.marked
-    order = sorted(range(len(tally.groups)), key=lambda i: -tally.groups[i].count)
-    rows = join(tally.blocks)
+    order = sorted(range(len(totals.groups)), key=lambda i: -totals.groups[i].count)
+    rows = join(totals.blocks)
     rows = rows._replace(attractor=np.append(np.argsort(order), -1)[rows.attractor])
-    counts = lambda names, totals: {
-        name: int(n) for name, n in zip(names, totals, strict=True) if n
-    }
-    statuses, advice = counts(STATUSES, tally.statuses), {}
+    counts = lambda names, sums: {name: int(n) for name, n in zip(names, sums, strict=True) if n}
+    statuses, advice = counts(STATUSES, totals.statuses), {}
     if set(statuses) != {"solved"}:
         advice = dict(zip(STATUSES, _advice(network, take(rows.x, (0, ...))), strict=True))
-    attractors = [tally.groups[i].attractor(tally.done) for i in order]
-    lyapunov = tally.lyapunov if described["diagnostics"] else None
-    decays = counts(DECAYS, tally.decays)
+    attractors = [totals.groups[i].attractor(totals.done) for i in order]
+    lyapunov = totals.lyapunov if described["diagnostics"] else None
+    decays = counts(DECAYS, totals.decays)
     return Study(
-        tally.done,
+        totals.done,
         attractors,
         lyapunov,
         statuses,
@@ -148,6 +148,6 @@ def _finish(given: AbstractNetwork, as_run: AsRun, tally: Tally, described: dict
         given,
         advice,
         rows,
-        _remarks=tally.remarks,
+        _remarks=totals.remarks,
         _as_run=as_run,
     )

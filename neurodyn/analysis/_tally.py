@@ -14,7 +14,7 @@ from ..networks._base import AbstractNetwork
 from ._attractors import SAMPLE, Group
 from ._decay import DECAYS, UNMEASURED
 from ._grouping import Grouping
-from ._member import Member
+from ._member import Measured
 from ._relax import Spots
 from ._result import Rows, saved_rows
 from ._summary import Remarks, disagrees
@@ -22,7 +22,7 @@ from ._verdict import LyapunovReport
 
 
 @dataclass
-class Tally:
+class Totals:
     keep: bool
     done: int = 0
     groups: list[Group] = field(default_factory=list)
@@ -33,7 +33,9 @@ class Tally:
     decays: np.ndarray = field(default_factory=lambda: np.zeros(len(DECAYS), np.int64))
     remarks: Remarks = field(default_factory=Remarks)
 
-    def add(self, network: AbstractNetwork, settings: Settings, starts: PyTree, m: Member) -> None:
+    def add(
+        self, network: AbstractNetwork, settings: Settings, starts: PyTree, m: Measured
+    ) -> None:
         count, grouping = count_rows(starts), Grouping(self.groups, network, settings, m)
         moved = grouping.assign(None if self.keep else SAMPLE)
         if grouping.merged:

@@ -5,8 +5,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..analysis._sweep import make_settings, sweep
+from ..analysis._member import measure_start
 from ..batching._chunks import progress_bar
+from ..batching._runs import make_settings, run_starts
 from ..batching._starts import flatten_rows
 from ..integrate._current import current
 from ..integrate._simulate import raise_if_refused
@@ -62,12 +63,12 @@ def collaborative_search(
 
     def settle(starts: np.ndarray, settings: Any) -> tuple[np.ndarray, ...]:
         rows = jax.tree.map(np.asarray, jax.vmap(unravel)(starts.astype(lower.dtype)))
-        members = sweep(network, settings, None, rows)
+        runs = run_starts(measure_start, network, settings, None, rows)
         if not spent:
-            raise_if_refused(network, members.status)
-        spent.append(_EVALUATIONS_A_STEP * int(members.steps.sum()))
-        values = np.where(members.status == Status.SOLVED, members.objective, np.inf)
-        return flatten_rows(members.x), values, members.violation
+            raise_if_refused(network, runs.status)
+        spent.append(_EVALUATIONS_A_STEP * int(runs.steps.sum()))
+        values = np.where(runs.status == Status.SOLVED, runs.objective, np.inf)
+        return flatten_rows(runs.x), values, runs.violation
 
     rng = np.random.default_rng(np.asarray(jax.random.key_data(random_key(key))))
     chaos, velocity = rng.random(shape), np.zeros(shape)

@@ -1,0 +1,102 @@
+"""Running a network from many starts: tolerances, chunks, and a second try for the slow ones."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from ..integrate._rodas import Rodas4
+from ..integrate._run import Settings, smooth_view
+from ..integrate._simulate import step_tolerances
+from ..integrate._solvers import check_solver, is_stiff
+from ..integrate._status import Status
+from ..integrate._tolerance import spread_of
+from ..networks._base import AbstractNetwork, State
+from ..numerics._arrays import by_precision, positive, whole
+from ..problems._kind import curvature
+from ..problems._kkt import unpack
+from ._chunks import chunk_size, count_rows, map_rows, take
+from ._starts import flatten_rows, width
+
+Ends = TypeVar("Ends")
+
+# A chunk waits for its slowest member, so slow starts are set aside after this many steps.
+_FIRST_TRY = 4_000
+# Starts in a chunk, as measured fastest on a CPU. A watcher adds many short kernels, which a
+# problem of a few variables runs faster in a larger chunk.
+_EXPLICIT_CHUNK, _WATCHED_CHUNK, _FEW_VARIABLES = 256, 512, 4
+# Implicit runs differ more in length, and the few that are tried again differ most.
+_STIFF_CHUNK, _RETRY_CHUNK = 32, 8
+# With more states than this, a dense factorisation costs more than the explicit steps it saves.
+_RETRY_STATES = 500
+
+
+def make_settings(
+    t1: Any, tol: Any, rtol: Any, atol: Any, max_steps: int = 50_000, solver: Any = None
+) -> Settings:
+    check_solver(solver)
+    tol = positive(by_precision(1e-6, 1e-3) if tol is None else tol, "tol")
+    if rtol is None and atol is None and tol < by_precision(1e-6, 0):
+        # An explicit solver hovers at its own tolerance, which must stay under `tol`.
+        rtol, atol = max(1e-2 * tol, 1e-14), max(1e-4 * tol, 1e-16)
+    steps = np.asarray(min(whole(max_steps, "max_steps"), 2**30), np.int32)
+    t1 = None if t1 is None else positive(t1, "t1")
+    return Settings(t1, tol, *step_tolerances(rtol, atol), steps, solver, scalars=True)
+
+
+def spread_over(network: AbstractNetwork, settings: Settings, starts: PyTree) -> Settings:
+    """The settings with step tolerances that follow how far these starts differ."""
+    xs = jax.vmap(network.output)(starts) if isinstance(starts, State) else starts
+    return replace(settings, spread=spread_of(flatten_rows(xs)))
+
+
+def run_starts(
+    one: Callable[..., Ends],
+    network: AbstractNetwork,
+    settings: Settings,
+    watched: Any,
+    starts: PyTree,
+    advance: Callable | None = None,
+    total: int | None = None,
+) -> Ends:
+    """`one(network, settings, watched, x0)` for each start. It returns a `status` and a `state`.
+
+    `watched` is what the run's watcher needs, or None. `total` is the size of the whole job, which
+    fixes the chunk.
+    """
+    # Each pair of bounds may add two slacks or multipliers.
+    states = width(starts) * (1 if network.problem.bounds is None else 3)
+    light = watched is not None and width(starts) <= _FEW_VARIABLES
+    most = _STIFF_CHUNK if is_stiff(network) else _WATCHED_CHUNK if light else _EXPLICIT_CHUNK
+    chunk = chunk_size(total or count_rows(starts), states, most)
+    quick = replace(settings, max_steps=np.asarray(np.minimum(settings.max_steps, _FIRST_TRY)))
+    ends = map_rows(one, (network, quick, watched), starts, chunk, advance)
+    slow = ends.status == Status.MAX_STEPS
+    if settings.max_steps > _FIRST_TRY and slow.any():
+        # What slows an explicit solver is nearly always stiffness.
+        if settings.solver is None and width(ends.state) <= _RETRY_STATES:
+            settings = replace(settings, solver=Rodas4())
+            chunk = chunk if is_stiff(network) else min(chunk, _RETRY_CHUNK)
+        again = map_rows(one, (network, settings, watched), take(starts, slow), chunk)
+        for leaf, better in zip(jax.tree.leaves(ends), jax.tree.leaves(again), strict=True):
+            leaf[slow] = better
+    return ends
+
+
+def end_kinds(
+    network: AbstractNetwork, ends: Any, rows: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The kind of each of these runs' end points, and whether it has a flat direction.
+
+    `ends` has each run's `t`, `state` and packed `report`.
+    """
+    chosen = take((ends.t, ends.state, ends.report), rows)
+    return map_rows(_end_kind, (network,), chosen, 1, brief=True)
+
+
+def _end_kind(network: AbstractNetwork, row: tuple) -> tuple[Array, Array]:
+    flat = smooth_view(network, *row[:2])
+    return curvature(flat, unpack(row[2], flat))[:2]
