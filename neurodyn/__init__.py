@@ -9,14 +9,14 @@ from . import examples
 from .analysis._attractors import Attractor
 from .analysis._compare import Comparison, compare
 from .analysis._gain_files import load_gains, save_gains
-from .analysis._lyapunov import check_lyapunov
 from .analysis._result import Study
 from .analysis._study import study
 from .analysis._tune import Tuning, tune
-from .analysis._verdict import LyapunovReport
 from .integrate._rodas import Rodas4
 from .integrate._simulate import Trajectory, simulate
 from .integrate._status import STATUSES
+from .lyapunov._check import check_lyapunov
+from .lyapunov._report import LyapunovReport
 from .networks._augmented_lagrangian import AugmentedLagrangian
 from .networks._base import AbstractNetwork, State
 from .networks._complementarity_newton import ComplementarityNewton

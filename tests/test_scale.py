@@ -14,10 +14,10 @@ from oracles import qp_answer, random_qp
 
 import neurodyn as nd
 from neurodyn.analysis import _study
-from neurodyn.analysis._energy import Claim
 from neurodyn.analysis._member import measure_start
 from neurodyn.batching._chunks import chunk_function, split_shared
 from neurodyn.batching._runs import make_settings
+from neurodyn.lyapunov._energy import Claim
 
 volume = nd.examples.load("box-volume")
 

@@ -16,15 +16,15 @@ from ..integrate._run import (
 )
 from ..integrate._status import Status
 from ..integrate._stepper import Stepper
+from ..lyapunov._energy import Claim, Energy
+from ..lyapunov._energy_watch import EnergyWatch
+from ..lyapunov._trajectories import energy_from
 from ..networks._base import AbstractNetwork
 from ..numerics._arrays import largest, machine_eps, ratio, select
 from ..problems._kkt import Report, pack
 from ._decay import EXPONENTIAL, UNMEASURED
-from ._energy import Claim, Energy
-from ._energy_watch import EnergyWatch
 from ._rates import Rate, fit
 from ._speed import Speedometer, TrackingError
-from ._trajectories import energy_from
 
 # A Newton step is 1/(p − 1) of the way to a minimum like x^p.
 _STEPS_AWAY = 10

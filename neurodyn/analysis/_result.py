@@ -12,6 +12,7 @@ from .._text import Tabular
 from ..batching._chunks import join, take
 from ..batching._starts import flatten_rows
 from ..integrate._status import STATUSES, Status, explain, named
+from ..lyapunov._report import LyapunovReport
 from ..networks._base import AbstractNetwork
 from . import _archive
 from ._as_run import AsRun
@@ -19,7 +20,6 @@ from ._attractors import Attractor, wilson
 from ._decay import DECAYS
 from ._portrait import Contours, Portrait, Traces, contours, trace
 from ._summary import Remarks, layout
-from ._verdict import LyapunovReport
 
 if TYPE_CHECKING:
     import pandas

@@ -13,10 +13,10 @@ from jaxtyping import Array
 from ..integrate._flow import total
 from ..integrate._run import Stride, Watcher
 from ..integrate._stepper import Stepper
+from ..lyapunov._energy import Energy
 from ..networks._base import AbstractNetwork
 from ..numerics._arrays import by_precision, fence, float_type, select
 from . import _ladder
-from ._energy import Energy
 from ._ladder import Ladder
 
 # Strides in a row with no speed to believe, after which the run is at rest. Steps then go back to

@@ -17,6 +17,8 @@ from ..batching._starts import Starts
 from ..integrate._run import Settings
 from ..integrate._simulate import raise_if_refused
 from ..integrate._status import STATUSES
+from ..lyapunov._energy import Claim
+from ..lyapunov._jumps import with_trajectories
 from ..networks._base import AbstractNetwork, check_network
 from ..networks._gains import gains_of
 from ..numerics._arrays import float_leaves, float_type
@@ -25,8 +27,6 @@ from ..solving._solve import advice_for
 from ._as_run import AsRun
 from ._checkpoint import Checkpoint, numbers
 from ._decay import DECAYS
-from ._energy import Claim
-from ._leaps import with_trajectories
 from ._member import measure_start
 from ._result import Study
 from ._tally import Totals

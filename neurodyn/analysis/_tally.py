@@ -10,6 +10,7 @@ from jaxtyping import PyTree
 from ..batching._chunks import count_rows, join, take
 from ..integrate._run import Settings, first_state
 from ..integrate._status import STATUSES, Status
+from ..lyapunov._report import LyapunovReport
 from ..networks._base import AbstractNetwork
 from ._attractors import SAMPLE, Group
 from ._decay import DECAYS, UNMEASURED
@@ -18,7 +19,6 @@ from ._member import Measured
 from ._relax import Spots
 from ._result import Rows, saved_rows
 from ._summary import Remarks, disagrees
-from ._verdict import LyapunovReport
 
 
 @dataclass

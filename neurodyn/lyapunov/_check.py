@@ -18,13 +18,13 @@ from ..networks._base import AbstractNetwork, check_network
 from ..numerics._arrays import positive, random_key, whole
 from ..problems._check import check_function
 from ..problems._problem import as_pytree
+from ._counterexamples import hunt
 from ._energy import Claim
-from ._hunt import hunt
-from ._leaps import with_leaps, with_trajectories
+from ._jumps import with_leaps, with_trajectories
 from ._minimum import strict_minimum
 from ._region import Region
+from ._report import LyapunovReport, with_findings
 from ._trajectories import watch_start
-from ._verdict import LyapunovReport, with_findings
 
 
 def check_lyapunov(

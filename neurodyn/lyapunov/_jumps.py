@@ -17,8 +17,8 @@ from ..networks._base import AbstractNetwork
 from ..numerics._arrays import by_precision, largest, machine_eps, probe_direction, select
 from ..numerics._linalg import dot
 from ._energy import Claim, Energy, Finding, Leap
+from ._report import LyapunovReport, with_findings
 from ._trajectories import energy_from
-from ._verdict import LyapunovReport, with_findings
 
 _SUSPECTS = 16
 

@@ -14,7 +14,7 @@ from ..integrate._equilibrium import find_equilibrium
 from ..numerics._arrays import by_precision, select
 from ..numerics._linalg import dot
 from ._region import Region
-from ._verdict import LyapunovReport, with_findings
+from ._report import LyapunovReport, with_findings
 
 _CLIMBERS, _STEPS, _DEEPEST = 64, 300, 8
 _LOWEST = 3

@@ -17,7 +17,7 @@ from ..networks._base import AbstractNetwork
 from ..numerics._arrays import largest
 from ..problems._bounds import Bounds
 from ._energy import Claim, Energy, Finding, Leap
-from ._leaps import rise_between
+from ._jumps import rise_between
 from ._trajectories import Watched, energy_from
 
 # A sample's step crosses this share of the box, and takes at most this share of the time.

@@ -1,0 +1,1 @@
+"""Lyapunov checks, and the search for counterexamples. Private."""
