@@ -8,10 +8,8 @@ import typing
 from . import examples
 from .analysis._attractors import Attractor
 from .analysis._compare import Comparison, compare
-from .analysis._gain_files import load_gains, save_gains
 from .analysis._result import Study
 from .analysis._study import study
-from .analysis._tune import Tuning, tune
 from .integrate._rodas import Rodas4
 from .integrate._simulate import Trajectory, simulate
 from .integrate._status import STATUSES
@@ -46,6 +44,8 @@ from .search._result import Search
 from .solving._scipy import scipy_method
 from .solving._solution import Solution
 from .solving._solve import solve
+from .tuning._gain_files import load_gains, save_gains
+from .tuning._tune import Tuning, tune
 
 if typing.TYPE_CHECKING:
     from . import circuit, perceptron, plot, portfolio

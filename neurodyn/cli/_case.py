@@ -19,13 +19,13 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
 from .. import examples
-from ..analysis._gain_files import load_gains
 from ..networks._base import AbstractNetwork, as_start, network_named
 from ..networks._guides import ArctanGuide, PowerGuide
 from ..numerics._arrays import whole
 from ..problems._problem import Problem
 from ..problems._qps import read_qps
 from ..solving._choice import default_network
+from ..tuning._gain_files import load_gains
 
 _GUIDES = {"power": PowerGuide, "arctan": ArctanGuide}
 

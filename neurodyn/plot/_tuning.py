@@ -3,7 +3,7 @@
 import numpy as np
 from matplotlib.axes import Axes
 
-from ..analysis._tune import Tuning
+from ..tuning._tune import Tuning
 from ._style import GREY, axes, colour, legend
 
 

@@ -17,7 +17,7 @@ from ..numerics._linalg import dot
 from ..problems._certificate import certificate
 from ..problems._problem import Problem
 from ..problems._scaling import local_scales
-from ._knobs import Knobs, upward, with_knobs
+from ._constraints import Knobs, upward, with_knobs
 
 
 class Batch(NamedTuple):
