@@ -6,10 +6,6 @@ import types
 import typing
 
 from . import examples
-from .analysis._attractors import Attractor
-from .analysis._compare import Comparison, compare
-from .analysis._result import Study
-from .analysis._study import study
 from .integrate._rodas import Rodas4
 from .integrate._simulate import Trajectory, simulate
 from .integrate._status import STATUSES
@@ -44,6 +40,10 @@ from .search._result import Search
 from .solving._scipy import scipy_method
 from .solving._solution import Solution
 from .solving._solve import solve
+from .studies._attractors import Attractor
+from .studies._compare import Comparison, compare
+from .studies._result import Study
+from .studies._study import study
 from .tuning._gain_files import load_gains, save_gains
 from .tuning._tune import Tuning, tune
 

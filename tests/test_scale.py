@@ -13,11 +13,11 @@ from numpy.testing import assert_allclose, assert_array_equal
 from oracles import qp_answer, random_qp
 
 import neurodyn as nd
-from neurodyn.analysis import _study
-from neurodyn.analysis._member import measure_start
 from neurodyn.batching._chunks import chunk_function, split_shared
 from neurodyn.batching._runs import make_settings
 from neurodyn.lyapunov._energy import Claim
+from neurodyn.studies import _study
+from neurodyn.studies._one_start import measure_start
 
 volume = nd.examples.load("box-volume")
 

@@ -2,8 +2,8 @@
 
 import argparse
 
-from ..analysis._compare import compare
 from ..networks._base import network_named
+from ..studies._compare import compare
 from ._case import add_source_options, count, load_source
 from ._output import Result
 

@@ -3,7 +3,7 @@
 import argparse
 from dataclasses import fields
 
-from ..analysis._study import study
+from ..studies._study import study
 from ._case import add_case_options, add_seed, count, load_case
 from ._output import Result
 

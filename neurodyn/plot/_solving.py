@@ -5,8 +5,8 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from .._text import flatten
-from ..analysis._compare import Comparison
 from ..solving._solution import Solution
+from ..studies._compare import Comparison
 from ._style import GREY, axes, colour, legend
 
 

@@ -6,10 +6,10 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from .._text import flatten, number
-from ..analysis._portrait import Contours, Portrait
-from ..analysis._result import Study
 from ..batching._starts import flatten_rows
 from ..integrate._simulate import Trajectory
+from ..studies._plot_data import Contours, Portrait
+from ..studies._result import Study
 from ._style import GREY, absent, axes, colour, legend, panels
 
 _NO_TRACES = "No trajectory to show"

@@ -5,7 +5,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..analysis._member import measure_start
 from ..batching._chunks import progress_bar
 from ..batching._runs import make_settings, run_starts
 from ..batching._starts import flatten_rows
@@ -14,6 +13,7 @@ from ..integrate._simulate import raise_if_refused
 from ..integrate._status import Status
 from ..networks._base import AbstractNetwork, check_network
 from ..numerics._arrays import random_key, whole
+from ..studies._one_start import measure_start
 from ._maps import DEFAULT_R, square_map
 from ._result import Search, search_box
 

@@ -15,7 +15,6 @@ import numpy as np
 import optax
 
 from .._text import Tabular, number, point
-from ..analysis._as_run import AsRun
 from ..batching._chunks import count_rows, progress_bar, take
 from ..batching._starts import as_starts
 from ..integrate._current import current
@@ -25,6 +24,7 @@ from ..networks._base import AbstractNetwork, check_network
 from ..networks._gains import gains_of, with_gains
 from ..numerics._arrays import by_precision, float_leaves, positive, whole
 from ..problems._problem import Problem, as_pytree, stamp_of, stamped
+from ..studies._as_run import AsRun
 from ._constraints import Knobs, confine, free_knobs, log_limits, with_knobs
 from ._gain_files import save_gains
 from ._loss import Batch, Goal, error_curves, failure, floor, loss_and_gradient, mean_loss

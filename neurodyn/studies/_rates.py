@@ -12,7 +12,7 @@ from jaxtyping import Array
 
 from ..numerics._arrays import by_precision, fence
 from ._decay import EXPONENTIAL, FINITE_TIME, UNMEASURED, Rungs, other_decay, overshoots
-from ._ladder import RUNGS, rung, upwards
+from ._envelope import RUNGS, rung, upwards
 from ._speed import Reading
 
 # The shares of the whole fall, from the bottom, that a fit may use. A short one leaves out the

@@ -15,9 +15,9 @@ from ..networks._base import AbstractNetwork
 from ._attractors import SAMPLE, Group
 from ._decay import DECAYS, UNMEASURED
 from ._grouping import Grouping
-from ._member import Measured
-from ._relax import Spots
+from ._one_start import Measured
 from ._result import Rows, saved_rows
+from ._set_probes import Spots
 from ._summary import Remarks, disagrees
 
 

@@ -6,14 +6,7 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
-from ..integrate._run import (
-    Outcome,
-    Settings,
-    Stride,
-    Watcher,
-    first_state,
-    run,
-)
+from ..integrate._run import Outcome, Settings, Stride, Watcher, first_state, run
 from ..integrate._status import Status
 from ..integrate._stepper import Stepper
 from ..lyapunov._energy import Claim, Energy

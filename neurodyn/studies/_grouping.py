@@ -13,10 +13,10 @@ from ..networks._base import AbstractNetwork
 from ..numerics._arrays import machine_eps
 from ..problems._kind import KINDS
 from ._attractors import Group
+from ._connected_sets import Landmarks
 from ._decay import DECAYS
-from ._member import Measured
-from ._pieces import Landmarks
-from ._relax import Probe, Sizes, Spots
+from ._one_start import Measured
+from ._set_probes import Probe, Sizes, Spots
 
 # With more attractors than this, a tree saves scanning every start for each.
 _MANY, _LEADERS = 15, 256

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array
 
 from ..numerics._arrays import by_precision
-from ._ladder import RUNGS, rung
+from ._envelope import RUNGS, rung
 from ._speed import Reading
 
 # Saved studies hold these numbers, so only ever append.

@@ -12,7 +12,7 @@ from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 from ..batching._chunks import join, take
-from ._relax import Probe, Spots
+from ._set_probes import Probe, Spots
 
 _FIRST_BATCH, _LARGEST_BATCH, _SAMPLE = 24, 256, 1024
 # A piece stops trying another after this many failures, and stops trying at all after that many.

@@ -27,9 +27,9 @@ from ..solving._solve import advice_for
 from ._as_run import AsRun
 from ._checkpoint import Checkpoint, numbers
 from ._decay import DECAYS
-from ._member import measure_start
+from ._one_start import measure_start
 from ._result import Study
-from ._tally import Totals
+from ._totals import Totals
 
 _MAX_STEPS = 50_000
 

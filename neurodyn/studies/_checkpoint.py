@@ -15,7 +15,7 @@ from ..integrate._current import variables
 from ..integrate._run import Settings, first_state
 from ..networks._base import AbstractNetwork
 from . import _archive, _checkpoint_v1, _identity
-from ._tally import Totals
+from ._totals import Totals
 
 _VERSION = 3
 NUMBERS = ("t1", "tol", "rtol", "atol", "max_steps")

@@ -18,7 +18,7 @@ from . import _archive
 from ._as_run import AsRun
 from ._attractors import Attractor, wilson
 from ._decay import DECAYS
-from ._portrait import Contours, Portrait, Traces, contours, trace
+from ._plot_data import Contours, Portrait, Traces, contours, trace
 from ._summary import Remarks, layout
 
 if TYPE_CHECKING:

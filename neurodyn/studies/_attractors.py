@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from ._decay import DECAYS, EXPONENTIAL, UNMEASURED
-from ._relax import Spots
+from ._set_probes import Spots
 
 # The summary of a study that keeps no starts takes its medians over this many of each attractor's.
 SAMPLE = 10_000

@@ -16,8 +16,8 @@ from ..integrate._stepper import Stepper
 from ..lyapunov._energy import Energy
 from ..networks._base import AbstractNetwork
 from ..numerics._arrays import by_precision, fence, float_type, select
-from . import _ladder
-from ._ladder import Ladder
+from . import _envelope
+from ._envelope import Ladder
 
 # Strides in a row with no speed to believe, after which the run is at rest. Steps then go back to
 # their usual tolerance.
@@ -81,7 +81,9 @@ class Speedometer(Watcher):
         zero = jnp.zeros((), float_type())
         y = self._shown(self.stepper.flow.start)
         reach = jax.tree.map(jnp.zeros_like, y)
-        return _Notes(_ladder.empty(), reach, zero, zero, zero, zero, zero + 1, jnp.int32(0), y, y)
+        return _Notes(
+            _envelope.empty(), reach, zero, zero, zero, zero, zero + 1, jnp.int32(0), y, y
+        )
 
     def _velocity(self, stride: Stride) -> tuple[Array, Any, Array]:
         """A time, the velocity then, and the length of a step."""
@@ -108,7 +110,7 @@ class Speedometer(Watcher):
         seen = fence(stepped & (covered > _clear() * noise) & self._undragged(t, velocity))
         # Both speeds have the old weights, so that a change of weights is no change of speed.
         ratio = fence(_square(velocity, notes.reach) / notes.square)
-        ladder = _ladder.record(notes.ladder, t, ratio, seen)
+        ladder = _envelope.record(notes.ladder, t, ratio, seen)
         rough = fence(jnp.sqrt(_square(usual, reach)))
         kept = select(seen, (reach, square, self._stirred(usual, reach, rough)), notes[1:4])
 
@@ -158,13 +160,13 @@ class TrackingError(Watcher):
         self.energy, self.stepper = energy, stepper
 
     def start(self) -> tuple[Ladder, Array]:
-        return _ladder.empty(), jnp.zeros((), float_type())
+        return _envelope.empty(), jnp.zeros((), float_type())
 
     def update(self, notes: tuple[Ladder, Array], stride: Stride) -> tuple[Ladder, Array]:
         t, y = stride.after.t, stride.after.y
         square = self.energy.value(t, self.stepper.flow.state(y))
         seen = (t > stride.before.t) & (square > (_clear() * self.stepper.rtol) ** 2)
-        ladder = _ladder.record(notes[0], t, square / notes[1], seen)
+        ladder = _envelope.record(notes[0], t, square / notes[1], seen)
         return ladder, jnp.where(seen, square, notes[1])
 
     def finish(self, notes: tuple[Ladder, Array]) -> Reading:

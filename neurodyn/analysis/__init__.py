@@ -1,1 +1,0 @@
-"""Studies, rates, attractors, Lyapunov checks and tuning. Private."""

@@ -1,0 +1,1 @@
+"""Many starts: rates, attractors, comparisons and saved studies. Private."""
