@@ -9,8 +9,8 @@ from jaxtyping import PyTree
 
 from ..networks._base import AbstractNetwork, State
 from ..numerics._arrays import float_leaves
+from ..problems._closures import is_library
 from ..problems._problem import Problem, extra_arguments, functions, stamped
-from ..problems._reach import is_library
 from ..problems._version import version_of
 from ._status import STATUSES
 

@@ -18,7 +18,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun
 from jaxtyping import PyTree
 
 from ..numerics._arrays import float_type
-from ._reach import Contents, Place, reach
+from ._closures import Contents, Place, reach
 
 _MOST_RECORDS = 1024
 

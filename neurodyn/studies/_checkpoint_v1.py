@@ -23,9 +23,9 @@ from ..integrate._run import Settings, first_state, run
 from ..integrate._status import Status
 from ..networks._base import AbstractNetwork
 from ..numerics._arrays import by_precision, float_type, machine_eps, probe_direction
+from ..problems._closures import is_library
 from ..problems._flat import Flat
 from ..problems._problem import Problem
-from ..problems._reach import is_library
 from ._identity import agree, at_points, rounding, spread, start_points
 from ._result import Rows
 

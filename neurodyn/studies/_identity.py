@@ -21,9 +21,9 @@ from ..batching._starts import Starts, flatten_rows, width
 from ..integrate._current import variables
 from ..networks._base import AbstractNetwork, State
 from ..numerics._arrays import by_precision, float_type
+from ..problems._closures import is_library
 from ..problems._problem import Problem, extra_arguments, functions
 from ..problems._quadratic import QuadraticProgram
-from ..problems._reach import is_library
 
 _PROBES, _PROBE_NUMBERS = 256, 2**16
 # The methods of a user's network that decide a study's numbers.
