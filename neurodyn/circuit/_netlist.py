@@ -23,7 +23,7 @@ from ..networks._feasible_projection import FeasibleProjection
 from ..networks._gradient_projection import GradientProjection
 from ..networks._newton_flow import NewtonFlow
 from ..networks._subgradient_inclusion import SubgradientInclusion
-from ..numerics._arrays import float_tree, positive, random_key
+from ..numerics._arrays import float_tree, numpy_generator, positive
 from ..problems._flat import Flat
 from ..problems._kinks import has_affine_equalities
 from . import _forms
@@ -67,7 +67,7 @@ def netlist(
     check_network(network)
     if not 0 <= tolerance < 1:
         raise ValueError(f"tolerance is a share, such as 0.01 for 1%, but it is {tolerance}.")
-    rng = np.random.default_rng(np.asarray(jax.random.key_data(random_key(key))))
+    rng = numpy_generator(key)
     with jax.enable_x64(True):
         network, t1 = current(network, float_tree(x0, "x0")), float(positive(t1, "t1"))
         state = first_state(network, float_tree(x0, "x0"))[0]

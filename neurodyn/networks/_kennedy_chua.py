@@ -1,6 +1,5 @@
 from typing import Any, ClassVar
 
-import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from ..problems._flat import Flat, Multipliers
@@ -40,8 +39,7 @@ class KennedyChua(AbstractNetwork):
 
     def lyapunov(self, t: Any, state: PyTree, equilibrium: PyTree = None) -> Array:
         flat = Flat(self.problem, state)
-        breach = jnp.concatenate([flat.h(flat.x), jnp.maximum(flat.g(flat.x), 0)])
-        return flat.f(flat.x) + self.weight * half_square(breach)
+        return flat.f(flat.x) + self.weight * half_square(flat.breaches(flat.x))
 
     def multipliers(self, t: Any, state: PyTree) -> Multipliers:
         flat = Flat(self.problem, state)

@@ -42,7 +42,7 @@ class SafeGradientFlow(AbstractNetwork):
         """The velocity at κ = 1, and the multipliers."""
         flat = Flat(self.problem, state)
         gradient = jax.grad(flat.f)(flat.x)
-        c, C = jacobian(lambda x: jnp.concatenate([flat.h(x), flat.g(x)]), flat.x)
+        c, C = jacobian(flat.constraints, flat.x)
         z = least_multipliers(C, self.alpha * c - dot(C, gradient), flat.m)
         return flat, -gradient - dot(z, C), z
 
@@ -55,7 +55,7 @@ class SafeGradientFlow(AbstractNetwork):
 
     def lyapunov(self, t: Any, state: PyTree, equilibrium: PyTree = None) -> Array:
         flat = Flat(self.problem, state)
-        breach = jnp.sum(jnp.abs(flat.h(flat.x))) + jnp.sum(jnp.maximum(flat.g(flat.x), 0))
+        breach = jnp.sum(jnp.abs(flat.breaches(flat.x)))
         return (
             flat.f(flat.x) + (1.01 * self._pressure(state) if self.c is None else self.c) * breach
         )
@@ -63,7 +63,7 @@ class SafeGradientFlow(AbstractNetwork):
     def lyapunov_applies(self, t: Any, state: PyTree, equilibrium: PyTree = None) -> Array:
         """Where the small QP has a solution, which it may not far outside a curved set."""
         flat, velocity, z = self._filter(state)
-        c, C = jacobian(lambda x: jnp.concatenate([flat.h(x), flat.g(x)]), flat.x)
+        c, C = jacobian(flat.constraints, flat.x)
         left = dot(C, velocity) + self.alpha * c
         left = jnp.where(jnp.arange(c.size) < flat.m, jnp.abs(left), left)
         size = 1 + dot(jnp.abs(C), jnp.abs(velocity)) + jnp.abs(c)

@@ -110,6 +110,11 @@ def random_key(key: Any) -> Array:
     return key if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) else jax.random.wrap_key_data(key)
 
 
+def numpy_generator(key: Any) -> np.random.Generator:
+    """For draws on the host, from a key, a seed or nothing."""
+    return np.random.default_rng(np.asarray(jax.random.key_data(random_key(key))))
+
+
 def probe_direction(size: int) -> np.ndarray:
     """A fixed direction with no symmetry. It is positive, so it stays in domains like x > 0."""
     return (0.5 + 0.5 * (np.arange(1, size + 1) * 0.6180339887498949 % 1)).astype(float_type())

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from ..batching._chunks import progress_bar
-from ..numerics._arrays import host_floats, positive, random_key, whole
+from ..numerics._arrays import host_floats, numpy_generator, positive, whole
 from ..problems._check import check_size
 from ._active_set import Trainer
 from ._model import Perceptron
@@ -82,7 +82,7 @@ def fit(
     """
     neurons, limit = whole(neurons, "neurons"), whole(max_iterations, "max_iterations")
     restarts = whole(15 * (start is None) if restarts is None else restarts, "restarts", least=0)
-    rng = np.random.default_rng(np.asarray(jax.random.key_data(random_key(key))))
+    rng = numpy_generator(key)
     with jax.enable_x64(True), progress_bar(1 + restarts, " starts", progress) as bar:
         x, y = _samples(inputs, targets)
         check_size(1 + neurons * (2 + x.shape[1]))

@@ -17,7 +17,7 @@ class Expansion:
 
     def __init__(self, flat: Flat, multipliers: Multipliers) -> None:
         self.flat, self.x = flat, flat.x
-        self.weights, self.bound = jnp.concatenate(multipliers[:2]), multipliers.bound
+        self.weights, self.bound = multipliers.of_rows, multipliers.bound
         self.c, self.C = jacobian(flat.rows, self.x)
         self.f, self.gradient = jax.value_and_grad(flat.f)(self.x)
         self.slope = self.gradient + dot(self.weights, self.C)

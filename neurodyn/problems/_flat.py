@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
+from ..numerics._arrays import largest
 from ._problem import Problem, call
 
 Vector = Float[Array, " _"]
@@ -20,6 +21,11 @@ class Multipliers(NamedTuple):
     eq: Vector
     ineq: Vector
     bound: Vector
+
+    @property
+    def of_rows(self) -> Vector:
+        """Internal: those of the equalities and then the inequalities, as in `Flat.rows`."""
+        return jnp.concatenate([self.eq, self.ineq])
 
 
 class Flat:
@@ -90,11 +96,17 @@ class Flat:
         rows = [_take(lower - x, self.below), _take(x - upper, self.above)]
         return jnp.concatenate([self.ineq(x), _closed(jnp.concatenate(rows))])
 
+    def constraints(self, x: Vector) -> Vector:
+        """h, and then g."""
+        return jnp.concatenate([self.h(x), self.g(x)])
+
+    def breaches(self, x: Vector) -> Vector:
+        """h, and then the part of g that is over zero."""
+        return jnp.concatenate([self.h(x), jnp.maximum(self.g(x), 0)])
+
     def violation(self) -> Array:
         """The largest breach of a constraint or a bound at `self.x`, in the user's own units."""
-        breaches = jnp.concatenate([jnp.abs(self.h(self.x)), self.g(self.x)])
-        # XLA's vectorised maximum may drop a NaN, so it is looked for apart.
-        return jnp.where(jnp.isnan(breaches).any(), jnp.nan, jnp.max(breaches, initial=0))
+        return largest(self.breaches(self.x))
 
     def split(self, lam: Vector, u: Vector) -> Multipliers:
         """Sort the multipliers of `h` and `g` into the user's terms."""

@@ -33,7 +33,7 @@ def active_rows(flat: Flat, report: Report) -> Array:
 
 def _hessians(flat: Flat, report: Report) -> tuple[Array, Vector]:
     """The Hessians of L, of L a few Newton steps on, and of f, in the units that are returned."""
-    x, weights = flat.x, jnp.concatenate(report.multipliers[:2])
+    x, weights = flat.x, report.multipliers.of_rows
     slope = jax.grad(lambda x, weights: flat.f(x) + dot(weights, flat.rows(x)))
     further = x + 3 * report.step[0] + 8 * machine_eps() * x * probe_direction(x.size)
     points = jnp.stack([x, further, x])
@@ -50,7 +50,7 @@ def _hessians(flat: Flat, report: Report) -> tuple[Array, Vector]:
 
 def _change_along(flat: Flat, report: Report, v: Vector, curvature: Array) -> Array:
     """The same for the flattest direction alone, in which a ridge shortens the report's step."""
-    weights = jnp.concatenate(report.multipliers[:2])
+    weights = report.multipliers.of_rows
     slope = jax.grad(lambda x: flat.f(x) + dot(weights, flat.rows(x)))
     further = flat.x - 3 * ratio(dot(v, slope(flat.x)), curvature) * v
     return jnp.abs(dot(v, jax.jvp(slope, (further,), (v,))[1]) - curvature)

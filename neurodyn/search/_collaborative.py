@@ -12,7 +12,7 @@ from ..integrate._current import current
 from ..integrate._simulate import raise_if_refused
 from ..integrate._status import Status
 from ..networks._base import AbstractNetwork, check_network
-from ..numerics._arrays import random_key, whole
+from ..numerics._arrays import numpy_generator, whole
 from ..studies._one_start import measure_start
 from ._maps import DEFAULT_R, square_map
 from ._result import Search, search_box
@@ -70,7 +70,7 @@ def collaborative_search(
         values = np.where(runs.status == Status.SOLVED, runs.objective, np.inf)
         return flatten_rows(runs.x), values, runs.violation
 
-    rng = np.random.default_rng(np.asarray(jax.random.key_data(random_key(key))))
+    rng = numpy_generator(key)
     chaos, velocity = rng.random(shape), np.zeros(shape)
     starts = lower + width * chaos
     own, own_value = starts.copy(), np.full(len(starts), np.inf)

@@ -21,7 +21,7 @@ def differentiable(
     false there is no root, and the derivative is zero, so that a batch's gradient stays finite.
     """
     n = flat.x.size
-    weights = jnp.concatenate(multipliers[:2])
+    weights = multipliers.of_rows
     k = weights.size
     held, pinned = active[:k], active[k:]
     slope = jax.grad(lambda x, w: flat.f(x) + dot(w, flat.rows(x)))
