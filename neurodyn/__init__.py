@@ -5,7 +5,7 @@ import importlib.metadata
 import types
 import typing
 
-from . import examples
+from . import examples, toolkit
 from .integrate._rodas import Rodas4
 from .integrate._simulate import Trajectory, simulate
 from .integrate._status import STATUSES
@@ -103,6 +103,7 @@ __all__ = [
     "simulate",
     "solve",
     "study",
+    "toolkit",
     "tune",
 ]
 

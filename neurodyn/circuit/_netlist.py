@@ -25,7 +25,6 @@ from ..networks._newton_flow import NewtonFlow
 from ..networks._subgradient_inclusion import SubgradientInclusion
 from ..numerics._arrays import float_tree, numpy_generator, positive
 from ..problems._flat import Flat
-from ..problems._kinks import has_affine_equalities
 from . import _forms
 from ._board import Board, OpAmp
 
@@ -143,7 +142,7 @@ def _suitable(network: Any, state: PyTree, t1: float) -> list[str]:
     constant = getattr(network, "guide", None) is None
     if type(network) in (FeasibleProjection, GradientProjection) and constant:
         forms += ["implicit"] * (network.mu.ndim == 0)
-        forms += ["conductance"] * (flat.p == 0 and has_affine_equalities(flat))
+        forms += ["conductance"] * (flat.p == 0 and flat.has_affine_equalities())
     if type(network) is NewtonFlow and constant and not _shift_acts(network, state, t1):
         forms.append("implicit")
     return forms + ["comparator"] * (type(network) is SubgradientInclusion) + ["integrators"]

@@ -4,16 +4,16 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from ..problems._problem import Problem
-from ._base import State
-from ._gains import scalar_gain
-from ._multipliers import (
+from ..toolkit import (
     AbstractMultiplierNetwork,
+    Flat,
     at,
     convex_between,
     difference,
     half_square,
-    require,
+    scalar_gain,
 )
+from ._base import State
 
 
 class AugmentedLagrangian(AbstractMultiplierNetwork):
@@ -47,9 +47,8 @@ class AugmentedLagrangian(AbstractMultiplierNetwork):
         return State(dx, lam=self.gain * point.h, u=self.gain * du)
 
     def lyapunov(self, t: Any, state: State, equilibrium: PyTree = None) -> Array:
-        limit = require(equilibrium)
-        dual = half_square(difference((state.lam, state.u), (limit.lam, limit.u)))
-        return half_square(difference(state.x, limit.x)) + dual / self.gain
+        gap = difference(state, equilibrium)
+        return half_square(gap.x) + half_square((gap.lam, gap.u)) / self.gain
 
     def lyapunov_applies(self, t: Any, state: State, equilibrium: PyTree = None) -> Array:
-        return convex_between(self.problem, state, equilibrium)
+        return convex_between(Flat(self.problem, state.x), equilibrium.x)

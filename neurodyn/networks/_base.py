@@ -99,7 +99,7 @@ class AbstractNetwork(eqx.Module):
         return self
 
     def multipliers(self, t: Any, state: PyTree) -> Multipliers | None:
-        """Internal: the multipliers that the state implies, or None to have them fitted."""
+        """The `toolkit.Multipliers` that the state implies, or None to have them fitted."""
         return None
 
     def predicted_rate(self, t: Any, start: PyTree, end: PyTree) -> Array:
@@ -108,7 +108,7 @@ class AbstractNetwork(eqx.Module):
         NaN means that theory gives none, and infinity that it arrives in finite time. The default
         is the slowest decaying mode of the linearised field, unless that changes with time.
         """
-        if not reaches_output(jax.make_jaxpr(lambda t: self(t, end, None))(1.0 * t), [True]):
+        if not reads_time(self, end):
             return slowest(self.decay_rates(t, end), t)
         # Uneven times, which no period fits.
         times = t * jnp.array([1, 0.93, 0.79, 0.62])
@@ -130,14 +130,15 @@ class AbstractNetwork(eqx.Module):
         return ""
 
     def judged(self, t: Any, state: PyTree) -> tuple[Flat, Multipliers | None]:
-        """Internal: the problem at this state's x, and its multipliers, for the KKT test."""
+        """What the KKT test sees: the `toolkit.Flat` problem at this state, and its multipliers."""
         return Flat(self.problem, self.output(state), t), self.multipliers(t, state)
 
 
 def slowest(rates: Vector, t: Any) -> Array:
-    """The least positive rate. Zeros lie along a curve of minimisers; negatives leave a saddle.
+    """The least positive of these decay rates, or NaN, for a run that reached its limit by time t.
 
-    A run that came to its limit by time t owes nothing to a mode much slower than 1/t.
+    Zeros lie along a curve of minimisers, and negatives leave a saddle. Nor does the run owe
+    anything to a mode much slower than 1/t.
     """
     top = largest(rates)
     unseen = jnp.clip(3 / jnp.asarray(t, top.dtype), 100 * machine_eps() * top, 1e-2 * top)
@@ -145,7 +146,13 @@ def slowest(rates: Vector, t: Any) -> Array:
     return jnp.where(decaying.any(), jnp.min(rates, where=decaying, initial=jnp.inf), jnp.nan)
 
 
+def reads_time(network: AbstractNetwork, state: PyTree) -> bool:
+    """Whether the field depends on t. It is read from the traced code, for states of this shape."""
+    return reaches_output(jax.make_jaxpr(lambda t: network(t, state, None))(0.0), [True])
+
+
 def check_network(network: Any) -> None:
+    """Raise a clear error unless this is a network."""
     if not isinstance(network, AbstractNetwork):
         raise TypeError(
             f"Expected a network, such as GradientProjection(problem), but got {network!r:.40}."

@@ -4,12 +4,17 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from ..numerics._arrays import float_type, machine_eps
-from ..problems._flat import Vector
 from ..problems._problem import Problem
+from ..toolkit import (
+    AbstractMultiplierNetwork,
+    half_square,
+    kkt_residual,
+    machine_eps,
+    newton_direction,
+    scalar_gain,
+    setting,
+)
 from ._base import State
-from ._gains import scalar_gain, setting
-from ._multipliers import AbstractMultiplierNetwork, half_square, kkt_residual, newton_direction
 
 
 class ComplementarityNewton(AbstractMultiplierNetwork):
@@ -34,12 +39,12 @@ class ComplementarityNewton(AbstractMultiplierNetwork):
         self.problem = problem
         self.rho, self.epsilon = scalar_gain(rho, "rho"), scalar_gain(epsilon, "epsilon")
 
-    def _residual(self, t: Any, state: State) -> Vector:
+    def _residual(self, t: Any, state: State) -> Array:
         epsilon = self.epsilon * jnp.exp(-2 * self.rho * t) + (100 * machine_eps()) ** 2
         return kkt_residual(self.problem, state, epsilon)
 
     def __call__(self, t: Any, state: State, args: Any = None) -> State:
-        t = jnp.asarray(t, float_type())
+        t = jnp.asarray(t, float)
         psi, drift = jax.jvp(lambda t: self._residual(t, state), (t,), (jnp.ones_like(t),))
         return newton_direction(lambda y: self._residual(t, y), state, -self.rho * psi - drift)
 

@@ -3,12 +3,16 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from ..numerics._arrays import by_precision, is_traced, machine_eps
-from ..problems._flat import Multipliers
 from ..problems._problem import Problem
+from ..toolkit import (
+    Lifted,
+    Multipliers,
+    by_precision,
+    is_traced,
+    machine_eps,
+    metric_gain,
+)
 from ._base import AbstractNetwork
-from ._gains import metric_gain
-from ._slacks import Lifted, plain, slack_start
 
 
 class FeasibleProjection(AbstractNetwork):
@@ -31,7 +35,7 @@ class FeasibleProjection(AbstractNetwork):
         self.mu = metric_gain(mu, "mu")
 
     def _start(self, x0: PyTree) -> PyTree:
-        return plain(slack_start(self.problem, x0, floor=machine_eps() ** 0.75))
+        return Lifted.start(self.problem, x0, floor=machine_eps() ** 0.75, bare=True)
 
     def init(self, x0: PyTree) -> PyTree:
         refused = self.refuses(x0)

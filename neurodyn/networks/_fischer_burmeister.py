@@ -3,17 +3,22 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from ..numerics._linalg import dot, solve_gram
-from ..problems._flat import Flat, Multipliers, Vector, jacobian
 from ..problems._problem import Problem
-from ._base import AbstractNetwork, State, as_start
-from ._gains import metric_gain, scalar_gain, setting
-from ._multipliers import (
+from ..toolkit import (
+    Flat,
+    Multipliers,
     at,
     descend,
+    dot,
     fischer_burmeister,
     half_square,
+    jacobian,
+    metric_gain,
+    scalar_gain,
+    setting,
+    solve_gram,
 )
+from ._base import AbstractNetwork, State
 
 
 class FischerBurmeister(AbstractNetwork):
@@ -40,10 +45,10 @@ class FischerBurmeister(AbstractNetwork):
         self.gain, self.epsilon = metric_gain(gain, "gain"), scalar_gain(epsilon, "epsilon")
 
     def init(self, x0: PyTree) -> State:
-        x0 = as_start(x0)
+        x0 = super().init(x0)
         return State(x0, u=jnp.ones(Flat(self.problem, x0).p))
 
-    def _eta(self, state: State) -> tuple[Vector, Multipliers]:
+    def _eta(self, state: State) -> tuple[Array, Multipliers]:
         point = at(self.problem, state.x)
         A = jacobian(point.flat.h, point.flat.x)[1]
         slope = point.slope(jnp.zeros_like(point.h), state.u)

@@ -1,17 +1,22 @@
 from typing import Any, ClassVar
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
-from ..compiler._interpreter import reaches_output
-from ..numerics._arrays import by_precision, is_traced
-from ..numerics._linalg import dot
-from ..problems._flat import Flat, Multipliers
-from ._base import AbstractNetwork, check_network
-from ._gains import scalar_gain, setting
+from ..toolkit import (
+    Flat,
+    Multipliers,
+    by_precision,
+    check_network,
+    dot,
+    is_traced,
+    reads_time,
+    scalar_gain,
+    setting,
+)
+from ._base import AbstractNetwork
 
 
 class FixedTime(AbstractNetwork):
@@ -55,7 +60,7 @@ class FixedTime(AbstractNetwork):
 
     def init(self, x0: PyTree) -> PyTree:
         state = self.network.init(x0)
-        if reaches_output(jax.make_jaxpr(lambda t: self.network(t, state, None))(0.0), [True]):
+        if reads_time(self.network, state):
             name = type(self.network).__name__
             raise ValueError(
                 f"FixedTime changes the clock, so it cannot wrap this {name}, which reads t."

@@ -17,7 +17,11 @@ from ..problems._problem import Problem
 
 
 def setting(**options: Any) -> Any:
-    """A field that is an array but not a gain, so `tune` leaves it alone."""
+    """Declare a field that holds an array but is no gain, so that `tune` leaves it alone.
+
+    Args:
+        options: As for `equinox.field`.
+    """
     return eqx.field(metadata={"gain": False}, **options)
 
 
@@ -33,17 +37,20 @@ def signed(**options: Any) -> Any:
 
 
 def signed_gain(value: Any, name: str) -> Array:
+    """Finite numbers of any sign and shape, as an array. An error calls them `name`."""
     gain = host_floats(value, name)
     if not is_traced(gain) and not np.isfinite(gain).all():
         raise ValueError(f"{name} must be finite.")
     return jnp.asarray(gain)
 
 
-def scalar_gain(value: Any, name: str) -> Array:
-    return jnp.asarray(positive(value, name))
+def scalar_gain(value: Any, name: str, *, or_zero: bool = False) -> Array:
+    """One finite, positive number, as an array. An error calls it `name`."""
+    return jnp.asarray(positive(value, name, or_zero=or_zero))
 
 
 def metric_gain(value: Any, name: str) -> Array:
+    """A positive number, a positive vector or a positive definite matrix, for `amplify`."""
     gain = host_floats(value, name)
     if gain.ndim == 0:
         return scalar_gain(value, name)
@@ -61,7 +68,10 @@ def metric_gain(value: Any, name: str) -> Array:
 
 
 def amplify(gain: Array, values: Array, name: str, size: int | None = None) -> Array:
-    """gain @ values. The gain covers the first `size` rows; the rest, slacks, get its mean."""
+    """gain @ values, for any `metric_gain`. An error calls the gain `name`.
+
+    The gain covers the first `size` rows, by default all. The rest, such as slacks, get its mean.
+    """
     if gain.ndim == 0:
         return gain * values
     size = values.shape[0] if size is None else size
@@ -72,12 +82,6 @@ def amplify(gain: Array, values: Array, name: str, size: int | None = None) -> A
     else:
         head, mean = gain.reshape(-1, *[1] * (values.ndim - 1)) * values[:size], jnp.mean(gain)
     return jnp.concatenate([head, mean * values[size:]])
-
-
-def with_weight(network: Any, multipliers: Array) -> Any:
-    """The network with its energy's weight `c` just above these multipliers."""
-    c = 1.01 * jnp.nanmax(multipliers)
-    return eqx.tree_at(lambda network: network.c, network, c, is_leaf=lambda leaf: leaf is None)
 
 
 def _gain_fields(module: Any, prefix: str = "") -> Iterator[tuple[str, dataclasses.Field, Any]]:
@@ -113,5 +117,6 @@ def signed_gains(module: Any) -> set[str]:
 
 
 def with_gains(network: Any, gains: dict[str, Any]) -> Any:
+    """A copy of a network with these fields replaced, unchecked. A name may be dotted."""
     where = lambda network: [operator.attrgetter(name)(network) for name in gains]
-    return eqx.tree_at(where, network, list(gains.values()))
+    return eqx.tree_at(where, network, list(gains.values()), is_leaf=lambda leaf: leaf is None)

@@ -5,13 +5,22 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from ..numerics._arrays import by_precision, largest
-from ..problems._flat import Multipliers
 from ..problems._problem import Problem
+from ..toolkit import (
+    GuidedGain,
+    Lifted,
+    Multipliers,
+    by_precision,
+    largest,
+    metric_gain,
+    scalar_gain,
+    setting,
+    with_gains,
+)
 from ._base import AbstractNetwork
-from ._gains import metric_gain, scalar_gain, setting, with_weight
-from ._guides import guide_gain, guide_rate, parse_guide
-from ._slacks import Lifted, plain, slack_start
+
+# The energy's weight must exceed the multipliers, and rounding must not undo that.
+_ABOVE = 1.01
 
 
 class GradientProjection(AbstractNetwork):
@@ -47,22 +56,22 @@ class GradientProjection(AbstractNetwork):
     ) -> None:
         self.problem = problem
         self.mu = metric_gain(mu, "mu")
-        self.rho, self.guide = parse_guide(rho, guide)
+        self.rho, self.guide = GuidedGain.parse(rho, guide)
         self.c = None if c is None else scalar_gain(c, "c")
 
     def init(self, x0: PyTree) -> PyTree:
-        return plain(slack_start(self.problem, x0))
+        return Lifted.start(self.problem, x0, bare=True)
 
     def __call__(self, t: Any, state: PyTree, args: Any = None) -> PyTree:
-        lifted = Lifted(self.problem, state)
-        return lifted.state(lifted.project(self.mu, guide_gain(self.rho, self.guide, t))[0])
+        lifted, rho = Lifted(self.problem, state), GuidedGain(self.rho, self.guide).at(t)
+        return lifted.state(lifted.project(self.mu, rho)[0])
 
     def _psi(self, state: PyTree) -> Array:
         return largest(Lifted(self.problem, state).project(self.mu, 0.0)[1])
 
     def lyapunov(self, t: Any, state: PyTree, equilibrium: PyTree = None) -> Array:
         # ‖h‖₁ falls, so if dV/dt ≤ 0 with this state's own c, it is with any larger one too.
-        c = 1.01 * self._psi(jax.lax.stop_gradient(state)) if self.c is None else self.c
+        c = _ABOVE * self._psi(jax.lax.stop_gradient(state)) if self.c is None else self.c
         lifted = Lifted(self.problem, state)
         return lifted.f(lifted.z) + c * jnp.sum(jnp.abs(lifted.h(lifted.z)))
 
@@ -70,7 +79,9 @@ class GradientProjection(AbstractNetwork):
         return jnp.array(True) if self.c is None else self.c >= self._psi(state)
 
     def along(self, states: PyTree) -> AbstractNetwork:
-        return self if self.c is not None else with_weight(self, jax.vmap(self._psi)(states))
+        if self.c is not None:
+            return self
+        return with_gains(self, {"c": _ABOVE * jnp.nanmax(jax.vmap(self._psi)(states))})
 
     def multipliers(self, t: Any, state: PyTree) -> Multipliers:
         lifted = Lifted(self.problem, state)
@@ -78,7 +89,7 @@ class GradientProjection(AbstractNetwork):
 
     def predicted_rate(self, t: Any, start: PyTree, end: PyTree) -> Array:
         tangent = Lifted(self.problem, end).tangent_rate(self.mu, t)
-        normal = guide_rate(self.rho, self.guide, t)
+        normal = GuidedGain(self.rho, self.guide).rate(t)
         feasible = Lifted(self.problem, start).infeasibility() <= by_precision(1e-9, 1e-5)
         both = jnp.where(jnp.isnan(tangent), normal, jnp.minimum(normal, tangent))
         return jnp.where(feasible, tangent, both)

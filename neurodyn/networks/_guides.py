@@ -47,39 +47,44 @@ class ArctanGuide(eqx.Module):
         return rest / (jnp.pi - rest)
 
 
-def parse_guide(rho: Any, guide: Callable | None) -> tuple[Array | None, Callable | None]:
-    """The fields `rho` and `guide`, of which one is None."""
-    if guide is None:
-        if callable(rho):
-            raise TypeError("rho must be a number. Pass a function k(t) as guide.")
-        return scalar_gain(1.0 if rho is None else rho, "rho"), None
-    if rho is not None:
-        raise ValueError("Give rho or guide, not both: a guide k sets ρ(t) = −k'(t)/k(t).")
-    if isinstance(guide, ExponentialGuide):
-        return guide.a, None
-    guide = as_pytree(guide, "guide")
-    check_function(guide, jnp.zeros(()), "guide", scalar=True)
-    first, later = guide(jnp.zeros(())), guide(jnp.ones(()))
-    if not is_traced((first, later)) and not (abs(first - 1) < 1e-6 and 0 <= later < first):
-        raise ValueError(
-            f"A guide must have k(0) = 1 and fall towards 0, but k(0) = {float(first):g} "
-            f"and k(1) = {float(later):g}."
-        )
-    return None, guide
+class GuidedGain:
+    """The gain ρ(t) of a network that takes either a constant `rho` or a `guide` k(t)."""
 
+    def __init__(self, rho: Array | None, guide: Callable | None) -> None:
+        self._rho, self._guide = rho, guide
 
-def guide_gain(rho: Array | None, guide: Callable | None, t: Any) -> Array:
-    """ρ(t) = −k̇/k."""
-    if guide is None:
-        assert rho is not None
-        return rho
-    k, slope = jax.value_and_grad(guide)(jnp.asarray(t, float_type()))
-    # Once k underflows nothing is left to guide, and any positive gain holds the constraints.
-    alive = k > jnp.finfo(float_type()).tiny ** 0.9
-    return jnp.where(alive, -slope / jnp.where(alive, k, 1), 1)
+    @staticmethod
+    def parse(rho: Any, guide: Callable | None) -> tuple[Array | None, Callable | None]:
+        """Check a constructor's `rho` and `guide`, and return them with one of the two None."""
+        if guide is None:
+            if callable(rho):
+                raise TypeError("rho must be a number. Pass a function k(t) as guide.")
+            return scalar_gain(1.0 if rho is None else rho, "rho"), None
+        if rho is not None:
+            raise ValueError("Give rho or guide, not both: a guide k sets ρ(t) = −k'(t)/k(t).")
+        if isinstance(guide, ExponentialGuide):
+            return guide.a, None
+        guide = as_pytree(guide, "guide")
+        check_function(guide, jnp.zeros(()), "guide", scalar=True)
+        first, later = guide(jnp.zeros(())), guide(jnp.ones(()))
+        if not is_traced((first, later)) and not (abs(first - 1) < 1e-6 and 0 <= later < first):
+            raise ValueError(
+                f"A guide must have k(0) = 1 and fall towards 0, but k(0) = {float(first):g} "
+                f"and k(1) = {float(later):g}."
+            )
+        return None, guide
 
+    def at(self, t: Any) -> Array:
+        """ρ(t) = −k̇/k."""
+        if self._guide is None:
+            assert self._rho is not None
+            return self._rho
+        k, slope = jax.value_and_grad(self._guide)(jnp.asarray(t, float_type()))
+        # Once k underflows nothing is left to guide, and any positive gain holds the constraints.
+        alive = k > jnp.finfo(float_type()).tiny ** 0.9
+        return jnp.where(alive, -slope / jnp.where(alive, k, 1), 1)
 
-def guide_rate(rho: Array | None, guide: Callable | None, t: Any) -> Array:
-    """The exponential rate of k at time t, or NaN if ρ is still falling, as for a power law."""
-    now = guide_gain(rho, guide, t)
-    return jnp.where(now < 0.9 * guide_gain(rho, guide, t / 2), jnp.nan, now)
+    def rate(self, t: Any) -> Array:
+        """The exponential rate of k at time t, or NaN if ρ is still falling, as for a power law."""
+        now = self.at(t)
+        return jnp.where(now < 0.9 * self.at(t / 2), jnp.nan, now)

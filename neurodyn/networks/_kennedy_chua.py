@@ -2,14 +2,16 @@ from typing import Any, ClassVar
 
 from jaxtyping import Array, PyTree
 
-from ..problems._flat import Flat, Multipliers
 from ..problems._problem import Problem
-from ._base import AbstractNetwork
-from ._gains import metric_gain, scalar_gain
-from ._multipliers import (
+from ..toolkit import (
+    Flat,
+    Multipliers,
     descend,
     half_square,
+    metric_gain,
+    scalar_gain,
 )
+from ._base import AbstractNetwork
 
 
 class KennedyChua(AbstractNetwork):

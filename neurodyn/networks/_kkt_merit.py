@@ -3,14 +3,16 @@ from typing import Any, ClassVar
 from jaxtyping import Array, PyTree
 
 from ..problems._problem import Problem
-from ._base import State
-from ._gains import metric_gain, scalar_gain, setting
-from ._multipliers import (
+from ..toolkit import (
     AbstractMultiplierNetwork,
     descend,
     half_square,
     kkt_residual,
+    metric_gain,
+    scalar_gain,
+    setting,
 )
+from ._base import State
 
 
 class KKTMerit(AbstractMultiplierNetwork):

@@ -4,13 +4,18 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from ..numerics._linalg import dot
-from ..problems._flat import Flat, Multipliers
 from ..problems._problem import Problem
+from ..toolkit import (
+    Flat,
+    Lifted,
+    Multipliers,
+    convex_between,
+    difference,
+    dot,
+    half_square,
+    scalar_gain,
+)
 from ._base import AbstractNetwork, State
-from ._gains import scalar_gain
-from ._multipliers import convex_between, difference, half_square
-from ._slacks import Lifted, slack_start
 
 
 class Lagrange(AbstractNetwork):
@@ -33,7 +38,7 @@ class Lagrange(AbstractNetwork):
         self.gain = scalar_gain(gain, "gain")
 
     def init(self, x0: PyTree) -> State:
-        start = slack_start(self.problem, x0)
+        start = Lifted.start(self.problem, x0)
         flat = Flat(self.problem, start.x)
         return State(start.x, start.s, jnp.zeros(flat.m + flat.p))
 
@@ -46,7 +51,7 @@ class Lagrange(AbstractNetwork):
         return half_square(difference(state, equilibrium))
 
     def lyapunov_applies(self, t: Any, state: State, equilibrium: PyTree = None) -> Array:
-        return convex_between(self.problem, state, equilibrium) & (state.s is None)
+        return convex_between(Flat(self.problem, state.x), equilibrium.x) & (state.s is None)
 
     def multipliers(self, t: Any, state: State) -> Multipliers:
         return Lifted(self.problem, state).split(state.lam)

@@ -10,12 +10,10 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
 from ..numerics._arrays import machine_eps
-from ..numerics._linalg import dot, solve_general
+from ..numerics._linalg import solve_general
 from ..problems._flat import Flat, Multipliers, Vector
 from ..problems._problem import Problem
-from ..problems._quadratic import QuadraticProgram
 from ._base import AbstractNetwork, State, as_start
-from ._gains import amplify
 
 
 class Point(NamedTuple):
@@ -31,6 +29,11 @@ class Point(NamedTuple):
 
 
 def at(problem: Problem, x: PyTree, t: Any = 0.0) -> Point:
+    """The problem at x and time t, evaluated once.
+
+    The result has `flat`, the `Flat` problem; `h` and `g`, the constraints' values; and
+    `slope(lam, u)`, which is ∇ₓL for L = f + λᵀh + uᵀg, as a flat vector.
+    """
     flat = Flat(problem, x, t)
     (_, h, g), pull = jax.vjp(lambda x: (flat.f(x), flat.h(x), flat.g(x)), flat.x)
     return Point(flat, h, g, pull)
@@ -44,34 +47,17 @@ def fischer_burmeister(a: Array, b: Array, epsilon: Any) -> Array:
 
 
 def kkt_residual(problem: Problem, state: State, epsilon: Any, t: Any = 0.0) -> Vector:
-    """Ψ = (∇ₓL, h, φ_ε(u, −g))."""
+    """Ψ = (∇ₓL, h, φ_ε(u, −g)) at a state (x, λ, u), where φ_ε is `fischer_burmeister`."""
     point = at(problem, state.x, t)
     smooth = fischer_burmeister(state.u, -point.g, epsilon)
     return jnp.concatenate([point.slope(state.lam, state.u), point.h, smooth])
 
 
-def descend(network: AbstractNetwork, gain: Array, t: Any, state: PyTree) -> PyTree:
-    """−gain·∇V: the field of a gradient network."""
-    y, unravel = ravel_pytree(state)
-    return unravel(-amplify(gain, jax.grad(lambda y: network.lyapunov(t, unravel(y)))(y), "gain"))
-
-
-def half_square(vector: Vector) -> Array:
-    return dot(vector, vector) / 2
-
-
-def difference(a: PyTree, b: PyTree) -> Vector:
-    return ravel_pytree(a)[0] - ravel_pytree(require(b))[0]
-
-
-def require(equilibrium: Any) -> Any:
-    if equilibrium is None:
-        raise ValueError("This energy is measured from an equilibrium: pass that state.")
-    return equilibrium
-
-
 class AbstractMultiplierNetwork(AbstractNetwork):
-    """A network whose state is (x, λ, u)."""
+    """A network whose state is `State(x, lam=, u=)`, with both multipliers starting at zero.
+
+    A subclass defines `__call__` and `lyapunov`.
+    """
 
     def init(self, x0: PyTree) -> State:
         x0 = as_start(x0)
@@ -82,29 +68,11 @@ class AbstractMultiplierNetwork(AbstractNetwork):
         return Flat(self.problem, state.x, t).split(state.lam, state.u)
 
 
-def convex_between(problem: Problem, state: State, equilibrium: State) -> Array:
-    """Whether f, g and h relate these two points as a convex program's would.
-
-    The energies that measure a distance to the equilibrium assume no more than this.
-    """
-    if isinstance(problem, QuadraticProgram):
-        step = state.x - equilibrium.x
-        return dot(step, dot(problem.P, step)) >= -1e-9 * dot(step**2, jnp.abs(jnp.diag(problem.P)))
-    flat, other = Flat(problem, state.x), ravel_pytree(equilibrium.x)[0]
-    return above_tangents(flat, flat.x, other) & above_tangents(flat, other, flat.x)
-
-
-def above_tangents(flat: Flat, x: Vector, other: Vector) -> Array:
-    rows = lambda x: jnp.concatenate([flat.f(x)[None], flat.g(x), flat.h(x), -flat.h(x)])
-    value, pull = jax.vjp(rows, x)
-    rise = jax.linear_transpose(pull, value)((other - x,))[0]
-    there = rows(other)
-    rounding = 100 * machine_eps() * (1 + jnp.abs(value) + jnp.abs(there) + jnp.abs(rise))
-    return (there - value - rise >= -rounding).all()
-
-
 def newton_direction(residual: Callable[[State], Vector], state: State, rhs: Vector) -> State:
-    """Solve (∂Ψ/∂y) d = rhs. A ridge at the level of rounding lets constraints repeat."""
+    """Solve (∂Ψ/∂y) d = rhs, where Ψ = `residual(state)` and the state y is (x, λ, u).
+
+    A ridge at the level of rounding lets constraints repeat.
+    """
     y, unravel = ravel_pytree(state)
     matrix = jax.jacfwd(lambda y: residual(unravel(y)))(y)
     sizes = (y.size - state.lam.size - state.u.size, state.lam.size, state.u.size)

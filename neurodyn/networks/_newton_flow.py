@@ -5,14 +5,23 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from ..numerics._arrays import floats
-from ..numerics._linalg import dot, eigenvalues, null_basis, solve_general, solve_positive
-from ..problems._flat import Multipliers, Vector, jacobian
 from ..problems._problem import Problem
-from ._base import AbstractNetwork, State, slowest
-from ._gains import scalar_gain, setting
-from ._guides import guide_gain, guide_rate, parse_guide
-from ._slacks import Lifted, slack_start
+from ..toolkit import (
+    GuidedGain,
+    Lifted,
+    Multipliers,
+    dot,
+    eigenvalues,
+    jacobian,
+    null_basis,
+    scalar_gain,
+    setting,
+    signed_gain,
+    slowest,
+    solve_general,
+    solve_positive,
+)
+from ._base import AbstractNetwork, State
 
 
 class NewtonFlow(AbstractNetwork):
@@ -39,28 +48,28 @@ class NewtonFlow(AbstractNetwork):
         self, problem: Problem, rho: Any = None, guide: Callable | None = None, shift: Any = 0.1
     ) -> None:
         self.problem = problem
-        self.rho, self.guide = parse_guide(rho, guide)
+        self.rho, self.guide = GuidedGain.parse(rho, guide)
         off = shift is None or (isinstance(shift, int | float) and shift == 0)
         self.shift = None if off else scalar_gain(0.1 if shift is True else shift, "shift")
 
     def init(self, x0: PyTree, lam: Any = None) -> State:
         """The state that starts from x0, with multipliers `lam`; by least squares by default."""
-        start = slack_start(self.problem, x0)
+        start = Lifted.start(self.problem, x0)
         fitted = Lifted(self.problem, start).project(jnp.ones(()), 0.0)[1]
-        lam = jnp.nan_to_num(fitted) if lam is None else floats(lam, "lam")
+        lam = jnp.nan_to_num(fitted) if lam is None else signed_gain(lam, "lam")
         return State(start.x, start.s, jnp.broadcast_to(lam, fitted.shape))
 
-    def _residuals(self, state: State) -> tuple[Lifted, Vector, Vector, Array]:
+    def _residuals(self, state: State) -> tuple[Lifted, Array, Array, Array]:
         lifted = Lifted(self.problem, state)
         h, J = jacobian(lifted.h, lifted.z)
         return lifted, jax.grad(lifted.f)(lifted.z) + dot(state.lam, J), h, J
 
-    def _curvatures(self, state: State) -> Vector:
+    def _curvatures(self, state: State) -> Array:
         lifted, _, _, J = self._residuals(state)
         Z = null_basis(J)
         return eigenvalues(dot(Z.T, dot(lifted.hessian(state.lam), Z)))
 
-    def _added(self, curvatures: Vector) -> Array:
+    def _added(self, curvatures: Array) -> Array:
         if self.shift is None or curvatures.size == 0:
             return jnp.zeros(())
         return jnp.maximum(self.shift - curvatures[0], 0)
@@ -74,7 +83,7 @@ class NewtonFlow(AbstractNetwork):
         normal = -dot(solve_positive(gram, h), J)
         dz = normal - dot(Z, solve_general(reduced, dot(slope + dot(H, normal), Z)))
         dlam = -solve_positive(gram, dot(J, slope + dot(H, dz)))
-        rho = guide_gain(self.rho, self.guide, t)
+        rho = GuidedGain(self.rho, self.guide).at(t)
         return lifted.state(rho * dz, rho * dlam)
 
     def lyapunov(self, t: Any, state: State, equilibrium: PyTree = None) -> Array:
@@ -90,7 +99,7 @@ class NewtonFlow(AbstractNetwork):
     def predicted_rate(self, t: Any, start: State, end: State) -> Array:
         a = self._curvatures(end)
         added = self._added(a)
-        rate = guide_rate(self.rho, self.guide, t)
+        rate = GuidedGain(self.rho, self.guide).rate(t)
         return rate * jnp.where(added > 0, slowest(jnp.append(a / (a + added), 1), rate * t), 1)
 
     def advice(self, status: str) -> str:

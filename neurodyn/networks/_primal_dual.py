@@ -4,9 +4,16 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from ..problems._problem import Problem
+from ..toolkit import (
+    AbstractMultiplierNetwork,
+    Flat,
+    at,
+    convex_between,
+    difference,
+    half_square,
+    scalar_gain,
+)
 from ._base import State
-from ._gains import scalar_gain
-from ._multipliers import AbstractMultiplierNetwork, at, convex_between, difference, half_square
 
 
 class PrimalDual(AbstractMultiplierNetwork):
@@ -37,4 +44,4 @@ class PrimalDual(AbstractMultiplierNetwork):
         return half_square(difference(state, equilibrium))
 
     def lyapunov_applies(self, t: Any, state: State, equilibrium: PyTree = None) -> Array:
-        return convex_between(self.problem, state, equilibrium)
+        return convex_between(Flat(self.problem, state.x), equilibrium.x)

@@ -5,12 +5,17 @@ import jax.numpy as jnp
 from jax.tree_util import Partial
 from jaxtyping import Array, PyTree
 
-from ..numerics._arrays import floats, largest
-from ..numerics._linalg import dot
-from ..problems._flat import Flat, Multipliers, Vector
 from ..problems._problem import Problem
+from ..toolkit import (
+    Flat,
+    Multipliers,
+    dot,
+    largest,
+    scalar_gain,
+    setting,
+    signed_gain,
+)
 from ._base import AbstractNetwork
-from ._gains import scalar_gain, setting
 
 
 class ProjectionNetwork(AbstractNetwork):
@@ -42,7 +47,7 @@ class ProjectionNetwork(AbstractNetwork):
         self.ball = (
             None
             if ball is None
-            else (floats(ball[0], "The centre"), scalar_gain(ball[1], "The radius"))
+            else (signed_gain(ball[0], "The centre"), scalar_gain(ball[1], "The radius"))
         )
 
     def __check_init__(self) -> None:
@@ -55,14 +60,14 @@ class ProjectionNetwork(AbstractNetwork):
         if self.ball is not None and problem.bounds is not None:
             raise ValueError("ProjectionNetwork takes bounds or a ball, not both.")
 
-    def _offset(self, x: Vector) -> Vector:
+    def _offset(self, x: Array) -> Array:
         assert self.ball is not None
         centre = self.ball[0].ravel()
         if centre.size not in (1, x.size):
             raise ValueError(f"The ball's centre has {centre.size} entries, but x has {x.size}.")
         return x - centre
 
-    def _project(self, flat: Flat, x: Vector) -> Vector:
+    def _project(self, flat: Flat, x: Array) -> Array:
         if self.ball is None:
             return jnp.clip(x, *flat.bounds())
         offset, radius = self._offset(x), self.ball[1]

@@ -4,13 +4,23 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from ..numerics._active_set import least_multipliers
-from ..numerics._arrays import largest, machine_eps
-from ..numerics._linalg import dot
-from ..problems._flat import Flat, Multipliers, Vector, jacobian
 from ..problems._problem import Problem
+from ..toolkit import (
+    Flat,
+    Multipliers,
+    dot,
+    jacobian,
+    largest,
+    least_multipliers,
+    machine_eps,
+    scalar_gain,
+    setting,
+    with_gains,
+)
 from ._base import AbstractNetwork
-from ._gains import scalar_gain, setting, with_weight
+
+# The energy's weight must exceed the multipliers, and rounding must not undo that.
+_ABOVE = 1.01
 
 
 class SafeGradientFlow(AbstractNetwork):
@@ -38,7 +48,7 @@ class SafeGradientFlow(AbstractNetwork):
         self.gain, self.alpha = scalar_gain(gain, "gain"), scalar_gain(alpha, "alpha")
         self.c = None if c is None else scalar_gain(c, "c")
 
-    def _filter(self, state: PyTree) -> tuple[Flat, Vector, Vector]:
+    def _filter(self, state: PyTree) -> tuple[Flat, Array, Array]:
         """The velocity at κ = 1, and the multipliers."""
         flat = Flat(self.problem, state)
         gradient = jax.grad(flat.f)(flat.x)
@@ -57,7 +67,7 @@ class SafeGradientFlow(AbstractNetwork):
         flat = Flat(self.problem, state)
         breach = jnp.sum(jnp.abs(flat.breaches(flat.x)))
         return (
-            flat.f(flat.x) + (1.01 * self._pressure(state) if self.c is None else self.c) * breach
+            flat.f(flat.x) + (_ABOVE * self._pressure(state) if self.c is None else self.c) * breach
         )
 
     def lyapunov_applies(self, t: Any, state: PyTree, equilibrium: PyTree = None) -> Array:
@@ -72,7 +82,9 @@ class SafeGradientFlow(AbstractNetwork):
         )
 
     def along(self, states: PyTree) -> AbstractNetwork:
-        return self if self.c is not None else with_weight(self, jax.vmap(self._pressure)(states))
+        if self.c is not None:
+            return self
+        return with_gains(self, {"c": _ABOVE * jnp.nanmax(jax.vmap(self._pressure)(states))})
 
     def multipliers(self, t: Any, state: PyTree) -> Multipliers:
         flat, _, z = self._filter(state)

@@ -18,23 +18,16 @@ from ._gains import amplify
 _RESTORING_STEPS = 8
 
 
-def slack_start(problem: Problem, x0: PyTree, floor: float = 1e-2) -> State:
-    """Slacks that keep a feasible start feasible. None is zero, since it would stay there."""
-    x0 = as_start(x0)
-    flat = Flat(problem, x0)
-    if flat.p == 0:
-        return State(x0)
-    g = flat.g(flat.x)
-    return State(x0, s=jnp.sqrt(jnp.where(g < -(machine_eps() ** 0.75), -g, floor)))
-
-
-def plain(state: State) -> PyTree:
-    """A state with no slacks is x itself."""
-    return state.x if state.s is None else state
-
-
 class Lifted:
-    """Minimise f(z) subject to h(z) = 0, where z = (x, s)."""
+    """The problem at a state, with each inequality and finite bound written as g + s² = 0.
+
+    That leaves: minimise f(z) subject to h(z) = 0, where z = (x, s).
+
+    Attributes:
+        z: The state's x and slacks, as one vector.
+        n: How many entries of z are x.
+        flat: The `Flat` problem.
+    """
 
     def __init__(self, problem: Problem, state: PyTree) -> None:
         self._wrapped = isinstance(state, State)
@@ -43,26 +36,46 @@ class Lifted:
         self.n = self.flat.x.size
         self.z = self.flat.x if self._s is None else jnp.concatenate([self.flat.x, self._s])
 
+    @staticmethod
+    def start(problem: Problem, x0: PyTree, floor: float = 1e-2, bare: bool = False) -> PyTree:
+        """The `State` for x0, with slacks that keep a feasible start feasible.
+
+        A slack of zero would stay there, so a constraint with no room gets s² = `floor`. With
+        `bare`, a problem that needs no slacks gets x0 itself.
+        """
+        x0 = as_start(x0)
+        flat = Flat(problem, x0)
+        if flat.p == 0:
+            return x0 if bare else State(x0)
+        g = flat.g(flat.x)
+        return State(x0, s=jnp.sqrt(jnp.where(g < -(machine_eps() ** 0.75), -g, floor)))
+
     def f(self, z: Vector) -> Array:
+        """The objective."""
         return self.flat.f(z[: self.n])
 
     def h(self, z: Vector) -> Vector:
+        """The equalities, and then g + s²."""
         x = z[: self.n]
         if self._s is None:
             return self.flat.h(x)
         return jnp.concatenate([self.flat.h(x), self.flat.g(x) + z[self.n :] ** 2])
 
     def state(self, z: Vector, lam: Vector | None = None) -> PyTree:
+        """A vector like z, and any multipliers, in the structure of the state."""
         x = self.flat.unravel(z[: self.n])
         return State(x, None if self._s is None else z[self.n :], lam) if self._wrapped else x
 
     def hessian(self, lam: Vector) -> Array:
+        """The Hessian of f + λᵀh at z."""
         return jax.jacfwd(jax.grad(lambda z: self.f(z) + dot(lam, self.h(z))))(self.z)
 
     def split(self, lam: Vector) -> Multipliers:
+        """The multipliers of h, as `Multipliers`."""
         return self.flat.split(lam[: self.flat.m], lam[self.flat.m :])
 
     def infeasibility(self) -> Array:
+        """About how far z is from h = 0, as a share of max(1, |z|)."""
         h, J = jacobian(self.h, self.z)
         return largest(ratio(h, largest(J * ordinary(self.z)[None, :], 1)))
 

@@ -3,18 +3,18 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from ..problems._flat import Flat, Multipliers
 from ..problems._problem import Problem
-from ._base import State
-from ._gains import scalar_gain
-from ._multipliers import (
+from ..toolkit import (
     AbstractMultiplierNetwork,
+    Flat,
+    Multipliers,
     at,
     convex_between,
     difference,
     half_square,
-    require,
+    scalar_gain,
 )
+from ._base import State
 
 
 class SquaredMultiplier(AbstractMultiplierNetwork):
@@ -46,16 +46,14 @@ class SquaredMultiplier(AbstractMultiplierNetwork):
         return State(dx, lam=k * point.h, u=k * state.u * point.g)
 
     def lyapunov(self, t: Any, state: State, equilibrium: PyTree = None) -> Array:
-        limit = require(equilibrium)
+        gap, limit = difference(state, equilibrium), equilibrium
         # The flow is even in u, and a multiplier that has died away can round to either side of 0.
         log = lambda u: jnp.log(jnp.maximum(u**2, jnp.finfo(u.dtype).tiny ** 0.5))
         barrier = state.u**2 - limit.u**2 - limit.u**2 * (log(state.u) - log(limit.u))
-        return (
-            half_square(difference((state.x, state.lam), (limit.x, limit.lam))) + barrier.sum() / 4
-        )
+        return half_square((gap.x, gap.lam)) + barrier.sum() / 4
 
     def lyapunov_applies(self, t: Any, state: State, equilibrium: PyTree = None) -> Array:
-        return convex_between(self.problem, state, equilibrium)
+        return convex_between(Flat(self.problem, state.x), equilibrium.x)
 
     def multipliers(self, t: Any, state: State) -> Multipliers:
         return Flat(self.problem, state.x).split(state.lam, state.u**2 / 2)

@@ -5,21 +5,25 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
-from ..compiler._smooth import soft_max
-from ..numerics._arrays import by_precision, largest, machine_eps, positive
-from ..numerics._lapack import eigh
-from ..numerics._linalg import dot, solve_gram
-from ..problems._flat import Flat, Multipliers, Vector, jacobian
-from ..problems._kinks import Smoothed, has_affine_equalities
 from ..problems._problem import Problem
-from ._base import AbstractNetwork, State, as_start
-from ._gains import scalar_gain, setting
-from ._multipliers import (
-    above_tangents,
+from ..toolkit import (
+    Flat,
+    Multipliers,
+    Smoothed,
+    by_precision,
+    convex_between,
     difference,
+    dot,
+    eigenvalues,
     half_square,
-    require,
+    jacobian,
+    largest,
+    machine_eps,
+    scalar_gain,
+    setting,
+    solve_gram,
 )
+from ._base import AbstractNetwork, State
 
 
 class SubgradientInclusion(AbstractNetwork):
@@ -63,14 +67,14 @@ class SubgradientInclusion(AbstractNetwork):
         self.problem = problem
         self.weight = None if weight is None else scalar_gain(weight, "weight")
         self.gain, self.decay = scalar_gain(gain, "gain"), scalar_gain(decay, "decay")
-        self.smoothing = jnp.asarray(positive(smoothing, "smoothing", or_zero=True))
+        self.smoothing = scalar_gain(smoothing, "smoothing", or_zero=True)
         self.epsilon = scalar_gain(
             by_precision(1e-8, 1e-4) if epsilon is None else epsilon, "epsilon"
         )
 
     def init(self, x0: PyTree) -> PyTree:
-        x0 = as_start(x0)
-        if not has_affine_equalities(Flat(self.problem, x0)):
+        x0 = super().init(x0)
+        if not Flat(self.problem, x0).has_affine_equalities():
             raise ValueError(
                 "SubgradientInclusion needs affine (linear) equalities, and eq is not affine. "
                 "solve(problem) takes kinks together with any equality."
@@ -84,10 +88,10 @@ class SubgradientInclusion(AbstractNetwork):
         sigma = state.weight if self.weight is None else self.weight
         return Smoothed(self.problem, self.output(state), t, self.kink_width(t)), sigma
 
-    def _forces(self, flat: Smoothed, sigma: Array) -> tuple[Vector, Vector, Vector, Vector]:
+    def _forces(self, flat: Smoothed, sigma: Array) -> tuple[Array, Array, Array, Array]:
         """The velocity at κ = 1, g, and the multipliers λ and u."""
         (_, g), pull = jax.vjp(lambda x: (flat.f(x), flat.g(x)), flat.x)
-        u = sigma * jax.grad(lambda g: jnp.sum(soft_max(g, 0.0, flat.epsilon)))(g)
+        u = sigma * jax.grad(lambda g: jnp.sum(flat.ramp(g)))(g)
         slope = pull((jnp.ones((), g.dtype), u))[0]
         h, A = jacobian(flat.h, flat.x)
         lam = -solve_gram(A, dot(A, slope))
@@ -106,7 +110,7 @@ class SubgradientInclusion(AbstractNetwork):
         return State(dx, weight=self.gain * growth)
 
     def lyapunov(self, t: Any, state: PyTree, equilibrium: PyTree = None) -> Array:
-        value = half_square(difference(self.output(state), self.output(require(equilibrium))))
+        value = half_square(difference(self.output(state), self.output(equilibrium)))
         if self.weight is None:
             value += jnp.maximum(equilibrium.weight - state.weight, 0) ** 2 / 2
         return value
@@ -117,8 +121,7 @@ class SubgradientInclusion(AbstractNetwork):
         return jnp.all(jnp.abs(h) <= by_precision(1e-8, 1e-4) * largest(A, 1))
 
     def lyapunov_applies(self, t: Any, state: PyTree, equilibrium: PyTree = None) -> Array:
-        flat, limit = self._at(t, state)[0], ravel_pytree(self.output(equilibrium))[0]
-        convex = above_tangents(flat, flat.x, limit) & above_tangents(flat, limit, flat.x)
+        convex = convex_between(self._at(t, state)[0], self.output(equilibrium))
         return self._on_plane(state) & convex
 
     def lyapunov_margin(self, t: Any, state: PyTree, equilibrium: PyTree = None) -> Array:
@@ -146,7 +149,7 @@ class SubgradientInclusion(AbstractNetwork):
         A = jacobian(flat.h, flat.x)[1]
         tangent = jnp.eye(flat.x.size) - jax.vmap(lambda a: dot(solve_gram(A, a), A))(A.T)
         hessian = jax.hessian(lambda x: _penalised(flat, sigma, x))(flat.x)
-        along, across = eigh(dot(tangent, dot(hessian, tangent)))[0], eigh(dot(A.T, A))[0]
+        along, across = map(eigenvalues, (dot(tangent, dot(hessian, tangent)), dot(A.T, A)))
         real = lambda rates: rates > 100 * machine_eps() * largest(rates) + flat.epsilon
         smooth = real(along) & (along < flat.epsilon**-0.5)
         off = real(across) & ~self._on_plane(start)
@@ -162,5 +165,5 @@ class SubgradientInclusion(AbstractNetwork):
         )
 
 
-def _penalised(flat: Smoothed, sigma: Array, x: Vector) -> Array:
-    return flat.f(x) + sigma * jnp.sum(soft_max(flat.g(x), 0.0, flat.epsilon))
+def _penalised(flat: Smoothed, sigma: Array, x: Array) -> Array:
+    return flat.f(x) + sigma * jnp.sum(flat.ramp(flat.g(x)))

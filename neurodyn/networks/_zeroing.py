@@ -5,17 +5,17 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from ..numerics._arrays import by_precision, float_type, positive
-from ..problems._flat import Vector
 from ..problems._problem import Problem
-from ._base import State
-from ._gains import scalar_gain, setting
-from ._multipliers import (
+from ..toolkit import (
     AbstractMultiplierNetwork,
+    by_precision,
     half_square,
     kkt_residual,
     newton_direction,
+    scalar_gain,
+    setting,
 )
+from ._base import State
 
 
 class Zeroing(AbstractMultiplierNetwork):
@@ -50,18 +50,19 @@ class Zeroing(AbstractMultiplierNetwork):
     ) -> None:
         self.problem = problem
         self.gain, self.epsilon = scalar_gain(gain, "gain"), scalar_gain(epsilon, "epsilon")
-        self.power, self.feedforward = float(positive(power, "power")), bool(feedforward)
+        with jax.ensure_compile_time_eval():  # The power is static, even under jit.
+            self.power, self.feedforward = float(scalar_gain(power, "power")), bool(feedforward)
 
     @property
     def integrator(self) -> str:
         return "explicit" if self.power == 1 else "rosenbrock"
 
-    def _residual(self, t: Any, state: State, problem_time: Any) -> Vector:
+    def _residual(self, t: Any, state: State, problem_time: Any) -> Array:
         epsilon = self.epsilon + jnp.exp(-2 * self.gain * t)
         return kkt_residual(self.problem, state, epsilon, problem_time)
 
     def __call__(self, t: Any, state: State, args: Any = None) -> State:
-        t = jnp.asarray(t, float_type())
+        t = jnp.asarray(t, float)
         moving = lambda s: self._residual(s, state, s if self.feedforward else t)
         psi, drift = jax.jvp(moving, (t,), (jnp.ones_like(t),))
         # The power turns linear at the very end, where an integrator would chatter for ever.

@@ -21,14 +21,17 @@ def float_type() -> np.dtype:
 
 
 def machine_eps() -> float:
+    """The relative rounding error of the precision that JAX is set to."""
     return float(np.finfo(float_type()).eps)
 
 
 def by_precision(double: T, single: T) -> T:
+    """The first value in float64, and the second in float32."""
     return double if float_type() == np.float64 else single
 
 
 def is_traced(tree: PyTree) -> bool:
+    """Whether any value is hidden by `jit`, `vmap` or `grad`, and so cannot be checked."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 

@@ -16,7 +16,7 @@ _TINY_PRODUCT = 512
 
 
 def dot(a: Array, b: Array) -> Array:
-    """a @ b, for vectors and matrices."""
+    """a @ b, for vectors and matrices, at full precision on any device."""
     if a.size * (b.shape[1] if b.ndim == 2 else 1) > _TINY_PRODUCT:
         # GPUs default to a reduced precision that no tolerance here survives.
         return jnp.matmul(a, b, precision="highest")

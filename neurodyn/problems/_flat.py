@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
+from ..compiler._interpreter import reaches_output
 from ..numerics._arrays import largest
 from ._problem import Problem, call
 
@@ -16,7 +17,13 @@ Vector = Float[Array, " _"]
 
 
 class Multipliers(NamedTuple):
-    """`bound` has one entry a variable: positive at an upper bound, negative at a lower one."""
+    """Multipliers in the user's terms.
+
+    Attributes:
+        eq: One for each of the problem's equalities.
+        ineq: One for each of its inequalities.
+        bound: One for each variable: positive at an upper bound, and negative at a lower one.
+    """
 
     eq: Vector
     ineq: Vector
@@ -29,10 +36,15 @@ class Multipliers(NamedTuple):
 
 
 class Flat:
-    """The problem for variables shaped like `x`, at time `t`.
+    """The problem at time `t`, as functions of one flat vector, for variables shaped like `x`.
 
     `eq` and `ineq` are the user's constraints. `h` and `g` append the bounds to them: a fixed
     variable is an equality, and each other finite bound is an inequality.
+
+    Attributes:
+        x: The given x, as one vector.
+        unravel: A function that puts such a vector back into the user's structure.
+        problem: The problem.
     """
 
     def __init__(self, problem: Problem, x: PyTree, t: Any = 0.0) -> None:
@@ -44,27 +56,34 @@ class Flat:
 
     @cached_property
     def n_eq(self) -> int:
+        """Internal: the length of `eq`."""
         return 0 if self.problem.eq is None else jax.eval_shape(self.eq, self.x).size
 
     @cached_property
     def n_ineq(self) -> int:
+        """Internal: the length of `ineq`."""
         return 0 if self.problem.ineq is None else jax.eval_shape(self.ineq, self.x).size
 
     @property
     def m(self) -> int:
+        """The length of h."""
         return self.n_eq + self.fixed.size
 
     @property
     def p(self) -> int:
+        """The length of g."""
         return self.n_ineq + self.below.size + self.above.size
 
     def bounds(self) -> tuple[Vector, Vector]:
+        """The lower and the upper bound of each variable, which may be infinite."""
         return self.problem.box.vectors(self.like)
 
     def evaluate(self, fn: Callable, x: Vector) -> PyTree:
+        """Internal: one of the problem's functions at x."""
         return call(fn, self.unravel(x), *self.args)
 
     def f(self, x: Vector) -> Array:
+        """The objective."""
         value = jnp.asarray(self.evaluate(self.problem.objective, x))
         return value.reshape(()).astype(x.dtype)
 
@@ -75,21 +94,25 @@ class Flat:
         )
 
     def eq(self, x: Vector) -> Vector:
+        """The user's equalities."""
         return self._rows(self.problem.eq, x)
 
     def ineq(self, x: Vector) -> Vector:
+        """The user's inequalities."""
         return _closed(self._rows(self.problem.ineq, x))
 
     def rows(self, x: Vector) -> Vector:
-        """The user's equalities, and then the inequalities."""
+        """Internal: the user's equalities, and then the inequalities."""
         return jnp.concatenate([self.eq(x), self.ineq(x)])
 
     def h(self, x: Vector) -> Vector:
+        """All that must be zero."""
         if not self.fixed.size:
             return self.eq(x)
         return jnp.concatenate([self.eq(x), (x - self.bounds()[0])[self.fixed]])
 
     def g(self, x: Vector) -> Vector:
+        """All that must be zero or less."""
         if not self.below.size + self.above.size:
             return self.ineq(x)
         lower, upper = self.bounds()
@@ -104,12 +127,16 @@ class Flat:
         """h, and then the part of g that is over zero."""
         return jnp.concatenate([self.h(x), jnp.maximum(self.g(x), 0)])
 
+    def has_affine_equalities(self) -> bool:
+        """Whether `eq` is affine, exactly: its traced Jacobian must not read x."""
+        return not reaches_output(jax.make_jaxpr(lambda x: jacobian(self.eq, x)[1])(self.x), [True])
+
     def violation(self) -> Array:
-        """The largest breach of a constraint or a bound at `self.x`, in the user's own units."""
+        """Internal: the largest breach at `self.x`, in the user's own units."""
         return largest(self.breaches(self.x))
 
     def split(self, lam: Vector, u: Vector) -> Multipliers:
-        """Sort the multipliers of `h` and `g` into the user's terms."""
+        """The multipliers of h and g, as `Multipliers`."""
         u = jnp.maximum(u, 0)
         ineq, low, high = jnp.split(u, [self.n_ineq, self.n_ineq + self.below.size])
         bound = jnp.zeros_like(self.x)
@@ -122,7 +149,7 @@ class Flat:
         return Multipliers(lam[: self.n_eq], ineq, bound)
 
     def join(self, multipliers: Multipliers) -> tuple[Vector, Vector]:
-        """The inverse of `split`."""
+        """Internal: the inverse of `split`."""
         eq, ineq, bound = multipliers
         u = jnp.concatenate([ineq, -bound[self.below], bound[self.above]])
         return jnp.concatenate([eq, bound[self.fixed]]), jnp.maximum(u, 0)
@@ -139,8 +166,8 @@ def _closed(g: Vector) -> Vector:
 
 
 def jacobian(fn: Callable[[Vector], Vector], x: Vector) -> tuple[Vector, Float[Array, "m n"]]:
-    """The value and the Jacobian. Reverse mode serves every custom derivative rule."""
-    value, pull = jax.vjp(fn, x)
+    """The value and the Jacobian of a function of a vector, by reverse mode."""
+    value, pull = jax.vjp(fn, x)  # Only this mode serves every custom derivative rule.
     if value.size == 0:
         return value, jnp.zeros((0, x.size), x.dtype)
     return value, jax.vmap(lambda row: pull(row)[0])(jnp.eye(value.size, dtype=x.dtype))

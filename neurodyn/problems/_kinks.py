@@ -3,25 +3,34 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
-from jaxtyping import PyTree
+from jaxtyping import Array, PyTree
 
 from ..compiler._find_kinks import union
-from ..compiler._interpreter import reaches_output
-from ..compiler._smooth import Trait, smoothed, traits
-from ._flat import Flat, Vector, jacobian
+from ..compiler._smooth import Trait, smoothed, soft_max, traits
+from ._flat import Flat, Vector
 from ._problem import Problem, call
 
 
 class Smoothed(Flat):
-    """The problem with each kink rounded over a width ε."""
+    """A `Flat` problem with each kink, such as `abs` or `maximum`, rounded over a width ε.
+
+    A network that uses it reports the width in `kink_width`.
+
+    Attributes:
+        epsilon: ε.
+    """
 
     def __init__(self, problem: Problem, x: PyTree, t: Any, epsilon: Any) -> None:
         super().__init__(problem, x, t)
         self.epsilon = epsilon
 
     def evaluate(self, fn: Callable, x: Vector) -> PyTree:
+        """Internal: the same, with its kinks rounded."""
         return smoothed(lambda x: call(fn, x, *self.args), self.unravel(x), self.epsilon)
+
+    def ramp(self, values: Array) -> Array:
+        """max(values, 0), rounded over the same width."""
+        return soft_max(values, 0.0, self.epsilon)
 
 
 def rounded(flat: Flat, epsilon: Any) -> Flat:
@@ -43,11 +52,6 @@ def has_kinks(flat: Flat) -> bool:
 
 def is_smooth(flat: Flat) -> bool:
     return not _traits(flat) & (Trait.KINKED | Trait.SWITCHED | Trait.SHARP)
-
-
-def has_affine_equalities(flat: Flat) -> bool:
-    """Exactly: the traced Jacobian must not read x."""
-    return not reaches_output(jax.make_jaxpr(lambda x: jacobian(flat.eq, x)[1])(flat.x), [True])
 
 
 def kink_advice(flat: Flat, smoothing: bool) -> str:

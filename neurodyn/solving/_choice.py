@@ -17,7 +17,7 @@ from ..networks._subgradient_inclusion import SubgradientInclusion
 from ..networks._zeroing import Zeroing
 from ..problems._check import check_problem
 from ..problems._flat import Flat
-from ..problems._kinks import has_affine_equalities, has_kinks
+from ..problems._kinks import has_kinks
 from ..problems._problem import Problem
 from ..problems._quadratic import QuadraticProgram
 
@@ -27,7 +27,7 @@ def default_network(problem: Problem, x0: PyTree) -> AbstractNetwork:
     check_problem(problem, x0)
     if problem.time_varying:
         return Zeroing(problem)
-    if has_kinks(flat := Flat(problem, x0)) and has_affine_equalities(flat):
+    if has_kinks(flat := Flat(problem, x0)) and flat.has_affine_equalities():
         return SubgradientInclusion(problem)
     if problem.eq is None and problem.ineq is None and problem.bounds is not None:
         return ProjectionNetwork(problem)

@@ -21,7 +21,7 @@ from ..numerics._arrays import detached, float_tree, positive, whole
 from ..problems._check import check_problem
 from ..problems._flat import Flat
 from ..problems._kind import UNKNOWN, active_rows, curvature
-from ..problems._kinks import has_affine_equalities, has_kinks, kink_advice, rounded
+from ..problems._kinks import has_kinks, kink_advice, rounded
 from ..problems._problem import Problem
 from ..problems._quadratic import QuadraticProgram
 from ._implicit import differentiable
@@ -113,7 +113,7 @@ def _problem_route(problem: Problem, x0: PyTree, tol: Any, steps: Array, solver:
         return _Route(
             "ComplementarityNewton", lambda: (solve_qp(problem, x0, tol, steps), None), judged
         )
-    method = Method(kinks, inclusion=kinks and has_affine_equalities(flat))
+    method = Method(kinks, inclusion=kinks and flat.has_affine_equalities())
     find = lambda: solve_general(problem, x0, tol, steps, solver, method)
     return _Route(method.name, find, judged, lambda end: end.notes)
 

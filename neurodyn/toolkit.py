@@ -1,0 +1,69 @@
+"""What the built-in networks are made of, for writing your own.
+
+Checked gains, the problem at a point, the parts of energies, and small linear algebra. All of it
+works under `jit`, `vmap` and `grad`. The linear algebra is unrolled for tiny systems, and avoids
+the batched LAPACK calls that can hang a study on a CPU.
+"""
+
+from .networks._base import check_network, reads_time, slowest
+from .networks._energies import convex_between, descend, difference, half_square
+from .networks._gains import amplify, metric_gain, scalar_gain, setting, signed_gain, with_gains
+from .networks._guides import GuidedGain
+from .networks._multipliers import (
+    AbstractMultiplierNetwork,
+    at,
+    fischer_burmeister,
+    kkt_residual,
+    newton_direction,
+)
+from .networks._slacks import Lifted
+from .numerics._active_set import least_multipliers
+from .numerics._arrays import by_precision, is_traced, largest, machine_eps
+from .numerics._linalg import (
+    dot,
+    eigenvalues,
+    null_basis,
+    solve_general,
+    solve_gram,
+    solve_positive,
+)
+from .problems._flat import Flat, Multipliers, jacobian
+from .problems._kinks import Smoothed
+
+__all__ = [
+    "AbstractMultiplierNetwork",
+    "Flat",
+    "GuidedGain",
+    "Lifted",
+    "Multipliers",
+    "Smoothed",
+    "amplify",
+    "at",
+    "by_precision",
+    "check_network",
+    "convex_between",
+    "descend",
+    "difference",
+    "dot",
+    "eigenvalues",
+    "fischer_burmeister",
+    "half_square",
+    "is_traced",
+    "jacobian",
+    "kkt_residual",
+    "largest",
+    "least_multipliers",
+    "machine_eps",
+    "metric_gain",
+    "newton_direction",
+    "null_basis",
+    "reads_time",
+    "scalar_gain",
+    "setting",
+    "signed_gain",
+    "slowest",
+    "solve_general",
+    "solve_gram",
+    "solve_positive",
+    "with_gains",
+]
