@@ -136,7 +136,7 @@ def _build(cls: type, problem: Problem, old: Any, assignments: list[str]) -> Abs
             raise ValueError(
                 f"--set {assignment}: {cls.__name__} takes {', '.join(names)}, as NAME=VALUE."
             )
-        if name == "guide":
+        if name == "guide" and "rho" in names:  # A `GuidedGain` takes one or the other.
             values["rho"] = None
         values[name] = _value(name, text)
     if first == "network":

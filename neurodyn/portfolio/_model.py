@@ -16,10 +16,10 @@ import numpy as np
 from jaxtyping import Array
 
 from ..batching._chunks import chunk_size, map_rows
-from ..networks._complementarity_newton import ComplementarityNewton
 from ..numerics._arrays import positive
 from ..problems._bound_forms import as_sides, from_pairs
 from ..problems._quadratic import QuadraticProgram
+from ..solving._choice import QP_NETWORK
 from ..solving._solve import solve
 from ._market import Market, per_asset
 
@@ -128,7 +128,7 @@ class Model:
         chunk = chunk_size(10**6, 8 * qp.q.size, 16)
         x, status = map_rows(
             _point,
-            (qp, None if network is ComplementarityNewton else network),
+            (qp, None if network is QP_NETWORK else network),
             targets / self.unit,
             chunk,
         )

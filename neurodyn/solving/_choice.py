@@ -1,9 +1,12 @@
 """Which networks to run when the user names none."""
 
-from jaxtyping import PyTree
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
 
 from ..networks._augmented_lagrangian import AugmentedLagrangian
-from ..networks._base import AbstractNetwork
+from ..networks._base import AbstractNetwork, State
 from ..networks._complementarity_newton import ComplementarityNewton
 from ..networks._fischer_burmeister import FischerBurmeister
 from ..networks._gradient_projection import GradientProjection
@@ -16,10 +19,46 @@ from ..networks._squared_multiplier import SquaredMultiplier
 from ..networks._subgradient_inclusion import SubgradientInclusion
 from ..networks._zeroing import Zeroing
 from ..problems._check import check_problem
-from ..problems._flat import Flat
+from ..problems._flat import Flat, Vector
 from ..problems._kinks import has_kinks
 from ..problems._problem import Problem
 from ..problems._quadratic import QuadraticProgram
+
+# `solve` follows this network's flow on a QP, in the long steps of `_newton_path.py`.
+QP_NETWORK = ComplementarityNewton
+# The first width of a rounded kink, on a problem whose values have been scaled to about 1.
+_FIRST_WIDTH = 0.1
+
+
+class Method(NamedTuple):
+    """The network with which `solve` runs any other problem, once that is scaled."""
+
+    kinks: bool
+    inclusion: bool
+    """Whether the network rounds the kinks itself, which it can if the equalities are affine."""
+
+    @staticmethod
+    def of(flat: Flat) -> "Method":
+        kinks = has_kinks(flat)
+        return Method(kinks, inclusion=kinks and flat.has_affine_equalities())
+
+    @property
+    def name(self) -> str:
+        return (SubgradientInclusion if self.inclusion else AugmentedLagrangian).__name__
+
+    def kink_width(self, t: Any, floor: Any = 0.0) -> Array | None:
+        """A power law, so that x keeps up however slow it is. Long steps make late times cheap."""
+        return floor + _FIRST_WIDTH / (1 + t) if self.kinks else None
+
+    def network(self, scaled: Problem, rho: Array, width: Array | None) -> AbstractNetwork:
+        if self.inclusion:
+            return SubgradientInclusion(scaled, smoothing=0.0, epsilon=width)
+        return AugmentedLagrangian(scaled, rho, 1.0)
+
+    def first_state(self, z: Vector, flat: Flat) -> State:
+        if self.inclusion:
+            return State(z, weight=jnp.ones(()))
+        return State(z, lam=jnp.zeros(flat.m), u=jnp.zeros(flat.p))
 
 
 def default_network(problem: Problem, x0: PyTree) -> AbstractNetwork:

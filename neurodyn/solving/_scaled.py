@@ -1,6 +1,6 @@
 """A network that runs on a scaled problem, and is judged on the user's own."""
 
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -8,27 +8,16 @@ import jax.numpy as jnp
 from jax.tree_util import Partial
 from jaxtyping import Array, PyTree
 
-from ..networks._augmented_lagrangian import AugmentedLagrangian
 from ..networks._base import AbstractNetwork, State
-from ..networks._subgradient_inclusion import SubgradientInclusion
 from ..numerics._arrays import machine_eps
 from ..problems._flat import Flat, Multipliers, Vector
 from ..problems._kinks import rounded
 from ..problems._problem import Problem
 from ..problems._scaling import Scales
+from ._choice import Method
 
-
-class Method(NamedTuple):
-    kinks: bool
-    inclusion: bool
-
-    @property
-    def name(self) -> str:
-        return "SubgradientInclusion" if self.inclusion else "AugmentedLagrangian"
-
-    def kink_width(self, t: Any, floor: Any = 0.0) -> Array | None:
-        """A power law, so that x keeps up however slow it is. Long steps make late times cheap."""
-        return floor + 0.1 / (1 + t) if self.kinks else None
+# A fence stands this many roundings inside a bound, where ln x or √x still has a derivative.
+_FENCE = 100
 
 
 class Scaled(AbstractNetwork):
@@ -46,7 +35,7 @@ class Scaled(AbstractNetwork):
         if self.problem.bounds is None:
             return x
         lower, upper = flat.bounds()
-        margin = jnp.where(self.fenced & (lower < upper), 100 * machine_eps() * self.scales.x, 0)
+        margin = jnp.where(self.fenced & (lower < upper), _FENCE * machine_eps() * self.scales.x, 0)
         held = jnp.clip(x, lower + margin, upper - margin)
         # The value is the bound's, and the derivative still that of x.
         held = jax.lax.stop_gradient(held) + (x - jax.lax.stop_gradient(x))
@@ -60,16 +49,10 @@ class Scaled(AbstractNetwork):
         f = lambda z: s.f * flat.f(seen(z))
         h = lambda z: s.h * jnp.concatenate([flat.eq(seen(z)), walls(flat.h, flat.n_eq, z)])
         g = lambda z: s.g * jnp.concatenate([flat.ineq(seen(z)), walls(flat.g, flat.n_ineq, z)])
-        scaled = Problem(Partial(f), Partial(h), Partial(g))
-        if self.method.inclusion:
-            return SubgradientInclusion(scaled, smoothing=0.0, epsilon=width)
-        return AugmentedLagrangian(scaled, self.rho, 1.0)
+        return self.method.network(Problem(Partial(f), Partial(h), Partial(g)), self.rho, width)
 
     def init(self, x0: Vector) -> State:
-        z, flat = x0 / self.scales.x, Flat(self.problem, self.like)
-        if self.method.inclusion:
-            return State(z, weight=jnp.ones(()))
-        return State(z, lam=jnp.zeros(flat.m), u=jnp.zeros(flat.p))
+        return self.method.first_state(x0 / self.scales.x, Flat(self.problem, self.like))
 
     def __call__(self, t: Any, state: State, args: Any = None) -> State:
         return self._inner(t)(t, state)

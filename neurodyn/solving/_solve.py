@@ -21,11 +21,11 @@ from ..numerics._arrays import detached, float_tree, positive, whole
 from ..problems._check import check_problem
 from ..problems._flat import Flat
 from ..problems._kind import UNKNOWN, active_rows, curvature
-from ..problems._kinks import has_kinks, kink_advice, rounded
+from ..problems._kinks import kink_advice, rounded
 from ..problems._problem import Problem
 from ..problems._quadratic import QuadraticProgram
+from ._choice import QP_NETWORK, Method
 from ._implicit import differentiable
-from ._scaled import Method
 from ._solution import Solution
 from ._solve_general import solve_general
 from ._solve_qp import solve_qp
@@ -107,13 +107,12 @@ def _network_route(
 def _problem_route(problem: Problem, x0: PyTree, tol: Any, steps: Array, solver: Any) -> _Route:
     check_problem(problem, x0)
     flat, judged = Flat(problem, x0), lambda end: Flat(problem, end.state)
-    kinks = has_kinks(flat)
-    tol = default_tol(kinks=kinks) if tol is None else tol
+    method = Method.of(flat)
+    tol = default_tol(kinks=method.kinks) if tol is None else tol
     if isinstance(problem, QuadraticProgram) and solver is None:
         return _Route(
-            "ComplementarityNewton", lambda: (solve_qp(problem, x0, tol, steps), None), judged
+            QP_NETWORK.__name__, lambda: (solve_qp(problem, x0, tol, steps), None), judged
         )
-    method = Method(kinks, inclusion=kinks and flat.has_affine_equalities())
     find = lambda: solve_general(problem, x0, tol, steps, solver, method)
     return _Route(method.name, find, judged, lambda end: end.notes)
 

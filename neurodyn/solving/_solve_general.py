@@ -22,7 +22,8 @@ from ..problems._kinks import rounded
 from ..problems._kkt import Report
 from ..problems._problem import Problem
 from ..problems._scaling import local_scales
-from ._scaled import Method, Scaled
+from ._choice import Method
+from ._scaled import Scaled
 
 _ROUNDS = 12
 _FAILURES = 5
