@@ -4,46 +4,73 @@ A round that fails is followed by one with a larger penalty. A round that ends a
 maximum is followed by one that starts a little way down from it.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
-from ..integrate._rodas import Rodas4
-from ..integrate._run import Outcome, Settings, run
+from ..integrate._run import Outcome
 from ..integrate._status import Status
-from ..numerics._arrays import by_precision, largest, probe_direction, ratio, select
+from ..numerics._arrays import by_precision, largest, probe_direction, select
 from ..problems._bounds import inside
-from ..problems._flat import Flat, Vector, jacobian
-from ..problems._kind import DEGENERATE, MINIMUM, UNKNOWN, curvature
+from ..problems._flat import Flat, Vector
+from ..problems._kind import DEGENERATE, MINIMUM, UNKNOWN
 from ..problems._kinks import rounded
-from ..problems._kkt import Report
+from ..problems._lengths import ordinary
 from ..problems._problem import Problem
-from ..problems._scaling import local_scales
+from ._attempt import Attempt, Plan, attempt
 from ._choice import Method
-from ._scaled import Scaled
 
+# Where a constant is a pair, the first is for float64 and the second for float32.
+
+# Too narrow a kink drowns in rounding and too wide a one biases f, at widths set by the data. So
+# each failure tries another, and the solve ends when none is left.
+_FLOORS = ([1e-8, 1e-6, 1e-10, 1e-4, 1e-12], [1e-4, 1e-3, 1e-5, 1e-2, 1e-6])
+_FAILURES = len(_FLOORS[0])
+# Room for all those failures, and for kicks from more than one saddle.
 _ROUNDS = 12
-_FAILURES = 5
-_ROUND_STEPS = 1_500
+# A round that needs more steps is better rescaled where it stands. Kinks take more, as they narrow.
+_ROUND_STEPS, _KINKED_ROUND_STEPS = 1_500, 6_000
+# The penalty must outweigh any downward curvature of the scaled f. It grows so as to reach its
+# limit, past which rounding would swamp f, within the failures that are allowed.
+_FIRST_PENALTY, _PENALTY_GROWTH, _LAST_PENALTY = (1e3, 1e2), 30, (1e8, 1e3)
+# Two values of f differ if they do by `tol` of f, or near f = 0 by `tol` of this share of its size.
+_NEAR_ZERO = 1e-3
+# Of two failures, the one with this share of the other's breach is clearly nearer.
+_NEARER = 0.5
+# Kicks go to both sides in turn. A saddle gets two pairs, since the first may overshoot its dip.
+_FLAT_KICKS, _SADDLE_KICKS = 2, 4
+# As shares of max(1, |x|): enough to leave a saddle soon, and little enough to stay by it.
+_KICK, _SECOND_KICK_SHRINKS = 0.05, 10
+# A kick leans this far off the way down, which may itself lie in a plane of symmetry.
+_LEAN = 0.01
+# A fresh start is off the user's by this share of max(1, |x|), and further after each failure.
+_RESTART, _RESTART_GROWTH = 0.01, 4.0
+# About the golden angle, so that no two rounds are moved the same way.
+_TURN = 2.4
+# Shares of the way to the middle of the bounds, which clear the edge of a function's domain.
+_FIRST_INWARD, _FENCED_INWARD = 0.01, 1e-3
 
 
-class _Round(NamedTuple):
-    """Where the next round starts, and the best result so far."""
+class _Best(NamedTuple):
+    """The best result so far. Its steps are those of all the rounds."""
 
-    start: Vector
-    rho: Array
-    fenced: Array
-    number: Array
-    failures: Array
-    kicks: Array
-    done: Array
-    best: Outcome
+    end: Outcome
     kind: Array
     objective: Array
     descent: Vector
+
+
+class _Round(NamedTuple):
+    plan: Plan
+    best: _Best
+    number: Array
+    failures: Array
+    kicks: Array
+    """How many rounds in a row have failed to better the best."""
+    done: Array
 
 
 def solve_general(
@@ -51,113 +78,115 @@ def solve_general(
 ) -> tuple[Outcome, Array]:
     """The outcome, whose state is x and whose notes are the kinks' width, and the kind of point."""
     flat = Flat(problem, x0)
-    lower, upper = flat.bounds()
-    first = _usable(rounded(flat, method.kink_width(0.0)), jnp.clip(flat.x, lower, upper))
-    at = lambda x: Flat(problem, flat.unravel(x))
-
-    # Too narrow a kink drowns in rounding and too wide a one biases f, at widths set by the data.
-    floors = jnp.array(
-        by_precision([1e-8, 1e-6, 1e-10, 1e-4, 1e-12], [1e-4, 1e-3, 1e-5, 1e-2, 1e-6])
-    )
-
-    @jax.jit
-    def attempt(start: Vector, rho: Array, floor: Array, fenced: Array, budget: Array) -> tuple:
-        scales = local_scales(rounded(at(start), method.kink_width(0.0)))
-        network = Scaled(problem, x0, scales, rho, floor, fenced, method)
-        state = network.init(start)
-        loose = solver is None or isinstance(solver, Rodas4)
-        steps = (1e-3, by_precision(1e-5, 1e-4)) if loose else (1e-2 * tol, 1e-2 * tol)
-        settings = Settings(None, tol, *steps, budget, solver, rests=False)
-        end = run(network, state, jnp.array(False), settings, origin=first)
-        here = Flat(problem, network.output(end.state))
-        pressure = largest(ravel_pytree((end.state.lam, end.state.u, end.state.weight))[0])
-        status = _reconsider(here, end, largest(end.state.x), pressure, tol)
-        return (
-            end._replace(state=here.x, status=status, notes=network.kink_width(end.t)),
-            curvature(rounded(here, network.kink_width(end.t)), end.report),
-            here.f(here.x),
-        )
+    first = _usable(rounded(flat, method.kink_width(0.0)), jnp.clip(flat.x, *flat.bounds()))
+    play = jax.jit(functools.partial(attempt, problem, x0, first, tol, solver, method))
+    ours = _KINKED_ROUND_STEPS if method.kinks else _ROUND_STEPS
+    allowed = ours if solver is None else max_steps
 
     def body(r: _Round) -> _Round:
-        budget = jnp.minimum(
-            _ROUND_STEPS * (1 + 3 * method.kinks) if solver is None else max_steps,
-            max_steps - r.best.steps,
-        )
-        end, shape, objective = attempt(r.start, r.rho, floors[r.failures], r.fenced, budget)
-        solved, had = end.status == Status.SOLVED, r.best.status == Status.SOLVED
-        lower_down = objective < r.objective - tol * (jnp.abs(objective) + 1e-3 * end.report.scale)
-        unbounded = end.status == Status.UNBOUNDED
-        breach = jnp.maximum(end.report.feasibility, tol)
-        nearer = (r.number == 0) | (breach < 0.5 * r.best.report.feasibility)
-        nearer |= (end.report.error < r.best.report.error) & (r.best.status != Status.INFEASIBLE)
-        nearer |= (end.status == Status.INFEASIBLE) & (r.best.report.feasibility > tol)
-        better = unbounded | jnp.where(had, solved & lower_down, solved | nearer)
-        kept = (end, jnp.where(solved, shape.kind, UNKNOWN), objective, shape.descent)
-        best, kind, objective, descent = select(
-            better, kept, (r.best, r.kind, r.objective, r.descent)
-        )
-        best = best._replace(steps=r.best.steps + end.steps)
-
-        # From a KKT point that may not be a minimum, try each side; a flat one has no known side.
-        found = best.status == Status.SOLVED
+        tried = play(r.plan, jnp.minimum(allowed, max_steps - r.best.end.steps))
+        better = _is_better(tried, r, tol)
+        best = _updated(r.best, tried, better)
+        failures = r.failures + (tried.end.status != Status.SOLVED)
         kicks = jnp.where(better, 0, r.kicks + 1)
-        unit = jnp.maximum(1, jnp.abs(best.state))
-        across = jnp.arange(1, first.size + 1)
-        wobble = lambda turn: probe_direction(first.size) * jnp.cos(2.4 * turn * across)
-        aside = wobble(kicks // 2)
-        down = jnp.where(largest(descent) > 0, descent * jnp.min(unit) + 0.01 * aside, aside * unit)
-        kicked = best.state + jnp.where(kicks % 2 == 0, 0.05, -0.05) * down / (1 + 9 * (kicks // 2))
+        plan = _next_plan(flat, r, tried.end, _next_start(first, r, tried.end, best, kicks))
+        spent = (failures >= _FAILURES) | (r.number + 1 >= _ROUNDS) | (best.end.steps >= max_steps)
+        done = spent | _is_final(best, kicks) | _is_hopeless(tried.end, r.number)
+        return _Round(plan, best, r.number + 1, failures, kicks, done)
 
-        # A run that was only slow goes on. Any other begins again, off any point of symmetry.
-        slow = (end.status == Status.MAX_STEPS) | (end.status == Status.STALLED)
-        again = first + 0.01 * 4.0**r.failures * wobble(r.number) * jnp.maximum(1, jnp.abs(first))
-        start = jnp.where(found, kicked, jnp.where(slow, end.state, again))
-        failures = r.failures + ~solved
-        outside = (end.status == Status.SINGULAR) | (end.status == Status.NOT_FINITE)
-        rho = jnp.where(solved | outside, r.rho, jnp.minimum(30 * r.rho, by_precision(1e8, 1e3)))
-        done = (
-            unbounded | (kind == MINIMUM) | (kicks >= jnp.where(kind == DEGENERATE, 2, 4)) & found
-        )
-        done |= (failures >= _FAILURES) | (r.number + 1 >= _ROUNDS) | (best.steps >= max_steps)
-        done |= (end.status == Status.BAD_START) | (end.status == Status.LOW_PRECISION)
-        done |= (end.status == Status.NOT_FINITE) & (end.steps == 0) & (r.number == 0)
-        start = jnp.clip(start, lower, upper)
-        start = jnp.where(r.fenced | outside, start + 1e-3 * (inside(lower, upper) - start), start)
-        following = (start, rho, r.fenced | outside, r.number + 1, failures, kicks, done)
-        return _Round(*following, best, kind, objective, descent)
-
-    rho, no, zero = jnp.asarray(by_precision(1e3, 1e2), first.dtype), jnp.array(False), jnp.int32(0)
-    shapes = jax.eval_shape(attempt, first, rho, floors[0], no, zero)[0]
-    blank = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), shapes)
-    blank = blank._replace(status=jnp.int32(Status.STALLED))
-    r = _Round(first, rho, no, zero, zero, zero, no, blank, jnp.int32(UNKNOWN), rho, first)
-    r = jax.lax.while_loop(lambda r: ~r.done, body, r)
-    stuck = (r.best.status == Status.SOLVED) & (r.kind != MINIMUM) & (r.kind != DEGENERATE)
-    status = jnp.where(stuck, Status.NOT_A_MINIMUM, r.best.status)
-    return r.best._replace(state=flat.unravel(r.best.state), status=status), r.kind
+    best = jax.lax.while_loop(lambda r: ~r.done, body, _first_round(play, first)).best
+    stuck = (best.end.status == Status.SOLVED) & (best.kind != MINIMUM) & (best.kind != DEGENERATE)
+    status = jnp.where(stuck, Status.NOT_A_MINIMUM, best.end.status)
+    return best.end._replace(state=flat.unravel(best.end.state), status=status), best.kind
 
 
 def _usable(flat: Flat, x: Vector) -> Vector:
     """x, or a point further inside the bounds if a function is not finite there."""
     if flat.problem.bounds is None:
         return x
-    every = lambda x: flat.f(x) + jnp.sum(flat.eq(x)) + jnp.sum(flat.ineq(x))
-    value, slope = jax.value_and_grad(every)(x)
+    value, slope = jax.value_and_grad(lambda x: flat.f(x) + jnp.sum(flat.rows(x)))(x)
     sound = jnp.isfinite(value + jnp.sum(slope))
-    return jnp.where(sound, x, x + 0.01 * (inside(*flat.bounds()) - x))
+    return jnp.where(sound, x, x + _FIRST_INWARD * (inside(*flat.bounds()) - x))
 
 
-def _reconsider(here: Flat, end: Outcome, size: Array, pressure: Array, tol: Array) -> Array:
-    """Name what diverged: a feasible x means unbounded, and multipliers alone mean infeasible."""
-    report: Report = end.report
-    c, C = jacobian(here.rows, here.x)
-    c = jnp.where(jnp.arange(c.size) < here.n_eq, c, jnp.maximum(c, 0))
-    breach = largest(ratio(c, largest(C * jnp.maximum(1, jnp.abs(here.x))[None, :], 1)))
-    ran = (end.status == Status.DIVERGED) & (size > 10)
-    far = largest(here.x) > 1e-2 * size
-    pressed = (pressure > by_precision(1e7, 1e4)) & (report.feasibility > tol) & (size < 1e6)
-    status = jnp.where(end.status == Status.INFEASIBLE, Status.STALLED, end.status)
-    status = jnp.where(pressed & (end.status != Status.SOLVED), Status.INFEASIBLE, status)
-    return jnp.where(ran & far & (breach < 1e-4) & ~pressed, Status.UNBOUNDED, status).astype(
-        jnp.int32
-    )
+def _floor(failures: Array) -> Array:
+    return jnp.array(by_precision(*_FLOORS))[jnp.minimum(failures, _FAILURES - 1)]
+
+
+def _first_round(play: Any, first: Vector) -> _Round:
+    no, zero = jnp.array(False), jnp.int32(0)
+    plan = Plan(first, jnp.asarray(by_precision(*_FIRST_PENALTY), first.dtype), _floor(zero), no)
+    shapes = jax.eval_shape(play, plan, zero).end
+    blank = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), shapes)
+    blank = blank._replace(status=jnp.int32(Status.STALLED))
+    return _Round(plan, _Best(blank, jnp.int32(UNKNOWN), plan.rho, first), zero, zero, zero, no)
+
+
+def _is_better(tried: Attempt, r: _Round, tol: Array) -> Array:
+    """A lower answer beats an answer, any answer beats a failure, and unbounded beats them all."""
+    end, old, objective = tried.end, r.best.end, tried.objective
+    solved, had = end.status == Status.SOLVED, old.status == Status.SOLVED
+    margin = tol * (jnp.abs(objective) + _NEAR_ZERO * end.report.scale)
+    lower = objective < r.best.objective - margin
+    nearer = (r.number == 0) | _fails_nearer(end, old, tol)
+    return (end.status == Status.UNBOUNDED) | jnp.where(had, solved & lower, solved | nearer)
+
+
+def _fails_nearer(end: Outcome, old: Outcome, tol: Array) -> Array:
+    """Whether this failure tells the user more than the last did."""
+    less_breach = jnp.maximum(end.report.feasibility, tol) < _NEARER * old.report.feasibility
+    less_error = (end.report.error < old.report.error) & (old.status != Status.INFEASIBLE)
+    explains = (end.status == Status.INFEASIBLE) & (old.report.feasibility > tol)
+    return less_breach | less_error | explains
+
+
+def _updated(best: _Best, tried: Attempt, better: Array) -> _Best:
+    kind = jnp.where(tried.end.status == Status.SOLVED, tried.shape.kind, UNKNOWN)
+    kept = select(better, _Best(tried.end, kind, tried.objective, tried.shape.descent), best)
+    return kept._replace(end=kept.end._replace(steps=best.end.steps + tried.end.steps))
+
+
+def _wobble(size: int, turn: Array) -> Vector:
+    return probe_direction(size) * jnp.cos(_TURN * turn * jnp.arange(1, size + 1))
+
+
+def _kicked(best: _Best, kicks: Array) -> Vector:
+    """To one side of a KKT point that may not be a minimum. A flat one has no known way down."""
+    x, pair = best.end.state, kicks // 2
+    unit, aside = ordinary(x), _wobble(x.size, pair)
+    down = best.descent * jnp.min(unit) + _LEAN * aside
+    way = jnp.where(largest(best.descent) > 0, down, aside * unit)
+    shrink = jnp.where(pair == 0, 1, _SECOND_KICK_SHRINKS)
+    return x + jnp.where(kicks % 2 == 0, _KICK, -_KICK) * way / shrink
+
+
+def _next_start(first: Vector, r: _Round, end: Outcome, best: _Best, kicks: Array) -> Vector:
+    """A run that was only slow goes on. Any other failure begins again, off any symmetry."""
+    slow = (end.status == Status.MAX_STEPS) | (end.status == Status.STALLED)
+    off = _RESTART * _RESTART_GROWTH**r.failures * _wobble(first.size, r.number)
+    retry = jnp.where(slow, end.state, first + off * ordinary(first))
+    return jnp.where(best.end.status == Status.SOLVED, _kicked(best, kicks), retry)
+
+
+def _next_plan(flat: Flat, r: _Round, end: Outcome, start: Vector) -> Plan:
+    """A run that left a function's domain is fenced in. Any other failure raises the penalty."""
+    outside = (end.status == Status.SINGULAR) | (end.status == Status.NOT_FINITE)
+    raised = jnp.minimum(_PENALTY_GROWTH * r.plan.rho, by_precision(*_LAST_PENALTY))
+    rho = jnp.where((end.status == Status.SOLVED) | outside, r.plan.rho, raised)
+    bounds, fenced = flat.bounds(), r.plan.fenced | outside
+    start = jnp.clip(start, *bounds)
+    start = jnp.where(fenced, start + _FENCED_INWARD * (inside(*bounds) - start), start)
+    return Plan(start, rho, _floor(r.failures + (end.status != Status.SOLVED)), fenced)
+
+
+def _is_final(best: _Best, kicks: Array) -> Array:
+    """Whether the best is a minimum, or a KKT point that every kick has come back to."""
+    enough = jnp.where(best.kind == DEGENERATE, _FLAT_KICKS, _SADDLE_KICKS)
+    return (best.kind == MINIMUM) | ((best.end.status == Status.SOLVED) & (kicks >= enough))
+
+
+def _is_hopeless(end: Outcome, number: Array) -> Array:
+    """Whether no other round could end otherwise."""
+    ends = jnp.array([Status.UNBOUNDED, Status.BAD_START, Status.LOW_PRECISION])
+    at_once = (end.status == Status.NOT_FINITE) & (end.steps == 0) & (number == 0)
+    return (end.status == ends).any() | at_once
