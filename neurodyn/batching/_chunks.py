@@ -16,7 +16,12 @@ from jaxtyping import PyTree
 from tqdm import tqdm
 
 from ..numerics._arrays import float_type
-from ..numerics._lapack import SERIAL_WORK
+from ..numerics._lapack import SERIAL_WORK, SPECTRAL_WORK
+
+# The most entries of dense Jacobians in one chunk: 16 MB for a CPU's cache, and 512 MB otherwise.
+_CPU_ENTRIES, _DEVICE_ENTRIES = 2**21, 2**26
+# An accelerator has this many times more lanes to fill.
+_DEVICE_LANES = 256
 
 _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
@@ -59,7 +64,8 @@ def chunk_size(rows: int, states: int, most: int = 256) -> int:
     accelerator needs far more work at once. Dense Jacobians bound both.
     """
     on_cpu = jax.default_backend() == "cpu"
-    most = min(most, 2**21 // states**2) if on_cpu else min(256 * most, 2**26 // states**2)
+    most, entries = (most, _CPU_ENTRIES) if on_cpu else (_DEVICE_LANES * most, _DEVICE_ENTRIES)
+    most = min(most, entries // states**2)
     devices = jax.local_device_count()
     share = -(-rows // (cores() if on_cpu and devices == 1 else devices))
     return min(1 << (max(most, 1).bit_length() - 1), 1 << (share - 1).bit_length())
@@ -112,7 +118,7 @@ def _spreads_lapack(program: str) -> bool:
         )
         columns = re.findall(r"(\d+)x\D", types)[-1]
         work = m * n * (int(columns) if name == "trsm" else min(m, n))
-        heavy = 40 if name in ("syevd", "geev", "gesdd", "gesvd") else 1
+        heavy = SPECTRAL_WORK if name in ("syevd", "geev", "gesdd", "gesvd") else 1
         if math.prod(batch) > 1 and math.prod(batch) * work * heavy > SERIAL_WORK:
             return True
     return False

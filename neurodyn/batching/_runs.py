@@ -9,13 +9,13 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from ..integrate._rodas import Rodas4
-from ..integrate._run import Settings, smooth_view
+from ..integrate._run import LOOSE_TOL, MAX_STEPS, Settings, smooth_view, step_budget
 from ..integrate._simulate import step_tolerances
 from ..integrate._solvers import check_solver, is_stiff
 from ..integrate._status import Status
-from ..integrate._tolerance import spread_of
+from ..integrate._tolerance import HOVER, spread_of
 from ..networks._base import AbstractNetwork, State
-from ..numerics._arrays import by_precision, positive, whole
+from ..numerics._arrays import by_precision, positive
 from ..problems._kind import curvature
 from ..problems._kkt import unpack
 from ._chunks import chunk_size, count_rows, map_rows, take
@@ -32,17 +32,18 @@ _EXPLICIT_CHUNK, _WATCHED_CHUNK, _FEW_VARIABLES = 256, 512, 4
 _STIFF_CHUNK, _RETRY_CHUNK = 32, 8
 # With more states than this, a dense factorisation costs more than the explicit steps it saves.
 _RETRY_STATES = 500
+# The finest `rtol` that float64 can hold. `atol` keeps its usual two digits more.
+_FINEST = 1e-14
 
 
 def make_settings(
-    t1: Any, tol: Any, rtol: Any, atol: Any, max_steps: int = 50_000, solver: Any = None
+    t1: Any, tol: Any, rtol: Any, atol: Any, max_steps: int = MAX_STEPS, solver: Any = None
 ) -> Settings:
     check_solver(solver)
-    tol = positive(by_precision(1e-6, 1e-3) if tol is None else tol, "tol")
-    if rtol is None and atol is None and tol < by_precision(1e-6, 0):
-        # An explicit solver hovers at its own tolerance, which must stay under `tol`.
-        rtol, atol = max(1e-2 * tol, 1e-14), max(1e-4 * tol, 1e-16)
-    steps = np.asarray(min(whole(max_steps, "max_steps"), 2**30), np.int32)
+    tol = positive(by_precision(*LOOSE_TOL) if tol is None else tol, "tol")
+    if rtol is None and atol is None and tol < by_precision(LOOSE_TOL[0], 0):
+        rtol, atol = max(HOVER * tol, _FINEST), max(HOVER**2 * tol, HOVER * _FINEST)
+    steps = step_budget(max_steps)
     t1 = None if t1 is None else positive(t1, "t1")
     return Settings(t1, tol, *step_tolerances(rtol, atol), steps, solver, scalars=True)
 

@@ -12,9 +12,16 @@ from ._rodas import Rodas4
 from ._run import Settings, default_tol, run
 from ._solvers import is_stiff
 from ._status import Status
+from ._tolerance import HOVER, ROUNDINGS
 
 # Near its limit every flow is stiff, so a Rosenbrock solver wins until its factorisation is dear.
 _ROSENBROCK_STATES = 150
+# Rodas4 lands on a stiff network's limit however roughly it follows the path.
+_ROUGH_RTOL, _ROUGH_ATOL = 1e-4, (1e-7, 1e-5)
+# An implicit run that settles at all does so in far fewer steps.
+_STEPS = 5_000
+# The KKT error measures x alone, so the whole state is allowed this multiple of it, and rounding.
+_STATE_ERROR, _LEAST_ERROR = 100, (1e-12, 1e-5)
 
 
 def settling(
@@ -24,15 +31,15 @@ def settling(
     if solver is None and sum(leaf.size for leaf in jax.tree.leaves(state)) <= _ROSENBROCK_STATES:
         solver = Rodas4()
     if is_stiff(network) and (solver is None or isinstance(solver, Rodas4)):
-        return Settings(None, tol, 1e-4, by_precision(1e-7, 1e-5), max_steps, solver)
+        return Settings(None, tol, _ROUGH_RTOL, by_precision(*_ROUGH_ATOL), max_steps, solver)
     # An explicit solver hovers at its tolerance, and a conserved quantity drifts by it.
-    rtol = jnp.maximum(1e-2 * tol, 20 * machine_eps())
+    rtol = jnp.maximum(HOVER * tol, ROUNDINGS * machine_eps())
     return Settings(None, tol, rtol, rtol, max_steps, solver)
 
 
 def find_equilibrium(network: AbstractNetwork, state: PyTree) -> tuple[PyTree, Array, Array]:
     """The limit from this state, a bound on its error (infinite if none was found), and when."""
     tol = default_tol(network)
-    end = run(network, state, jnp.array(False), settling(network, state, tol, jnp.int32(5_000)))
-    error = 100 * end.report.error + by_precision(1e-12, 1e-5)
+    end = run(network, state, jnp.array(False), settling(network, state, tol, jnp.int32(_STEPS)))
+    error = _STATE_ERROR * end.report.error + by_precision(*_LEAST_ERROR)
     return end.state, jnp.where(end.status == Status.SOLVED, error, jnp.inf), end.t

@@ -18,6 +18,8 @@ from ..networks._base import AbstractNetwork
 # Compile time grows with the graph, and the solver repeats the graph six times.
 _MAX_STATES = 16
 _MAX_OPERATIONS = 1_200
+# Many of the nodes that lowering makes are never used, so it may make this many times more.
+_SCAFFOLDING = 8
 
 
 class Flow:
@@ -55,7 +57,7 @@ class Flow:
         on_vector = lambda t, y: fn(t, self._unravel(y))
         examples, most = (self._vector[0], self._vector), _MAX_OPERATIONS
         try:
-            lowered = lower(on_vector, *examples, limit=8 * most, most=most)
+            lowered = lower(on_vector, *examples, limit=_SCAFFOLDING * most, most=most)
         except CannotLower:
             return None
         run = lowered.function()

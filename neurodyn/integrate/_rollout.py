@@ -10,10 +10,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from ..networks._base import AbstractNetwork
-from ..numerics._arrays import by_precision
 from ._flow import total
+from ._simulate import step_tolerances
 from ._solvers import own_solver
-from ._stepper import runaway
+from ._stepper import SHORTEST, runaway
 
 
 class Horizon(eqx.Module):
@@ -48,7 +48,7 @@ def rollout(network: AbstractNetwork, state: PyTree, horizon: Horizon, ts: Any =
     euler = horizon.dt is not None
     limit = runaway(state)
     adaptive = diffrax.PIDController(
-        *by_precision((1e-8, 1e-10), (1e-5, 1e-6)), dtmin=1e-30, force_dtmin=False
+        *map(float, step_tolerances(None, None)), dtmin=SHORTEST, force_dtmin=False
     )
     solution: Any = diffrax.diffeqsolve(
         diffrax.ODETerm(field),

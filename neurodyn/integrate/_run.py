@@ -7,11 +7,12 @@ import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
 from ..networks._base import AbstractNetwork, State
-from ..numerics._arrays import by_precision, largest, machine_eps, ratio
+from ..numerics._arrays import by_precision, largest, machine_eps, ratio, whole
 from ..problems._check import check_problem
 from ..problems._flat import Flat, Vector
 from ..problems._kinks import rounded
@@ -26,6 +27,20 @@ from ._tolerance import ROUNDINGS, Ceiling
 
 # A step moves x by up to about three times its distance from the limit. Passing through is faster.
 _AT_REST = 10
+# The default `tol` of one solve is about half the digits. Rounding inside a smoothed kink limits
+# what can be shown there, and a batch trades the same digits for speed.
+_TOL, LOOSE_TOL = (1e-8, 1e-4), (1e-6, 1e-3)
+# The default budget of steps, and the most that an int32 can count with room to spare.
+MAX_STEPS, _COUNTABLE = 50_000, 2**30
+# Explicit steps in a stride. A verdict or a watcher looks in between, and with neither, longer
+# strides cost less.
+_SETTLING_STRIDE, _WATCHED_STRIDE, _PLAIN_STRIDE = 4, 5, 12
+# A step's tolerance must be this many times finer than a distance that the run has to resolve.
+_FINER = 10
+# A run is still if, at its last speed, all its time would cover this share of the way that is left.
+_STILL = 1e-2
+# Growth in x, or in f, that makes a failure a divergence. No network overshoots as far.
+_GROWN_X, _GROWN_F = 1e3, 1e8
 
 
 class Settings(eqx.Module):
@@ -104,9 +119,13 @@ def smooth_view(network: AbstractNetwork, t: Array, state: PyTree) -> Flat:
 
 
 def default_tol(network: AbstractNetwork | None = None, kinks: bool = False) -> Array:
-    """For a single solve. Rounding inside a smoothed kink limits what can be shown there."""
+    """For a single solve."""
     kinks = kinks or (network is not None and network.kink_width(0.0) is not None)
-    return jnp.asarray(by_precision(1e-6, 1e-3) if kinks else by_precision(1e-8, 1e-4))
+    return jnp.asarray(by_precision(*(LOOSE_TOL if kinks else _TOL)))
+
+
+def step_budget(max_steps: Any) -> np.ndarray:
+    return np.asarray(min(whole(max_steps, "max_steps"), _COUNTABLE), np.int32)
 
 
 def run(
@@ -121,8 +140,8 @@ def run(
     origin = position(network, state) if origin is None else origin
     stepper = stepper_for(network, state, settings)
     flow, watcher = stepper.flow, Watcher() if watch is None else watch(stepper)
-    # A watcher and a verdict look in between strides. With neither, longer ones cost less.
-    count = 1 if not stepper.explicit else 4 if settings.t1 is None else 5 if watch else 12
+    timed = _WATCHED_STRIDE if watch else _PLAIN_STRIDE
+    count = 1 if not stepper.explicit else _SETTLING_STRIDE if settings.t1 is None else timed
     # In float32 a step can take a rate's whole time constant, so a watcher is shown each one.
     looks = count if watch and by_precision(False, True) else 1
     stride = _repeated(strides(network, settings, stepper, watcher, count // looks), looks)
@@ -180,11 +199,11 @@ def strides(
         if ahead is not None:
             # An explicit solver hovers at its tolerance, which must be under `tol` of the way come.
             way = jnp.sqrt(jnp.maximum(ahead, stepper.distance(flow.start, p.y)))
-            needed = jnp.minimum(10 / (settings.tol * way), stepper.strictest)
+            needed = jnp.minimum(_FINER / (settings.tol * way), stepper.strictest)
             strictness = jnp.maximum(strictness, needed)
         if (width := network.kink_width(p.t)) is not None:
             # A step error wider than a kink would chatter across it.
-            needed = settings.rtol / jnp.maximum(width / 10, ROUNDINGS * machine_eps())
+            needed = settings.rtol / jnp.maximum(width / _FINER, ROUNDINGS * machine_eps())
             strictness = jnp.maximum(strictness, needed)
         usual = finer = None
         if ceiling is not None:
@@ -215,10 +234,10 @@ def _diagnose(
     flat = network.judged(last.t, state)[0]
     begin = network.judged(0.0, flow.state(flow.start))[0]
     speed = total(jnp.abs, flow.field(last.t, last.y))
-    still = (status == Status.UNFINISHED) & (speed * last.t < 1e-2 * largest(report.step[0]))
+    still = (status == Status.UNFINISHED) & (speed * last.t < _STILL * largest(report.step[0]))
     still = still & (report.stationarity <= tol**0.5)
-    grown = (largest(flat.x) > 1e3 * largest(ordinary(begin.x))) | (
-        jnp.abs(flat.f(flat.x)) > 1e8 * (1 + jnp.abs(begin.f(begin.x)))
+    grown = (largest(flat.x) > _GROWN_X * largest(ordinary(begin.x))) | (
+        jnp.abs(flat.f(flat.x)) > _GROWN_F * (1 + jnp.abs(begin.f(begin.x)))
     )
     broken = ~jnp.isfinite(flat.f(flat.x) + report.scale + report.feasibility)
     collapsed = status == Status.SINGULAR

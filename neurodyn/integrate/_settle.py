@@ -24,6 +24,12 @@ _MARGIN, _SPARE, _FRUITLESS = 1e-3, 120, 30
 _HOVERING, _STALLED = 20, 200
 # A mean square move, in step tolerances, that hovering cannot explain.
 _HEADWAY = 100
+# t multiplied by the first of these, or the error by the second, is headway that noise cannot make.
+_LATER, _LOWER = 2, 0.9
+# One more digit of accuracy in each step, for every spell of hovering.
+_STRICTER = 10
+# A kink this near to its last width will not move the answer any more.
+_NARROWED = 1.01
 
 Carry = tuple[Progress, Any]
 """The run, and its watcher's notes."""
@@ -122,16 +128,16 @@ def _implicit_leg(stride: Callable, carry: Carry, strictness: Array) -> tuple[Ca
 def _narrowed(rules: Rules, t: Array) -> Any:
     """Whether any rounded kinks are as sharp as they will get."""
     width = rules.kink_width(t)
-    return True if width is None else width < 1.01 * rules.kink_width(FOREVER)
+    return True if width is None else width < _NARROWED * rules.kink_width(FOREVER)
 
 
 def _headway(stepper: Stepper, last: _Headway, now: Judged, work: Any) -> _Headway:
-    """A real move is headway, and so is a doubling of t, or a tenth off the error."""
+    """A real move is headway, and so is a much later time, or a lower error."""
     moved, error = stepper.distance(last.y, now.y) > _HEADWAY, now.report.error
-    made = moved | (now.t > 2 * last.t) | (error < 0.9 * last.error)
+    made = moved | (now.t > _LATER * last.t) | (error < _LOWER * last.error)
     mark = select(made, (now.t, jnp.minimum(last.error, error), now.y), last[:3])
     idle = jnp.where(made, 0, last.idle + work).astype(jnp.int32)
     # A run can hover at the step tolerance, as on a kink of the field; a finer one frees it.
-    finer = jnp.minimum(stepper.strictest, 10 * last.strictness)
+    finer = jnp.minimum(stepper.strictest, _STRICTER * last.strictness)
     hovering = idle // _HOVERING > last.idle // _HOVERING
     return _Headway(*mark, idle, jnp.where(moved, 1, jnp.where(hovering, finer, last.strictness)))

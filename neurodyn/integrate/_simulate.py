@@ -23,7 +23,14 @@ from ._flow import total
 from ._run import first_state
 from ._solvers import check_solver, is_stiff, own_solver
 from ._status import STATUSES, Status, explain, named
-from ._stepper import runaway
+from ._stepper import SHORTEST, runaway
+
+# The usual tolerances of a step: two digits finer than a study's `tol`.
+_RTOL, _ATOL = (1e-8, 1e-5), (1e-10, 1e-6)
+# An explicit solver pays little for these in float64, and exact laws then hold to 1e-8.
+_EXPLICIT_RTOL, _EXPLICIT_ATOL = 1e-10, 1e-11
+# A run that fails after its squared state has grown by this much was diverging.
+_GROWN = 1e6
 
 
 class Trajectory(eqx.Module):
@@ -57,8 +64,8 @@ class Trajectory(eqx.Module):
 
 
 def step_tolerances(rtol: Any, atol: Any) -> tuple[Any, Any]:
-    rtol = by_precision(1e-8, 1e-5) if rtol is None else rtol
-    atol = by_precision(1e-10, 1e-6) if atol is None else atol
+    rtol = by_precision(*_RTOL) if rtol is None else rtol
+    atol = by_precision(*_ATOL) if atol is None else atol
     return positive(rtol, "rtol", or_zero=True), positive(atol, "atol")
 
 
@@ -94,9 +101,8 @@ def simulate(
     if not is_traced(ts) and not (np.isfinite(ts).all() and (np.diff(ts, prepend=0) >= 0).all()):
         raise ValueError("ts must be finite, rising, and not negative.")
     if not is_stiff(network):
-        # An explicit solver pays little for this, and exact laws then hold to 1e-8.
-        rtol = by_precision(1e-10, None) if rtol is None else rtol
-        atol = by_precision(1e-11, None) if atol is None else atol
+        rtol = by_precision(_EXPLICIT_RTOL, None) if rtol is None else rtol
+        atol = by_precision(_EXPLICIT_ATOL, None) if atol is None else atol
     options = (*step_tolerances(rtol, atol), solver, whole(max_steps, "max_steps"), adjoint)
     x0 = float_tree(x0, "x0")
     result = _simulate(current(network, x0), x0, ts, *options)
@@ -133,14 +139,14 @@ def _simulate(
         None,
         state,
         saveat=diffrax.SaveAt(subs=[diffrax.SubSaveAt(ts=ts), diffrax.SubSaveAt(t1=True)]),
-        stepsize_controller=diffrax.PIDController(rtol, atol, dtmin=1e-30, force_dtmin=False),
+        stepsize_controller=diffrax.PIDController(rtol, atol, dtmin=SHORTEST, force_dtmin=False),
         event=diffrax.Event(lambda t, y, args, **_: hopeless | ~(total(jnp.square, y) < limit)),
         adjoint=diffrax.RecursiveCheckpointAdjoint() if adjoint is None else adjoint,
         max_steps=max_steps,
         throw=False,
     )
     states, last = solution.ys
-    grown = ~(total(jnp.square, last) < 1e6 * (1 + total(jnp.square, state)))
+    grown = ~(total(jnp.square, last) < _GROWN * (1 + total(jnp.square, state)))
     status = jnp.select(
         [
             bad,

@@ -8,6 +8,11 @@ import numpy as np
 
 from ..numerics._arrays import by_precision, is_traced, machine_eps
 
+# No error can be shown to be under this many roundings.
+_LEAST_ULPS = 10
+# What float32 can be counted on for. Below it, reaching `tol` is luck.
+SINGLE_FLOOR = 1e-4
+
 
 class Status(enum.IntEnum):
     """Saved studies hold these numbers, so only ever append."""
@@ -78,4 +83,5 @@ def explain(status: str, extra: str = "") -> str:
 
 def past_precision(tol: Any, error: Any) -> Any:
     """Whether a run that fell short of `tol` was stopped by the arithmetic."""
-    return (tol < 10 * machine_eps()) | ((tol < by_precision(0.0, 1e-4)) & (error < 1e-4))
+    lucky = (tol < by_precision(0.0, SINGLE_FLOOR)) & (error < SINGLE_FLOOR)
+    return (tol < _LEAST_ULPS * machine_eps()) | lucky

@@ -18,7 +18,20 @@ from ._solvers import UnrolledTsit5, with_tolerances
 from ._status import RUNNING, Status
 from ._tolerance import ROUNDINGS
 
+# A sharp turn takes some steps too short to change t. Only a singularity takes this many.
 _CRAWL_LIMIT = 200
+# A step this short is no step. It is still a normal number in float32, as is its reciprocal.
+SHORTEST = 1e-30
+# Growth in the squared state that no change of units explains, and that is short of overflow.
+_RUNAWAY = (1e28, 1e20)
+# The first step moves the state by this share of its size. The control soon corrects a poor guess.
+_FIRST_MOVE, _FIRST_AT_REST, _LONGEST_FIRST = 1e-3, 1e-6, 1e3
+# A probe of the field goes this many tolerances, to stand clear of rounding.
+_PROBE = 10
+# The usual step control: aim a little under the tolerance, and limit each change in the step.
+_SAFETY, _LEAST_FACTOR, _MOST_FACTOR = 0.9, 0.2, 10
+# At t = 0 every step changes t, so a crawl is a step under this.
+_CRAWL_AT_ZERO = 1e-35
 
 
 class Progress(NamedTuple):
@@ -37,7 +50,7 @@ class Progress(NamedTuple):
 
 def runaway(y0: Any) -> Array:
     """The squared size past which a state has diverged."""
-    return by_precision(1e28, 1e20) * (1 + total(jnp.square, y0))
+    return by_precision(*_RUNAWAY) * (1 + total(jnp.square, y0))
 
 
 class Stepper:
@@ -57,8 +70,8 @@ class Stepper:
         t = zero if t is None else t
         slope = self.flow.field(t, y)
         speed = total(jnp.abs, slope)
-        dt = jnp.where(speed > 0, 1e-3 * (1 + total(jnp.abs, y)) / speed, 1e-6)
-        dt = jnp.clip(dt, 1e-30, 1e3)
+        dt = jnp.where(speed > 0, _FIRST_MOVE * (1 + total(jnp.abs, y)) / speed, _FIRST_AT_REST)
+        dt = jnp.clip(dt, SHORTEST, _LONGEST_FIRST)
         status = jnp.where(jnp.isfinite(speed), RUNNING, Status.SINGULAR).astype(jnp.int32)
         memory = self._solver.init(self._term, zero, dt, y, t)
         count = jnp.zeros((), jnp.int32)
@@ -81,10 +94,10 @@ class Stepper:
         """The squared distance from the start to its limit, in tolerances, for a linear field."""
         y, zero = self.flow.start, jnp.zeros((), float_type())
         norm = lambda v: jnp.sqrt(total(jnp.square, v))
-        slope, move = self.flow.field(zero, y), 10 * (self.atol + self.rtol * norm(y))
+        slope, move = self.flow.field(zero, y), _PROBE * (self.atol + self.rtol * norm(y))
         ahead = jax.tree.map(lambda y, v: y + move * v / norm(slope), y, slope)
         change = norm(jax.tree.map(jnp.subtract, self.flow.field(zero, ahead), slope))
-        return jnp.nan_to_num((10 * norm(slope) / change) ** 2)
+        return jnp.nan_to_num((_PROBE * norm(slope) / change) ** 2)
 
     @property
     def strictest(self) -> Array:
@@ -111,7 +124,7 @@ class Stepper:
         running = p.status == RUNNING
         attempt = lambda _, q: self._attempt(q, running, strictness, ceiling)
         q = attempt(0, p) if count == 1 else jax.lax.fori_loop(0, count, attempt, p)
-        crawl = p.crawl + count * (q.dt < machine_eps() * q.t + 1e-35).astype(jnp.int32)
+        crawl = p.crawl + count * (q.dt < machine_eps() * q.t + _CRAWL_AT_ZERO).astype(jnp.int32)
         status = jnp.where(q.steps >= self.max_steps, Status.MAX_STEPS, RUNNING)
         status = jnp.where(crawl > _CRAWL_LIMIT, Status.SINGULAR, status)
         status = jnp.where(q.t >= self.t1, Status.UNFINISHED, status)
@@ -137,7 +150,8 @@ class Stepper:
         # XLA vectorises the logarithm only in float32, which tells beside a cheap step.
         log = jnp.log(size.astype(jnp.float32) if self.explicit else size)
         factor = jnp.exp(-0.5 / self._solver.error_order(self._term) * log).astype(size.dtype)
-        dt = jnp.where(live & ~(taken & clipped), h * jnp.clip(0.9 * factor, 0.2, 10), p.dt)
+        factor = jnp.clip(_SAFETY * factor, _LEAST_FACTOR, _MOST_FACTOR)
+        dt = jnp.where(live & ~(taken & clipped), h * factor, p.dt)
         move = None if p.move is None else jax.tree.map(lambda a, b: (b - a) * (p.dt / h), p.y, y1)
         after = (jnp.where(clipped, self.t1, p.t + h), y1, memory, move)
         t, y, memory, move = select(taken, after, (p.t, p.y, p.memory, p.move))

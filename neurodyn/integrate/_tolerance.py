@@ -20,6 +20,10 @@ from ._flow import Flow
 ROUNDINGS = 20
 # Starts that lie around the origin, or a little way from it, keep the tolerance as it was given.
 _SPREADS = 3
+# A solver hovers at its own tolerance, which must stay this far under the `tol` of the answer.
+HOVER = 1e-2
+# Starts that differ by fewer roundings than this are one start, computed in different ways.
+_SAME_ULPS = (100, 10)
 
 
 def spread_of(starts: np.ndarray) -> np.ndarray:
@@ -30,7 +34,7 @@ def spread_of(starts: np.ndarray) -> np.ndarray:
     with np.errstate(over="ignore"):
         spread = np.nan_to_num(high - low)
     size = np.fmax(np.abs(low), np.abs(high)) + min(1, spread.max())
-    return np.where(spread > by_precision(100, 10) * machine_eps() * size, spread, np.inf)
+    return np.where(spread > by_precision(*_SAME_ULPS) * machine_eps() * size, spread, np.inf)
 
 
 class Ceiling:

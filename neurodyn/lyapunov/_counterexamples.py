@@ -17,7 +17,14 @@ from ._region import Region
 from ._report import LyapunovReport, with_findings
 
 _CLIMBERS, _STEPS, _DEEPEST = 64, 300, 8
+# The place of −V among the heights.
 _LOWEST = 3
+# Adam's steps shrink from a thirtieth of the box, and its short memory lets it turn at a ridge.
+_FIRST_STEP, _SHRINKS_TO, _MEMORY = 0.03, 0.003, (0.7, 0.9)
+# Each stands for zero. They must be tiny, since the slopes that lead anywhere may be faint.
+_NO_SPEED, _NO_SLOPE = (1e-60, 1e-15), (1e-100, 1e-18)
+# V must be lower by this share of its size, since the equilibrium is found only so well.
+_LOWER = (1e-6, 1e-3)
 
 
 def _heights(region: Region, point: Array) -> Array:
@@ -28,7 +35,7 @@ def _heights(region: Region, point: Array) -> Array:
     """
     t, state = region.locate(point)
     drift, slope, field = region.energy.parts(t, state)
-    change, tiny = drift + dot(slope, field), by_precision(1e-60, 1e-15)
+    change, tiny = drift + dot(slope, field), by_precision(*_NO_SPEED)
     speed, steepness = dot(field, field) + tiny, dot(slope, slope) + tiny
     cosine = change / (jnp.sqrt(speed) * jnp.sqrt(steepness))
     return jnp.stack([change, cosine, change / speed, -region.energy.value(t, state)])
@@ -38,7 +45,9 @@ def _climb(region: Region, row: tuple[Array, Array]) -> tuple[Array, Array]:
     """The most suspect point on the way, and the last."""
     point, which = row
     adam = optax.adam(
-        optax.exponential_decay(0.03, _STEPS, 0.003), 0.7, 0.9, by_precision(1e-100, 1e-18)
+        optax.exponential_decay(_FIRST_STEP, _STEPS, _SHRINKS_TO),
+        *_MEMORY,
+        by_precision(*_NO_SLOPE),
     )
 
     def step(_: int, carry: tuple) -> tuple:
@@ -64,9 +73,7 @@ def _undercut(region: Region, point: Array) -> tuple:
         jnp.fmin(energy.value(zero, limit), energy.value(t, limit)),
     )
     slope = ravel_pytree(jax.grad(energy.value, 1)(zero, state))[0]
-    allowance = by_precision(1e-6, 1e-3) * (
-        jnp.abs(here) + jnp.abs(there) + jnp.sum(jnp.abs(slope))
-    )
+    allowance = by_precision(*_LOWER) * (jnp.abs(here) + jnp.abs(there) + jnp.sum(jnp.abs(slope)))
     fair = jnp.isfinite(error) & energy.applies(zero, state) & energy.applies(t, limit)
     return jnp.where(fair & (there - here > allowance + error), there - here, 0), state
 

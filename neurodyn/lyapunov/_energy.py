@@ -14,6 +14,11 @@ from ..networks._base import AbstractNetwork
 from ..numerics._arrays import by_precision, machine_eps, probe_direction
 from ..numerics._linalg import dot
 
+# The terms of dV/dt cancel to this share of their size, after a linear solve in the field.
+_CANCELLING = (1e-9, 1e-4)
+# The state is moved by this many roundings, to see how much noise there is in dV/dt.
+_NUDGE_ULPS = 200
+
 
 class Claim(eqx.Module):
     """dV/dt ≤ −rate·V, for the user's candidate or else the network's own function."""
@@ -109,7 +114,7 @@ class Energy:
 
     def glance(self, t: Array, state: PyTree) -> Glance:
         (change, size), margin = self.change(t, state), self.margin(t, state)
-        suspect = ~(change <= by_precision(1e-9, 1e-4) * size + margin)
+        suspect = ~(change <= by_precision(*_CANCELLING) * size + margin)
         return Glance(change, self.applies(t, state), suspect, self.value(t, state), margin)
 
     def margin(self, t: Array, state: PyTree) -> Array:
@@ -121,11 +126,11 @@ class Energy:
         """dV/dt less all that rounding and an inexact equilibrium can explain, and its scale."""
         y, unravel = ravel_pytree(state)
         nudge = probe_direction(y.size) * jnp.maximum(1, jnp.abs(y))
-        points = jnp.stack([y, y + 200 * machine_eps() * nudge])
+        points = jnp.stack([y, y + _NUDGE_ULPS * machine_eps() * nudge])
         drift, slope, field = jax.vmap(lambda y: self.parts(t, unravel(y)))(points)
         change = drift[0] + dot(slope[0], field[0])
         size = jnp.abs(drift[0]) + dot(jnp.abs(slope[0]), jnp.abs(field[0]))
-        noise = jnp.abs(drift[1] - drift[0]) + by_precision(1e-9, 1e-4) * size
+        noise = jnp.abs(drift[1] - drift[0]) + by_precision(*_CANCELLING) * size
         noise += jnp.sum(jnp.abs(slope[0])) * jnp.max(jnp.abs(field[1] - field[0]))
         noise += jnp.sum(jnp.abs(field[0])) * jnp.max(jnp.abs(slope[1] - slope[0]))
         if self.equilibrium is not None:

@@ -20,12 +20,16 @@ from ._energy import Claim, Energy, Finding, Leap
 from ._report import LyapunovReport, with_findings
 from ._trajectories import energy_from
 
+# Only the largest rises are confirmed, since one counterexample is enough.
 _SUSPECTS = 16
-
-
-def _floor() -> float:
-    """The share of V's range under which a rise is put down to terms that cancel in it."""
-    return by_precision(1e-7, 1e-3)
+# The share of V's range under which a rise is put down to terms that cancel in it.
+_FLOOR = (1e-7, 1e-3)
+# Halvings place a jump to a millionth of a step, far within the stride that then crosses it.
+_HALVINGS, _STRIDE = 20, (1e-3, 3e-2)
+# A rise must be this many times what the gradient shows, which may peak between the two ends.
+_SHOWN = 4
+# V's noise: a multiple of what a nudge of a few roundings does to it, and roundings of its terms.
+_NUDGE_ULPS, _NOISE, _VALUE_ULPS = 16, 10, 100
 
 
 def with_trajectories(
@@ -33,7 +37,7 @@ def with_trajectories(
 ) -> LyapunovReport:
     """Add what a batch of runs saw. Only a rise in V's values has anything more compiled."""
     report, leaps = with_findings(report, found, claim.rate is not None), found.leap
-    suspects = np.flatnonzero(leaps.rise > _floor() * leaps.span)
+    suspects = np.flatnonzero(leaps.rise > by_precision(*_FLOOR) * leaps.span)
     if report.counterexample is not None or not suspects.size:
         return report
     rows = suspects[np.argsort(-leaps.rise[suspects], kind="stable")[:_SUSPECTS]]
@@ -69,22 +73,22 @@ def rise_between(energy: Energy, leap: Leap) -> tuple[Array, Array, PyTree]:
         return select(middle[1] - below > above - middle[1], (ends[0], middle), (middle, ends[1]))
 
     values = jax.vmap(value)(jnp.stack([a, b]))
-    z = jax.lax.fori_loop(0, 20, halve, ((a, values[0]), (b, values[1])))[0][0]
-    h = by_precision(1e-3, 3e-2) * (leap.after[0] - leap.before[0])
+    z = jax.lax.fori_loop(0, _HALVINGS, halve, ((a, values[0]), (b, values[1])))[0][0]
+    h = by_precision(*_STRIDE) * (leap.after[0] - leap.before[0])
     field = lambda t, state: ravel_pytree(energy.network(t, state, None))[0]
     velocity = lambda z: jnp.append(1, field(*unravel(z)))
     stride = h * velocity(z)
-    nudge = 1 + 16 * machine_eps() * probe_direction(z.size)
+    nudge = 1 + _NUDGE_ULPS * machine_eps() * probe_direction(z.size)
     points = jnp.stack([z - stride, z + stride, (z - stride) * nudge, (z + stride) * nudge])
     values, slopes = jax.vmap(jax.value_and_grad(value))(points)
 
     rise, ends = values[1] - values[0], points[:2]
     margin = jax.vmap(lambda z: energy.margin(*unravel(z)))(ends).max()
-    shown = 4 * jnp.maximum(dot(slopes[:2], stride).max(), 0) + 2 * h * margin
+    shown = _SHOWN * jnp.maximum(dot(slopes[:2], stride).max(), 0) + 2 * h * margin
     rounding = largest(values) + dot(jnp.abs(slopes[:2]), jnp.abs(z)).max()
-    noise = 10 * largest(values[2:] - values[:2]) + 100 * machine_eps() * rounding
+    noise = _NOISE * largest(values[2:] - values[:2]) + _VALUE_ULPS * machine_eps() * rounding
     # Where the field itself jumps, the flow may not cross at all.
     turned = largest((h * jax.vmap(velocity)(ends) - stride)[:, 1:]) > largest(stride[1:]) / 2
     applies = jax.vmap(lambda z: energy.applies(*unravel(z)))(ends).all()
-    real = applies & ~turned & (rise > shown + noise + _floor() * leap.span)
+    real = applies & ~turned & (rise > shown + noise + by_precision(*_FLOOR) * leap.span)
     return jnp.where(real, rise, 0), *unravel(z)

@@ -30,6 +30,18 @@ _DIRECTIONS, _STEPS = 8, 60
 _LARGE, _FEW_DIRECTIONS, _FEW_HESSIANS = 50, 2, 3
 # A continuous V is nearer to its value at the centre on the inner sphere, by this factor or more.
 _CONTINUOUS = 0.8
+# Enough runs to show which equilibrium most reach, and few enough to compare in pairs.
+_RUNS = 256
+# A state, such as a velocity, that came less than this share of the others' way began at its end.
+_UNMOVED = 1e-4
+# The KKT error is an estimate, so a limit may be off by this multiple of it, and by rounding.
+_ERRORS, _LEAST_ERROR = 10, (1e-12, 1e-6)
+# Roundings of V that a difference of two of its values may hold.
+_VALUE_ULPS = 16
+# As shares of the radius: a point that ran, or was restricted, nearer than this is at the centre.
+_RAN_BACK, _DRAWN_IN = 0.2, 0.3
+# Multiples of each kind of step that are tried at once, in place of a line search.
+_NEWTON, _POLYAK = (0.3, 1, 3), (0.03, 0.3, 1, 2, 4)
 
 
 def strict_minimum(
@@ -37,18 +49,17 @@ def strict_minimum(
 ) -> bool | None:
     """At the equilibrium that most starts reach, or None if there is none to be found."""
     begun, ends = flatten_rows(first_states(network, starts)), flatten_rows(runs.state)
-    solved = np.flatnonzero(runs.status == Status.SOLVED)[:256]
+    solved = np.flatnonzero(runs.status == Status.SOLVED)[:_RUNS]
     orderly = np.flatnonzero((runs.status == Status.UNFINISHED) & np.isfinite(runs.error))
-    rows = solved if solved.size else orderly[:256]
+    rows = solved if solved.size else orderly[:_RUNS]
     if not rows.size:
         return None
     reach = np.abs(begun[rows] - ends[rows]).max(0)
-    # A state such as a velocity may begin where it ends.
-    reach = np.where(reach > 1e-4 * reach.max(), reach, np.fmax(reach, reach.max() or 1))
+    reach = np.where(reach > _UNMOVED * reach.max(), reach, np.fmax(reach, reach.max() or 1))
     near = cdist(ends[rows] / reach, ends[rows] / reach, "chebyshev") < _OUTER
     row = rows[np.lexsort((runs.error[rows], -near.sum(1)))[0]]
     state, t = take((runs.state, runs.t), (row, ...))
-    error = 10 * runs.error[row] + by_precision(1e-12, 1e-6)
+    error = _ERRORS * runs.error[row] + by_precision(*_LEAST_ERROR)
     if not solved.size and not network.problem.time_varying:
         found = map_rows(find_equilibrium, (network,), take(runs.state, [row]), 1, brief=True)
         state, error, t = take(found, (0, ...))
@@ -89,7 +100,7 @@ def _size(gaps: np.ndarray) -> float:
 
 def _noise(first: np.ndarray, least: np.ndarray, centre: np.ndarray) -> float:
     """The equilibrium is known only to its error, within which V changes by this much."""
-    return max(_size(first[0]), _size(least[0])) + 16 * machine_eps() * _size(centre)
+    return max(_size(first[0]), _size(least[0])) + _VALUE_ULPS * machine_eps() * _size(centre)
 
 
 def _fall(
@@ -102,7 +113,7 @@ def _fall(
     away = jnp.linalg.norm(_free(centre) * (ravel_pytree(end)[0] - y) / reach)
     energy = Energy(network, claim, centre).along(centre, end)
     gap = energy.value(t, end) - energy.value(t, centre)
-    return jnp.where(away > jnp.maximum(0.2 * radius, 10 * error), gap, jnp.inf)
+    return jnp.where(away > jnp.maximum(_RAN_BACK * radius, _ERRORS * error), gap, jnp.inf)
 
 
 def _free(state: PyTree) -> Array:
@@ -128,7 +139,7 @@ def _descend(
         d = free * d / jnp.linalg.norm(free * d)
         if claim.candidate is None:
             d = (ravel_pytree(network.restrict(state(d)))[0] - y) / (radius * reach)
-        claimed = energy.applies(t, state(d)) & (jnp.linalg.norm(d) > 0.3)
+        claimed = energy.applies(t, state(d)) & (jnp.linalg.norm(d) > _DRAWN_IN)
         return d, jnp.where(claimed, jnp.nan_to_num(gap(d), nan=0), jnp.inf)
 
     def with_fresh_hessian(_: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -146,7 +157,7 @@ def _descend(
         newton = free - outwards * dot(d, free) / dot(d, outwards)
         # Polyak's step aims at the centre's value, and so crosses a kink, where Newton's fails.
         polyak = down * jnp.abs(height) / dot(down, down)
-        moves = [k * newton for k in (0.3, 1, 3)] + [k * polyak for k in (0.03, 0.3, 1, 2, 4)]
+        moves = [k * newton for k in _NEWTON] + [k * polyak for k in _POLYAK]
         ds, heights = jax.vmap(on_sphere)(d + jnp.stack(moves))
         heights = jnp.where(jnp.isfinite(ds).all(1), heights, jnp.inf)
         return select(heights.min() < height, (ds[heights.argmin()], heights.min()), best)

@@ -16,6 +16,13 @@ from ..numerics._lapack import eigvals
 from ..problems._flat import Flat, Multipliers, Vector
 from ..problems._problem import Problem
 
+# A rate that varies by less than this share over time is one rate.
+_STEADY = 0.05
+# A run has lived through a mode if it lasted this many of its time constants.
+_LIFETIMES = 3
+# As shares of the fastest mode: rounding, one that always counts, and one for a run of no length.
+_ZERO_ULPS, _SURELY, _AT_START = 100, 1e-2, (1e-6, 1e-3)
+
 
 class State(eqx.Module):
     """The state of a network that needs more than x. The parts that it does not need are None.
@@ -113,7 +120,7 @@ class AbstractNetwork(eqx.Module):
         # Uneven times, which no period fits.
         times = t * jnp.array([1, 0.93, 0.79, 0.62])
         rates = jax.lax.map(lambda s: slowest(self.decay_rates(s, end), t), times)
-        return jnp.where(jnp.ptp(rates) < 0.05 * rates[0], rates[0], jnp.nan)
+        return jnp.where(jnp.ptp(rates) < _STEADY * rates[0], rates[0], jnp.nan)
 
     def decay_rates(self, t: Any, state: PyTree) -> Vector:
         """The real parts of the eigenvalues of −∂(field)/∂(state)."""
@@ -141,8 +148,9 @@ def slowest(rates: Vector, t: Any) -> Array:
     anything to a mode much slower than 1/t.
     """
     top = largest(rates)
-    unseen = jnp.clip(3 / jnp.asarray(t, top.dtype), 100 * machine_eps() * top, 1e-2 * top)
-    decaying = rates > jnp.where(t > 0, unseen, by_precision(1e-6, 1e-3) * top)
+    unseen = _LIFETIMES / jnp.asarray(t, top.dtype)
+    unseen = jnp.clip(unseen, _ZERO_ULPS * machine_eps() * top, _SURELY * top)
+    decaying = rates > jnp.where(t > 0, unseen, by_precision(*_AT_START) * top)
     return jnp.where(decaying.any(), jnp.min(rates, where=decaying, initial=jnp.inf), jnp.nan)
 
 

@@ -7,6 +7,11 @@ from jaxtyping import Array, Float
 from ._arrays import largest, machine_eps
 from ._linalg import dot, solve_gram
 
+# A row short by fewer roundings than this is met. Otherwise a degenerate one would flip for ever.
+_ULPS = 100
+# Pivoting takes a few passes as a rule. This many for each row only stops a cycle.
+_PIVOTS = 10
+
 
 def least_multipliers(
     C: Float[Array, "k n"], need: Float[Array, " k"], m: int
@@ -31,11 +36,11 @@ def least_multipliers(
         active, fewest, count, _ = carry
         z = solve(fixed_C, fixed_need, active)
         push = dot(z, fixed_C)
-        rounding = 100 * machine_eps() * (jnp.abs(fixed_need) + norms * largest(push))
+        rounding = _ULPS * machine_eps() * (jnp.abs(fixed_need) + norms * largest(push))
         wrong = signed & jnp.where(active, z < 0, dot(fixed_C, push) - fixed_need < -rounding)
         flip = jnp.where(wrong.sum() < fewest, wrong, wrong & (jnp.arange(k) == jnp.argmax(wrong)))
         return active ^ flip, jnp.minimum(fewest, wrong.sum()), count + 1, wrong.any()
 
-    going = lambda carry: carry[3] & (carry[2] < 10 + 10 * k)
+    going = lambda carry: carry[3] & (carry[2] < _PIVOTS * (1 + k))
     start = (~signed | (fixed_need > 0), signed.sum() + 1, 0, jnp.array(True))
     return solve(C, need, jax.lax.while_loop(going, pivot, start)[0])

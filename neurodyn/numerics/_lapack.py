@@ -18,7 +18,12 @@ from jaxtyping import Array, Float
 from ._arrays import machine_eps
 from ._foreign_calls import keep_calls
 
+# Just under the work at which jaxlib begins to spread a batch.
 SERIAL_WORK = 190_000
+# Generous estimates of the work, in units of n³, of an eigenvalue problem or SVD, and of a QR.
+SPECTRAL_WORK, _QR_WORK = 40, 4
+# Eigenvalues or singular values within this many roundings of the largest cannot be told apart.
+_SAME_ULPS = 100
 Matrix = Float[Array, "n n"]
 _exact = functools.partial(jnp.matmul, precision="highest")
 
@@ -109,7 +114,9 @@ def cholesky_solve(matrix: Matrix, factor: Matrix, rhs: Array) -> Array:
 @jax.custom_jvp
 def eigh(matrix: Matrix) -> tuple[Array, Matrix]:
     """Rising eigenvalues and their vectors. The derivative stays finite at repeated values."""
-    return _serial(lambda a: tuple(jnp.linalg.eigh(a)), 40 * matrix.shape[0] ** 3, matrix)
+    return _serial(
+        lambda a: tuple(jnp.linalg.eigh(a)), SPECTRAL_WORK * matrix.shape[0] ** 3, matrix
+    )
 
 
 @eigh.defjvp
@@ -117,7 +124,7 @@ def _eigh_jvp(primals: tuple, tangents: tuple) -> tuple:
     values, vectors = eigh(primals[0])
     turned = _exact(vectors.T, _exact((tangents[0] + tangents[0].T) / 2, vectors))
     gaps = values[None, :] - values[:, None]
-    apart = jnp.abs(gaps) > 100 * machine_eps() * jnp.max(jnp.abs(values))
+    apart = jnp.abs(gaps) > _SAME_ULPS * machine_eps() * jnp.max(jnp.abs(values))
     mixing = jnp.where(apart, 1 / jnp.where(apart, gaps, 1), 0) * turned
     return (values, vectors), (jnp.diag(turned), _exact(vectors, mixing))
 
@@ -125,21 +132,21 @@ def _eigh_jvp(primals: tuple, tangents: tuple) -> tuple:
 def eigvals(matrix: Matrix) -> Array:
     """The complex eigenvalues of any square matrix. No derivative."""
     finite = jnp.where(jnp.isfinite(matrix), jax.lax.stop_gradient(matrix), 0)
-    return _serial(jnp.linalg.eigvals, 40 * matrix.shape[0] ** 3, finite)
+    return _serial(jnp.linalg.eigvals, SPECTRAL_WORK * matrix.shape[0] ** 3, finite)
 
 
 def orthogonal_factor(matrix: Float[Array, "n m"]) -> Matrix:
     """The square Q of a QR factorisation. No derivative."""
     factor = lambda a: jnp.linalg.qr(a, mode="complete")[0]
-    return _serial(factor, 4 * max(matrix.shape) ** 3, jax.lax.stop_gradient(matrix))
+    return _serial(factor, _QR_WORK * max(matrix.shape) ** 3, jax.lax.stop_gradient(matrix))
 
 
 @jax.custom_jvp
 def pseudo_inverse(matrix: Float[Array, "m n"]) -> Float[Array, "n m"]:
     """Singular values at the level of rounding count as zero."""
-    invert = lambda a: jnp.linalg.pinv(a, rtol=(100 + max(a.shape)) * machine_eps())
+    invert = lambda a: jnp.linalg.pinv(a, rtol=(_SAME_ULPS + max(a.shape)) * machine_eps())
     finite = jnp.isfinite(matrix)
-    inverse = _serial(invert, 40 * max(matrix.shape) ** 3, jnp.where(finite, matrix, 0))
+    inverse = _serial(invert, SPECTRAL_WORK * max(matrix.shape) ** 3, jnp.where(finite, matrix, 0))
     return jnp.where(finite.all(), inverse, jnp.nan)
 
 

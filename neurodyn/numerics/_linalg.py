@@ -11,8 +11,12 @@ from jaxtyping import Array, Float
 from ._arrays import machine_eps
 from ._lapack import cholesky, cholesky_solve, eigh, lu_solver, orthogonal_factor
 
-_TINY = 6
-_TINY_PRODUCT = 512
+# Past these sizes, of a system and of a product, unrolled code is slow to compile and no faster.
+_TINY, _TINY_PRODUCT = 6, 512
+# Elimination leaves about n roundings in a pivot, so one under this many for each row is zero.
+_PIVOT_ULPS = 8
+# A ridge must stand well clear of that, or a repeated row would still be called singular.
+_RIDGE_ULPS = 64
 
 
 def dot(a: Array, b: Array) -> Array:
@@ -32,7 +36,7 @@ def solve_positive(matrix: Float[Array, "n n"], rhs: Float[Array, " n"]) -> Floa
     n = rhs.size
     if n == 0:
         return rhs
-    floor = 8 * n * machine_eps()
+    floor = _PIVOT_ULPS * n * machine_eps()
     if n > _TINY:
         factor = cholesky(matrix)
         sound = jnp.all(jnp.diag(factor) ** 2 > floor * jnp.diag(matrix))
@@ -115,7 +119,7 @@ def solve_gram(jacobian: Float[Array, "m n"], rhs: Float[Array, " m"]) -> Float[
     """Solve JJᵀx = rhs. A ridge lets rows repeat, and one refinement removes its bias."""
     gram = dot(jacobian, jacobian.T)
     diagonal = jnp.sum(jacobian**2, axis=1)
-    ridge = 64 * rhs.size * machine_eps() * jnp.where(diagonal > 0, diagonal, 1)
+    ridge = _RIDGE_ULPS * rhs.size * machine_eps() * jnp.where(diagonal > 0, diagonal, 1)
     padded = gram + np.eye(rhs.size, dtype=gram.dtype) * ridge[None, :]
     first = solve_positive(padded, rhs)
     return first + solve_positive(padded, ridge * first)

@@ -8,6 +8,15 @@ from ..numerics._arrays import by_precision, largest, machine_eps, ratio
 from ..numerics._linalg import dot, solve_general
 from ._flat import Flat, Multipliers, Vector, jacobian
 
+# A constraint this far away has no say in the fit, and its square is still finite in float32.
+_OUT_OF_REACH = 1e8
+# A ridge of this many roundings lets rows repeat. float32 has fewer digits to give.
+_RIDGE_ULPS = (100, 10)
+# Each refit drops one row of the wrong sign and costs a solve. Few corners need more.
+_REFITS = 8
+# Evening out may stretch a variable to this many times its travel, and no further.
+_STRETCH = 100
+
 
 def certificate(flat: Flat, guess: Multipliers | None, moved: Vector) -> Multipliers:
     """Multipliers of the right signs at `flat.x`. `moved` is how far each variable has come."""
@@ -37,8 +46,8 @@ def _fit(flat: Flat, gradient: Vector, moved: Vector) -> Multipliers:
     signed = jnp.arange(count) >= m
     signed = signed.at[k + flat.fixed].set(False) if flat.fixed.size else signed
     gram, rhs = dot(C, C.T), -dot(C, gradient * unit)
-    away = jnp.clip(jax.lax.stop_gradient(-c / norms), 0, 1e8)
-    ridge = by_precision(100, 10) * machine_eps() + jnp.where(signed, away**2, 0)
+    away = jnp.clip(jax.lax.stop_gradient(-c / norms), 0, _OUT_OF_REACH)
+    ridge = by_precision(*_RIDGE_ULPS) * machine_eps() + jnp.where(signed, away**2, 0)
 
     def fit(free: Array) -> Vector:
         pairs = free[:, None] & free[None, :]
@@ -54,7 +63,7 @@ def _fit(flat: Flat, gradient: Vector, moved: Vector) -> Multipliers:
     if count == m:
         weights = fit(free)
     else:
-        weights = jax.lax.fori_loop(0, min(count - m, 8), release, (free, rhs))[1]
+        weights = jax.lax.fori_loop(0, min(count - m, _REFITS), release, (free, rhs))[1]
     weights = jnp.where(signed, jnp.maximum(weights, 0), weights) / norms
     bound = jnp.where(low, -weights[k:], weights[k:]) if bounded else jnp.zeros_like(gradient)
     return Multipliers(weights[:m], weights[m:k], bound)
@@ -65,4 +74,6 @@ def _column_scales(slopes: Array, moved: Vector) -> Vector:
     spans = largest(slopes * moved[None, :], 1)[:, None]
     share = largest(jnp.where(spans > 0, ratio(slopes, spans), 0), 0)
     even = 1 / jnp.where(share > 0, share, 1)
-    return jnp.where(moved > 0, jnp.where(share > 0, jnp.minimum(even, 100 * moved), moved), even)
+    return jnp.where(
+        moved > 0, jnp.where(share > 0, jnp.minimum(even, _STRETCH * moved), moved), even
+    )

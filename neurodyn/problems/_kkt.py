@@ -22,6 +22,15 @@ from ._rulers import Rulers
 
 # A multiple root, as of x⁴, need have only two thirds of the digits: rounding hides the rest.
 _EASING = 1.5
+# A Newton step leaves (1 − 1/p)^p of a root of order p. That runs from ¼ up to, but not, the 1/e
+# of an exponential, which has no root.
+_KEPT_LEAST, _KEPT_MOST = 0.2, 0.362
+# Reactions that do this many times f's own work must be cancelling each other.
+_STRAINED = (1e4, 1e2)
+# A scaled multiplier is about 1 if it matters, and a share of a length is about 1 if it is a move.
+_NEGLIGIBLE = 1e-3
+# By a cusp the residuals fall only as a root of the distance, so they are held to a root of `tol`.
+_CUSP_POWER = 0.25
 
 
 class Report(NamedTuple):
@@ -96,9 +105,9 @@ def kkt(
     error = largest(jnp.stack([residual, value, largest(_distance(e, r, step, flattening))]))
     error = jnp.where(_on_plateau(e, r, exact), 1, error)
     error = jnp.where(jnp.isfinite(e.f + jnp.sum(e.x) + r.scale + error), error, jnp.inf)
-    strained = largest(e.reactions * r.length) > by_precision(1e4, 1e2) * r.scale
-    tangent = (_multiple_root(ratio(step.left[1], e.c)) & (row_pulls > 1e-3)).any()
-    cusp = (strained | tangent) & (residual < tol**0.25)
+    strained = largest(e.reactions * r.length) > by_precision(*_STRAINED) * r.scale
+    tangent = (_multiple_root(ratio(step.left[1], e.c)) & (row_pulls > _NEGLIGIBLE)).any()
+    cusp = (strained | tangent) & (residual < tol**_CUSP_POWER)
     parts = (residual, stationarity, feasibility, multipliers, gaps, pulls, cusp)
     return Report(error, *parts, r.length, r.scale, (step.x, step.weights))
 
@@ -109,11 +118,8 @@ def _share(value: Array, size: Array) -> Array:
 
 
 def _multiple_root(kept: Array) -> Array:
-    """A Newton step leaves (1 − 1/p)^p of a root of order p.
-
-    That runs from ¼ up to, but not, the 1/e of an exponential, which has no root.
-    """
-    return (kept > 0.2) & (kept < 0.362)
+    """Whether a Newton step that leaves this share of a residual is nearing a multiple root."""
+    return (kept > _KEPT_LEAST) & (kept < _KEPT_MOST)
 
 
 def _distance(e: Expansion, r: Rulers, step: Step, flattening: Array) -> Vector:
@@ -130,7 +136,7 @@ def _distance(e: Expansion, r: Rulers, step: Step, flattening: Array) -> Vector:
 
 def _row_gaps(e: Expansion, r: Rulers) -> Vector:
     # A start that lay on a constraint, and stayed, leaves no progress by which to judge a breach.
-    stayed = ((r.felt & (r.moved <= 1e-3 * r.length))[None, :] | (e.C == 0)).all(1)
+    stayed = ((r.felt & (r.moved <= _NEGLIGIBLE * r.length))[None, :] | (e.C == 0)).all(1)
     lenient = ((jnp.abs(r.start.c) <= e.row_noise) & stayed) | (~e.equal & (e.c < 0))
     spans = jnp.where(lenient, dot(jnp.abs(e.C), r.length), dot(jnp.abs(e.C), r.proven))
     return jnp.where(e.equal, 1, jnp.sign(e.c)) * _share(e.c, r.near.rows(spans))

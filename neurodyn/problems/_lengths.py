@@ -19,6 +19,10 @@ from ._flat import Flat, Vector
 # A far start may stretch a length to this many times max(1, |x|) or the bounds' width; less
 # under a loose tolerance.
 FARTHEST = 100
+# Stands for zero, for a start of 0 at an answer of 0, and survives a few products.
+_TINY = (1e-200, 1e-30)
+# A variable that has moved by more than this share of itself did not start at its answer.
+_STILL = 0.1
 
 
 class Start(NamedTuple):
@@ -28,11 +32,6 @@ class Start(NamedTuple):
     f: Array
     gradient: Vector
     c: Vector
-
-
-def _tiny() -> float:
-    """Stands for zero, for a start of 0 at an answer of 0, and survives a few products."""
-    return by_precision(1e-200, 1e-30)
 
 
 def ordinary(x: Vector) -> Vector:
@@ -82,15 +81,15 @@ def work(e: Expansion, start: Start, beside: Start, moved: Vector, tol: Array) -
     seen = jnp.abs(jnp.concatenate([back, aside]))
     seen = jnp.max(jnp.where(jnp.isfinite(seen), seen, 0))
     # A start within rounding of the answer has no way back. A runaway has, however long its ulp.
-    still = (jnp.abs(e.x - start.x) <= 0.1 * jnp.abs(e.x)) & (moved > 0)
+    still = (jnp.abs(e.x - start.x) <= _STILL * jnp.abs(e.x)) & (moved > 0)
     rounding = jnp.where(still, bend * (resolution(e.x, tol) / jnp.where(still, moved, 1)) ** 2, 0)
     # Smooth or not, a function is no better known than sqrt(|f| / f'') times the rounding.
     least = jnp.minimum(ULPS * machine_eps() / tol, 1) ** 2 * jnp.abs(e.f)
     gained = largest(e.gradient * moved) + jnp.minimum(bend.max(), seen)
-    return jnp.maximum(jnp.maximum(gained, rounding.max()), least + _tiny())
+    return jnp.maximum(jnp.maximum(gained, rounding.max()), least + by_precision(*_TINY))
 
 
 def lengths(e: Expansion, moved: Vector, work: Array) -> Vector:
     """The longer of a variable's own travel and the length over which it would do `work`."""
     force = e.forces + dot(jnp.abs(e.H), moved) + jnp.sqrt(work) * jnp.sqrt(jnp.abs(jnp.diag(e.H)))
-    return jnp.maximum(jnp.clip(work / force, _tiny(), _room(e.flat)), moved)
+    return jnp.maximum(jnp.clip(work / force, by_precision(*_TINY), _room(e.flat)), moved)

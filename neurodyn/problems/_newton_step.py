@@ -11,6 +11,11 @@ from ..numerics._linalg import dot
 from ._expansion import Expansion
 from ._flat import Vector
 
+# Stands for infinity in a scaled distance. Its square is finite in float32.
+_FAR = 1e15
+# Constraints may repeat, so each gives this much: under any usual `tol`, and well over rounding.
+_GIVE = (1e-10, 1e-5)
+
 
 class Step(NamedTuple):
     x: Vector
@@ -33,7 +38,7 @@ def newton_step(e: Expansion, length: Vector, size: Vector, noise: Vector, tol: 
     usable = (spans > 0) & (unit > 0)
     spans, unit = jnp.where(usable, spans, 1), jnp.where(usable, unit, 1)
     off = jnp.sign(e.c) * jnp.maximum(jnp.abs(e.c) - e.row_noise, 0)
-    off = jnp.clip(off / spans, -1e15, 1e15)
+    off = jnp.clip(off / spans, -_FAR, _FAR)
     loose = jnp.where(e.equal | (e.c > 0), 0, _looseness(-off, e.weights * unit))
     free = _looseness(e.slack(e.x) / length, jnp.abs(e.bound) / size)
     free = free.at[e.flat.fixed].set(0) if e.flat.fixed.size else free
@@ -41,8 +46,7 @@ def newton_step(e: Expansion, length: Vector, size: Vector, noise: Vector, tol: 
     top = e.H * length[None, :] / size[:, None] + jnp.diag(noise / size / tol)
     top = jnp.concatenate([top, (e.C / size[None, :] / unit[:, None]).T], axis=1)
     bottom = (1 - loose)[:, None] * (e.C * length[None, :] / spans[:, None])
-    # Constraints may repeat, so each gives a little.
-    bottom = jnp.concatenate([bottom, -jnp.diag(loose + by_precision(1e-10, 1e-5))], axis=1)
+    bottom = jnp.concatenate([bottom, -jnp.diag(loose + by_precision(*_GIVE))], axis=1)
     pinned = jnp.eye(n, n + e.c.size, dtype=top.dtype) * (1 - free)[:, None]
     matrix = jnp.concatenate([free[:, None] * top + pinned, bottom])
     solution = solve_once(matrix, -jnp.concatenate([free * e.slope / size, (1 - loose) * off]))
@@ -57,5 +61,5 @@ def newton_step(e: Expansion, length: Vector, size: Vector, noise: Vector, tol: 
 
 def _looseness(slack: Vector, pull: Vector) -> Vector:
     """1 for a constraint that holds nothing back, and 0 for one that x is pressed against."""
-    slack = jnp.clip(slack, 0, 1e15)
+    slack = jnp.clip(slack, 0, _FAR)
     return jnp.where(pull > 0, ratio(slack, slack + pull), 1)

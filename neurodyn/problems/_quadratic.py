@@ -12,6 +12,11 @@ from ..numerics._linalg import dot
 from ._check import check_size
 from ._problem import Problem
 
+# Data printed to five digits or so may be indefinite by this share of the diagonal.
+_DATA_ERROR = (1e-4, 1e-3)
+# A diagonal entry of zero is taken for this share of the largest entry, to have a margin at all.
+_LEAST_DIAGONAL = (1e-10, 1e-3)
+
 
 class Data(NamedTuple):
     P: Float[Array, "n n"]
@@ -133,6 +138,6 @@ def _rows(matrix: Any, rhs: Any, names: str, n: int) -> tuple[Any, Any]:
 def is_convex(P: Float[Array, "n n"]) -> Array:
     """Whether P is semidefinite, up to the rounding of data that were printed or stored short."""
     size = largest(P)
-    diagonal = jnp.maximum(jnp.abs(jnp.diag(P)), by_precision(1e-10, 1e-3) * size)
-    margin = by_precision(1e-4, 1e-3) * jnp.where(size > 0, diagonal, 1)
+    diagonal = jnp.maximum(jnp.abs(jnp.diag(P)), by_precision(*_LEAST_DIAGONAL) * size)
+    margin = by_precision(*_DATA_ERROR) * jnp.where(size > 0, diagonal, 1)
     return jnp.isfinite(jnp.diag(cholesky(P + jnp.diag(margin)))).all()

@@ -16,6 +16,18 @@ from ._lengths import Start, beside_the_way, lengths, work
 from ._surroundings import Surroundings
 from ._warm_start import held
 
+# At x = 0 nothing sets a resolution, so a breach of this many roundings of 1 is always excused.
+_BREACH_ULPS = 100
+# Roundings of a typical gradient, for cancelling that cannot be seen. float32 can spare few.
+_UNSEEN_ULPS = (2, 0.02)
+# An error under this share of `tol` passes as it is, with no search for longer lengths.
+_PASSES = 0.1
+# A flat side's slope does about as much work as the rounding adds. Far more is a real slope.
+_FAINT = 1e3
+# Huge multipliers that cancel, or a stiff direction that the run never felt, prove nothing. They
+# may raise the size of a gradient by this factor at most.
+_MOST_FORCE = 1e3
+
 
 class Rulers:
     """For the expansion of `exact`, smoothed by `epsilon`, at a point that came from `origin`.
@@ -48,13 +60,16 @@ class Rulers:
         self.length = lengths(e, moved, self.scale)
         # A variable that f hardly feels borrows a huge length, which must not excuse a breach.
         self.felt = e.forces + jnp.abs(jnp.diag(e.H)) > 0
-        own = jnp.maximum(jnp.maximum(moved / jnp.cbrt(tol), reach), 100 * machine_eps() / tol)
+        own = jnp.maximum(
+            jnp.maximum(moved / jnp.cbrt(tol), reach), _BREACH_ULPS * machine_eps() / tol
+        )
         self.proven = jnp.where(self.felt, jnp.minimum(self.length, own), moved)
 
         self.near = Surroundings(e, self.length, tol)
         self.size, self.believed = self._gradient_sizes(e)
-        # The first term stands for cancelling that cannot be seen; float32 can spare little.
-        terms = by_precision(2, 0.02) * self.size + 2 * ULPS * jnp.minimum(e.forces, self.size)
+        terms = by_precision(*_UNSEEN_ULPS) * self.size + 2 * ULPS * jnp.minimum(
+            e.forces, self.size
+        )
         rest = self.near.noise if epsilon is None else self._faint_slope(e, exact)
         self.noise = machine_eps() * terms + rest
 
@@ -62,7 +77,7 @@ class Rulers:
         bias = self.added[0] + dot(jnp.abs(e.weights), self.added[1])
         gap = e.worth(e.c, e.slack(e.x)) + bias
         base = lengths(e, self.moved, jnp.maximum(self.scale, bias))
-        needed = gap + dot(jnp.abs(e.residual), base) > 0.1 * self.tol * self.scale
+        needed = gap + dot(jnp.abs(e.residual), base) > _PASSES * self.tol * self.scale
         return held(e, exact, self.start, base, gap, self.tol, needed)
 
     def _faint_slope(self, e: Expansion, exact: Flat) -> Vector:
@@ -72,7 +87,7 @@ class Rulers:
         and would hide a slope along it.
         """
         faint = jnp.abs(e.gradient - jax.grad(exact.f)(e.x))
-        most = jnp.minimum(1e3 * self.added[0], self.tol * self.scale)
+        most = jnp.minimum(_FAINT * self.added[0], self.tol * self.scale)
         return jnp.where(faint * self.length <= most, faint, 0)
 
     def _gradient_sizes(self, e: Expansion) -> tuple[Vector, Vector]:
@@ -80,8 +95,7 @@ class Rulers:
         bending = dot(jnp.abs(e.H), length)
         # A multiplier is known only as well as the forces that matter, even in a weak variable.
         shared = jnp.where((e.reactions > 0) | (own + bending == 0), self.scale / length, 0)
-        # Huge multipliers that cancel, or a stiff direction that the run never felt, prove nothing.
-        most = jnp.minimum(1e3, self.tol**-0.5) * (own + self.scale / length)
+        most = jnp.minimum(_MOST_FORCE, self.tol**-0.5) * (own + self.scale / length)
         sized = lambda bending: jnp.minimum(e.forces + shared + bending, most)
         return sized(bending), sized(self.near.slopes(bending))
 

@@ -11,6 +11,13 @@ from ..numerics._arrays import largest, probe_direction
 from ._flat import Flat, Vector, jacobian
 from ._quadratic import Data
 
+# The nearby point is this share of a unit away: clear of a stationary point, and still local.
+_NEARBY = 0.05
+# A gradient under this share of the nearby one is small only because x is almost stationary.
+_VANISHED = 1e-3
+# Each of Ruiz's sweeps takes the root of the imbalance, so ten even out any range of floats.
+_SWEEPS = 10
+
 
 class Scales(NamedTuple):
     """The scaled problem has variables x / `x`, and f, h and g multiplied by the other three."""
@@ -29,13 +36,13 @@ def local_scales(flat: Flat) -> Scales:
     """From the gradients at `flat.x` and at a point nearby, since they may vanish at x itself."""
     lower, upper = flat.bounds()
     unit = jnp.maximum(jnp.abs(flat.x), jnp.minimum(1, _or_one(upper - lower)))
-    step = 0.05 * probe_direction(unit.size) * unit
+    step = _NEARBY * probe_direction(unit.size) * unit
     points = jnp.stack([flat.x, jnp.where(flat.x + step < upper, flat.x + step, flat.x - step)])
 
     def inverse_size(fn: Callable[[Vector], Vector]) -> Vector:
         here, near = largest(jax.vmap(lambda x: jacobian(fn, x)[1] * unit[None, :])(points), 2)
         # The nearby gradient is only a floor: an exponential can make it far too large.
-        return 1 / _or_one(jnp.where(jnp.isfinite(here) & ~(here < 1e-3 * near), here, near))
+        return 1 / _or_one(jnp.where(jnp.isfinite(here) & ~(here < _VANISHED * near), here, near))
 
     f = inverse_size(lambda x: flat.f(x)[None])[0]
     return Scales(unit, f, inverse_size(flat.h), inverse_size(flat.g))
@@ -54,7 +61,7 @@ def equilibrate(data: Data, lower: Vector, upper: Vector) -> tuple[Data, Scales]
         return d / jnp.sqrt(_or_one(size)), e / jnp.sqrt(_or_one(jnp.max(scaled, 1)))
 
     # Rows start normalised, so that a constant factor on one changes nothing.
-    d, e = jax.lax.fori_loop(0, 10, sweep, (jnp.ones_like(q), 1 / _or_one(jnp.max(C, 1))))
+    d, e = jax.lax.fori_loop(0, _SWEEPS, sweep, (jnp.ones_like(q), 1 / _or_one(jnp.max(C, 1))))
     m = data.b.size
     demands = [jnp.abs(e[:m] * data.b), -e[m:] * data.h, lower / d, -upper / d]
     stretch = jnp.sqrt(_or_one(jnp.max(jnp.concatenate(demands), initial=1)))

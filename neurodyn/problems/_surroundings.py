@@ -9,6 +9,12 @@ from ..numerics._linalg import dot
 from ._expansion import ULPS, Expansion
 from ._flat import Vector
 
+# One sample of the scatter can fall well short of the noise that it is drawn from.
+_SCATTER = 4
+# Over so short a way, a function whose derivatives can be believed changes far more than this
+# share of what they say.
+_BORNE_OUT = 0.1
+
 
 class Surroundings:
     """∇L and the rows on both sides of x: √tol of a length away, and a few roundings away."""
@@ -25,7 +31,7 @@ class Surroundings:
         # Across both sides, so that a bend is not taken for noise. Nor is a jump in the gradient.
         scatter = jnp.abs(slopes[1] - slopes[3] - dot(e.H, steps[1] - steps[3]))
         most = ULPS * machine_eps() * dot(jnp.abs(e.H), jnp.abs(e.x))
-        self.noise = 4 * jnp.fmin(scatter, most)
+        self.noise = _SCATTER * jnp.fmin(scatter, most)
         self.level = (slopes[::2] == 0).any(0)
 
     def slopes(self, size: Vector) -> Vector:
@@ -49,4 +55,4 @@ def _borne_out(size: Vector, change: Array, linear: Vector) -> Vector:
     """On one side of an exponential, a barrier or a kink, the change is far less than linear."""
     least = jnp.fmin(change[0], change[1])
     least = jnp.where(jnp.isfinite(least), least, 0)
-    return jnp.where(least < 0.1 * jnp.abs(linear), jnp.minimum(size, least), size)
+    return jnp.where(least < _BORNE_OUT * jnp.abs(linear), jnp.minimum(size, least), size)

@@ -17,8 +17,14 @@ from ._flat import Flat, Vector
 from ._lengths import FARTHEST, Start, ordinary
 
 # Rung 0 lies right beside the start. Rung 1 clears the travel and a kink's rounding, and each
-# later one is ten times the last.
-_FIRST_RUNG, _RUNGS = 30, 30
+# later one is `_RISE` times the last.
+_FIRST_RUNG, _RUNGS, _RISE = 30, 30, 10
+# A force changed somewhere between two rungs, and this is about their geometric middle.
+_BETWEEN = 3
+# A force that does less than this share of the greatest work does not matter.
+_MATTERS = 1e-3
+# The share of its apex's place that a cone gets as a length: small, since it is only a guess.
+_CONE = 0.03
 
 
 class _Rung(NamedTuple):
@@ -50,7 +56,7 @@ def held(
     at_apex = e.worth(start.c, e.slack(start.x)) <= tol * gap
 
     def climb(r: _Rung) -> _Rung:
-        step = jnp.where(r.number == 0, 10 * tol * first, r.step)
+        step = jnp.where(r.number == 0, _RISE * tol * first, r.step)
         points = jnp.stack([start.x + step, start.x - step])
         slopes, rows = jax.vmap(lambda x: (lagrangian(x), exact.rows(x)))(points)
         force = jnp.sum(jnp.abs(r.slopes), 0) / 2 + jnp.abs(e.gradient)
@@ -62,9 +68,9 @@ def held(
         # A force counts once it has been steady from one rung to the next.
         counts = (r.number > 2) & (step > 0) & (changed | (beyond & apex & at_apex))
         counts &= jnp.isfinite(force)
-        reach = jnp.where(changed, jnp.minimum(step / 3, ordinary(e.x)), jnp.inf)
+        reach = jnp.where(changed, jnp.minimum(step / _BETWEEN, ordinary(e.x)), jnp.inf)
         reach, force = select(counts, (reach, force), (r.reach, r.force))
-        after = jnp.where(changed | beyond, 0, jnp.where(r.number == 0, 1, 10) * r.step)
+        after = jnp.where(changed | beyond, 0, jnp.where(r.number == 0, 1, _RISE) * r.step)
         return _Rung(r.number + 1, after, slopes, apex, reach, force)
 
     going = lambda r: needed & (r.number < _RUNGS) & (r.step > 0).any()
@@ -73,11 +79,11 @@ def held(
     top = jax.lax.while_loop(going, climb, rung)
     reach = _without_infinity(top.reach, start.x)
     work = top.force * reach
-    return jnp.where(work > 1e-3 * work.max(), reach, 0), work.max()
+    return jnp.where(work > _MATTERS * work.max(), reach, 0), work.max()
 
 
 def _without_infinity(reach: Vector, apex: Vector) -> Vector:
     """A cone has no length. A share of where its apex lies serves, or else the user's unit."""
     endless, placed = reach == jnp.inf, apex != 0
     unit = jnp.where(((reach > 0) & (placed | ~endless)).any(), 0, 1)
-    return jnp.where(endless, jnp.where(placed, jnp.minimum(0.03 * jnp.abs(apex), 1), unit), reach)
+    return jnp.where(endless, jnp.where(placed, jnp.minimum(_CONE * jnp.abs(apex), 1), unit), reach)

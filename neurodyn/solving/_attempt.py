@@ -9,6 +9,7 @@ from jaxtyping import Array, PyTree
 from ..integrate._rodas import Rodas4
 from ..integrate._run import Outcome, Settings, run
 from ..integrate._status import Status
+from ..integrate._tolerance import HOVER
 from ..numerics._arrays import by_precision, largest, ratio
 from ..problems._flat import Flat, Vector, jacobian
 from ..problems._kind import Curvature, curvature
@@ -19,17 +20,14 @@ from ..problems._scaling import local_scales
 from ._choice import Method
 from ._scaled import Scaled
 
-# Only the limit matters, and Rodas4 lands on it however roughly it follows the path. The pair is
-# for float64 and float32.
+# Only the limit matters, and Rodas4 lands on it however roughly it follows the path.
 _ROUGH_RTOL, _ROUGH_ATOL = 1e-3, (1e-5, 1e-4)
-# Another solver may hover at its tolerance, which must stay this far under `tol`.
-_HOVER = 1e-2
 # The scaled x starts at about 1. Past the first size it has run off, and past the second it may
 # have dragged the multipliers with it.
 _RAN_OFF, _DRAGGED = 10, 1e6
 # The user's own x must have a share in that size, or only the scaling has blown up.
 _OWN_SHARE = 1e-2
-# A scaled multiplier of a feasible problem is about 1, and never near this, in float64 and float32.
+# A scaled multiplier of a feasible problem is about 1, and never near this.
 _PRESSURE = (1e7, 1e4)
 # A runaway is followed with loose steps, so it keeps to its constraints only this closely.
 _RUNAWAY_BREACH = 1e-4
@@ -68,7 +66,7 @@ def attempt(
     scales = local_scales(rounded(start, method.kink_width(0.0)))
     network = Scaled(problem, like, scales, plan.rho, plan.floor, plan.fenced, method)
     rough = solver is None or isinstance(solver, Rodas4)
-    steps = (_ROUGH_RTOL, by_precision(*_ROUGH_ATOL)) if rough else (_HOVER * tol, _HOVER * tol)
+    steps = (_ROUGH_RTOL, by_precision(*_ROUGH_ATOL)) if rough else (HOVER * tol, HOVER * tol)
     settings = Settings(None, tol, *steps, budget, solver, rests=False)
     end = run(network, network.init(plan.start), jnp.array(False), settings, origin=origin)
     here, width = Flat(problem, network.output(end.state)), network.kink_width(end.t)

@@ -11,6 +11,9 @@ from ..numerics._lapack import pseudo_inverse
 from ..numerics._linalg import dot
 from ..problems._flat import Flat, Multipliers, Vector
 
+# Each sweep takes the root of the imbalance, so these bring 1e100 down to under 3.
+_SWEEPS = 8
+
 
 def differentiable(
     flat: Flat, multipliers: Multipliers, active: Array, valid: Array
@@ -50,7 +53,7 @@ def _balanced_inverse(matrix: Array) -> Array:
     """Repeated constraints make it singular. Balancing stops poor scaling from looking so."""
     left = right = jnp.ones(matrix.shape[0], matrix.dtype)
     fixed = jax.lax.stop_gradient(matrix)
-    for _ in range(8):
+    for _ in range(_SWEEPS):
         scaled = left[:, None] * fixed * right[None, :]
         rows, columns = largest(scaled, 1), largest(scaled, 0)
         left = left / jnp.sqrt(jnp.where(rows > 0, rows, 1))

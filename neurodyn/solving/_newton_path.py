@@ -18,8 +18,24 @@ from ..numerics._lapack import lu_solver
 from ..numerics._linalg import dot
 from ..problems._flat import Vector
 
+# Every pair of a length and a share of it for ε is tried at once, for less than one solve costs.
 _LENGTHS = np.array([1, 0.93, 0.85, 0.75, 0.62, 0.5, 0.38, 0.27, 0.17, 0.1, 0.04, 0.01, 1e-3])
 _SHRINKS = np.array([0.999, 0.9, 0.7, 0.4, 0.1])
+# Bounds yield far less than rows, so that the blame for infeasibility falls on a constraint.
+_BOUND_GIVE = 1e-4
+# Ridges that keep the scaled system regular when P is singular or rows repeat, and a few roundings
+# of a large diagonal. One refinement removes their bias.
+_RIDGE, _PIVOT_RIDGE, _DIAGONAL_ULPS = (1e-11, 1e-5), (1e-10, 1e-5), 4
+# A step shorter than this means that the path turns too sharply, and a wider smoothing rounds it.
+_SHARP_TURN = 0.15
+# A variable that the objective hardly feels is measured against this share of the largest force.
+_LEAST_FORCE = 1e-3
+# A step gains if it cuts the error to the first share, or √ε to the second, while √ε is still
+# more than the third share of the error. Under that it no longer holds the error up.
+_ERROR_GAIN, _ROOT_GAIN, _ROOT_MATTERS = 0.7, 0.9, 1e-3
+# Steps with no gain before giving up. Within `_NEAR` times the target, rounding has taken over,
+# and each counts for many.
+_PATIENCE, _NEAR, _NEAR_COST = 48, 1e3, 16
 
 
 class System(NamedTuple):
@@ -48,8 +64,7 @@ class Path:
     def __init__(self, system: System, picked: np.ndarray) -> None:
         self.system, self.picked = system, picked
         self.k = system.G.shape[0]
-        # Bounds yield far less, so that the blame for infeasibility falls on a constraint.
-        self.give = system.give * jnp.where(jnp.arange(system.h.size) < self.k, 1, 1e-4)
+        self.give = system.give * jnp.where(jnp.arange(system.h.size) < self.k, 1, _BOUND_GIVE)
 
     def rows(self, x: Vector) -> Vector:
         return jnp.concatenate([dot(self.system.G, x), self.system.signs * x[self.picked]])
@@ -76,12 +91,12 @@ class Path:
         )
         by_u, by_slack = partial(y.u, slack) / radius, partial(slack, y.u) / radius
 
-        ridge = by_precision(1e-11, 1e-5)
-        pivot = by_u + (self.give + by_precision(1e-10, 1e-5)) * by_slack
+        ridge = by_precision(*_RIDGE)
+        pivot = by_u + (self.give + by_precision(*_PIVOT_RIDGE)) * by_slack
         weight = by_slack / pivot
         top = s.P + dot(s.G.T, weight[: self.k, None] * s.G)
         diagonal = jnp.zeros(n).at[self.picked].add(s.signs**2 * weight[self.k :])
-        top = top + jnp.diag(diagonal + ridge + 4 * machine_eps() * jnp.diag(top))
+        top = top + jnp.diag(diagonal + ridge + _DIAGONAL_ULPS * machine_eps() * jnp.diag(top))
         solve = lu_solver(jnp.block([[top, s.A.T], [s.A, -(ridge + s.give) * jnp.eye(h.size)]]))
 
         def eliminate(rhs: Iterate) -> Iterate:
@@ -119,8 +134,7 @@ class Path:
         moved = jax.tree.map(
             lambda a, b, c: a + length[pick] * (b + share[pick] * c), y, centre, shrink
         )
-        # Short steps mean that the path turns too sharply here, and a wider smoothing rounds it.
-        widened = jnp.where(length[pick] < 0.15, 2, 1) * roots[pick]
+        widened = jnp.where(length[pick] < _SHARP_TURN, 2, 1) * roots[pick]
         return moved, jnp.maximum(widened, machine_eps()), length[pick]
 
     def error(self, y: Iterate, unit: Vector) -> Array:
@@ -128,7 +142,7 @@ class Path:
         s, (slope, h, slack) = self.system, self.residuals(y)
         unit = jnp.maximum(unit, jnp.abs(y.x))
         size = jnp.abs(s.q) + dot(jnp.abs(s.P), unit) + s.give
-        size = jnp.where(size > 0, size + 1e-3 * largest(size), largest(size))
+        size = jnp.where(size > 0, size + _LEAST_FORCE * largest(size), largest(size))
         size = size + jnp.abs(dot(y.lam, s.A)) + jnp.where(largest(size) > 0, 0, 1)
         reach = lambda rows: jnp.max(jnp.abs(rows) * unit[None, :], axis=1)
         spans = jnp.concatenate([reach(s.G), unit[self.picked]])
@@ -159,16 +173,16 @@ def follow(path: Path, x0: Vector, unit: Vector, target: Array, max_steps: Array
         after, lowered, length = path.step(y, root)
         error = path.error(after, unit)
         best, least = select(error < end.error, (after, error), end[:2])
-        gaining = (error < 0.7 * end.error) | ((lowered < 0.9 * lowest) & (root > 1e-3 * least))
-        # Near the answer a step that gains nothing means that rounding has taken over.
-        idle = jnp.where(gaining, 0, idle + jnp.where(least < 1e3 * target, 16, 1))
-        idle = jnp.where(jnp.isfinite(error), idle, 99)
+        narrowing = (lowered < _ROOT_GAIN * lowest) & (root > _ROOT_MATTERS * least)
+        gaining = (error < _ERROR_GAIN * end.error) | narrowing
+        idle = jnp.where(gaining, 0, idle + jnp.where(least < _NEAR * target, _NEAR_COST, 1))
+        idle = jnp.where(jnp.isfinite(error), idle, _PATIENCE)
         lowest = jnp.where(gaining, jnp.minimum(lowest, lowered), lowest)
         return after, lowered, lowest, idle, End(best, least, end.steps + 1, end.time + length)
 
     def going(carry: Any) -> Array:
         idle, end = carry[3:]
-        return (end.error > target) & (idle < 48) & (end.steps < max_steps)
+        return (end.error > target) & (idle < _PATIENCE) & (end.steps < max_steps)
 
     s = path.system
     y = Iterate(x0, jnp.zeros_like(s.b), jnp.zeros_like(s.h))

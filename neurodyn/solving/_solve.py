@@ -7,17 +7,16 @@ import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, PyTree
 
 from ..integrate._current import current
 from ..integrate._equilibrium import settling
-from ..integrate._run import Outcome, default_tol, first_state, run
+from ..integrate._run import MAX_STEPS, Outcome, default_tol, first_state, run, step_budget
 from ..integrate._simulate import raise_if_refused
 from ..integrate._solvers import check_solver
 from ..integrate._status import STATUSES, Status
 from ..networks._base import AbstractNetwork
-from ..numerics._arrays import detached, float_tree, positive, whole
+from ..numerics._arrays import detached, float_tree, positive
 from ..problems._check import check_problem
 from ..problems._flat import Flat
 from ..problems._kind import UNKNOWN, active_rows, curvature
@@ -63,9 +62,7 @@ def solve(
     check_solver(solver)
     x0 = start_for(problem, x0)
     tol = None if tol is None else positive(tol, "tol")
-    steps = np.asarray(
-        min(whole(50_000 if max_steps is None else max_steps, "max_steps"), 2**30), np.int32
-    )
+    steps = step_budget(MAX_STEPS if max_steps is None else max_steps)
     result = _solve(current(subject, x0), x0, tol, steps, solver)
     if isinstance(subject, AbstractNetwork):
         raise_if_refused(subject, result.status_code)

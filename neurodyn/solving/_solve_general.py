@@ -23,8 +23,6 @@ from ..problems._problem import Problem
 from ._attempt import Attempt, Plan, attempt
 from ._choice import Method
 
-# Where a constant is a pair, the first is for float64 and the second for float32.
-
 # Too narrow a kink drowns in rounding and too wide a one biases f, at widths set by the data. So
 # each failure tries another, and the solve ends when none is left.
 _FLOORS = ([1e-8, 1e-6, 1e-10, 1e-4, 1e-12], [1e-4, 1e-3, 1e-5, 1e-2, 1e-6])

@@ -8,7 +8,8 @@ import numpy as np
 from jaxtyping import Array
 
 from ..integrate._run import Outcome
-from ..integrate._status import RUNNING, Status, past_precision
+from ..integrate._status import RUNNING, SINGLE_FLOOR, Status, past_precision
+from ..integrate._tolerance import ROUNDINGS
 from ..numerics._arrays import by_precision, largest, machine_eps, select
 from ..numerics._linalg import dot
 from ..problems._flat import Flat, Multipliers, Vector
@@ -18,6 +19,14 @@ from ..problems._scaling import Scales, equilibrate
 from ._newton_path import End, Iterate, Path, System, follow
 
 _ANSWER, _POLISH, _LEAST_BREACH, _RAY = range(4)
+# P times this all but forbids a ray with any curvature, and leaves digits to solve with.
+_STIFFENING = (1e9, 1e4)
+# A direction is flat if its stiffened curvature is still under this.
+_FLAT = 1e-3
+# The path's own error only resembles the verdict's, and its last digits cost a step or two.
+_MARGIN = 1e-4
+# The QPs that explain a failure are well posed, and take a few dozen steps.
+_EXPLAINING_STEPS = 100
 
 
 class _Stage(NamedTuple):
@@ -60,14 +69,14 @@ def solve_qp(qp: QuadraticProgram, x0: Vector, tol: Array, max_steps: Array) -> 
     flat = Flat(qp, x0)
     system, picked, scales = scaled_system(flat, qp)
     springs = system._replace(P=0 * system.P, q=0 * system.q, give=jnp.ones(()))
-    stiff = by_precision(1e9, 1e4) * system.P
+    stiff = by_precision(*_STIFFENING) * system.P
     ray = system._replace(P=stiff + jnp.eye(x0.size), b=0 * system.b, h=0 * system.h)
-    target = jnp.maximum(1e-4 * tol, 20 * machine_eps())
+    target = jnp.maximum(_MARGIN * tol, ROUNDINGS * machine_eps())
     judge = jax.jit(lambda x, weights: kkt(Flat(qp, x), weights, x0, tol))
 
     def descends(end: End) -> Array:
         d = end.best.x
-        flat_along = dot(d, dot(stiff, d)) < 1e-3 * dot(d, d)
+        flat_along = dot(d, dot(stiff, d)) < _FLAT * dot(d, d)
         return (end.error < tol) & flat_along & (largest(d) > tol**0.5 * largest(system.q))
 
     def stage(s: _Stage) -> _Stage:
@@ -75,16 +84,17 @@ def solve_qp(qp: QuadraticProgram, x0: Vector, tol: Array, max_steps: Array) -> 
         own = first | polish
         chosen = select(own, system, select(s.number == _RAY, ray, springs))
         start = jnp.where(own, x0 / scales.x, 0)
-        budget = jnp.where(own, max_steps - s.steps, 100)
+        budget = jnp.where(own, max_steps - s.steps, _EXPLAINING_STEPS)
         unit = jnp.minimum(1 / scales.x, jnp.where(polish, largest(s.x / scales.x), jnp.inf))
         end = follow(Path(chosen, picked), start, unit, jnp.where(polish, 0, target), budget)
         x, weights = _unscale(flat, scales, end.best)
         report = judge(x, weights)
         infeasible = (s.number == _LEAST_BREACH) & (end.error < tol) & (report.feasibility > tol)
+        rounding = past_precision(tol, report.error) & (end.error < SINGLE_FLOOR)
         cases = {
             Status.SOLVED: own & (report.error <= tol),
             Status.MAX_STEPS: first & (end.steps >= max_steps),
-            Status.LOW_PRECISION: first & past_precision(tol, report.error) & (end.error < 1e-4),
+            Status.LOW_PRECISION: first & rounding,
             Status.INFEASIBLE: infeasible,
             Status.UNBOUNDED: (s.number == _RAY) & descends(end),
             Status.STALLED: (s.number == _RAY) | (~own & (report.feasibility > tol)),

@@ -13,7 +13,16 @@ from jaxtyping import Array, PyTree
 
 from .._text import Tabular, number
 from ..integrate._current import current
-from ..integrate._run import Stride, Watcher, first_state, judge, position, run
+from ..integrate._run import (
+    LOOSE_TOL,
+    MAX_STEPS,
+    Stride,
+    Watcher,
+    first_state,
+    judge,
+    position,
+    run,
+)
 from ..integrate._status import STATUSES, Status
 from ..integrate._stepper import Stepper
 from ..networks._base import AbstractNetwork, check_network
@@ -101,7 +110,7 @@ def compare(
     networks: Problem | Sequence[AbstractNetwork] | Mapping[str, AbstractNetwork],
     x0: PyTree = None,
     tol: Any = None,
-    max_steps: int = 50_000,
+    max_steps: int = MAX_STEPS,
 ) -> Comparison:
     """Run several networks from one start: their neurons, settling time, accuracy and work.
 
@@ -120,7 +129,7 @@ def compare(
     )
     if not named:
         raise ValueError("There are no networks to compare.")
-    tol = positive(by_precision(1e-6, 1e-3) if tol is None else tol, "tol")
+    tol = positive(by_precision(*LOOSE_TOL) if tol is None else tol, "tol")
     steps = np.asarray(whole(max_steps, "max_steps"), np.int32)
     for _, network in named:
         check_network(network)

@@ -14,7 +14,7 @@ from ..batching._chunks import join, progress_bar, take
 from ..batching._hosts import across_hosts
 from ..batching._runs import make_settings, run_starts, spread_over
 from ..batching._starts import Starts
-from ..integrate._run import Settings
+from ..integrate._run import MAX_STEPS, Settings
 from ..integrate._simulate import raise_if_refused
 from ..integrate._status import STATUSES
 from ..lyapunov._energy import Claim
@@ -31,8 +31,6 @@ from ._one_start import measure_start
 from ._result import Study
 from ._totals import Totals
 
-_MAX_STEPS = 50_000
-
 
 def study(
     network: AbstractNetwork,
@@ -48,7 +46,7 @@ def study(
     keep: bool = True,
     checkpoint: str | os.PathLike | None = None,
     solver: diffrax.AbstractSolver | None = None,
-    max_steps: int = _MAX_STEPS,
+    max_steps: int = MAX_STEPS,
     progress: bool | None = None,
 ) -> Study:
     """Run a network from many starts: where they end, how fast, and whether the energy fell.
@@ -80,7 +78,7 @@ def study(
     network, totals, file, due = as_run.marked, Totals(bool(keep)), None, 0.0
     options = dict(precision=float_type().name, diagnostics=bool(diagnostics), keep=bool(keep))
     if checkpoint is not None or jax.process_count() > 1:
-        passed = (t1, tol, rtol, atol, None if max_steps == _MAX_STEPS else max_steps)
+        passed = (t1, tol, rtol, atol, None if max_steps == MAX_STEPS else max_steps)
         asked = {
             name: None if value is None else number
             for value, (name, number) in zip(passed, numbers(settings).items(), strict=True)
