@@ -31,7 +31,7 @@ _EXPLICIT_CHUNK, _WATCHED_CHUNK, _FEW_VARIABLES = 256, 512, 4
 # Implicit runs differ more in length, and the few that are tried again differ most.
 _STIFF_CHUNK, _RETRY_CHUNK = 32, 8
 # With more states than this, a dense factorisation costs more than the explicit steps it saves.
-_RETRY_STATES = 500
+RETRY_STATES = 500
 # The finest `rtol` that float64 can hold. `atol` keeps its usual two digits more.
 _FINEST = 1e-14
 
@@ -78,7 +78,7 @@ def run_starts(
     slow = ends.status == Status.MAX_STEPS
     if settings.max_steps > _FIRST_TRY and slow.any():
         # What slows an explicit solver is nearly always stiffness.
-        if settings.solver is None and width(ends.state) <= _RETRY_STATES:
+        if settings.solver is None and width(ends.state) <= RETRY_STATES:
             settings = replace(settings, solver=Rodas4())
             chunk = chunk if is_stiff(network) else min(chunk, _RETRY_CHUNK)
         again = map_rows(one, (network, settings, watched), take(starts, slow), chunk)

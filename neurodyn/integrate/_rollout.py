@@ -47,9 +47,8 @@ def rollout(network: AbstractNetwork, state: PyTree, horizon: Horizon, ts: Any =
 
     euler = horizon.dt is not None
     limit = runaway(state)
-    adaptive = diffrax.PIDController(
-        *map(float, step_tolerances(None, None)), dtmin=SHORTEST, force_dtmin=False
-    )
+    rtol, atol = map(float, step_tolerances(None, None))
+    adaptive = diffrax.PIDController(rtol, atol, dtmin=SHORTEST, force_dtmin=False)
     solution: Any = diffrax.diffeqsolve(
         diffrax.ODETerm(field),
         diffrax.Euler() if euler else horizon.solver or own_solver(network),

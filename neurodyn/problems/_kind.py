@@ -38,13 +38,13 @@ class Curvature(NamedTuple):
 
 
 class _Modes(NamedTuple):
-    """The reduced Hessian's eigenvalues and directions, rising. The first `count` are tangents."""
+    """The reduced Hessian's eigenvalues and directions, rising. The tangents come first."""
 
     values: Vector
     directions: Array
     clear: Array
     """Which are tangents whose value is too far from zero for any error to explain."""
-    count: Array
+    tangents: Array
 
 
 def active_rows(flat: Flat, report: Report) -> Array:
@@ -88,13 +88,13 @@ def curvature(flat: Flat, report: Report) -> Curvature:
 
     pressed = active.sum() > flat.m
     kind = jnp.select(
-        [up == modes.count, (down == 0) | blocked.all(), (down == modes.count) & ~pressed],
+        [up == modes.tangents, (down == 0) | blocked.all(), (down == modes.tangents) & ~pressed],
         [MINIMUM, DEGENERATE, MAXIMUM],
         SADDLE,
     )
     descent = jnp.where(blocked[0], -lowest, lowest) * unit
     descent = ratio(descent, largest(descent))
-    return Curvature(kind, up + down < modes.count, ratio(descent, jnp.linalg.norm(descent)))
+    return Curvature(kind, up + down < modes.tangents, ratio(descent, jnp.linalg.norm(descent)))
 
 
 def _tangents(C: Array, active: Array) -> tuple[Array, Array]:

@@ -145,7 +145,7 @@ def _updated(best: _Best, tried: Attempt, better: Array) -> _Best:
 
 
 def _wobble(size: int, turn: Array) -> Vector:
-    return probe_direction(size) * jnp.cos(_TURN * turn * jnp.arange(1, size + 1))
+    return jnp.cos(_TURN * turn * jnp.arange(1, size + 1)) * probe_direction(size)
 
 
 def _kicked(best: _Best, kicks: Array) -> Vector:

@@ -13,7 +13,12 @@ from jaxtyping import Array
 
 from ..numerics._arrays import by_precision, fence, float_type, select
 
+# Enough levels for all the decades in which a speed can be believed.
 RUNGS = 24
+# A ratio of squared speeds is held within this factor of 1, which float32 can hold.
+_RANGE = 1e30
+# The grain is forgotten after a further fall of this many times its size.
+_FORGOTTEN = 4
 
 
 def rung() -> float:
@@ -42,7 +47,7 @@ def empty() -> Ladder:
 def record(ladder: Ladder, t: Array, ratio: Array, seen: Array) -> Ladder:
     """If `seen`, note that the squared speed is `ratio` times what it was."""
     # XLA vectorises the logarithm only in float32.
-    log = jnp.log(jnp.clip(ratio, 1e-30, 1e30).astype(jnp.float32)).astype(t.dtype)
+    log = jnp.log(jnp.clip(ratio, 1 / _RANGE, _RANGE).astype(jnp.float32)).astype(t.dtype)
     fall = fence(jnp.where(seen & (ladder.t >= 0), -log / (2 * rung()), 0))
     level = fence(ladder.level - fall)
     slot, pace = fence((level - RUNGS * jnp.floor(level / RUNGS), (t - ladder.t) / fall))
@@ -51,7 +56,7 @@ def record(ladder: Ladder, t: Array, ratio: Array, seen: Array) -> Ladder:
     times = jnp.where(above < fall, t - above * pace, ladder.times)
     top = jnp.clip(ladder.top, level, level + RUNGS)
     peak = select(seen & (level >= ladder.peak), (level, t), (ladder.peak, ladder.peak_t))
-    grain = jnp.maximum(fall, ladder.grain - jnp.abs(fall) / 4)
+    grain = jnp.maximum(fall, ladder.grain - jnp.abs(fall) / _FORGOTTEN)
     return Ladder(times, jnp.where(seen, t, ladder.t), level, top, *peak, grain)
 
 

@@ -21,6 +21,8 @@ from ._set_probes import Probe, Sizes, Spots
 # With more attractors than this, a tree saves scanning every start for each.
 _MANY, _LEADERS = 15, 256
 _LANDMARKS_KEPT = 1024
+# Two ends have one value of f if they differ by a few times `tol` of its size, and its rounding.
+_TOLS, _VALUE_ULPS = 10, 64
 
 
 class Grouping:
@@ -34,8 +36,8 @@ class Grouping:
         self.merged: dict[int, int] = {}
         """Groups that this block showed to be parts of others."""
         self.places, self.open = flatten_rows(runs.x), runs.status == Status.SOLVED
-        rounding = 64 * machine_eps() * np.abs(runs.objective)
-        self.levels = 10 * float(settings.tol) * runs.scale + rounding
+        rounding = _VALUE_ULPS * machine_eps() * np.abs(runs.objective)
+        self.levels = _TOLS * float(settings.tol) * runs.scale + rounding
 
     def assign(self, sample: int | None) -> np.ndarray:
         """Label and count the starts. Returns the new position of each group, and then −1."""

@@ -21,6 +21,8 @@ from ._speed import Speedometer, TrackingError
 
 # A Newton step is 1/(p − 1) of the way to a minimum like x^p.
 _STEPS_AWAY = 10
+# Two runs to one point may end this many roundings apart.
+_PLACE_ULPS = 16
 
 
 class Measured(NamedTuple):
@@ -94,7 +96,7 @@ def _radius(network: AbstractNetwork, x: Array, report: Report, tol: Array) -> A
     away = jnp.maximum(report.error, largest(ratio(report.step[0], report.lengths)))
     # Rounding a kink moves the minimum, by the root of what it adds to f.
     least = tol if network.kink_width(0.0) is None else jnp.sqrt(tol)
-    return (_STEPS_AWAY * away + least) * report.lengths + 16 * machine_eps() * jnp.abs(x)
+    return (_STEPS_AWAY * away + least) * report.lengths + _PLACE_ULPS * machine_eps() * jnp.abs(x)
 
 
 def _rates(network: AbstractNetwork, start: PyTree, end: Outcome, tol: Array) -> tuple[Rate, Array]:

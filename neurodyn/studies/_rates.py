@@ -34,6 +34,21 @@ _FLOOR = 0.005
 _TAINTED = 3
 # A rate this many times the mean since t = 0 is the tail of a field that was rounded to end it.
 _SUDDEN = 5
+# The lowest rungs, over which the usual time on one is averaged.
+_AVERAGED = 10
+# The largest exponent by which a mode is traced back to the peak, which keeps exp from overflowing.
+_MOST_GROWTH = (200, 50)
+# A fall deeper than this many rings would stretch every window over all of the ring.
+_DEEPEST = 1.25
+# The standard error of a parabola's drift over m points is 2√180 · scatter / m^1.5.
+_DRIFT_ERROR = 27
+# The rest were fitted to random linear networks, so that nine errors in ten are covered: the wobble
+# for each scatter; the share of a bias that is corrected, and its limit; and the weights of the
+# bias and the wobble in the error, and in the score that picks a window.
+_WOBBLE, _CORRECTED, _MOST_BIAS = 2.5, 0.8, 0.2
+_BIAS_ERROR, _WOBBLE_ERROR, _BIAS_SCORE, _WOBBLE_SCORE = 1.6, 1.4, 1.3, 5
+# Between two looks the ladder is straight whatever the run did, so a fit must span more than one.
+_LOOKS = 1.5
 
 
 class Rate(NamedTuple):
@@ -78,10 +93,10 @@ def _believed(reading: Reading) -> Rungs:
     depths = (ladder.peak - lowest - index) * rung()
     speeds = reading.speed * jnp.exp((lowest - ladder.level) * rung()) * np.exp(index * rung())
     spans = jnp.where(index[1:] < count, -jnp.diff(times), 0)
-    mean = spans[:10].sum() / jnp.clip(count - 1, 1, 10)
+    mean = spans[:_AVERAGED].sum() / jnp.clip(count - 1, 1, _AVERAGED)
     trough = (index < count) & (times > ladder.t - mean / 2)
     constants = spans / rung()
-    growth = jnp.minimum((times[:-1] - ladder.peak_t) / constants, by_precision(200, 50))
+    growth = jnp.minimum((times[:-1] - ladder.peak_t) / constants, by_precision(*_MOST_GROWTH))
     stirred = (spans > 0) & (speeds[:-1] * constants * jnp.exp(growth) < reading.stirred)
     first = jnp.max(jnp.where(stirred, index[1:] + _TAINTED, 0))
     # A power law can fill the whole ring with such small errors, and then nothing else is known.
@@ -90,13 +105,9 @@ def _believed(reading: Reading) -> Rungs:
 
 
 def _lines(rungs: Rungs) -> _Lines:
-    """One for each window, then the shortest, then the lowest rungs.
-
-    The weights are set so that nine errors in ten are covered.
-    """
+    """One for each window, then the shortest, then the lowest rungs."""
     index = np.arange(RUNGS, dtype=rungs.times.dtype)
-    # A fall far deeper than the ring would stretch every window over all of it.
-    fall = jnp.minimum(rungs.depths[0] / rung() - rungs.first, 1.25 * RUNGS)
+    fall = jnp.minimum(rungs.depths[0] / rung() - rungs.first, _DEEPEST * RUNGS)
     shares = np.array([*_WINDOWS, 0, 0], index.dtype)
     least = np.array([1 + _SHORTEST / rung()] * (len(shares) - 1) + [_LOWEST], index.dtype)
     m = jnp.minimum(jnp.maximum(least, 1 + jnp.floor(shares * fall)), rungs.end - rungs.first)
@@ -112,15 +123,15 @@ def _lines(rungs: Rungs) -> _Lines:
     scatter = jnp.sqrt(total(left**2) / jnp.maximum(m - 3, 1))
 
     # The share by which the rate falls across the window, beyond what the scatter explains.
-    drift, doubt = 2 * bend * m / span, 27 * scatter / m**1.5
+    drift, doubt = 2 * bend * m / span, _DRIFT_ERROR * scatter / m**1.5
     real = jnp.sign(drift) * jnp.maximum(jnp.abs(drift) - 2 * doubt, 0)
     # A drift that fades as 1/t, as that of t·exp(−rt) does, has this much still to go.
     bias = real * (rungs.depths[0] / rung() - centre) / m
-    wobble = 2.5 * jnp.hypot(scatter, (drift - real) * m / 27) / m
-    lift = 0.8 * jnp.clip(-bias, 0, 0.2)
+    wobble = _WOBBLE * jnp.hypot(scatter, (drift - real) * m / _DRIFT_ERROR) / m
+    lift = _CORRECTED * jnp.clip(-bias, 0, _MOST_BIAS)
     rate = (1 + lift) * rung() / span
-    error = rate * (1.6 * jnp.abs(bias) - lift + 1.4 * wobble + _FLOOR)
-    score = 5 * wobble + 1.3 * jnp.abs(bias)
+    error = rate * (_BIAS_ERROR * jnp.abs(bias) - lift + _WOBBLE_ERROR * wobble + _FLOOR)
+    score = _WOBBLE_SCORE * wobble + _BIAS_SCORE * jnp.abs(bias)
     score = jnp.where((span > 0) & (score < jnp.inf), score, jnp.inf)
     return _Lines(m, rate, error, wobble, score, jnp.abs(drift) + scatter < _STRAIGHT)
 
@@ -128,8 +139,7 @@ def _lines(rungs: Rungs) -> _Lines:
 def _best_line(lines: _Lines, grain: Array) -> tuple[Array, Array]:
     """The rate and its error, which is NaN if no line will do."""
     shortest = len(_WINDOWS)
-    # Between two looks the ladder is straight whatever the run did.
-    seen = (lines.score < jnp.inf) & (lines.rungs - 1 > 1.5 * grain)
+    seen = (lines.score < jnp.inf) & (lines.rungs - 1 > _LOOKS * grain)
     usable = (lines.score < jnp.inf) & (lines.rungs - 1 >= _CUT / rung())
     usable &= (np.arange(usable.size) < shortest) | (lines.straight & seen)
     best = jnp.argmin(jnp.where(usable, lines.score, jnp.inf)[:shortest])

@@ -10,6 +10,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import PyTree
 
 from ..batching._chunks import chunk_size, map_rows, take
+from ..batching._runs import RETRY_STATES
 from ..integrate._rodas import Rodas4
 from ..integrate._run import Settings, Watcher, position, stepper_for, strides
 from ..integrate._solvers import is_stiff
@@ -28,6 +29,11 @@ _SMOOTH = 1e-4
 # A step that is still this share of the edge that it was cut from is a jump.
 _JUMP = 0.9
 _CUTS_KEPT = 64
+# As shares of an edge: a known jump is on it if it is shorter than the first, and nearer than the
+# second. Anything else belongs to another stretch of the set.
+_CUT_WIDTH, _CUT_ASIDE = 0.5, 0.25
+# Probes come a few hundred at a time, so small chunks waste the least on padding.
+_PROBES, _STIFF_CHUNK, _EXPLICIT_CHUNK = 512, 8, 64
 
 
 class Spots(NamedTuple):
@@ -96,7 +102,9 @@ class Probe:
         settings = replace(self.settings, max_steps=np.asarray(steps, np.int32))
         if self.stiff and settings.solver is None:
             settings = replace(settings, solver=Rodas4())
-        chunk = chunk_size(512, rows[0].shape[1], 8 if self.stiff else 64)
+        chunk = chunk_size(
+            _PROBES, rows[0].shape[1], _STIFF_CHUNK if self.stiff else _EXPLICIT_CHUNK
+        )
         return map_rows(_relax, (self.network, settings, self.like), rows, chunk)  # pyright: ignore
 
     def relax(self, y: np.ndarray, kicks: Any = 0.0) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -107,7 +115,7 @@ class Probe:
         rows = tuple(np.asarray(part, self.unit.dtype) for part in rows)
         ends = self._run(rows, _STEPS if self.stiff else _EXPLICIT_STEPS)
         if not self.stiff and (ends[3] == Status.MAX_STEPS).any():
-            self.stiff = y.shape[1] <= 500
+            self.stiff = y.shape[1] <= RETRY_STATES
             ends = self._run(rows, _STEPS)
         return ends[0], ends[1], np.abs(ends[2] - self.objective) <= self.level
 
@@ -174,7 +182,7 @@ class Probe:
         at = np.einsum("ecn,en->ec", middles, along) / length**2
         width = np.linalg.norm(np.diff(self.cuts, axis=1)[:, 0] / self.unit, axis=1) / length
         aside = np.linalg.norm(middles - at[:, :, None] * along[:, None], axis=2) / length
-        passes = (at > 0) & (at < 1) & (width < 0.5) & (aside < 0.25)
+        passes = (at > 0) & (at < 1) & (width < _CUT_WIDTH) & (aside < _CUT_ASIDE)
         edge = np.flatnonzero(passes.any(1))
         cut = np.where(passes, aside, np.inf)[edge].argmin(1)
         first, last = a.y[live], b.y[live]

@@ -24,11 +24,21 @@ from ._envelope import Ladder
 _SILENCE = 6
 # Finer steps may cost this factor and no more. They cost far more where the field jumps.
 _DEAREST = 6
-
-
-def _clear() -> float:
-    """How many tolerances a state must have come, and a step must go, to be believed."""
-    return by_precision(1e3, 30.0)
+# Dear steps are eased by the first factor and tightened again by the second, so that ease wins.
+_EASED, _TIGHTENED = 4, 2
+# How many tolerances a state must have come, and a step must go, to be believed.
+_CLEAR = (1e3, 30.0)
+# A step's error as a share of its length, which keeps a weakly damped swing's decay true. Under
+# the second pair, the rounding of terms as large as the way come would set the steps.
+_STEP_ERROR, _LEAST_ERROR = (3e-5, 1e-3), (1e-14, 1e-7)
+# The envelope keeps this share from one stride to the next, so that a trough asks for no more.
+_MEMORY = 0.03
+# Tolerances that the errors of a run's steps add up to, and by which a state may hover.
+_ACCUMULATED, _HOVERS = (100, 10), 3
+# x must move this many times faster than a kink narrows for the motion to be its own.
+_UNDRAGGED = 30
+# A speed that is lost in more noise than this share of the way has not been seen to stop.
+_QUIET = 1e-4
 
 
 class Reading(NamedTuple):
@@ -101,44 +111,48 @@ class Speedometer(Watcher):
 
         def furthest(reach: Array, y: Array, start: Array, usual: Array) -> Array:
             way = jnp.abs(y - start)
-            return jnp.maximum(reach, jnp.where(way > _clear() * usual, way, 0))
+            return jnp.maximum(reach, jnp.where(way > by_precision(*_CLEAR) * usual, way, 0))
 
         reach = fence(jax.tree.map(furthest, notes.reach, y, start, usual))
         square = fence(_square(velocity, reach))
         covered, noise = fence((jnp.sqrt(square) * h, jnp.sqrt(_square(tolerance, reach))))
         stepped = (stride.after.t > stride.before.t) & (square < jnp.inf)
-        seen = fence(stepped & (covered > _clear() * noise) & self._undragged(t, velocity))
+        seen = fence(
+            stepped & (covered > by_precision(*_CLEAR) * noise) & self._undragged(t, velocity)
+        )
         # Both speeds have the old weights, so that a change of weights is no change of speed.
         ratio = fence(_square(velocity, notes.reach) / notes.square)
         ladder = _envelope.record(notes.ladder, t, ratio, seen)
         rough = fence(jnp.sqrt(_square(usual, reach)))
         kept = select(seen, (reach, square, self._stirred(usual, reach, rough)), notes[1:4])
 
-        envelope = jnp.where(stepped, jnp.maximum(covered, 0.03 * notes.envelope), notes.envelope)
+        envelope = jnp.where(
+            stepped, jnp.maximum(covered, _MEMORY * notes.envelope), notes.envelope
+        )
         dt, finer = stride.after.dt, noise < rough
         pace = jnp.where(finer & (notes.pace > 0), notes.pace, dt)
-        ease = jnp.where(_DEAREST * dt < pace, 4 * notes.ease, jnp.maximum(notes.ease / 2, 1))
+        tightened = jnp.maximum(notes.ease / _TIGHTENED, 1)
+        ease = jnp.where(_DEAREST * dt < pace, _EASED * notes.ease, tightened)
         quiet = jnp.where(seen, 0, notes.quiet + stepped).astype(jnp.int32)
         return _Notes(ladder, *kept, envelope, pace, ease, quiet, select(seen, y, notes.then), y)
 
     def _stirred(self, usual: Any, reach: Any, rough: Array) -> Array:
         """The state that is followed most closely sets the steps; the roughest may hover."""
         closest = total(lambda reach, usual: (reach / usual) ** 2, reach, usual)
-        return jnp.maximum(by_precision(100, 10) / jnp.sqrt(closest), 3 * rough)
+        return jnp.maximum(by_precision(*_ACCUMULATED) / jnp.sqrt(closest), _HOVERS * rough)
 
     def _undragged(self, t: Array, velocity: Any) -> Any:
         """A narrowing kink drags x along, and that motion is not convergence."""
         if not self.kinked:
             return True
         width, narrowing = jax.value_and_grad(self.network.kink_width)(t)
-        return total(jnp.square, velocity) > (30 * (width + jnp.abs(narrowing))) ** 2
+        return total(jnp.square, velocity) > (_UNDRAGGED * (width + jnp.abs(narrowing))) ** 2
 
     def ceiling(self, notes: _Notes) -> Any:
         if self.kinked:
             return None
-        share = notes.ease * notes.envelope * by_precision(3e-5, 1e-3) / self.stepper.flow.size**0.5
-        # Below this the rounding of terms as large as the way come would set the steps.
-        share = jnp.maximum(share, by_precision(1e-14, 1e-7))
+        share = notes.ease * notes.envelope * by_precision(*_STEP_ERROR)
+        share = jnp.maximum(share / self.stepper.flow.size**0.5, by_precision(*_LEAST_ERROR))
         share = fence(jnp.where(self.curious(notes), share, jnp.inf))
         return jax.tree.map(lambda reach: jnp.where(reach > 0, share * reach, jnp.inf), notes.reach)
 
@@ -146,7 +160,7 @@ class Speedometer(Watcher):
         return (notes.quiet < _SILENCE) & (notes.ladder.t >= 0)
 
     def finish(self, notes: _Notes) -> Reading:
-        stopped = (notes.quiet > 0) & (notes.stirred < 1e-4)
+        stopped = (notes.quiet > 0) & (notes.stirred < _QUIET)
         since = jax.tree.map(jnp.subtract, notes.now, notes.then)
         # What a narrowing kink drags along says nothing about the decay.
         coasted = jnp.sqrt(_square(since, notes.reach)) * (not self.kinked)
@@ -165,7 +179,7 @@ class TrackingError(Watcher):
     def update(self, notes: tuple[Ladder, Array], stride: Stride) -> tuple[Ladder, Array]:
         t, y = stride.after.t, stride.after.y
         square = self.energy.value(t, self.stepper.flow.state(y))
-        seen = (t > stride.before.t) & (square > (_clear() * self.stepper.rtol) ** 2)
+        seen = (t > stride.before.t) & (square > (by_precision(*_CLEAR) * self.stepper.rtol) ** 2)
         ladder = _envelope.record(notes[0], t, square / notes[1], seen)
         return ladder, jnp.where(seen, square, notes[1])
 
