@@ -1,6 +1,8 @@
 """Seeded problems, and their answers from Clarabel."""
 
 import cvxpy as cp
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 
@@ -26,3 +28,12 @@ def qp_answer(P, q, G, h, A, b, bounds=None):
     box = [] if bounds is None else [x >= bounds[0], x <= bounds[1]]
     value = clarabel(cp.quad_form(x, cp.psd_wrap(P)) / 2 + q @ x, eq + ineq + box)
     return x.value, value, *(rows[0].dual_value if rows else np.zeros(0) for rows in (eq, ineq))
+
+
+def feasible(example, count):
+    """Starts moved onto the constraints by NumPy's own Newton steps."""
+    x = np.array(example.starts(3, count))
+    h = lambda x: jnp.atleast_1d(example.problem.eq(x, *example.problem.args))
+    for _ in range(12):
+        x -= (np.linalg.pinv(jax.vmap(jax.jacobian(h))(x)) @ jax.vmap(h)(x)[..., None])[..., 0]
+    return x

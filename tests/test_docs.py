@@ -1,12 +1,12 @@
 """The README, the manual and the notebooks, run as they are written."""
 
-import ast
 import re
 import runpy
 import shlex
 from pathlib import Path
 
 import pytest
+from built_in import NETWORKS
 
 import neurodyn as nd
 
@@ -62,26 +62,4 @@ def test_links_statuses_and_networks():
         for target in re.findall(r"\]\(([\w./-]+)(?:#[\w-]+)?\)", text[page.name]):
             assert (page.parent / target).exists(), (page, target)
     assert all(f"| `{status}` |" in text["statuses.md"] for status in nd.STATUSES)
-    from test_matrix import NETWORKS
-
     assert all(f"| `{cls.__name__}`" in text["networks.md"] for cls in NETWORKS)
-
-
-def test_imports_point_down():
-    rooms = [
-        "numerics",
-        "problems",
-        "networks",
-        "integrate",
-        "analysis",
-        "portfolio perceptron circuit search",
-        "examples",
-        "plot",
-        "cli",
-    ]
-    floor = {name: i for i, names in enumerate(rooms) for name in names.split()}
-    for path in (ROOT / "neurodyn").glob("*/*.py"):
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.level == 2:
-                target = (node.module or node.names[0].name).split(".")[0]
-                assert floor.get(target, -1) < floor[path.parent.name], (path, target)

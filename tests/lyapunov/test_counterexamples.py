@@ -2,8 +2,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from built_in import NETWORKS
 from oracles import random_qp
-from test_matrix import NETWORKS
 
 import neurodyn as nd
 

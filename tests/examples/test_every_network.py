@@ -1,20 +1,14 @@
 """Every exported network on every example that it accepts."""
 
-import inspect
-
 import jax
 import numpy as np
 import pytest
 from _reference import kkt_residual
+from built_in import NETWORKS
 from jax.flatten_util import ravel_pytree
 
 import neurodyn as nd
 
-NETWORKS = [
-    cls
-    for cls in vars(nd).values()
-    if inspect.isclass(cls) and issubclass(cls, nd.AbstractNetwork) and not inspect.isabstract(cls)
-]
 KINKED = {"nonsmooth-exp", "nonsmooth-cos", "least-deviation"}
 CONVEX = {"hs50", "least-norm"}
 # These are drawn to a minimum of any smooth problem. The rest promise one only if it is convex.

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import neurodyn as nd
 
-FIRST = Path(__file__).parent / "formats" / "study-1.npz"
+FIRST = Path(__file__).parents[1] / "formats" / "study-1.npz"
 
 
 class Pair(NamedTuple):

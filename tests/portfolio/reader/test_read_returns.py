@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 from neurodyn.portfolio import read_returns
 
-LAYOUTS = Path(__file__).parent / "layouts"
+LAYOUTS = Path(__file__).parents[2] / "layouts"
 MEANS = (-0.00257601, 0.00264358, -0.00204120)
 NAMES = ["ALDER", "BIRCH", "CEDAR"]
 PRICES = pd.read_csv(LAYOUTS / "clean.csv", index_col=0, parse_dates=True)

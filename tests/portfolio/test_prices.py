@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from neurodyn.examples import _markowitz
 from neurodyn.portfolio import estimate, read_returns
 
-CLEAN = Path(__file__).parent / "layouts" / "clean.csv"
+CLEAN = Path(__file__).parents[1] / "layouts" / "clean.csv"
 prices = pd.read_csv(CLEAN, index_col=0, parse_dates=True)
 returns = prices.pct_change().dropna()
 yearly = pd.read_csv(_markowitz.DATA, index_col=0)

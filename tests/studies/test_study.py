@@ -1,9 +1,9 @@
 import jax
 import jax.numpy as jnp
-import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from oracles import feasible
 
 import neurodyn as nd
 
@@ -23,15 +23,6 @@ def test_shares_kinds_and_rates_on_cubic_sphere(big):
     assert_allclose([minimum.rate, minimum.predicted_rate, saddle.rate], 2, rtol=0.01)
     assert big.lyapunov.holds and big.success.all()
     assert_allclose(big.x[big.attractor == 1] - saddle.x, 0, atol=1e-6)
-
-
-def feasible(example, count):
-    """Starts moved onto the constraints by NumPy's own Newton steps."""
-    x = np.array(example.starts(3, count))
-    h = lambda x: jnp.atleast_1d(example.problem.eq(x, *example.problem.args))
-    for _ in range(12):
-        x -= (np.linalg.pinv(jax.vmap(jax.jacobian(h))(x)) @ jax.vmap(h)(x)[..., None])[..., 0]
-    return x
 
 
 @pytest.mark.parametrize(
@@ -101,34 +92,6 @@ def test_diagnostics_change_no_answer(big):
     assert_allclose(quick.x, big.x[:777], atol=1e-7)
 
 
-def test_the_checker_rejects_f_from_infeasible_starts():
-    f = cubic.problem.objective
-    report = nd.check_lyapunov(cubic.network, cubic.starts(0, 32), lambda t, x: f(x), t1=9.0)
-    assert not report.holds
-    x = report.counterexample
-    assert_allclose(jax.grad(f)(x) @ cubic.network(0.0, x), report.worst, rtol=1e-9)
-    assert f(x + 1e-6 * cubic.network(0.0, x)) > f(x)
-
-
-@pytest.mark.parametrize(
-    "network, partly",
-    [
-        (cubic.network, False),
-        (nd.GradientProjection(cubic.problem, c=20.0), True),
-        (nd.FeasibleProjection(cubic.problem), False),
-        (nd.NewtonFlow(cubic.problem, shift=None), False),
-        (nd.NewtonFlow(cubic.problem), True),
-        (nd.ProjectionNetwork(nd.Problem(cubic.problem.objective, bounds=(-1, 1))), True),
-    ],
-)
-def test_own_functions_hold_where_claimed(network, partly):
-    starts = (
-        feasible(cubic, 16) if isinstance(network, nd.FeasibleProjection) else cubic.starts(0, 16)
-    )
-    report = nd.check_lyapunov(network, starts, t1=9.0, samples=2_000)
-    assert report.holds and (report.left_out > 0) == partly
-
-
 class Descent(nd.AbstractNetwork):
     """A user's own network, whose energy needs the equilibrium."""
 
@@ -149,17 +112,3 @@ def test_a_users_network_gets_everything():
     assert result.success.all() and result.lyapunov.holds
     assert_allclose([result.attractors[0].rate, result.attractors[0].predicted_rate], 3, rtol=0.02)
     assert not nd.study(Descent(problem, 1.5, -1.0), starts).lyapunov.holds
-
-
-def test_plots_draw_the_study(big):
-    figure = nd.plot.study(big)
-    titles = [ax.get_title() for ax in figure.axes[:5]]
-    assert titles == ["Trajectories", "Basins of attraction", "Rates", "Convergence", "Energy"]
-    ax = plt.subplots()[1]
-    assert nd.plot.convergence(big, ax) is ax
-    t, error = ax.lines[-1].get_data()
-    assert_allclose(np.polyfit(t, np.log(error), 1)[0], -2)
-    for line in figure.axes[4].lines:
-        assert np.diff(line.get_ydata()).max() < 1e-6
-    assert sum(bar.get_height() for bar in figure.axes[2].patches) == big.count
-    plt.close("all")
