@@ -21,20 +21,16 @@ jax.config.update("jax_enable_x64", True)
 
 def pytest_addoption(parser):
     parser.addoption(
-        "--sweep-until",
+        "--until",
         type=float,
-        help="A Unix time, after which tests marked `sweep` are skipped and listed",
+        help="A Unix time, after which the remaining tests are skipped and listed",
     )
 
 
-def pytest_collection_modifyitems(items):
-    items.sort(key=lambda item: item.get_closest_marker("sweep") is not None)
-
-
 def pytest_runtest_setup(item):
-    end = item.config.getoption("--sweep-until")
-    if end is not None and time.time() > end and item.get_closest_marker("sweep"):
-        pytest.skip("the time for sweeps is used up")
+    end = item.config.getoption("--until")
+    if end is not None and time.time() > end:
+        pytest.skip("the time for slow tests is used up")
 
 
 @pytest.fixture(scope="session")
@@ -46,10 +42,11 @@ def data():
 
 
 @pytest.fixture(autouse=True, scope="module")
-def _forget_compiled_code():
-    """Hundreds of compiled programs would exhaust the kernel's memory maps."""
+def _forget_compiled_code(request):
+    """The slow tests' programs would exhaust the kernel's memory maps. The rest share theirs."""
     yield
-    jax.clear_caches()
+    if request.config.getoption("markexpr") != "not slow":
+        jax.clear_caches()
 
 
 @pytest.fixture

@@ -18,6 +18,7 @@ blocks = lambda page, kind: re.findall(
 by_name = dict(ids=lambda path: path.name)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], **by_name)
 def test_the_code_runs(page, request, tmp_path, command):
     """The examples hold their own assertions."""

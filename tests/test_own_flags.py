@@ -83,6 +83,7 @@ print(json.dumps(jax.tree.map(lambda a: a.tolist(), found)))
 """
 
 
+@pytest.mark.slow
 def test_every_factorisation_survives_a_failure_of_xlas_simplifier():
     inverses, values, column, _ = as_a_user(BESIDE_AN_EMPTY_SLICE, one_core=True)
     assert_allclose(inverses, np.array([[[2, -1], [-1, 2]]] * 4) / 3, rtol=1e-5)

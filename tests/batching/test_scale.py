@@ -19,6 +19,8 @@ from neurodyn.lyapunov._energy import Claim
 from neurodyn.studies import _study
 from neurodyn.studies._one_start import measure_start
 
+pytestmark = pytest.mark.slow
+
 volume = nd.examples.load("box-volume")
 
 

@@ -28,6 +28,7 @@ def gap(network, x0, t1, form=None, **parts):
     return np.abs(voltages - nd.simulate(network, x0, ts).x).max()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "network, x0, t1",
     [
@@ -49,6 +50,7 @@ def test_the_reference_circuit():
     assert_allclose(real.x[-1], [0.7500005, 0.2500001], atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "network, x0, form",
     [
@@ -84,6 +86,7 @@ def test_powers_of_negative_numbers_keep_their_sign():
     assert gap(nd.GradientProjection(nd.Problem(objective)), [-1, -1, -1, -2], 0.5) < 1e-3
 
 
+@pytest.mark.slow
 def test_real_parts_cost_accuracy():
     by_gain = [gap(bowl, [2, 2], 5.0, opamp=OpAmp(gain)) for gain in (1e5, 1e4, 1e3, 1e2)]
     assert (np.diff(np.log10(by_gain)) > 0.4).all()
@@ -135,6 +138,7 @@ def test_failures_of_ngspice(monkeypatch):
         run(text)
 
 
+@pytest.mark.slow
 def test_the_command(command, tmp_path):
     assert command("circuit", "least-norm")[1].endswith(".end\n")
     status, out, _ = command(*["circuit", "least-norm", "-o", "n.cir", "--plot", "n.png", "--json"])

@@ -13,12 +13,14 @@ x0 = [0, 0]
 """
 
 
+@pytest.mark.slow
 def test_study_prints_and_draws(command, tmp_path):
     status, out, _ = command("study", "cubic-sphere", "--starts", 300, "--plot", "study.png")
     assert status == 0 and out.index("minimum") < out.index("saddle") < out.index("Lyapunov")
     assert (tmp_path / "study.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 def test_a_users_file(command, tmp_path):
     (tmp_path / "own.py").write_text(OWN)
     status, out, _ = command("solve", "own.py", "--json", "--plot", "own.svg")

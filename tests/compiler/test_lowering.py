@@ -35,6 +35,7 @@ PIECES = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(len(PIECES)))
 def test_lowered_functions_and_gradients_equal_the_originals(seed):
     rng = np.random.default_rng(seed)
@@ -59,6 +60,7 @@ def test_shared_parts_stay_shared_and_constants_fold():
     assert lower(fn, np.zeros(2)).size == 4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "objective, scalars",
     [

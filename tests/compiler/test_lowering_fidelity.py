@@ -133,6 +133,7 @@ class Squashed(nd.AbstractNetwork):
         return self.problem.objective(state)
 
 
+@pytest.mark.slow
 def test_a_study_applies_a_scatters_own_function():
     network = Squashed(nd.Problem(lambda x: ((x - 1) ** 2).sum()))
     assert Flow(network, jnp.ones(2), True).scalars

@@ -143,6 +143,7 @@ HARD = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", HARD)
 def test_rounding_tends_to_the_original(name):
     fn, points = HARD[name], np.random.default_rng(1).normal(size=(30, 4))
@@ -225,6 +226,7 @@ def test_a_kink_with_an_unknown_parameter_is_not_rounded():
     assert Trait.KINKED not in found and Trait.SWITCHED in found
 
 
+@pytest.mark.slow
 def test_fitting_rates_through_a_matrix_exponential():
     column = lambda k: jax.scipy.linalg.expm(jnp.array([[-k[0], 0], [k[0], -k[1]]]))[:, 0]
     # The solution of a → b → nothing, at t = 1, for the rates 1 and ½.
@@ -234,6 +236,7 @@ def test_fitting_rates_through_a_matrix_exponential():
     assert_allclose(solution.x, [1, 0.5], atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "largest", [HARD["a mask"], lambda x: jnp.nanmax(jnp.where(MASK, x, jnp.nan))]
 )
@@ -255,6 +258,7 @@ LAYERS = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("double", [True, False])
 @pytest.mark.parametrize("seed", range(5))
 def test_random_nestings_are_rounded_and_keep_their_values(seed, double):

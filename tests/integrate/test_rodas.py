@@ -7,6 +7,8 @@ from scipy.integrate import solve_ivp
 
 import neurodyn as nd
 
+pytestmark = pytest.mark.slow
+
 
 def integrate(field, y0, ts, **options):
     term, saveat = diffrax.ODETerm(field), diffrax.SaveAt(ts=jnp.array(ts))

@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 
 import neurodyn as nd
@@ -14,6 +15,7 @@ def test_simulate_has_the_gradient_of_the_exact_flow():
     assert_allclose(jax.grad(end)(0.5), -6 * np.exp(-1), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_simulate_names_its_failures():
     network = nd.GradientProjection(nd.Problem(lambda x: -(x[0] ** 3), eq=lambda x: x[1] ** 2 - 1))
     starts = jnp.array([[-1.0, 1], [1, 1], [-1, 0], [jnp.nan, 1]])

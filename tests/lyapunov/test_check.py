@@ -19,6 +19,7 @@ def test_the_checker_rejects_f_from_infeasible_starts():
     assert f(x + 1e-6 * cubic.network(0.0, x)) > f(x)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "network, partly",
     [

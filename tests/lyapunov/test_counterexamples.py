@@ -7,6 +7,8 @@ from oracles import random_qp
 
 import neurodyn as nd
 
+pytestmark = pytest.mark.slow
+
 descent = nd.GradientProjection(nd.Problem(lambda x: x @ x / 2))
 STARTS = np.random.default_rng(0).uniform(-2, 2, (16, 6))
 SPOT, AXIS = np.array([1, -0.5, 0.7, 1.2, -1, 0.3]), np.ones(6) / 6**0.5
@@ -40,7 +42,6 @@ def test_a_claimed_rate():
 
 
 @pytest.mark.sweep
-@pytest.mark.slow
 @pytest.mark.parametrize("cls", NETWORKS, ids=lambda cls: cls.__name__)
 def test_no_false_alarm(cls):
     m, p = {nd.Lagrange: (1, 0), nd.NewtonFlow: (1, 0), nd.ProjectionNetwork: (0, 0)}.get(

@@ -8,6 +8,8 @@ from own_networks import descent, heavy_ball, towards_one, uniform
 
 import neurodyn as nd
 
+pytestmark = pytest.mark.slow
+
 network = descent(lambda x: (x[0] ** 2 + 10 * x[1] ** 2) / 2)
 check = lambda V, **options: nd.check_lyapunov(network, uniform(2), V, 5.0, **options)
 jump = lambda size: lambda t, x: x @ x + jnp.where(x @ x < 0.5, size, 0)
@@ -76,8 +78,8 @@ program = nd.QuadraticProgram(np.diag([1, 3, 2]), [1, -4, 1], [0, 1, 0], 0.8, np
     "kind",
     [
         nd.GradientProjection,
-        pytest.param(nd.ComplementarityNewton, marks=pytest.mark.slow),
-        pytest.param(nd.SubgradientInclusion, marks=pytest.mark.slow),
+        nd.ComplementarityNewton,
+        nd.SubgradientInclusion,
     ],
 )
 def test_energies_with_a_weight_or_a_smoothing_have_a_strict_minimum(kind):
@@ -86,7 +88,6 @@ def test_energies_with_a_weight_or_a_smoothing_have_a_strict_minimum(kind):
     assert nd.check_lyapunov(kind(program), starts, samples=100).strict_minimum
 
 
-@pytest.mark.slow
 def test_an_energy_that_is_level_along_a_curve_of_minimisers_has_none():
     example = nd.examples.load("trig-box")
     report = nd.check_lyapunov(example.network, example.starts(0, 8), samples=100)

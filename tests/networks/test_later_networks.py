@@ -22,6 +22,7 @@ def test_the_safe_flow_is_the_small_qps_answer():
         )
 
 
+@pytest.mark.slow
 def test_the_safe_flow_stays_feasible():
     example = nd.examples.load("cubic-disc")
     problem = nd.Problem(
@@ -35,6 +36,7 @@ def test_the_safe_flow_stays_feasible():
     assert_allclose(x[:, -1] - [-0.6, 0.8], 0, atol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("power", [1.0, 0.5])
 def test_zeroing_tracks_through_a_change_of_active_set(power):
     problem = nd.Problem(
@@ -45,6 +47,7 @@ def test_zeroing_tracks_through_a_change_of_active_set(power):
     assert_allclose(x[:, 0], np.minimum(np.sin(ts), 0.5), atol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_arm_lags_without_its_time_derivative():
     arm = nd.examples.load("arm")
     ts, problem = np.linspace(2.5, 6, 8), arm.problem
@@ -70,6 +73,7 @@ def test_the_arm_lags_without_its_time_derivative():
     assert_allclose(result.rate, 10, rtol=0.05)
 
 
+@pytest.mark.slow
 def test_fixed_time_settles_within_one_bound():
     # f is 1-strongly convex, so the bound is 1/(c₁α) + 1/(c₂β) = 4.
     problem = nd.Problem(

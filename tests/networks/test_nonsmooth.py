@@ -12,6 +12,7 @@ import neurodyn as nd
 deviation = nd.examples.load("least-deviation")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["nonsmooth-exp", "nonsmooth-cos", "least-deviation"])
 def test_every_start_reaches_the_answer(name):
     example = nd.examples.load(name)
@@ -24,6 +25,7 @@ def test_every_start_reaches_the_answer(name):
         plt.close("all")
 
 
+@pytest.mark.slow
 def test_multipliers():
     example = nd.examples.load("nonsmooth-exp")
     result = nd.solve(example.problem, example.x0)
@@ -32,6 +34,7 @@ def test_multipliers():
     assert_allclose(nd.solve(deviation.network, deviation.x0).ineq_multipliers, [1.44], atol=1e-5)
 
 
+@pytest.mark.slow
 def test_the_published_weight_fails_and_says_so():
     network = nd.SubgradientInclusion(deviation.problem, weight=1.0)
     result = nd.solve(network, deviation.x0)
@@ -42,6 +45,7 @@ def test_the_published_weight_fails_and_says_so():
     }
 
 
+@pytest.mark.slow
 def test_the_default_weight_at_any_scale():
     p = deviation.problem
     functions = (lambda x, s: s * p.objective(x), lambda x, s: p.eq(x), lambda x, s: p.ineq(x))
@@ -64,6 +68,7 @@ def test_sliding_along_a_kink(options, atol):
     assert_allclose(x, np.c_[x1, x2, 1 - x1 - x2], atol=atol)
 
 
+@pytest.mark.slow
 def test_finite_time_is_not_a_rate():
     problem = nd.Problem(lambda x: jnp.abs(x[0] - 1) + 2 * jnp.abs(x[1]))
     result = nd.study(
@@ -76,6 +81,7 @@ def test_finite_time_is_not_a_rate():
     )
 
 
+@pytest.mark.slow
 def test_the_residual_decays_at_the_least_eigenvalue_not_the_greatest():
     least, greatest = np.linalg.eigvalsh([[3, 3], [3, 5]])
     residual = lambda t, state: sum(h**2 for h in deviation.problem.eq(state.x)) / 2
@@ -85,6 +91,7 @@ def test_the_residual_decays_at_the_least_eigenvalue_not_the_greatest():
     assert check(least).holds and not check(greatest).holds and not check(1.05 * least).holds
 
 
+@pytest.mark.slow
 def test_a_curved_equality_is_refused_by_the_network_and_solved_as_a_problem():
     problem = nd.Problem(
         lambda x: jnp.abs(x[0]) + 2 * jnp.abs(x[1]) - x[0] / 2, eq=lambda x: x @ x - 1
@@ -113,6 +120,7 @@ FITS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [5, 50])
 @pytest.mark.parametrize("name", FITS)
 def test_fits_agree_with_clarabel(name, n):
@@ -137,6 +145,7 @@ def test_a_norm_at_zero():
         assert_allclose(result.x, x, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_bounds_infeasibility_and_gradients_with_kinks():
     objective = lambda x, a, least: jnp.abs(x).sum() + jnp.sum((x - a) ** 2) / 2
     ineq = lambda x, a, least: least - x.sum()
@@ -149,12 +158,14 @@ def test_bounds_infeasibility_and_gradients_with_kinks():
     assert_allclose(jax.jacrev(lambda a: answer(a, 0.0).x)(a), np.diag([1, 0, 0]), atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_kink_made_with_where_says_how_to_rewrite_it():
     problem = nd.Problem(lambda x: jnp.where(x[0] > 0.3, x[0] - 0.3, 0.6 - 2 * x[0]) + x[1] ** 2)
     result = nd.solve(problem, [1, 1])
     assert not result.success and "jnp.where" in result.message and "jnp.abs" in result.message
 
 
+@pytest.mark.slow
 def test_a_wide_smoothing_is_no_success():
     problem = nd.Problem(lambda x: jnp.abs(x[0]) + (x[0] - 0.25) ** 2)
     assert not nd.solve(nd.SubgradientInclusion(problem, epsilon=0.01), [1]).success

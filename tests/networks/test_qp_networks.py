@@ -22,6 +22,7 @@ each = pytest.mark.parametrize("cls", EIGHT, ids=lambda cls: cls.__name__)
 STARTS = np.random.default_rng(0).normal(size=(4, 5)) * 2
 
 
+@pytest.mark.slow
 @each
 def test_agrees_with_clarabel(cls):
     for seed in range(8):
@@ -48,6 +49,7 @@ def test_own_energy_falls(cls):
     assert report.holds and report.left_out == 0, report
 
 
+@pytest.mark.slow
 def test_lagrange_claims_nothing_with_slacks():
     network = nd.Lagrange(nd.QuadraticProgram(**random_qp(1, n=2, m=0, p=1)))
     report = nd.check_lyapunov(network, STARTS[:, :2], t1=1.0, samples=0)
@@ -72,6 +74,7 @@ def test_fischer_burmeister_is_the_published_field_on_n_plus_p_states():
     assert_allclose(field, -3 * jax.grad(energy)(y), atol=1e-10)
 
 
+@pytest.mark.slow
 def test_the_qp_solver_steps_along_the_newton_network():
     data = random_qp(4)
     network = nd.ComplementarityNewton(nd.QuadraticProgram(**data), rho=2.0, epsilon=0.25)

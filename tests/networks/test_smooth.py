@@ -65,6 +65,7 @@ def test_a_network_is_a_diffrax_term():
     assert_allclose(ys[0], (-1.2405234902, 2.2786436188, 0), atol=1e-8)
 
 
+@pytest.mark.slow
 def test_trig_box_limits():
     starts = [(1, 0, 0, 1), (0.8, 0.8, 0.6, 0.6), (-2, -2, 1, 1), (2, 2, 2, 2)]
     limits = [
@@ -77,6 +78,7 @@ def test_trig_box_limits():
     assert_allclose(nd.study(example.network, starts, example.t1).x, limits, atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name, lam",
     [
@@ -96,6 +98,7 @@ def test_known_answers(name, lam):
         assert_allclose(result.eq_multipliers, lam, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_spiral_follows_the_published_path():
     example = nd.examples.load("spiral")
     x = nd.simulate(example.network, example.x0, [50.0], solver=nd.Rodas4()).x[0]
@@ -110,6 +113,7 @@ def test_gradient_projection_scales_h_by_the_guide(guide):
     assert_allclose((x**2).sum(1) - 1, 2.5 * k(TS), atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("guide", GUIDES)
 def test_newton_flow_scales_h_and_the_gradient_by_the_guide(guide):
     options, k = GUIDES[guide]
@@ -139,6 +143,7 @@ def test_feasible_projection_stays_feasible_and_descends_as_stated():
         assert_allclose(gradient @ network(0.0, x), -2 * tangent @ tangent, atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "call", [lambda n, x: n.init(x), nd.solve, lambda n, x: nd.simulate(n, x, [1.0])]
 )
@@ -155,6 +160,7 @@ def test_projection_network_never_leaves_its_set():
     assert np.linalg.norm(x - 1, axis=1).max() <= 0.5 + 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("network", [nd.GradientProjection, nd.FeasibleProjection, nd.NewtonFlow])
 def test_slacks_are_hidden_and_leave_a_boundary(network):
     # The start lies on two bounds that the answer has left.
@@ -168,6 +174,7 @@ def test_slacks_are_hidden_and_leave_a_boundary(network):
     assert_allclose(result.ineq_multipliers, [2], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_newton_flow_finds_maxima_unless_shifted():
     example = nd.examples.load("box-volume")
     # The share depends on the first multiplier, which is drawn from the same range as x.

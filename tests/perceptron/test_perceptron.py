@@ -28,10 +28,12 @@ def test_xor_from_the_published_start():
     assert result.error <= 5.1e-7 and result.iterations <= 8
 
 
+@pytest.mark.slow
 def test_one_neuron_cannot_fit_xor():
     assert_allclose(checked(fit(*XOR, 1)).error, 2 / 3, atol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "data, neurons, share", [(XOR, 2, 92), (PARITY, 1, 96)], ids=["xor", "parity"]
 )
@@ -43,6 +45,7 @@ def test_random_starts_reach_the_published_shares(data, neurons, share):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "neurons, published", [(1, 1.0022), (2, 0.5024), (3, 0.0773), (12, 0.0230)]
 )
@@ -50,6 +53,7 @@ def test_the_sine(neurons, published):
     assert checked(fit(*SINE, neurons)).error <= published
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [0, 1, 12])
 def test_twenty_points(seed):
     """The published 3e-5 is for points that were not given, and many draws allow no such fit."""

@@ -32,9 +32,7 @@ def test_estimates():
     )
 
 
-@pytest.mark.parametrize(
-    "network", [None, pytest.param(nd.FischerBurmeister, marks=pytest.mark.slow)]
-)
+@pytest.mark.parametrize("network", [None, nd.FischerBurmeister])
 def test_both_published_tables(network):
     for wealth in 1, 100_000:
         costs = band(markowitz, [0.05, 0.10, 0.15], **TRADING, wealth=wealth, network=network)
@@ -53,6 +51,7 @@ def test_both_published_tables(network):
         assert_allclose(invested, [[1, 1.033227, 1.678993], [1, 1.728693, 2]], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_every_model_at_once_agrees_with_clarabel():
     for seed in range(4):
         rng = np.random.default_rng(seed)
@@ -73,6 +72,7 @@ def test_every_model_at_once_agrees_with_clarabel():
             assert_allclose(variance / V.max(), least, rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("k", [1, 2, 5])
 def test_published_frontiers(data, k):
     published = np.loadtxt(data / "orlib" / f"portef{k}.txt")[np.linspace(0, 1999, 50).astype(int)]
@@ -81,6 +81,7 @@ def test_published_frontiers(data, k):
     assert_allclose(line.variance, published[:, 1], rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_more_assets_than_periods():
     returns = [(0.02, 0, 0.03, 0.01), (0, 0.02, 0.01, 0.05), (0.01, 0.01, 0.05, 0.03)]
     with pytest.warns(UserWarning, match="singular"):
@@ -95,6 +96,7 @@ def test_the_highest_return():
     assert list(frontier(two, [0.08, 0.12]).success) == [True, False]
 
 
+@pytest.mark.slow
 def test_short_sales_raise_it():
     for bounds in (-1, 2), None:
         result = optimize(two, 0.12, bounds)
@@ -119,6 +121,7 @@ def test_each_breach_is_in_its_own_units(shares, target, breach):
     assert_allclose(model.violation(np.array([shares]), np.array([target]), 1000), [breach])
 
 
+@pytest.mark.slow
 def test_results_show_their_violation(command):
     best = optimize(two, 0.09, wealth=1e6, network="FischerBurmeister")
     money = best.weights.to_numpy()
@@ -211,6 +214,7 @@ def test_the_command_reaches_every_model(command):
     assert command("portfolio", "markowitz", "--target", "0.9")[0] == 1
 
 
+@pytest.mark.slow
 def test_real_prices(data, command):
     status, out, _ = command("portfolio", data / "returns" / "us_stock_prices.csv")
     assert status == 0 and "Listed late: BABA (2014-09-19)" in out and "50 of 50" in out

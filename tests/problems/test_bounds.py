@@ -145,6 +145,7 @@ def test_bad_bounds(bounds, words):
         read(bounds)
 
 
+@pytest.mark.slow
 def test_solving():
     for bounds, x in ([(-1, 1), (-1, 1)], [1, -1]), ([(0, None), (0, None)], [5, 0]):
         assert_allclose(nd.solve(nd.Problem(distance, bounds=bounds), [0.5, 0.5]).x, x, atol=1e-7)
@@ -153,6 +154,7 @@ def test_solving():
     assert_allclose(nd.solve(qp).x, [2, 1], atol=1e-7)
 
 
+@pytest.mark.slow
 def test_derivatives_with_respect_to_a_bound():
     def answer(u):
         qp = nd.QuadraticProgram(2 * np.eye(2), -2 * CENTRE, bounds=[(None, u), (-u, None)])
@@ -163,12 +165,14 @@ def test_derivatives_with_respect_to_a_bound():
     assert_allclose([x, slope], [[-2, 2], [-1, 1]], atol=1e-7)
 
 
+@pytest.mark.slow
 def test_scipy_method_keeps_scipys_meaning():
     for bounds in [(0, 1), (2, 3)], np.array([(0, 1), (2, 3)]), [(1, 1), (2, 2)], [(0, 1)]:
         ours = minimize(distance, [1, 2], bounds=bounds, method=nd.scipy_method)
         assert_allclose(ours.x, minimize(distance, [1, 2], bounds=bounds).x, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_searches():
     found = nd.chaos_search(distance, [(-1, 1), (-2, 2)], budget=20_000)
     assert_allclose(found.x, [1, -2], atol=1e-3)
@@ -179,6 +183,7 @@ def test_searches():
     assert_allclose(found.x, CENTRE, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_lyapunov_region():
     """Along ẋ = −x, this V rises only where x₂ > 3."""
     network = nd.GradientProjection(nd.Problem(lambda x: x @ x / 2))
@@ -189,6 +194,7 @@ def test_a_lyapunov_region():
     one_warning(lambda: nd.check_lyapunov(*given, region=[(0, 1), (2, 3)], samples=256))
 
 
+@pytest.mark.slow
 def test_tuning():
     """Both gains only speed this flow up, so each ends at its upper bound."""
     network = nd.GradientProjection(nd.Problem(distance, eq=lambda x: x[0] - 1))
@@ -205,6 +211,7 @@ def test_tuning():
         gains([(1, 2)] * 3)
 
 
+@pytest.mark.slow
 def test_portfolios():
     """The least variance puts 0.8 in the first asset, if it may."""
     for bounds, first in (
@@ -224,6 +231,7 @@ def test_portfolios():
         assert_allclose(weights, [0.6, 0.4], atol=1e-7)
 
 
+@pytest.mark.slow
 def test_the_command(command, tmp_path):
     (tmp_path / "p.py").write_text(
         "import neurodyn as nd\nx0 = [0.0, 0.0]\n"

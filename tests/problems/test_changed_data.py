@@ -166,6 +166,7 @@ ANSWERS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ANSWERS)
 def test_every_entry_point(name, set_c, compiled):
     network = nd.GradientProjection(nd.Problem(f))
@@ -178,6 +179,7 @@ def test_every_entry_point(name, set_c, compiled):
     assert not compiled
 
 
+@pytest.mark.slow
 def test_scipy_and_netlists(set_c):
     network = nd.GradientProjection(nd.Problem(f))
     for c in 1.0, 7.0:
@@ -187,6 +189,7 @@ def test_scipy_and_netlists(set_c):
         assert nd.circuit.netlist(network, X0, 1.0) == nd.circuit.netlist(fixed, X0, 1.0)
 
 
+@pytest.mark.slow
 def test_constraints_guides_and_args(set_c):
     """The residual of the equality is its first value times the guide."""
     rate, holder = [1.0], types.SimpleNamespace(b=0.0)
@@ -212,6 +215,7 @@ class Pull(nd.AbstractNetwork):
         return state @ state
 
 
+@pytest.mark.slow
 def test_a_users_own_network(set_c, compiled):
     network = Pull(nd.Problem(lambda x: x @ x))
     for c in 1.0, 2.0, float("2"):
@@ -221,6 +225,7 @@ def test_a_users_own_network(set_c, compiled):
     assert not compiled
 
 
+@pytest.mark.slow
 def test_a_candidate(set_c):
     network = nd.GradientProjection(nd.Problem(lambda x: x @ x))
     candidate = lambda t, x: C * x @ x
@@ -229,6 +234,7 @@ def test_a_candidate(set_c):
         assert nd.check_lyapunov(network, STARTS, candidate, 1.0, samples=0).holds == (c > 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", [None, np.ones(2)])
 def test_a_loss_and_a_family(set_c, family):
     """One Euler step of 0.25 from 0 reaches c/2."""
@@ -244,6 +250,7 @@ def test_a_loss_and_a_family(set_c, family):
     assert_allclose(tuned._curves[1][0, 1] / tuned._curves[1][0, 0], 0.5)
 
 
+@pytest.mark.slow
 def test_tracers_in_a_closure():
     box = [1.0]
     problem = nd.Problem(lambda x: bowl(x, box[0]))
@@ -258,6 +265,7 @@ def test_tracers_in_a_closure():
     assert_allclose(answer(7.0), 7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("convert", [np.asarray, jnp.asarray])
 def test_an_array_that_was_swapped_for_its_copy(convert):
     """JAX's traces share the first array's memory, and would see what is written there."""
@@ -270,6 +278,7 @@ def test_an_array_that_was_swapped_for_its_copy(convert):
     assert_allclose(nd.simulate(network, X0, [11.0, 12.0]).x, 1, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_late_plot_shows_the_function_that_ran(set_c):
     shift, data = np.zeros(2), np.zeros(2)
     problem = nd.Problem(lambda x, data: f(x - shift - data), args=(data,))
@@ -281,6 +290,7 @@ def test_a_late_plot_shows_the_function_that_ran(set_c):
     assert_allclose(result.network(0.0, X0), [18, 18])
 
 
+@pytest.mark.slow
 def test_a_late_plot_of_a_changed_network_is_withheld(set_c, tmp_path):
     result = nd.study(Pull(nd.Problem(lambda x: x @ x)), STARTS, diagnostics=False)
     set_c(7.0)

@@ -11,6 +11,8 @@ import neurodyn as nd
 from neurodyn.problems._flat import Flat
 from neurodyn.problems._kkt import kkt
 
+pytestmark = pytest.mark.slow
+
 # In the original units, where every problem is of size 1. A quartic is known to fewer digits.
 NEAR = 2e-3
 SMOOTH = [name for name in KNOWN if name not in KINKED]

@@ -43,17 +43,20 @@ def test_a_steep_constraint(data, x0):
     assert "violation" in str(result)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("centre", [5000.0, 2000.0])
 def test_a_moved_origin(centre):
     right_or_failed(nd.Problem(cosh, args=centre), [centre + 3], [centre])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unit", [1e-4, 1e-6, 1e-9])
 def test_small_units(unit):
     problem = nd.Problem(rosenbrock, args=unit)
     right_or_failed(problem, [-1.2 * unit, unit], [unit, unit], unit)
 
 
+@pytest.mark.slow
 def test_a_cusp():
     problem = nd.Problem(lambda x: x[0], ineq=lambda x: [-x[1], x[1] - x[0] ** 3])
     result = nd.solve(problem, [1, 0.5])
@@ -62,6 +65,7 @@ def test_a_cusp():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "objective, x0, t1",
     [
@@ -80,6 +84,7 @@ def test_a_run_that_ends_short_is_not_solved(objective, x0, t1):
     assert not nd.study(network, [x0], t1, diagnostics=False, max_steps=3_000).success[0]
 
 
+@pytest.mark.slow
 def test_a_remote_start_does_not_blur_two_wells():
     network = nd.GradientProjection(nd.Problem(lambda x: ((x[0] - 2e5) ** 2 - 0.25) ** 2))
     runs = [
@@ -90,6 +95,7 @@ def test_a_remote_start_does_not_blur_two_wells():
     assert runs[-1].success[0]
 
 
+@pytest.mark.slow
 def test_a_runaway_is_not_solved_in_float32():
     P = np.array([[2.0, -2], [-2, 2]])
     network = nd.GradientProjection(nd.Problem(lambda x: x @ (P @ x) / 2 - x[0]))
@@ -99,12 +105,14 @@ def test_a_runaway_is_not_solved_in_float32():
             assert not result.success[0]
 
 
+@pytest.mark.slow
 def test_a_kink_narrower_than_its_smoothing_is_not_solved_wrongly():
     median = nd.Problem(lambda x: jnp.abs(x[0] - 1e-9 * np.array([1, 2, 9])).sum())
     result = nd.solve(median, [5e-9])
     assert not result.success or abs(result.x[0] - 2e-9) < 1e-12
 
 
+@pytest.mark.slow
 def test_a_saddle_is_seen_in_any_units():
     saddle = lambda x, u: (x[0] / u[0]) ** 2 + ((x[1] / u[1]) ** 2 - 1) ** 2
     for u in np.array([1e-9, 1e9]), np.array([1e9, 1e-9]):
@@ -112,6 +120,7 @@ def test_a_saddle_is_seen_in_any_units():
         assert nd.solve(network, [u[0], 0]).kind == "saddle"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["cubic-sphere", "least-norm", "least-deviation", "nonsmooth-exp"])
 def test_warm_starts(name):
     example = nd.examples.load(name)
@@ -125,6 +134,7 @@ def test_warm_starts(name):
     assert result.success.all(), result
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "problem",
     [
@@ -140,6 +150,7 @@ def test_a_start_at_an_answer_of_zero(problem):
     assert_allclose(result.x, 0, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_the_violation_is_in_the_users_units():
     """The three constraints cannot all hold, and the run stops after one step."""
     rows = lambda x: jnp.stack([1e6 * (x[0] - 5), x[1] - 1])
@@ -151,6 +162,7 @@ def test_the_violation_is_in_the_users_units():
     assert nd.solve(nd.Problem(rosenbrock, args=1.0), [0, 0]).violation == 0
 
 
+@pytest.mark.slow
 def test_a_slope_along_a_steep_kink_is_seen():
     valley = lambda x, a, s: a * jnp.abs(x[0] - x[1] / s) + (x[0] + x[1] / s - 2) ** 2
     for a, s in (1.0, 1.0), (1e3, 1e-6), (1e7, 1.0), (1e6, 1e-3), (1e4, 1e-6):
@@ -160,6 +172,7 @@ def test_a_slope_along_a_steep_kink_is_seen():
             assert not result.success or np.abs(result.x / np.array([1, s]) - 1).max() < 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("double", [True, False])
 def test_a_moved_origin_does_not_hide_infeasibility(double):
     objective = lambda x, origin, gap: ((x - origin) ** 2).sum()
@@ -170,6 +183,7 @@ def test_a_moved_origin_does_not_hide_infeasibility(double):
             assert not nd.solve(problem, [origin + 0.3, origin + 0.5]).success
 
 
+@pytest.mark.slow
 def test_a_constant_objective_excuses_no_breach():
     disc = lambda x, s: ((x / s) ** 2).sum() - 1
     for s in np.array([[1, 1], [1e-9, 1], [1e-8, 1e-8]]):
@@ -191,6 +205,7 @@ def test_a_qp_from_its_own_answer(unit, origin):
         assert_allclose((result.x - origin) / unit, [1, 2], atol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_narrow_valley_in_float32():
     def valley(x):
         z = x - 1000
@@ -201,6 +216,7 @@ def test_a_narrow_valley_in_float32():
     assert not result.success or np.abs(result.x - 1001).max() < 2e-2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("constraint", [dict(A=[1, 1], b=2), dict(bounds=(0, 5))])
 def test_a_start_where_f_is_already_least(constraint):
     result = nd.solve(nd.QuadraticProgram([[9, -3], [-3, 1]], [0, 0], **constraint))

@@ -14,9 +14,8 @@ rastrigin = nd.examples.load("rastrigin").problem
 KEYS = jax.random.split(jax.random.key(0), 100)
 
 
-@pytest.mark.parametrize(
-    "name", ["rastrigin", "schwefel", pytest.param("easom", marks=pytest.mark.slow)]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["rastrigin", "schwefel", "easom"])
 def test_the_defaults_find_the_minimum(name):
     example = nd.examples.load(name)
     lower, upper = example.problem.bounds
@@ -100,6 +99,7 @@ def test_collaborative_search_on_a_constrained_rastrigin():
     assert max(abs(PLANE @ result.x - 4.2) for result in results) < 1e-5
 
 
+@pytest.mark.slow
 def test_collaborative_search_returns_nothing_infeasible():
     problem = nd.Problem(rastrigin.objective, ineq=lambda x: x @ x + 1)
     result = nd.collaborative_search(
@@ -108,6 +108,7 @@ def test_collaborative_search_returns_nothing_infeasible():
     assert not result.success and np.isnan(result.objective)
 
 
+@pytest.mark.slow
 def test_the_command(command, tmp_path):
     status, out, _ = command(
         *["search", "schwefel", "--dimension", "3", "--json", "--plot", "s.png"]

@@ -27,6 +27,7 @@ def general(qp):
 both = pytest.mark.parametrize("form", [lambda qp: qp, general], ids=["qp", "general"])
 
 
+@pytest.mark.slow
 @both
 def test_repeated_equalities(form):
     make = lambda last: form(
@@ -38,6 +39,7 @@ def test_repeated_equalities(form):
     assert nd.solve(make(3), [0, 0, 0]).status == "infeasible"
 
 
+@pytest.mark.slow
 @both
 def test_more_equalities_than_variables(form):
     solves(
@@ -47,6 +49,7 @@ def test_more_equalities_than_variables(form):
     )
 
 
+@pytest.mark.slow
 @both
 def test_barely_infeasible(form):
     make = lambda least: form(
@@ -57,6 +60,7 @@ def test_barely_infeasible(form):
     solves(make(2), [0.5, 0.5], [1, 1])
 
 
+@pytest.mark.slow
 @both
 def test_infinite_bounds(form):
     qp = nd.QuadraticProgram(
@@ -68,6 +72,7 @@ def test_infinite_bounds(form):
     )
 
 
+@pytest.mark.slow
 @both
 @pytest.mark.parametrize("traced", [False, True])
 def test_lower_equals_upper(form, traced):
@@ -80,6 +85,7 @@ def test_lower_equals_upper(form, traced):
     assert_allclose(result.x, [0.25, 0.25, 0.5], atol=1e-7)
 
 
+@pytest.mark.slow
 @both
 def test_flat_blocks_scale_and_mixed_types(form):
     for s in 1e-12, 1, 1e12:
@@ -90,6 +96,7 @@ def test_flat_blocks_scale_and_mixed_types(form):
         assert_allclose(result.eq_multipliers, [-0.75 * s], rtol=1e-6)
 
 
+@pytest.mark.slow
 @both
 def test_semidefinite_up_to_rounding(form):
     v = np.array([1, 2, 3]) / 7
@@ -100,6 +107,7 @@ def test_semidefinite_up_to_rounding(form):
     )
 
 
+@pytest.mark.slow
 def test_an_indefinite_or_lopsided_matrix():
     for diagonal in [1, -0.01], [1e6, -1]:
         result = nd.solve(nd.QuadraticProgram(np.diag(diagonal), [0, 0]))
@@ -107,6 +115,7 @@ def test_an_indefinite_or_lopsided_matrix():
     solves(nd.QuadraticProgram([[2, 2], [0, 2]], [-3, -3]), None, [1, 1])
 
 
+@pytest.mark.slow
 @both
 def test_one_bad_member_of_a_batch(form):
     one = lambda b: nd.solve(
@@ -123,6 +132,7 @@ def test_unbounded(form):
     assert result.status == "unbounded" and result.steps < 500
 
 
+@pytest.mark.slow
 def test_a_start_where_every_gradient_is_zero():
     problem = nd.Problem(lambda x: x[0] ** 2 + 2 * x[1] ** 2, eq=lambda x: x @ x - 1)
     for start in [0, 0], [0, 1]:
@@ -133,6 +143,7 @@ def test_a_start_where_every_gradient_is_zero():
         assert_allclose(np.abs(result.x), [1, 0], atol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "objective, x0, least",
     [
@@ -147,14 +158,17 @@ def test_it_does_not_stop_short_of_a_minimum(objective, x0, least):
     assert result.kind == "minimum" and abs(result.objective - least) < 1e-10
 
 
+@pytest.mark.slow
 def test_one_huge_coordinate():
     solves(nd.Problem(lambda x: (x[0] - 1e8) ** 2 + (x[1] - 1) ** 2), [1e8, 5], [1e8, 1], 1e-6)
 
 
+@pytest.mark.slow
 def test_starting_at_the_answer():
     assert solves(nd.Problem(lambda x: (x - 7) ** 2), 7.0, 7).steps == 0
 
 
+@pytest.mark.slow
 def test_gradients_at_the_answer_and_one_trace():
     traces = []
 
@@ -174,6 +188,7 @@ def test_gradients_at_the_answer_and_one_trace():
         assert_allclose(slope(1.0, np.array(x0)), [0.75, 0.25])
 
 
+@pytest.mark.slow
 def test_gradients_through_closures_and_curved_constraints():
     @jax.jit
     def answer(centre, radius):
@@ -191,6 +206,7 @@ def test_pytree_variables():
     assert_allclose([*result.x["u"], result.x["c"]], [1, 0, 0.5], atol=1e-7)
 
 
+@pytest.mark.slow
 def test_outside_the_domain():
     problem = nd.Problem(lambda x: x @ jnp.log(x), eq=lambda x: x.sum() - 1, bounds=(0, None))
     for start in [0.98, 0.01, 0.01], [1, 0, 0], [1, 1e-13, 1e-13]:
@@ -206,6 +222,7 @@ def test_numpy_inside_a_function():
         nd.solve(nd.Problem(lambda x: np.exp(x[0])), [1.0])
 
 
+@pytest.mark.slow
 def test_a_runaway_is_never_a_success():
     assert nd.solve(nd.Problem(lambda x: (x[0] - x[1]) ** 2 - x[0]), [0, 0]).status == "unbounded"
     assert not nd.solve(nd.Problem(lambda x: jnp.exp(-x[0])), [0]).success
@@ -216,6 +233,7 @@ def test_too_large_is_refused():
         nd.solve(nd.Problem(square), np.zeros(100_000))
 
 
+@pytest.mark.slow
 def test_scipy_method_agrees_with_slsqp():
     """Hock and Schittkowski's problem 71, with one more constraint, in every form SciPy has."""
     f = lambda x, c: x[0] * x[3] * (x[0] + x[1] + x[2]) + c * x[2]

@@ -37,6 +37,7 @@ def test_random_qps_in_any_units(rank):
         assert_allclose(result.objective / c, value, rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_random_infeasible_and_unbounded_qps_are_named():
     for seed in range(10):
         data = random_qp(seed, n=6, m=1, p=4, rank=2)
@@ -49,6 +50,7 @@ def test_random_infeasible_and_unbounded_qps_are_named():
         assert nd.solve(nd.QuadraticProgram(**data)).status == "unbounded"
 
 
+@pytest.mark.slow
 def test_gradients_match_finite_differences():
     data = random_qp(2)
     u = qp_answer(**data, bounds=(-3, 3))[3]

@@ -32,6 +32,7 @@ def test_solve_is_ordinary_jax():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", [diffrax.Tsit5(), diffrax.Kvaerno5()])
 def test_solve_takes_diffrax_solvers(solver):
     assert_allclose(nd.solve(cubic.network, [2, 2, 0], solver=solver).x, MINIMUM, atol=1e-8)

@@ -9,6 +9,8 @@ from scipy.stats import binomtest
 import neurodyn as nd
 from neurodyn.batching import _starts
 
+pytestmark = pytest.mark.slow
+
 
 def same_partition(a, b):
     pairs = set(zip(a.tolist(), b.tolist(), strict=True))
@@ -159,8 +161,8 @@ valley = dict(objective=lambda x: jnp.abs(x[0]) + jnp.abs(x[1] - x[2]))
         (nd.AugmentedLagrangian, ring),
         (nd.GradientProjection, ring),
         (nd.ProjectionNetwork, face),
-        pytest.param(nd.FeasibleProjection, ring, marks=pytest.mark.slow),
-        pytest.param(nd.SubgradientInclusion, valley, marks=pytest.mark.slow),
+        (nd.FeasibleProjection, ring),
+        (nd.SubgradientInclusion, valley),
     ],
 )
 def test_a_connected_set_is_one_attractor(network, problem):

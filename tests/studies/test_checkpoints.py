@@ -37,6 +37,7 @@ def wells(**changes):
     return dict(network=make_first.wells(), starts=make_first.draw, **options) | changes
 
 
+@pytest.mark.slow
 def test_a_half_finished_checkpoint_of_format_one(copy, tmp_path):
     path = copy("checkpoint-1")
     for _ in range(2):  # The second time, the file is of the present format.
@@ -54,6 +55,7 @@ def test_a_half_finished_checkpoint_of_format_one(copy, tmp_path):
     assert str(nd.Study.load(tmp_path / "study")) == str(result)
 
 
+@pytest.mark.slow
 def test_format_one_is_refused_to_another_study(copy):
     path, problem = copy("checkpoint-1"), make_first.wells().problem
     cut = nd.Problem(problem.objective, problem.eq, bounds=([-0.99, None], None))
@@ -69,6 +71,7 @@ def test_format_one_is_refused_to_another_study(copy):
         refused(path, words, **wells(**changes))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("version", [1, 2, 3])
 def test_small_checkpoints_resume(copy, version):
     with warnings.catch_warnings(record=True, action="always") as heard:
@@ -83,6 +86,7 @@ def test_small_checkpoints_resume(copy, version):
         assert np.isnan(result.violation).tolist() == [version == 1] * result.count
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("version", [1, 2, 3])
 def test_small_checkpoints_are_refused(copy, version):
     path = copy(f"tree-{version}")
@@ -111,6 +115,7 @@ def test_a_default_may_be_spelt_out(copy):
     assert nd.study(**make_small.tree(), tol=1e-6, checkpoint=copy("tree-3")).count == 3
 
 
+@pytest.mark.slow
 def test_options_bounds_and_data_are_part_of_a_study(tmp_path):
     path, options = tmp_path / "progress", dict(starts=np.ones((2, 2)), t1=1.0, diagnostics=False)
     make = lambda upper=9.0, data=0.0: nd.Problem(
@@ -126,6 +131,7 @@ def test_options_bounds_and_data_are_part_of_a_study(tmp_path):
         refused(path, words, network=network, **options)
 
 
+@pytest.mark.slow
 def test_the_command_says_what_is_old(command, tmp_path):
     words = "study cubic-sphere --starts 4 --summary-only --json --checkpoint".split()  # noqa: SIM905
     data = json.loads(command(*words, "new.npz")[1])
@@ -136,6 +142,7 @@ def test_the_command_says_what_is_old(command, tmp_path):
     assert data["old_verdict"] == 4 and data["violation"] is None
 
 
+@pytest.mark.slow
 def test_violations_are_in_the_users_units():
     """A residual falls as exp(−t), here from 1000(x₁ − 1)."""
     network = nd.GradientProjection(nd.Problem(lambda x: x[1] ** 2, lambda x: 1000 * (x[0] - 1)))

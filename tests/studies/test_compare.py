@@ -2,11 +2,13 @@
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 
 import neurodyn as nd
 
 
+@pytest.mark.slow
 def test_compare():
     qp = nd.QuadraticProgram(np.eye(2), [0, 0], G=[-1, -1], h=-1)
     result = nd.compare(

@@ -9,6 +9,8 @@ from own_networks import descent, heavy_ball, towards_one, uniform
 
 import neurodyn as nd
 
+pytestmark = pytest.mark.slow
+
 stiff_bowl = lambda x: (x[0] ** 2 + 10 * x[1] ** 2) / 2
 swinging = nd.Problem(lambda x: 0.1 * x @ x, eq=lambda x: x - 1)
 # Its derivative is (x² + 1e-5)(x + 3).
@@ -56,8 +58,8 @@ def _studies(sizes, networks, t1=None):
     ("sizes", "networks", "t1"),
     [
         ((2, 5), 16, None),
-        pytest.param((3, 4, 6, 7, 8), 12, None, marks=pytest.mark.slow),
-        pytest.param((2, 4, 8), 20, 25, marks=pytest.mark.slow),
+        ((3, 4, 6, 7, 8), 12, None),
+        ((2, 4, 8), 20, 25),
     ],
 )
 def test_random_linear_networks(sizes, networks, t1):

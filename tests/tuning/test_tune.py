@@ -18,6 +18,7 @@ STARTS = np.random.default_rng(0).normal(size=(16, 3))
 cubic = nd.examples.load("cubic-sphere")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", [diffrax.Tsit5(), nd.Rodas4()], ids=["explicit", "rosenbrock"])
 def test_the_gradient_matches_finite_differences(solver):
     """One tiny step of plain descent reveals the gradient with respect to the gains' logarithms."""
@@ -44,6 +45,7 @@ def test_the_best_euler_gain(mu):
     assert np.isfinite(result.history).all()
 
 
+@pytest.mark.slow
 def test_effort_has_its_known_optimum():
     """For ẋ = −μx from 1, x² ends at exp(−2μt₁), and the effort is μ(1 − exp(−2μt₁))/2."""
     network = nd.GradientProjection(nd.Problem(lambda x: x @ x / 2))
@@ -55,6 +57,7 @@ def test_effort_has_its_known_optimum():
     assert result.network.rho == 1
 
 
+@pytest.mark.slow
 def test_bounds_bad_starts_and_line_searches():
     starts = np.r_[STARTS[:3], [[np.nan, 0, 0]]]
     result = nd.tune(
@@ -70,6 +73,7 @@ def test_bounds_bad_starts_and_line_searches():
     assert_allclose(result.network.mu, 1.25)
 
 
+@pytest.mark.slow
 def test_a_matrix_gain_on_a_family(tmp_path):
     rng = np.random.default_rng(0)
     turn = np.linalg.qr(rng.normal(size=(6, 6)))[0]
@@ -104,6 +108,7 @@ def test_a_matrix_gain_on_a_family(tmp_path):
     plt.close("all")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "mu", [np.array([1.0, 2, 3]), np.array([[2.0, 1, 0], [1, 2, 0.5], [0, 0.5, 1]])]
 )
@@ -175,6 +180,7 @@ def test_gain_files(tmp_path):
             nd.load_gains(path, network)
 
 
+@pytest.mark.slow
 def test_the_command(command):
     status, out, _ = command(
         *[
@@ -202,6 +208,7 @@ _bowl = nd.Problem(lambda x: (x[0] ** 2 + 10 * x[1] ** 2) / 2)
 _corners = np.random.default_rng(0).uniform(-2, 2, (8, 2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("t1", [100.0, 20.0])
 def test_a_loss_at_its_floor_says_that_t1_is_too_long(t1):
     with pytest.warns(UserWarning, match=f"t1 = {t1:g} is too long") as caught:
@@ -227,6 +234,7 @@ class _Coupled(nd.AbstractNetwork):
         return self.problem.objective(x)
 
 
+@pytest.mark.slow
 def test_whole_and_signed_gains_are_tuned_and_saved(tmp_path):
     network, miss = _Coupled(_bowl, 1, 0), lambda network, x: x @ x
     tuned = nd.tune(network, _corners, 0.1, dt=0.1, loss=miss, steps=600)
