@@ -42,18 +42,34 @@ _UNDERSTOOD = {
     "iota": "shape dimension",
     "integer_pow": "y",
     "dot_general": "dimension_numbers preferred_element_type",
-    **{f"cum{kind}": "axis reverse" for kind in ("sum", "prod")},
+    **{f"cum{kind}": "axis reverse" for kind in ("sum", "prod", "max", "min")},
+    **dict.fromkeys(("argmax", "argmin"), "axes index_dtype"),
+    "round": "rounding_method",
+    "sort": "dimension is_stable num_keys",
+    "name": "name",
+    "empty": "shape",
+    "while": "cond_jaxpr cond_nconsts body_jaxpr body_nconsts",
+    "custom_linear_solve": "const_lengths jaxprs",
+    "custom_vmap_call": "call rule in_tree out_tree",
+    "lu_pivots_to_permutation": "permutation_size",
+    "triangular_solve": "left_side lower transpose_a conjugate_a unit_diagonal",
+    "eigh": "lower sort_eigenvalues subset_by_index",
+    "eig": "compute_left_eigenvectors compute_right_eigenvectors enable_eigvec_derivs",
+    "svd": "full_matrices compute_uv subset_by_index",
+    "qr": "pivoting full_matrices",
     **{f"reduce_{kind}": "axes" for kind in ("sum", "prod", "max", "min", "and", "or")},
 }
+_NAMES = {primitive: _HINTS.union(names.split()) for primitive, names in _UNDERSTOOD.items()}
 
 
 def unknown_parameter(eqn: JaxprEqn) -> str | None:
     """The name of a parameter that no rule takes into account, if the equation has one."""
-    known = _UNDERSTOOD.get(eqn.primitive.name, "").split()
+    known = _NAMES.get(eqn.primitive.name, _HINTS)
     for name, value in eqn.params.items():
+        if value is None or name in known:
+            continue
         # A `Precision` only allows a product to be coarse. A named algorithm demands it.
         loose = name == "precision" and isinstance(value, tuple)
-        loose = loose and all(isinstance(part, lax.Precision) for part in value)
-        if not (value is None or name in known or name in _HINTS or loose):
+        if not (loose and all(isinstance(part, lax.Precision) for part in value)):
             return name
     return None

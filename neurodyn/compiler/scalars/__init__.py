@@ -1,0 +1,1 @@
+"""A traced function as a graph of typed scalars, with its loops kept as loops."""

@@ -1,0 +1,68 @@
+"""What can be worked out before a graph runs. No rule here changes a NaN, or the sign of a zero."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+COMPARISONS = {"lt", "le", "gt", "ge", "eq", "ne"}
+COMMUTATIVE = {"add", "mul", "max", "min", "and", "or", "xor", "eq", "ne"}
+
+_NUMPY = "add:add sub:subtract mul:multiply neg:negative abs:abs and:bitwise_and or:bitwise_or "
+_NUMPY += "xor:bitwise_xor not:invert lt:less le:less_equal gt:greater ge:greater_equal eq:equal "
+_NUMPY += "ne:not_equal floor:floor ceil:ceil sqrt:sqrt is_finite:isfinite"
+_EXACT: dict[str, Callable] = {
+    name: getattr(np, own) for name, own in (pair.split(":") for pair in _NUMPY.split())
+}
+_EXACT["select"] = np.where
+
+
+def fold(op: str, dtype: np.dtype, values: Sequence[Any]) -> Any:
+    """The result for constant operands, or None if NumPy might not give what XLA does."""
+    kind = values[0].dtype.kind
+    with np.errstate(all="ignore"):
+        if op in _EXACT:
+            return _EXACT[op](*values)
+        if op in ("max", "min"):
+            a, b = values
+            ties = np.where(np.signbit(a) == (op == "min"), a, b) if kind == "f" else a
+            return np.where(a == b, ties, (np.maximum if op == "max" else np.minimum)(a, b))
+        if op == "convert":
+            wild = kind == "f" and dtype.kind in "iu"
+            tame = not wild or np.all((values[0] >= 0) & (values[0] < np.iinfo(dtype).max))
+            return values[0].astype(dtype) if tame else None
+        if op == "div" and kind == "f":
+            return values[0] / values[1]
+        if op in ("div", "rem") and kind in "iu" and np.all(values[1] > 0):
+            rest = np.fmod(*values)
+            return rest if op == "rem" else (values[0] - rest) // values[1]
+    return None
+
+
+def neutral(op: str, dtype: np.dtype) -> Any:
+    """Where a reduction starts."""
+    if op in ("max", "min") and dtype.kind != "b":
+        limits = (-np.inf, np.inf) if dtype.kind == "f" else _limits(dtype)
+        return limits[op == "min"]
+    return ~np.zeros((), dtype) if op in ("and", "min") else int(op == "mul")
+
+
+def _limits(dtype: np.dtype) -> tuple[int, int]:
+    return np.iinfo(dtype).min, np.iinfo(dtype).max
+
+
+def shortcuts(op: str, dtype: np.dtype) -> list[tuple[int, Any, int]]:
+    """Triples (i, value, j): where operand i is that constant, the result is operand j."""
+    whole = dtype.kind != "f"
+    if op == "select":
+        return [(0, True, 1), (0, False, 2)]
+    if op in ("sub", "div"):
+        return [(1, int(op == "div"), 0)]
+    if op not in COMMUTATIVE or op in COMPARISONS:
+        return []
+    unit = -0.0 if op == "add" and not whole else neutral(op, dtype)
+    found = [(0, unit, 1), (1, unit, 0)]
+    if op in ("and", "or") or (op == "mul" and whole):
+        absorbing = neutral("and", dtype) if op == "or" else 0
+        found += [(0, absorbing, 0), (1, absorbing, 1)]
+    return found

@@ -1,0 +1,169 @@
+"""JAX's primitives that index. Constant indices only move nodes about, and others are clamped."""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from ._graph import Graph
+from ._steps import BOOL, INDEX, CannotLower, Nodes
+
+_FILL = jax.lax.GatherScatterMode.FILL_OR_DROP
+_CLIP = jax.lax.GatherScatterMode.CLIP
+
+
+def pick(graph: Graph, source: Nodes, index: Nodes, offsets: np.ndarray) -> Nodes:
+    """`source.flat[index + offsets]`, for an index that is in range."""
+    if (fixed := graph.values(index)) is not None:
+        return np.asarray(source.ravel()[fixed + offsets])
+    index = graph.apply("add", index, graph.const(offsets, INDEX))
+    results = [(graph.dtype(source), (index.size,))]
+    return graph.routine("pick", [source.ravel(), index.ravel()], results)[0].reshape(index.shape)
+
+
+def _clamped(graph: Graph, start: Nodes, room: int) -> tuple[Nodes, Nodes]:
+    """A start held within 0 and `room`, and whether it was there already."""
+    top = graph.like(start, min(room, np.iinfo(graph.dtype(start)).max))
+    held = np.full(start.shape, graph.like(start, 0))
+    if room:
+        held = graph.apply("min", graph.apply("max", start, held), top)
+    index = held if graph.dtype(held) == INDEX else graph.apply("convert", held, dtype=INDEX)
+    return index, graph.apply("eq", held, start)
+
+
+def _flat(graph: Graph, places: Sequence[Nodes], shape: tuple[int, ...]) -> Nodes:
+    flat = graph.const(0, INDEX)
+    for place, size in zip(places, shape, strict=True):
+        flat = graph.apply("add", graph.apply("mul", flat, graph.const(size, INDEX)), place)
+    return flat
+
+
+def _window(shape: tuple[int, ...], sizes: Sequence[int]) -> np.ndarray:
+    """The flat offsets of a window at the corner of an array."""
+    return np.arange(math.prod(shape)).reshape(shape)[(*map(slice, sizes), ...)]
+
+
+def _corners(
+    graph: Graph, shape: tuple, sizes: Sequence[int], indices: Nodes, axes: Sequence, batched: dict
+) -> tuple[list[Nodes], Nodes]:
+    """For each vector of indices, the corner of its window, and whether that needed no clamping.
+
+    `axes` are those that the vectors index. `batched` maps others to axes of the indices.
+    """
+    rows = indices.shape[:-1]
+    corners = [np.full(rows, graph.const(0, INDEX)) for _ in shape]
+    inside = np.full(rows, graph.const(True))
+    for i, axis in enumerate(axes):
+        corners[axis], fits = _clamped(graph, indices[..., i], shape[axis] - sizes[axis])
+        inside = graph.apply("and", inside, fits)
+    for axis, own in batched.items():
+        corners[axis] = graph.const(np.indices(rows)[own], INDEX)
+    return corners, inside
+
+
+def _starts(graph: Graph, x: Nodes, starts: Sequence[Nodes], sizes: Sequence[int]) -> list[Nodes]:
+    rooms = np.subtract(x.shape, sizes)
+    return [_clamped(graph, start, int(room))[0] for start, room in zip(starts, rooms, strict=True)]
+
+
+def _dynamic_slice(
+    graph: Graph, dtype: np.dtype, x: Nodes, *starts: Nodes, slice_sizes: tuple
+) -> Nodes:
+    corner = _flat(graph, _starts(graph, x, starts, slice_sizes), x.shape)
+    return pick(graph, x, corner, _window(x.shape, slice_sizes))
+
+
+def _gather(graph: Graph, dtype: np.dtype, x: Nodes, indices: Nodes, **params: Any) -> Nodes:
+    numbers, sizes = params["dimension_numbers"], params["slice_sizes"]
+    batched = dict(
+        zip(numbers.operand_batching_dims, numbers.start_indices_batching_dims, strict=True)
+    )
+    corners, inside = _corners(graph, x.shape, sizes, indices, numbers.start_index_map, batched)
+    window = _window(x.shape, sizes).squeeze((*numbers.collapsed_slice_dims, *batched))
+    spread = (..., *[None] * window.ndim)
+    corner = np.broadcast_to(_flat(graph, corners, x.shape), inside.shape)
+    result = pick(graph, x, corner[spread], window)
+    if params["mode"] == _FILL:
+        fill = graph.const(params["fill_value"], dtype)
+        result = graph.apply("select", inside[spread], result, fill)
+    return np.moveaxis(result, range(inside.ndim, result.ndim), numbers.offset_dims)
+
+
+def _overlaid(
+    graph: Graph, x: Nodes, update: Nodes, corner: Sequence[Nodes], wanted: Nodes, op: str | None
+) -> Nodes:
+    """x with one window updated. Every element is chosen anew, so no index can write astray."""
+    places = []
+    for axis, (start, size) in enumerate(zip(corner, update.shape, strict=True)):
+        own = np.arange(x.shape[axis]).reshape(-1, *[1] * (x.ndim - axis - 1))
+        place = graph.apply("sub", graph.const(own, INDEX), start)
+        place, inside = _clamped(graph, place, size - 1)
+        places.append(place)
+        wanted = graph.apply("and", wanted, inside)
+    new = pick(graph, update, _flat(graph, places, update.shape), np.zeros(x.shape, int))
+    return graph.apply("select", wanted, new if op is None else graph.apply(op, x, new), x)
+
+
+def _dynamic_update_slice(
+    graph: Graph, dtype: np.dtype, x: Nodes, update: Nodes, *starts: Nodes
+) -> Nodes:
+    if not update.size:
+        return x
+    corner = _starts(graph, x, starts, update.shape)
+    return _overlaid(graph, x, update, corner, graph.const(True), None)
+
+
+def _scatter(
+    op: str | None, graph: Graph, dtype: np.dtype, x: Nodes, at: Nodes, new: Nodes, **params: Any
+) -> Nodes:
+    if op is None and params["update_jaxpr"] is not None:
+        raise CannotLower("scatter with a function")
+    if not new.size:
+        return x
+    op = {"add": "or", "mul": "and"}.get(op or "", op) if dtype == BOOL else op
+    numbers = params["dimension_numbers"]
+    batched = dict(
+        zip(numbers.operand_batching_dims, numbers.scatter_indices_batching_dims, strict=True)
+    )
+    lengths = iter(new.shape[i] for i in numbers.update_window_dims)
+    thin = (*numbers.inserted_window_dims, *batched)
+    sizes = [1 if axis in thin else next(lengths) for axis in range(x.ndim)]
+    axes = numbers.scatter_dims_to_operand_dims
+    corners, inside = _corners(graph, x.shape, sizes, at, axes, batched)
+    if params["mode"] == _CLIP:
+        inside = np.full(inside.shape, graph.const(True))
+    new = np.moveaxis(new, numbers.update_window_dims, range(inside.ndim, new.ndim))
+    new = new.reshape(*inside.shape, *sizes)
+    if graph.values(at) is None:
+        for row in np.ndindex(inside.shape):
+            row = (*row, ...)
+            x = _overlaid(graph, x, new[row], [c[row] for c in corners], inside[row], op)
+        return x
+    kept = np.asarray(graph.values(inside))
+    first = np.broadcast_to(graph.values(_flat(graph, corners, x.shape)), kept.shape)
+    targets = (first[kept][:, None] + _window(x.shape, sizes).ravel()).ravel()
+    return _scattered(graph, x.flatten(), targets, new[kept].ravel(), op).reshape(x.shape)
+
+
+def _scattered(graph: Graph, x: Nodes, targets: np.ndarray, new: Nodes, op: str | None) -> Nodes:
+    """Updates at known places. Those that share a place take turns."""
+    while targets.size:
+        places, first = np.unique(targets, return_index=True)
+        x[places] = new[first] if op is None else graph.apply(op, x[places], new[first])
+        targets, new = np.delete(targets, first), np.delete(new, first)
+    return x
+
+
+RULES: dict[str, Callable[..., Any]] = {
+    "dynamic_slice": _dynamic_slice,
+    "dynamic_update_slice": _dynamic_update_slice,
+    "gather": _gather,
+    "scatter": functools.partial(_scatter, None),
+    **{
+        f"scatter-{op}": functools.partial(_scatter, op)
+        for op in ("add", "sub", "mul", "min", "max")
+    },
+}

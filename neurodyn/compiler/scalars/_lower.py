@@ -1,0 +1,182 @@
+"""Lowering a jaxpr to a graph of scalars: the interpreter, its calls, branches and loops."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import ClosedJaxpr, JaxprEqn
+
+from .._interpreter import callee, interpret, scan_counts
+from .._primitive_parameters import unknown_parameter
+from .._rearrange import REARRANGEMENTS
+from . import _arithmetic, _indexing, _matrices
+from ._graph import Graph
+from ._steps import DTYPES, INDEX, CannotLower, Nodes
+
+_RULES = _arithmetic.RULES | _indexing.RULES | _matrices.RULES
+_UNCHANGED = {"copy", "stop_gradient", "pvary", "optimization_barrier", "keep_calls", "name"}
+_TYPES = frozenset(DTYPES)
+
+
+class Lowering:
+    """Branches become choices between both sides, and loops wait for every row, as under `vmap`."""
+
+    def __init__(self, graph: Graph) -> None:
+        self.graph = graph
+        self.wanted = graph.const(True)
+        """Whether a row will use what is being lowered. A loop need not wait for one that won't."""
+
+    def call(self, closed: ClosedJaxpr, args: Sequence[Nodes]) -> list[Nodes]:
+        if closed.effects:
+            raise CannotLower("a call back to Python")
+        return interpret(closed, args, self.rule, self.lift)
+
+    def lift(self, value: Any) -> Nodes:
+        dtype = jax.typeof(value).dtype
+        if dtype not in _TYPES:
+            raise CannotLower(f"values of type {dtype}")
+        return self.graph.const(value, dtype)
+
+    def rule(self, eqn: JaxprEqn, args: list[Nodes]) -> list[Nodes]:
+        name = eqn.primitive.name
+        try:
+            results = self._dispatch(name, eqn, args)
+        except (AttributeError, KeyError, TypeError, ValueError, IndexError) as error:
+            # Another release of JAX may give a known parameter another form.
+            raise CannotLower(name) from error
+        if (unknown := unknown_parameter(eqn)) is not None:
+            raise CannotLower(f"{name}[{unknown}]")
+        for result, var in zip(results, eqn.outvars, strict=True):
+            if result.shape != _aval(var).shape:
+                raise CannotLower(name)
+        return results
+
+    def _dispatch(self, name: str, eqn: JaxprEqn, args: list[Nodes]) -> list[Nodes]:
+        params = eqn.params
+        if name in REARRANGEMENTS:
+            if (size := _aval(eqn.outvars[0]).size) > _aval(eqn.invars[0]).size:
+                self.graph.spend(size // 4)
+            return [np.asarray(array) for array in REARRANGEMENTS[name](*args, **params)]
+        if (body := callee(eqn)) is not None:
+            return self.call(body, args)
+        if name in _UNCHANGED:
+            return args
+        if name in ("real", "imag"):
+            return [np.asarray(getattr(args[0], name)).astype(np.int64)]
+        if name not in _RULES and name not in _STRUCTURES:
+            raise CannotLower(name)
+        for var in (*eqn.invars, *(() if name == "eig" else eqn.outvars)):
+            if _aval(var).dtype not in _TYPES:
+                raise CannotLower(f"{name} of {_aval(var).dtype}")
+        if name in _STRUCTURES:
+            return _STRUCTURES[name](self, eqn, args)
+        first = _aval(eqn.outvars[0])
+        if not any(_aval(var).size for var in eqn.outvars):
+            return [np.zeros(_aval(var).shape, np.int64) for var in eqn.outvars]
+        params = {key: value for key, value in params.items() if key != "dtype"}
+        results = _RULES[name](self.graph, first.dtype, *args, **params)
+        return results if isinstance(results, list) else [np.asarray(results)]
+
+    def _under(self, wanted: Nodes, closed: ClosedJaxpr, args: Sequence[Nodes]) -> list[Nodes]:
+        before, self.wanted = self.wanted, wanted
+        results = self.call(closed, args)
+        self.wanted = before
+        return results
+
+    def _cond(self, eqn: JaxprEqn, args: list[Nodes]) -> list[Nodes]:
+        graph, which, branches = self.graph, args[0], eqn.params["branches"]
+        if (fixed := graph.values(which)) is not None:
+            return self.call(branches[int(fixed)], args[1:])
+        taken = (graph.apply("eq", which, graph.like(which, i)) for i in range(len(branches)))
+        sides = [
+            self._under(graph.apply("and", self.wanted, own), branch, args[1:])
+            for own, branch in zip(taken, branches, strict=True)
+        ]
+        return [
+            _arithmetic.choose(graph, INDEX, which, *cases) for cases in zip(*sides, strict=True)
+        ]
+
+    def _while(self, eqn: JaxprEqn, args: list[Nodes]) -> list[Nodes]:
+        graph, params = self.graph, eqn.params
+        split, end = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
+
+        def going(before: Nodes, carry: list[Nodes]) -> Nodes:
+            goes = self._under(before, params["cond_jaxpr"], args[:split] + carry)[0]
+            if goes.ndim:  # Under an inner `vmap`, each element ends on its own.
+                goes = goes.reshape(-1)
+                return graph.apply(
+                    "and", before, graph.reduce("or", graph.dtype(goes), goes[None])[0, ...]
+                )
+            return graph.apply("and", before, goes)
+
+        def body(carries: list[Nodes]) -> tuple[list, list]:
+            active, old = carries[0], carries[1:]
+            new, own = self._under(active, params["body_jaxpr"], args[split:end] + old), active
+            if _aval(params["cond_jaxpr"].jaxpr.outvars[0]).ndim:
+                goes = self._under(active, params["cond_jaxpr"], args[:split] + old)[0]
+                own = graph.apply("and", active, goes)
+            spread = lambda x: own.reshape(own.shape + (1,) * (x.ndim - own.ndim))
+            new = [graph.apply("select", spread(a), a, b) for a, b in zip(new, old, strict=True)]
+            return [going(active, new), *new], []
+
+        return graph.loop([going(self.wanted, args[end:]), *args[end:]], body, None)[0][1:]
+
+    def _scan(self, eqn: JaxprEqn, args: list[Nodes]) -> list[Nodes]:
+        graph, (fixed, carried) = self.graph, scan_counts(eqn)
+        length, step = eqn.params["length"], -1 if eqn.params["reverse"] else 1
+        carry, xs = args[fixed : fixed + carried], [x[::step] for x in args[fixed + carried :]]
+        if length == 0:
+            return carry + [np.zeros(_aval(var).shape, np.int64) for var in eqn.outvars[carried:]]
+
+        def item(x: Nodes, count: Nodes) -> Nodes:
+            size = x.size // length
+            first = graph.apply("mul", count, graph.const(size, INDEX))
+            offsets = np.arange(size).reshape(x.shape[1:])
+            return _indexing.pick(graph, x, first, offsets) if size else offsets
+
+        def body(carries: list[Nodes]) -> tuple[list, list]:
+            count, items = carries[0], [item(x, carries[0]) for x in xs]
+            out = self.call(eqn.params["jaxpr"], args[:fixed] + carries[1:] + items)
+            return [graph.apply("add", count, graph.const(1, INDEX)), *out[:carried]], out[carried:]
+
+        carry = [graph.const(0, INDEX), *carry]
+        if length == 1 or graph.unrolled(graph.block.depth) == np.inf:
+            passes = []
+            for _ in range(length):
+                carry, ys = body(carry)
+                passes.append(ys)
+            stacks = [np.stack(ys) for ys in zip(*passes, strict=True)]
+        else:
+            carry, stacks = graph.loop(carry, body, length)
+        return carry[1:] + [stack[::step] for stack in stacks]
+
+    def _linear_solve(self, eqn: JaxprEqn, args: list[Nodes]) -> list[Nodes]:
+        counts = eqn.params["const_lengths"]
+        first = counts.matvec + counts.vecmat
+        own = args[first : first + counts.solve] + args[sum(counts) :]
+        return self.call(eqn.params["jaxprs"].solve, own)
+
+    def _platform_index(self, eqn: JaxprEqn, args: list[Nodes]) -> list[Nodes]:
+        suits = [names is None or "cpu" in names for names in eqn.params["platforms"]]
+        return [self.graph.const(suits.index(True), _aval(eqn.outvars[0]).dtype)]
+
+    def _empty(self, eqn: JaxprEqn, args: list[Nodes]) -> list[Nodes]:
+        aval = _aval(eqn.outvars[0])
+        return [np.full(aval.shape, self.graph.const(0, aval.dtype))]
+
+
+_STRUCTURES = {
+    "cond": Lowering._cond,
+    "while": Lowering._while,
+    "scan": Lowering._scan,
+    "custom_linear_solve": Lowering._linear_solve,
+    "custom_vmap_call": lambda self, eqn, args: self.call(eqn.params["call"], args),
+    "platform_index": Lowering._platform_index,
+    "empty": Lowering._empty,
+    "empty2": Lowering._empty,
+}
+
+
+def _aval(atom: Any) -> Any:
+    return atom.aval

@@ -1,0 +1,153 @@
+"""JAX's factorisations and triangular solves, as a graph's routines."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ._graph import Graph
+from ._steps import BOOL, FEWEST_LANES, INDEX, CannotLower, Nodes
+
+# LAPACK's blocked methods want about this many columns of workspace.
+_BLOCKED = 64
+# The scratch space begins with room for a call's numbers, and the operand follows.
+OPERAND = 16
+
+
+class Area(NamedTuple):
+    """A matrix by columns in LAPACK's scratch space, from this element on."""
+
+    first: int
+    shape: tuple[int, ...]
+
+
+class Call(NamedTuple):
+    """A LAPACK routine, its arguments less `info`, and the areas that are read after it."""
+
+    name: str
+    args: tuple[int | str | Area, ...]
+    results: tuple[Area, ...]
+
+
+class _Scratch:
+    def __init__(self) -> None:
+        self.size = OPERAND
+
+    def area(self, *shape: int) -> Area:
+        self.size += math.prod(shape)
+        return Area(self.size - math.prod(shape), shape)
+
+    def work(self, size: int) -> tuple[Area, int]:
+        return self.area(size), size
+
+    def run(self, graph: Graph, a: Nodes, *calls: Call) -> list[Nodes]:
+        results = [(graph.dtype(a), area.shape) for call in calls for area in call.results]
+        scratch = (graph.dtype(a), (-(-self.size // FEWEST_LANES),))
+        return graph.routine("lapack", [a], [scratch, *results], calls)[1:]
+
+
+def _lu(graph: Graph, a: Nodes) -> list[Nodes]:
+    results = [(graph.dtype(a), a.shape), (INDEX, (min(a.shape),)), (INDEX, a.shape[:1])]
+    return graph.routine("lu", [a], results)
+
+
+def _triangular_solve(graph: Graph, a: Nodes, b: Nodes, **params: Any) -> list[Nodes]:
+    """Every form is forward substitution, on a matrix that is turned or reversed."""
+    turned, unit = params["transpose_a"] == params["left_side"], params["unit_diagonal"]
+    a, b = a.T if turned else a, b if params["left_side"] else b.T
+    step = 1 if params["lower"] != turned else -1
+    operands, results = [a[::step, ::step], b[::step]], [(graph.dtype(a), b.shape)]
+    x = graph.routine("substitute", operands, results, unit)[0][::step]
+    return [x if params["left_side"] else x.T]
+
+
+def _cholesky(graph: Graph, a: Nodes) -> list[Nodes]:
+    factor = graph.routine("cholesky", [a], [(graph.dtype(a), a.shape)])[0]
+    positive = graph.apply("gt", np.diag(factor), graph.like(a, 0))
+    sound = graph.reduce("and", BOOL, positive[None])
+    factor = np.where(np.tri(len(a), dtype=bool), factor, a)
+    return [graph.apply("select", sound, factor, graph.like(a, np.nan))]
+
+
+def _permutation(graph: Graph, pivots: Nodes, permutation_size: int) -> list[Nodes]:
+    places = graph.const(np.arange(permutation_size), INDEX)
+    order = places
+    for k in reversed(range(len(pivots))):
+        own, other = places[k, ...], pivots[k, ...]
+        swapped = graph.apply("select", graph.apply("eq", order, other), own, order)
+        order = graph.apply("select", graph.apply("eq", order, own), other, swapped)
+    return [order]
+
+
+def _whole_spectrum(params: dict, count: int) -> None:
+    if params.get("subset_by_index") not in (None, (0, count)):
+        raise CannotLower("a part of a spectrum")
+
+
+def _eigh(graph: Graph, a: Nodes, lower: bool, **params: Any) -> list[Nodes]:
+    _whole_spectrum(params, len(a))
+    n, space = len(a), _Scratch()
+    vectors, values = space.area(n, n), space.area(n)
+    work = (*space.work(1 + _BLOCKED * n + 2 * n * n), *space.work(3 + 5 * n))
+    args = ("V", "L" if lower else "U", n, vectors, n, values, *work)
+    return space.run(graph, a, Call("syevd", args, (vectors, values)))
+
+
+def _eig(graph: Graph, a: Nodes, **params: Any) -> list[Nodes]:
+    if params["compute_left_eigenvectors"] or params["compute_right_eigenvectors"]:
+        raise CannotLower("eig with its vectors")
+    n, space = len(a), _Scratch()
+    matrix, real, imaginary, none = space.area(n, n), space.area(n), space.area(n), space.area(1)
+    args = ("N", "N", n, matrix, n, real, imaginary, none, 1, none, 1, *space.work(_BLOCKED * n))
+    real, imaginary = space.run(graph, a, Call("geev", args, (real, imaginary)))
+    # A complex array is a pair of node numbers, which a complex float holds exactly.
+    return [real + 1j * imaginary]
+
+
+def _svd(graph: Graph, a: Nodes, full_matrices: bool, compute_uv: bool, **rest: Any) -> list[Nodes]:
+    (m, n), k, space = a.shape, min(a.shape), _Scratch()
+    _whole_spectrum(rest, k)
+    columns, rows = (m, n) if full_matrices else (k, k)
+    matrix, s, u, vt = space.area(m, n), space.area(k), space.area(m, columns), space.area(rows, n)
+    job = "N" if not compute_uv else "A" if full_matrices else "S"
+    work = (*space.work(4 * k * k + _BLOCKED * (m + n)), space.area(8 * k))
+    args = (job, m, n, matrix, m, s, u, m, vt, rows, *work)
+    return space.run(graph, a, Call("gesdd", args, (s, u, vt) if compute_uv else (s,)))
+
+
+def _qr(graph: Graph, a: Nodes, pivoting: bool, full_matrices: bool, **_: Any) -> list[Nodes]:
+    if pivoting:
+        raise CannotLower("qr with pivoting")
+    (m, n), k, space = a.shape, min(a.shape), _Scratch()
+    columns = m if full_matrices else k
+    room, tau, work = space.area(m, max(m, n)), space.area(k), space.work(_BLOCKED * max(m, n))
+    factor = Call("geqrf", (m, n, room, m, tau, *work), (Area(OPERAND, (m, n)),))
+    expand = Call("orgqr", (m, columns, k, room, m, tau, *work), (Area(OPERAND, (m, columns)),))
+    r, q = space.run(graph, a, factor, expand)
+    return [q, np.where(np.tri(columns, n, -1, bool), graph.like(a, 0), r[:columns])]
+
+
+def _batched(rule: Callable, rank: int = 2) -> Callable:
+    def each(graph: Graph, dtype: np.dtype, *args: Nodes, **params: Any) -> list[Nodes]:
+        batch = args[0].shape[:-rank]
+        if not all(arg.size for arg in args):
+            raise CannotLower("a factorisation of an empty matrix")
+        found = [rule(graph, *(arg[i] for arg in args), **params) for i in np.ndindex(batch)]
+        return [
+            np.stack(parts).reshape(batch + parts[0].shape) for parts in zip(*found, strict=True)
+        ]
+
+    return each
+
+
+RULES: dict[str, Callable[..., Any]] = {
+    "lu": _batched(_lu),
+    "lu_pivots_to_permutation": _batched(_permutation, 1),
+    "triangular_solve": _batched(_triangular_solve),
+    "cholesky": _batched(_cholesky),
+    "eigh": _batched(_eigh),
+    "eig": _batched(_eig),
+    "svd": _batched(_svd),
+    "qr": _batched(_qr),
+}
