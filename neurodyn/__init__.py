@@ -6,6 +6,7 @@ import types
 import typing
 
 from . import examples, toolkit
+from .compiler._keep_code import enable_cache
 from .integrate._rodas import Rodas4
 from .integrate._simulate import Trajectory, simulate
 from .integrate._status import STATUSES
@@ -91,6 +92,7 @@ __all__ = [
     "circuit",
     "collaborative_search",
     "compare",
+    "enable_cache",
     "examples",
     "load_gains",
     "perceptron",

@@ -1,4 +1,4 @@
-"""Running one function over many rows: in chunks, on every core or device."""
+"""Running one function over many rows: natively, or in chunks on every core or device."""
 
 import functools
 import math
@@ -15,19 +15,18 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 from tqdm import tqdm
 
+from ..compiler._interpreter import holds
 from ..numerics._arrays import float_type
 from ..numerics._lapack import SERIAL_WORK, SPECTRAL_WORK
+from ._backend import Backend, traced
 
 # The most entries of dense Jacobians in one chunk: 16 MB for a CPU's cache, and 512 MB otherwise.
 _CPU_ENTRIES, _DEVICE_ENTRIES = 2**21, 2**26
 # An accelerator has this many times more lanes to fill.
 _DEVICE_LANES = 256
 
-_CPU_OPTIONS: dict[str, Any] = {
-    "xla_cpu_prefer_vector_width": 512,
-    # This pass would remove every `fence` before fusion.
-    "xla_disable_hlo_passes": "cse_barrier_expander",
-}
+_SPECTRAL = ("eig", "eigh", "svd")
+
 _BRIEF_OPTIONS: dict[str, Any] = {
     "xla_backend_optimization_level": 0,
     "xla_cpu_use_fusion_emitters": False,
@@ -73,11 +72,9 @@ def chunk_size(rows: int, states: int, most: int = 256) -> int:
 
 def chunk_function(fn: Callable, static: tuple, mesh: Mesh | None = None) -> Any:
     """A jitted function of the shared arrays and a chunk of rows, spread over the mesh."""
-    structure, fixed = static
 
     def chunk(dynamic: list, rows: PyTree) -> PyTree:
-        shared = jax.tree.unflatten(structure, eqx.combine(dynamic, list(fixed)))
-        return jax.vmap(lambda row: fn(*shared, row))(rows)
+        return jax.vmap(lambda row: fn(*_join_shared(static, dynamic), row))(rows)
 
     if mesh is None:
         return jax.jit(chunk)
@@ -94,6 +91,28 @@ def split_shared(shared: tuple) -> tuple[tuple, list]:
     return (structure, tuple(fixed)), dynamic
 
 
+def _join_shared(static: tuple, dynamic: list) -> tuple:
+    return jax.tree.unflatten(static[0], eqx.combine(dynamic, list(static[1])))
+
+
+def _one_row(fn: Callable, static: tuple, dynamic: list, rows: PyTree) -> tuple:
+    """All that the program for one row depends on."""
+    leaves, structure = jax.tree.flatten((dynamic, take(rows, (0, ...))))
+    shapes = tuple(jax.ShapeDtypeStruct(a.shape, jax.typeof(a).dtype) for a in leaves)
+    return _join_shared, fn, static, (structure, shapes), float_type() == np.float64
+
+
+def needs_spectrum(fn: Callable, shared: tuple, rows: PyTree) -> bool:
+    """Whether `fn(*shared, row)` takes eigenvalues or singular values by LAPACK."""
+    return _needs_spectrum(*_one_row(fn, *split_shared(shared), rows))
+
+
+@functools.lru_cache(maxsize=32)
+def _needs_spectrum(*program: Any) -> bool:
+    spectral = lambda eqn: eqn.primitive.name in _SPECTRAL
+    return any(holds(eqn, spectral) for eqn in traced(*program)[0].eqns)
+
+
 @functools.lru_cache(maxsize=32)
 def _compile(
     fn: Callable, static: tuple, inputs: tuple, mesh: Any, brief: bool, double: bool
@@ -104,7 +123,7 @@ def _compile(
         return lowered.compile(), 2 if mesh is None else 1
     threads = 1 if mesh is not None or _spreads_lapack(lowered.as_text()) else cores()
     try:
-        return lowered.compile(_BRIEF_OPTIONS if brief else _CPU_OPTIONS), threads
+        return lowered.compile(_BRIEF_OPTIONS if brief else None), threads
     except jax.errors.JaxRuntimeError:  # The options only add speed, and a later XLA may lack them.
         return lowered.compile(), threads
 
@@ -131,15 +150,28 @@ def map_rows(
     chunk: int,
     advance: Callable | None = None,
     brief: bool = False,
+    main: bool = False,
 ) -> PyTree:
-    """`fn(*shared, row)` for each row, as NumPy arrays, with `chunk` rows on each local device.
+    """`fn(*shared, row)` for each row, as NumPy arrays. `advance` hears of finished rows.
 
-    `advance` hears of each finished chunk. A `brief` job favours compile time over run time.
+    On XLA each local device takes `chunk` rows at a time, and a `brief` job favours compile time
+    over run time. For `main`, see `Backend.kernel`.
     """
+    static, dynamic = split_shared(shared)
+    native = Backend.current().kernel(_one_row(fn, static, dynamic, rows), main)
+    if native is None:
+        return _by_xla(fn, static, dynamic, rows, chunk, advance, brief)
+    kernel, structure = native
+    results = kernel(jax.tree.leaves(dynamic), jax.tree.leaves(rows), cores(), advance)
+    return jax.tree.unflatten(structure, results)
+
+
+def _by_xla(
+    fn: Callable, static: tuple, dynamic: list, rows: PyTree, chunk: int, advance: Any, brief: bool
+) -> PyTree:
     count, devices = count_rows(rows), jax.local_devices()
     mesh = Mesh(np.array(devices), ("rows",)) if len(devices) > 1 and not brief else None
     chunk *= 1 if mesh is None else len(devices)
-    static, dynamic = split_shared(shared)
     place = None if mesh is None else NamedSharding(mesh, PartitionSpec())
     dynamic = jax.device_put(jax.tree.map(np.asarray, dynamic), place)
     # The last chunk repeats its last row, so that every chunk has one shape.

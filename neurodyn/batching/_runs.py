@@ -23,13 +23,10 @@ from ._starts import flatten_rows, width
 
 Ends = TypeVar("Ends")
 
-# A chunk waits for its slowest member, so slow starts are set aside after this many steps.
+# A start that has taken this many steps is set aside, and then tried with a stiff solver.
 _FIRST_TRY = 4_000
-# Starts in a chunk, as measured fastest on a CPU. A watcher adds many short kernels, which a
-# problem of a few variables runs faster in a larger chunk.
-_EXPLICIT_CHUNK, _WATCHED_CHUNK, _FEW_VARIABLES = 256, 512, 4
-# Implicit runs differ more in length, and the few that are tried again differ most.
-_STIFF_CHUNK, _RETRY_CHUNK = 32, 8
+# Starts in a chunk on XLA. Implicit runs differ more in length, and those tried again differ most.
+_EXPLICIT_CHUNK, _STIFF_CHUNK, _RETRY_CHUNK = 256, 32, 8
 # With more states than this, a dense factorisation costs more than the explicit steps it saves.
 RETRY_STATES = 500
 # The finest `rtol` that float64 can hold. `atol` keeps its usual two digits more.
@@ -45,7 +42,7 @@ def make_settings(
         rtol, atol = max(HOVER * tol, _FINEST), max(HOVER**2 * tol, HOVER * _FINEST)
     steps = step_budget(max_steps)
     t1 = None if t1 is None else positive(t1, "t1")
-    return Settings(t1, tol, *step_tolerances(rtol, atol), steps, solver, scalars=True)
+    return Settings(t1, tol, *step_tolerances(rtol, atol), steps, solver, unrolled=True)
 
 
 def spread_over(network: AbstractNetwork, settings: Settings, starts: PyTree) -> Settings:
@@ -70,18 +67,17 @@ def run_starts(
     """
     # Each pair of bounds may add two slacks or multipliers.
     states = width(starts) * (1 if network.problem.bounds is None else 3)
-    light = watched is not None and width(starts) <= _FEW_VARIABLES
-    most = _STIFF_CHUNK if is_stiff(network) else _WATCHED_CHUNK if light else _EXPLICIT_CHUNK
+    most = _STIFF_CHUNK if is_stiff(network) else _EXPLICIT_CHUNK
     chunk = chunk_size(total or count_rows(starts), states, most)
     quick = replace(settings, max_steps=np.asarray(np.minimum(settings.max_steps, _FIRST_TRY)))
-    ends = map_rows(one, (network, quick, watched), starts, chunk, advance)
+    ends = map_rows(one, (network, quick, watched), starts, chunk, advance, main=True)
     slow = ends.status == Status.MAX_STEPS
     if settings.max_steps > _FIRST_TRY and slow.any():
         # What slows an explicit solver is nearly always stiffness.
         if settings.solver is None and width(ends.state) <= RETRY_STATES:
             settings = replace(settings, solver=Rodas4())
             chunk = chunk if is_stiff(network) else min(chunk, _RETRY_CHUNK)
-        again = map_rows(one, (network, settings, watched), take(starts, slow), chunk)
+        again = map_rows(one, (network, settings, watched), take(starts, slow), chunk, main=True)
         for leaf, better in zip(jax.tree.leaves(ends), jax.tree.leaves(again), strict=True):
             leaf[slow] = better
     return ends

@@ -1,17 +1,17 @@
-"""Restating a graph of scalars for a circuit, whose voltages are finite and never exact."""
+"""Restating a formula for a circuit, whose voltages are finite and never exact."""
 
 import functools
 import math
 from collections.abc import Sequence
 
-from ..compiler._graph import OPERATIONS, Graph
+from ._formula import OPERATIONS, Formula
 
 COMPARISONS = ("lt", "le", "gt", "ge", "eq", "ne")
 # What stands for infinity where a switch chooses it, as in a masked maximum.
 HUGE = 1e12
 
 
-def for_voltages(graph: Graph, outputs: Sequence[int]) -> list[int]:
+def for_voltages(graph: Formula, outputs: Sequence[int]) -> list[int]:
     """The nodes that compute the same outputs from the operations that SPICE does well."""
     new: dict[int, int] = {}
     for index in graph.needed(outputs):
@@ -20,7 +20,7 @@ def for_voltages(graph: Graph, outputs: Sequence[int]) -> list[int]:
     return [new[index] for index in outputs]
 
 
-def _restate(graph: Graph, op: str, args: list[int]) -> int:
+def _restate(graph: Formula, op: str, args: list[int]) -> int:
     values, apply, one = [graph.value(arg) for arg in args], graph.apply, graph.const(1)
     beyond = [value is not None and not abs(value) < 1e100 for value in values]
     if None not in values:
@@ -28,7 +28,7 @@ def _restate(graph: Graph, op: str, args: list[int]) -> int:
     if op == "is_finite":
         return graph.const(True)
     if op in COMPARISONS and (any(beyond) or args[0] == args[1]):
-        return graph.const(OPERATIONS[op][0](*(value or 0.0 for value in values)))
+        return graph.const(OPERATIONS[op](*(value or 0.0 for value in values)))
     if op in ("max", "min") and any(beyond):
         bound = beyond.index(True)
         return args[bound if (values[bound] > 0) == (op == "max") else 1 - bound]
@@ -63,12 +63,12 @@ def _restate(graph: Graph, op: str, args: list[int]) -> int:
     return apply(op, *args)
 
 
-def _held(graph: Graph, node: int) -> int:
+def _held(graph: Formula, node: int) -> int:
     value = graph.value(node) or 0
     return graph.const(math.copysign(HUGE, value)) if abs(value) >= 1e100 else node
 
 
-def _wins(graph: Graph, first: int, second: int) -> int | None:
+def _wins(graph: Formula, first: int, second: int) -> int | None:
     """`a == max(a, b)` as `a >= b`, which is how JAX's derivative asks which side is larger.
 
     In a maximum of many, the entrant must win each round on its way, so some entrant always wins.

@@ -1,4 +1,4 @@
-"""A graph of scalars as SPICE's behavioural expressions."""
+"""A formula as SPICE's behavioural expressions."""
 
 import collections
 import math
@@ -7,8 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..compiler._graph import CannotLower, Graph
+from ..compiler.scalars._steps import CannotLower
 from ._analog import COMPARISONS, HUGE
+from ._formula import Formula
 from ._spice import as_read
 
 _FUNCTIONS = "abs floor ceil exp sin cos tan sinh cosh tanh asin acos atan asinh acosh atanh"
@@ -23,7 +24,6 @@ _FORMS = {
     # SPICE stops at a negative root, which its own iterations can pass through.
     "sqrt": "sqrt(abs({0}))",
     "log": "ln(abs({0}))",
-    "exp2": "pow(2, {0})",
     "logistic": "(1 / (1 + exp(-{0})))",
     "cbrt": "pwr({0}, 1 / 3)",
     "pow": "pow({0}, {1})",
@@ -54,7 +54,12 @@ class Writer:
     """
 
     def __init__(
-        self, graph: Graph, values: Mapping[int, np.ndarray], first: int, careful: bool, ramps: bool
+        self,
+        graph: Formula,
+        values: Mapping[int, np.ndarray],
+        first: int,
+        careful: bool,
+        ramps: bool,
     ) -> None:
         self.graph, self.values, self.first = graph, values, first
         self.careful, self.ramps = careful, ramps

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from .._text import plain
-from ..compiler._graph import CannotLower
+from ..compiler.scalars._steps import CannotLower
 from ..integrate._current import current
 from ..integrate._flow import Flow
 from ..integrate._run import first_state
@@ -124,7 +124,7 @@ def netlist(
 
 def _moments(network: AbstractNetwork, state: PyTree, t1: float) -> tuple[np.ndarray, PyTree]:
     """Times and states at which to check the sources: the start, and the flow as far as it goes."""
-    flow, solver = Flow(network, state, False), own_solver(network)
+    flow, solver = Flow(network, state), own_solver(network)
     # A rough flow will do, and it gets further along a kink.
     stepper = Stepper(flow, solver, *map(jnp.asarray, (t1, 1e-4, 1e-5, 5_000)))
     steps, advance = [jax.jit(stepper.start)()], jax.jit(lambda p: stepper.advance(p, 1))

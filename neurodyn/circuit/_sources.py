@@ -4,15 +4,16 @@ import itertools
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from ..compiler import _trial_points
-from ..compiler._lower import lower
 from ..compiler._numpy_rules import on_host
 from ._analog import for_voltages
 from ._expressions import Source, Writer
 from ._spice import evaluate
+from ._translate import formula_of
 
 Volts = Mapping[str, np.ndarray]
 """Each node's voltage, and the `time`, at some moments of the flow. The first is the start."""
@@ -30,17 +31,20 @@ def sources_for(
 ) -> tuple[list[Source], list[Source], Volts]:
     """For `fn(t, *vectors)`: the sources of shared parts and of results, and their voltages."""
     examples = [jnp.zeros(()), *(jnp.zeros(len(nodes)) for nodes in inputs)]
-    lowered, names = lower(fn, *examples, exact=False), [n for nodes in inputs for n in nodes]
-    graph, samples = lowered.graph, np.array([volts[name] for name in ("time", *names)])
-    outputs = for_voltages(graph, lowered.outputs)
+    closed, names = jax.make_jaxpr(fn)(*examples), [n for nodes in inputs for n in nodes]
+    (graph, outputs), samples = (
+        formula_of(closed),
+        np.array([volts[name] for name in ("time", *names)]),
+    )
+    outputs = for_voltages(graph, outputs)
     if not outputs:
         return [], [], {}
     values = graph.evaluate(outputs, list(samples))
-    run, cuts = on_host(lowered.original), np.cumsum([1, *map(len, inputs)])[:-1]
+    run, cuts = on_host(closed), np.cumsum([1, *map(len, inputs)])[:-1]
 
     def original(column: np.ndarray) -> np.ndarray:
         t, *vectors = np.split(column, cuts)
-        return _trial_points.flattened(run(lowered.original.consts, [t[0], *vectors]))
+        return _trial_points.flattened(run(closed.consts, [t[0], *vectors]))
 
     with _trial_points.concretely():
         check = _Check(original, samples)

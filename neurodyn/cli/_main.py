@@ -11,6 +11,7 @@ from typing import NoReturn
 import jax
 
 from .._text import plain
+from ..compiler._keep_code import enable_cache
 from . import _circuit, _compare, _list, _portfolio, _search, _solve, _study, _tune
 from ._case import blaming
 from ._output import check_outputs, draw, to_json
@@ -39,7 +40,8 @@ def _parser() -> argparse.ArgumentParser:
         )
         if module is not _list:
             command.add_argument("--plot", metavar="FILE", help="draw to a .png, .pdf or .svg file")
-        command.set_defaults(command=module.run, plot=None)
+            command.add_argument("--no-cache", action="store_true", help="keep no compiled code")
+        command.set_defaults(command=module.run, plot=None, no_cache=module is _list)
     return parser
 
 
@@ -48,6 +50,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         options = _parser().parse_args(argv)
         check_outputs(options)
+        # A program that calls `main` with its own arguments keeps its own settings.
+        if argv is None and not options.no_cache:
+            enable_cache()
         # A user's file may print, and that must not spoil the JSON.
         chatter = contextlib.redirect_stdout(sys.stderr if options.json else sys.stdout)
         with jax.enable_x64(True):

@@ -3,6 +3,7 @@
 import argparse
 from dataclasses import fields
 
+from ..batching._backend import BACKENDS
 from ..studies._study import study
 from ._case import add_case_options, add_seed, count, load_case
 from ._output import Result
@@ -19,6 +20,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--summary-only", action="store_true", help="keep no row for each start, to save memory")
     add("--checkpoint", metavar="FILE", help="keep progress here, and resume from it")
     add("--save", metavar="FILE", help="write the study, for Study.load")
+    add("--backend", choices=BACKENDS, default="auto", help="what runs the starts (default auto)")
 
 
 def run(options: argparse.Namespace) -> Result:
@@ -32,6 +34,7 @@ def run(options: argparse.Namespace) -> Result:
         options.tol,
         diagnostics=not options.no_diagnostics,
         checkpoint=options.checkpoint,
+        backend=options.backend,
         **drawn,
     )
     if options.save:

@@ -9,8 +9,10 @@ import numpy as np
 from jaxtyping import Array
 
 from ..networks._base import AbstractNetwork
-from ..numerics._arrays import floats, random_key, whole
+from ..numerics._arrays import host_floats, is_traced, random_key, whole
 from ..problems._problem import Problem
+
+_SHORTEST_DRAW, _LONGER = 2**15, 8
 
 
 @dataclass(frozen=True)
@@ -46,6 +48,14 @@ class Example:
         return f"Example({self.name}: {self.summary})"
 
 
+def _uniform(key: Array, count: int) -> np.ndarray:
+    """A longer draw begins with the shorter one, so a few lengths serve, and few are compiled."""
+    length = _SHORTEST_DRAW
+    while length < count:
+        length *= _LONGER
+    return np.asarray(jax.random.uniform(key, (length,)))[:count]
+
+
 def example(
     summary: str,
     network: AbstractNetwork,
@@ -62,7 +72,11 @@ def example(
     def draw(key: Array, count: int) -> Array:
         if callable(box):
             return box(key, count)
-        low, high = (floats(side, "box") * np.ones((1, x0.size), np.float32) for side in box)
-        return low + (high - low) * jax.random.uniform(key, (count, x0.size))
+        low, high = (host_floats(side, "box") * np.ones((1, x0.size), np.float32) for side in box)
+        if is_traced(key) or not jax.config.values["jax_threefry_partitionable"]:
+            return low + (high - low) * jax.random.uniform(key, (count, x0.size))
+        return jax.device_put(
+            low + (high - low) * _uniform(key, count * x0.size).reshape(count, -1)
+        )
 
     return lambda name: Example(name, summary, network.problem, network, t1, x0, x, objective, draw)

@@ -1,5 +1,6 @@
 """Following a network to its limit, as fast as possible and with no regard for the path."""
 
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -40,6 +41,7 @@ def settling(
 def find_equilibrium(network: AbstractNetwork, state: PyTree) -> tuple[PyTree, Array, Array]:
     """The limit from this state, a bound on its error (infinite if none was found), and when."""
     tol = default_tol(network)
-    end = run(network, state, jnp.array(False), settling(network, state, tol, jnp.int32(_STEPS)))
+    settings = replace(settling(network, state, tol, jnp.int32(_STEPS)), unrolled=True)
+    end = run(network, state, jnp.array(False), settings)
     error = _STATE_ERROR * end.report.error + by_precision(*_LEAST_ERROR)
     return end.state, jnp.where(end.status == Status.SOLVED, error, jnp.inf), end.t

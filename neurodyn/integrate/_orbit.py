@@ -6,12 +6,10 @@ A slow run covers new ground or swings less. An orbit does neither.
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..numerics._arrays import select
-from ._flow import total
 
 # The first comparison that counts is of steps 375–750 with 750–1,500: a dozen turns or more.
 _FIRST_WINDOW, _FIRST_VERDICT = 375, 1_500
@@ -37,22 +35,15 @@ def first_swing(y: Any) -> Swing:
 
 def widen(swing: Swing, y: Any) -> Swing:
     low, high = swing.now
-    return swing._replace(
-        now=(jax.tree.map(jnp.minimum, low, y), jax.tree.map(jnp.maximum, high, y))
-    )
+    return swing._replace(now=(jnp.minimum(low, y), jnp.maximum(high, y)))
 
 
 def review(swing: Swing, y: Any, steps: Array, tolerance: Any) -> tuple[Swing, Array]:
     """Begin a new window if one is due, and say whether the two that are over show an orbit."""
-
-    def changed(low: Array, high: Array, below: Array, above: Array, tolerance: Array) -> Array:
-        slack = _UNEVEN * (above - below) + _CHATTER * tolerance
-        return (jnp.abs(low - below) > slack) | (jnp.abs(high - above) > slack)
-
-    def kept(low: Array, high: Array, below: Array, above: Array, tolerance: Array) -> Array:
-        return (high - low >= _KEPT * (above - below)) & (above - below > _CHATTER * tolerance)
-
-    ranges, due = (*swing.now, *swing.before, tolerance), steps >= swing.until
-    orbits = (total(changed, *ranges) == 0) & (total(kept, *ranges) > 0)
+    (low, high), (below, above) = swing.now, swing.before
+    slack = _UNEVEN * (above - below) + _CHATTER * tolerance
+    changed = (jnp.abs(low - below) > slack) | (jnp.abs(high - above) > slack)
+    kept = (high - low >= _KEPT * (above - below)) & (above - below > _CHATTER * tolerance)
+    orbits, due = ~changed.any() & kept.any(), steps >= swing.until
     fresh = Swing((y, y), swing.now, 2 * swing.until)
     return select(due, fresh, swing), due & orbits & (steps >= _FIRST_VERDICT)

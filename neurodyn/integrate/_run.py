@@ -18,7 +18,7 @@ from ..problems._flat import Flat, Vector
 from ..problems._kinks import rounded
 from ..problems._kkt import Report, kkt
 from ..problems._lengths import ordinary
-from ._flow import Flow, total
+from ._flow import Flow
 from ._settle import FOREVER, Carry, Judged, Rules, settle
 from ._solvers import UnrolledTsit5, own_solver
 from ._status import RUNNING, Status, past_precision
@@ -52,7 +52,8 @@ class Settings(eqx.Module):
     atol: Any
     max_steps: Any
     solver: Any = None
-    scalars: bool = eqx.field(static=True, default=False)
+    unrolled: bool = eqx.field(static=True, default=False)
+    """Whether Tsit5 has its stages written out, as a native kernel needs."""
     spread: Any = None
     """The range of each entry of x over a batch of starts, which its tolerance then follows."""
     rests: bool = eqx.field(static=True, default=True)
@@ -178,8 +179,8 @@ def run(
 
 def stepper_for(network: AbstractNetwork, state: PyTree, settings: Settings) -> Stepper:
     solver = own_solver(network) if settings.solver is None else settings.solver
-    flow = Flow(network, state, settings.scalars and isinstance(solver, diffrax.AbstractERK))
-    if settings.scalars and type(solver) is diffrax.Tsit5:
+    flow = Flow(network, state)
+    if settings.unrolled and type(solver) is diffrax.Tsit5:
         solver = UnrolledTsit5()
     t1 = jnp.asarray(FOREVER if settings.t1 is None else settings.t1)
     return Stepper(flow, solver, t1, settings.rtol, settings.atol, settings.max_steps)
@@ -233,7 +234,7 @@ def _diagnose(
     status, state, report = last.status, flow.state(last.y), end.report
     flat = network.judged(last.t, state)[0]
     begin = network.judged(0.0, flow.state(flow.start))[0]
-    speed = total(jnp.abs, flow.field(last.t, last.y))
+    speed = jnp.abs(flow.field(last.t, last.y)).sum()
     still = (status == Status.UNFINISHED) & (speed * last.t < _STILL * largest(report.step[0]))
     still = still & (report.stationarity <= tol**0.5)
     grown = (largest(flat.x) > _GROWN_X * largest(ordinary(begin.x))) | (

@@ -5,17 +5,14 @@ from typing import Any, ClassVar
 
 import diffrax
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from ..networks._base import AbstractNetwork
-from ..numerics._arrays import fence
 from ._rodas import Rodas4
 
 
 class UnrolledTsit5(diffrax.AbstractAdaptiveSolver):
-    """diffrax's Tsit5 without its buffer of stages, so a batch of scalars stays contiguous."""
+    """diffrax's Tsit5 without its buffer of stages, which is slow to trace and to run."""
 
     term_structure: ClassVar = diffrax.AbstractTerm
     interpolation_cls: ClassVar[Callable] = diffrax.LocalLinearInterpolation
@@ -36,12 +33,11 @@ class UnrolledTsit5(diffrax.AbstractAdaptiveSolver):
         slopes, y1 = [solver_state], y0
 
         def combine(weights: Any) -> PyTree:
-            mix = lambda *ks: dt * sum(float(w) * k for w, k in zip(weights, ks, strict=True))
-            return jax.tree.map(mix, *slopes)
+            return dt * sum(float(w) * k for w, k in zip(weights, slopes, strict=True))
 
         for weights, time in zip(tableau.a_lower, tableau.c, strict=True):
-            y1 = fence(jax.tree.map(jnp.add, y0, combine(weights)))
-            slopes.append(fence(terms.vf(t0 + float(time) * dt, y1, args)))
+            y1 = y0 + combine(weights)
+            slopes.append(terms.vf(t0 + float(time) * dt, y1, args))
         error = combine(tableau.b_error)
         return y1, error, dict(y0=y0, y1=y1), slopes[-1], diffrax.RESULTS.successful
 

@@ -69,21 +69,19 @@ class Stepper:
         y, zero = self.flow.start, jnp.zeros((), float_type())
         t = zero if t is None else t
         slope = self.flow.field(t, y)
-        speed = total(jnp.abs, slope)
-        dt = jnp.where(speed > 0, _FIRST_MOVE * (1 + total(jnp.abs, y)) / speed, _FIRST_AT_REST)
+        speed = jnp.abs(slope).sum()
+        dt = jnp.where(speed > 0, _FIRST_MOVE * (1 + jnp.abs(y).sum()) / speed, _FIRST_AT_REST)
         dt = jnp.clip(dt, SHORTEST, _LONGEST_FIRST)
         status = jnp.where(jnp.isfinite(speed), RUNNING, Status.SINGULAR).astype(jnp.int32)
         memory = self._solver.init(self._term, zero, dt, y, t)
         count = jnp.zeros((), jnp.int32)
-        move = jax.tree.map(lambda v: dt * v, slope) if whole and not self.explicit else None
+        move = dt * slope if whole and not self.explicit else None
         swing = _orbit.first_swing(y) if whole else None
         return Progress(t, dt, y, memory, count, count, status, move, swing)
 
     def ahead(self, p: Progress) -> Any:
         """Roughly where one more step leads. A stiff field magnifies errors, so it is no guide."""
-        if p.move is not None:
-            return jax.tree.map(jnp.add, p.y, p.move)
-        return jax.tree.map(lambda y, v: y + p.dt * v, p.y, self.slope(p))
+        return p.y + (p.dt * self.slope(p) if p.move is None else p.move)
 
     def slope(self, p: Progress) -> Any:
         """The field at p, which Tsit5 has found already."""
@@ -93,10 +91,9 @@ class Stepper:
     def way_to_go(self) -> Array:
         """The squared distance from the start to its limit, in tolerances, for a linear field."""
         y, zero = self.flow.start, jnp.zeros((), float_type())
-        norm = lambda v: jnp.sqrt(total(jnp.square, v))
+        norm = lambda v: jnp.sqrt(jnp.sum(v**2))
         slope, move = self.flow.field(zero, y), _PROBE * (self.atol + self.rtol * norm(y))
-        ahead = jax.tree.map(lambda y, v: y + move * v / norm(slope), y, slope)
-        change = norm(jax.tree.map(jnp.subtract, self.flow.field(zero, ahead), slope))
+        change = norm(self.flow.field(zero, y + move * slope / norm(slope)) - slope)
         return jnp.nan_to_num((_PROBE * norm(slope) / change) ** 2)
 
     @property
@@ -106,16 +103,16 @@ class Stepper:
 
     def distance(self, y0: Any, y1: Any) -> Array:
         """The mean square of a move, in units of the tolerance."""
-        return self._scaled(jax.tree.map(jnp.subtract, y1, y0), self.tolerance(y0, y1))
+        return self._scaled(y1 - y0, self.tolerance(y0, y1))
 
     def tolerance(self, y0: Any, y1: Any, strictness: Any = 1.0, ceiling: Any = None) -> Any:
         """The error that each state is allowed in a step between these two."""
         atol, rtol = self.atol / strictness, self.rtol / strictness
-        own = jax.tree.map(lambda a, b: atol + rtol * jnp.maximum(jnp.abs(a), jnp.abs(b)), y0, y1)
-        return own if ceiling is None else jax.tree.map(jnp.minimum, own, ceiling)
+        own = atol + rtol * jnp.maximum(jnp.abs(y0), jnp.abs(y1))
+        return own if ceiling is None else jnp.minimum(own, ceiling)
 
     def _scaled(self, error: Any, tolerance: Any) -> Array:
-        return total(lambda e, allowed: (e / allowed) ** 2, error, tolerance) / self.flow.size
+        return jnp.sum((error / tolerance) ** 2) / self.flow.size
 
     def advance(
         self, p: Progress, count: int, strictness: Any = 1.0, ceiling: Any = None
@@ -133,7 +130,7 @@ class Stepper:
             tolerance = self.tolerance(q.y, q.y, 1.0, ceiling)
             swing, orbits = _orbit.review(q.swing, q.y, q.steps, tolerance)
             q, status = q._replace(swing=swing), jnp.where(orbits, Status.ORBITING, status)
-        bounded = total(jnp.square, q.y) < runaway(self.flow.start)
+        bounded = jnp.sum(q.y**2) < runaway(self.flow.start)
         status = jnp.where(running, jnp.where(bounded, status, Status.DIVERGED), p.status)
         return q._replace(crawl=crawl, status=status.astype(jnp.int32))
 
@@ -147,12 +144,12 @@ class Stepper:
         # A NaN step fails this test too, and is tried again, shorter.
         size = jnp.where((size < jnp.inf) & (result == diffrax.RESULTS.successful), size, jnp.inf)
         taken, clipped = live & (size <= 1), h < p.dt
-        # XLA vectorises the logarithm only in float32, which tells beside a cheap step.
+        # A logarithm is quicker in float32, which tells beside a cheap step.
         log = jnp.log(size.astype(jnp.float32) if self.explicit else size)
         factor = jnp.exp(-0.5 / self._solver.error_order(self._term) * log).astype(size.dtype)
         factor = jnp.clip(_SAFETY * factor, _LEAST_FACTOR, _MOST_FACTOR)
         dt = jnp.where(live & ~(taken & clipped), h * factor, p.dt)
-        move = None if p.move is None else jax.tree.map(lambda a, b: (b - a) * (p.dt / h), p.y, y1)
+        move = None if p.move is None else (y1 - p.y) * (p.dt / h)
         after = (jnp.where(clipped, self.t1, p.t + h), y1, memory, move)
         t, y, memory, move = select(taken, after, (p.t, p.y, p.memory, p.move))
         swing = None if p.swing is None else _orbit.widen(p.swing, y)

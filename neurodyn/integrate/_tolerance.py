@@ -4,8 +4,6 @@
 batch, the spread of the starts shows how finely each one must be followed.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -44,20 +42,16 @@ class Ceiling:
         self, network: AbstractNetwork, flow: Flow, spread: Array, rtol: Array, atol: Array
     ) -> None:
         self.start, self.rtol = flow.start, rtol
-        self.spread = flow.form(_on_state(network, flow.state(flow.start), spread))
+        self.spread = _on_state(network, flow.state(flow.start), spread)
         # At 0 a state has no rounding of its own, but its field still has that of the others.
         unit = jnp.minimum(jnp.max(spread, where=jnp.isfinite(spread), initial=0), 1)
         self.least = ROUNDINGS * machine_eps() * atol / rtol * jnp.where(unit > 0, unit, 1)
 
-    def at(self, y: Any, asked: Any = None) -> Any:
+    def at(self, y: Array, asked: Array | None = None) -> Array:
         """`asked` is a further ceiling. Neither goes under the rounding of y."""
-
-        def one(y: Array, start: Array, spread: Array, asked: Any = jnp.inf) -> Array:
-            own = _SPREADS * self.rtol * jnp.maximum(spread, jnp.abs(y - start))
-            rounding = ROUNDINGS * machine_eps() * jnp.abs(y) + self.least
-            return jnp.maximum(jnp.minimum(own, asked), rounding)
-
-        return jax.tree.map(one, y, self.start, self.spread, *([] if asked is None else [asked]))
+        own = _SPREADS * self.rtol * jnp.maximum(self.spread, jnp.abs(y - self.start))
+        rounding = ROUNDINGS * machine_eps() * jnp.abs(y) + self.least
+        return jnp.maximum(own if asked is None else jnp.minimum(own, asked), rounding)
 
 
 def _on_state(network: AbstractNetwork, state: PyTree, spread: Array) -> Array:

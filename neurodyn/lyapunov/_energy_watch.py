@@ -2,13 +2,13 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..integrate._flow import total
 from ..integrate._run import Stride, Watcher
 from ..integrate._stepper import Stepper
-from ..numerics._arrays import fence, float_type, select
+from ..numerics._arrays import float_type, select
 from ._energy import Energy, Finding, Glance, Leap
 
 
@@ -22,14 +22,14 @@ class _Notes(NamedTuple):
 class EnergyWatch(Watcher):
     def __init__(self, energy: Energy, stepper: Stepper) -> None:
         self.energy, self.flow = energy, stepper.flow
-        self._glance = stepper.flow.adapt(energy.glance)
+        self._glance = jax.jit(lambda t, y: energy.glance(t, stepper.flow.state(y)))
 
     def start(self) -> _Notes:
         zero, count, y = jnp.zeros((), float_type()), jnp.zeros((), jnp.int32), self.flow.start
         leap = Leap(zero, zero, (zero, y), (zero, y))
         blank = Finding(zero - jnp.inf, jnp.array(False), zero, y, count, count, leap)
         notes = _Notes(blank, zero + jnp.nan, zero)
-        sound = total(jnp.abs, self.flow.field(zero, y)) < jnp.inf
+        sound = jnp.abs(self.flow.field(zero, y)).sum() < jnp.inf
         return self._look(notes, (zero, y), (zero, y), sound)
 
     def update(self, notes: _Notes, stride: Stride) -> _Notes:
@@ -37,19 +37,17 @@ class EnergyWatch(Watcher):
         return self._look(notes, before, after, after[0] > before[0])
 
     def _look(self, notes: _Notes, before: tuple, after: tuple, seen: Array) -> _Notes:
-        found, now = notes.finding, Glance(*fence(self._glance(*after)))
+        found, now = notes.finding, Glance(*self._glance(*after))
         counts = seen & now.applies
         higher = (now.suspect == found.violated) & (now.change > found.worst)
         worse = (now.suspect & ~found.violated) | higher
-        worst = select(fence(counts & worse), (now.change, now.suspect, *after), found[:4])
+        worst = select(counts & worse, (now.change, now.suspect, *after), found[:4])
 
         step = now.value - notes.last
         rise = step - jnp.maximum(now.margin, notes.margin) * (after[0] - before[0])
         span = jnp.where(counts, jnp.fmax(found.leap.span, jnp.abs(step)), found.leap.span)
         leap = Leap(rise, span, before, after)
-        leap = select(fence(counts & (rise > found.leap.rise)), leap, found.leap)._replace(
-            span=span
-        )
+        leap = select(counts & (rise > found.leap.rise), leap, found.leap)._replace(span=span)
         tallies = found.checked + counts, found.left_out + (seen & ~now.applies)
         last = (jnp.where(now.applies, now.value, jnp.nan), now.margin)
         return _Notes(Finding(*worst, *tallies, leap), *select(seen, last, notes[1:]))

@@ -141,11 +141,6 @@ def select(condition: Array, yes: T, no: T) -> T:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
 
 
-def fence(tree: T) -> T:
-    """Have these values computed once. On a CPU, XLA otherwise repeats them for each consumer."""
-    return jax.lax.optimization_barrier(tree) if jax.default_backend() == "cpu" else tree
-
-
 def detached(fn: Callable[[], T]) -> T:
     """Call `fn` with derivatives cut off from all that it closes over, users' closures included."""
     closed, shapes = jax.make_jaxpr(fn, return_shape=True)()

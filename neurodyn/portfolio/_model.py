@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from ..batching._backend import Backend
 from ..batching._chunks import chunk_size, map_rows
 from ..numerics._arrays import positive
 from ..problems._bound_forms import as_sides, from_pairs
@@ -126,12 +127,10 @@ class Model:
         qp = self.program()
         # The chunk depends on the model alone, so that more targets do not recompile.
         chunk = chunk_size(10**6, 8 * qp.q.size, 16)
-        x, status = map_rows(
-            _point,
-            (qp, None if network is QP_NETWORK else network),
-            targets / self.unit,
-            chunk,
-        )
+        shared = (qp, None if network is QP_NETWORK else network)
+        # A few dense problems suit LAPACK, and would leave a kernel's lanes empty.
+        with Backend("xla").in_use():
+            x, status = map_rows(_point, shared, targets / self.unit, chunk)
         return np.clip(x[:, : self.mean.size], self.lower, self.upper), status
 
 

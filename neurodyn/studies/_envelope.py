@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..numerics._arrays import by_precision, fence, float_type, select
+from ..numerics._arrays import by_precision, float_type, select
 
 # Enough levels for all the decades in which a speed can be believed.
 RUNGS = 24
@@ -46,11 +46,11 @@ def empty() -> Ladder:
 
 def record(ladder: Ladder, t: Array, ratio: Array, seen: Array) -> Ladder:
     """If `seen`, note that the squared speed is `ratio` times what it was."""
-    # XLA vectorises the logarithm only in float32.
+    # A logarithm is quicker in float32, and a level needs few digits.
     log = jnp.log(jnp.clip(ratio, 1 / _RANGE, _RANGE).astype(jnp.float32)).astype(t.dtype)
-    fall = fence(jnp.where(seen & (ladder.t >= 0), -log / (2 * rung()), 0))
-    level = fence(ladder.level - fall)
-    slot, pace = fence((level - RUNGS * jnp.floor(level / RUNGS), (t - ladder.t) / fall))
+    fall = jnp.where(seen & (ladder.t >= 0), -log / (2 * rung()), 0)
+    level = ladder.level - fall
+    slot, pace = level - RUNGS * jnp.floor(level / RUNGS), (t - ladder.t) / fall
     above = np.arange(RUNGS, dtype=t.dtype) - slot
     above = jnp.where(above < 0, above + RUNGS, above)
     times = jnp.where(above < fall, t - above * pace, ladder.times)

@@ -3,20 +3,18 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
-from ..integrate._run import Outcome, Settings, Stride, Watcher, first_state, run
+from ..integrate._run import Settings, Stride, Watcher, first_state, run
 from ..integrate._status import Status
 from ..integrate._stepper import Stepper
 from ..lyapunov._energy import Claim, Energy
 from ..lyapunov._energy_watch import EnergyWatch
 from ..lyapunov._trajectories import energy_from
 from ..networks._base import AbstractNetwork
-from ..numerics._arrays import largest, machine_eps, ratio, select
+from ..numerics._arrays import largest, machine_eps, ratio
 from ..problems._kkt import Report, pack
-from ._decay import EXPONENTIAL, UNMEASURED
-from ._rates import Rate, fit
+from ._rates import fit
 from ._speed import Speedometer, TrackingError
 
 # A Newton step is 1/(p − 1) of the way to a minimum like x^p.
@@ -26,7 +24,7 @@ _PLACE_ULPS = 16
 
 
 class Measured(NamedTuple):
-    """The last three are None without diagnostics."""
+    """The last four are None without diagnostics."""
 
     x: PyTree
     state: PyTree
@@ -42,9 +40,11 @@ class Measured(NamedTuple):
     lengths: Any
     radius: Any
     """How far each entry of x may be from its limit, if it is solved."""
-    rate: Any
-    predicted_rate: Any
-    finding: Any
+    rate: Any = None
+    sudden: Any = None
+    finding: Any = None
+    predicted_rate: Any = None
+    """It is added afterwards, by `with_predictions`."""
 
 
 class _Diagnostics(Watcher):
@@ -83,9 +83,9 @@ def measure_start(
         watch = lambda stepper: _Diagnostics(energy, stepper)
     end = run(network, state, refused, settings, watch)
     flat, report = network.judged(end.t, end.state)[0], end.report
-    diagnosed = (None, None, None)
+    diagnosed = ()
     if claim is not None:
-        diagnosed = (*_rates(network, state, end, settings.tol), end.notes[1])
+        diagnosed = (*fit(end.notes[0], end.status == Status.SOLVED), end.notes[1])
     x, status = network.output(end.state), end.status.astype(jnp.int8)
     common = (x, end.state, end.t, flat.f(flat.x), status, report.error, end.steps)
     sizes = (report.scale, report.lengths, _radius(network, flat.x, report, settings.tol))
@@ -97,18 +97,3 @@ def _radius(network: AbstractNetwork, x: Array, report: Report, tol: Array) -> A
     # Rounding a kink moves the minimum, by the root of what it adds to f.
     least = tol if network.kink_width(0.0) is None else jnp.sqrt(tol)
     return (_STEPS_AWAY * away + least) * report.lengths + _PLACE_ULPS * machine_eps() * jnp.abs(x)
-
-
-def _rates(network: AbstractNetwork, start: PyTree, end: Outcome, tol: Array) -> tuple[Rate, Array]:
-    """The measured rate and the predicted one."""
-    # A failed start may hold NaN, on which LAPACK can be slow or noisy.
-    limit = select(jnp.isfinite(ravel_pytree(end.state)[0]).all(), end.state, start)
-    near = end.report.error <= tol**0.5
-    predicted = jnp.where(near, network.predicted_rate(end.t, start, limit), jnp.nan)
-    rate = fit(end.notes[0], end.status == Status.SOLVED, predicted)
-    failures = (Status.DIVERGED, Status.SINGULAR, Status.NOT_FINITE, Status.ORBITING)
-    failed = jnp.isin(end.status, jnp.array(failures))
-    rate = select(failed, Rate(jnp.nan, jnp.nan, jnp.int8(UNMEASURED)), rate)  # pyright: ignore
-    # Where the decay is of another kind, a linearisation shows only where the run happened to stop.
-    other = (rate.decay != EXPONENTIAL) & (rate.decay != UNMEASURED)
-    return rate, jnp.where(other & (predicted < jnp.inf), jnp.nan, predicted)

@@ -2,21 +2,27 @@
 
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
+from ..batching._chunks import map_rows
+from ..batching._runs import make_settings
 from ..integrate._rodas import Rodas4
-from ..integrate._run import first_state
-from ..integrate._simulate import simulate
+from ..integrate._run import Settings, first_state, stepper_for
+from ..integrate._status import RUNNING, Status
+from ..integrate._stepper import Progress
 from ..networks._base import AbstractNetwork
 from ..numerics._arrays import by_precision
 
 # Even in t for the tail, and even in log t for the fast start.
 _TIMES = np.unique(np.concatenate([np.linspace(0, 1, 150), np.geomspace(1e-8, 1, 350)]))
+# Finer than a study's steps, so that the tail of the error is the network's own.
+_RTOL, _MAX_STEPS = (1e-9, 1e-5), 40_000
+# There are about a dozen trajectories.
+_CHUNK = 4
 
 
 class Traces(NamedTuple):
@@ -48,20 +54,39 @@ class Portrait(NamedTuple):
     contours: Contours | None
 
 
-@eqx.filter_jit
-def trace(network: AbstractNetwork, x0: PyTree, t1: Array, has_limit: Array, stiff: bool) -> Traces:
+def trace(network: AbstractNetwork, rows: tuple, stiff: bool) -> Traces:
+    """Each row has a start, a horizon, and whether the run has a limit."""
+    rtol, solver = by_precision(*_RTOL), Rodas4() if stiff else None
+    settings = make_settings(1.0, None, rtol, None, _MAX_STEPS, solver)
+    return map_rows(_trace, (network, settings), rows, _CHUNK)
+
+
+def _path(network: AbstractNetwork, settings: Settings, x0: PyTree, ts: Array) -> PyTree:
+    """The state at each time, or NaN once the run has failed."""
+    stepper = stepper_for(network, first_state(network, x0)[0], settings)
+
+    def reach(p: Progress, t: Array) -> tuple[Progress, PyTree]:
+        stepper.t1 = t
+        p = p._replace(status=jnp.where(p.status == Status.UNFINISHED, int(RUNNING), p.status))
+        p = jax.lax.while_loop(lambda p: p.status == RUNNING, lambda p: stepper.advance(p, 1), p)
+        return p, stepper.flow.state(jnp.where(p.t >= t, p.y, jnp.nan))
+
+    return jax.lax.scan(reach, stepper.start(), ts)[1]
+
+
+def _trace(network: AbstractNetwork, settings: Settings, row: tuple) -> Traces:
+    x0, t1, has_limit = row
     # The state at a later time stands for the limit.
     ts = t1 * jnp.asarray(np.append(_TIMES, 2), t1.dtype)
-    solver = Rodas4() if stiff else None
-    path = simulate(network, x0, ts, by_precision(1e-9, 1e-5), solver=solver, max_steps=40_000)
-    limit = jax.tree.map(lambda leaf: leaf[-1], path.states)
-    fitted = network.along(path.states)
+    states = _path(network, settings, x0, ts)
+    limit = jax.tree.map(lambda leaf: leaf[-1], states)
+    fitted = network.along(states)
 
     def measure(t: Array, state: PyTree) -> tuple:
         speed = jnp.linalg.norm(ravel_pytree(network(t, state, None))[0])
         return ravel_pytree(network.output(state))[0], speed, fitted.lyapunov(t, state, limit)
 
-    x, speed, energy = jax.vmap(measure)(ts, path.states)
+    x, speed, energy = jax.lax.map(lambda pair: measure(*pair), (ts, states))
     error = jnp.where(has_limit, jnp.linalg.norm(x - x[-1:], axis=1), speed)
     energy = energy - jnp.where(has_limit, energy[-1], 0)
     return Traces(ts[:-1], x[:-1], error[:-1], energy[:-1], has_limit)
@@ -75,15 +100,14 @@ def contours(network: AbstractNetwork, x0: PyTree, points: np.ndarray, at: np.nd
     low, high = points[:, :2].min(0), points[:, :2].max(0)
     margin = 0.08 * np.maximum(high - low, 0.2 * (high - low).max() + 1e-3)
     across, up = np.linspace(low - margin, high + margin, 120).T.astype(at.dtype)
-    return Contours(across, up, *map(np.asarray, _grid(network, x0, at, across, up)))
+    plane = np.stack(np.meshgrid(across, up), -1).reshape(-1, 2)
+    values = map_rows(_values, (network, x0, at), plane, len(across))
+    return Contours(
+        across, up, *(part.reshape(len(up), len(across), *part.shape[1:]) for part in values)
+    )
 
 
-@eqx.filter_jit
-def _grid(network: AbstractNetwork, x0: PyTree, at: Any, across: Any, up: Any) -> tuple:
+def _values(network: AbstractNetwork, x0: PyTree, at: Array, point: Array) -> tuple:
     flat = network.judged(0.0, first_state(network, x0)[0])[0]
-
-    def values(a: Array, b: Array) -> tuple:
-        x = jnp.asarray(at).at[0].set(a).at[1].set(b)
-        return flat.f(x), flat.h(x)[:12], jnp.max(flat.g(x), initial=-jnp.inf)
-
-    return jax.lax.map(lambda b: jax.vmap(lambda a: values(a, b))(across), up)
+    x = jnp.concatenate([point, at[2:]])
+    return flat.f(x), flat.h(x)[:12], jnp.max(flat.g(x), initial=-jnp.inf)

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..numerics._arrays import by_precision, fence
-from ._decay import EXPONENTIAL, FINITE_TIME, UNMEASURED, Rungs, other_decay, overshoots
+from ..numerics._arrays import by_precision
+from ._decay import EXPONENTIAL, UNMEASURED, Rungs, other_decay, overshoots
 from ._envelope import RUNGS, rung, upwards
 from ._speed import Reading
 
@@ -71,18 +71,16 @@ class _Lines(NamedTuple):
     straight: Array
 
 
-def fit(reading: Reading, solved: Array, predicted: Array) -> Rate:
-    rungs = fence(_believed(reading))
+def fit(reading: Reading, solved: Array) -> tuple[Rate, Array]:
+    """The rate, and whether it is too sudden to count against a theory of finite time."""
+    rungs = _believed(reading)
     value, error = _best_line(_lines(rungs), reading.ladder.grain)
     good = (error <= WORST * value) & ~overshoots(reading, value)
     decay = other_decay(rungs, reading, solved, good)
     decay = jnp.where(good & (decay == UNMEASURED), EXPONENTIAL, decay)
-    # Theory's word for finite time counts unless the trajectory shows a plain exponential.
     sudden = value * reading.ladder.t > _SUDDEN * rungs.depths[0]
-    arrives = (predicted == jnp.inf) & solved & jnp.where(decay == EXPONENTIAL, sudden, True)
-    decay = jnp.where(arrives, FINITE_TIME, decay).astype(jnp.int8)
     known = lambda figure: jnp.where(decay == EXPONENTIAL, figure, jnp.nan)
-    return Rate(known(value), known(error), decay)
+    return Rate(known(value), known(error), decay.astype(jnp.int8)), sudden
 
 
 def _believed(reading: Reading) -> Rungs:

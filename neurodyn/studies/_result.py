@@ -9,7 +9,8 @@ import numpy as np
 from jaxtyping import PyTree
 
 from .._text import Tabular
-from ..batching._chunks import join, take
+from ..batching._backend import Backend
+from ..batching._chunks import take
 from ..batching._starts import flatten_rows
 from ..integrate._status import STATUSES, Status, explain, named
 from ..lyapunov._report import LyapunovReport
@@ -152,6 +153,11 @@ class Study(Tabular):
         )
 
     @property
+    def backend(self) -> str:
+        """What ran the starts: "native" or "xla"."""
+        return self.settings.get("backend", "xla")
+
+    @property
     def success(self) -> np.ndarray:
         """Whether each start's KKT error is within the tolerance."""
         return self._kept().status == Status.SOLVED
@@ -192,7 +198,8 @@ class Study(Tabular):
                 stacklevel=3,
             )
         else:
-            self._portrait = _portrait(network, self._rows, len(self.attractors))
+            with Backend("auto" if self.backend == "native" else "xla").in_use():
+                self._portrait = _portrait(network, self._rows, len(self.attractors))
         return self._portrait
 
 
@@ -208,8 +215,7 @@ def _portrait(network: AbstractNetwork, rows: Rows, attractors: int) -> Portrait
     # A start that never settled ran to an absurd time.
     horizon = np.minimum(rows.time, rows.time[groups[0]].max())
     has_limit = (rows.status == Status.SOLVED) & (not network.problem.time_varying)
-    one = lambda i: trace(network, *take((rows.starts, horizon, has_limit), (i, ...)), stiff=stiff)
-    traces = join([take(one(i), None) for i in chosen])
+    traces = trace(network, take((rows.starts, horizon, has_limit), chosen), stiff)
     at = traces.x[0, -1]
     plane = contours(
         network, take(rows.starts, (chosen[0], ...)), traces.x.reshape(-1, at.size), at

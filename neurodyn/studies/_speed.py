@@ -10,12 +10,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..integrate._flow import total
-from ..integrate._run import Stride, Watcher
+from ..integrate._run import Stride, Watcher, position
 from ..integrate._stepper import Stepper
 from ..lyapunov._energy import Energy
 from ..networks._base import AbstractNetwork
-from ..numerics._arrays import by_precision, fence, float_type, select
+from ..numerics._arrays import by_precision, float_type, select
 from . import _envelope
 from ._envelope import Ladder
 
@@ -73,7 +72,7 @@ class _Notes(NamedTuple):
 
 
 def _square(values: Any, reach: Any) -> Array:
-    return total(lambda v, reach: jnp.where(reach > 0, v / reach, 0) ** 2, values, reach)
+    return jnp.sum(jnp.where(reach > 0, values / reach, 0) ** 2)
 
 
 class Speedometer(Watcher):
@@ -85,12 +84,12 @@ class Speedometer(Watcher):
 
     def _shown(self, y: Any) -> Any:
         """On kinks only x counts, since a penalty's weight may grow for ever."""
-        return self.network.output(self.stepper.flow.state(y)) if self.kinked else y
+        return position(self.network, self.stepper.flow.state(y)) if self.kinked else y
 
     def start(self) -> _Notes:
         zero = jnp.zeros((), float_type())
         y = self._shown(self.stepper.flow.start)
-        reach = jax.tree.map(jnp.zeros_like, y)
+        reach = jnp.zeros_like(y)
         return _Notes(
             _envelope.empty(), reach, zero, zero, zero, zero, zero + 1, jnp.int32(0), y, y
         )
@@ -108,22 +107,16 @@ class Speedometer(Watcher):
         t, velocity, h = self._velocity(stride)
         parts = (self.stepper.flow.start, stride.after.y, velocity, stride.usual, stride.tolerance)
         start, y, velocity, usual, tolerance = map(self._shown, parts)
-
-        def furthest(reach: Array, y: Array, start: Array, usual: Array) -> Array:
-            way = jnp.abs(y - start)
-            return jnp.maximum(reach, jnp.where(way > by_precision(*_CLEAR) * usual, way, 0))
-
-        reach = fence(jax.tree.map(furthest, notes.reach, y, start, usual))
-        square = fence(_square(velocity, reach))
-        covered, noise = fence((jnp.sqrt(square) * h, jnp.sqrt(_square(tolerance, reach))))
+        way = jnp.abs(y - start)
+        reach = jnp.maximum(notes.reach, jnp.where(way > by_precision(*_CLEAR) * usual, way, 0))
+        square = _square(velocity, reach)
+        covered, noise = jnp.sqrt(square) * h, jnp.sqrt(_square(tolerance, reach))
         stepped = (stride.after.t > stride.before.t) & (square < jnp.inf)
-        seen = fence(
-            stepped & (covered > by_precision(*_CLEAR) * noise) & self._undragged(t, velocity)
-        )
+        seen = stepped & (covered > by_precision(*_CLEAR) * noise) & self._undragged(t, velocity)
         # Both speeds have the old weights, so that a change of weights is no change of speed.
-        ratio = fence(_square(velocity, notes.reach) / notes.square)
+        ratio = _square(velocity, notes.reach) / notes.square
         ladder = _envelope.record(notes.ladder, t, ratio, seen)
-        rough = fence(jnp.sqrt(_square(usual, reach)))
+        rough = jnp.sqrt(_square(usual, reach))
         kept = select(seen, (reach, square, self._stirred(usual, reach, rough)), notes[1:4])
 
         envelope = jnp.where(
@@ -138,7 +131,7 @@ class Speedometer(Watcher):
 
     def _stirred(self, usual: Any, reach: Any, rough: Array) -> Array:
         """The state that is followed most closely sets the steps; the roughest may hover."""
-        closest = total(lambda reach, usual: (reach / usual) ** 2, reach, usual)
+        closest = jnp.sum((reach / usual) ** 2)
         return jnp.maximum(by_precision(*_ACCUMULATED) / jnp.sqrt(closest), _HOVERS * rough)
 
     def _undragged(self, t: Array, velocity: Any) -> Any:
@@ -146,22 +139,22 @@ class Speedometer(Watcher):
         if not self.kinked:
             return True
         width, narrowing = jax.value_and_grad(self.network.kink_width)(t)
-        return total(jnp.square, velocity) > (_UNDRAGGED * (width + jnp.abs(narrowing))) ** 2
+        return jnp.sum(velocity**2) > (_UNDRAGGED * (width + jnp.abs(narrowing))) ** 2
 
     def ceiling(self, notes: _Notes) -> Any:
         if self.kinked:
             return None
         share = notes.ease * notes.envelope * by_precision(*_STEP_ERROR)
         share = jnp.maximum(share / self.stepper.flow.size**0.5, by_precision(*_LEAST_ERROR))
-        share = fence(jnp.where(self.curious(notes), share, jnp.inf))
-        return jax.tree.map(lambda reach: jnp.where(reach > 0, share * reach, jnp.inf), notes.reach)
+        share = jnp.where(self.curious(notes), share, jnp.inf)
+        return jnp.where(notes.reach > 0, share * notes.reach, jnp.inf)
 
     def curious(self, notes: _Notes) -> Array:
         return (notes.quiet < _SILENCE) & (notes.ladder.t >= 0)
 
     def finish(self, notes: _Notes) -> Reading:
         stopped = (notes.quiet > 0) & (notes.stirred < _QUIET)
-        since = jax.tree.map(jnp.subtract, notes.now, notes.then)
+        since = notes.now - notes.then
         # What a narrowing kink drags along says nothing about the decay.
         coasted = jnp.sqrt(_square(since, notes.reach)) * (not self.kinked)
         return Reading(notes.ladder, jnp.sqrt(notes.square), notes.stirred, stopped, coasted)

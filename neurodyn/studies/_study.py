@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from .._files import versions
+from ..batching._backend import Backend
 from ..batching._chunks import join, progress_bar, take
 from ..batching._hosts import across_hosts
 from ..batching._runs import make_settings, run_starts, spread_over
@@ -28,6 +29,7 @@ from ._as_run import AsRun
 from ._checkpoint import Checkpoint, numbers
 from ._decay import DECAYS
 from ._one_start import measure_start
+from ._predictions import with_predictions
 from ._result import Study
 from ._totals import Totals
 
@@ -48,6 +50,7 @@ def study(
     solver: diffrax.AbstractSolver | None = None,
     max_steps: int = MAX_STEPS,
     progress: bool | None = None,
+    backend: str = "auto",
 ) -> Study:
     """Run a network from many starts: where they end, how fast, and whether the energy fell.
 
@@ -70,8 +73,11 @@ def study(
             that takes more than 4,000 steps.
         max_steps: The most steps for each start.
         progress: Show a bar. By default, only on a terminal.
+        backend: "native" is a vectorised kernel for the CPU, and raises if it lacks an operation.
+            "xla" is plain JAX, on every device. "auto" is the first where it can run.
     """
     check_network(network)
+    chosen = Backend(backend)
     source = Starts(starts, count, key)
     settings = make_settings(t1, tol, rtol, atol, max_steps, solver)
     given, as_run = float_leaves(network), AsRun(network, source.example)
@@ -87,9 +93,8 @@ def study(
         settings = file.open(totals)
 
     hosts, claim = jax.process_count(), Claim() if diagnostics else None
-    with progress_bar(
-        source.count, " starts", progress if jax.process_index() == 0 else False
-    ) as bar:
+    shown = progress if jax.process_index() == 0 else False
+    with progress_bar(source.count, " starts", shown) as bar, chosen.in_use():
         bar.update(totals.done)
         advance = lambda rows: bar.update(min(rows * hosts, source.count - bar.n))
         share = -(-source.count // hosts)
@@ -101,6 +106,9 @@ def study(
             runs = across_hosts(run, rows)
             if not totals.done:
                 raise_if_refused(network, runs.status)
+            if claim is not None:
+                runs = with_predictions(network, rows, runs, settings.tol)
+            totals.backend = chosen.ran or totals.backend
             totals.add(network, settings, rows, runs)
             if claim is not None:
                 totals.lyapunov = with_trajectories(totals.lyapunov, network, claim, runs.finding)
@@ -108,7 +116,8 @@ def study(
             if file is not None and (begin >= due or last):
                 file.save(totals)
                 due = begin + 10 * (time.monotonic() - begin)  # Writing takes a tenth at most.
-    return _finish(given, as_run, totals, _describe(given, settings) | options)
+    described = _describe(given, settings) | options | dict(backend=totals.backend)
+    return _finish(given, as_run, totals, described)
 
 
 def _describe(network: AbstractNetwork, settings: Settings) -> dict[str, Any]:

@@ -32,6 +32,7 @@ class Totals:
     statuses: np.ndarray = field(default_factory=lambda: np.zeros(len(STATUSES), np.int64))
     decays: np.ndarray = field(default_factory=lambda: np.zeros(len(DECAYS), np.int64))
     remarks: Remarks = field(default_factory=Remarks)
+    backend: str = "xla"
 
     def add(
         self, network: AbstractNetwork, settings: Settings, starts: PyTree, m: Measured
@@ -70,6 +71,7 @@ class Totals:
         self.blocks = [join(self.blocks)]
         return vars(self.remarks) | dict(
             done=self.done,
+            backend=self.backend,
             groups=[vars(group) for group in self.groups],
             rows=self.blocks[0]._asdict(),
             lyapunov=vars(self.lyapunov),
@@ -96,6 +98,7 @@ class Totals:
             **report | dict(counterexample=shaped(state, report["counterexample"]))
         )
         self.done, self.remarks = saved["done"], Remarks.saved(saved, version, saved["done"])
+        self.backend = saved.get("backend", "xla")
         # A later release may know more statuses than the one that wrote this.
         self.statuses[: len(saved["statuses"])] = saved["statuses"]
         self.decays[: len(saved["decays"])] = saved["decays"]

@@ -22,6 +22,9 @@ _OPERATIONS = (
 _REDUCTIONS = {"sum": "add", "prod": "mul", "max": "max", "min": "min", "and": "and", "or": "or"}
 # Products give a power to a few roundings up to here.
 _SMALL_POWER = 8
+# A product of matrices with more terms than this is not searched for equal parts. This many of its
+# terms then cost what one element of anything else does.
+_LARGE_PRODUCT, _CHEAP_TERMS = 20_000, 16
 
 RULES: dict[str, Callable[..., Any]] = {}
 """Each takes the graph, the type of the first result, the operands and the parameters."""
@@ -199,6 +202,11 @@ def _product(
 
     a, b, shared = arranged(a, 0), arranged(b, 1), len(batch[0])
     free_a, free_b = a.ndim - 1 - shared, b.ndim - 1 - shared
+    if not shared and free_a and free_b and a.size * b.size > _LARGE_PRODUCT * a.shape[-1]:
+        rows = [x.reshape(-1, x.shape[-1]) for x in (a, b)]
+        graph.spend(len(rows[0]) * b.size // _CHEAP_TERMS)
+        result = graph.routine("product", rows, [(dtype, tuple(map(len, rows)))])[0]
+        return result.reshape(a.shape[:-1] + b.shape[:-1])
     a = a.reshape(*a.shape[:-1], *[1] * free_b, a.shape[-1])
     b = b.reshape(*b.shape[:shared], *[1] * free_a, *b.shape[shared:])
     a, b = np.broadcast_arrays(a, b)

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from ._graph import Graph
-from ._steps import BOOL, INDEX, CannotLower, Nodes
+from ._steps import BOOL, INDEX, Nodes
 
 _FILL = jax.lax.GatherScatterMode.FILL_OR_DROP
 _CLIP = jax.lax.GatherScatterMode.CLIP
@@ -22,6 +22,31 @@ def pick(graph: Graph, source: Nodes, index: Nodes, offsets: np.ndarray) -> Node
     index = graph.apply("add", index, graph.const(offsets, INDEX))
     results = [(graph.dtype(source), (index.size,))]
     return graph.routine("pick", [source.ravel(), index.ravel()], results)[0].reshape(index.shape)
+
+
+def scan(
+    graph: Graph, carry: list[Nodes], xs: Sequence[Nodes], length: int, body: Callable
+) -> tuple[list[Nodes], list[Nodes]]:
+    """`body(carry, items)` gives the next carry, and arrays to stack."""
+
+    def item(x: Nodes, count: Nodes) -> Nodes:
+        offsets = np.arange(x.size // length).reshape(x.shape[1:])
+        first = graph.apply("mul", count, graph.const(offsets.size, INDEX))
+        return pick(graph, x, first, offsets) if offsets.size else offsets
+
+    def counted(carries: list[Nodes]) -> tuple[list, list]:
+        count, *carry = carries
+        carry, ys = body(carry, [item(x, count) for x in xs])
+        return [graph.apply("add", count, graph.const(1, INDEX)), *carry], ys
+
+    carries, passes = [graph.const(0, INDEX), *carry], []
+    if length > 1 and graph.unrolled(graph.block.depth) < np.inf:
+        carries, stacks = graph.loop(carries, counted, length)
+        return carries[1:], stacks
+    for _ in range(length):
+        carries, ys = counted(carries)
+        passes.append(ys)
+    return carries[1:], list(map(np.stack, zip(*passes, strict=True)))
 
 
 def _clamped(graph: Graph, start: Nodes, room: int) -> tuple[Nodes, Nodes]:
@@ -93,7 +118,7 @@ def _gather(graph: Graph, dtype: np.dtype, x: Nodes, indices: Nodes, **params: A
 
 
 def _overlaid(
-    graph: Graph, x: Nodes, update: Nodes, corner: Sequence[Nodes], wanted: Nodes, op: str | None
+    graph: Graph, x: Nodes, update: Nodes, corner: Sequence[Nodes], wanted: Nodes, join: Callable
 ) -> Nodes:
     """x with one window updated. Every element is chosen anew, so no index can write astray."""
     places = []
@@ -104,7 +129,7 @@ def _overlaid(
         places.append(place)
         wanted = graph.apply("and", wanted, inside)
     new = pick(graph, update, _flat(graph, places, update.shape), np.zeros(x.shape, int))
-    return graph.apply("select", wanted, new if op is None else graph.apply(op, x, new), x)
+    return graph.apply("select", wanted, join(x, new), x)
 
 
 def _dynamic_update_slice(
@@ -113,17 +138,17 @@ def _dynamic_update_slice(
     if not update.size:
         return x
     corner = _starts(graph, x, starts, update.shape)
-    return _overlaid(graph, x, update, corner, graph.const(True), None)
+    return _overlaid(graph, x, update, corner, graph.const(True), lambda old, new: new)
 
 
-def _scatter(
-    op: str | None, graph: Graph, dtype: np.dtype, x: Nodes, at: Nodes, new: Nodes, **params: Any
-) -> Nodes:
-    if op is None and params["update_jaxpr"] is not None:
-        raise CannotLower("scatter with a function")
+def _scatter_by(op: str, graph: Graph, dtype: np.dtype, *args: Nodes, **params: Any) -> Nodes:
+    op = {"add": "or", "mul": "and"}.get(op, op) if dtype == BOOL else op
+    return scatter(functools.partial(graph.apply, op), graph, *args, **params)
+
+
+def scatter(join: Callable, graph: Graph, x: Nodes, at: Nodes, new: Nodes, **params: Any) -> Nodes:
     if not new.size:
         return x
-    op = {"add": "or", "mul": "and"}.get(op or "", op) if dtype == BOOL else op
     numbers = params["dimension_numbers"]
     batched = dict(
         zip(numbers.operand_batching_dims, numbers.scatter_indices_batching_dims, strict=True)
@@ -140,19 +165,19 @@ def _scatter(
     if graph.values(at) is None:
         for row in np.ndindex(inside.shape):
             row = (*row, ...)
-            x = _overlaid(graph, x, new[row], [c[row] for c in corners], inside[row], op)
+            x = _overlaid(graph, x, new[row], [c[row] for c in corners], inside[row], join)
         return x
     kept = np.asarray(graph.values(inside))
     first = np.broadcast_to(graph.values(_flat(graph, corners, x.shape)), kept.shape)
     targets = (first[kept][:, None] + _window(x.shape, sizes).ravel()).ravel()
-    return _scattered(graph, x.flatten(), targets, new[kept].ravel(), op).reshape(x.shape)
+    return _scattered(x.flatten(), targets, new[kept].ravel(), join).reshape(x.shape)
 
 
-def _scattered(graph: Graph, x: Nodes, targets: np.ndarray, new: Nodes, op: str | None) -> Nodes:
+def _scattered(x: Nodes, targets: np.ndarray, new: Nodes, join: Callable) -> Nodes:
     """Updates at known places. Those that share a place take turns."""
     while targets.size:
         places, first = np.unique(targets, return_index=True)
-        x[places] = new[first] if op is None else graph.apply(op, x[places], new[first])
+        x[places] = join(x[places], new[first])
         targets, new = np.delete(targets, first), np.delete(new, first)
     return x
 
@@ -161,9 +186,8 @@ RULES: dict[str, Callable[..., Any]] = {
     "dynamic_slice": _dynamic_slice,
     "dynamic_update_slice": _dynamic_update_slice,
     "gather": _gather,
-    "scatter": functools.partial(_scatter, None),
     **{
-        f"scatter-{op}": functools.partial(_scatter, op)
+        f"scatter-{op}": functools.partial(_scatter_by, op)
         for op in ("add", "sub", "mul", "min", "max")
     },
 }

@@ -12,7 +12,7 @@ from .._primitive_parameters import unknown_parameter
 from .._rearrange import REARRANGEMENTS
 from . import _arithmetic, _indexing, _matrices
 from ._graph import Graph
-from ._steps import DTYPES, INDEX, CannotLower, Nodes
+from ._steps import BOOL, DTYPES, INDEX, CannotLower, Nodes
 
 _RULES = _arithmetic.RULES | _indexing.RULES | _matrices.RULES
 _UNCHANGED = {"copy", "stop_gradient", "pvary", "optimization_barrier", "keep_calls", "name"}
@@ -101,26 +101,24 @@ class Lowering:
         graph, params = self.graph, eqn.params
         split, end = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
 
-        def going(before: Nodes, carry: list[Nodes]) -> Nodes:
-            goes = self._under(before, params["cond_jaxpr"], args[:split] + carry)[0]
-            if goes.ndim:  # Under an inner `vmap`, each element ends on its own.
-                goes = goes.reshape(-1)
-                return graph.apply(
-                    "and", before, graph.reduce("or", graph.dtype(goes), goes[None])[0, ...]
-                )
-            return graph.apply("and", before, goes)
+        def goes(wanted: Nodes, carry: list[Nodes]) -> Nodes:
+            """Under an inner `vmap` this is an array, since each element ends on its own."""
+            own = self._under(wanted, params["cond_jaxpr"], args[:split] + carry)[0]
+            return graph.apply("and", wanted, own)
+
+        def state(wanted: Nodes, carry: list[Nodes]) -> list[Nodes]:
+            own = goes(wanted, carry)
+            return [graph.reduce("or", BOOL, own.reshape(1, -1)).reshape(()), own, *carry]
 
         def body(carries: list[Nodes]) -> tuple[list, list]:
-            active, old = carries[0], carries[1:]
-            new, own = self._under(active, params["body_jaxpr"], args[split:end] + old), active
-            if _aval(params["cond_jaxpr"].jaxpr.outvars[0]).ndim:
-                goes = self._under(active, params["cond_jaxpr"], args[:split] + old)[0]
-                own = graph.apply("and", active, goes)
+            active, own, *old = carries
+            own = own if own.ndim else active
+            new = self._under(active, params["body_jaxpr"], args[split:end] + old)
             spread = lambda x: own.reshape(own.shape + (1,) * (x.ndim - own.ndim))
             new = [graph.apply("select", spread(a), a, b) for a, b in zip(new, old, strict=True)]
-            return [going(active, new), *new], []
+            return state(active, new), []
 
-        return graph.loop([going(self.wanted, args[end:]), *args[end:]], body, None)[0][1:]
+        return graph.loop(state(self.wanted, args[end:]), body, None)[0][2:]
 
     def _scan(self, eqn: JaxprEqn, args: list[Nodes]) -> list[Nodes]:
         graph, (fixed, carried) = self.graph, scan_counts(eqn)
@@ -129,27 +127,24 @@ class Lowering:
         if length == 0:
             return carry + [np.zeros(_aval(var).shape, np.int64) for var in eqn.outvars[carried:]]
 
-        def item(x: Nodes, count: Nodes) -> Nodes:
-            size = x.size // length
-            first = graph.apply("mul", count, graph.const(size, INDEX))
-            offsets = np.arange(size).reshape(x.shape[1:])
-            return _indexing.pick(graph, x, first, offsets) if size else offsets
+        def body(carry: list[Nodes], items: list[Nodes]) -> tuple[list, list]:
+            out = self.call(eqn.params["jaxpr"], args[:fixed] + carry + items)
+            return out[:carried], out[carried:]
 
-        def body(carries: list[Nodes]) -> tuple[list, list]:
-            count, items = carries[0], [item(x, carries[0]) for x in xs]
-            out = self.call(eqn.params["jaxpr"], args[:fixed] + carries[1:] + items)
-            return [graph.apply("add", count, graph.const(1, INDEX)), *out[:carried]], out[carried:]
+        carry, stacks = _indexing.scan(graph, carry, xs, length, body)
+        return carry + [stack[::step] for stack in stacks]
 
-        carry = [graph.const(0, INDEX), *carry]
-        if length == 1 or graph.unrolled(graph.block.depth) == np.inf:
-            passes = []
-            for _ in range(length):
-                carry, ys = body(carry)
-                passes.append(ys)
-            stacks = [np.stack(ys) for ys in zip(*passes, strict=True)]
-        else:
-            carry, stacks = graph.loop(carry, body, length)
-        return carry[1:] + [stack[::step] for stack in stacks]
+    def _scatter(self, eqn: JaxprEqn, args: list[Nodes]) -> list[Nodes]:
+        """`.at[].apply` brings a function of its own."""
+        params = eqn.params
+
+        def join(*pair: Nodes) -> Nodes:
+            own = ClosedJaxpr(params["update_jaxpr"], params["update_consts"])
+            each = [self.call(own, list(map(np.asarray, one)))[0] for one in np.broadcast(*pair)]
+            return np.reshape(each, pair[0].shape)
+
+        join_by = (lambda old, new: new) if params["update_jaxpr"] is None else join
+        return [_indexing.scatter(join_by, self.graph, *args, **params)]
 
     def _linear_solve(self, eqn: JaxprEqn, args: list[Nodes]) -> list[Nodes]:
         counts = eqn.params["const_lengths"]
@@ -170,6 +165,7 @@ _STRUCTURES = {
     "cond": Lowering._cond,
     "while": Lowering._while,
     "scan": Lowering._scan,
+    "scatter": Lowering._scatter,
     "custom_linear_solve": Lowering._linear_solve,
     "custom_vmap_call": lambda self, eqn, args: self.call(eqn.params["call"], args),
     "platform_index": Lowering._platform_index,

@@ -7,10 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ._graph import Graph
+from ._indexing import scan
 from ._steps import BOOL, FEWEST_LANES, INDEX, CannotLower, Nodes
 
 # LAPACK's blocked methods want about this many columns of workspace.
 _BLOCKED = 64
+# A batch of more matrices than this is a loop.
+_WRITTEN_OUT = 3
 # The scratch space begins with room for a call's numbers, and the operand follows.
 OPERAND = 16
 
@@ -133,10 +136,13 @@ def _batched(rule: Callable, rank: int = 2) -> Callable:
         batch = args[0].shape[:-rank]
         if not all(arg.size for arg in args):
             raise CannotLower("a factorisation of an empty matrix")
-        found = [rule(graph, *(arg[i] for arg in args), **params) for i in np.ndindex(batch)]
-        return [
-            np.stack(parts).reshape(batch + parts[0].shape) for parts in zip(*found, strict=True)
-        ]
+        count, one = math.prod(batch), lambda items: rule(graph, *items, **params)
+        args = tuple(arg.reshape(count, *arg.shape[len(batch) :]) for arg in args)
+        if count > _WRITTEN_OUT and rule is not _eig:
+            found = scan(graph, [], args, count, lambda _, items: ([], one(items)))[1]
+        else:
+            found = map(np.stack, zip(*map(one, zip(*args, strict=True)), strict=True))
+        return [part.reshape(batch + part.shape[1:]) for part in found]
 
     return each
 

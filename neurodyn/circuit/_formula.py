@@ -1,59 +1,46 @@
-"""A graph of scalar operations that shares subexpressions and folds constants as it is built."""
+"""A formula in real numbers, which shares its parts and folds its constants as it is built."""
 
 import operator
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
-import jax.scipy.special
 import numpy as np
-import scipy.special
-from jax import lax
 
-from . import _trig
-
-
-class CannotLower(Exception):
-    """The function is too large for scalars, or holds an operation that has no scalar form."""
+from ..compiler.scalars._steps import CannotLower
 
 
 class Node(NamedTuple):
-    """`value` is the number of a "const", and the position of an "input" or a "param"."""
+    """`value` is the number of a "const", and the position of an "input"."""
 
     op: str
     args: tuple[int, ...] = ()
     value: Any = None
 
 
-_SAME_NAME = "abs sign floor ceil sqrt exp exp2 expm1 log log1p tan sinh cosh tanh cbrt"
+_SAME_NAME = "abs sign floor ceil sqrt exp expm1 log log1p sin cos tan sinh cosh tanh cbrt"
 _ARC = "sin cos tan sinh cosh tanh tan2"
 _OPERATORS = "add sub mul neg lt le gt ge eq ne"
 
-# Each operation as NumPy folds it, and as JAX runs it.
-OPERATIONS: dict[str, tuple[Callable, Callable]] = {
-    **{name: (getattr(np, name), getattr(jnp, name)) for name in _SAME_NAME.split()},
-    **{f"a{name}": (getattr(np, f"arc{name}"), getattr(lax, f"a{name}")) for name in _ARC.split()},
-    **{name: (getattr(operator, name),) * 2 for name in _OPERATORS.split()},
-    "sin": (np.sin, _trig.sin),
-    "cos": (np.cos, _trig.cos),
-    "div": (np.divide, operator.truediv),
-    "rem": (np.fmod, jnp.fmod),
-    "pow": (np.float_power, jnp.power),
-    "max": (np.maximum, jnp.maximum),
-    "min": (np.minimum, jnp.minimum),
-    "and": (np.logical_and, jnp.logical_and),
-    "or": (np.logical_or, jnp.logical_or),
-    "not": (np.logical_not, jnp.logical_not),
-    "is_finite": (np.isfinite, jnp.isfinite),
-    "logistic": (scipy.special.expit, lax.logistic),
-    "erf": (scipy.special.erf, jax.scipy.special.erf),
-    "where": (np.where, jnp.where),
-    "times_zero": (lambda u: u * 0.0, lambda u: u * 0.0),
+OPERATIONS: dict[str, Callable] = {
+    **{name: getattr(np, name) for name in _SAME_NAME.split()},
+    **{f"a{name}": getattr(np, f"arc{name}") for name in _ARC.split()},
+    **{name: getattr(operator, name) for name in _OPERATORS.split()},
+    "div": np.divide,
+    "rem": np.fmod,
+    "pow": np.float_power,
+    "max": np.maximum,
+    "min": np.minimum,
+    "and": np.logical_and,
+    "or": np.logical_or,
+    "not": np.logical_not,
+    "is_finite": np.isfinite,
+    "logistic": lambda u: 1 / (1 + np.exp(-u)),
+    "where": np.where,
 }
 _COMMUTATIVE = {"add", "mul", "max", "min", "and", "or", "eq", "ne"}
 
 
-class Graph:
+class Formula:
     """Nodes in an order in which they can be evaluated. A node is named by its position.
 
     Every number has the type `dtype`. Folding takes each value to be finite, so that 0·u is 0.
@@ -92,13 +79,9 @@ class Graph:
         values = [self.value(arg) for arg in args]
         if None not in values:
             with np.errstate(all="ignore"):
-                return self.const(OPERATIONS[op][0](*values))
+                return self.const(OPERATIONS[op](*values))
         simpler = self._simplify(op, args, values)
         return self.add(Node(op, args)) if simpler is None else simpler
-
-    def finish(self, outputs: Iterable[Any]) -> list[int]:
-        """The nodes that hold the outputs, once nothing more will be built on them."""
-        return list(map(int, outputs))
 
     def _simplify(self, op: str, args: tuple[int, ...], values: list[Any]) -> int | None:
         if op == "where":
@@ -143,46 +126,16 @@ class Graph:
                 live.update(self.nodes[index].args)
         return sorted(live)
 
-    def evaluate(
-        self, nodes: Sequence[int], inputs: Sequence[Any], param: Callable[[int], Any] = int
-    ) -> dict[int, Any]:
+    def evaluate(self, nodes: Sequence[int], inputs: Sequence[Any]) -> dict[int, Any]:
         """The values of these nodes, and of all that they depend on, by NumPy."""
         env: dict[int, Any] = {}
         for index in self.needed(nodes):
             op, args, value = self.nodes[index]
             if args:
                 with np.errstate(all="ignore"):
-                    value = OPERATIONS[op][0](*(env[arg] for arg in args))
+                    value = OPERATIONS[op](*(env[arg] for arg in args))
             elif op != "const":
-                value = inputs[value] if op == "input" else param(value)
+                value = inputs[value]
             value = np.asarray(value)
             env[index] = value if value.dtype == bool else value.astype(self.dtype)
         return env
-
-    def function(
-        self, outputs: Sequence[int], param: Callable[[int], Any]
-    ) -> tuple[Callable[[dict, Sequence[Any]], tuple], dict]:
-        """The outputs as `run(fixed, inputs)` in JAX, and `fixed`: what no input affects."""
-        known: dict[int, Any] = {}
-        moving: list[int] = []
-        for index in self.needed(outputs):
-            op, args, value = self.nodes[index]
-            if op == "const":
-                known[index] = (np.bool_ if isinstance(value, bool) else self.dtype.type)(value)
-            elif op == "param":
-                known[index] = param(value)
-            elif op != "input" and all(arg in known for arg in args):
-                known[index] = OPERATIONS[op][1](*(known[arg] for arg in args))
-            else:
-                moving.append(index)
-
-        def run(fixed: dict, inputs: Sequence[Any]) -> tuple:
-            env = known | fixed
-            for index in moving:
-                op, args, value = self.nodes[index]
-                operands = (env[arg] for arg in args)
-                env[index] = inputs[value] if op == "input" else OPERATIONS[op][1](*operands)
-            return tuple(jnp.asarray(env[index]) for index in outputs)
-
-        read = {*outputs, *(arg for index in moving for arg in self.nodes[index].args)}
-        return run, {i: v for i, v in known.items() if i in read and self.value(i) is None}

@@ -1,0 +1,72 @@
+"""Choosing what runs a batch: the native kernel where it can, and otherwise XLA."""
+
+import contextlib
+import functools
+from collections.abc import Callable, Iterator
+from contextvars import ContextVar
+from typing import Any
+
+import jax
+
+from ..compiler.native._kernel import Kernel
+from ..compiler.scalars._steps import CannotLower
+
+BACKENDS = ("auto", "native", "xla")
+_current: ContextVar["Backend"] = ContextVar("backend")
+
+
+class Backend:
+    """What was asked for, and what `ran`. The smaller jobs that go with a batch follow it."""
+
+    def __init__(self, asked: Any = "auto") -> None:
+        if not isinstance(asked, str) or asked not in BACKENDS:
+            raise ValueError(f'backend must be "auto", "native" or "xla", but it is {asked!r:.40}.')
+        self.asked = asked
+        self.ran: str | None = None
+
+    @staticmethod
+    def current() -> "Backend":
+        return _current.get(Backend())
+
+    @contextlib.contextmanager
+    def in_use(self) -> Iterator[None]:
+        token = _current.set(self)
+        try:
+            yield
+        finally:
+            _current.reset(token)
+
+    def kernel(self, program: tuple, main: bool) -> tuple[Kernel, Any] | None:
+        """The kernel for the arguments of `traced`, and its result's structure; or None for XLA.
+
+        `main` says that the program runs the starts themselves.
+        """
+        wanted = self.asked == "native" or (self.asked == "auto" and jax.default_backend() == "cpu")
+        found = _kernel(*program) if wanted and self.ran != "xla" else None
+        if isinstance(found, str) and main and self.asked == "native":
+            raise ValueError(
+                f'backend="native" cannot run this, because it holds {found}. '
+                'Use backend="auto", which falls back to XLA.'
+            )
+        found = found if isinstance(found, tuple) else None
+        if main and self.ran is None:
+            self.ran = "xla" if found is None else "native"
+        return found
+
+
+@functools.lru_cache(maxsize=4)
+def traced(join: Callable, fn: Callable, static: tuple, inputs: tuple, double: bool) -> tuple:
+    """The jaxpr of `fn` on the shared arrays and one row, and the shapes of its result."""
+    shared, row = jax.tree.unflatten(*inputs)
+    one = lambda shared, row: fn(*join(static, shared), row)
+    return jax.make_jaxpr(one, return_shape=True)(shared, row)
+
+
+@functools.lru_cache(maxsize=64)
+def _kernel(*program: Any) -> tuple[Kernel, Any] | str:
+    closed, shapes = traced(*program)
+    try:
+        shared = len(jax.tree.leaves(jax.tree.unflatten(*program[3])[0]))
+        return Kernel(closed, shared), jax.tree.structure(shapes)
+    except CannotLower as error:
+        return str(error)

@@ -1,0 +1,65 @@
+"""A traced function as a formula: its graph of scalars, with every number a plain real."""
+
+from typing import Any
+
+import numpy as np
+from jax.extend.core import ClosedJaxpr
+
+from ..compiler.scalars._graph import Graph
+from ..compiler.scalars._lower import Lowering
+from ..compiler.scalars._steps import POSITION, SHIFT, CannotLower, Step
+from ..numerics._arrays import float_type
+from ._formula import OPERATIONS, Formula, Node
+
+# ngspice takes minutes over a circuit of this many operations.
+_MOST_NODES = 20_000
+_RENAMED = {"select": "where", "pick": "an index that is not constant", "loop": "while"}
+_RENAMED |= {"substitute": "triangular_solve", "lapack": "an eigenvalue problem, SVD or QR"}
+_ON_TRUTHS = {"max": "or", "min": "and", "xor": "ne"}
+
+
+def formula_of(closed: ClosedJaxpr) -> tuple[Formula, list[int]]:
+    """The formula, whose inputs are the scalars of the arguments, and the nodes of its results."""
+    graph, formula = Graph(lambda depth: np.inf), Formula(_MOST_NODES, float_type())
+    avals: list[Any] = closed.in_avals
+    args = [graph.given("input", aval.dtype, aval.shape) for aval in avals]
+    flat = lambda arrays: [node for array in arrays for node in array.ravel().tolist()]
+    new = {node: formula.add(Node("input", value=i)) for i, node in enumerate(flat(args))}
+    outputs = flat(Lowering(graph).call(closed, args))
+    needed, queue = set(), list(outputs)
+    while queue:
+        if (node := queue.pop()) not in needed and node not in new:
+            needed.add(node)
+            step = graph.steps[node >> SHIFT]
+            queue += step.args if step.kind == "single" else ()
+    for node in sorted(needed):
+        step = graph.steps[node >> SHIFT]
+        if step.kind == "const":
+            new[node] = formula.const(graph.pools[step.number][node & POSITION])
+        elif step.kind == "single":
+            source = graph.steps[step.args[0] >> SHIFT].dtype
+            new[node] = _restated(formula, step, source, [new[arg] for arg in step.args])
+        else:
+            name = step.detail.op if step.kind == "part" else "loop"
+            raise CannotLower(_RENAMED.get(name, name))
+    return formula, [new[node] for node in outputs]
+
+
+def _restated(formula: Formula, step: Step, source: np.dtype, args: list[int]) -> int:
+    """Whole numbers are taken not to overflow. The caller checks the text that comes of this."""
+    op, kind, apply = _RENAMED.get(step.op, step.op), step.dtype.kind, formula.apply
+    op = _ON_TRUTHS.get(op, op) if kind == "b" else op
+
+    def truncated(node: int) -> int:
+        negative = apply("lt", node, formula.const(0))
+        return apply("where", negative, apply("ceil", node), apply("floor", node))
+
+    if op in ("convert", "copy"):
+        return truncated(args[0]) if source.kind == "f" and kind != "f" else args[0]
+    if op not in OPERATIONS or (op in ("and", "or", "not") and kind != "b"):
+        raise CannotLower(op)
+    if op == "div" and kind != "f":
+        # The half keeps a rounded quotient on the right side of the whole number.
+        half = apply("mul", apply("sign", args[0]), formula.const(0.5))
+        return truncated(apply("div", apply("add", args[0], half), args[1]))
+    return apply(op, *args)

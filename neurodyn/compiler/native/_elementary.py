@@ -1,0 +1,142 @@
+"""exp, log, sin, cos and their kin as vector arithmetic, to a few units in the last place.
+
+Each reduces its argument with a constant split into short parts, as Cody and Waite did, and sums a
+Taylor series. No step needs a fused multiply-add, and none is spoilt by one.
+"""
+
+import math
+from collections.abc import Callable
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+
+from ._code import Value
+
+_PI = Fraction("3.14159265358979323846264338327950288419716939937510582097494459")
+_LN2 = Fraction("0.69314718055994530941723212145817656807550013436025525412068")
+# Up to here a count of half turns has 20 bits, so its products with the parts of π are exact.
+_REDUCIBLE = 2.0**20
+# Terms of each series in float64 and in float32, where the next is under half a rounding.
+_EXP_TERMS, _LOG_TERMS, _SINE_TERMS = {8: 12, 4: 6}, {8: 10, 4: 4}, 10
+_DOUBLE = np.dtype(np.float64)
+
+
+def _parts(number: Fraction, bits: int, count: int) -> list[float]:
+    parts = []
+    for _ in range(count - 1):
+        unit = Fraction(2) ** (math.frexp(number)[1] - bits)
+        parts.append(float(round(number / unit) * unit))
+        number -= Fraction(parts[-1])
+    return [*parts, float(number)]
+
+
+_PI_PARTS = _parts(_PI, 32, 4)
+_LN2_PARTS = {8: _parts(_LN2, 40, 2), 4: _parts(_LN2, 15, 2)}
+
+
+def _series(x: Value, coefficients: list[float]) -> Value:
+    """The even and odd terms are summed apart, which halves the chain of dependent steps."""
+
+    def horner(own: list[float]) -> Value:
+        total = x.like(own[-1])
+        for coefficient in own[-2::-1]:
+            total = total * (x * x) + coefficient
+        return total
+
+    return horner(coefficients[1::2]) * x + horner(coefficients[::2])
+
+
+def _whole(x: Value) -> Value:
+    return x.viewed(f"u{x.dtype.itemsize}")
+
+
+def _bits(number: float, dtype: np.dtype) -> int:
+    return int(np.array(number, dtype).view(f"u{dtype.itemsize}"))
+
+
+def _clip(x: Value, low: float, high: float) -> Value:
+    x = x.code.select(x.like(low) > x, low, x)
+    return x.code.select(x.like(high) < x, high, x)
+
+
+def _exp_parts(x: Value) -> tuple[Value, Value, Value]:
+    """q, a and b, with exp(x) = (1 + q)·a·b. Two powers of 2 reach overflow and underflow."""
+    info, size = np.finfo(x.dtype), x.dtype.itemsize
+    x = _clip(x, -0.75 * info.maxexp, 0.75 * info.maxexp)
+    # Adding this rounds to a whole number, and leaves two biased exponents in the low bits.
+    shifter = 1.5 * 2**info.nmant + 2 * (info.maxexp - 1)
+    shifted = x * float(1 / _LN2) + shifter
+    for part in _LN2_PARTS[size]:
+        x = x - (shifted - shifter) * part
+    series = _series(x, [1 / math.factorial(k + 2) for k in range(_EXP_TERMS[size])])
+    half = _whole(shifted) >> 1
+    a, b = ((e << info.nmant).viewed(x.dtype) for e in (half, _whole(shifted) - half))
+    return series * (x * x) + x, a, b
+
+
+def exp(x: Value) -> Value:
+    q, a, b = _exp_parts(x)
+    return (q * a + a) * b
+
+
+def expm1(x: Value) -> Value:
+    q, a, b = _exp_parts(x)
+    near = q * (a * b) + (a * b - 1)
+    return x.code.select(x.equals(0), x, x.code.select(x < 40, near, exp(x)))
+
+
+def tanh(x: Value) -> Value:
+    q, a, b = _exp_parts(_clip(2 * abs(x), 0, 40))
+    grown = q * (a * b) + (a * b - 1)
+    return x.code.intrinsic("copysign", grown / (grown + 2), x)
+
+
+def log(x: Value) -> Value:
+    info, dtype, select = np.finfo(x.dtype), x.dtype, x.code.select
+    # x = 2^e·(1 + f), with 1 + f between √½ and √2.
+    root, big = _bits(0.5**0.5, dtype), 2.0**info.nmant
+    moved = _whole(x) + (_bits(1, dtype) - root)
+    f = ((moved & (2**info.nmant - 1)) + root).viewed(dtype) - 1
+    e = ((moved >> info.nmant) | _bits(big, dtype)).viewed(dtype) - (big + info.maxexp - 1)
+    s = f / (f + 2)
+    rest = _series(s * s, [2 / (2 * k + 3) for k in range(_LOG_TERMS[dtype.itemsize])]) * (s * s)
+    high, low = _LN2_PARTS[dtype.itemsize]
+    value = e * high + (f - (s * (f - rest) - e * low))
+    return select(x > 0, select(x < np.inf, value, x), select(x.equals(0), x.like(-np.inf), np.nan))
+
+
+def log1p(x: Value) -> Value:
+    u, select = x + 1, x.code.select
+    lost = select((u > 0) & (u < np.inf), (x - (u - 1)) / u, 0)
+    return select(u.equals(1), x, log(u) + lost)
+
+
+def sine(x: Value, cosine: bool, library: Callable[[Value], Value]) -> Value:
+    """`library` serves a lane whose argument is too large to reduce here."""
+    if x.dtype != _DOUBLE:
+        return sine(x.cast("fpext", _DOUBLE), cosine, library).cast("fptrunc", x.dtype)
+    code, shifter = x.code, 1.5 * 2**52
+    turns = x * float(1 / _PI)
+    shifted = (turns + 0.5 if cosine else turns) + shifter
+    r, turns = x, shifted - shifter - 0.5 if cosine else shifted - shifter
+    for part in _PI_PARTS:
+        r = r - turns * part
+    terms = [(-1) ** (k + 1) / math.factorial(2 * k + 3) for k in range(_SINE_TERMS)]
+    value = _series(r * r, terms) * (r * r) * r + r
+    value = (_whole(value) ^ (_whole(shifted) << 63)).viewed(_DOUBLE)
+    value = value if cosine else code.select(x.equals(0), x, value)
+    huge = abs(x) > _REDUCIBLE
+    return code.when(
+        code.any(huge), lambda: [code.select(huge, library(x), value)], value, rare=True
+    )[0]
+
+
+FUNCTIONS: dict[str, Callable[[Value], Any]] = {
+    "exp": exp,
+    "expm1": expm1,
+    "log": log,
+    "log1p": log1p,
+    "tanh": tanh,
+    "logistic": lambda x: 1 / (1 + exp(-x)),
+}

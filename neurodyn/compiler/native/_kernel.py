@@ -1,0 +1,68 @@
+"""A traced function of one row, compiled, and run on many rows by several threads."""
+
+import ctypes
+import threading
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from jax.extend.core import ClosedJaxpr
+
+from . import _cache
+from ._driver import FINISHED, WORKSPACES
+from ._memory import ALIGNMENT
+from ._program import Program, aligned
+from ._target import Target, host, link
+from ._writer import STOP
+
+# Seconds between two looks at how the threads are doing.
+_POLL = 0.1
+_SIGNATURE = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 8, ctypes.c_int64)
+
+
+class Kernel:
+    """Raises `CannotLower` if the function holds anything that has no native form."""
+
+    def __init__(self, closed: ClosedJaxpr, shared: int, target: Target | None = None) -> None:
+        target = target or host()
+        self.program = Program(closed, shared, target)
+        sources, self.program.sources = self.program.sources, []
+        objects = _cache.compiled(sources, target.identity, target.compile)
+        self._library = link(sources, objects)
+        self._run = _SIGNATURE(self._library["run"])
+
+    def __call__(
+        self,
+        shared: Sequence[Any],
+        rows: Sequence[np.ndarray],
+        threads: int = 1,
+        advance: Callable[[int], Any] | None = None,
+    ) -> list[np.ndarray]:
+        """`advance` hears of rows as they are finished."""
+        program, count = self.program, len(rows[0])
+        (read, given), (write, found) = program.reading(rows, count), program.writing(count)
+        control = aligned(3 * ALIGNMENT).view(np.int64)
+        common = (program.shared(shared), program.tables, control, read, *program.moves, write)
+
+        def work(done: threading.Event, space: np.ndarray, *_held: Any) -> None:
+            """A thread holds the arrays that the plans point into, in case its caller has left."""
+            self._run(*(buffer.ctypes.data for buffer in (space, *common)), count)
+            done.set()
+
+        events = [threading.Event() for _ in range(min(threads, -(-count // program.lanes)))]
+        told, advance = 0, advance or (lambda rows: None)
+        try:
+            # This thread only waits, since Python hears Ctrl-C nowhere else.
+            for done in events:
+                space = aligned(WORKSPACES * program.work_size)
+                threading.Thread(target=work, args=(done, space, given, found)).start()
+            for done in events:
+                while not done.wait(_POLL):
+                    finished = min(int(control[FINISHED]), count)
+                    advance(finished - told)
+                    told = finished
+        finally:
+            control[STOP] = 1
+        advance(count - told)
+        pairs = zip(found, program.results, strict=True)
+        return [array != 0 if aval.dtype == bool else array for array, aval in pairs]

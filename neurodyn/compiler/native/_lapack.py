@@ -1,0 +1,87 @@
+"""Eigenvalues, SVD and QR, lane by lane, by the LAPACK that SciPy ships and that XLA calls too."""
+
+import ctypes
+from typing import Any
+
+import numpy as np
+
+from ..scalars._matrices import OPERAND, Area, Call
+from ..scalars._steps import BOOL, INDEX, CannotLower
+from ._arrays import Grid
+from ._code import Code, Value
+
+PREFIX = "lapack."
+
+
+def address_of(symbol: str) -> int:
+    """From the table that SciPy exports for compiled callers."""
+    from scipy.linalg import cython_lapack
+
+    capsule = cython_lapack.__pyx_capi__[symbol.removeprefix(PREFIX)]  # pyright: ignore
+    api, held = ctypes.pythonapi, ctypes.py_object
+    signature = ctypes.PYFUNCTYPE(ctypes.c_char_p, held)(("PyCapsule_GetName", api))(capsule)
+    if not signature.endswith(b" int *)"):
+        raise CannotLower("a LAPACK with long integers")
+    pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, held, ctypes.c_char_p)
+    return pointer(("PyCapsule_GetPointer", api))(capsule, signature)
+
+
+def lapack(code: Code, calls: tuple[Call, ...], a: Grid, scratch: Grid, *results: Grid) -> None:
+    """A lane gets NaN if its matrix is not finite, or if LAPACK fails."""
+    dtype, size = a.dtype, a.dtype.itemsize
+    false, nan = code.const(False, BOOL, False), code.const(np.nan, dtype, False)
+
+    def over(shape: tuple, body: Any, *values: Value) -> list:
+        if not shape:
+            return body((), *values)
+        inner = lambda i, *values: over(shape[1:], lambda rest, *v: body((i, *rest), *v), *values)
+        return code.repeat(0, shape[0], inner, *values)
+
+    def place(area: Area, index: tuple = ()) -> str:
+        steps = (i * (size * stride) for i, stride in zip(index, (1, area.shape[0]), strict=False))
+        return scratch.pointer(0, *steps, area.first * size)
+
+    def argument(position: int, value: Any) -> str:
+        if isinstance(value, Area):
+            return f"ptr {place(value)}"
+        pointer = scratch.pointer(0, position * size)
+        # The low byte of a little-endian integer is a character.
+        code.store(
+            code.const(ord(value) if isinstance(value, str) else value, INDEX, False), pointer
+        )
+        return f"ptr {pointer}"
+
+    def differ(index: tuple, so_far: Value) -> list:
+        bits = a[index].viewed(f"i{size}")
+        return [so_far | code.any(bits.differs(code.splat(code.lane(bits))))]
+
+    def one(lane: Value) -> None:
+        def copy(index: tuple, bad: Value) -> list:
+            value = a.in_lane(index, lane)
+            code.store(value, place(Area(OPERAND, a.shape), index))
+            return [bad | ((abs(value) < np.inf) ^ True)]
+
+        def run(call: Call) -> list:
+            args = [argument(i, value) for i, value in enumerate((*call.args, 0))]
+            code.lines.append(
+                code.call(f"{PREFIX}{'d' if size == 8 else 's'}{call.name}", "void", args)
+            )
+            return [code.load(args[-1].removeprefix("ptr "), INDEX, False).differs(0)]
+
+        def keep(area: Area, grid: Grid, failed: Value) -> None:
+            def each(index: tuple) -> None:
+                value = code.select(failed, nan, code.load(place(area, index), dtype, False))
+                code.when(lane.equals(0), lambda: grid.__setitem__(index, code.splat(value)))
+                code.store(value, grid.lane_pointer(index, lane))
+
+            over(area.shape, each)
+
+        failed, grids = over(a.shape, copy, false)[0], iter(results)
+        for call in calls:
+            failed = code.when(failed ^ True, lambda call=call: run(call), failed)[0]
+            for area in call.results:
+                keep(area, next(grids), failed)
+
+    # Lanes that hold one matrix, as for a value that all rows share, need one call.
+    mixed = over(a.shape, differ, false)[0]
+    code.repeat(0, code.select(mixed, code.count(code.lanes), 1), one)

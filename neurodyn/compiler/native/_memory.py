@@ -1,0 +1,181 @@
+"""Where each value lives. Every address is fixed here, before any code is written.
+
+A thread has one workspace, in which a value takes a vector's worth of bytes, and room is used again
+once its value is dead. Constants and parameters have no lanes, and lie in a read-only buffer.
+"""
+
+import collections
+from typing import Any
+
+import numpy as np
+
+from ..scalars._steps import POSITION, SHIFT, CannotLower, Nodes, Step, step_numbers
+from ._schedule import Fused, Move, Repeat, Schedule
+
+# A cache line.
+ALIGNMENT = 64
+# The C library's functions take their arguments from this many vectors, first in the workspace.
+SCRATCH = 2
+# Past this, the work no longer fits any cache, and offsets would outgrow their tables.
+_MOST_BYTES = 2**27
+
+
+def _rounded(size: int) -> int:
+    return -(-size // ALIGNMENT) * ALIGNMENT
+
+
+class Memory:
+    """`entering` and `leaving` are the steps that a row takes into and out of the main loop."""
+
+    def __init__(self, schedule: Schedule, inputs: list[Step], lanes: int, mask: np.dtype) -> None:
+        self.schedule, self.steps = schedule, schedule.graph.steps
+        self.lanes, self.mask = lanes, mask
+        self.home: dict[int, int] = {}
+        """The first byte of each step that is kept in memory, and not only in registers."""
+        self.size, self.shared_size = _rounded(SCRATCH * lanes * 8), 0
+        for step in self.steps[: schedule.graph.shared_end >> SHIFT]:
+            self.home[step.number] = self.shared_size
+            self.shared_size += _rounded(step.size * self.stored(step.dtype).itemsize)
+        self._time = 0
+        self._born: dict[int, tuple[int, int, Any]] = {}
+        self._last: dict[int, int] = {}
+        self._outliving: list[set[int]] = []
+        self._walk(schedule.once)
+        self._outliving.append(set())
+        self._time = begun = self._time + 1
+        for step in inputs:
+            self._make(step.number)
+            self._use([step.number])
+        self._walk(schedule.before)
+        entered = self._time = self._time + 1
+        if schedule.main is not None:
+            self._visit(schedule.main, [])
+        left = self._time = self._time + 1
+        self._walk(schedule.after)
+        self._time += 1
+        for nodes in schedule.outputs:
+            self._use(step_numbers(nodes))
+        self._last.update(dict.fromkeys(self._outliving.pop(), self._time))
+        self._allocate(begun)
+        across = lambda time: [
+            self.steps[n]
+            for n, last in self._last.items()
+            if begun <= self._born[n][0] < time <= last
+        ]
+        self.entering, self.leaving = across(entered), across(left)
+        loop = schedule.main and schedule.main.step.detail
+        self.active = None if loop is None else self.home[loop.carried[0].carry.number]
+        """Where the main loop keeps whether each row goes on."""
+
+    def stored(self, dtype: np.dtype) -> np.dtype:
+        """A truth is all ones or all zeros, as wide as the floats that it will choose between."""
+        return self.mask if dtype.kind == "b" else dtype
+
+    def slot(self, dtype: np.dtype) -> int:
+        return self.lanes * self.stored(dtype).itemsize
+
+    def slots(self, step: Step) -> np.ndarray:
+        """The byte of each of a step's elements that are needed, from its first."""
+        kept = self.schedule.live.get(step.number, True)
+        return np.arange(step.size if kept is True else kept.sum()) * self.slot(step.dtype)
+
+    def _keeper(self, number: int) -> int:
+        """A loop's results stay where its carries were."""
+        step = self.steps[number]
+        return step.detail.carry.number if step.kind == "result" else number
+
+    def _make(self, number: int, place: Any = None) -> None:
+        self._born.setdefault(number, (self._time, len(self._outliving), place))
+
+    def _use(self, numbers: Any, place: Any = None) -> None:
+        """A value that is used only in the `place` where it was made stays in registers."""
+        for number in map(self._keeper, numbers):
+            if number in self.home:
+                continue
+            _, depth, made = self._born[number]
+            if place is None or made is not place:
+                self._last[number] = self._time
+                if depth < len(self._outliving):
+                    self._outliving[depth].add(number)
+
+    def _walk(self, functions: list[list[Any]]) -> None:
+        for function in functions:
+            for task in function:
+                self._time += 1
+                self._visit(task, function)
+
+    def _walk_loop(self, body: list[list[Any]]) -> None:
+        self._outliving.append(set())
+        self._walk(body)
+        self._time += 1
+        self._last.update(dict.fromkeys(self._outliving.pop(), self._time))
+
+    def _visit(self, task: Any, function: list) -> None:
+        if isinstance(task, Fused):
+            for step in task.steps:
+                for column in self.schedule.columns(step):
+                    self._use(step_numbers(column), task)
+                self._make(step.number, function if step.kind == "total" else task)
+        elif isinstance(task, Move):
+            self._use(step_numbers(task.nodes), function if task.unrolled else None)
+            self._make(task.target.number)
+            self._use([task.target.number])
+        elif isinstance(task, Repeat):
+            loop, live = task.step.detail, self.schedule.live
+            own = [s.number for s in (*loop.stacks, *(c.carry for c in loop.carried))]
+            own = [number for number in own if number in live]
+            for number in own:
+                self._make(number)
+            self._walk_loop(task.body)
+            self._use(own)
+        elif task.kind == "single":
+            self._use([node >> SHIFT for node in task.args], function)
+            self._make(task.number, function)
+        else:
+            for arg in task.args:
+                self._use(step_numbers(arg))
+            for part in task.parts:
+                self._make(part.number)
+                self._use([part.number])
+
+    def _allocate(self, begun: int) -> None:
+        """`once_size` is the room that was taken before this time."""
+        self.once_size = 0
+        kept = self._last.keys() - self.home.keys()
+        events = [(self._born[n][0], 0, n) for n in kept] + [(self._last[n], 1, n) for n in kept]
+        free: dict[int, list[int]] = collections.defaultdict(list)
+        for time, dies, number in sorted(events):
+            step = self.steps[number]
+            size = len(self.slots(step)) * self.slot(step.dtype)
+            # Sizes that differ by under an eighth share their room.
+            grain = max(1 << max(size.bit_length() - 4, 0), ALIGNMENT)
+            size = -(-size // grain) * grain
+            if dies:
+                free[size].append(self.home[number])
+            elif free[size]:
+                self.home[number] = free[size].pop()
+            else:
+                self.home[number], self.size = self.size, self.size + size
+            self.once_size = self.size if time < begun else self.once_size
+        if max(self.size, self.shared_size) > _MOST_BYTES:
+            raise CannotLower("arrays too large for scalars")
+
+    def offset(self, node: int) -> int:
+        step = self.steps[node >> SHIFT]
+        if step.kind == "batch":
+            return int(self.offsets(np.array([node]))[0])
+        return self.home[self._keeper(step.number)] + (node & POSITION) * self._stride(step)
+
+    def _stride(self, step: Step) -> int:
+        return self.slot(step.dtype) // (self.lanes if step.kind in ("const", "param") else 1)
+
+    def offsets(self, nodes: Nodes) -> np.ndarray:
+        """The byte at which each node is kept."""
+        offsets = np.empty(nodes.shape, np.int64)
+        for number in step_numbers(nodes):
+            step, own = self.steps[number], nodes >> SHIFT == number
+            places = nodes[own] & POSITION
+            if step.kind == "batch":
+                places = np.cumsum(self.schedule.live[number])[places] - 1
+            offsets[own] = self.home[self._keeper(number)] + places * self._stride(step)
+        return offsets

@@ -1,0 +1,125 @@
+"""Each of a graph's operations on vectors, with XLA's results for NaN, overflow and zero."""
+
+import numpy as np
+
+from ..scalars._folding import COMPARISONS
+from ..scalars._steps import BOOL
+from . import _elementary
+from ._code import Code, Value
+
+_INTRINSICS = ("floor", "ceil", "round", "rint", "sqrt")
+_SHIFTS = {"shift_left": "shl", "shift_right_logical": "lshr", "shift_right_arithmetic": "ashr"}
+_DOUBLE = np.dtype(np.float64)
+
+
+def operate(code: Code, op: str, dtype: np.dtype, args: list[Value]) -> Value:
+    x = args[0]
+    if op == "select":
+        return code.select(*args)
+    if op in COMPARISONS:
+        return code.compare(op, *args)
+    if op == "copy":
+        return x
+    if op == "bitcast":
+        return x.viewed(dtype)
+    if op == "convert":
+        return _convert(code, x, dtype)
+    return (_on_floats if x.dtype.kind == "f" else _on_whole)(code, op, *args)
+
+
+def _on_floats(code: Code, op: str, x: Value, *rest: Value) -> Value:
+    if op in ("add", "sub", "mul", "div"):
+        return code.binary(op, x, *rest)
+    if op in ("max", "min"):
+        return _extreme(code, op, x, *rest)
+    if op in ("neg", "abs"):
+        return -x if op == "neg" else abs(x)
+    if op == "is_finite":
+        return abs(x) < np.inf
+    if op == "sign":
+        return code.select(abs(x) > 0, code.intrinsic("copysign", x.like(1), x), x)
+    if op in _INTRINSICS:
+        return code.intrinsic(op, x)
+    if op in ("sin", "cos"):
+        return _elementary.sine(x, op == "cos", lambda x: _by_library(code, op, x))
+    if op in _elementary.FUNCTIONS:
+        return _elementary.FUNCTIONS[op](x)
+    return _by_library(code, "fmod" if op == "rem" else op, x, *rest)
+
+
+def _extreme(code: Code, op: str, a: Value, b: Value) -> Value:
+    """NaN wins, and −0 is under 0. LLVM's own form of this takes twice as long on x86."""
+    first = lambda a, b: code.select(code.compare("gt" if op == "max" else "lt", a, b), a, b)
+    for bound, other in (a, b), (b, a):
+        if bound.constant is not None and abs(bound.constant) > 0:
+            return first(bound, other)
+    # The two orders agree except at NaN and at zeros, where their bits can be joined.
+    one, two = (first(*pair).viewed(f"i{a.dtype.itemsize}") for pair in ((a, b), (b, a)))
+    if op == "min":
+        return (one | two).viewed(a.dtype)
+    return ((one | two) ^ ((one ^ two) & np.iinfo(one.dtype).min)).viewed(a.dtype)
+
+
+def _by_library(code: Code, name: str, *args: Value) -> Value:
+    """The C library's function of doubles, lane by lane."""
+    size = code.lanes * _DOUBLE.itemsize
+    for i, arg in enumerate(args):
+        code.store(_convert(code, arg, _DOUBLE), code.address("%work", i * size))
+
+    def one(lane: Value) -> None:
+        places = [
+            code.address("%work", lane * _DOUBLE.itemsize, i * size) for i in range(len(args))
+        ]
+        call = code.call(name, "double", [code.load(place, _DOUBLE, False) for place in places])
+        code.store(Value(code, code.emit(call), _DOUBLE, False), places[0])
+
+    code.repeat(0, code.lanes, one)
+    return _convert(code, code.load("%work", _DOUBLE), args[0].dtype)
+
+
+def _on_whole(code: Code, op: str, x: Value, *rest: Value) -> Value:
+    signed = x.dtype.kind == "i"
+    if op in ("max", "min"):
+        return code.select(code.compare("gt" if op == "max" else "lt", x, *rest), x, *rest)
+    if op in ("not", "neg"):
+        return -x if op == "neg" else x ^ (True if x.dtype == BOOL else -1)
+    if op == "abs":
+        return code.select(x < 0, -x, x)
+    if op == "sign":
+        return code.select(x > 0, 1, code.select(x < 0, -1, x))
+    y = rest[0]
+    if op in _SHIFTS:
+        bits = 8 * x.dtype.itemsize
+        fits = y.viewed(f"u{x.dtype.itemsize}") < bits
+        shifted = code.binary(_SHIFTS[op], x, code.select(fits, y, bits - 1))
+        return shifted if _SHIFTS[op] == "ashr" else code.select(fits, shifted, 0)
+    if op not in ("div", "rem"):
+        return code.binary(op, x, y)
+    instruction = ("s" if signed else "u") + op
+    if y.constant is not None and y.constant > 0:
+        return code.binary(instruction, x, y)
+    # The machine would trap on these.
+    bad = y.equals(0) | (x.equals(np.iinfo(x.dtype).min) & y.equals(-1)) if signed else y.equals(0)
+    result = code.binary(instruction, x, code.select(bad, 1, y))
+    return code.select(y.equals(0), -1 if op == "div" else x, result)
+
+
+def _convert(code: Code, x: Value, dtype: np.dtype) -> Value:
+    sign, longer = "s" if x.dtype.kind == "i" else "u", dtype.itemsize > x.dtype.itemsize
+    if x.dtype.kind == "f" and dtype.kind != "f":
+        name = f"llvm.fpto{'s' if dtype.kind == 'i' else 'u'}i.sat"
+        name = f"{name}.{code.suffix(dtype)}.{code.suffix(x.dtype)}"
+        return code.pure(code.call(name, code.type_of(dtype, True), [x]), x, dtype)
+    if x.dtype.kind != "f" and dtype.kind == "f":
+        return x.cast(f"{sign}itofp", dtype)
+    if dtype.itemsize == x.dtype.itemsize:
+        return x.viewed(dtype)
+    if dtype.kind == "f":
+        return x.cast("fpext" if longer else "fptrunc", dtype)
+    return x.cast(("sext" if sign == "s" else "zext") if longer else "trunc", dtype)
+
+
+def combine(code: Code, op: str, total: Value, *factors: Value) -> Value:
+    """One more term of a reduction."""
+    term = factors[0] if len(factors) == 1 else factors[0] * factors[1]
+    return operate(code, op, total.dtype, [total, term])

@@ -1,0 +1,116 @@
+"""A traced function of one row as LLVM source, with the data that the source reads."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from jax.extend.core import ClosedJaxpr
+
+from ..scalars._graph import Graph
+from ..scalars._lower import Lowering
+from ..scalars._steps import DTYPES, FEWEST_LANES, CannotLower, Nodes, Step
+from ._driver import PLAN, write_entry
+from ._memory import ALIGNMENT, Memory
+from ._schedule import Schedule
+from ._target import Target
+from ._writer import Writer
+
+# Two vectors at once keep the processor busy while one waits for a result.
+_VECTORS = 2
+# The most elements that an operation is written out for: in a loop, and in code that runs once.
+_UNROLLED_HOT, _UNROLLED_COLD = 8, 4
+
+
+def aligned(size: int) -> np.ndarray:
+    raw = np.zeros(size + ALIGNMENT, np.uint8)
+    return raw[-raw.ctypes.data % ALIGNMENT :][:size]
+
+
+def _plan(*parts: Sequence[Any]) -> np.ndarray:
+    """Each part has the columns that `_driver.PLAN` describes, as arrays or as numbers."""
+    rows = [np.stack(np.broadcast_arrays(*part), 1) for part in parts]
+    table = np.concatenate([np.zeros((0, PLAN), np.int64), *rows], dtype=np.int64)
+    return np.append(len(table), table[np.argsort(table[:, 0], kind="stable")])
+
+
+def _with_lanes(graph: Graph, nodes: Nodes) -> Nodes:
+    nodes = nodes.flatten()
+    shared = nodes < graph.shared_end
+    nodes[shared] = graph.apply("copy", nodes[shared])
+    return nodes
+
+
+class Program:
+    """The first `shared` arguments of the function are the same for all rows."""
+
+    def __init__(self, closed: ClosedJaxpr, shared: int, target: Target) -> None:
+        graph = Graph(lambda depth: _UNROLLED_HOT if depth > 1 else _UNROLLED_COLD)
+        avals: list[Any] = closed.in_avals
+        kinds = ["param"] * shared + ["input"] * (len(avals) - shared)
+        args = [graph.given(kind, a.dtype, a.shape) for kind, a in zip(kinds, avals, strict=True)]
+        params, inputs = graph.steps[len(DTYPES) :][:shared], graph.steps[len(DTYPES) + shared :]
+        results = Lowering(graph).call(closed, args)
+        self.results: list[Any] = closed.out_avals
+        for aval in self.results:
+            if aval.dtype not in DTYPES:
+                raise CannotLower(f"values of type {aval.dtype}")
+        outputs = [_with_lanes(graph, nodes) for nodes in results]
+        width = max((a.dtype.itemsize for a in avals if a.dtype.kind == "f"), default=4)
+        self.lanes = max(_VECTORS * target.vector_bytes // width, FEWEST_LANES)
+        self._mask = np.dtype(f"i{width}")
+        memory = Memory(Schedule(graph, outputs), inputs, self.lanes, self._mask)
+        writer = Writer(memory, target)
+        write_entry(writer)
+        self.sources, self.tables = list(writer.modules()), writer.tables.buffer()
+        self.work_size = memory.size
+
+        def places(step: Step) -> tuple[np.ndarray, int]:
+            return memory.home[step.number] + memory.slots(step), memory.stored(step.dtype).itemsize
+
+        def between(steps: list[Step]) -> np.ndarray:
+            return _plan(*((size, at, size, at, size) for at, size in map(places, steps)))
+
+        self.moves = between(memory.entering), between(memory.leaving)
+        self._params = [(memory.home[step.number], step.dtype, step.size) for step in params]
+        self._inputs = [(places(step)[0], step.dtype) for step in inputs]
+        self._outputs = [memory.offsets(nodes) for nodes in outputs]
+        self._constants = aligned(memory.shared_size)
+        for step, pool in zip(graph.steps, graph.pools, strict=False):
+            self._put(self._constants, memory.home[step.number], pool[: step.size])
+
+    def _stored(self, array: np.ndarray) -> np.ndarray:
+        return -array.astype(self._mask) if array.dtype == bool else np.ascontiguousarray(array)
+
+    def _put(self, buffer: np.ndarray, first: int, array: np.ndarray) -> None:
+        data = self._stored(array).view(np.uint8)
+        buffer[first : first + data.size] = data
+
+    def shared(self, arrays: Sequence[Any]) -> np.ndarray:
+        buffer = aligned(self._constants.size)
+        buffer[:] = self._constants
+        for (first, dtype, size), array in zip(self._params, arrays, strict=True):
+            self._put(buffer, first, np.asarray(array, dtype).reshape(size))
+        return buffer
+
+    def reading(self, rows: Sequence[Any], count: int) -> tuple[np.ndarray, list[np.ndarray]]:
+        """The plan for reading these arrays, and the buffers, which must outlive it."""
+        parts, buffers = [], []
+        for (at, dtype), array in zip(self._inputs, rows, strict=True):
+            buffers.append(array := self._stored(np.asarray(array, dtype).reshape(count, len(at))))
+            parts.append((array.itemsize, *_columns(array, len(at)), at, array.itemsize))
+        return _plan(*parts), buffers
+
+    def writing(self, count: int) -> tuple[np.ndarray, list[np.ndarray]]:
+        """The plan for writing the results, and their arrays. A truth is a byte that is not 0."""
+        parts, arrays = [], []
+        for at, aval in zip(self._outputs, self.results, strict=True):
+            truth = aval.dtype == bool
+            arrays.append(array := np.empty((count, *aval.shape), np.int8 if truth else aval.dtype))
+            lane = self._mask.itemsize if truth else array.itemsize
+            parts.append((array.itemsize, at, lane, *_columns(array, len(at))))
+        return _plan(*parts), arrays
+
+
+def _columns(array: np.ndarray, size: int) -> tuple[np.ndarray, int]:
+    """The address of each number in the first row, and the step to the next row."""
+    return array.ctypes.data + array.itemsize * np.arange(size), array.itemsize * size

@@ -1,0 +1,133 @@
+"""The processor that code is made for, and LLVM, which makes and loads it."""
+
+import functools
+import itertools
+import os
+import re
+import threading
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..scalars._steps import CannotLower
+from . import _lapack
+from ._code import Code
+
+# Flush to zero, and take denormals as zero, as XLA does: in x86's MXCSR, and in arm64's FPCR.
+_X86_FLUSH, _ARM_FLUSH = 0x8040, 1 << 24
+_lock, _names = threading.Lock(), itertools.count()
+
+
+@functools.cache
+def _llvm() -> Any:
+    """Loaded on first use, so that importing the package does not wait for it."""
+    import llvmlite.binding as llvm
+
+    # Otherwise LLVM runs the vectors of a value one after another, and each waits on itself.
+    llvm.set_option("", "-misched-regpressure=false")
+    llvm.initialize_all_targets()
+    llvm.initialize_all_asmprinters()
+    return llvm
+
+
+@dataclass(frozen=True)
+class Target:
+    triple: str
+    cpu: str
+    features: str = ""
+
+    @property
+    def is_x86(self) -> bool:
+        return self.triple.startswith("x86_64")
+
+    @property
+    def vector_bytes(self) -> int:
+        has = self.features.split(",")
+        return 64 if "+avx512f" in has else 32 if "+avx2" in has else 16
+
+    @property
+    def attributes(self) -> str:
+        bits = 8 * self.vector_bytes
+        return f'"prefer-vector-width"="{bits}" "min-legal-vector-width"="{bits}"'
+
+    @property
+    def identity(self) -> str:
+        """All that the machine code depends on, beyond its source."""
+        return f"{self} {_llvm().llvm_version_info}"
+
+    def flush_denormals(self, code: Code) -> Callable[[], None]:
+        """Writes the code that sets the mode. The result writes the code that restores it."""
+        if not self.is_x86:
+            old = code.emit(code.call("llvm.aarch64.get.fpcr", "i64", []))
+            put = lambda mode: code.lines.append(
+                code.call("llvm.aarch64.set.fpcr", "void", [f"i64 {mode}"])
+            )
+            put(code.emit(f"or i64 {old}, {_ARM_FLUSH}"))
+            return lambda: put(old)
+        word, dtype = code.emit("alloca i32"), np.dtype(np.int32)
+        use = lambda name: code.lines.append(code.call(name, "void", [f"ptr {word}"]))
+
+        def set_mode(mode: Any) -> None:
+            code.store(mode, word)
+            use("llvm.x86.sse.ldmxcsr")
+
+        use("llvm.x86.sse.stmxcsr")
+        mode = code.load(word, dtype, False)
+        set_mode(mode | _X86_FLUSH)
+        return lambda: set_mode(mode)
+
+    def compile(self, source: str, assembly: bool = False) -> Any:
+        """An object file. The graph is simplified already, so only LLVM's back end runs."""
+        llvm = _llvm()
+        machine = llvm.Target.from_triple(self.triple).create_target_machine(
+            self.cpu, self.features, opt=1, reloc="pic", codemodel="small"
+        )
+        # A context of its own takes the module's constants with it when it goes.
+        context = llvm.create_context()
+        with machine, context, llvm.parse_assembly(source, context) as module:
+            module.triple, module.data_layout = self.triple, str(machine.target_data)
+            module.verify()
+            return (machine.emit_assembly if assembly else machine.emit_object)(module)
+
+
+@functools.cache
+def _this_machine() -> Target:
+    llvm = _llvm()
+    try:
+        features = llvm.get_host_cpu_features().flatten()
+    except RuntimeError:
+        features = ""
+    return Target(llvm.get_process_triple(), llvm.get_host_cpu_name(), features)
+
+
+def processor() -> str:
+    return str(_this_machine())
+
+
+def host() -> Target:
+    target = _this_machine()
+    if os.name != "posix" or not target.triple.startswith(("x86_64", "aarch64", "arm64")):
+        raise CannotLower(f"code for the platform {target.triple}")
+    return target
+
+
+@functools.cache
+def _linker() -> Any:
+    return _llvm().create_lljit_compiler(use_jit_link=True, suppress_errors=True)
+
+
+def link(sources: Sequence[str], objects: Sequence[bytes]) -> Any:
+    """A library, which has the address of "run", and is unloaded when it is dropped."""
+    builder = _llvm().JITLibraryBuilder().add_current_process().export_symbol("run")
+    pattern = rf"@({re.escape(_lapack.PREFIX)}\w+)"
+    for symbol in {name for source in sources for name in re.findall(pattern, source)}:
+        builder.import_symbol(symbol, _lapack.address_of(symbol))
+    for image in objects:
+        builder.add_object_img(image)
+    try:
+        with _lock:
+            return builder.link(_linker(), f"kernel{next(_names)}")
+    except RuntimeError as error:
+        raise CannotLower(f"code that this system will not load ({error})") from error

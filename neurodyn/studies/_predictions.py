@@ -1,0 +1,88 @@
+"""The rate that theory predicts for each start.
+
+An eigenvalue problem can cost more than a whole run. So where a network needs one, the starts that
+ended at one point share its state, and the compiler does that part of the work once for them all.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from ..batching._chunks import chunk_size, map_rows, needs_spectrum, take
+from ..batching._starts import flatten_rows, width
+from ..integrate._run import first_state
+from ..integrate._status import Status
+from ..networks._base import AbstractNetwork
+from ._decay import EXPONENTIAL, FINITE_TIME, UNMEASURED
+from ._one_start import Measured
+from ._rates import Rate
+
+_FAILURES = (Status.DIVERGED, Status.SINGULAR, Status.NOT_FINITE, Status.ORBITING)
+# Fewer starts than this are not worth a shared state, unless they are all that is left.
+_CROWD = 32
+# After this many starts with no crowd, the rest are taken to be spread out too.
+_MISSES = 4
+# The most unlike state of a crowd must predict its rate to this share, or none is shared.
+_ALIKE = 5e-3
+
+
+def _predict(network: AbstractNetwork, row: tuple) -> Array:
+    x0, t, limit = row
+    return jnp.asarray(network.predicted_rate(t, first_state(network, x0)[0], limit), t.dtype)
+
+
+def _predict_at(network: AbstractNetwork, limit: PyTree, row: tuple) -> Array:
+    return _predict(network, (*row, limit))
+
+
+def with_predictions(
+    network: AbstractNetwork, starts: PyTree, runs: Measured, tol: Any
+) -> Measured:
+    """The runs with their predicted rates, and with what theory adds to their kinds of decay."""
+    predicted = _predictions(network, starts, runs, np.flatnonzero(runs.error <= np.sqrt(tol)))
+    value, error, decay = runs.rate
+    # Theory's word for finite time counts unless the trajectory shows a plain exponential.
+    arrives = (predicted == np.inf) & (runs.status == Status.SOLVED)
+    decay = np.where(arrives & ((decay != EXPONENTIAL) | runs.sudden), FINITE_TIME, decay)
+    decay = np.where(np.isin(runs.status, _FAILURES), UNMEASURED, decay).astype(np.int8)
+    value, error = (np.where(decay == EXPONENTIAL, figure, np.nan) for figure in (value, error))
+    # Where the decay is of another kind, a linearisation shows only where the run happened to stop.
+    predicted[(decay != EXPONENTIAL) & (decay != UNMEASURED) & (predicted < np.inf)] = np.nan
+    return runs._replace(rate=Rate(value, error, decay), predicted_rate=predicted)  # pyright: ignore
+
+
+def _predictions(
+    network: AbstractNetwork, starts: PyTree, runs: Measured, near: np.ndarray
+) -> np.ndarray:
+    predicted = np.full_like(runs.t, np.nan)
+    chunk = chunk_size(len(predicted), width(runs.state))
+    shared = lambda row: (network, take(runs.state, (row, ...)))
+    at = lambda row, rows: map_rows(_predict_at, shared(row), take((starts, runs.t), rows), chunk)
+    if near.size >= _CROWD and needs_spectrum(_predict_at, shared(near[0]), (starts, runs.t)):
+        x, states, alone = flatten_rows(runs.x), flatten_rows(runs.state), []
+        while near.size > _CROWD and len(alone) < _MISSES:
+            inside = _around(x, runs.radius, near[len(near) // 2], near)
+            leader = near[inside][runs.error[near[inside]].argmin()]
+            inside &= _around(x, runs.radius, leader, near)
+            crowd, near = near[inside], near[~inside]
+            if crowd.size >= _CROWD:
+                unlike = crowd[np.abs(states[crowd] - states[leader]).sum(1).argmax()]
+                predicted[crowd] = at(leader, crowd)
+                if np.isclose(at(unlike, [unlike])[0], predicted[unlike], _ALIKE, 0, True):
+                    continue
+            alone.append(crowd)
+        near = np.concatenate([near, *alone])
+        if near.size <= _CROWD:
+            predicted[near] = [at(row, [row])[0] for row in near]
+            return predicted
+    if near.size:
+        rows = take((starts, runs.t, runs.state), near)
+        predicted[near] = map_rows(_predict, (network,), rows, chunk)
+    return predicted
+
+
+def _around(x: np.ndarray, radius: np.ndarray, centre: int, rows: np.ndarray) -> np.ndarray:
+    """Which of these rows may have the same limit as the centre, which always has."""
+    return (np.abs(x[rows] - x[centre]) <= radius[rows] + radius[centre]).all(1) | (rows == centre)
