@@ -108,7 +108,7 @@ def main() -> None:
         times[name] = compare(
             name, example.network, np.asarray(example.starts(0, count)), example.t1
         )
-    for n in (20, 100):
+    for n in (8, 16, 17, 20, 32, 50, 100):
         starts = np.random.default_rng(0).uniform(-1, 1, (max(count // 5, 1), n))
         compare(f"{n} variables", chain(n), starts, 9.0)
     scipy_loops(

@@ -6,9 +6,9 @@ from dataclasses import replace
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
-from scipy.spatial.distance import cdist
 
 from ..batching._chunks import map_rows, take
 from ..batching._runs import end_kinds
@@ -56,7 +56,9 @@ def strict_minimum(
         return None
     reach = np.abs(begun[rows] - ends[rows]).max(0)
     reach = np.where(reach > _UNMOVED * reach.max(), reach, np.fmax(reach, reach.max() or 1))
-    near = cdist(ends[rows] / reach, ends[rows] / reach, "chebyshev") < _OUTER
+    near = (
+        scipy.spatial.distance.cdist(ends[rows] / reach, ends[rows] / reach, "chebyshev") < _OUTER
+    )
     row = rows[np.lexsort((runs.error[rows], -near.sum(1)))[0]]
     state, t = take((runs.state, runs.t), (row, ...))
     error = _ERRORS * runs.error[row] + by_precision(*_LEAST_ERROR)

@@ -5,7 +5,7 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
-import scipy.sparse
+import scipy
 
 from ._check import check_size
 from ._quadratic import QuadraticProgram

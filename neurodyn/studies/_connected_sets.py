@@ -7,9 +7,7 @@ Any other point goes with its nearest landmark, if that is nearer than two piece
 from collections import Counter
 
 import numpy as np
-from scipy.sparse.csgraph import minimum_spanning_tree
-from scipy.spatial import KDTree
-from scipy.spatial.distance import cdist
+import scipy
 
 from ..batching._chunks import join, take
 from ._set_probes import Probe, Spots
@@ -59,7 +57,7 @@ class Landmarks:
         at, own = at[rows], np.linalg.norm(radius[rows] / self.probe.unit, axis=1)
         away = np.full(len(rows), np.inf)
         if len(self.piece):
-            away = cdist(at, self._scaled(self.spots.x)).min(1)
+            away = scipy.spatial.distance.cdist(at, self._scaled(self.spots.x)).min(1)
         chosen = [int(away.argmax())]
         while True:
             away = np.minimum(away, np.linalg.norm(at - at[chosen[-1]], axis=1))
@@ -70,7 +68,7 @@ class Landmarks:
             chosen.append(int((apart if ordinary else np.where(apart, away, 0)).argmax()))
 
     def _nearest(self, points: Spots, at: np.ndarray, cover: float) -> np.ndarray:
-        away, nearest = KDTree(self._scaled(self.spots.x)).query(at)
+        away, nearest = scipy.spatial.KDTree(self._scaled(self.spots.x)).query(at)
         mark = take(self.spots, nearest)
         same = (np.abs(points.x - mark.x) <= points.radius + mark.radius).all(1)
         near = self.slides[nearest] & (away < min(cover, self.gap / 2))
@@ -97,7 +95,9 @@ class Landmarks:
         lengths = np.linalg.norm(at[failed[:, 0]] - at[failed[:, 1]], axis=1)
         shortest = np.argsort(lengths, kind="stable")[:_WALKS]
         ends, gaps = failed[shortest].ravel(), np.repeat(lengths[shortest], 2)
-        away = np.where(self.piece[ends, None] == self.piece, cdist(at[ends], at), np.inf)
+        away = np.where(
+            self.piece[ends, None] == self.piece, scipy.spatial.distance.cdist(at[ends], at), np.inf
+        )
         away[away < gaps[:, None]] = np.inf
         known = np.isfinite(away).any(1)
         if not known.any():
@@ -111,7 +111,7 @@ class Landmarks:
         It gives the spots that were met on the edges that failed, and those edges.
         """
         at = self._scaled(self.spots.x)
-        distance = cdist(at[first:], at)
+        distance = scipy.spatial.distance.cdist(at[first:], at)
         # Two isolated points are joined only if they are the same, which costs nothing to see.
         reach = np.linalg.norm(self.spots.radius / self.probe.unit, axis=1)
         worth = self.slides[first:, None] | self.slides
@@ -147,7 +147,12 @@ class Landmarks:
         costs = np.where(open_, distance, np.inf)
         if not failed.size and not first and open_.any() and len(set(new)) == len(new):
             # Most sets are one piece, which a spanning tree shows in one round.
-            return np.stack(minimum_spanning_tree(np.where(open_, distance + 1, 0)).nonzero(), 1)
+            return np.stack(
+                scipy.sparse.csgraph.minimum_spanning_tree(
+                    np.where(open_, distance + 1, 0)
+                ).nonzero(),
+                1,
+            )
         order = np.argsort(costs.min(1), kind="stable")
         order = order[open_.any(1)[order]]
         rows = order[np.unique(new[order], return_index=True)[1]]

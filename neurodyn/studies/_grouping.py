@@ -2,7 +2,7 @@
 
 import jax
 import numpy as np
-from scipy.spatial import KDTree
+import scipy
 
 from ..batching._chunks import join, take
 from ..batching._runs import end_kinds
@@ -69,7 +69,9 @@ class Grouping:
         if len(points) > 1:
             unit = np.maximum(radii.max(0), np.median(self.runs.radius[rows[:_LEADERS]], 0))
             scaled = lambda x: (x - places[0]).astype(float) / unit
-            nearest = np.asarray(KDTree(scaled(places)).query(scaled(self.places[rows]))[1])
+            nearest = np.asarray(
+                scipy.spatial.KDTree(scaled(places)).query(scaled(self.places[rows]))[1]
+            )
         beyond = np.abs(self.places[rows] - places[nearest]) - self.runs.radius[rows]
         # NumPy is ten times slower at reducing along short rows.
         inside = np.ascontiguousarray((beyond <= radii[nearest]).T).all(0)
