@@ -63,13 +63,17 @@ def compare(name: str, system: list) -> None:
     starts, t1 = np.asarray(example.starts(0, STARTS // 32 // CORES * 32 * CORES)), example.t1
     truth = taylor(system, starts, t1, 1e-15, 8)()
     runs = {"neurodyn": lambda: nd.study(example.network, starts, t1, diagnostics=False).x}
-    for lanes in 8, 16, 32:
-        runs[f"heyoka, {lanes} lanes"] = taylor(system, starts, t1, 1e-8, lanes)
+    error = lambda x: np.quantile(np.abs(x - truth).max(1), [0.5, 0.99])
+    ours = error(runs["neurodyn"]())
+    # heyoka gets the loosest tolerance at which its end points are as accurate as the study's.
+    tols = (10.0**-digits for digits in range(3, 15))
+    tol = next(tol for tol in tols if (error(taylor(system, starts, t1, tol, 8)()) <= ours).all())
+    for own, lanes in (tol, 8), (tol, 16), (tol, 32), (1e-8, 8), (1e-8, 16):
+        runs[f"heyoka at {own:.0e}, {lanes} lanes"] = taylor(system, starts, t1, own, lanes)
     timings = in_turns(*runs.values(), repeats=9)
     for solver, timing in zip(runs, timings, strict=True):
-        errors = np.quantile(np.abs(timing.result - truth).max(1), [0.5, 0.99])
         times = f"{1e6 * timing.later / len(starts):.1f}", f"{timing.later / timings[0].later:.2f}×"
-        row(name, solver, *times, *(f"{error:.0e}" for error in errors))
+        row(name, solver, *times, *(f"{size:.0e}" for size in error(timing.result)))
 
 
 def main() -> None:

@@ -115,11 +115,10 @@ class Rodas4(diffrax.AbstractAdaptiveSolver):
             t = t0 + share * (t1 - t0)
             return ravel_pytree(terms.vf_prod(t, unravel(y), args, control))[0].astype(y.dtype)
 
-        # Time is one more column of the Jacobian, so the field is traced once for both.
-        both = lambda z: (increment(z[0], z[1:]),) * 2
-        slopes, first = jax.jacfwd(both, has_aux=True)(jnp.concatenate([constant([0]), y]))
-        drift = slopes[:, 0]
-        solve = lu_solver(jnp.eye(y.size, dtype=y.dtype) / _GAMMA - slopes[:, 1:])
+        slopes, first = jax.jacfwd(lambda y: (increment(constant(0), y),) * 2, has_aux=True)(y)
+        # This costs nothing where the field does not read t.
+        drift = jax.jvp(lambda share: increment(share, y), (constant(0),), (constant(1),))[1]
+        solve = lu_solver(jnp.eye(y.size, dtype=y.dtype) / _GAMMA - slopes)
 
         def stage(k: Array, row: tuple) -> tuple[Array, None]:
             i, time, weight, a, c = row
@@ -129,7 +128,7 @@ class Rodas4(diffrax.AbstractAdaptiveSolver):
 
         k = jnp.zeros((6, y.size), y.dtype).at[0].set(solve(first + _GAMMA * drift))
         k = jax.lax.scan(stage, k, (jnp.arange(1, 6), *map(constant, (_TIMES, _DRIFTS, _A, _C))))[0]
-        change, second, third = dot(constant(_OUT), k)
+        change, second, third = (dot(constant(weights), k) for weights in _OUT)
         y1 = unravel(y + change)
         dense = dict(y0=y0, y1=y1, second=unravel(second), third=unravel(third))
         return y1, unravel(k[5]), dense, None, diffrax.RESULTS.successful

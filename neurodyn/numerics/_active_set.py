@@ -23,24 +23,44 @@ def least_multipliers(
     """
     k = need.size
     signed = jnp.arange(k) >= m
-
-    def solve(C: Array, need: Array, active: Array) -> Array:
-        return solve_gram(jnp.where(active[:, None], C, 0), jnp.where(active, need, 0))
-
     if k == m:
         return solve_gram(C, need)
     fixed_C, fixed_need = jax.lax.stop_gradient((C, need))
     norms = jnp.sqrt(jnp.sum(fixed_C**2, axis=1))
 
     def pivot(carry: tuple) -> tuple:
-        active, fewest, count, _ = carry
-        z = solve(fixed_C, fixed_need, active)
+        active, fewest, count = carry[:3]
+        z = _solve(fixed_C, fixed_need, active)
         push = dot(z, fixed_C)
         rounding = _ULPS * machine_eps() * (jnp.abs(fixed_need) + norms * largest(push))
         wrong = signed & jnp.where(active, z < 0, dot(fixed_C, push) - fixed_need < -rounding)
-        flip = jnp.where(wrong.sum() < fewest, wrong, wrong & (jnp.arange(k) == jnp.argmax(wrong)))
-        return active ^ flip, jnp.minimum(fewest, wrong.sum()), count + 1, wrong.any()
+        many = wrong.sum(dtype=jnp.int32)
+        flip = jnp.where(many < fewest, wrong, wrong & (jnp.arange(k) == jnp.argmax(wrong)))
+        return active ^ flip, jnp.minimum(fewest, many), count + 1, wrong.any(), active, z
 
     going = lambda carry: carry[3] & (carry[2] < _PIVOTS * (1 + k))
-    start = (~signed | (fixed_need > 0), signed.sum() + 1, 0, jnp.array(True))
-    return solve(C, need, jax.lax.while_loop(going, pivot, start)[0])
+    guess = ~signed | (fixed_need > 0)
+    start = (
+        guess,
+        signed.sum(dtype=jnp.int32) + 1,
+        jnp.int32(0),
+        jnp.array(True),
+        guess,
+        fixed_need,
+    )
+    return _solved(C, need, *jax.lax.while_loop(going, pivot, start)[4:])
+
+
+def _solve(C: Array, need: Array, active: Array) -> Array:
+    return solve_gram(jnp.where(active[:, None], C, 0), jnp.where(active, need, 0))
+
+
+@jax.custom_jvp
+def _solved(C: Array, need: Array, active: Array, z: Array) -> Array:
+    """`_solve`, whose answer is known to be z. It is repeated only for a derivative."""
+    return z
+
+
+@_solved.defjvp
+def _solved_jvp(primals: tuple, tangents: tuple) -> tuple:
+    return jax.jvp(lambda C, need: _solve(C, need, primals[2]), primals[:2], tangents[:2])

@@ -30,7 +30,8 @@ def starts(key, count):
     return example.starts(key, count)
 
 
-options = dict(count=count, key=7, checkpoint=os.environ.get("CHECKPOINT"))
+backend = os.environ.get("BACKEND", "auto")
+options = dict(count=count, key=7, checkpoint=os.environ.get("CHECKPOINT"), backend=backend)
 result = nd.study(example.network, starts, example.t1, **options)
 shared = dict(devices=jax.device_count(), blocks=len(calls), text=str(result))
 np.savez(

@@ -52,8 +52,11 @@ def same_as_one_device(path, count, devices):
     assert_allclose(found["rate"], alone.rate, rtol=1e-2)
 
 
-def test_four_devices(tmp_path):
-    assert finish(launch(tmp_path / "out.npz", 1001, JAX_NUM_CPU_DEVICES="4")) == [0]
+@pytest.mark.parametrize("backend", ["auto", "xla"])
+def test_four_devices(tmp_path, backend):
+    assert finish(launch(tmp_path / "out.npz", 1001, JAX_NUM_CPU_DEVICES="4", BACKEND=backend)) == [
+        0
+    ]
     same_as_one_device(tmp_path / "out.npz", 1001, 4)
 
 

@@ -7,6 +7,7 @@ import pytest
 from jax.test_util import check_grads
 from numpy.testing import assert_allclose
 
+import neurodyn as nd
 from neurodyn.batching._chunks import _spreads_lapack
 from neurodyn.numerics import _lapack, _linalg
 
@@ -45,3 +46,8 @@ def test_only_foreign_lapack_calls_cost_the_threads():
     spreads = lambda fn: _spreads_lapack(jax.jit(jax.vmap(jax.vmap(fn))).lower(a).as_text())
     assert spreads(jnp.linalg.inv) and spreads(jnp.linalg.eigvalsh)
     assert not spreads(lambda m: (_lapack.lu_solver(m)(m), _lapack.eigh(m), _lapack.cholesky(m)))
+
+
+def test_a_tiny_field_calls_no_lapack():
+    example = nd.examples.load("least-norm")
+    assert "lapack" not in jax.jit(lambda x: example.network(0.0, x)).lower(example.x0).as_text()

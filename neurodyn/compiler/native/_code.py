@@ -74,7 +74,7 @@ class Code:
         self.lines: list[str] = ["entry:"]
         self.declared: set[str] = set()
         self._label = "entry"
-        self._known: dict[str, str] = {}
+        self._known: dict[str, Any] = {}
         self._types: dict[tuple, str] = {}
 
     def type_of(self, dtype: np.dtype, wide: bool) -> str:
@@ -113,6 +113,12 @@ class Code:
         if (name := self._known.get(text)) is None:
             name = self._known[text] = self.emit(text)
         return name
+
+    def remembered(self, key: str, make: Callable[[], Any]) -> Any:
+        """As `once`, for several instructions."""
+        if key not in self._known:
+            self._known[key] = make()
+        return self._known[key]
 
     def pure(self, text: str, like: Value, dtype: np.dtype | None = None) -> Value:
         return Value(self, self.once(text), like.dtype if dtype is None else dtype, like.wide)
@@ -187,9 +193,9 @@ class Code:
 
     def load(self, pointer: str, dtype: np.dtype, wide: bool = True, fixed: bool = False) -> Value:
         """With `fixed`, the memory never changes, so an earlier load will do."""
-        text = (
-            f"load {self.type_of(dtype, wide)}, ptr {pointer}, align {self._alignment(dtype, wide)}"
-        )
+        # LLVM would merge two loads of a vector, and then spill it to a second place in between.
+        what = f"{'volatile ' * wide}{self.type_of(dtype, wide)}"
+        text = f"load {what}, ptr {pointer}, align {self._alignment(dtype, wide)}"
         return Value(self, (self.once if fixed else self.emit)(text), dtype, wide)
 
     def store(self, value: Value, pointer: str) -> None:

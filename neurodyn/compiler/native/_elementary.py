@@ -1,7 +1,7 @@
 """exp, log, sin, cos and their kin as vector arithmetic, to a few units in the last place.
 
 Each reduces its argument with a constant split into short parts, as Cody and Waite did, and sums a
-Taylor series. No step needs a fused multiply-add, and none is spoilt by one.
+short series. No step needs a fused multiply-add, and none is spoilt by one.
 """
 
 import math
@@ -15,10 +15,8 @@ from ._code import Value
 
 _PI = Fraction("3.14159265358979323846264338327950288419716939937510582097494459")
 _LN2 = Fraction("0.69314718055994530941723212145817656807550013436025525412068")
-# Up to here a count of half turns has 20 bits, so its products with the parts of π are exact.
+# Up to here a count of quarter turns has 20 bits, so its products with the parts of π/2 are exact.
 _REDUCIBLE = 2.0**20
-# Terms of each series in float64 and in float32, where the next is under half a rounding.
-_EXP_TERMS, _LOG_TERMS, _SINE_TERMS = {8: 12, 4: 6}, {8: 10, 4: 4}, 10
 _DOUBLE = np.dtype(np.float64)
 
 
@@ -31,8 +29,27 @@ def _parts(number: Fraction, bits: int, count: int) -> list[float]:
     return [*parts, float(number)]
 
 
-_PI_PARTS = _parts(_PI, 32, 4)
+_HALF_PI_PARTS = _parts(_PI / 2, 32, 4)
 _LN2_PARTS = {8: _parts(_LN2, 40, 2), 4: _parts(_LN2, 15, 2)}
+
+
+def _shortened(term: Callable[[int], float], low: float, high: float, count: int) -> list[float]:
+    """Lanczos's economisation: a power series cut to `count` terms, with least error on a range."""
+    series = np.polynomial.Polynomial([term(k) for k in range(count + 6)])
+    tail = (series - series.truncate(count)).convert((low, high), np.polynomial.Chebyshev)
+    return list((series.truncate(count) + tail.truncate(count).convert(kind=type(series))).coef)
+
+
+# What is left of each function after its first terms. The keys are the sizes of the two floats.
+_EXP = {
+    size: _shortened(lambda k: 1 / math.factorial(k + 2), -0.35, 0.35, count)
+    for size, count in ((8, 10), (4, 5))
+}
+_LOG = {
+    size: _shortened(lambda k: 2 / (2 * k + 3), 0, 0.03, count) for size, count in ((8, 7), (4, 3))
+}
+_SINE = _shortened(lambda k: (-1) ** (k + 1) / math.factorial(2 * k + 3), 0, 0.62, 6)
+_COSINE = _shortened(lambda k: (-1) ** (k + 1) / math.factorial(2 * k + 2), 0, 0.62, 7)
 
 
 def _series(x: Value, coefficients: list[float]) -> Value:
@@ -69,7 +86,7 @@ def _exp_parts(x: Value) -> tuple[Value, Value, Value]:
     shifted = x * float(1 / _LN2) + shifter
     for part in _LN2_PARTS[size]:
         x = x - (shifted - shifter) * part
-    series = _series(x, [1 / math.factorial(k + 2) for k in range(_EXP_TERMS[size])])
+    series = _series(x, _EXP[size])
     half = _whole(shifted) >> 1
     a, b = ((e << info.nmant).viewed(x.dtype) for e in (half, _whole(shifted) - half))
     return series * (x * x) + x, a, b
@@ -100,7 +117,7 @@ def log(x: Value) -> Value:
     f = ((moved & (2**info.nmant - 1)) + root).viewed(dtype) - 1
     e = ((moved >> info.nmant) | _bits(big, dtype)).viewed(dtype) - (big + info.maxexp - 1)
     s = f / (f + 2)
-    rest = _series(s * s, [2 / (2 * k + 3) for k in range(_LOG_TERMS[dtype.itemsize])]) * (s * s)
+    rest = _series(s * s, _LOG[dtype.itemsize]) * (s * s)
     high, low = _LN2_PARTS[dtype.itemsize]
     value = e * high + (f - (s * (f - rest) - e * low))
     return select(x > 0, select(x < np.inf, value, x), select(x.equals(0), x.like(-np.inf), np.nan))
@@ -112,24 +129,26 @@ def log1p(x: Value) -> Value:
     return select(u.equals(1), x, log(u) + lost)
 
 
-def sine(x: Value, cosine: bool, library: Callable[[Value], Value]) -> Value:
-    """`library` serves a lane whose argument is too large to reduce here."""
+def sine_and_cosine(x: Value, library: Callable[[str, Value], Value]) -> list[Value]:
+    """A gradient wants both. `library` serves a lane whose argument is too large to reduce here."""
     if x.dtype != _DOUBLE:
-        return sine(x.cast("fpext", _DOUBLE), cosine, library).cast("fptrunc", x.dtype)
+        both = sine_and_cosine(x.cast("fpext", _DOUBLE), library)
+        return [value.cast("fptrunc", x.dtype) for value in both]
     code, shifter = x.code, 1.5 * 2**52
-    turns = x * float(1 / _PI)
-    shifted = (turns + 0.5 if cosine else turns) + shifter
-    r, turns = x, shifted - shifter - 0.5 if cosine else shifted - shifter
-    for part in _PI_PARTS:
-        r = r - turns * part
-    terms = [(-1) ** (k + 1) / math.factorial(2 * k + 3) for k in range(_SINE_TERMS)]
-    value = _series(r * r, terms) * (r * r) * r + r
-    value = (_whole(value) ^ (_whole(shifted) << 63)).viewed(_DOUBLE)
-    value = value if cosine else code.select(x.equals(0), x, value)
+    shifted = x * float(2 / _PI) + shifter
+    r, quarter = x, _whole(shifted)
+    for part in _HALF_PI_PARTS:
+        r = r - (shifted - shifter) * part
+    odd = code.select(x.equals(0), x, _series(r * r, _SINE) * (r * r * r) + r)
+    even = _series(r * r, _COSINE) * (r * r) + 1
+    swapped = (quarter << 63).viewed("i8") < 0
+    signed = lambda value, turn: (_whole(value) ^ ((turn << 62) & 2**63)).viewed(_DOUBLE)
+    sine = signed(code.select(swapped, even, odd), quarter)
+    cosine = signed(code.select(swapped, odd, even), quarter + 1)
     huge = abs(x) > _REDUCIBLE
-    return code.when(
-        code.any(huge), lambda: [code.select(huge, library(x), value)], value, rare=True
-    )[0]
+    sides = (("sin", sine), ("cos", cosine))
+    mended = lambda: [code.select(huge, library(name, x), own) for name, own in sides]
+    return code.when(code.any(huge), mended, sine, cosine, rare=True)
 
 
 FUNCTIONS: dict[str, Callable[[Value], Any]] = {

@@ -1,8 +1,10 @@
 """A traced function of one row, compiled, and run on many rows by several threads."""
 
 import ctypes
-import threading
+import functools
+import os
 from collections.abc import Callable, Sequence
+from concurrent import futures
 from typing import Any
 
 import numpy as np
@@ -18,6 +20,12 @@ from ._writer import STOP
 # Seconds between two looks at how the threads are doing.
 _POLL = 0.1
 _SIGNATURE = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 8, ctypes.c_int64)
+
+
+@functools.cache
+def _pool(threads: int, process: int) -> futures.ThreadPoolExecutor:
+    """Starting threads would cost more than a small job. A forked process needs its own."""
+    return futures.ThreadPoolExecutor(threads, "neurodyn")
 
 
 class Kernel:
@@ -44,23 +52,22 @@ class Kernel:
         control = aligned(3 * ALIGNMENT).view(np.int64)
         common = (program.shared(shared), program.tables, control, read, *program.moves, write)
 
-        def work(done: threading.Event, space: np.ndarray, *_held: Any) -> None:
+        def work(*_held: Any) -> None:
             """A thread holds the arrays that the plans point into, in case its caller has left."""
+            space = aligned(WORKSPACES * program.work_size)
             self._run(*(buffer.ctypes.data for buffer in (space, *common)), count)
-            done.set()
 
-        events = [threading.Event() for _ in range(min(threads, -(-count // program.lanes)))]
         told, advance = 0, advance or (lambda rows: None)
         try:
+            needed = min(threads, -(-count // program.lanes))
+            jobs = [_pool(threads, os.getpid()).submit(work, given, found) for _ in range(needed)]
             # This thread only waits, since Python hears Ctrl-C nowhere else.
-            for done in events:
-                space = aligned(WORKSPACES * program.work_size)
-                threading.Thread(target=work, args=(done, space, given, found)).start()
-            for done in events:
-                while not done.wait(_POLL):
-                    finished = min(int(control[FINISHED]), count)
-                    advance(finished - told)
-                    told = finished
+            while futures.wait(jobs, _POLL).not_done:
+                finished = min(int(control[FINISHED]), count)
+                advance(finished - told)
+                told = finished
+            for job in jobs:
+                job.result()
         finally:
             control[STOP] = 1
         advance(count - told)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..scalars._steps import POSITION, SHIFT, CannotLower, Nodes, Step, step_numbers
-from ._schedule import Fused, Move, Repeat, Schedule
+from ._schedule import Fused, Invoke, Move, Repeat, Schedule
 
 # A cache line.
 ALIGNMENT = 64
@@ -42,6 +42,12 @@ class Memory:
         self._outliving: list[set[int]] = []
         self._walk(schedule.once)
         self._outliving.append(set())
+        for invoke in schedule.invoked.values():
+            slots = (*invoke.subroutine.inputs, *invoke.subroutine.outputs)
+            for step in slots:
+                self._make(step.number)
+            self._walk(invoke.body)
+            self._use(step.number for step in slots)
         self._time = begun = self._time + 1
         for step in inputs:
             self._make(step.number)
@@ -49,7 +55,7 @@ class Memory:
         self._walk(schedule.before)
         entered = self._time = self._time + 1
         if schedule.main is not None:
-            self._visit(schedule.main, [])
+            self._visit(schedule.main, object())
         left = self._time = self._time + 1
         self._walk(schedule.after)
         self._time += 1
@@ -80,8 +86,10 @@ class Memory:
         return np.arange(step.size if kept is True else kept.sum()) * self.slot(step.dtype)
 
     def _keeper(self, number: int) -> int:
-        """A loop's results stay where its carries were."""
+        """A loop's results stay where its carries were, and a call's in the subroutine's slots."""
         step = self.steps[number]
+        if step.kind == "answer":
+            return step.args[0].number
         return step.detail.carry.number if step.kind == "result" else number
 
     def _make(self, number: int, place: Any = None) -> None:
@@ -100,9 +108,14 @@ class Memory:
 
     def _walk(self, functions: list[list[Any]]) -> None:
         for function in functions:
+            stretch = object()
             for task in function:
                 self._time += 1
-                self._visit(task, function)
+                # No register lasts through a call or a loop.
+                straight = isinstance(task, Move) and task.unrolled
+                if not (straight or (isinstance(task, Step) and task.kind == "single")):
+                    stretch = object()
+                self._visit(task, stretch)
 
     def _walk_loop(self, body: list[list[Any]]) -> None:
         self._outliving.append(set())
@@ -110,14 +123,14 @@ class Memory:
         self._time += 1
         self._last.update(dict.fromkeys(self._outliving.pop(), self._time))
 
-    def _visit(self, task: Any, function: list) -> None:
+    def _visit(self, task: Any, stretch: object) -> None:
         if isinstance(task, Fused):
             for step in task.steps:
                 for column in self.schedule.columns(step):
                     self._use(step_numbers(column), task)
-                self._make(step.number, function if step.kind == "total" else task)
+                self._make(step.number, stretch if step.kind == "total" else task)
         elif isinstance(task, Move):
-            self._use(step_numbers(task.nodes), function if task.unrolled else None)
+            self._use(step_numbers(task.nodes), stretch if task.unrolled else None)
             self._make(task.target.number)
             self._use([task.target.number])
         elif isinstance(task, Repeat):
@@ -128,9 +141,11 @@ class Memory:
                 self._make(number)
             self._walk_loop(task.body)
             self._use(own)
+        elif isinstance(task, Invoke):
+            return
         elif task.kind == "single":
-            self._use([node >> SHIFT for node in task.args], function)
-            self._make(task.number, function)
+            self._use([node >> SHIFT for node in task.args], stretch)
+            self._make(task.number, stretch)
         else:
             for arg in task.args:
                 self._use(step_numbers(arg))
@@ -139,21 +154,22 @@ class Memory:
                 self._use([part.number])
 
     def _allocate(self, begun: int) -> None:
-        """`once_size` is the room that was taken before this time."""
+        """The room that was taken before this time, `once_size`, is never a row's own."""
         self.once_size = 0
         kept = self._last.keys() - self.home.keys()
         events = [(self._born[n][0], 0, n) for n in kept] + [(self._last[n], 1, n) for n in kept]
-        free: dict[int, list[int]] = collections.defaultdict(list)
+        free: dict[tuple, list[int]] = collections.defaultdict(list)
         for time, dies, number in sorted(events):
             step = self.steps[number]
             size = len(self.slots(step)) * self.slot(step.dtype)
             # Sizes that differ by under an eighth share their room.
             grain = max(1 << max(size.bit_length() - 4, 0), ALIGNMENT)
             size = -(-size // grain) * grain
+            room = free[size, (self._born[number][0] if dies else time) < begun]
             if dies:
-                free[size].append(self.home[number])
-            elif free[size]:
-                self.home[number] = free[size].pop()
+                room.append(self.home[number])
+            elif room:
+                self.home[number] = room.pop()
             else:
                 self.home[number], self.size = self.size, self.size + size
             self.once_size = self.size if time < begun else self.once_size

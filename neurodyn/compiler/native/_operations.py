@@ -1,5 +1,7 @@
 """Each of a graph's operations on vectors, with XLA's results for NaN, overflow and zero."""
 
+import functools
+
 import numpy as np
 
 from ..scalars._folding import COMPARISONS
@@ -41,7 +43,8 @@ def _on_floats(code: Code, op: str, x: Value, *rest: Value) -> Value:
     if op in _INTRINSICS:
         return code.intrinsic(op, x)
     if op in ("sin", "cos"):
-        return _elementary.sine(x, op == "cos", lambda x: _by_library(code, op, x))
+        both = lambda: _elementary.sine_and_cosine(x, functools.partial(_by_library, code))
+        return code.remembered(f"sine {x}", both)[op == "cos"]
     if op in _elementary.FUNCTIONS:
         return _elementary.FUNCTIONS[op](x)
     return _by_library(code, "fmod" if op == "rem" else op, x, *rest)

@@ -17,8 +17,12 @@ from ._writer import Writer
 
 # Two vectors at once keep the processor busy while one waits for a result.
 _VECTORS = 2
+# A main loop of a few variables, and fewer operations than this, is one long chain. It takes more.
+_LIGHT = 800
 # The most elements that an operation is written out for: in a loop, and in code that runs once.
 _UNROLLED_HOT, _UNROLLED_COLD = 8, 4
+# The words of a plan that hold the first offset on each side.
+_FROM, _TO = 1, 3
 
 
 def aligned(size: int) -> np.ndarray:
@@ -30,7 +34,7 @@ def _plan(*parts: Sequence[Any]) -> np.ndarray:
     """Each part has the columns that `_driver.PLAN` describes, as arrays or as numbers."""
     rows = [np.stack(np.broadcast_arrays(*part), 1) for part in parts]
     table = np.concatenate([np.zeros((0, PLAN), np.int64), *rows], dtype=np.int64)
-    return np.append(len(table), table[np.argsort(table[:, 0], kind="stable")])
+    return np.append(len(table), table)
 
 
 def _with_lanes(graph: Graph, nodes: Nodes) -> Nodes:
@@ -49,16 +53,19 @@ class Program:
         kinds = ["param"] * shared + ["input"] * (len(avals) - shared)
         args = [graph.given(kind, a.dtype, a.shape) for kind, a in zip(kinds, avals, strict=True)]
         params, inputs = graph.steps[len(DTYPES) :][:shared], graph.steps[len(DTYPES) + shared :]
-        results = Lowering(graph).call(closed, args)
+        results = Lowering(graph).program(closed, args)
         self.results: list[Any] = closed.out_avals
         for aval in self.results:
             if aval.dtype not in DTYPES:
                 raise CannotLower(f"values of type {aval.dtype}")
         outputs = [_with_lanes(graph, nodes) for nodes in results]
         width = max((a.dtype.itemsize for a in avals if a.dtype.kind == "f"), default=4)
-        self.lanes = max(_VECTORS * target.vector_bytes // width, FEWEST_LANES)
+        schedule = Schedule(graph, outputs)
+        light = 0 < schedule.weight < _LIGHT and sum(step.size for step in inputs) <= _UNROLLED_COLD
+        vectors = 2 * _VECTORS if light else _VECTORS
+        self.lanes = max(vectors * target.vector_bytes // width, FEWEST_LANES)
         self._mask = np.dtype(f"i{width}")
-        memory = Memory(Schedule(graph, outputs), inputs, self.lanes, self._mask)
+        memory = Memory(schedule, inputs, self.lanes, self._mask)
         writer = Writer(memory, target)
         write_entry(writer)
         self.sources, self.tables = list(writer.modules()), writer.tables.buffer()
@@ -70,10 +77,15 @@ class Program:
         def between(steps: list[Step]) -> np.ndarray:
             return _plan(*((size, at, size, at, size) for at, size in map(places, steps)))
 
+        def written(nodes: Nodes, aval: Any) -> tuple:
+            size, lane = aval.dtype.itemsize, memory.stored(aval.dtype).itemsize
+            return size, memory.offsets(nodes), lane, *_in_rows(size, aval.size)
+
         self.moves = between(memory.entering), between(memory.leaving)
         self._params = [(memory.home[step.number], step.dtype, step.size) for step in params]
-        self._inputs = [(places(step)[0], step.dtype) for step in inputs]
-        self._outputs = [memory.offsets(nodes) for nodes in outputs]
+        self._inputs = avals[shared:]
+        self._read = _plan(*((n, *_in_rows(n, len(at)), at, n) for at, n in map(places, inputs)))
+        self._write = _plan(*map(written, outputs, self.results))
         self._constants = aligned(memory.shared_size)
         for step, pool in zip(graph.steps, graph.pools, strict=False):
             self._put(self._constants, memory.home[step.number], pool[: step.size])
@@ -94,23 +106,25 @@ class Program:
 
     def reading(self, rows: Sequence[Any], count: int) -> tuple[np.ndarray, list[np.ndarray]]:
         """The plan for reading these arrays, and the buffers, which must outlive it."""
-        parts, buffers = [], []
-        for (at, dtype), array in zip(self._inputs, rows, strict=True):
-            buffers.append(array := self._stored(np.asarray(array, dtype).reshape(count, len(at))))
-            parts.append((array.itemsize, *_columns(array, len(at)), at, array.itemsize))
-        return _plan(*parts), buffers
+        pairs = zip(rows, self._inputs, strict=True)
+        arrays = [np.asarray(x, a.dtype).reshape(count, a.size) for x, a in pairs]
+        arrays = list(map(self._stored, arrays))
+        return _aimed(self._read, self._inputs, arrays, _FROM), arrays
 
     def writing(self, count: int) -> tuple[np.ndarray, list[np.ndarray]]:
         """The plan for writing the results, and their arrays. A truth is a byte that is not 0."""
-        parts, arrays = [], []
-        for at, aval in zip(self._outputs, self.results, strict=True):
-            truth = aval.dtype == bool
-            arrays.append(array := np.empty((count, *aval.shape), np.int8 if truth else aval.dtype))
-            lane = self._mask.itemsize if truth else array.itemsize
-            parts.append((array.itemsize, at, lane, *_columns(array, len(at))))
-        return _plan(*parts), arrays
+        kinds = (np.int8 if aval.dtype == bool else aval.dtype for aval in self.results)
+        arrays = list(map(np.empty, ((count, *aval.shape) for aval in self.results), kinds))
+        return _aimed(self._write, self.results, arrays, _TO), arrays
 
 
-def _columns(array: np.ndarray, size: int) -> tuple[np.ndarray, int]:
-    """The address of each number in the first row, and the step to the next row."""
-    return array.ctypes.data + array.itemsize * np.arange(size), array.itemsize * size
+def _in_rows(itemsize: int, size: int) -> tuple[np.ndarray, int]:
+    """The offset of each number in an array's first row, and the step to the next row."""
+    return itemsize * np.arange(size), itemsize * size
+
+
+def _aimed(plan: np.ndarray, avals: Sequence[Any], arrays: list, column: int) -> np.ndarray:
+    """The plan with the addresses of these arrays added."""
+    plan, addresses = plan.copy(), np.array([array.ctypes.data for array in arrays], np.int64)
+    plan[1 + column :: PLAN] += np.repeat(addresses, [aval.size for aval in avals])
+    return plan

@@ -9,7 +9,16 @@ from typing import Any
 import numpy as np
 
 from ..scalars._graph import Graph
-from ..scalars._steps import POSITION, SHIFT, Block, CannotLower, Nodes, Step, step_numbers
+from ..scalars._steps import (
+    POSITION,
+    SHIFT,
+    Block,
+    CannotLower,
+    Nodes,
+    Step,
+    Subroutine,
+    step_numbers,
+)
 
 # The most operations in one function, and in one loop over a batch.
 _FUNCTION, _FUSED = 600, 120
@@ -40,6 +49,14 @@ class Repeat:
     body: list[list[Any]]
 
 
+@dataclass(eq=False, slots=True)
+class Invoke:
+    """One of these stands for every call of a subroutine."""
+
+    subroutine: Subroutine
+    body: list[list[Any]]
+
+
 class Schedule:
     """`once`, `before` and `after` are lists of functions, and a function is a list of tasks.
 
@@ -50,10 +67,13 @@ class Schedule:
         self.graph, self.outputs = graph, outputs
         self.live: dict[int, Any] = {}
         """For each step that is needed: True, or for a batch, which of its elements are."""
+        self.invoked: dict[Subroutine, Invoke] = {}
         self._mark(outputs)
         tasks = self._tasks(graph.each_row)
         loops = [t for t in tasks if isinstance(t, Repeat) and t.step.detail.length is None]
         self.main = max(loops, key=_weight, default=None)
+        self.weight = 0 if self.main is None else _weight(self.main)
+        """About how many operations the code of the main loop has."""
         first, last = (0, 0) if self.main is None else np.add(tasks.index(self.main), (0, 1))
         parts = (self._tasks(graph.once), tasks[:first], tasks[last:])
         self.once, self.before, self.after = map(_functions, parts)
@@ -96,6 +116,10 @@ class Schedule:
             elif step.kind in ("part", "stack"):
                 need(step.detail.number)
                 args = args if step.kind == "stack" else []
+            elif step.kind == "answer":
+                need(step.detail.number)
+                need(args[0].number)
+                args = []
             elif step.kind in ("carry", "result"):
                 need(step.detail.loop.number)
                 need(step.detail.carry.number)
@@ -145,9 +169,9 @@ class Schedule:
             elif step.kind == "routine":
                 close_sources(number for arg in step.args for number in sorted(step_numbers(arg)))
                 tasks.append(step)
-            elif step.kind == "loop":
+            elif step.kind in ("loop", "call"):
                 close_sources(list(owner))
-                tasks += self._loop(step)
+                tasks += self._loop(step) if step.kind == "loop" else self._call(step)
             else:
                 columns = self.columns(step)
                 for column in columns:
@@ -161,6 +185,14 @@ class Schedule:
                     close(fused)
         close_sources(list(owner))
         return tasks
+
+    def _call(self, step: Step) -> list[Any]:
+        own = step.detail
+        if own not in self.invoked:
+            last = [self._move(s, s.args[0]) for s in own.outputs if s.number in self.live]
+            self.invoked[own] = Invoke(own, _functions(self._tasks(own.body) + last))
+        pairs = zip(own.inputs, step.args, strict=True)
+        return [*(self._move(s, x) for s, x in pairs if s.number in self.live), self.invoked[own]]
 
     def _loop(self, step: Step) -> list[Any]:
         loop = step.detail
@@ -177,13 +209,15 @@ class Schedule:
 def _size(task: Any) -> int:
     if isinstance(task, Fused):
         return len(task.steps) + _LOOP
+    if isinstance(task, Invoke):
+        return _LOOP
     if isinstance(task, Move):
         return task.nodes.size if task.unrolled else _LOOP
     return 1 if isinstance(task, Step) and task.kind == "single" else _STATEMENT
 
 
 def _weight(task: Any) -> int:
-    inner = task.body if isinstance(task, Repeat) else []
+    inner = task.body if isinstance(task, Repeat | Invoke) else []
     return _size(task) + sum(_weight(own) for function in inner for own in function)
 
 

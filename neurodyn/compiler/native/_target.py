@@ -25,8 +25,6 @@ def _llvm() -> Any:
     """Loaded on first use, so that importing the package does not wait for it."""
     import llvmlite.binding as llvm
 
-    # Otherwise LLVM runs the vectors of a value one after another, and each waits on itself.
-    llvm.set_option("", "-misched-regpressure=false")
     llvm.initialize_all_targets()
     llvm.initialize_all_asmprinters()
     return llvm

@@ -10,7 +10,7 @@ from ._code import COUNT, Code, Value
 from ._memory import Memory
 from ._operations import combine, operate
 from ._routines import ROUTINES
-from ._schedule import Fused, Move, Repeat
+from ._schedule import Fused, Invoke, Move, Repeat
 from ._target import Target
 
 POINTERS = ("%work", "%shared", "%tables", "%control")
@@ -19,13 +19,14 @@ STOP = 0
 # A module of this many lines takes LLVM a fraction of a second, after which Ctrl-C is heard.
 _MODULE = 6_000
 # A value that was loaded more lines ago than this has left its register, and is loaded again.
-_RECENT = 40
+_RECENT = 12
 
 
 class Writer:
     def __init__(self, memory: Memory, target: Target) -> None:
         self.memory, self.target, self.tables = memory, target, Tables()
         self._functions: list[tuple[str, str, Code]] = []
+        self._subroutines: dict[Invoke, list[str]] = {}
 
     def code(self) -> Code:
         return Code(self.memory.lanes, self.memory.mask)
@@ -42,6 +43,11 @@ class Writer:
             pointers = (f"ptr {'noalias ' * (name != '%control')}{name}" for name in POINTERS)
             self.define(names[-1], [*pointers, "i64 %count"], code)
         return names
+
+    def invoke(self, code: Code, task: Invoke) -> None:
+        if task not in self._subroutines:
+            self._subroutines[task] = self.functions(task.body)
+        self.call(code, self._subroutines[task])
 
     def call(self, code: Code, names: list[str], work: str = "%work", count: Any = 0) -> None:
         """`count` is the pass of the loop that they are the body of."""
@@ -75,12 +81,16 @@ class _Function:
         self.values: dict[int, Value] = {}
         self.loaded: dict[int, tuple[int, Value]] = {}
         for task in tasks:
+            if isinstance(task, Fused | Repeat | Invoke):
+                self.loaded.clear()
             if isinstance(task, Fused):
                 self.fused(task)
             elif isinstance(task, Move):
                 self.move(task)
             elif isinstance(task, Repeat):
                 self.repeat(task)
+            elif isinstance(task, Invoke):
+                writer.invoke(self.code, task)
             elif task.kind == "single":
                 self.keep(
                     task, operate(self.code, task.op, task.dtype, list(map(self.value, task.args)))
@@ -112,9 +122,11 @@ class _Function:
         return value
 
     def keep(self, step: Step, value: Value) -> None:
-        self.values[step.number << SHIFT] = value
-        if (home := self.memory.home.get(step.number)) is not None:
+        if (home := self.memory.home.get(step.number)) is None:
+            self.values[step.number << SHIFT] = value
+        else:
             self.code.store(value, self.code.address("%work", home))
+            self.loaded[step.number << SHIFT] = (len(self.code.lines), value)
 
     def fused(self, task: Fused) -> None:
         code, memory = self.code, self.memory

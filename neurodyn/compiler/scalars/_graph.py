@@ -20,8 +20,6 @@ from ._steps import (
     SHIFT,
     Block,
     CannotLower,
-    Carried,
-    Loop,
     Nodes,
     Step,
     step_numbers,
@@ -30,7 +28,9 @@ from ._steps import (
 # Past these counts, of steps and of the elements in them, XLA compiles sooner or runs faster.
 _MOST_STEPS, _MOST_ELEMENTS = 60_000, 6_000_000
 # A reduction this short is a chain of operations, and this few long ones can join other loops.
-_CHAIN, _FEW_ROWS = 4, 3
+_CHAIN, _FEW_ROWS = 6, 3
+# A matrix is written out if it has no more than this many rows of the length that is.
+_SMALL_ROWS = 3
 
 
 class Graph:
@@ -120,8 +120,11 @@ class Graph:
             dtype = BOOL if truth else self.dtype(operands[-1])
         self.spend(operands[0].size)
         columns = [operand.ravel() for operand in operands]
-        make = self._singles if len(columns[0]) <= self.unrolled(self.block.depth) else self._batch
-        return make(op, dtype, columns).reshape(shape)
+        most = self.unrolled(self.block.depth)
+        small = max(shape, default=1) <= most and len(columns[0]) <= _SMALL_ROWS * most
+        return (self._singles if small or not len(columns[0]) else self._batch)(
+            op, dtype, columns
+        ).reshape(shape)
 
     def _find_shortcuts(self, op: str, dtype: np.dtype) -> list[tuple[int, int, int]]:
         own = BOOL if op == "select" else dtype
@@ -211,6 +214,12 @@ class Graph:
         """Each row of a matrix reduced by `op`, or of the product of two."""
         (m, k), start = factors[0].shape, self.const(neutral(op, dtype), dtype)
         product = lambda *parts: parts[0] if len(parts) == 1 else self.apply("mul", *parts)
+        if op == "add" and k > 1:
+            # The sum starts at 0, so it is never −0, and more zeros change nothing.
+            zeros = (start, self.const(-0.0, dtype))
+            idle = [((factor == zeros[0]) | (factor == zeros[1])).all(0) for factor in factors]
+            factors = tuple(factor[:, ~np.all(idle, 0)] for factor in factors)
+            k = factors[0].shape[1]
         fixed = all(self.values(factor) is not None for factor in factors)
         if fixed or k <= _CHAIN or max(m, k) <= self.unrolled(self.block.depth):
             terms = (product(*(factor[:, j] for factor in factors)) for j in range(k))
@@ -236,38 +245,6 @@ class Graph:
             for (dtype, shape), size in zip(results, sizes, strict=True)
         )
         return [p.nodes.reshape(shape) for p, (_, shape) in zip(step.parts, results, strict=True)]
-
-    def loop(
-        self, initial: Sequence[Nodes], body: Callable[[list], tuple], length: int | None
-    ) -> tuple[list[Nodes], list[Nodes]]:
-        """`body` gives the next carries, and arrays to stack. See `Loop` for when it ends."""
-        outer = self.block
-        loop = Loop(Block(outer.depth + 1), length)
-        step = self.step("loop", BOOL, 0, outer, "", (), loop)
-        for array in initial:
-            carry = self.step("carry", self.dtype(array), array.size, loop.body)
-            carry.detail = Carried(step, carry, self.alike(array.ravel()))
-            loop.carried.append(carry.detail)
-        shaped = lambda step, like: step.nodes.reshape(like.shape)
-        self.block = loop.body
-        following, stacked = body(list(map(shaped, (c.carry for c in loop.carried), initial)))
-        carries = [carried.carry.number for carried in loop.carried]
-        for carried, array in zip(loop.carried, following, strict=True):
-            array, carry = array.flatten(), carried.carry
-            # A carry may be overwritten before another is set from it.
-            moved = np.isin(array >> SHIFT, carries) & (array != carry.nodes)
-            array[moved] = self.apply("copy", array[moved])
-            carried.following = self.alike(array)
-            carried.result = self.step("result", carry.dtype, carry.size, outer, "", (), carried)
-        for array in stacked:
-            size, args = (length or 0) * array.size, (self.alike(array.ravel()),)
-            self.spend(size)
-            loop.stacks.append(self.step("stack", self.dtype(array), size, outer, "", args, step))
-        self.block = outer
-        outer.steps.append(step)
-        pairs = zip(loop.stacks, stacked, strict=True)
-        stacks = [stack.nodes.reshape(length or 0, *like.shape) for stack, like in pairs]
-        return list(map(shaped, (c.result for c in loop.carried), initial)), stacks
 
 
 @functools.cache

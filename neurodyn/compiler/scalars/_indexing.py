@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from ._control import loop
 from ._graph import Graph
 from ._steps import BOOL, INDEX, Nodes
 
@@ -25,9 +26,9 @@ def pick(graph: Graph, source: Nodes, index: Nodes, offsets: np.ndarray) -> Node
 
 
 def scan(
-    graph: Graph, carry: list[Nodes], xs: Sequence[Nodes], length: int, body: Callable
+    graph: Graph, carry: list, xs: Sequence[Nodes], length: int, body: Callable, flat: bool = False
 ) -> tuple[list[Nodes], list[Nodes]]:
-    """`body(carry, items)` gives the next carry, and arrays to stack."""
+    """`body(carry, items)` gives the next carry, and arrays to stack. `flat` writes it out."""
 
     def item(x: Nodes, count: Nodes) -> Nodes:
         offsets = np.arange(x.size // length).reshape(x.shape[1:])
@@ -40,8 +41,8 @@ def scan(
         return [graph.apply("add", count, graph.const(1, INDEX)), *carry], ys
 
     carries, passes = [graph.const(0, INDEX), *carry], []
-    if length > 1 and graph.unrolled(graph.block.depth) < np.inf:
-        carries, stacks = graph.loop(carries, counted, length)
+    if length > 1 and not flat and graph.unrolled(graph.block.depth) < np.inf:
+        carries, stacks = loop(graph, carries, counted, length)
         return carries[1:], stacks
     for _ in range(length):
         carries, ys = counted(carries)

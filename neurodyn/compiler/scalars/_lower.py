@@ -10,9 +10,10 @@ from jax.extend.core import ClosedJaxpr, JaxprEqn
 from .._interpreter import callee, interpret, scan_counts
 from .._primitive_parameters import unknown_parameter
 from .._rearrange import REARRANGEMENTS
-from . import _arithmetic, _indexing, _matrices
+from . import _arithmetic, _control, _indexing, _matrices
 from ._graph import Graph
-from ._steps import BOOL, DTYPES, INDEX, CannotLower, Nodes
+from ._repeats import FEWEST_STEPS, MOST_PASSED, is_short_scan, repeated
+from ._steps import BOOL, DTYPES, INDEX, CannotLower, Nodes, Subroutine, step_numbers
 
 _RULES = _arithmetic.RULES | _indexing.RULES | _matrices.RULES
 _UNCHANGED = {"copy", "stop_gradient", "pvary", "optimization_barrier", "keep_calls", "name"}
@@ -24,8 +25,37 @@ class Lowering:
 
     def __init__(self, graph: Graph) -> None:
         self.graph = graph
+        self._repeated: set[int] = set()
+        self._defined: dict[tuple, tuple[ClosedJaxpr, Subroutine | None]] = {}
         self.wanted = graph.const(True)
         """Whether a row will use what is being lowered. A loop need not wait for one that won't."""
+
+    def program(self, closed: ClosedJaxpr, args: Sequence[Nodes]) -> list[Nodes]:
+        """As `call`, but a function that it uses often becomes a subroutine."""
+        self._repeated = repeated(closed.jaxpr)
+        return self.call(closed, args)
+
+    def _by_call(self, closed: ClosedJaxpr, args: Sequence[Nodes]) -> list[Nodes]:
+        graph, avals = self.graph, [*closed.in_avals, *closed.out_avals]
+        shared = lambda x: all(graph.steps[i].block is graph.once for i in step_numbers(x))
+        passed = {i: arg for i, arg in enumerate(args) if not shared(arg)}
+        sizes = [array.size for array in (*passed.values(), *closed.out_avals)]  # pyright: ignore
+        plain = all(aval.dtype in _TYPES for aval in avals)  # pyright: ignore
+        if not (plain and passed) or max(sizes) > MOST_PASSED:
+            return self.call(closed, args)
+        key = (id(closed), *(None if i in passed else a.tobytes() for i, a in enumerate(args)))
+        given = [self.wanted, *passed.values()]
+
+        def body(inputs: list[Nodes]) -> list[Nodes]:
+            own = dict(enumerate(args)) | dict(zip(passed, inputs[1:], strict=True))
+            return Lowering(graph)._under(inputs[0], closed, list(own.values()))
+
+        if key not in self._defined:
+            first = len(graph.steps)
+            own = _control.define(graph, given, body)
+            self._defined[key] = closed, own if len(graph.steps) - first > FEWEST_STEPS else None
+        own = self._defined[key][1]
+        return self.call(closed, args) if own is None else _control.call(graph, own, given)
 
     def call(self, closed: ClosedJaxpr, args: Sequence[Nodes]) -> list[Nodes]:
         if closed.effects:
@@ -59,7 +89,7 @@ class Lowering:
                 self.graph.spend(size // 4)
             return [np.asarray(array) for array in REARRANGEMENTS[name](*args, **params)]
         if (body := callee(eqn)) is not None:
-            return self.call(body, args)
+            return (self._by_call if id(body.jaxpr) in self._repeated else self.call)(body, args)
         if name in _UNCHANGED:
             return args
         if name in ("real", "imag"):
@@ -118,7 +148,7 @@ class Lowering:
             new = [graph.apply("select", spread(a), a, b) for a, b in zip(new, old, strict=True)]
             return state(active, new), []
 
-        return graph.loop(state(self.wanted, args[end:]), body, None)[0][2:]
+        return _control.loop(graph, state(self.wanted, args[end:]), body, None)[0][2:]
 
     def _scan(self, eqn: JaxprEqn, args: list[Nodes]) -> list[Nodes]:
         graph, (fixed, carried) = self.graph, scan_counts(eqn)
@@ -131,7 +161,8 @@ class Lowering:
             out = self.call(eqn.params["jaxpr"], args[:fixed] + carry + items)
             return out[:carried], out[carried:]
 
-        carry, stacks = _indexing.scan(graph, carry, xs, length, body)
+        flat = is_short_scan(eqn) and all(graph.values(x) is not None for x in xs)
+        carry, stacks = _indexing.scan(graph, carry, xs, length, body, flat)
         return carry + [stack[::step] for stack in stacks]
 
     def _scatter(self, eqn: JaxprEqn, args: list[Nodes]) -> list[Nodes]:

@@ -44,6 +44,8 @@ class Step:
     - "total": one column, reduced by `op`.
     - "routine": the procedure `op` on the arrays in `args`. Its `parts` are its results.
     - "loop": `detail` is a `Loop`.
+    - "call": `detail` is a `Subroutine`, and `args` are passed to it.
+    - "slot": memory of a subroutine. "answer": what the slot in its `args` holds after a call.
     - "part", "carry", "result", "stack": values of the routine or loop that is `detail`.
     """
 
@@ -83,6 +85,16 @@ class Loop:
     carried: list[Carried] = field(default_factory=list)
     stacks: list[Step] = field(default_factory=list)
     """Each gets the nodes in its `args` from every pass."""
+
+
+@dataclass(eq=False, slots=True)
+class Subroutine:
+    """Its body reads only its inputs and what all rows share. An output is set from its `args`."""
+
+    body: Block
+    inputs: list[Step]
+    outputs: list[Step] = field(default_factory=list)
+    shapes: list[tuple] = field(default_factory=list)
 
 
 def step_numbers(nodes: Nodes) -> set[int]:

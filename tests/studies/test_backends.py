@@ -1,0 +1,137 @@
+"""A study gives the same answers from the native kernel as from XLA."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from built_in import NETWORKS
+from numpy.testing import assert_allclose, assert_array_equal
+
+import neurodyn as nd
+from neurodyn.compiler.native._target import Target
+
+TARGET = np.array([1.0, -2.0, 0.5, 0.2])
+STARTS = np.random.default_rng(0).uniform(-1, 1, (21, 4))
+sphere = nd.examples.load("cubic-sphere")
+
+
+def network_of(cls):
+    """Each has as many kinds of constraint as it takes, and starts that it accepts."""
+    target = jnp.array(TARGET.tolist())
+    f = lambda x: jnp.sum((x - target) ** 2) + jnp.logaddexp(x[0], x[1])
+    if cls is nd.ProjectionNetwork:
+        return cls(nd.Problem(f, bounds=(-1, 1))), STARTS
+    if cls is nd.FixedTime:
+        return cls(nd.GradientProjection(nd.Problem(f))), STARTS
+    inside = dict(eq=lambda x: x.sum(), ineq=lambda x: x @ x - 2)
+    problem = nd.Problem(f, eq=inside["eq"]) if cls is nd.Lagrange else nd.Problem(f, **inside)
+    return cls(problem), (STARTS - STARTS.mean(1, keepdims=True)) / 2
+
+
+def both(network, starts, *args, **options):
+    native, xla = (
+        nd.study(network, starts, *args, backend=b, **options) for b in ("native", "xla")
+    )
+    assert (native.backend, xla.backend) == ("native", "xla")
+    return native, xla
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("cls", NETWORKS, ids=lambda cls: cls.__name__)
+def test_every_network_ends_alike(cls):
+    network, starts = network_of(cls)
+    starts = np.r_[starts, np.full((1, 4), np.nan)]
+    native = nd.study(network, starts, backend="native")
+    xla = nd.study(network, starts, backend="xla", diagnostics=False)
+    assert_array_equal(native.status, xla.status)
+    assert_allclose(native.x, xla.x, atol=1e-5)
+    # A penalty ends a little way outside.
+    assert native.success[:-1].all() or cls is nd.KennedyChua
+    assert native.lyapunov.checked and native.lyapunov.counterexample is None
+    with jax.enable_x64(False):
+        single = nd.study(*network_of(cls), backend="native")
+    assert single.x.dtype == np.float32
+    assert_allclose(single.x, xla.x[:-1], atol=1e-2)
+    assert_array_equal(single.success, xla.success[:-1])
+
+
+@pytest.mark.slow
+def test_the_diagnostics_agree():
+    native, xla = both(sphere.network, sphere.starts(0, 200), sphere.t1)
+    assert_array_equal(native.attractor, xla.attractor)
+    assert_array_equal(native.decay, xla.decay)
+    assert_allclose(native.x, xla.x, atol=1e-8)
+    assert_allclose(native.rate, xla.rate, rtol=5e-3)
+    assert_allclose(native.predicted_rate, xla.predicted_rate, rtol=1e-6)
+    assert native.lyapunov.holds and xla.lyapunov.holds
+    assert_allclose(*(result._picture().traces.x for result in (native, xla)), atol=1e-6)
+
+
+class Ordinary(nd.AbstractNetwork):
+    """A gradient flow in a metric, written with all that a user might reach for."""
+
+    problem: nd.Problem
+
+    def __call__(self, t, state, args=None):
+        slope = jax.grad(self.problem.objective)(state)
+        weights = jax.lax.scan(lambda c, x: (c + x**2, 1 + jnp.tanh(c)), 0.0, state)[1]
+        weights = weights.at[jnp.argmax(TARGET * state[0] ** 2)].add(1)
+        metric = jnp.diag(weights) + jnp.outer(jnp.sin(state), jnp.sin(state))
+        move = jax.lax.cond(t > 1, lambda: jnp.linalg.solve(metric, slope), lambda: slope)
+        return -jnp.where(jnp.abs(move) < 9, move, jnp.sign(move) * 9)
+
+    def lyapunov(self, t, state, equilibrium=None):
+        return self.problem.objective(state)
+
+
+@pytest.mark.slow
+def test_a_users_own_network_runs_natively():
+    network = Ordinary(nd.Problem(lambda x: jnp.sum((x - TARGET) ** 2)))
+    native, xla = both(network, STARTS, 3.0, diagnostics=False)
+    assert_allclose(native.x, xla.x, atol=1e-6)
+    assert_allclose(nd.study(network, STARTS, backend="native").x - TARGET, 0, atol=1e-5)
+
+
+@pytest.mark.slow
+def test_anything_else_falls_back_or_is_named(tmp_path):
+    network = nd.GradientProjection(nd.Problem(lambda x: jax.lax.lgamma(x).sum()))
+    result = nd.study(network, [[1.0], [3.0]], 30.0, diagnostics=False)
+    assert result.backend == "xla"
+    assert_allclose(result.x, 1.4616321449683623, atol=1e-6)
+    with pytest.raises(ValueError, match="native.*digamma"):
+        nd.study(network, [[1.0]], 30.0, diagnostics=False, backend="native")
+    with pytest.raises(ValueError, match='backend must be "auto"'):
+        nd.study(network, [[1.0]], backend="gpu")
+
+
+def test_new_counts_gains_and_horizons_compile_nothing(monkeypatch, caplog):
+    nd.study(sphere.network, sphere.starts, 9.0, count=100)
+    monkeypatch.setattr(Target, "compile", None)
+    faster = nd.GradientProjection(sphere.problem, mu=3.0, rho=5.0)
+    with jax.log_compiles():
+        for network, count, t1 in (faster, 1, 9.0), (sphere.network, 777, 11.0), (faster, 5_000, 7):
+            assert nd.study(network, sphere.starts, t1, count=count).success.all()
+    assert not caplog.records
+
+
+def test_a_start_does_not_depend_on_the_others(tmp_path):
+    starts = np.asarray(sphere.starts(0, 150))
+    order = np.random.default_rng(0).permutation(150)
+    first, second = (nd.study(sphere.network, rows, 9.0) for rows in (starts, starts[order]))
+    for name in "x", "steps", "kkt_error", "rate", "predicted_rate":
+        assert_array_equal(getattr(first, name)[order], getattr(second, name))
+    for _ in range(2):
+        assert nd.study(sphere.network, starts, 9.0, checkpoint=tmp_path / "c").backend == "native"
+
+
+@pytest.mark.slow
+def test_a_shared_prediction_is_each_starts_own():
+    """Two wells and a line of minima, with a rate that is known at every point of them."""
+    bowl = lambda x: jnp.sum(x[1:] ** 2 * np.array([5, 6, 7]))
+    wells = nd.Problem(lambda x: x[0] ** 4 / 4 + x[0] ** 3 / 6 - x[0] ** 2 / 4 + bowl(x))
+    line = nd.Problem(lambda x: (2 + jnp.sin(x[0])) * x[1] ** 2 + bowl(x) - 5 * x[1] ** 2)
+    starts = np.random.default_rng(0).uniform(-1, 1, (300, 4))
+    result = nd.study(nd.GradientProjection(wells), starts)
+    assert_allclose(result.predicted_rate, np.where(starts[:, 0] > 0, 0.75, 1.5), rtol=1e-5)
+    result = nd.study(nd.GradientProjection(line), starts)
+    assert_allclose(result.predicted_rate, 2 * (2 + np.sin(result.x[:, 0])), rtol=1e-5)
