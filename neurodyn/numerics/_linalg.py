@@ -1,7 +1,7 @@
 """Linear algebra that is unrolled for tiny systems.
 
 Under `vmap`, a LAPACK call or a matrix product on a 2 × 2 system costs far more than its
-arithmetic, and LAPACK calls cannot be lowered to scalars.
+arithmetic, and a circuit cannot make LAPACK's calls.
 """
 
 import jax.numpy as jnp
