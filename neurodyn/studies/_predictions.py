@@ -83,6 +83,6 @@ def _predictions(
     return predicted
 
 
-def _around(x: np.ndarray, radius: np.ndarray, centre: int, rows: np.ndarray) -> np.ndarray:
+def _around(x: np.ndarray, radius: np.ndarray, centre: Any, rows: np.ndarray) -> np.ndarray:
     """Which of these rows may have the same limit as the centre, which always has."""
     return (np.abs(x[rows] - x[centre]) <= radius[rows] + radius[centre]).all(1) | (rows == centre)

@@ -255,7 +255,7 @@ class Code:
             return self.when(self.count(start) < stop, loop, *initial)
         if stop - start > _UNROLLED:
             return loop()
-        values = list(initial)
+        values: list[Any] = list(initial)
         for i in range(start, stop):
-            values = list(body(i, *values) or ())
+            values = [*(body(i, *values) or ())]
         return values

@@ -1,6 +1,7 @@
 """Eigenvalues, SVD and QR, lane by lane, by the LAPACK that SciPy ships and that XLA calls too."""
 
 import ctypes
+import importlib
 from typing import Any
 
 import numpy as np
@@ -15,9 +16,8 @@ PREFIX = "lapack."
 
 def address_of(symbol: str) -> int:
     """From the table that SciPy exports for compiled callers."""
-    from scipy.linalg import cython_lapack
-
-    capsule = cython_lapack.__pyx_capi__[symbol.removeprefix(PREFIX)]  # pyright: ignore
+    table = importlib.import_module("scipy.linalg.cython_lapack").__pyx_capi__
+    capsule = table[symbol.removeprefix(PREFIX)]
     api, held = ctypes.pythonapi, ctypes.py_object
     signature = ctypes.PYFUNCTYPE(ctypes.c_char_p, held)(("PyCapsule_GetName", api))(capsule)
     if not signature.endswith(b" int *)"):

@@ -31,7 +31,12 @@ RULES: dict[str, Callable[..., Any]] = {}
 
 
 def _rule(*names: str) -> Callable:
-    return lambda fn: RULES.update(dict.fromkeys(names, fn)) or fn
+    def register(fn: Callable) -> Callable:
+        for name in names:
+            RULES[name] = fn
+        return fn
+
+    return register
 
 
 def _plain(op: str, graph: Graph, dtype: np.dtype, *args: Nodes, **_: Any) -> Nodes:
