@@ -51,10 +51,14 @@ def qp_derivative():
     return jax.jit(jax.jacrev(x))(jnp.ones(2))
 
 
-def study():
+def study(backend="native"):
     starts = np.random.default_rng(0).uniform(0.5, 2, (8, 2))
-    result = nd.study(nd.GradientProjection(nd.Problem(factorising)), starts)
+    result = nd.study(nd.GradientProjection(nd.Problem(factorising)), starts, backend=backend)
     return np.where(result.success[:, None], result.x, np.nan)
+
+
+def study_on_xla():
+    return study("xla")
 
 
 def tuning():
@@ -76,6 +80,7 @@ JOBS = (
     qp,
     qp_derivative,
     study,
+    study_on_xla,
     tuning,
     frontier,
 )

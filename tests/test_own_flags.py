@@ -53,6 +53,7 @@ def test_each_kind_of_work(cores, precision):
         qp=([0.5, 0], near),
         qp_derivative=(-np.linalg.inv([[2, 1], [1, 3]]), near),
         study=([[1, 2]] * 8, 10 * near),
+        study_on_xla=([[1, 2]] * 8, 10 * near),
         # Euler's best gain for curvatures of 1 and 10.
         tuning=(2 / (11 * 0.1), 0.09),
         frontier=([[0.6, 0.4], [0.2, 0.8]], 1e-6),
