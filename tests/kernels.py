@@ -69,6 +69,8 @@ EXACT = {
     "counts": lambda a, b: jnp.cumsum(a > b).astype(a.dtype) * (a > 0).any() - (b > 0).all(),
     "sort": lambda a, b: jnp.sort(a),
     "argsort": lambda a, b: a[jnp.argsort(b)],
+    "top_k": lambda a, b: jnp.append(lax.top_k(b, 2)[0], a[lax.top_k(b, len(a) - 2)[1]]),
+    "scatter, many": lambda a, b: jnp.outer(a, b).at[at(b), 1:].min(a[1:]).at[at(a[0])].set(b)[1],
     "search": lambda a, b: jnp.searchsorted(jnp.sort(a), b).astype(a.dtype),
     "gather": lambda a, b: a[at(b)],
     "gather, filled": lambda a, b: a.at[at(b)].get(mode="fill", fill_value=4),
@@ -113,5 +115,6 @@ CLOSE = {
     "erf": lambda a, b: lax.erf(a),
     "sums": lambda a, b: jnp.cumsum(jnp.clip(a, 0, 1e9)) + jnp.abs(jnp.clip(b, -1e9, 1e9)).sum(),
     "products": lambda a, b: jnp.outer(jnp.tanh(a) + 2, jnp.tanh(b) + 2) @ jnp.cos(b) ** 2,
+    "added anywhere": lambda a, b: jnp.abs(a).at[at(b)].add(jnp.clip(a, 0, 1e9)),
     "added twice": lambda a, b: jnp.abs(a).at[twice(a)].add(jnp.clip(b, 0, 1e9)),
 }

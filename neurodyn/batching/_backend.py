@@ -36,6 +36,15 @@ class Backend:
         finally:
             _current.reset(token)
 
+    def lacks(self, what: str) -> None:
+        """The starts need something that has no native form."""
+        if self.asked == "native":
+            raise ValueError(
+                f'backend="native" cannot run this, because it holds {what}. '
+                'Use backend="auto", which falls back to XLA.'
+            )
+        self.ran = self.ran or "xla"
+
     def kernel(self, program: tuple, main: bool) -> tuple[Kernel, Any] | None:
         """The kernel for the arguments of `traced`, and its result's structure; or None for XLA.
 
@@ -43,11 +52,8 @@ class Backend:
         """
         wanted = self.asked == "native" or (self.asked == "auto" and jax.default_backend() == "cpu")
         found = _kernel(*program) if wanted and self.ran != "xla" else None
-        if isinstance(found, str) and main and self.asked == "native":
-            raise ValueError(
-                f'backend="native" cannot run this, because it holds {found}. '
-                'Use backend="auto", which falls back to XLA.'
-            )
+        if isinstance(found, str) and main:
+            self.lacks(found)
         found = found if isinstance(found, tuple) else None
         if main and self.ran is None:
             self.ran = "xla" if found is None else "native"

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, TypeVar
 
+import diffrax
 import jax
 import numpy as np
 from jaxtyping import Array, PyTree
@@ -18,6 +19,7 @@ from ..networks._base import AbstractNetwork, State
 from ..numerics._arrays import by_precision, positive
 from ..problems._kind import curvature
 from ..problems._kkt import unpack
+from ._backend import Backend
 from ._chunks import chunk_size, count_rows, map_rows, take
 from ._starts import flatten_rows, width
 
@@ -65,6 +67,12 @@ def run_starts(
     `watched` is what the run's watcher needs, or None. `total` is the size of the whole job, which
     fixes the chunk.
     """
+    if (
+        isinstance(solver := settings.solver, diffrax.AbstractRungeKutta)
+        and type(solver) is not diffrax.Tsit5
+    ):
+        # Their stages run in a loop of equinox's own primitives, whose names would say nothing.
+        Backend.current().lacks(f"the solver {type(solver).__name__}")
     # Each pair of bounds may add two slacks or multipliers.
     states = width(starts) * (1 if network.problem.bounds is None else 3)
     most = _STIFF_CHUNK if is_stiff(network) else _EXPLICIT_CHUNK

@@ -34,6 +34,8 @@ def enable_cache(
     Returns:
         The folder for this processor, or None if it cannot be made, or if others can write to it.
     """
+    if not isinstance(folder, str | os.PathLike | None):
+        raise TypeError(f"folder must be a path, or left out, but it is {folder!r:.40}.")
     max_bytes = whole(max_bytes, "max_bytes")
     folder = folder or os.environ.get("NEURODYN_CACHE") or platformdirs.user_cache_dir("neurodyn")
     # A home folder may be shared by machines that cannot run each other's code.

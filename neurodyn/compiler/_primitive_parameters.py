@@ -42,7 +42,11 @@ _UNDERSTOOD = {
     "iota": "shape dimension",
     "integer_pow": "y",
     "dot_general": "dimension_numbers preferred_element_type",
-    **{f"cum{kind}": "axis reverse" for kind in ("sum", "prod", "max", "min")},
+    **{f"cum{kind}": "axis reverse" for kind in ("sum", "prod", "max", "min", "logsumexp")},
+    "conv_general_dilated": "window_strides padding lhs_dilation rhs_dilation dimension_numbers "
+    "feature_group_count batch_group_count preferred_element_type",
+    "top_k": "k axis",
+    "device_put": "devices srcs copy_semantics",
     **dict.fromkeys(("argmax", "argmin"), "axes index_dtype"),
     "round": "rounding_method",
     "sort": "dimension is_stable num_keys",

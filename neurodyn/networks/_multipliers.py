@@ -47,7 +47,7 @@ def fischer_burmeister(a: Array, b: Array, epsilon: Any) -> Array:
 
 
 def kkt_residual(problem: Problem, state: State, epsilon: Any, t: Any = 0.0) -> Vector:
-    """Ψ = (∇ₓL, h, φ_ε(u, −g)) at a state (x, λ, u), where φ_ε is `fischer_burmeister`."""
+    """Ψ = (∇ₓL, h, φ_ε(u, −g)) at (x, λ, u), as one vector. φ_ε is `fischer_burmeister`."""
     point = at(problem, state.x, t)
     smooth = fischer_burmeister(state.u, -point.g, epsilon)
     return jnp.concatenate([point.slope(state.lam, state.u), point.h, smooth])
@@ -71,7 +71,8 @@ class AbstractMultiplierNetwork(AbstractNetwork):
 def newton_direction(residual: Callable[[State], Vector], state: State, rhs: Vector) -> State:
     """Solve (∂Ψ/∂y) d = rhs, where Ψ = `residual(state)` and the state y is (x, λ, u).
 
-    A ridge at the level of rounding lets constraints repeat.
+    `rhs` is flat, as Ψ is, and d is a `State`. A ridge at the level of rounding lets constraints
+    repeat.
     """
     y, unravel = ravel_pytree(state)
     matrix = jax.jacfwd(lambda y: residual(unravel(y)))(y)

@@ -86,6 +86,8 @@ def test_the_size_is_bounded_and_other_files_stay(compiled, tmp_path):
     assert 0 < sum(entry.stat().st_size for entry in folder.glob("*.kernel")) <= 12_000
     run(9.0)
     assert len(compiled) == 8 and (folder / "notes.txt").exists()
+    with pytest.raises(TypeError, match="folder must be a path"):
+        nd.enable_cache(True)
     with pytest.raises(ValueError, match="max_bytes"):
         nd.enable_cache(tmp_path, max_bytes=-1)
 

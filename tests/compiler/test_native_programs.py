@@ -69,6 +69,8 @@ SMOOTH = [
     lambda a, b: lax.fori_loop(0, 4, lambda i, c: c + jnp.sin(c) * b[i], a),
     lambda a, b: lax.cond(a[0] > 0, jnp.sin, jnp.arctan, b) + jnp.diag(jnp.outer(a, b)),
     lambda a, b: jnp.linalg.solve(jnp.outer(a, a) + jnp.diag(1 + b**2), b),
+    lambda a, b: jnp.convolve(a, b[:3] * a[:3], "same") + lax.cumlogsumexp(jax.device_put(a)),
+    lambda a, b: a.at[(9 * b).astype(int)].add(a * b) + jnp.sort(a) * lax.top_k(a, 2)[0][1],
 ]
 
 
@@ -86,6 +88,17 @@ def test_random_functions_with_their_derivatives(seed):
         assert_allclose(found, right, rtol=1e-7, atol=1e-9 * np.abs(right).max())
 
 
+@pytest.mark.parametrize("groups", [{}, dict(feature_group_count=2), dict(batch_group_count=2)])
+def test_convolutions(groups):
+    layout = dict(dimension_numbers=("NHWC", "HWIO", "CNWH"), **groups)
+    fn = lambda x, k: lax.conv_general_dilated(
+        x, k, (2, 1), ((2, -1), (0, 3)), (1, 2), (2, 1), **layout
+    )
+    rng, depth = np.random.default_rng(0), 6 // groups.get("feature_group_count", 1)
+    x, kernel = rng.normal(size=(2, 4, 7, 3, 6)), rng.normal(size=(2, 2, 3, depth, 4))
+    assert_allclose(native(fn, x, kernel), list(map(fn, x, kernel)), atol=1e-12)
+
+
 def factorisations(a, b):
     positive, tall = a @ a.T + jnp.eye(len(a)), a[:, 1:]
     forms = [dict(left_side=s, lower=w, transpose_a=t) for s, w, t in np.ndindex(2, 2, 2)]
@@ -98,7 +111,7 @@ def factorisations(a, b):
         triangular=[lax.linalg.triangular_solve(positive, a, **form) for form in forms],
         many=jnp.linalg.solve(positive * jnp.arange(1, 6)[:, None, None], b[:, None]),
         eigh=(jnp.linalg.eigvalsh(positive), jnp.abs(jnp.linalg.eigh(positive)[1])),
-        eig=[jnp.sort(part(jnp.linalg.eigvals(a))) for part in (jnp.real, jnp.imag)],
+        eig=[jnp.sort(part(jnp.linalg.eigvals(a))) for part in (jnp.real, jnp.imag, jnp.abs)],
         svd=(jnp.linalg.pinv(tall), jnp.linalg.svd(tall.T, compute_uv=False)),
         qr=(jnp.linalg.qr(tall, mode="complete"), jnp.linalg.qr(tall.T)),
     )

@@ -49,7 +49,7 @@ def test_nothing_is_written_outside_the_buffers(monkeypatch, count):
         ]
         matrix = jnp.outer(a, b)
         dense = jnp.linalg.solve(matrix, a), jnp.linalg.pinv(matrix), jnp.linalg.qr(matrix)
-        return [EXACT[name](a, b) for name in names], dense, a > b
+        return [EXACT[name](a, b) for name in (*names, "scatter, many")], dense, a > b
 
     rows = [wild(np.random.default_rng(seed), (count, 11)) for seed in (1, 2)]
     kernel, before = _kernel.Kernel(jax.make_jaxpr(fn)(rows[0][0], rows[1][0]), 0), np.copy(rows)

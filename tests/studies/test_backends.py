@@ -1,5 +1,6 @@
 """A study gives the same answers from the native kernel as from XLA."""
 
+import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -100,6 +101,8 @@ def test_anything_else_falls_back_or_is_named(tmp_path):
     assert_allclose(result.x, 1.4616321449683623, atol=1e-6)
     with pytest.raises(ValueError, match="native.*digamma"):
         nd.study(network, [[1.0]], 30.0, diagnostics=False, backend="native")
+    with pytest.raises(ValueError, match="native.*Dopri5"):
+        nd.study(sphere.network, np.ones((1, 3)), solver=diffrax.Dopri5(), backend="native")
     with pytest.raises(ValueError, match='backend must be "auto"'):
         nd.study(network, [[1.0]], backend="gpu")
 

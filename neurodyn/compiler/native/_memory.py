@@ -17,7 +17,7 @@ ALIGNMENT = 64
 # The C library's functions take their arguments from this many vectors, first in the workspace.
 SCRATCH = 2
 # Past this, the work no longer fits any cache, and offsets would outgrow their tables.
-_MOST_BYTES = 2**27
+_MOST_BYTES = 2**26
 
 
 def _rounded(size: int) -> int:
@@ -174,7 +174,7 @@ class Memory:
                 self.home[number], self.size = self.size, self.size + size
             self.once_size = self.size if time < begun else self.once_size
         if max(self.size, self.shared_size) > _MOST_BYTES:
-            raise CannotLower("arrays too large for scalars")
+            raise CannotLower(f"large arrays, which need over {_MOST_BYTES >> 20} MB at once")
 
     def offset(self, node: int) -> int:
         step = self.steps[node >> SHIFT]

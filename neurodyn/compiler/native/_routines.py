@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 from ..scalars._folding import neutral
-from ..scalars._steps import INDEX
+from ..scalars._steps import BOOL, INDEX
 from ._arrays import Grid
 from ._code import COUNT, Code, Value
 from ._lapack import lapack
@@ -48,10 +48,13 @@ def _reduce_rows(
         rows(m - m % _ABREAST, m % _ABREAST)
 
 
+def _held(code: Code, at: Value, grid: Grid) -> Value:
+    return code.intrinsic("umin", at, at.like(grid.shape[0] - 1)).cast("zext", COUNT)
+
+
 def _pick(code: Code, _: None, source: Grid, index: Grid, out: Grid) -> None:
     """The lanes usually want the same element. Any index is held inside the source."""
-    last = source.shape[0] - 1
-    held = lambda at: code.intrinsic("umin", at, at.like(last)).cast("zext", COUNT)
+    held = lambda at: _held(code, at, source)
 
     def one(i: Any) -> None:
         wanted = index[i]
@@ -67,6 +70,24 @@ def _pick(code: Code, _: None, source: Grid, index: Grid, out: Grid) -> None:
         code.when(mixed, lambda: code.repeat(1, code.lanes, by_lane))
 
     code.repeat(0, out.shape[0], one)
+
+
+def _scatter(code: Code, op: str | None, given: Grid, index: Grid, new: Grid, out: Grid) -> None:
+    """Lanes that want the same element are served together. Any index is held inside the result."""
+
+    def one(i: Any) -> None:
+        def serve(lane: Value, left: Value) -> list:
+            at = code.lane(wanted, lane)
+            place, own = _held(code, at, out), left & wanted.equals(code.splat(at))
+            old = out[place]
+            out[place] = code.select(own, combine(code, op, old, value) if op else value, old)
+            return [code.any(left ^ own), lane + 1, left ^ own]
+
+        wanted, value = index[i], new[i]
+        code.until(serve, code.count(0), code.const(True, BOOL))
+
+    code.repeat(0, given.shape[0], lambda i: out.__setitem__(i, given[i]))
+    code.repeat(0, index.shape[0], one)
 
 
 def _whole(code: Code, count: Any) -> Value:
@@ -149,6 +170,7 @@ ROUTINES: dict[str, Callable[..., None]] = {
     "reduce": _reduce,
     "product": _product,
     "pick": _pick,
+    "scatter": _scatter,
     "lu": _lu,
     "substitute": _substitute,
     "cholesky": _cholesky,

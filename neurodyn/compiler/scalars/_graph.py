@@ -26,7 +26,7 @@ from ._steps import (
 )
 
 # Past these counts, of steps and of the elements in them, XLA compiles sooner or runs faster.
-_MOST_STEPS, _MOST_ELEMENTS = 60_000, 6_000_000
+_MOST_STEPS, _MOST_ELEMENTS = 60_000, 15_000_000
 # A reduction this short is a chain of operations, and this few long ones can join other loops.
 _CHAIN, _FEW_ROWS = 6, 3
 # A matrix is written out if it has no more than this many rows of the length that is.
@@ -51,8 +51,10 @@ class Graph:
 
     def spend(self, elements: int) -> None:
         self._elements += elements
-        if self._elements > _MOST_ELEMENTS or len(self.steps) > _MOST_STEPS:
-            raise CannotLower("arrays too large for scalars")
+        if self._elements > _MOST_ELEMENTS:
+            raise CannotLower(f"large arrays, with over {_MOST_ELEMENTS:,} elements in all")
+        if len(self.steps) > _MOST_STEPS:
+            raise CannotLower(f"over {_MOST_STEPS:,} operations")
 
     def step(self, kind: str, dtype: np.dtype, size: int, block: Block, *rest: Any) -> Step:
         step = Step(len(self.steps), kind, dtype, size, block, *rest)

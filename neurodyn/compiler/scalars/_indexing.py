@@ -14,6 +14,8 @@ from ._steps import BOOL, INDEX, Nodes
 
 _FILL = jax.lax.GatherScatterMode.FILL_OR_DROP
 _CLIP = jax.lax.GatherScatterMode.CLIP
+# Up to this many elements, over all its updates, a scatter is choices that can join other loops.
+_CHOSEN_ANEW = 64
 
 
 def pick(graph: Graph, source: Nodes, index: Nodes, offsets: np.ndarray) -> Nodes:
@@ -118,10 +120,14 @@ def _gather(graph: Graph, dtype: np.dtype, x: Nodes, indices: Nodes, **params: A
     return np.moveaxis(result, range(inside.ndim, result.ndim), numbers.offset_dims)
 
 
+def _replace(old: Nodes, new: Nodes) -> Nodes:
+    return new
+
+
 def _overlaid(
     graph: Graph, x: Nodes, update: Nodes, corner: Sequence[Nodes], wanted: Nodes, join: Callable
 ) -> Nodes:
-    """x with one window updated. Every element is chosen anew, so no index can write astray."""
+    """x with one window updated. Every element is chosen anew."""
     places = []
     for axis, (start, size) in enumerate(zip(corner, update.shape, strict=True)):
         own = np.arange(x.shape[axis]).reshape(-1, *[1] * (x.ndim - axis - 1))
@@ -139,17 +145,19 @@ def _dynamic_update_slice(
     if not update.size:
         return x
     corner = _starts(graph, x, starts, update.shape)
-    return _overlaid(graph, x, update, corner, graph.const(True), lambda old, new: new)
+    return _overlaid(graph, x, update, corner, graph.const(True), _replace)
 
 
 def _scatter_by(op: str, graph: Graph, dtype: np.dtype, *args: Nodes, **params: Any) -> Nodes:
     op = {"add": "or", "mul": "and"}.get(op, op) if dtype == BOOL else op
-    return scatter(functools.partial(graph.apply, op), graph, *args, **params)
+    return scatter(op, graph, *args, **params)
 
 
-def scatter(join: Callable, graph: Graph, x: Nodes, at: Nodes, new: Nodes, **params: Any) -> Nodes:
+def scatter(op: Any, graph: Graph, x: Nodes, at: Nodes, new: Nodes, **params: Any) -> Nodes:
+    """`op` joins an update to the old value: an operation, a function, or None to replace it."""
     if not new.size:
         return x
+    join: Any = functools.partial(graph.apply, op) if isinstance(op, str) else op or _replace
     numbers = params["dimension_numbers"]
     batched = dict(
         zip(numbers.operand_batching_dims, numbers.scatter_indices_batching_dims, strict=True)
@@ -163,6 +171,15 @@ def scatter(join: Callable, graph: Graph, x: Nodes, at: Nodes, new: Nodes, **par
         inside = np.full(inside.shape, graph.const(True))
     new = np.moveaxis(new, numbers.update_window_dims, range(inside.ndim, new.ndim))
     new = new.reshape(*inside.shape, *sizes)
+    if graph.values(at) is None and x.size * inside.size > _CHOSEN_ANEW and not callable(op):
+        first = graph.apply(
+            "select", inside, _flat(graph, corners, x.shape), graph.const(x.size, INDEX)
+        )
+        offsets = graph.const(_window(x.shape, sizes).ravel(), INDEX)
+        targets = graph.apply("add", first.reshape(-1, 1), offsets)
+        # Whatever is dropped lands in one spare element.
+        args, results = [x.ravel(), targets.ravel(), new.ravel()], [(graph.dtype(x), (x.size + 1,))]
+        return graph.routine("scatter", args, results, op)[0][:-1].reshape(x.shape)
     if graph.values(at) is None:
         for row in np.ndindex(inside.shape):
             row = (*row, ...)

@@ -10,13 +10,14 @@ from jax.extend.core import ClosedJaxpr, JaxprEqn
 from .._interpreter import callee, interpret, scan_counts
 from .._primitive_parameters import unknown_parameter
 from .._rearrange import REARRANGEMENTS
-from . import _arithmetic, _control, _indexing, _matrices
+from . import _along_axes, _arithmetic, _control, _indexing, _matrices
 from ._graph import Graph
 from ._repeats import FEWEST_STEPS, MOST_PASSED, is_short_scan, repeated
 from ._steps import BOOL, DTYPES, INDEX, CannotLower, Nodes, Subroutine, step_numbers
 
-_RULES = _arithmetic.RULES | _indexing.RULES | _matrices.RULES
-_UNCHANGED = {"copy", "stop_gradient", "pvary", "optimization_barrier", "keep_calls", "name"}
+_RULES = _arithmetic.RULES | _along_axes.RULES | _indexing.RULES | _matrices.RULES
+_UNCHANGED = {"copy", "stop_gradient", "pvary", "optimization_barrier", "keep_calls"}
+_UNCHANGED |= {"name", "device_put"}
 _TYPES = frozenset(DTYPES)
 
 
@@ -94,6 +95,12 @@ class Lowering:
             return args
         if name in ("real", "imag"):
             return [np.asarray(getattr(args[0], name)).astype(np.int64)]
+        if name == "abs" and args[0].dtype.kind == "c":
+            return [
+                self.graph.apply(
+                    "hypot", *(x.astype(np.int64) for x in (args[0].real, args[0].imag))
+                )
+            ]
         if name not in _RULES and name not in _STRUCTURES:
             raise CannotLower(name)
         for var in (*eqn.invars, *(() if name == "eig" else eqn.outvars)):
@@ -174,8 +181,8 @@ class Lowering:
             each = [self.call(own, list(map(np.asarray, one)))[0] for one in np.broadcast(*pair)]
             return np.reshape(each, pair[0].shape)
 
-        join_by = (lambda old, new: new) if params["update_jaxpr"] is None else join
-        return [_indexing.scatter(join_by, self.graph, *args, **params)]
+        op = None if params["update_jaxpr"] is None else join
+        return [_indexing.scatter(op, self.graph, *args, **params)]
 
     def _linear_solve(self, eqn: JaxprEqn, args: list[Nodes]) -> list[Nodes]:
         counts = eqn.params["const_lengths"]

@@ -1,0 +1,152 @@
+"""JAX's primitives that work along axes: reductions, products, convolutions and sorting."""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from .._rearrange import REARRANGEMENTS
+from ._arithmetic import convert, ordered
+from ._graph import Graph
+from ._indexing import pick
+from ._steps import BOOL, INDEX, CannotLower, Nodes
+
+_REDUCTIONS = {"sum": "add", "prod": "mul", "max": "max", "min": "min", "and": "and", "or": "or"}
+# A product of matrices with more terms than this is not searched for equal parts. This many of its
+# terms then cost what one element of anything else does.
+_LARGE_PRODUCT, _CHEAP_TERMS = 20_000, 16
+
+
+def _rows(x: Nodes, axes: Sequence[int]) -> tuple[Nodes, tuple[int, ...]]:
+    """A matrix whose rows run along these axes, and the shape of the other axes."""
+    x = np.moveaxis(x, tuple(axes), tuple(range(-len(axes), 0)))
+    kept = x.shape[: x.ndim - len(axes)]
+    return x.reshape(math.prod(kept), math.prod(x.shape[len(kept) :])), kept
+
+
+def _reduce(op: str, graph: Graph, dtype: np.dtype, x: Nodes, axes: tuple, **_: Any) -> Nodes:
+    rows, shape = _rows(x, axes)
+    return (rows if rows.shape[1] == 1 else graph.reduce(op, dtype, rows)).reshape(shape)
+
+
+def _log_add_exp(graph: Graph, a: Nodes, b: Nodes) -> Nodes:
+    gap, apply = graph.apply("sub", a, b), graph.apply
+    rest = apply("log1p", apply("exp", apply("neg", apply("abs", gap))))
+    return apply(
+        "select", apply("ne", gap, gap), apply("add", a, b), apply("add", apply("max", a, b), rest)
+    )
+
+
+def _running(op: str, graph: Graph, dtype: np.dtype, x: Nodes, axis: int, reverse: bool) -> Nodes:
+    step = -1 if reverse else 1
+    rows = np.moveaxis(x, axis, 0)[::step].copy()
+    for i in range(1, len(rows)):
+        pair = rows[i - 1, ...], rows[i, ...]
+        rows[i] = _log_add_exp(graph, *pair) if op == "logsumexp" else graph.apply(op, *pair)
+    return np.moveaxis(rows[::step], 0, axis)
+
+
+def _place_of(op: str, graph: Graph, dtype: np.dtype, x: Nodes, axes: tuple, **_: Any) -> Nodes:
+    """The first place of the extreme value, or of a NaN."""
+    rows, shape = _rows(x, axes)
+    best = graph.reduce(op, graph.dtype(x), rows)[:, None]
+    hit = graph.apply("or", graph.apply("eq", rows, best), graph.apply("ne", rows, rows))
+    places = graph.const(np.arange(rows.shape[1]), INDEX)
+    places = graph.apply("select", hit, places, places[-1:])
+    return convert(graph, dtype, graph.reduce("min", INDEX, places)).reshape(shape)
+
+
+def _product(
+    graph: Graph, dtype: np.dtype, a: Nodes, b: Nodes, dimension_numbers: Any, **_: Any
+) -> Nodes:
+    if dtype == BOOL:
+        raise CannotLower("dot_general of bool")
+    summed, batch = dimension_numbers
+
+    def arranged(x: Nodes, side: int) -> Nodes:
+        free = [i for i in range(x.ndim) if i not in (*summed[side], *batch[side])]
+        x = convert(graph, dtype, x).transpose(*batch[side], *free, *summed[side])
+        kept = x.shape[: x.ndim - len(summed[side])]
+        return x.reshape(*kept, math.prod(x.shape[len(kept) :]))
+
+    a, b, shared = arranged(a, 0), arranged(b, 1), len(batch[0])
+    free_a, free_b = a.ndim - 1 - shared, b.ndim - 1 - shared
+    if not shared and free_a and free_b and a.size * b.size > _LARGE_PRODUCT * a.shape[-1]:
+        rows = [x.reshape(-1, x.shape[-1]) for x in (a, b)]
+        graph.spend(len(rows[0]) * b.size // _CHEAP_TERMS)
+        result = graph.routine("product", rows, [(dtype, tuple(map(len, rows)))])[0]
+        return result.reshape(a.shape[:-1] + b.shape[:-1])
+    a = a.reshape(*a.shape[:-1], *[1] * free_b, a.shape[-1])
+    b = b.reshape(*b.shape[:shared], *[1] * free_a, *b.shape[shared:])
+    a, b = np.broadcast_arrays(a, b)
+    if a.shape[-1] == 1:
+        return graph.apply("mul", a[..., 0], b[..., 0])
+    graph.spend(a.size)
+    rows = (x.reshape(math.prod(a.shape[:-1]), a.shape[-1]) for x in (a, b))
+    return graph.reduce("add", dtype, *rows).reshape(a.shape[:-1])
+
+
+def _sort(
+    graph: Graph, dtype: np.dtype, *arrays: Nodes, dimension: int, num_keys: int, **_: Any
+) -> list[Nodes]:
+    """Each element's rank is the number of others that come before it."""
+    arrays = tuple(np.moveaxis(array, dimension, -1) for array in arrays)
+    n = arrays[0].shape[-1]
+    graph.spend(arrays[0].size * n)
+    before = graph.const(np.tri(n, k=-1, dtype=bool))
+    for key in reversed(arrays[:num_keys]):
+        if graph.dtype(key).kind == "f":
+            key = graph.apply("add", key, graph.like(key, 0))
+            key = graph.apply("select", graph.apply("ne", key, key), graph.like(key, np.nan), key)
+        key = ordered(graph, key)
+        pairs = (key[..., None, :], key[..., :, None])
+        before = graph.apply("select", graph.apply("eq", *pairs), before, graph.apply("lt", *pairs))
+    ranks = _reduce("add", graph, INDEX, convert(graph, INDEX, before), (-1,))
+    places = graph.const(np.arange(n), INDEX)
+    hits = graph.apply("eq", ranks[..., None, :], places[:, None])
+    order = _reduce("add", graph, INDEX, graph.apply("select", hits, places, places[:1]), (-1,))
+    rows = np.arange(0, order.size, n).reshape(*order.shape[:-1], 1)
+    return [np.moveaxis(pick(graph, array, order, rows), -1, dimension) for array in arrays]
+
+
+def _top_k(graph: Graph, dtype: np.dtype, x: Nodes, k: int, axis: int) -> list[Nodes]:
+    x = np.moveaxis(x, axis, -1)
+    places = np.broadcast_to(graph.const(np.arange(x.shape[-1]), INDEX), x.shape)
+    falling = graph.apply("not", ordered(graph, x))
+    found = _sort(graph, dtype, falling, x, places, dimension=-1, num_keys=1)[1:]
+    return [np.moveaxis(part[..., :k], -1, axis) for part in found]
+
+
+def _convolution(graph: Graph, dtype: np.dtype, x: Nodes, kernel: Nodes, **params: Any) -> Nodes:
+    """Each window of x, times the kernel of its group."""
+    numbers, rank = params["dimension_numbers"], x.ndim - 2
+    x, kernel = x.transpose(numbers.lhs_spec), kernel.transpose(numbers.rhs_spec)
+    edges = zip(params["padding"], params["lhs_dilation"], strict=True)
+    config = [(0, 0, 0)] * 2 + [(*ends, gap - 1) for ends, gap in edges]
+    x = REARRANGEMENTS["pad"](x, graph.like(x, 0), padding_config=config)[0]
+    spans = (np.array(kernel.shape[2:]) - 1) * params["rhs_dilation"] + 1
+    x = np.lib.stride_tricks.sliding_window_view(x, tuple(spans), tuple(range(2, x.ndim)))  # pyright: ignore
+    x = x[
+        (..., *(slice(None, None, n) for n in (*params["window_strides"], *params["rhs_dilation"])))
+    ]
+    batches, features = params["batch_group_count"], params["feature_group_count"]
+    x = np.moveaxis(x.reshape(batches, -1, features, kernel.shape[1], *x.shape[2:]), 2, 0)
+    x = x.reshape(batches * features, *x.shape[2:])
+    kernel = kernel.reshape(len(x), -1, *kernel.shape[1:])
+    summed = ((2, *range(3 + rank, x.ndim)), tuple(range(2, kernel.ndim)))
+    y = np.moveaxis(_product(graph, dtype, x, kernel, (summed, ((0,), (0,)))), (0, -1), (1, 2))
+    return y.reshape(len(y), -1, *y.shape[3:]).transpose(np.argsort(numbers.out_spec))
+
+
+RULES: dict[str, Callable[..., Any]] = {
+    **{f"reduce_{name}": functools.partial(_reduce, op) for name, op in _REDUCTIONS.items()},
+    **{f"cum{name}": functools.partial(_running, op) for name, op in _REDUCTIONS.items()},
+    **{f"arg{op}": functools.partial(_place_of, op) for op in ("max", "min")},
+    "cumlogsumexp": functools.partial(_running, "logsumexp"),
+    "dot_general": _product,
+    "conv_general_dilated": _convolution,
+    "sort": _sort,
+    "top_k": _top_k,
+}
