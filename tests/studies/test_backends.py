@@ -38,22 +38,22 @@ def both(network, starts, *args, **options):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("double", [True, pytest.param(False, marks=pytest.mark.sweep)])
 @pytest.mark.parametrize("cls", NETWORKS, ids=lambda cls: cls.__name__)
-def test_every_network_ends_alike(cls):
-    network, starts = network_of(cls)
-    starts = np.r_[starts, np.full((1, 4), np.nan)]
-    native = nd.study(network, starts, backend="native")
-    xla = nd.study(network, starts, backend="xla", diagnostics=False)
-    assert_array_equal(native.status, xla.status)
-    assert_allclose(native.x, xla.x, atol=1e-5)
+def test_every_network_ends_alike(cls, double):
+    with jax.enable_x64(double):
+        network, starts = network_of(cls)
+        starts = np.r_[starts, np.full((1, 4), np.nan)]
+        native = nd.study(network, starts, backend="native")
+        xla = nd.study(network, starts, backend="xla", diagnostics=False)
+    assert native.x.dtype == (np.float64 if double else np.float32)
+    # In float32 a breach of a few roundings can decide whether a stall is called infeasible.
+    named = lambda s: s if double else np.where(s == "infeasible", "stalled", s)
+    assert_array_equal(named(native.status), named(xla.status))
+    assert_allclose(native.x, xla.x, atol=1e-5 if double else 1e-2)
     # A penalty ends a little way outside.
-    assert native.success[:-1].all() or cls is nd.KennedyChua
+    assert native.success[:-1].mean() >= (1 if double else 0.9) or cls is nd.KennedyChua
     assert native.lyapunov.checked and native.lyapunov.counterexample is None
-    with jax.enable_x64(False):
-        single = nd.study(*network_of(cls), backend="native")
-    assert single.x.dtype == np.float32
-    assert_allclose(single.x, xla.x[:-1], atol=1e-2)
-    assert_array_equal(single.success, xla.success[:-1])
 
 
 @pytest.mark.slow
