@@ -63,6 +63,7 @@ def test_nothing_is_written_outside_the_buffers(monkeypatch, count):
 
 
 @pytest.mark.skipif(not host().is_x86, reason="it reads x86 assembly")
+@pytest.mark.slow
 def test_stack_frames_do_not_grow_with_the_program():
     def fn(x):
         # All 3,000 values are alive at once, which would be 190 kB on the stack.

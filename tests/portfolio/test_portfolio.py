@@ -32,7 +32,9 @@ def test_estimates():
     )
 
 
-@pytest.mark.parametrize("network", [None, nd.FischerBurmeister])
+@pytest.mark.parametrize(
+    "network", [None, pytest.param(nd.FischerBurmeister, marks=pytest.mark.slow)]
+)
 def test_both_published_tables(network):
     for wealth in 1, 100_000:
         costs = band(markowitz, [0.05, 0.10, 0.15], **TRADING, wealth=wealth, network=network)
