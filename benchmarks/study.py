@@ -44,9 +44,10 @@ def chain(n: int) -> nd.GradientProjection:
 
 def compare(name: str, network: nd.GradientProjection, starts: np.ndarray, t1: float) -> float:
     run = baseline(network, t1)
-    slow = timed(lambda: run(starts), 1)
     study = lambda full: nd.study(network, starts, t1, rtol=RTOL, atol=ATOL, diagnostics=full)
-    fast, full = in_turns(lambda: study(False), lambda: study(True), repeats=9)
+    slow, fast, full = in_turns(
+        lambda: run(starts), lambda: study(False), lambda: study(True), repeats=5
+    )
     each = 1e6 / len(starts)
     row(
         name,

@@ -34,7 +34,7 @@ _TOL, LOOSE_TOL = (1e-8, 1e-4), (1e-6, 1e-3)
 MAX_STEPS, _COUNTABLE = 50_000, 2**30
 # Explicit steps in a stride. A verdict or a watcher looks in between, and with neither, longer
 # strides cost less.
-_SETTLING_STRIDE, _WATCHED_STRIDE, _PLAIN_STRIDE = 4, 5, 6
+_SETTLING_STRIDE, _WATCHED_STRIDE, _PLAIN_STRIDE = 4, 5, 8
 # A step's tolerance must be this many times finer than a distance that the run has to resolve.
 _FINER = 10
 # A run is still if, at its last speed, all its time would cover this share of the way that is left.

@@ -72,7 +72,8 @@ class Grouping:
             nearest = np.asarray(
                 scipy.spatial.KDTree(scaled(places)).query(scaled(self.places[rows]))[1]
             )
-        beyond = np.abs(self.places[rows] - places[nearest]) - self.runs.radius[rows]
+        own, radius = (part.take(rows, 0) for part in (self.places, self.runs.radius))
+        beyond = np.abs(own - places[nearest]) - radius
         # NumPy is ten times slower at reducing along short rows.
         inside = np.ascontiguousarray((beyond <= radii[nearest]).T).all(0)
         self._label(rows[inside], np.broadcast_to(np.array(points)[nearest], rows.shape)[inside])

@@ -17,8 +17,6 @@ from ._writer import Writer
 
 # Two vectors at once keep the processor busy while one waits for a result.
 _VECTORS = 2
-# A main loop of a few variables, and fewer operations than this, is one long chain. It takes more.
-_LIGHT = 800
 # The most elements that an operation is written out for: in a loop, and in code that runs once.
 _UNROLLED_HOT, _UNROLLED_COLD = 8, 4
 # The words of a plan that hold the first offset on each side.
@@ -61,9 +59,7 @@ class Program:
         outputs = [_with_lanes(graph, nodes) for nodes in results]
         width = max((a.dtype.itemsize for a in avals if a.dtype.kind == "f"), default=4)
         schedule = Schedule(graph, outputs)
-        light = 0 < schedule.weight < _LIGHT and sum(step.size for step in inputs) <= _UNROLLED_COLD
-        vectors = 2 * _VECTORS if light else _VECTORS
-        self.lanes = max(vectors * target.vector_bytes // width, FEWEST_LANES)
+        self.lanes = max(_VECTORS * target.vector_bytes // width, FEWEST_LANES)
         self._mask = np.dtype(f"i{width}")
         memory = Memory(schedule, inputs, self.lanes, self._mask)
         writer = Writer(memory, target)

@@ -72,8 +72,6 @@ class Schedule:
         tasks = self._tasks(graph.each_row)
         loops = [t for t in tasks if isinstance(t, Repeat) and t.step.detail.length is None]
         self.main = max(loops, key=_weight, default=None)
-        self.weight = 0 if self.main is None else _weight(self.main)
-        """About how many operations the code of the main loop has."""
         first, last = (0, 0) if self.main is None else np.add(tasks.index(self.main), (0, 1))
         parts = (self._tasks(graph.once), tasks[:first], tasks[last:])
         self.once, self.before, self.after = map(_functions, parts)

@@ -1,11 +1,12 @@
 """The processor that code is made for, and LLVM, which makes and loads it."""
 
+import contextlib
 import functools
 import itertools
 import os
 import re
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -28,6 +29,20 @@ def _llvm() -> Any:
     llvm.initialize_all_targets()
     llvm.initialize_all_asmprinters()
     return llvm
+
+
+@contextlib.contextmanager
+def _in_written_order() -> Iterator[None]:
+    """LLVM's scheduler would finish with one vector before the next, so each would wait alone.
+
+    The option belongs to the whole process, which Numba may share, so it is put back.
+    """
+    with _lock:
+        _llvm().set_option("", "-enable-misched=false")
+        try:
+            yield
+        finally:
+            _llvm().set_option("", "-enable-misched=true")
 
 
 @dataclass(frozen=True)
@@ -87,7 +102,8 @@ class Target:
         with machine, context, llvm.parse_assembly(source, context) as module:
             module.triple, module.data_layout = self.triple, str(machine.target_data)
             module.verify()
-            return (machine.emit_assembly if assembly else machine.emit_object)(module)
+            with _in_written_order():
+                return (machine.emit_assembly if assembly else machine.emit_object)(module)
 
 
 @functools.cache
