@@ -1,7 +1,9 @@
 """Parsing the command line, and turning what happens into output and an exit status."""
 
 import argparse
+import atexit
 import contextlib
+import gc
 import importlib.metadata
 import os
 import sys
@@ -17,6 +19,8 @@ from ._case import blaming
 from ._output import check_outputs, draw, to_json
 
 _COMMANDS = (_study, _solve, _compare, _tune, _portfolio, _search, _circuit, _list)
+# Python's own threshold is 700.
+_YOUNG_OBJECTS = 50_000
 
 
 class _Parser(argparse.ArgumentParser):
@@ -45,14 +49,23 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
+def _set_up_process(cache: bool) -> None:
+    if cache:
+        enable_cache()
+    # Searching the imports and JAX's traces for garbage, and again at exit, took a sixth of a run.
+    gc.freeze()
+    gc.set_threshold(_YOUNG_OBJECTS)
+    atexit.register(gc.freeze)
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command. The status is 0 for success, 1 if unsolved, and 2 for bad input."""
     try:
         options = _parser().parse_args(argv)
         check_outputs(options)
         # A program that calls `main` with its own arguments keeps its own settings.
-        if argv is None and not options.no_cache:
-            enable_cache()
+        if argv is None:
+            _set_up_process(cache=not options.no_cache)
         # A user's file may print, and that must not spoil the JSON.
         chatter = contextlib.redirect_stdout(sys.stderr if options.json else sys.stdout)
         with jax.enable_x64(True):

@@ -51,7 +51,8 @@ def draw(picture: Any, path: str) -> None:
     from .. import plot
 
     figure = picture(plot).figure
-    figure.savefig(path, dpi=170)
+    quick = dict(pil_kwargs=dict(compress_level=3)) if path.lower().endswith(".png") else {}
+    figure.savefig(path, dpi=170, **quick)
     plt.close(figure)
 
 
