@@ -1,6 +1,7 @@
 """Stiff studies against those of another checkout, and against a loop over SLSQP."""
 
 import argparse
+import functools
 import json
 import os
 import subprocess
@@ -14,7 +15,10 @@ from scipy.optimize import minimize
 
 import neurodyn as nd
 
+TURNS = 5
 
+
+@functools.cache
 def cases() -> dict[str, tuple[nd.AbstractNetwork, np.ndarray]]:
     rng = np.random.default_rng(0)
     hs71 = nd.Problem(
@@ -38,11 +42,11 @@ def cases() -> dict[str, tuple[nd.AbstractNetwork, np.ndarray]]:
     return found
 
 
-def measure(name: str, count: int) -> tuple[float, float, float]:
+def measure(name: str, count: int) -> list[float]:
     """µs a start, the share solved, and the median number of steps."""
     network, starts = cases()[name]
-    _, later, result = timed(lambda: nd.study(network, starts[:count], diagnostics=False), 3)
-    return 1e6 * later / count, result.success.mean(), float(np.median(result.steps))
+    seconds, _, result = timed(lambda: nd.study(network, starts[:count], diagnostics=False), 0)
+    return [1e6 * seconds / count, result.success.mean(), float(np.median(result.steps))]
 
 
 def slsqp(starts: np.ndarray) -> float:
@@ -62,24 +66,30 @@ def slsqp(starts: np.ndarray) -> float:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("checkout", help="a folder that holds another version's `neurodyn/`")
-    parser.add_argument("--only", help="time this case, and print the figures as JSON")
+    parser.add_argument(
+        "--serve", action="store_true", help="time each case that is named on input"
+    )
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
-    if options.only:
-        print(json.dumps(measure(options.only, 128)))
+    if options.serve:
+        for name in sys.stdin:
+            print(json.dumps(measure(name.strip(), 128)), flush=True)
         return
+    command, pipe = [sys.executable, __file__, options.checkout, "--serve"], subprocess.PIPE
+    env = os.environ | dict(PYTHONPATH=options.checkout)
     header("study", "other, µs a start", "this one", "speed-up", "solved", "median steps")
-    for name in cases():
-        command = [sys.executable, __file__, options.checkout, "--only", name]
-        env = os.environ | dict(PYTHONPATH=options.checkout)
-        old, new = json.loads(subprocess.check_output(command, env=env)), measure(name, 2_048)
-        both = f"{old[1]:.0%}, {new[1]:.0%}", f"{old[2]:.0f}, {new[2]:.0f}"
-        row(name, f"{old[0]:.0f}", f"{new[0]:.1f}", f"{old[0] / new[0]:.1f}×", *both)
-    row(
-        "HS71, a loop over SLSQP",
-        f"{slsqp(cases()['HS71, AugmentedLagrangian'][1][:200]):.0f}",
-        *[""] * 4,
-    )
+    with subprocess.Popen(command, stdin=pipe, stdout=pipe, env=env, text=True) as other:
+
+        def in_turn(name: str) -> list:
+            print(name, file=other.stdin, flush=True)
+            return [json.loads(other.stdout.readline()), measure(name, 2_048)]
+
+        for name in cases():
+            old, new = np.median([in_turn(name) for _ in range(1 + TURNS)][1:], 0)
+            both = f"{old[1]:.0%}, {new[1]:.0%}", f"{old[2]:.0f}, {new[2]:.0f}"
+            row(name, f"{old[0]:.0f}", f"{new[0]:.0f}", f"{old[0] / new[0]:.1f}×", *both)
+    loop = slsqp(cases()["HS71, AugmentedLagrangian"][1][:200])
+    row("HS71, a loop over SLSQP", f"{loop:.0f}", *[""] * 4)
 
 
 if __name__ == "__main__":
