@@ -98,7 +98,7 @@ class Lowering:
         if name == "abs" and args[0].dtype.kind == "c":
             return [
                 self.graph.apply(
-                    "hypot", *(x.astype(np.int64) for x in (args[0].real, args[0].imag))
+                    "hypot", *(x.astype(np.int64) for x in (np.real(args[0]), np.imag(args[0])))
                 )
             ]
         if name not in _RULES and name not in _STRUCTURES:
