@@ -25,7 +25,6 @@ def test_shares_kinds_and_rates_on_cubic_sphere(big):
     assert_allclose(big.x[big.attractor == 1] - saddle.x, 0, atol=1e-6)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     "name, off, on",
     [
@@ -44,7 +43,6 @@ def test_rates_match_theory(name, off, on):
         assert np.mean(np.abs(result.rate[best] / expected - 1) < 0.05) > 0.9
 
 
-@pytest.mark.slow
 def test_slow_decays_are_not_called_exponential():
     spiral = nd.examples.load("spiral")
     power = nd.GradientProjection(cubic.problem, mu=2.0, guide=nd.PowerGuide(1.0, 3.0))
@@ -56,7 +54,6 @@ def test_slow_decays_are_not_called_exponential():
         assert "not exponential" in str(result)
 
 
-@pytest.mark.slow
 def test_a_curve_of_minimisers_is_one_attractor():
     example = nd.examples.load("trig-box")
     result = nd.study(example.network, example.starts(0, 500), example.t1)
@@ -64,7 +61,6 @@ def test_a_curve_of_minimisers_is_one_attractor():
     assert curve.kind == "degenerate" and not curve.isolated and curve.objective < 1e-10
 
 
-@pytest.mark.slow
 def test_flat_but_separate_minima_stay_apart():
     network = nd.GradientProjection(nd.Problem(lambda x: (x[0] ** 2 - 1) ** 4))
     result = nd.study(network, np.linspace(-1.6, 1.6, 40)[:, None])
@@ -74,7 +70,6 @@ def test_flat_but_separate_minima_stay_apart():
     assert (result.decay == "slower than exponential").all()
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("t1", [20.0, None])
 def test_bad_starts_are_flagged_and_the_rest_solved(t1):
     problem = nd.Problem(lambda x: x[0] ** 2 - x[0] ** 4 / 8 + x[1], eq=lambda x: x[1:] @ x[1:] - 1)
@@ -91,7 +86,6 @@ def test_reaching_t1_is_not_success(big):
     assert set(result.status) == {"unfinished"} and not result.attractors
 
 
-@pytest.mark.slow
 def test_diagnostics_change_no_answer(big):
     quick = nd.study(cubic.network, big.starts[:777], cubic.t1, diagnostics=False)
     assert quick.lyapunov is None and np.isnan(quick.rate).all()
@@ -111,7 +105,6 @@ class Descent(nd.AbstractNetwork):
         return self.sign * jnp.sum((x - equilibrium) ** 2)
 
 
-@pytest.mark.slow
 def test_a_users_network_gets_everything():
     problem = nd.Problem(lambda x: (x[0] - 1) ** 2 + 3 * x[1] ** 2)
     starts = np.random.default_rng(0).normal(size=(20, 2))
