@@ -7,6 +7,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import optax
 import pytest
+from built_in import NETWORKS
 from numpy.testing import assert_allclose
 from oracles import random_qp
 
@@ -126,8 +127,6 @@ def test_a_metric_keeps_the_equilibria_and_the_law_for_h(mu):
 @pytest.mark.sweep
 @pytest.mark.slow
 def test_every_network_can_be_tuned():
-    from test_matrix import NETWORKS
-
     qp = nd.QuadraticProgram(**random_qp(0, n=2, m=0, p=0), bounds=(0, None))
     for cls in NETWORKS:
         network = cls(nd.PrimalDual(qp)) if cls is nd.FixedTime else cls(qp)
