@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 from typing import Any
 
+import equinox as eqx
 import jax
 
 from ..compiler.native._kernel import Kernel
@@ -60,19 +61,23 @@ class Backend:
         return found
 
 
+def join_shared(static: tuple, dynamic: list) -> tuple:
+    return jax.tree.unflatten(static[0], eqx.combine(dynamic, list(static[1])))
+
+
 @functools.lru_cache(maxsize=4)
-def traced(join: Callable, fn: Callable, static: tuple, inputs: tuple, double: bool) -> tuple:
+def traced(fn: Callable, static: tuple, inputs: tuple, double: bool) -> tuple:
     """The jaxpr of `fn` on the shared arrays and one row, and the shapes of its result."""
     shared, row = jax.tree.unflatten(*inputs)
-    one = lambda shared, row: fn(*join(static, shared), row)
+    one = lambda shared, row: fn(*join_shared(static, shared), row)
     return jax.make_jaxpr(one, return_shape=True)(shared, row)
 
 
 @functools.lru_cache(maxsize=64)
-def _kernel(*program: Any) -> tuple[Kernel, Any] | str:
-    closed, shapes = traced(*program)
+def _kernel(fn: Callable, static: tuple, inputs: tuple, double: bool) -> tuple[Kernel, Any] | str:
+    closed, shapes = traced(fn, static, inputs, double)
     try:
-        shared = len(jax.tree.leaves(jax.tree.unflatten(*program[3])[0]))
+        shared = len(jax.tree.leaves(jax.tree.unflatten(*inputs)[0]))
         return Kernel(closed, shared), jax.tree.structure(shapes)
     except CannotLower as error:
         return str(error)

@@ -18,7 +18,7 @@ from tqdm import tqdm
 from ..compiler._interpreter import holds
 from ..numerics._arrays import float_type
 from ..numerics._lapack import SERIAL_WORK, SPECTRAL_WORK
-from ._backend import Backend, traced
+from ._backend import Backend, join_shared, traced
 
 # The most entries of dense Jacobians in one chunk: 16 MB for a CPU's cache, and 512 MB otherwise.
 _CPU_ENTRIES, _DEVICE_ENTRIES = 2**21, 2**26
@@ -74,7 +74,7 @@ def chunk_function(fn: Callable, static: tuple, mesh: Mesh | None = None) -> Any
     """A jitted function of the shared arrays and a chunk of rows, spread over the mesh."""
 
     def chunk(dynamic: list, rows: PyTree) -> PyTree:
-        return jax.vmap(lambda row: fn(*_join_shared(static, dynamic), row))(rows)
+        return jax.vmap(lambda row: fn(*join_shared(static, dynamic), row))(rows)
 
     if mesh is None:
         return jax.jit(chunk)
@@ -91,15 +91,11 @@ def split_shared(shared: tuple) -> tuple[tuple, list]:
     return (structure, tuple(fixed)), dynamic
 
 
-def _join_shared(static: tuple, dynamic: list) -> tuple:
-    return jax.tree.unflatten(static[0], eqx.combine(dynamic, list(static[1])))
-
-
 def _one_row(fn: Callable, static: tuple, dynamic: list, rows: PyTree) -> tuple:
     """All that the program for one row depends on."""
     leaves, structure = jax.tree.flatten((dynamic, take(rows, (0, ...))))
     shapes = tuple(jax.ShapeDtypeStruct(a.shape, jax.typeof(a).dtype) for a in leaves)
-    return _join_shared, fn, static, (structure, shapes), float_type() == np.float64
+    return fn, static, (structure, shapes), float_type() == np.float64
 
 
 def needs_spectrum(fn: Callable, shared: tuple, rows: PyTree) -> bool:

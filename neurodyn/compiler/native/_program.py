@@ -8,7 +8,7 @@ from jax.extend.core import ClosedJaxpr
 
 from ..scalars._graph import Graph
 from ..scalars._lower import Lowering
-from ..scalars._steps import DTYPES, FEWEST_LANES, CannotLower, Nodes, Step
+from ..scalars._steps import DTYPES, FEWEST_LANES, Nodes, Step
 from ._driver import PLAN, write_entry
 from ._memory import ALIGNMENT, Memory
 from ._schedule import Schedule
@@ -35,13 +35,6 @@ def _plan(*parts: Sequence[Any]) -> np.ndarray:
     return np.append(len(table), table)
 
 
-def _with_lanes(graph: Graph, nodes: Nodes) -> Nodes:
-    nodes = nodes.flatten()
-    shared = nodes < graph.shared_end
-    nodes[shared] = graph.apply("copy", nodes[shared])
-    return nodes
-
-
 class Program:
     """The first `shared` arguments of the function are the same for all rows."""
 
@@ -54,9 +47,8 @@ class Program:
         results = Lowering(graph).program(closed, args)
         self.results: list[Any] = closed.out_avals
         for aval in self.results:
-            if aval.dtype not in DTYPES:
-                raise CannotLower(f"values of type {aval.dtype}")
-        outputs = [_with_lanes(graph, nodes) for nodes in results]
+            graph.checked(aval.dtype)
+        outputs = [graph.with_lanes(nodes.ravel()) for nodes in results]
         width = max((a.dtype.itemsize for a in avals if a.dtype.kind == "f"), default=4)
         schedule = Schedule(graph, outputs)
         self.lanes = max(_VECTORS * target.vector_bytes // width, FEWEST_LANES)

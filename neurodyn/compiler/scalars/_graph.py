@@ -67,13 +67,13 @@ class Graph:
         """A "param" or an "input". Parameters must come first."""
         self.spend(math.prod(shape))
         block = self.once if kind == "param" else self.each_row
-        step = self.step(kind, self._checked(dtype), math.prod(shape), block)
+        step = self.step(kind, self.checked(dtype), math.prod(shape), block)
         if kind == "param":
             self.shared_end = len(self.steps) << SHIFT
         return step.nodes.reshape(shape)
 
     @staticmethod
-    def _checked(dtype: Any) -> np.dtype:
+    def checked(dtype: Any) -> np.dtype:
         if not isinstance(dtype, np.dtype) or dtype not in DTYPES:
             raise CannotLower(f"values of type {dtype}")
         return dtype
@@ -84,7 +84,7 @@ class Graph:
     def const(self, value: Any, dtype: Any = None) -> Nodes:
         with np.errstate(over="ignore"):
             array = np.asarray(value, dtype)
-        number = DTYPES.index(self._checked(array.dtype))
+        number = DTYPES.index(self.checked(array.dtype))
         if array.size == 1:
             return np.full(array.shape, self._constant(number, array.flat[0]))
         self.spend(array.size)
@@ -206,9 +206,10 @@ class Graph:
     def alike(self, nodes: Nodes) -> Nodes:
         """The same values, all with lanes or all without, so that one loop can read them."""
         shared = nodes < self.shared_end
-        if shared.all() or not shared.any():
-            return nodes
-        nodes = nodes.copy()
+        return self.with_lanes(nodes) if shared.any() and not shared.all() else nodes
+
+    def with_lanes(self, nodes: Nodes) -> Nodes:
+        nodes, shared = nodes.copy(), nodes < self.shared_end
         nodes[shared] = self.apply("copy", nodes[shared])
         return nodes
 

@@ -64,10 +64,7 @@ class Lowering:
         return interpret(closed, args, self.rule, self.lift)
 
     def lift(self, value: Any) -> Nodes:
-        dtype = jax.typeof(value).dtype
-        if dtype not in _TYPES:
-            raise CannotLower(f"values of type {dtype}")
-        return self.graph.const(value, dtype)
+        return self.graph.const(value, self.graph.checked(jax.typeof(value).dtype))
 
     def rule(self, eqn: JaxprEqn, args: list[Nodes]) -> list[Nodes]:
         name = eqn.primitive.name
