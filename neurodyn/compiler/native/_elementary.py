@@ -53,15 +53,13 @@ _COSINE = _shortened(lambda k: (-1) ** (k + 1) / math.factorial(2 * k + 2), 0, 0
 
 
 def _series(x: Value, coefficients: list[float]) -> Value:
-    """The even and odd terms are summed apart, which halves the chain of dependent steps."""
-
-    def horner(own: list[float]) -> Value:
-        total = x.like(own[-1])
-        for coefficient in own[-2::-1]:
-            total = total * (x * x) + coefficient
-        return total
-
-    return horner(coefficients[1::2]) * x + horner(coefficients[::2])
+    """Estrin's scheme: terms are joined in pairs, so that few steps wait for each other."""
+    terms = list(map(x.like, coefficients))
+    while len(terms) > 1:
+        pairs = zip(terms[::2], terms[1::2], strict=False)
+        terms = [high * x + low for low, high in pairs] + terms[len(terms) // 2 * 2 :]
+        x = x * x
+    return terms[0]
 
 
 def _whole(x: Value) -> Value:

@@ -2,7 +2,10 @@
 whole is cut into short functions, which keeps LLVM's time linear and each stack frame small.
 """
 
+import collections
 import heapq
+import itertools
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -32,6 +35,8 @@ class Fused:
 
     length: int
     steps: list[Step] = field(default_factory=list)
+    carries: dict[Step, Step] = field(default_factory=dict)
+    """Each of these takes the values of one of the batches, once an index is done with."""
 
 
 @dataclass(eq=False, slots=True)
@@ -147,10 +152,12 @@ class Schedule:
         tasks: list[Any] = []
         waiting: dict[int, Fused] = {}
         owner: dict[int, Fused] = {}
+        # A single that reads an open loop waits for it, so that more batches can still join.
+        behind: dict[Fused, list[Step]] = collections.defaultdict(list)
 
         def close(fused: Fused) -> None:
-            tasks.append(waiting.pop(fused.length))
-            for step in fused.steps:
+            tasks.extend([waiting.pop(fused.length), *behind[fused]])
+            for step in fused.steps + behind.pop(fused):
                 del owner[step.number]
 
         def close_sources(numbers: Any) -> None:
@@ -162,8 +169,12 @@ class Schedule:
             if step.number not in self.live:
                 continue
             if step.kind == "single":
-                close_sources(node >> SHIFT for node in step.args)
-                tasks.append(step)
+                loops = {owner[a >> SHIFT]: None for a in step.args if a >> SHIFT in owner}
+                for fused in list(loops)[1:]:
+                    close(fused)
+                if loops:
+                    owner[step.number] = next(iter(loops))
+                (behind[owner[step.number]] if loops else tasks).append(step)
             elif step.kind == "routine":
                 close_sources(number for arg in step.args for number in sorted(step_numbers(arg)))
                 tasks.append(step)
@@ -182,7 +193,8 @@ class Schedule:
                 if len(fused.steps) >= _FUSED:
                     close(fused)
         close_sources(list(owner))
-        return tasks
+        runs = itertools.groupby(tasks, _is_single)
+        return [task for single, run in runs for task in (_by_trees(run) if single else run)]
 
     def _call(self, step: Step) -> list[Any]:
         own = step.detail
@@ -199,9 +211,48 @@ class Schedule:
         carried = [c for c in loop.carried if c.carry.number in self.live]
         last = [self._move(s, s.args[0]) for s in loop.stacks if s.number in self.live]
         changed = (c for c in carried if not np.array_equal(c.following, c.carry.nodes))
-        last += [self._move(c.carry, c.following) for c in changed]
+        moves = [self._move(c.carry, c.following) for c in changed]
+        body = self._tasks(loop.body) + last
+        body += [move for move in moves if not self._in_place(move, body)]
         first = [self._move(c.carry, c.initial) for c in carried]
-        return [*first, Repeat(step, _functions(self._tasks(loop.body) + last))]
+        return [*first, Repeat(step, _functions(body))]
+
+    def _in_place(self, move: Move, body: list[Any]) -> bool:
+        """Have a batch write straight to its carry, if nothing needs the old values by then."""
+        source, old = self.graph.steps[int(move.nodes[0]) >> SHIFT], move.target
+        if not self.is_aligned(move.nodes):
+            return False
+        for task in reversed(body):
+            if isinstance(task, Fused):
+                columns = [column for step in task.steps for column in self.columns(step)]
+                reads = [column for column in columns if old.number in step_numbers(column)]
+                if source in task.steps and all(np.array_equal(c, old.nodes) for c in reads):
+                    task.carries[old] = source
+                    return True
+            else:
+                reads = not _is_single(task) or old.number in (node >> SHIFT for node in task.args)
+            if reads:
+                break
+        return False
+
+
+def _is_single(task: Any) -> bool:
+    return isinstance(task, Step) and task.kind == "single"
+
+
+def _by_trees(singles: Iterable[Step]) -> Iterator[Step]:
+    """A value with one reader is made just before it, so that it need not leave its register."""
+    waiting = {step.number: step for step in singles}
+    sources = lambda step: dict.fromkeys(node >> SHIFT for node in step.args)
+    readers = collections.Counter(n for step in waiting.values() for n in sources(step))
+    for root in [step for number, step in waiting.items() if readers[number] != 1]:
+        path = [waiting.pop(root.number)]
+        while path:
+            needed = waiting.keys() & sources(path[-1]).keys()
+            if needed:
+                path.append(waiting.pop(max(needed)))
+            else:
+                yield path.pop()
 
 
 def _size(task: Any) -> int:

@@ -153,6 +153,8 @@ class _Function:
                 made[step.number] = value = operate(code, step.op, step.dtype, args)
                 if (home := memory.home.get(step.number)) is not None:
                     code.store(value, code.address("%work", i * memory.slot(step.dtype), home))
+            for carry, step in task.carries.items():
+                self.grid(carry.nodes)[i] = made[step.number]
             return list(so_far.values())
 
         starts = (code.const(neutral(step.op, step.dtype), step.dtype) for step in totals)
