@@ -99,7 +99,8 @@ class Flat:
 
     def ineq(self, x: Vector) -> Vector:
         """The user's inequalities."""
-        return _closed(self._rows(self.problem.ineq, x))
+        g = self._rows(self.problem.ineq, x)
+        return _closed(g, self.problem._unlimited(g))
 
     def rows(self, x: Vector) -> Vector:
         """Internal: the user's equalities, and then the inequalities."""
@@ -116,8 +117,8 @@ class Flat:
         if not self.below.size + self.above.size:
             return self.ineq(x)
         lower, upper = self.bounds()
-        rows = [_take(lower - x, self.below), _take(x - upper, self.above)]
-        return jnp.concatenate([self.ineq(x), _closed(jnp.concatenate(rows))])
+        low, high = _closed(lower - x, lower == -jnp.inf), _closed(x - upper, upper == jnp.inf)
+        return jnp.concatenate([self.ineq(x), _take(low, self.below), _take(high, self.above)])
 
     def constraints(self, x: Vector) -> Vector:
         """h, and then g."""
@@ -160,9 +161,9 @@ def _take(values: Vector, indices: Any) -> Vector:
     return values[: indices.size] if indices.size in (0, values.size) else values[indices]
 
 
-def _closed(g: Vector) -> Vector:
+def _closed(g: Vector, unlimited: Array) -> Vector:
     """An infinite right-hand side becomes a constraint that always holds."""
-    return jnp.where(g == -jnp.inf, -1, g)
+    return jnp.where(unlimited, -1, g)
 
 
 def jacobian(fn: Callable[[Vector], Vector], x: Vector) -> tuple[Vector, Float[Array, "m n"]]:

@@ -69,6 +69,10 @@ class Problem(eqx.Module):
         """A start, if the problem's data fix the shape of x; otherwise None."""
         return self.box.centre()
 
+    def _unlimited(self, g: Any) -> Any:
+        """Which rows of `ineq`, whose values are g, have an infinite right-hand side."""
+        return g == -jnp.inf
+
 
 def functions(problem: Problem) -> dict[str, Callable]:
     """Those that the problem has, by name."""

@@ -100,6 +100,10 @@ class QuadraticProgram(Problem):
     def default_start(self) -> Array:
         return jnp.clip(jnp.zeros_like(self.q), *self.box.vectors(self.q))
 
+    def _unlimited(self, g: Any) -> Any:
+        """The data tell, so the Jacobian does not depend on x, and is found once."""
+        return self.h == jnp.inf
+
 
 def _array(value: Any, name: str) -> Any:
     array = host_floats(value.toarray() if hasattr(value, "toarray") else value, name)
