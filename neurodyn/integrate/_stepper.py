@@ -4,6 +4,7 @@
 times, so `solve` and `study` drive the solver through diffrax's stepping interface.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import diffrax
@@ -32,6 +33,8 @@ _PROBE = 10
 _SAFETY, _LEAST_FACTOR, _MOST_FACTOR = 0.9, 0.2, 10
 # At t = 0 every step changes t, so a crawl is a step under this.
 _CRAWL_AT_ZERO = 1e-35
+# log₂x is within 0.05 of a float32's bits over the first of these, less the second.
+_BITS_AN_OCTAVE, _OCTAVES_AT_ONE = 2**23, 126.957
 
 
 class Progress(NamedTuple):
@@ -51,6 +54,13 @@ class Progress(NamedTuple):
 def runaway(y0: Any) -> Array:
     """The squared size past which a state has diverged."""
     return by_precision(*_RUNAWAY) * (1 + total(jnp.square, y0))
+
+
+def _rough_power(x: Array, power: float) -> Array:
+    """A float's bits are nearly its logarithm. That is near enough for a step, and much quicker."""
+    bits = jax.lax.bitcast_convert_type(x.astype(jnp.float32), jnp.int32).astype(jnp.float32)
+    scale = power * math.log(2)
+    return jnp.exp(scale / _BITS_AN_OCTAVE * bits - scale * _OCTAVES_AT_ONE).astype(x.dtype)
 
 
 class Stepper:
@@ -144,9 +154,7 @@ class Stepper:
         # A NaN step fails this test too, and is tried again, shorter.
         size = jnp.where((size < jnp.inf) & (result == diffrax.RESULTS.successful), size, jnp.inf)
         taken, clipped = live & (size <= 1), h < p.dt
-        # A logarithm is quicker in float32, which tells beside a cheap step.
-        log = jnp.log(size.astype(jnp.float32) if self.explicit else size)
-        factor = jnp.exp(-0.5 / self._solver.error_order(self._term) * log).astype(size.dtype)
+        factor = _rough_power(size, -0.5 / self._solver.error_order(self._term))
         factor = jnp.clip(_SAFETY * factor, _LEAST_FACTOR, _MOST_FACTOR)
         dt = jnp.where(live & ~(taken & clipped), h * factor, p.dt)
         move = None if p.move is None else (y1 - p.y) * (p.dt / h)

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ._arrays import largest, machine_eps
-from ._linalg import dot, solve_gram
+from ._linalg import dot, solve_gram, solve_ridged
 
 # A row short by fewer roundings than this is met. Otherwise a degenerate one would flip for ever.
 _ULPS = 100
@@ -52,7 +52,8 @@ def least_multipliers(
 
 
 def _solve(C: Array, need: Array, active: Array) -> Array:
-    return solve_gram(jnp.where(active[:, None], C, 0), jnp.where(active, need, 0))
+    gram = jnp.where(active[:, None] & active[None, :], dot(C, C.T), 0)
+    return solve_ridged(gram, jnp.where(active, need, 0))
 
 
 @jax.custom_jvp

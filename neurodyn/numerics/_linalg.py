@@ -4,6 +4,9 @@ Under `vmap`, a LAPACK call or a matrix product on a 2 × 2 system costs far mor
 arithmetic, and a circuit cannot make LAPACK's calls.
 """
 
+import functools
+import operator
+
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -42,14 +45,18 @@ def solve_positive(matrix: Float[Array, "n n"], rhs: Float[Array, " n"]) -> Floa
         sound = jnp.all(jnp.diag(factor) ** 2 > floor * jnp.diag(matrix))
         return jnp.where(sound, cholesky_solve(matrix, factor, rhs), jnp.nan)
     rows = [[matrix[i, j] if j >= i else rhs[i] for j in range(n)] + [rhs[i]] for i in range(n)]
+    # A product is much quicker than a quotient, and the pivots are known before the right side.
+    inverses = []
     for k in range(n):
-        if k:
-            rows[k][k] = jnp.where(rows[k][k] > floor * matrix[k, k], rows[k][k], jnp.nan)
+        pivot = rows[k][k]
+        inverses.append(
+            jnp.where(pivot > floor * matrix[k, k], 1 / pivot, jnp.nan) if k else 1 / pivot
+        )
         for i in range(k + 1, n):
-            weight = rows[k][i] / rows[k][k]
+            weight = rows[k][i] * inverses[k]
             for j in range(i, n + 1):
                 rows[i][j] = rows[i][j] - weight * rows[k][j]
-    return _back_substitute(rows)
+    return _back_substitute(rows, inverses)
 
 
 def solve_general(matrix: Float[Array, "n n"], rhs: Float[Array, " n"]) -> Float[Array, " n"]:
@@ -66,14 +73,15 @@ def solve_general(matrix: Float[Array, "n n"], rhs: Float[Array, " n"]) -> Float
             rows[k], rows[i] = jnp.where(swap, rows[i], rows[k]), jnp.where(swap, rows[k], rows[i])
         for i in range(k + 1, n):
             rows[i] = rows[i] - rows[i][k] / rows[k][k] * rows[k]
-    return _back_substitute(rows)
+    return _back_substitute(rows, [1 / rows[k][k] for k in range(n)])
 
 
-def _back_substitute(rows: list) -> Array:
+def _back_substitute(rows: list, inverses: list) -> Array:
     n = len(rows)
     x: dict[int, Array] = {}
     for i in reversed(range(n)):
-        x[i] = (rows[i][n] - sum(rows[i][j] * x[j] for j in range(i + 1, n))) / rows[i][i]
+        known = (rows[i][j] * x[j] for j in x)
+        x[i] = functools.reduce(operator.sub, known, rows[i][n]) * inverses[i]
     return jnp.stack([x[i] for i in range(n)])
 
 
@@ -117,9 +125,17 @@ def eigenvalues(matrix: Float[Array, "n n"]) -> Float[Array, " n"]:
 
 def solve_gram(jacobian: Float[Array, "m n"], rhs: Float[Array, " m"]) -> Float[Array, " m"]:
     """Solve JJᵀx = rhs. A ridge lets rows repeat, and one refinement removes its bias."""
-    gram = dot(jacobian, jacobian.T)
-    diagonal = jnp.sum(jacobian**2, axis=1)
+    return solve_ridged(dot(jacobian, jacobian.T), rhs)
+
+
+def solve_ridged(gram: Float[Array, "m m"], rhs: Float[Array, " m"]) -> Float[Array, " m"]:
+    """`solve_gram`, given JJᵀ."""
+    diagonal = (
+        jnp.stack([gram[i, i] for i in range(rhs.size)])
+        if 0 < rhs.size <= _TINY
+        else jnp.diag(gram)
+    )
     ridge = _RIDGE_ULPS * rhs.size * machine_eps() * jnp.where(diagonal > 0, diagonal, 1)
-    padded = gram + np.eye(rhs.size, dtype=gram.dtype) * ridge[None, :]
+    padded = jnp.where(np.eye(rhs.size, dtype=bool), gram + ridge[None, :], gram)
     first = solve_positive(padded, rhs)
     return first + solve_positive(padded, ridge * first)
