@@ -9,6 +9,7 @@ from typing import Any
 import equinox as eqx
 import jax
 
+from ..compiler.native._check import agrees
 from ..compiler.native._kernel import Kernel
 from ..compiler.scalars._steps import CannotLower
 
@@ -46,13 +47,31 @@ class Backend:
             )
         self.ran = self.ran or "xla"
 
+    @property
+    def _may_be_native(self) -> bool:
+        on_cpu = self.asked == "auto" and jax.default_backend() == "cpu"
+        return (self.asked == "native" or on_cpu) and self.ran != "xla"
+
+    def vet(self, program: tuple, shared: list, rows: list) -> None:
+        """Leave the batch to XLA unless this program's kernel gives JAX's results on these rows."""
+        if not self._may_be_native:
+            return
+        verdict = _verdict(*program)
+        if not verdict:
+            try:
+                closed = traced(*program)[0]
+                verdict.append(agrees(Kernel(closed, len(shared)), closed, shared, rows))
+            except CannotLower as error:
+                verdict.append(str(error))
+        if verdict[0] is not True:
+            self.lacks(verdict[0] or "a function whose native form does not give JAX's results")
+
     def kernel(self, program: tuple, main: bool) -> tuple[Kernel, Any] | None:
         """The kernel for the arguments of `traced`, and its result's structure; or None for XLA.
 
         `main` says that the program runs the starts themselves.
         """
-        wanted = self.asked == "native" or (self.asked == "auto" and jax.default_backend() == "cpu")
-        found = _kernel(*program) if wanted and self.ran != "xla" else None
+        found = _kernel(*program) if self._may_be_native else None
         if isinstance(found, str) and main:
             self.lacks(found)
         found = found if isinstance(found, tuple) else None
@@ -71,6 +90,12 @@ def traced(fn: Callable, static: tuple, inputs: tuple, double: bool) -> tuple:
     shared, row = jax.tree.unflatten(*inputs)
     one = lambda shared, row: fn(*join_shared(static, shared), row)
     return jax.make_jaxpr(one, return_shape=True)(shared, row)
+
+
+@functools.lru_cache(maxsize=64)
+def _verdict(*program: Any) -> list[bool | str]:
+    """A place for what `vet` finds, so that it is found once for each program."""
+    return []
 
 
 @functools.lru_cache(maxsize=64)

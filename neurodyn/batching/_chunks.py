@@ -25,6 +25,9 @@ _CPU_ENTRIES, _DEVICE_ENTRIES = 2**21, 2**26
 # An accelerator has this many times more lanes to fill.
 _DEVICE_LANES = 256
 
+# Rows on which a kernel is compared with JAX.
+_VETTED = 4
+
 _SPECTRAL = ("eig", "eigh", "svd")
 
 _BRIEF_OPTIONS: dict[str, Any] = {
@@ -137,6 +140,14 @@ def _spreads_lapack(program: str) -> bool:
         if math.prod(batch) > 1 and math.prod(batch) * work * heavy > SERIAL_WORK:
             return True
     return False
+
+
+def vet_rows(fn: Callable, shared: tuple, rows: PyTree) -> None:
+    """`Backend.vet` for `fn(*shared, row)`, on a few of the rows."""
+    static, dynamic = split_shared(shared)
+    few = take(rows, np.arange(0, count_rows(rows), -(-count_rows(rows) // _VETTED)))
+    program = _one_row(fn, static, dynamic, few)
+    Backend.current().vet(program, jax.tree.leaves(dynamic), jax.tree.leaves(few))
 
 
 def map_rows(

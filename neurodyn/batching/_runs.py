@@ -6,11 +6,12 @@ from typing import Any, TypeVar
 
 import diffrax
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
 from ..integrate._rodas import Rodas4
-from ..integrate._run import LOOSE_TOL, MAX_STEPS, Settings, smooth_view, step_budget
+from ..integrate._run import LOOSE_TOL, MAX_STEPS, Settings, first_state, smooth_view, step_budget
 from ..integrate._simulate import step_tolerances
 from ..integrate._solvers import check_solver, is_stiff
 from ..integrate._status import Status
@@ -20,7 +21,7 @@ from ..numerics._arrays import by_precision, positive
 from ..problems._kind import curvature
 from ..problems._kkt import unpack
 from ._backend import Backend
-from ._chunks import chunk_size, count_rows, map_rows, take
+from ._chunks import chunk_size, count_rows, map_rows, take, vet_rows
 from ._starts import flatten_rows, width
 
 Ends = TypeVar("Ends")
@@ -33,6 +34,8 @@ _EXPLICIT_CHUNK, _STIFF_CHUNK, _RETRY_CHUNK = 256, 32, 8
 RETRY_STATES = 500
 # The finest `rtol` that float64 can hold. `atol` keeps its usual two digits more.
 _FINEST = 1e-14
+# The time at which a kernel is checked. Zero would hide every term that t multiplies.
+_SOON = 0.1
 
 
 def make_settings(
@@ -64,8 +67,8 @@ def run_starts(
 ) -> Ends:
     """`one(network, settings, watched, x0)` for each start. It returns a `status` and a `state`.
 
-    `watched` is what the run's watcher needs, or None. `total` is the size of the whole job, which
-    fixes the chunk.
+    `watched` is the claim that the run's watcher checks, or None. `total` is the size of the whole
+    job, which fixes the chunk. A `Backend` must be in use.
     """
     if (
         isinstance(solver := settings.solver, diffrax.AbstractRungeKutta)
@@ -73,6 +76,7 @@ def run_starts(
     ):
         # Their stages run in a loop of equinox's own primitives, whose names would say nothing.
         Backend.current().lacks(f"the solver {type(solver).__name__}")
+    vet_rows(_users_part, (network, None if watched is None else watched.candidate), starts)
     # Each pair of bounds may add two slacks or multipliers.
     states = width(starts) * (1 if network.problem.bounds is None else 3)
     most = _STIFF_CHUNK if is_stiff(network) else _EXPLICIT_CHUNK
@@ -89,6 +93,14 @@ def run_starts(
         for leaf, better in zip(jax.tree.leaves(ends), jax.tree.leaves(again), strict=True):
             leaf[slow] = better
     return ends
+
+
+def _users_part(network: AbstractNetwork, candidate: Callable | None, x0: PyTree) -> tuple:
+    """What the user may have written. The rest of a run is the same in every study."""
+    state, t = first_state(network, x0)[0], jnp.asarray(_SOON)
+    flat = network.judged(t, state)[0]
+    energy = None if candidate is None else candidate(t, state)
+    return state, network(t, state, None), flat.f(flat.x), flat.rows(flat.x), energy
 
 
 def end_kinds(

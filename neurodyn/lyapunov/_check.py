@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
+from ..batching._backend import Backend
 from ..batching._chunks import take
 from ..batching._runs import make_settings, run_starts, spread_over
 from ..batching._starts import as_starts
@@ -68,18 +69,19 @@ def check_lyapunov(
         state = jax.eval_shape(lambda x: first_state(network, x)[0], take(starts, 0))
         check_function(lambda y: candidate(jnp.zeros(()), y), state, "candidate", scalar=True)
     settings = spread_over(network, make_settings(t1, None, None, None), starts)
-    runs = run_starts(watch_start, network, settings, claim, starts)
-    raise_if_refused(network, runs.status)
-    report = with_trajectories(LyapunovReport(), network, claim, runs.finding)
-    box = Region.around(network, claim, starts, runs, region)
-    if box is None:
-        return report
-    if samples or search:
-        points = box.draw(key, max(samples, 256 * search))
-        report = with_findings(report, box.check(points), rate is not None)
-        report = with_leaps(report, *box.leaps(points))
-        report = hunt(box, points, report) if search else report
-    return replace(report, strict_minimum=strict_minimum(network, claim, starts, runs))
+    with Backend().in_use():
+        runs = run_starts(watch_start, network, settings, claim, starts)
+        raise_if_refused(network, runs.status)
+        report = with_trajectories(LyapunovReport(), network, claim, runs.finding)
+        box = Region.around(network, claim, starts, runs, region)
+        if box is None:
+            return report
+        if samples or search:
+            points = box.draw(key, max(samples, 256 * search))
+            report = with_findings(report, box.check(points), rate is not None)
+            report = with_leaps(report, *box.leaps(points))
+            report = hunt(box, points, report) if search else report
+        return replace(report, strict_minimum=strict_minimum(network, claim, starts, runs))
 
 
 def _use_candidate(candidate: Callable, network: AbstractNetwork, state: PyTree) -> Any:

@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from ..batching._backend import Backend
 from ..batching._chunks import progress_bar
 from ..batching._runs import make_settings, run_starts
 from ..batching._starts import flatten_rows
@@ -63,7 +64,8 @@ def collaborative_search(
 
     def settle(starts: np.ndarray, settings: Any) -> tuple[np.ndarray, ...]:
         rows = jax.tree.map(np.asarray, jax.vmap(unravel)(starts.astype(lower.dtype)))
-        runs = run_starts(measure_start, network, settings, None, rows)
+        with Backend().in_use():
+            runs = run_starts(measure_start, network, settings, None, rows)
         if not spent:
             raise_if_refused(network, runs.status)
         spent.append(_EVALUATIONS_A_STEP * int(runs.steps.sum()))

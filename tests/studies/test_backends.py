@@ -9,6 +9,7 @@ from built_in import NETWORKS
 from numpy.testing import assert_allclose, assert_array_equal
 
 import neurodyn as nd
+from neurodyn.compiler.native import _elementary
 from neurodyn.compiler.native._target import Target
 
 TARGET = np.array([1.0, -2.0, 0.5, 0.2])
@@ -105,6 +106,17 @@ def test_anything_else_falls_back_or_is_named(tmp_path):
         nd.study(sphere.network, np.ones((1, 3)), solver=diffrax.Dopri5(), backend="native")
     with pytest.raises(ValueError, match='backend must be "auto"'):
         nd.study(network, [[1.0]], backend="gpu")
+
+
+@pytest.mark.slow
+def test_a_kernel_that_differs_from_jax_is_not_used(monkeypatch):
+    monkeypatch.setitem(_elementary.FUNCTIONS, "exp", lambda x: 1.001 * _elementary.exp(x))
+    network = nd.GradientProjection(nd.Problem(lambda x: jnp.sum(jnp.exp(x) - 7.25 * x)))
+    result = nd.study(network, [[1.0], [3.0]], 30.0, diagnostics=False)
+    assert result.backend == "xla"
+    assert_allclose(result.x, np.log(7.25), atol=1e-6)
+    with pytest.raises(ValueError, match="native.*does not give JAX's results"):
+        nd.study(network, [[1.0]], backend="native")
 
 
 def test_new_counts_gains_and_horizons_compile_nothing(monkeypatch, caplog):
