@@ -35,7 +35,10 @@ def to_stop(after: float) -> float:
         time.sleep(after)
         begin = time.perf_counter()
         study.send_signal(signal.SIGINT)
-        study.communicate()
+        try:
+            study.communicate(timeout=30)
+        finally:
+            study.kill()
         return time.perf_counter() - begin
 
 

@@ -13,7 +13,6 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
-from tqdm import tqdm
 
 from ..compiler._interpreter import holds
 from ..numerics._arrays import float_type
@@ -51,12 +50,6 @@ def take(rows: PyTree, index: Any) -> PyTree:
 
 def join(parts: list[PyTree]) -> PyTree:
     return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
-
-
-def progress_bar(total: int, unit: str, show: bool | None) -> tqdm:
-    """A bar on standard error. With `show=None`, only on a terminal, and only for a long job."""
-    disable = None if show is None else not show
-    return tqdm(total=total, unit=unit, disable=disable, leave=False, delay=0 if show else 1)
 
 
 def chunk_size(rows: int, states: int, most: int = 256) -> int:

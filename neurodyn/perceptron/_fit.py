@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..batching._chunks import progress_bar
+from ..batching._progress import progress_bar
 from ..numerics._arrays import host_floats, numpy_generator, positive, whole
 from ..problems._check import check_size
 from ._active_set import Trainer

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from ..batching._backend import Backend
-from ..batching._chunks import progress_bar
+from ..batching._progress import progress_bar
 from ..batching._runs import make_settings, run_starts
 from ..batching._starts import flatten_rows
 from ..integrate._current import current

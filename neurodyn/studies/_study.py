@@ -11,8 +11,9 @@ import numpy as np
 
 from .._files import versions
 from ..batching._backend import Backend
-from ..batching._chunks import join, progress_bar, take
+from ..batching._chunks import join, take
 from ..batching._hosts import across_hosts
+from ..batching._progress import progress_bar
 from ..batching._runs import make_settings, run_starts, spread_over
 from ..batching._starts import Starts
 from ..integrate._run import MAX_STEPS, Settings

@@ -15,7 +15,8 @@ import numpy as np
 import optax
 
 from .._text import Tabular, number, point
-from ..batching._chunks import count_rows, progress_bar, take
+from ..batching._chunks import count_rows, take
+from ..batching._progress import progress_bar
 from ..batching._starts import as_starts
 from ..integrate._current import current
 from ..integrate._rollout import Horizon
