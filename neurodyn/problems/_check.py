@@ -11,11 +11,13 @@ from jax.errors import TracerBoolConversionError as BoolError
 from jax.errors import TracerIntegerConversionError as IntegerError
 from jaxtyping import PyTree
 
+from ..compiler._reroll import length
 from ._flat import Flat
 from ._problem import Problem, extra_arguments, functions
 
 MAX_VARIABLES = 5_000
 MAX_UNKNOWNS = 16_000
+_MOST_OPERATIONS = 3_000
 
 
 def check_size(variables: int, constraints: int = 0) -> None:
@@ -36,6 +38,19 @@ def check_problem(problem: Problem, x: PyTree) -> None:
         check_function(lambda x, fn=fn: fn(x, *extra), x, name, scalar=name == "objective")
     flat = Flat(problem, x)
     check_size(flat.x.size, flat.m + flat.p)
+
+
+def check_length(flat: Flat) -> None:
+    """Refuse functions that would take many minutes to compile."""
+    for name, fn in functions(flat.problem).items():
+        count = length(jax.make_jaxpr(lambda x, fn=fn: flat.evaluate(fn, x))(flat.x).jaxpr)
+        if count > _MOST_OPERATIONS:
+            raise ValueError(
+                f"{name} is too long to compile: it comes to {count:,} operations, and the limit "
+                f"is {_MOST_OPERATIONS:,}. JAX writes out every pass of a Python loop. Write it "
+                "with arrays instead: jnp.sum over an array for a total, jax.vmap for a function "
+                "of each row, and jax.lax.scan where each pass needs the last."
+            )
 
 
 def check_function(fn: Callable, x: PyTree, name: str, *, scalar: bool) -> None:

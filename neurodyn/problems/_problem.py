@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
+from ..compiler._reroll import rerolled
 from ..numerics._arrays import float_leaves, floats
 from ._bounds import Bounds
 from ._version import Version, version_of
@@ -103,7 +104,7 @@ class _Function(eqx.Module):
 
 @eqx.filter_jit
 def _traced_once(fn: _Function, *args: Any) -> Any:
-    return fn(*args)
+    return rerolled(lambda: fn(*args))
 
 
 def call(fn: Callable, *args: Any) -> Any:
