@@ -18,12 +18,15 @@ _current: ContextVar["Backend"] = ContextVar("backend")
 
 
 class Backend:
-    """What was asked for, and what `ran`. The smaller jobs that go with a batch follow it."""
+    """What was asked for, and what `ran`. The smaller jobs that go with a batch follow it.
 
-    def __init__(self, asked: Any = "auto") -> None:
+    `alone` says that there is one row, so that compiling is nearly all of the time.
+    """
+
+    def __init__(self, asked: Any = "auto", alone: bool = False) -> None:
         if not isinstance(asked, str) or asked not in BACKENDS:
             raise ValueError(f'backend must be "auto", "native" or "xla", but it is {asked!r:.40}.')
-        self.asked = asked
+        self.asked, self.alone = asked, alone
         self.ran: str | None = None
 
     @staticmethod
@@ -71,7 +74,7 @@ class Backend:
 
         `main` says that the program runs the starts themselves.
         """
-        found = _kernel(*program) if self._may_be_native else None
+        found = _kernel(program, self.alone) if self._may_be_native else None
         if isinstance(found, str) and main:
             self.lacks(found)
         found = found if isinstance(found, tuple) else None
@@ -99,10 +102,10 @@ def _verdict(*program: Any) -> list[bool | str]:
 
 
 @functools.lru_cache(maxsize=64)
-def _kernel(fn: Callable, static: tuple, inputs: tuple, double: bool) -> tuple[Kernel, Any] | str:
-    closed, shapes = traced(fn, static, inputs, double)
+def _kernel(program: tuple, alone: bool) -> tuple[Kernel, Any] | str:
+    (closed, shapes), inputs = traced(*program), program[2]
     try:
         shared = len(jax.tree.leaves(jax.tree.unflatten(*inputs)[0]))
-        return Kernel(closed, shared), jax.tree.structure(shapes)
+        return Kernel(closed, shared, alone=alone), jax.tree.structure(shapes)
     except CannotLower as error:
         return str(error)

@@ -87,7 +87,7 @@ def split_shared(shared: tuple) -> tuple[tuple, list]:
     return (structure, tuple(fixed)), dynamic
 
 
-def _one_row(fn: Callable, static: tuple, dynamic: list, rows: PyTree) -> tuple:
+def program_for(fn: Callable, static: tuple, dynamic: list, rows: PyTree) -> tuple:
     """All that the program for one row depends on."""
     leaves, structure = jax.tree.flatten((dynamic, take(rows, (0, ...))))
     shapes = tuple(jax.ShapeDtypeStruct(a.shape, jax.typeof(a).dtype) for a in leaves)
@@ -96,7 +96,7 @@ def _one_row(fn: Callable, static: tuple, dynamic: list, rows: PyTree) -> tuple:
 
 def needs_spectrum(fn: Callable, shared: tuple, rows: PyTree) -> bool:
     """Whether `fn(*shared, row)` takes eigenvalues or singular values by LAPACK."""
-    return _needs_spectrum(*_one_row(fn, *split_shared(shared), rows))
+    return _needs_spectrum(*program_for(fn, *split_shared(shared), rows))
 
 
 @functools.lru_cache(maxsize=32)
@@ -139,7 +139,7 @@ def vet_rows(fn: Callable, shared: tuple, rows: PyTree) -> None:
     """`Backend.vet` for `fn(*shared, row)`, on a few of the rows."""
     static, dynamic = split_shared(shared)
     few = take(rows, np.arange(0, count_rows(rows), -(-count_rows(rows) // _VETTED)))
-    program = _one_row(fn, static, dynamic, few)
+    program = program_for(fn, static, dynamic, few)
     Backend.current().vet(program, jax.tree.leaves(dynamic), jax.tree.leaves(few))
 
 
@@ -158,7 +158,7 @@ def map_rows(
     over run time. For `main`, see `Backend.kernel`.
     """
     static, dynamic = split_shared(shared)
-    native = Backend.current().kernel(_one_row(fn, static, dynamic, rows), main)
+    native = Backend.current().kernel(program_for(fn, static, dynamic, rows), main)
     if native is None:
         return _by_xla(fn, static, dynamic, rows, chunk, advance, brief)
     kernel, structure = native

@@ -31,9 +31,11 @@ def _pool(threads: int, process: int) -> futures.ThreadPoolExecutor:
 class Kernel:
     """Raises `CannotLower` if the function holds anything that has no native form."""
 
-    def __init__(self, closed: ClosedJaxpr, shared: int, target: Target | None = None) -> None:
+    def __init__(
+        self, closed: ClosedJaxpr, shared: int, target: Target | None = None, alone: bool = False
+    ) -> None:
         target = target or host()
-        self.program = Program(closed, shared, target)
+        self.program = Program(closed, shared, target, alone)
         sources, self.program.sources = self.program.sources, []
         objects = _cache.compiled(sources, target.identity, target.compile)
         self._library = link(sources, objects)

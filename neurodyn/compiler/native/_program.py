@@ -19,6 +19,8 @@ from ._writer import Writer
 _VECTORS = 2
 # The most elements that an operation is written out for: in a loop, and in code that runs once.
 _UNROLLED_HOT, _UNROLLED_COLD = 8, 4
+# The same for one row, and the most elements whose idle lanes cost less than XLA's compiler does.
+_UNROLLED_ALONE, _MOST_ALONE = 1, 5_000_000
 # The words of a plan that hold the first offset on each side.
 _FROM, _TO = 1, 3
 
@@ -36,10 +38,17 @@ def _plan(*parts: Sequence[Any]) -> np.ndarray:
 
 
 class Program:
-    """The first `shared` arguments of the function are the same for all rows."""
+    """The first `shared` arguments of the function are the same for all rows.
 
-    def __init__(self, closed: ClosedJaxpr, shared: int, target: Target) -> None:
+    One that is `alone` will have a single row, and is made to compile soon.
+    """
+
+    def __init__(
+        self, closed: ClosedJaxpr, shared: int, target: Target, alone: bool = False
+    ) -> None:
         graph = Graph(lambda depth: _UNROLLED_HOT if depth > 1 else _UNROLLED_COLD)
+        if alone:
+            graph = Graph(lambda depth: _UNROLLED_ALONE, _MOST_ALONE)
         avals: list[Any] = closed.in_avals
         kinds = ["param"] * shared + ["input"] * (len(avals) - shared)
         args = [graph.given(kind, a.dtype, a.shape) for kind, a in zip(kinds, avals, strict=True)]
@@ -51,7 +60,7 @@ class Program:
         outputs = [graph.with_lanes(nodes.ravel()) for nodes in results]
         width = max((a.dtype.itemsize for a in avals if a.dtype.kind == "f"), default=4)
         schedule = Schedule(graph, outputs)
-        self.lanes = max(_VECTORS * target.vector_bytes // width, FEWEST_LANES)
+        self.lanes = max((0 if alone else _VECTORS) * target.vector_bytes // width, FEWEST_LANES)
         self._mask = np.dtype(f"i{width}")
         memory = Memory(schedule, inputs, self.lanes, self._mask)
         writer = Writer(memory, target)

@@ -36,8 +36,8 @@ _SMALL_ROWS = 3
 class Graph:
     """An operation on up to `unrolled` elements is written out, and a longer one is a batch."""
 
-    def __init__(self, unrolled: Callable[[int], float]) -> None:
-        self.unrolled = unrolled
+    def __init__(self, unrolled: Callable[[int], float], most: int | None = None) -> None:
+        self.unrolled, self._most = unrolled, most or _MOST_ELEMENTS
         self.once, self.each_row = Block(0), Block(1)
         self.block = self.each_row
         self.steps = [Step(i, "const", dtype, 0, self.once) for i, dtype in enumerate(DTYPES)]
@@ -51,8 +51,8 @@ class Graph:
 
     def spend(self, elements: int) -> None:
         self._elements += elements
-        if self._elements > _MOST_ELEMENTS:
-            raise CannotLower(f"large arrays, with over {_MOST_ELEMENTS:,} elements in all")
+        if self._elements > self._most:
+            raise CannotLower(f"large arrays, with over {self._most:,} elements in all")
         if len(self.steps) > _MOST_STEPS:
             raise CannotLower(f"over {_MOST_STEPS:,} operations")
 
