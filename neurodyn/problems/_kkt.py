@@ -16,7 +16,7 @@ from ._certificate import certificate
 from ._expansion import Expansion
 from ._flat import Flat, Multipliers, Vector
 from ._kinks import is_smooth, rounded
-from ._lengths import travel
+from ._lengths import resolution, travel
 from ._newton_step import Step, newton_step
 from ._rulers import Rulers
 
@@ -86,7 +86,9 @@ def kkt(
 
     alone = jnp.abs(e.residual) > jnp.abs(jnp.diag(e.H) * step.x) / 2
     flattening = alone & _multiple_root(ratio(step.left[0], e.residual))
-    imbalance = _share(e.residual, r.believed)
+    # Across a kink no float may balance the slope. The Newton step still sees a slope along it.
+    unmet = e.residual if epsilon is None else jnp.maximum(jnp.abs(e.residual) - r.near.grain, 0)
+    imbalance = _share(unmet, r.believed)
     stationarity = largest(jnp.where(flattening, imbalance**_EASING, imbalance))
     row_gaps = _row_gaps(e, r)
     gaps = jnp.concatenate([row_gaps, _bound_gaps(e, r)])
@@ -128,8 +130,10 @@ def _distance(e: Expansion, r: Rulers, step: Step, flattening: Array) -> Vector:
     quartic = jnp.sqrt(jnp.abs(step.x) * jnp.sqrt(r.scale) / jnp.sqrt(jnp.abs(jnp.diag(e.H))))
     shorter = jnp.maximum(r.moved, jnp.fmin(r.length, quartic))
     length = jnp.where(flattening, shorter, r.length)
-    # From far enough off, two wells look like one quartic. So easing stops at the user's unit.
-    eased = _share(step.x, jnp.minimum(length, 1)) ** _EASING
+    # From far enough off, two wells look like one quartic. So easing stops at the user's unit,
+    # unless that would ask for more than the last digits of x.
+    unit = jnp.maximum(resolution(e.x, r.tol ** (1 / _EASING)), 1)
+    eased = _share(step.x, jnp.minimum(length, unit)) ** _EASING
     regular = _share(step.x, length / r.near.overstretch(r.size))
     return jnp.where(flattening | _multiple_root(step.kept), jnp.minimum(eased, regular), regular)
 

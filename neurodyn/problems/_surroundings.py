@@ -32,6 +32,10 @@ class Surroundings:
         scatter = jnp.abs(slopes[1] - slopes[3] - dot(e.H, steps[1] - steps[3]))
         most = ULPS * machine_eps() * dot(jnp.abs(e.H), jnp.abs(e.x))
         self.noise = _SCATTER * jnp.fmin(scatter, most)
+        # What lies between neighbouring floats, where both sides show it.
+        self.grain = (
+            jnp.where(slopes[1] * jnp.sign(slopes[3]) < 0, jnp.min(jnp.abs(slopes[1::2]), 0), 0) / 2
+        )
         self.level = (slopes[::2] == 0).any(0)
 
     def slopes(self, size: Vector) -> Vector:
