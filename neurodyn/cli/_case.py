@@ -5,6 +5,7 @@ import contextlib
 import difflib
 import inspect
 import json
+import re
 import runpy
 import sys
 import traceback
@@ -168,7 +169,7 @@ def _source(name: str, dimension: int | None) -> Case:
         close = difflib.get_close_matches(name, examples.names(), 1)
         hint = f"Did you mean {close[0]}?" if close else "`neurodyn list` shows the examples."
         raise ValueError(f"{name} is neither a file nor an example. {hint}")
-    if path.suffix.lower() in (".qps", ".mps"):
+    if re.search(r"\.[qm]ps(\.(gz|bz2|xz))?$", path.name.lower()):
         return Case(read_qps(path))
     if path.suffix.lower() != ".py":
         raise ValueError(f"{name} is not a problem file: the name must end in .py, .qps or .mps.")

@@ -1,7 +1,12 @@
 """Reading QPS files, with HiGHS's reader."""
 
+import bz2
+import gzip
+import lzma
 import os
 import tempfile
+import zlib
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -10,20 +15,38 @@ import scipy
 from ._check import check_size
 from ._quadratic import QuadraticProgram
 
-MAX_BYTES = 500_000_000
+MAX_BYTES, _PIECE = 500_000_000, 2**20
+# By their first bytes, since a download often loses or keeps the wrong ending.
+_PACKERS: dict[bytes, Callable] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
+
+
+def _unpacked(path: Path) -> bytes:
+    """The limit is on what the file unpacks to, so a small one cannot fill the memory."""
+    with open(path, "rb") as file:
+        head = file.read(8)
+    opener = next((own for mark, own in _PACKERS.items() if head.startswith(mark)), open)
+    text = bytearray()
+    try:
+        with opener(path, "rb") as file:
+            while len(text) <= MAX_BYTES and (piece := file.read(_PIECE)):
+                text += piece
+    except (EOFError, OSError, zlib.error, lzma.LZMAError) as error:
+        raise ValueError(f"{path} cannot be unpacked: {error}.") from None
+    if len(text) > MAX_BYTES:
+        raise ValueError(f"{path} is too large: the limit is {MAX_BYTES // 10**6} MB, unpacked.")
+    return bytes(text)
 
 
 def read_qps(path: str | os.PathLike) -> QuadraticProgram:
     """Read a QPS or MPS file. A maximisation is returned with its objective negated.
 
-    Rows with two finite sides give two rows of G: first come all upper sides, then all lower ones.
+    It may be compressed by gzip, bzip2 or xz. Rows with two finite sides give two rows of G: first
+    come all upper sides, then all lower ones.
     """
     import highspy
 
     path = Path(path)
-    if path.stat().st_size > MAX_BYTES:
-        raise ValueError(f"{path} is too large: the limit is {MAX_BYTES // 10**6} MB.")
-    text = path.read_bytes().removeprefix(b"\xef\xbb\xbf")
+    text = _unpacked(path).removeprefix(b"\xef\xbb\xbf")
     if b"ENDATA" not in text.upper():
         raise ValueError(f"{path} has no ENDATA line: it is cut short, or is not a QPS file.")
     reader = highspy.Highs()
