@@ -21,7 +21,7 @@ from ..problems._lengths import ordinary
 from ._flow import Flow
 from ._settle import FOREVER, Carry, Judged, Rules, settle
 from ._solvers import UnrolledTsit5, own_solver
-from ._status import RUNNING, Status, past_precision
+from ._status import RUNNING, Status, first_of, past_precision
 from ._stepper import Progress, Stepper
 from ._tolerance import ROUNDINGS, Ceiling
 
@@ -256,6 +256,4 @@ def _diagnose(
         (stopped & report.cusp, Status.DEGENERATE_CONSTRAINTS),
         (((status == Status.STALLED) | still) & (report.feasibility > tol), Status.INFEASIBLE),
     ]
-    for condition, result in reversed(cases):
-        status = jnp.where(condition, result, status)
-    return status.astype(jnp.int32)
+    return first_of(cases, status)

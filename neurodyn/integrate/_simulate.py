@@ -21,7 +21,7 @@ from ..numerics._arrays import (
 from ._current import current
 from ._flow import total
 from ._run import first_state
-from ._solvers import check_solver, is_stiff, own_solver
+from ._solvers import check_adjoint, check_solver, is_stiff, own_solver
 from ._status import STATUSES, Status, explain, named
 from ._stepper import SHORTEST, runaway
 
@@ -95,6 +95,7 @@ def simulate(
     """
     check_network(network)
     check_solver(solver)
+    check_adjoint(adjoint)
     ts = host_floats(ts, "ts")
     if ts.ndim != 1 or ts.size == 0:
         raise ValueError(f"ts must be a list of times, but it has shape {ts.shape}.")

@@ -1,5 +1,6 @@
 """Choosing and preparing a diffrax solver."""
 
+import typing
 from collections.abc import Callable
 from typing import Any, ClassVar
 
@@ -59,6 +60,28 @@ def check_solver(solver: Any) -> None:
         raise TypeError(
             "solver must be an adaptive diffrax solver, such as diffrax.Tsit5() or "
             f"neurodyn.Rodas4(), but it is {solver!r:.40}."
+        )
+    if solver is not None and typing.get_origin(solver.term_structure) is not None:
+        raise ValueError(
+            f"{type(solver).__name__} needs an equation in two parts, such as a stiff and a mild "
+            "one, and a network's field is a single part. Use neurodyn.Rodas4() or "
+            "diffrax.Kvaerno5() if it is stiff, and otherwise diffrax.Tsit5()."
+        )
+
+
+def check_adjoint(adjoint: Any) -> None:
+    if adjoint is not None and not isinstance(adjoint, diffrax.AbstractAdjoint):
+        raise TypeError(f"adjoint must be one of diffrax's adjoints, but it is {adjoint!r:.40}.")
+    if isinstance(adjoint, diffrax.BacksolveAdjoint):
+        raise ValueError(
+            "BacksolveAdjoint runs the network backwards, where a flow that settles is unstable, "
+            "so its gradients would be wrong. Leave adjoint out. To save memory, pass "
+            "diffrax.RecursiveCheckpointAdjoint(checkpoints=...)."
+        )
+    if isinstance(adjoint, diffrax.ImplicitAdjoint):
+        raise ValueError(
+            "ImplicitAdjoint differentiates a limit, and simulate gives a trajectory. "
+            "Leave adjoint out, or differentiate solve, which uses that rule."
         )
 
 

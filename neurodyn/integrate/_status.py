@@ -4,6 +4,7 @@ import enum
 from collections.abc import Sequence
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
 from ..numerics._arrays import by_precision, is_traced, machine_eps
@@ -75,6 +76,13 @@ def named(codes: Any, names: Sequence[str]) -> Any:
         return codes
     words = np.asarray(names)[np.asarray(codes)]
     return str(words) if words.ndim == 0 else words
+
+
+def first_of(cases: Sequence[tuple[Any, Any]], otherwise: Any) -> Any:
+    """The status that goes with the first condition that holds."""
+    for condition, status in reversed(cases):
+        otherwise = jnp.where(condition, status, otherwise)
+    return otherwise.astype(jnp.int32)
 
 
 def explain(status: str, extra: str = "") -> str:

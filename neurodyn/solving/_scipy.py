@@ -1,6 +1,7 @@
 """`solve` as a method for `scipy.optimize.minimize`."""
 
 import inspect
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -33,14 +34,14 @@ def scipy_method(
     The functions must be ones that JAX can trace. Derivatives come from autodiff, so `jac` and
     `hess` are not used. `bounds` is a `Bounds` or a list of pairs. Constraints are
     `LinearConstraint`, `NonlinearConstraint` or dictionaries. The options are `tol`, `maxiter` and
-    `disp`. The run is compiled whole, so `callback` is called once, at the end.
+    `disp`; any other only warns. The run is compiled whole, so `callback` is called once, at the
+    end.
     """
-    from scipy.optimize import Bounds, OptimizeResult
+    from scipy.optimize import Bounds, OptimizeResult, OptimizeWarning
 
     if unknown:
-        raise ValueError(
-            f"Unknown options {sorted(unknown)}: the options are tol, maxiter and disp."
-        )
+        text = f"Unknown options {sorted(unknown)} are ignored. Use tol, maxiter and disp."
+        warnings.warn(text, OptimizeWarning, stacklevel=3)
     objective = lambda x: fun(x, *args)
     if getattr(jac, "__self__", None) is fun:
         # With jac=True, SciPy wraps the function in a cache that JAX cannot trace.
