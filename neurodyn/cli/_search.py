@@ -1,4 +1,4 @@
-"""Look for a global minimum: by chaos on a box, or collaboratively under constraints."""
+"""Look for a global minimum: by evolution or chaos on a box, or by a swarm under constraints."""
 
 import argparse
 
@@ -9,6 +9,7 @@ from jax.flatten_util import ravel_pytree
 from ..problems._bound_forms import from_pairs
 from ..search._chaos import METHODS, chaos_search
 from ..search._collaborative import collaborative_search
+from ..search._evolution import evolutionary_search
 from ._case import add_case_options, add_seed, count, load_case
 from ._output import Result
 
@@ -19,22 +20,43 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add_case_options(parser)
     add_seed(parser)
     add = parser.add_argument
-    default = "default: improved, or collaborative if there are constraints or a --network"
-    add("--method", choices=[*METHODS, "collaborative"], help=default)
+    default = (
+        "default: evolution; collaborative if there are constraints or a --network; improved, the "
+        "chaos search, if one of its own options is given"
+    )
+    add("--method", choices=["evolution", *METHODS, "collaborative"], help=default)
     where = "where to look: once for all the variables, or once for each"
     add("--bounds", type=float, nargs=2, action="append", metavar=("LOW", "HIGH"), help=where)
     add("--budget", type=count, metavar="N", help="the most evaluations")
-    add("--orbits", type=count, metavar="N", help="how many orbits, or particles, run at once")
+    add(
+        "--orbits",
+        type=count,
+        metavar="N",
+        help="how many orbits, members or particles run at once",
+    )
     add("--shrink", type=float, metavar="H", help="what the box's width is divided by")
     add("--shrinkings", type=count, metavar="M", help="fruitless shrinkings before an orbit stops")
-    add("--patience", type=count, metavar="K", help="fruitless candidates, or rounds, to allow")
+    add(
+        "--patience",
+        type=count,
+        metavar="K",
+        help="fruitless candidates, generations or rounds to allow",
+    )
+
+
+def _renamed(given: dict, search: str, **names: str) -> dict:
+    for name in given.keys() - names.keys():
+        raise ValueError(f"--{name} does not apply to {search} search.")
+    return {names[name]: value for name, value in given.items()}
 
 
 def run(options: argparse.Namespace) -> Result:
     case = load_case(options)
     problem, x0 = case.problem, case.start()
     constrained = problem.eq is not None or problem.ineq is not None
-    method = options.method or ("collaborative" if constrained or options.network else "improved")
+    given = {name: value for name in _CHAOS if (value := getattr(options, name)) is not None}
+    on_a_box = "improved" if given.keys() - {"budget"} else "evolution"
+    method = options.method or ("collaborative" if constrained or options.network else on_a_box)
     if options.bounds is None and problem.bounds is None:
         raise ValueError("The problem has no bounds, so say where to look with --bounds LOW HIGH.")
     x, unravel = ravel_pytree(x0)
@@ -51,15 +73,16 @@ def run(options: argparse.Namespace) -> Result:
         strict=True,
     )
     bounds = tuple(unravel(inner(own, given)) for own, given, inner in sides)
-    given = {name: value for name in _CHAOS if (value := getattr(options, name)) is not None}
     key = jax.random.key(options.seed)
     if method == "collaborative":
-        given = {"particles" if name == "orbits" else name: value for name, value in given.items()}
-        for name in set(given) - {"particles", "patience"}:
-            raise ValueError(f"--{name} does not apply to a collaborative search.")
+        given = _renamed(given, "a collaborative", orbits="particles", patience="patience")
         result = collaborative_search(case.chosen(), bounds, key, **given)
     elif constrained:
         raise ValueError(f"--method {method} would ignore the constraints. Use collaborative.")
+    elif method == "evolution":
+        names = dict(orbits="population", patience="patience", budget="budget")
+        given = _renamed(given, "an evolutionary", **names)
+        result = evolutionary_search(problem.objective, bounds, key, args=problem.args, **given)
     else:
         result = chaos_search(
             problem.objective, bounds, key, method=method, args=problem.args, **given

@@ -23,10 +23,9 @@ from ..problems._check import check_problem
 from ..problems._flat import Flat
 from ..problems._problem import Problem
 from ._maps import DEFAULT_R, check_chaotic, logistic_map, square_map
-from ._result import Search, search_box
+from ._result import MOST_EVALUATIONS, RECORDS, Search, search_box
 
 METHODS = ("improved", "baseline", "random")
-_RECORDS = 200
 # About how many times `patience` an orbit spends, when it halves its box down to rounding.
 _ORBIT_COST = 40
 
@@ -97,7 +96,7 @@ def chaos_search(
         raise ValueError(f"shrink must be above 1, but it is {shrink}.")
     check_chaotic(float(r))
     n = search_box(bounds, warn=False)[0].size  # `Problem` warns below.
-    budget = min(whole(2e9 if budget is None else budget, "budget"), 2 * 10**9)
+    budget = MOST_EVALUATIONS if budget is None else min(whole(budget, "budget"), MOST_EVALUATIONS)
     patience = (
         max(5, min(50 * n, budget // _ORBIT_COST))
         if patience is None
@@ -120,7 +119,7 @@ def chaos_search(
         orbits,
     )
     rounds = budget // orbits
-    marks = np.append(np.geomspace(1, min(rounds, 200 * patience), _RECORDS - 1).round(), rounds)
+    marks = np.append(np.geomspace(1, min(rounds, 200 * patience), RECORDS - 1).round(), rounds)
     problem = Problem(objective, bounds=bounds, args=args)
     problem = current(problem, problem.default_start())
     return _search(problem, rules, random_key(key), marks.astype(np.int32))

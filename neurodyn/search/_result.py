@@ -12,9 +12,12 @@ from .._text import point
 from ..numerics._arrays import is_traced
 from ..problems._bounds import Bounds
 
+# The stages that a search's history has, and the most evaluations that an int32 can count.
+RECORDS, MOST_EVALUATIONS = 200, 2 * 10**9
+
 
 class Search(eqx.Module):
-    """The result of `chaos_search` or `collaborative_search`.
+    """The result of `evolutionary_search`, `chaos_search` or `collaborative_search`.
 
     Attributes:
         x: The best point found, or NaN if there is none.
