@@ -13,6 +13,7 @@ from .integrate._status import STATUSES
 from .lyapunov._check import check_lyapunov
 from .lyapunov._report import LyapunovReport
 from .networks._augmented_lagrangian import AugmentedLagrangian
+from .networks._barrier_newton import BarrierNewton
 from .networks._base import AbstractNetwork, State
 from .networks._complementarity_newton import ComplementarityNewton
 from .networks._feasible_projection import FeasibleProjection
@@ -37,6 +38,7 @@ from .problems._qps import read_qps
 from .problems._quadratic import QuadraticProgram
 from .search._chaos import chaos_search
 from .search._collaborative import collaborative_search
+from .search._evolution import evolutionary_search
 from .search._result import Search
 from .solving._scipy import scipy_method
 from .solving._solution import Solution
@@ -57,6 +59,7 @@ __all__ = [
     "ArctanGuide",
     "Attractor",
     "AugmentedLagrangian",
+    "BarrierNewton",
     "Comparison",
     "ComplementarityNewton",
     "ExponentialGuide",
@@ -93,6 +96,7 @@ __all__ = [
     "collaborative_search",
     "compare",
     "enable_cache",
+    "evolutionary_search",
     "examples",
     "load_gains",
     "perceptron",
