@@ -32,10 +32,11 @@ def _or_one(size: Array) -> Array:
     return jnp.where((size > 0) & jnp.isfinite(size), size, 1)
 
 
-def local_scales(flat: Flat) -> Scales:
+def local_scales(flat: Flat, unit: Vector | None = None) -> Scales:
     """From the gradients at `flat.x` and at a point nearby, since they may vanish at x itself."""
     lower, upper = flat.bounds()
-    unit = jnp.maximum(jnp.abs(flat.x), jnp.minimum(1, _or_one(upper - lower)))
+    if unit is None:
+        unit = jnp.maximum(jnp.abs(flat.x), jnp.minimum(1, _or_one(upper - lower)))
     step = _NEARBY * probe_direction(unit.size) * unit
     points = jnp.stack([flat.x, jnp.where(flat.x + step < upper, flat.x + step, flat.x - step)])
 

@@ -1,32 +1,32 @@
-"""One round of `solve` on a general problem: scale it at the start, run it, and name the end."""
+"""One round of `solve` on a general problem: run a network, and name the end."""
 
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, PyTree
+from jaxtyping import Array
 
 from ..integrate._rodas import Rodas4
 from ..integrate._run import Outcome, Settings, run
-from ..integrate._status import Status
+from ..integrate._status import Status, first_of, past_precision
 from ..integrate._tolerance import HOVER
 from ..numerics._arrays import by_precision, largest, ratio
 from ..problems._flat import Flat, Vector, jacobian
 from ..problems._kind import Curvature, curvature
 from ..problems._kinks import rounded
+from ..problems._kkt import kkt
 from ..problems._lengths import ordinary
-from ..problems._problem import Problem
 from ..problems._scaling import local_scales
+from ._barrier_path import follow
 from ._choice import Method
 from ._scaled import Scaled
+from ._survey import Survey
 
 # Only the limit matters, and Rodas4 lands on it however roughly it follows the path.
 _ROUGH_RTOL, _ROUGH_ATOL = 1e-3, (1e-5, 1e-4)
 # The scaled x starts at about 1. Past the first size it has run off, and past the second it may
 # have dragged the multipliers with it.
 _RAN_OFF, _DRAGGED = 10, 1e6
-# The user's own x must have a share in that size, or only the scaling has blown up.
-_OWN_SHARE = 1e-2
 # A scaled multiplier of a feasible problem is about 1, and never near this.
 _PRESSURE = (1e7, 1e4)
 # A runaway is followed with loose steps, so it keeps to its constraints only this closely.
@@ -42,6 +42,8 @@ class Plan(NamedTuple):
     """The least width of a rounded kink."""
     fenced: Array
     """Whether the functions must never see a point outside the bounds."""
+    patient: Array
+    """Whether long steps go on from an end that fell short."""
 
 
 class Attempt(NamedTuple):
@@ -51,27 +53,56 @@ class Attempt(NamedTuple):
     objective: Array
 
 
-def attempt(
-    problem: Problem,
-    like: PyTree,
-    origin: Vector,
-    tol: Array,
-    solver: Any,
-    method: Method,
-    plan: Plan,
-    budget: Array,
-) -> Attempt:
-    """`like` has the shape of the user's x, and `origin` is where the first round began."""
-    start = Flat(problem, ravel_pytree(like)[1](plan.start))
-    scales = local_scales(rounded(start, method.kink_width(0.0)))
-    network = Scaled(problem, like, scales, plan.rho, plan.floor, plan.fenced, method)
+class Task(NamedTuple):
+    """All that the rounds share. `flat` has the shape of the user's x."""
+
+    flat: Flat
+    survey: Survey
+    tol: Array
+    solver: Any
+    method: Method
+
+    def at(self, x: Vector) -> Flat:
+        return Flat(self.flat.problem, self.flat.unravel(x))
+
+
+def attempt(task: Task, plan: Plan, budget: Array) -> Attempt:
+    end = (_by_long_steps if task.method.long_steps else _by_solver)(task, plan, budget)
+    here = task.at(end.state)
+    return Attempt(end, curvature(rounded(here, end.notes), end.report), here.f(here.x))
+
+
+def _by_long_steps(task: Task, plan: Plan, budget: Array) -> Outcome:
+    tol = task.tol
+    end = follow(task.at(plan.start), task.survey, tol, plan.patient, budget)
+    report = kkt(task.at(end.x), end.multipliers, task.survey.start, tol)
+    halts = jnp.array([Status.STALLED, Status.MAX_STEPS, Status.DEGENERATE_CONSTRAINTS])
+    stopped = (end.status == halts).any()
+    cases = [
+        (stopped & (report.error <= tol), Status.SOLVED),
+        (stopped & past_precision(tol, report.error), Status.LOW_PRECISION),
+        (stopped & report.cusp, Status.DEGENERATE_CONSTRAINTS),
+    ]
+    return Outcome(end.time, end.x, report, first_of(cases, end.status), end.steps, None)
+
+
+def _by_solver(task: Task, plan: Plan, budget: Array) -> Outcome:
+    flat, survey, tol, solver, method = task
+    start = rounded(task.at(plan.start), method.kink_width(0.0))
+    scales = local_scales(start, survey.grown(plan.start))
+    # A steep wall is flat on one side and huge on the other, so no point nearby is a guide.
+    g, G = jacobian(start.g, start.x)
+    size = jnp.maximum(largest(G * scales.x[None, :], 1), jnp.abs(g))
+    scales = scales._replace(g=jnp.where((size > 0) & (size < jnp.inf), 1 / size, scales.g))
+    settled = (plan.rho, plan.floor, plan.fenced, method)
+    network = Scaled(flat.problem, flat.like, plan.start, scales, *settled)
     rough = solver is None or isinstance(solver, Rodas4)
     steps = (_ROUGH_RTOL, by_precision(*_ROUGH_ATOL)) if rough else (HOVER * tol, HOVER * tol)
     settings = Settings(None, tol, *steps, budget, solver, rests=False)
-    end = run(network, network.init(plan.start), jnp.array(False), settings, origin=origin)
-    here, width = Flat(problem, network.output(end.state)), network.kink_width(end.t)
-    end = end._replace(state=here.x, status=_reconsider(here, end, tol), notes=width)
-    return Attempt(end, curvature(rounded(here, width), end.report), here.f(here.x))
+    end = run(network, network.init(plan.start), jnp.array(False), settings, origin=survey.start)
+    here = Flat(flat.problem, network.output(end.state))
+    status = _reconsider(here, end, tol)
+    return end._replace(state=here.x, status=status, notes=network.kink_width(end.t))
 
 
 def _reconsider(here: Flat, end: Outcome, tol: Array) -> Array:
@@ -82,7 +113,6 @@ def _reconsider(here: Flat, end: Outcome, tol: Array) -> Array:
     c = jnp.where(jnp.arange(c.size) < here.n_eq, c, jnp.maximum(c, 0))
     feasible = largest(ratio(c, largest(C * ordinary(here.x)[None, :], 1))) < _RUNAWAY_BREACH
     ran = (end.status == Status.DIVERGED) & (size > _RAN_OFF)
-    ran &= largest(here.x) > _OWN_SHARE * size
     pressed = (pressure > by_precision(*_PRESSURE)) & (end.report.feasibility > tol)
     pressed &= size < _DRAGGED
     status = jnp.where(end.status == Status.INFEASIBLE, Status.STALLED, end.status)

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from ..networks._augmented_lagrangian import AugmentedLagrangian
+from ..networks._barrier_newton import BarrierNewton
 from ..networks._base import AbstractNetwork, State
 from ..networks._complementarity_newton import ComplementarityNewton
 from ..networks._fischer_burmeister import FischerBurmeister
@@ -36,15 +37,18 @@ class Method(NamedTuple):
     kinks: bool
     inclusion: bool
     """Whether the network rounds the kinks itself, which it can if the equalities are affine."""
+    long_steps: bool
+    """Whether it is `BarrierNewton`, in the steps of `_barrier_step.py`, with no diffrax solver."""
 
     @staticmethod
-    def of(flat: Flat) -> "Method":
+    def of(flat: Flat, solver: Any) -> "Method":
         kinks = has_kinks(flat)
-        return Method(kinks, inclusion=kinks and flat.has_affine_equalities())
+        return Method(kinks, kinks and flat.has_affine_equalities(), solver is None and not kinks)
 
     @property
     def name(self) -> str:
-        return (SubgradientInclusion if self.inclusion else AugmentedLagrangian).__name__
+        integrated = SubgradientInclusion if self.inclusion else AugmentedLagrangian
+        return (BarrierNewton if self.long_steps else integrated).__name__
 
     def kink_width(self, t: Any, floor: Any = 0.0) -> Array | None:
         """A power law, so that x keeps up however slow it is. Long steps make late times cheap."""

@@ -24,6 +24,7 @@ class Scaled(AbstractNetwork):
     """Its flow can cross a bound. With `fenced`, the functions never see a point outside."""
 
     like: PyTree
+    centre: Vector
     scales: Scales
     rho: Array
     floor: Array
@@ -35,7 +36,8 @@ class Scaled(AbstractNetwork):
         if self.problem.bounds is None:
             return x
         lower, upper = flat.bounds()
-        margin = jnp.where(self.fenced & (lower < upper), _FENCE * machine_eps() * self.scales.x, 0)
+        size = jnp.maximum(self.scales.x, jnp.abs(self.centre))
+        margin = jnp.where(self.fenced & (lower < upper), _FENCE * machine_eps() * size, 0)
         held = jnp.clip(x, lower + margin, upper - margin)
         # The value is the bound's, and the derivative still that of x.
         held = jax.lax.stop_gradient(held) + (x - jax.lax.stop_gradient(x))
@@ -44,15 +46,17 @@ class Scaled(AbstractNetwork):
     def _inner(self, t: Any) -> AbstractNetwork:
         s, width = self.scales, self.kink_width(t)
         flat = rounded(Flat(self.problem, self.like), None if self.method.inclusion else width)
-        seen = lambda z: self._held(flat, s.x * z)
-        walls = lambda fn, count, z: fn(s.x * z)[count:]
+        seen = lambda z: self._held(flat, self.centre + s.x * z)
+        walls = lambda fn, count, z: fn(self.centre + s.x * z)[count:]
         f = lambda z: s.f * flat.f(seen(z))
         h = lambda z: s.h * jnp.concatenate([flat.eq(seen(z)), walls(flat.h, flat.n_eq, z)])
         g = lambda z: s.g * jnp.concatenate([flat.ineq(seen(z)), walls(flat.g, flat.n_ineq, z)])
         return self.method.network(Problem(Partial(f), Partial(h), Partial(g)), self.rho, width)
 
     def init(self, x0: Vector) -> State:
-        return self.method.first_state(x0 / self.scales.x, Flat(self.problem, self.like))
+        return self.method.first_state(
+            (x0 - self.centre) / self.scales.x, Flat(self.problem, self.like)
+        )
 
     def __call__(self, t: Any, state: State, args: Any = None) -> State:
         return self._inner(t)(t, state)
@@ -60,7 +64,9 @@ class Scaled(AbstractNetwork):
     def output(self, state: State) -> PyTree:
         flat = Flat(self.problem, self.like)
         # On a kink the gradient changes within ε, so x may not be moved even by that much.
-        return flat.unravel(self._held(flat, self.scales.x * state.x, always=not self.method.kinks))
+        return flat.unravel(
+            self._held(flat, self.centre + self.scales.x * state.x, always=not self.method.kinks)
+        )
 
     def lyapunov(self, t: Any, state: State, equilibrium: PyTree = None) -> Array:
         return self._inner(t).lyapunov(t, state, equilibrium)

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
+from ..batching._one_row import natively
 from ..integrate._current import current
 from ..integrate._equilibrium import settling
 from ..integrate._run import MAX_STEPS, Outcome, default_tol, first_state, run, step_budget
@@ -16,18 +17,21 @@ from ..integrate._simulate import raise_if_refused
 from ..integrate._solvers import check_solver
 from ..integrate._status import STATUSES, Status
 from ..networks._base import AbstractNetwork
-from ..numerics._arrays import detached, float_tree, positive
-from ..problems._check import check_problem
+from ..numerics._arrays import detached, float_tree, is_traced, positive
+from ..problems._check import check_length, check_problem
 from ..problems._flat import Flat
 from ..problems._kind import UNKNOWN, active_rows, curvature
 from ..problems._kinks import kink_advice, rounded
-from ..problems._problem import Problem
+from ..problems._problem import Problem, stamp_of
 from ..problems._quadratic import QuadraticProgram
 from ._choice import QP_NETWORK, Method
 from ._implicit import differentiable
 from ._solution import Solution
 from ._solve_general import solve_general
 from ._solve_qp import solve_qp
+
+# With more variables than this, XLA's linear algebra repays its longer compilation.
+_FEW_VARIABLES = 30
 
 
 def solve(
@@ -63,10 +67,28 @@ def solve(
     x0 = start_for(problem, x0)
     tol = None if tol is None else positive(tol, "tol")
     steps = step_budget(MAX_STEPS if max_steps is None else max_steps)
-    result = _solve(current(subject, x0), x0, tol, steps, solver)
+    job, result = (current(subject, x0), tol, steps, solver), None
+    if _is_small_and_concrete(job, x0):
+        result = natively(_solve, job, x0, (_users_part, job[:1]))
+    result = _solve(*job, x0) if result is None else result
     if isinstance(subject, AbstractNetwork):
         raise_if_refused(subject, result.status_code)
     return result
+
+
+def _is_small_and_concrete(job: tuple, x0: PyTree) -> bool:
+    """Whether this is a general problem of a few variables, outside any JAX transformation."""
+    subject, solver = job[0], job[-1]
+    if not isinstance(subject, Problem) or isinstance(subject, QuadraticProgram) or solver:
+        return False
+    small = sum(leaf.size for leaf in jax.tree.leaves(x0)) <= _FEW_VARIABLES
+    return small and stamp_of(subject).digest is not None and not is_traced((job, x0))
+
+
+def _users_part(problem: Problem, x0: PyTree) -> tuple:
+    check_problem(problem, x0)
+    check_length(flat := Flat(problem, x0))
+    return jax.value_and_grad(flat.f)(flat.x), flat.rows(flat.x)
 
 
 def start_for(problem: Problem, x0: PyTree) -> PyTree:
@@ -104,7 +126,8 @@ def _network_route(
 def _problem_route(problem: Problem, x0: PyTree, tol: Any, steps: Array, solver: Any) -> _Route:
     check_problem(problem, x0)
     flat, judged = Flat(problem, x0), lambda end: Flat(problem, end.state)
-    method = Method.of(flat)
+    check_length(flat)
+    method = Method.of(flat, solver)
     tol = default_tol(kinks=method.kinks) if tol is None else tol
     if isinstance(problem, QuadraticProgram) and solver is None:
         return _Route(
@@ -115,7 +138,7 @@ def _problem_route(problem: Problem, x0: PyTree, tol: Any, steps: Array, solver:
 
 
 @eqx.filter_jit
-def _solve(subject: Any, x0: PyTree, tol: Any, steps: Any, solver: Any) -> Solution:
+def _solve(subject: Any, tol: Any, steps: Any, solver: Any, x0: PyTree) -> Solution:
     choose: Callable = _problem_route if isinstance(subject, Problem) else _network_route
     route = choose(subject, x0, tol, steps, solver)
     seen = lambda end: rounded(route.judged(end), route.kink_width(end))

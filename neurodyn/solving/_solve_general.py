@@ -13,24 +13,30 @@ from jaxtyping import Array, PyTree
 
 from ..integrate._run import Outcome
 from ..integrate._status import Status
-from ..numerics._arrays import by_precision, largest, probe_direction, select
+from ..numerics._arrays import by_precision, largest, select
 from ..problems._bounds import inside
 from ..problems._flat import Flat, Vector
 from ..problems._kind import DEGENERATE, MINIMUM, UNKNOWN
 from ..problems._kinks import rounded
-from ..problems._lengths import ordinary
 from ..problems._problem import Problem
-from ._attempt import Attempt, Plan, attempt
+from ._attempt import Attempt, Plan, Task, attempt
+from ._barrier_path import follow
 from ._choice import Method
+from ._survey import Survey, survey, wobble
 
 # Too narrow a kink drowns in rounding and too wide a one biases f, at widths set by the data. So
 # each failure tries another, and the solve ends when none is left.
-_FLOORS = ([1e-8, 1e-6, 1e-10, 1e-4, 1e-12], [1e-4, 1e-3, 1e-5, 1e-2, 1e-6])
-_FAILURES = len(_FLOORS[0])
+_FLOORS = (
+    [1e-8, 1e-6, 1e-10, 1e-4, 1e-12, 1e-15, 1e-18],
+    [1e-4, 1e-3, 1e-5, 1e-2, 1e-6, 1e-9, 1e-12],
+)
+_FAILURES, _SMOOTH_FAILURES = len(_FLOORS[0]), 5
 # Room for all those failures, and for kicks from more than one saddle.
-_ROUNDS = 12
+_ROUNDS = 14
 # A round that needs more steps is better rescaled where it stands. Kinks take more, as they narrow.
 _ROUND_STEPS, _KINKED_ROUND_STEPS = 1_500, 6_000
+# The tolerance of the approach to a problem with kinks.
+_ROUGH = 1e-4
 # The penalty must outweigh any downward curvature of the scaled f. It grows so as to reach its
 # limit, past which rounding would swamp f, within the failures that are allowed.
 _FIRST_PENALTY, _PENALTY_GROWTH, _LAST_PENALTY = (1e3, 1e2), 30, (1e8, 1e3)
@@ -40,16 +46,14 @@ _NEAR_ZERO = 1e-3
 _NEARER = 0.5
 # Kicks go to both sides in turn. A saddle gets two pairs, since the first may overshoot its dip.
 _FLAT_KICKS, _SADDLE_KICKS = 2, 4
-# As shares of max(1, |x|): enough to leave a saddle soon, and little enough to stay by it.
+# As shares of a length: enough to leave a saddle soon, and little enough to stay by it.
 _KICK, _SECOND_KICK_SHRINKS = 0.05, 10
 # A kick leans this far off the way down, which may itself lie in a plane of symmetry.
 _LEAN = 0.01
-# A fresh start is off the user's by this share of max(1, |x|), and further after each failure.
+# A fresh start is off the user's by this share of a length, and further after each failure.
 _RESTART, _RESTART_GROWTH = 0.01, 4.0
-# About the golden angle, so that no two rounds are moved the same way.
-_TURN = 2.4
-# Shares of the way to the middle of the bounds, which clear the edge of a function's domain.
-_FIRST_INWARD, _FENCED_INWARD = 0.01, 1e-3
+# A share of the way to the middle of the bounds, which clears the edge of a function's domain.
+_FENCED_INWARD = 1e-3
 
 
 class _Best(NamedTuple):
@@ -76,10 +80,12 @@ def solve_general(
 ) -> tuple[Outcome, Array]:
     """The outcome, whose state is x and whose notes are the kinks' width, and the kind of point."""
     flat = Flat(problem, x0)
-    first = _usable(rounded(flat, method.kink_width(0.0)), jnp.clip(flat.x, *flat.bounds()))
-    play = jax.jit(functools.partial(attempt, problem, x0, first, tol, solver, method))
+    first = survey(rounded(flat, method.kink_width(0.0)))
+    play = jax.jit(functools.partial(attempt, Task(flat, first, tol, solver, method)))
     ours = _KINKED_ROUND_STEPS if method.kinks else _ROUND_STEPS
     allowed = ours if solver is None else max_steps
+
+    most_failures = _FAILURES if method.kinks else _SMOOTH_FAILURES
 
     def body(r: _Round) -> _Round:
         tried = play(r.plan, jnp.minimum(allowed, max_steps - r.best.end.steps))
@@ -88,35 +94,43 @@ def solve_general(
         failures = r.failures + (tried.end.status != Status.SOLVED)
         kicks = jnp.where(better, 0, r.kicks + 1)
         plan = _next_plan(flat, r, tried.end, _next_start(first, r, tried.end, best, kicks))
-        spent = (failures >= _FAILURES) | (r.number + 1 >= _ROUNDS) | (best.end.steps >= max_steps)
+        fell_short = (tried.end.status == Status.STALLED) & (best.end.status != Status.SOLVED)
+        plan = plan._replace(patient=method.long_steps & fell_short & ~r.plan.patient)
+        spent = (
+            (failures >= most_failures) | (r.number + 1 >= _ROUNDS) | (best.end.steps >= max_steps)
+        )
         done = spent | _is_final(best, kicks) | _is_hopeless(tried.end, r.number)
         return _Round(plan, best, r.number + 1, failures, kicks, done)
 
-    best = jax.lax.while_loop(lambda r: ~r.done, body, _first_round(play, first)).best
+    start, steps = first.start, jnp.int32(0)
+    if method.kinks and solver is None:
+        start, steps = _approach(flat, first, method, max_steps)
+    best = jax.lax.while_loop(lambda r: ~r.done, body, _first_round(play, start, steps)).best
     stuck = (best.end.status == Status.SOLVED) & (best.kind != MINIMUM) & (best.kind != DEGENERATE)
     status = jnp.where(stuck, Status.NOT_A_MINIMUM, best.end.status)
     return best.end._replace(state=flat.unravel(best.end.state), status=status), best.kind
 
 
-def _usable(flat: Flat, x: Vector) -> Vector:
-    """x, or a point further inside the bounds if a function is not finite there."""
-    if flat.problem.bounds is None:
-        return x
-    value, slope = jax.value_and_grad(lambda x: flat.f(x) + jnp.sum(flat.rows(x)))(x)
-    sound = jnp.isfinite(value + jnp.sum(slope))
-    return jnp.where(sound, x, x + _FIRST_INWARD * (inside(*flat.bounds()) - x))
+def _approach(flat: Flat, first: Survey, method: Method, max_steps: Array) -> tuple[Vector, Array]:
+    """Long steps with the kinks kept wide, so that the problem is scaled near its answer."""
+    wide = rounded(Flat(flat.problem, flat.unravel(first.start)), method.kink_width(0.0))
+    rough, budget = jnp.asarray(_ROUGH), jnp.minimum(max_steps // 2, _ROUND_STEPS)
+    end = follow(wide, first, rough, jnp.array(False), budget)
+    return jnp.where(end.status == Status.STALLED, end.x, first.start), end.steps
 
 
 def _floor(failures: Array) -> Array:
     return jnp.array(by_precision(*_FLOORS))[jnp.minimum(failures, _FAILURES - 1)]
 
 
-def _first_round(play: Any, first: Vector) -> _Round:
+def _first_round(play: Any, first: Vector, steps: Array) -> _Round:
     no, zero = jnp.array(False), jnp.int32(0)
-    plan = Plan(first, jnp.asarray(by_precision(*_FIRST_PENALTY), first.dtype), _floor(zero), no)
+    plan = Plan(
+        first, jnp.asarray(by_precision(*_FIRST_PENALTY), first.dtype), _floor(zero), no, no
+    )
     shapes = jax.eval_shape(play, plan, zero).end
     blank = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), shapes)
-    blank = blank._replace(status=jnp.int32(Status.STALLED))
+    blank = blank._replace(status=jnp.int32(Status.STALLED), steps=steps)
     return _Round(plan, _Best(blank, jnp.int32(UNKNOWN), plan.rho, first), zero, zero, zero, no)
 
 
@@ -133,7 +147,8 @@ def _is_better(tried: Attempt, r: _Round, tol: Array) -> Array:
 def _fails_nearer(end: Outcome, old: Outcome, tol: Array) -> Array:
     """Whether this failure tells the user more than the last did."""
     less_breach = jnp.maximum(end.report.feasibility, tol) < _NEARER * old.report.feasibility
-    less_error = (end.report.error < old.report.error) & (old.status != Status.INFEASIBLE)
+    named = (old.status == Status.INFEASIBLE) | (old.status == Status.DEGENERATE_CONSTRAINTS)
+    less_error = (end.report.error < old.report.error) & (~named | (end.status == old.status))
     explains = (end.status == Status.INFEASIBLE) & (old.report.feasibility > tol)
     return less_breach | less_error | explains
 
@@ -144,26 +159,22 @@ def _updated(best: _Best, tried: Attempt, better: Array) -> _Best:
     return kept._replace(end=kept.end._replace(steps=best.end.steps + tried.end.steps))
 
 
-def _wobble(size: int, turn: Array) -> Vector:
-    return jnp.cos(_TURN * turn * jnp.arange(1, size + 1)) * probe_direction(size)
-
-
-def _kicked(best: _Best, kicks: Array) -> Vector:
+def _kicked(first: Survey, best: _Best, kicks: Array) -> Vector:
     """To one side of a KKT point that may not be a minimum. A flat one has no known way down."""
     x, pair = best.end.state, kicks // 2
-    unit, aside = ordinary(x), _wobble(x.size, pair)
-    down = best.descent * jnp.min(unit) + _LEAN * aside
+    unit, aside = first.grown(x), wobble(x.size, pair)
+    down = best.descent / largest(best.descent / unit) + _LEAN * aside * unit
     way = jnp.where(largest(best.descent) > 0, down, aside * unit)
     shrink = jnp.where(pair == 0, 1, _SECOND_KICK_SHRINKS)
     return x + jnp.where(kicks % 2 == 0, _KICK, -_KICK) * way / shrink
 
 
-def _next_start(first: Vector, r: _Round, end: Outcome, best: _Best, kicks: Array) -> Vector:
+def _next_start(first: Survey, r: _Round, end: Outcome, best: _Best, kicks: Array) -> Vector:
     """A run that was only slow goes on. Any other failure begins again, off any symmetry."""
-    slow = (end.status == Status.MAX_STEPS) | (end.status == Status.STALLED)
-    off = _RESTART * _RESTART_GROWTH**r.failures * _wobble(first.size, r.number)
-    retry = jnp.where(slow, end.state, first + off * ordinary(first))
-    return jnp.where(best.end.status == Status.SOLVED, _kicked(best, kicks), retry)
+    slow = (end.status == Status.MAX_STEPS) | ((end.status == Status.STALLED) & ~r.plan.patient)
+    off = _RESTART * _RESTART_GROWTH**r.failures * wobble(first.start.size, r.number)
+    retry = jnp.where(slow, end.state, first.start + off * first.lengths)
+    return jnp.where(best.end.status == Status.SOLVED, _kicked(first, best, kicks), retry)
 
 
 def _next_plan(flat: Flat, r: _Round, end: Outcome, start: Vector) -> Plan:
@@ -174,7 +185,8 @@ def _next_plan(flat: Flat, r: _Round, end: Outcome, start: Vector) -> Plan:
     bounds, fenced = flat.bounds(), r.plan.fenced | outside
     start = jnp.clip(start, *bounds)
     start = jnp.where(fenced, start + _FENCED_INWARD * (inside(*bounds) - start), start)
-    return Plan(start, rho, _floor(r.failures + (end.status != Status.SOLVED)), fenced)
+    floor = _floor(r.failures + (end.status != Status.SOLVED))
+    return Plan(start, rho, floor, fenced, r.plan.patient)
 
 
 def _is_final(best: _Best, kicks: Array) -> Array:

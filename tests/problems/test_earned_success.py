@@ -1,4 +1,4 @@
-"""No change of units, origin or scale buys a success away from the answer."""
+"""No change of units, origin or scale buys a success away from the answer, or stops `solve`."""
 
 import jax
 import jax.numpy as jnp
@@ -25,12 +25,12 @@ def misses(name, d, x):
 @pytest.mark.parametrize("name", KNOWN)
 def test_solve(name):
     rng, n, solved = np.random.default_rng(0), len(KNOWN[name].answer), 0
-    for trial in range(60):
+    for trial in range(100):
         d = disguise(rng, n)
         result = nd.solve(disguised(name, d), d.x(rng.uniform(-2, 2, n)), max_steps=3_000)
         assert not result.success or misses(name, d, result.x) < NEAR, (trial, d, result)
         solved += bool(result.success)
-    assert solved >= 15
+    assert solved >= 98
 
 
 @pytest.mark.parametrize("name", KNOWN)
@@ -77,7 +77,7 @@ def test_quadratic_programs():
         for x in [single.x] * bool(single.success) + list(many.x[many.success]):
             assert np.abs(d.z(x) - answer).max() < NEAR, (seed, d)
         solved += bool(single.success)
-    assert solved >= 15
+    assert solved == 40
 
 
 @pytest.mark.parametrize("name", KNOWN)

@@ -137,9 +137,7 @@ def test_a_start_where_every_gradient_is_zero():
     problem = nd.Problem(lambda x: x[0] ** 2 + 2 * x[1] ** 2, eq=lambda x: x @ x - 1)
     for start in [0, 0], [0, 1]:
         result = nd.solve(problem, start)
-        assert (
-            result.success and result.kind == "minimum" and result.network == "AugmentedLagrangian"
-        )
+        assert result.success and result.kind == "minimum" and result.network == "BarrierNewton"
         assert_allclose(np.abs(result.x), [1, 0], atol=1e-7)
 
 
