@@ -1,4 +1,4 @@
-"""Chaos search against its baseline, random numbers, SciPy's global solvers and CMA-ES."""
+"""The searches against random numbers, SciPy's global solvers and CMA-ES."""
 
 import argparse
 import time
@@ -25,9 +25,9 @@ def solvers(example: nd.examples.Example) -> dict[str, Callable]:
     """Each takes a seed, and returns the best value and the evaluations."""
     f, (lower, upper) = FUNCTIONS[example.name], np.array(example.problem.bounds)
 
-    def ours(method: str) -> Callable:
+    def ours(search: Callable = nd.chaos_search, **options: str) -> Callable:
         def run(seed: int) -> tuple:
-            found = nd.chaos_search(example.problem.objective, (lower, upper), seed, method=method)
+            found = search(example.problem.objective, (lower, upper), seed, **options)
             return float(found.objective), int(found.evaluations)
 
         run(0)
@@ -43,9 +43,10 @@ def solvers(example: nd.examples.Example) -> dict[str, Callable]:
         return found.fbest, found.evaluations
 
     return {
-        "chaos_search": ours("improved"),
-        "its baseline": ours("baseline"),
-        "uniform numbers": ours("random"),
+        "evolutionary_search": ours(nd.evolutionary_search),
+        "chaos_search": ours(),
+        "its baseline": ours(method="baseline"),
+        "uniform numbers": ours(method="random"),
         "dual_annealing": scipy(dual_annealing),
         "differential_evolution": scipy(differential_evolution),
         "CMA-ES": cma_es,

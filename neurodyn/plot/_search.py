@@ -53,9 +53,10 @@ def progress(result: Search, ax: Axes | None = None) -> Axes:
 
 
 def search(result: Search) -> Figure:
-    """One figure: the map's bifurcation diagram, the points visited and the best value."""
-    figure, grid = panels(1, 3)
-    bifurcation(grid[0])
-    visited(result, grid[1])
-    progress(result, grid[2])
+    """One figure: the points visited and the best value, after the chaotic map if it was used."""
+    figure, grid = panels(1, 2 + result._chaotic)
+    if result._chaotic:
+        bifurcation(grid[0])
+    visited(result, grid[-2])
+    progress(result, grid[-1])
     return figure

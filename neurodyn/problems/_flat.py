@@ -106,6 +106,10 @@ class Flat:
         """Internal: the user's equalities, and then the inequalities."""
         return jnp.concatenate([self.eq(x), self.ineq(x)])
 
+    def as_written(self, x: Vector) -> Vector:
+        """Internal: `rows`, with any that is −∞ left so."""
+        return jnp.concatenate([self.eq(x), self._rows(self.problem.ineq, x)])
+
     def h(self, x: Vector) -> Vector:
         """All that must be zero."""
         if not self.fixed.size:

@@ -136,4 +136,5 @@ def _search(problem: Problem, size: int, key: Array, marks: Array, patience: Arr
         counts * size,
         visited.reshape(-1, lower.size),
         jnp.where(found, Flat(problem, best).violation(), jnp.nan),
+        _chaotic=False,
     )

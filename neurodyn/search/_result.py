@@ -38,6 +38,7 @@ class Search(eqx.Module):
     history_evaluations: Any
     visited: Any
     violation: Any = 0.0
+    _chaotic: bool = eqx.field(static=True, default=True)
 
     def __repr__(self) -> str:
         if is_traced(self) or np.ndim(self.objective):

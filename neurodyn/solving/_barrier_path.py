@@ -56,97 +56,129 @@ class End(NamedTuple):
     time: Array
 
 
+class _Mus(NamedTuple):
+    """What μ was in the last step, and its extremes. They are zero before the first."""
+
+    last: Array
+    least: Array
+    top: Array
+
+
+class _Headway(NamedTuple):
+    move: Vector
+    shortest: Vector
+    """Each variable's shortest move since rounding began to hide the gains."""
+    idle: Array
+    growth: Array
+    """How many more of the last steps have raised a multiplier than have not."""
+
+
 class _Run(NamedTuple):
     at: Iterate
     before: Vector
     """The last x at which all was finite."""
-    first: tuple[Array, Array]
-    """f at the start, and its change over the lengths."""
-    last_mu: Array
-    least_mu: Array
-    top_mu: Array
-    shortest: Vector
-    idle: Array
-    growth: Array
-    """How many more of the last steps have raised a multiplier than have not."""
+    first_f: Array
+    first_change: Array
+    """How much f changed over the lengths, at the start."""
+    mus: _Mus
+    headway: _Headway
     end: End
+
+
+class _Nearness(NamedTuple):
+    size: Vector
+    """Each move, as a multiple of one that is too short to matter."""
+    small_mu: Array
+    centred: Array
+    feasible: Array
 
 
 def follow(flat: Flat, survey: Survey, tol: Array, patient: Array, budget: Array) -> End:
     """From `flat.x`, until the moves are within `tol`, or rounding hides what they gain.
 
-    A `patient` run follows one that fell short. It aims further, and has no shift to hold it back.
+    A `patient` run follows one that fell short. It aims further, and starts with little μ or shift.
     """
-    target, first_shift = select(patient, (_FURTHER * tol, machine_eps() ** 2), (tol, _FIRST_SHIFT))
-    walls, (lower, upper), k = Walls(flat), flat.bounds(), flat.n_eq + flat.n_ineq
+    walls, gentler = Walls(flat), jnp.where(patient, _FURTHER, 1)
+    first_shift = jnp.where(patient, machine_eps() ** 2, _FIRST_SHIFT)
 
     def body(r: _Run) -> _Run:
-        fresh = r.top_mu == 0
-        m = Model(flat, walls, r.at, survey.grown(r.at.x))
-        at = r.at._replace(mu=m.mu, shift=jnp.where(fresh, first_shift * m.unit, r.at.shift))
-        r = select(fresh, r._replace(first=(m.f, m.unit), last_mu=m.mu, top_mu=m.mu), r)
-        s = step(m, at, fresh, at.mu / r.top_mu, tol)
-        centred = s.fall + s.after.shift * largest(s.move) <= _CENTRED * r.last_mu + s.noise
-        size, small_mu = _left_to_do(m, s, survey, target)
-        pressure = largest(s.after.w * m.sizes) / jnp.maximum(m.force, r.first[1])
-        quiet = (s.fall <= s.noise) | (s.taken < _REFUSED)
-        feasible, nearing = largest(m.breach) <= tol, (size > 1) & (size < _SHORTER * r.shortest)
-        matters = jnp.abs(s.after.w) * m.sizes > _MENDS * m.unit
-        pressing = (matters & (jnp.abs(s.after.w) > _PRESSING * jnp.abs(at.w))).any()
-        growth = jnp.maximum(r.growth + jnp.where(pressing, s.taken == s.allowed, -1), 0)
-        cusp = (growth > _ENDLESS) & (largest(m.breach) < _RUNAWAY_BREACH)
-        rested = jnp.where(cusp, Status.DEGENERATE_CONSTRAINTS, Status.STALLED)
-        stuck = quiet & small_mu & ~nearing.any() & ~pressing
-        idle = jnp.where(stuck | (s.taken < _REFUSED) | ~m.sound, r.idle + 1, 0)
-        arrived = (size <= 1).all() & centred & small_mu & feasible
-        cases = [
-            (~m.sound & (fresh | (idle > _PATIENCE)), Status.NOT_FINITE),
-            (~m.sound, RUNNING),
-            (_has_run_off(m, r, survey), _runaway(m, r)),
-            (
-                (pressure > by_precision(*_PRESSURE)) & ~feasible & _is_least(m, s),
-                Status.INFEASIBLE,
-            ),
-            (arrived | (idle >= _PATIENCE), rested),
-            (pressure > by_precision(*_MOST_PRESSURE), rested),
-            (r.end.steps + 1 >= budget, Status.MAX_STEPS),
-        ]
-        status = first_of(cases, RUNNING)
-        moved = (s.after.x != m.x).any() | (status == RUNNING)
-        end = End(
-            s.after.x, _multipliers(m, s.after), status, r.end.steps + moved, r.end.time + s.taken
-        )
-        mu = _next_mu(m, s, r, centred)
-        least_mu, top_mu = jnp.minimum(r.least_mu, mu), jnp.maximum(r.top_mu, mu)
-        after = s.after._replace(mu=mu, shift=_next_shift(m, s, least_mu))
-        shortest = jnp.where(quiet, jnp.minimum(r.shortest, size), jnp.inf)
-        ahead = _Run(after, m.x, r.first, at.mu, least_mu, top_mu, shortest, idle, growth, end)
+        m, fresh = Model(flat, walls, r.at, survey.grown(r.at.x), gentler**2), r.mus.top == 0
+        at = r.at._replace(mu=m.mu, shift=first_shift * m.unit)
+        r = select(fresh, _Run(at, m.x, m.f, m.unit, _Mus(*[m.mu] * 3), r.headway, r.end), r)
+        s = step(m, r.at, fresh, m.mu / r.mus.top, tol)
+        near = _nearness(m, s, r, survey, tol, gentler * tol)
+        headway = _headway(m, s, r, near)
+        status = _status(m, s, r._replace(headway=headway), near, survey, fresh, budget)
+        steps = r.end.steps + ((s.after.x != m.x).any() | (status == RUNNING))
+        end = End(s.after.x, _multipliers(m, s.after), status, steps, r.end.time + s.taken)
+        mu = _next_mu(m, s, r.mus, near.centred)
+        mus = _Mus(m.mu, jnp.minimum(r.mus.least, mu), jnp.maximum(r.mus.top, mu))
+        after = s.after._replace(mu=mu, shift=_next_shift(m, s, mus.least))
+        ahead = r._replace(at=after, before=m.x, mus=mus, headway=headway, end=end)
         # A value can be finite where its slope is not. Then half of the last step is undone.
-        back = r._replace(at=r.at._replace(x=(r.before + m.x) / 2), idle=idle)
-        return select(m.sound, ahead, back._replace(end=r.end._replace(status=status)))
+        back = r._replace(
+            at=r.at._replace(x=(r.before + m.x) / 2),
+            headway=r.headway._replace(idle=r.headway.idle + 1),
+            end=r.end._replace(status=status),
+        )
+        return select(m.sound, ahead, back)
 
-    margin = _INSIDE * jnp.minimum(survey.grown(flat.x), upper - lower)
-    x, zero = jnp.clip(flat.x, lower + margin, upper - margin), jnp.zeros(())
-    rows, count = jnp.zeros(k), jnp.int32(0)
-    none = Multipliers(rows[: flat.n_eq], rows[flat.n_eq :], jnp.zeros_like(x))
-    status = jnp.where(jnp.isfinite(flat.x).all(), RUNNING, Status.BAD_START).astype(jnp.int32)
-    at, end = (
-        Iterate(x, rows, jnp.zeros((2, x.size)), rows, zero, zero),
+    start = _first_run(flat, gentler * _INSIDE, survey.grown(flat.x))
+    return jax.lax.while_loop(lambda r: r.end.status == RUNNING, body, start).end
+
+
+def _first_run(flat: Flat, inside: Array, lengths: Vector) -> _Run:
+    (lower, upper), zero, count = flat.bounds(), jnp.zeros(()), jnp.int32(0)
+    margin, rows = inside * jnp.minimum(lengths, upper - lower), jnp.zeros(flat.n_eq + flat.n_ineq)
+    x, still = jnp.clip(flat.x, lower + margin, upper - margin), jnp.zeros_like(flat.x)
+    none = Multipliers(rows[: flat.n_eq], rows[flat.n_eq :], still)
+    status = first_of([(~jnp.isfinite(flat.x).all(), Status.BAD_START)], RUNNING)
+    at = Iterate(x, rows, jnp.zeros((2, x.size)), rows, zero, zero)
+    headway, end = (
+        _Headway(still, still + jnp.inf, count, count),
         End(flat.x, none, status, count, zero),
     )
-    start = _Run(
-        at,
-        x,
-        (zero, zero),
-        zero,
-        zero + jnp.inf,
-        zero,
-        jnp.full_like(x, jnp.inf),
-        count,
-        count,
-        end,
+    return _Run(at, x, zero, zero, _Mus(zero, zero, zero), headway, end)
+
+
+def _headway(m: Model, s: Stride, r: _Run, near: _Nearness) -> _Headway:
+    last, w, refused = r.headway, jnp.abs(s.after.w), s.taken < _REFUSED
+    quiet, long = (s.fall <= s.noise) | refused, near.size > 1
+    nearing = (long & (jnp.abs(s.move) < _SHORTER * last.shortest)).any()
+    pressing = ((w * m.sizes > _MENDS * m.unit) & (w > _PRESSING * jnp.abs(r.at.w))).any()
+    stuck = refused | (quiet & near.small_mu & ~nearing & ~pressing)
+    # Rounding has no direction, so moves that keep one are leaving a plateau.
+    onward = long.any() & ~refused & _alike(s.move, last.move)
+    return _Headway(
+        s.move,
+        jnp.where(quiet, jnp.minimum(last.shortest, jnp.abs(s.move)), jnp.inf),
+        jnp.where(stuck | ~m.sound, last.idle + ~onward, 0),
+        jnp.maximum(last.growth + jnp.where(pressing, s.taken == s.allowed, -1), 0),
     )
-    return jax.lax.while_loop(lambda r: r.end.status == RUNNING, body, start).end
+
+
+def _status(
+    m: Model, s: Stride, r: _Run, near: _Nearness, survey: Survey, fresh: Array, budget: Array
+) -> Array:
+    pressure = largest(s.after.w * m.sizes) / jnp.maximum(m.force, r.first_change)
+    arrived = (near.size <= 1).all() & near.centred & near.small_mu & near.feasible
+    halted = arrived | (r.headway.idle >= _PATIENCE) | (pressure > by_precision(*_MOST_PRESSURE))
+    pressed = (pressure > by_precision(*_PRESSURE)) & ~near.feasible
+    cases = [
+        (~m.sound & (fresh | (r.headway.idle > _PATIENCE)), Status.NOT_FINITE),
+        (~m.sound, RUNNING),
+        (_has_run_off(m, r, survey), _runaway(m, r)),
+        (pressed & _is_least(m, s), Status.INFEASIBLE),
+        (halted & near.feasible & (r.headway.growth > _ENDLESS), Status.DEGENERATE_CONSTRAINTS),
+        (halted, Status.STALLED),
+        (r.end.steps + 1 >= budget, Status.MAX_STEPS),
+    ]
+    return first_of(cases, RUNNING)
+
+
+def _alike(a: Vector, b: Vector) -> Array:
+    a, b = ratio(a, largest(a)), ratio(b, largest(b))
+    return dot(a, b) > _SHORTER * jnp.sqrt(dot(a, a) * dot(b, b))
 
 
 def _multipliers(m: Model, at: Iterate) -> Multipliers:
@@ -155,8 +187,7 @@ def _multipliers(m: Model, at: Iterate) -> Multipliers:
     return Multipliers(at.w[: m.flat.n_eq], at.w[m.flat.n_eq :], bound)
 
 
-def _left_to_do(m: Model, s: Stride, survey: Survey, target: Array) -> tuple[Array, Array]:
-    """Each move, as a multiple of one that is too short to matter, and whether μ is as small."""
+def _nearness(m: Model, s: Stride, r: _Run, survey: Survey, tol: Array, target: Array) -> _Nearness:
     way = jnp.abs(s.after.x - survey.start) / m.lengths
     come, rounding = largest(way), _ULPS * machine_eps()
     # These are the verdict's limits on a length. The last is for a multiple root.
@@ -166,15 +197,17 @@ def _left_to_do(m: Model, s: Stride, survey: Survey, target: Array) -> tuple[Arr
     work = m.unit * (largest(m.g * way) + largest(jnp.diag(m.H) * way**2))
     small = s.after.mu <= _MU_MARGIN * target * work + machine_eps() * m.level
     unused = m.c.size == 0 and m.flat.problem.bounds is None
-    return size, unused | small | (m.force == 0) | (s.after.mu <= by_precision(*_TINY))
+    small |= unused | (m.force == 0) | (s.after.mu <= by_precision(*_TINY))
+    centred = s.fall + s.after.shift * largest(s.move) <= _CENTRED * r.mus.last + s.noise
+    return _Nearness(size, small, centred, largest(m.breach) <= tol)
 
 
-def _next_mu(m: Model, s: Stride, r: _Run, centred: Array) -> Array:
+def _next_mu(m: Model, s: Stride, mus: _Mus, centred: Array) -> Array:
     """Fiacco and McCormick's rule, which speeds up as it goes."""
     mu, gain = s.after.mu, s.fall * s.taken
-    lower = mu * jnp.clip(jnp.sqrt(mu / r.top_mu), _LEAST_SHARE, _MOST_SHARE)
+    lower = mu * jnp.clip(jnp.sqrt(mu / mus.top), _LEAST_SHARE, _MOST_SHARE)
     lower = jnp.maximum(lower, machine_eps() ** _LEAST_MU_POWER * m.level + by_precision(*_TINY))
-    return jnp.where(centred, lower, jnp.where(gain > _TOO_SOON * r.last_mu, gain / _TOO_SOON, mu))
+    return jnp.where(centred, lower, jnp.where(gain > _TOO_SOON * mus.last, gain / _TOO_SOON, mu))
 
 
 def _next_shift(m: Model, s: Stride, least_mu: Array) -> Array:
@@ -200,11 +233,11 @@ def _is_least(m: Model, s: Stride) -> Array:
 def _has_run_off(m: Model, r: _Run, survey: Survey) -> Array:
     first = jnp.maximum(survey.lengths, ordinary(survey.start))
     far = largest((m.x - survey.start) / first) > by_precision(*_FAR)
-    return far | ((r.first[0] - m.f) / by_precision(*_DEEP) > r.first[1])
+    return far | ((r.first_f - m.f) / by_precision(*_DEEP) > r.first_change)
 
 
 def _runaway(m: Model, r: _Run) -> Array:
     """x may also run towards a value that f never reaches, or away from the constraints."""
-    falling = (m.f < r.first[0]) & (m.force > _MENDS * r.first[1])
+    falling = (m.f < r.first_f) & (m.force > _MENDS * r.first_change)
     feasible = largest(m.breach) < _RUNAWAY_BREACH
     return jnp.where(falling & feasible, Status.UNBOUNDED, Status.DIVERGED)

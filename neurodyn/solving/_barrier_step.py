@@ -33,6 +33,8 @@ _MORE_SHIFT, _LEAST_SHIFT, _MOST_SHIFTS = 4, (1e-6, 1e-4), 60
 _LEFT, _LEAST_LEFT = 0.01, (1e-8, 1e-3)
 # The energy must fall by this share of its first-order change. A leap from a valley does not.
 _SUFFICIENT = 0.05
+# A barrier rewards any leap inwards. One of more sizes than this would leave w far behind.
+_DEEPEST = 1e2
 # A step is halved this often, and then cut by the factor, up to the last number of times.
 _HALVINGS, _CUT, _MOST_CUTS = 3, 0.2, 40
 # Multipliers take at least this share of their step, since a blocked x may be waiting for them.
@@ -81,13 +83,15 @@ class Model:
     Attributes:
         force: How much f changes over the lengths, to first order.
         level: The same, with a share of the curvature, which is left where the slope is gone.
-        mu: The iterate's μ, or a first one if that is zero.
+        mu: The iterate's μ, or if that is zero, `share` of the usual first one.
         unit: The step's unit of f.
         sizes: Its unit for each row.
         sound: Whether all the values and slopes are finite.
     """
 
-    def __init__(self, flat: Flat, walls: Walls, at: Iterate, lengths: Vector) -> None:
+    def __init__(
+        self, flat: Flat, walls: Walls, at: Iterate, lengths: Vector, share: Array
+    ) -> None:
         self.flat, self.walls, self.x, self.lengths = flat, walls, at.x, lengths
         lagrangian = lambda x: flat.f(x) + dot(at.w, flat.rows(x))
         (self.f, g), (c, C) = jax.value_and_grad(flat.f)(at.x), jacobian(flat.rows, at.x)
@@ -100,7 +104,9 @@ class Model:
         self.sound = jnp.isfinite(self.f + jnp.sum(g) + jnp.sum(c) + jnp.sum(C))
         self.force = largest(g)
         self.level = self.force + _FIRST_MU * largest(jnp.diag(H))
-        self.mu = jnp.where(at.mu > 0, at.mu, _FIRST_MU * jnp.where(self.level > 0, self.level, 1))
+        self.mu = jnp.where(
+            at.mu > 0, at.mu, share * _FIRST_MU * jnp.where(self.level > 0, self.level, 1)
+        )
         self.unit = jnp.maximum(self.force, self.mu / _FIRST_MU)
         self.sizes = largest(C, 1) + jnp.abs(c)
         self.sizes = jnp.where(self.sizes > 0, self.sizes, 1)
@@ -231,9 +237,11 @@ def _search(
         _, share, _, count = carry
         x = m.x + m.lengths * share * (move + jnp.fmin(share, most) * curve)
         x = jnp.clip(x, box[0], box[1])
-        rise = (m.flat.f(x) - m.f) / m.unit + (barrier.value(m.flat.rows(x) / m.sizes) - before)
+        c = m.flat.rows(x) / m.sizes
+        rise = (m.flat.f(x) - m.f) / m.unit + (barrier.value(c) - before)
         rise -= m.mu / m.unit * jnp.sum(jnp.log(walls.slack(x) / slack))
         good = (rise <= noise - _SUFFICIENT * share * fall) & jnp.isfinite(rise)
+        good &= ((m.flat.as_written(x) / m.sizes > -_DEEPEST) | (m.C == 0).all(1)).all()
         return (
             x,
             share * jnp.where(good, 1, jnp.where(count < _HALVINGS, 0.5, _CUT)),

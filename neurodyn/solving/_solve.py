@@ -53,7 +53,7 @@ def solve(
         tol: By default 1e-8, or 1e-6 with kinks; in float32, 1e-4 and 1e-3.
         max_steps: The most steps to try; 50,000 by default.
         solver: An adaptive diffrax solver. By default it is `Rodas4`, or the network's own for
-            more than 150 states. A QP with no solver takes long Euler steps.
+            more than 150 states. A smooth problem with no solver takes long Euler steps.
     """
     subject = network_or_problem
     if not isinstance(subject, Problem | AbstractNetwork):

@@ -1,7 +1,7 @@
 """Solving a general problem: rounds of a scaled network.
 
-A round that fails is followed by one with a larger penalty. A round that ends at a saddle or a
-maximum is followed by one that starts a little way down from it.
+A round that falls short is carried on, and one that fails otherwise begins again nearby. A round
+that ends at a saddle or a maximum is followed by one that starts a little way down from it.
 """
 
 import functools

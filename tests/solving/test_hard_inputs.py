@@ -261,3 +261,10 @@ def test_scipy_method_agrees_with_slsqp():
     for result in first, second:
         assert result.success and result.status == 0 and result.maxcv < 1e-8
         assert_allclose(result.x, reference.x, atol=1e-6)
+
+
+@pytest.mark.slow
+def test_options_carried_over_from_slsqp():
+    with pytest.warns(so.OptimizeWarning, match="ftol"):
+        result = so.minimize(square, [1.0, 2], method=nd.scipy_method, options={"ftol": 1e-9})
+    assert result.success and result.fun < 1e-14
