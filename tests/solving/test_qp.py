@@ -1,4 +1,7 @@
+import bz2
+import gzip
 import json
+import lzma
 
 import jax
 import numpy as np
@@ -117,6 +120,19 @@ def test_reading_qps(tmp_path):
     assert_allclose(qp.P, [[2, 1], [1, 4]])
     assert_allclose(np.r_[qp.q, qp.G[0], qp.h, qp.offset], [-1, 0, -1, -1, -3, 5])
     assert_allclose(qp.bounds, [[0, 0], [1.5, np.inf]])
+
+
+@pytest.mark.parametrize("packer", [gzip, bz2, lzma])
+def test_a_compressed_file(tmp_path, monkeypatch, packer):
+    path, packed = tmp_path / "small.qps.gz", packer.compress(b"*\n" * 50_000 + QPS.encode())
+    path.write_bytes(packed)
+    assert_allclose(nd.read_qps(path).P, [[2, 1], [1, 4]])
+    with monkeypatch.context() as patch, pytest.raises(ValueError, match="too large"):
+        patch.setattr("neurodyn.problems._qps.MAX_BYTES", 10 * len(packed))
+        nd.read_qps(path)
+    path.write_bytes(packed[:-20])
+    with pytest.raises(ValueError, match="cannot be unpacked"):
+        nd.read_qps(path)
 
 
 @pytest.mark.parametrize(
