@@ -71,7 +71,7 @@ def _same(closed: ClosedJaxpr, short: ClosedJaxpr) -> bool:
     long, brief, share = on_host(closed), on_host(short), machine_eps() ** 0.5
     original = lambda given: flattened(long(given, []))
 
-    def agree(given: list) -> bool:
+    def agree(given: list) -> Any:
         expected, found = original(given), flattened(brief(short.consts, given))
         if within(found, expected, share * np.abs(expected)).all():
             return True

@@ -93,7 +93,7 @@ def _trials(s: _Swarm, key: Array, lower: Array, upper: Array) -> tuple[Array, A
 
 
 @eqx.filter_jit
-def _search(problem: Problem, size: int, key: Array, marks: Array, patience: Array) -> Search:
+def _search(problem: Problem, size: int, key: Array, marks: Any, patience: Any) -> Search:
     like = problem.default_start()
     check_problem(problem, like)
     flat = Flat(problem, like)

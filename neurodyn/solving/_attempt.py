@@ -17,7 +17,7 @@ from ..problems._kinks import rounded
 from ..problems._kkt import kkt
 from ..problems._lengths import ordinary
 from ..problems._scaling import local_scales
-from ._barrier_path import follow
+from ._barrier_path import Manner, follow
 from ._choice import Method
 from ._scaled import Scaled
 from ._survey import Survey
@@ -42,8 +42,11 @@ class Plan(NamedTuple):
     """The least width of a rounded kink."""
     fenced: Array
     """Whether the functions must never see a point outside the bounds."""
+    goes_on: Array
+    """Whether the start is where the last round ended."""
     patient: Array
-    """Whether long steps go on from an end that fell short."""
+    weight: Array
+    """These two are as in `Manner`."""
 
 
 class Attempt(NamedTuple):
@@ -57,25 +60,31 @@ class Task(NamedTuple):
     """All that the rounds share. `flat` has the shape of the user's x."""
 
     flat: Flat
-    survey: Survey
     tol: Array
     solver: Any
     method: Method
+    widest: Array | None
+    """The first width of a rounded kink, if there are any."""
 
     def at(self, x: Vector) -> Flat:
         return Flat(self.flat.problem, self.flat.unravel(x))
 
 
-def attempt(task: Task, plan: Plan, budget: Array) -> Attempt:
-    end = (_by_long_steps if task.method.long_steps else _by_solver)(task, plan, budget)
+def attempt(task: Task, survey: Survey, origin: Vector, plan: Plan, budget: Array) -> Attempt:
+    """`origin` is where the first round began."""
+    end = (_by_long_steps if task.method.long_steps else _by_solver)(
+        task, survey, origin, plan, budget
+    )
     here = task.at(end.state)
     return Attempt(end, curvature(rounded(here, end.notes), end.report), here.f(here.x))
 
 
-def _by_long_steps(task: Task, plan: Plan, budget: Array) -> Outcome:
+def _by_long_steps(
+    task: Task, survey: Survey, origin: Vector, plan: Plan, budget: Array
+) -> Outcome:
     tol = task.tol
-    end = follow(task.at(plan.start), task.survey, tol, plan.patient, budget)
-    report = kkt(task.at(end.x), end.multipliers, task.survey.start, tol)
+    end = follow(task.at(plan.start), survey, tol, Manner(plan.patient, plan.weight, budget))
+    report = kkt(task.at(end.x), end.multipliers, origin, tol)
     halts = jnp.array([Status.STALLED, Status.MAX_STEPS, Status.DEGENERATE_CONSTRAINTS])
     stopped = (end.status == halts).any()
     cases = [
@@ -86,20 +95,20 @@ def _by_long_steps(task: Task, plan: Plan, budget: Array) -> Outcome:
     return Outcome(end.time, end.x, report, first_of(cases, end.status), end.steps, None)
 
 
-def _by_solver(task: Task, plan: Plan, budget: Array) -> Outcome:
-    flat, survey, tol, solver, method = task
-    start = rounded(task.at(plan.start), method.kink_width(0.0))
+def _by_solver(task: Task, survey: Survey, origin: Vector, plan: Plan, budget: Array) -> Outcome:
+    flat, tol, solver, method, widest = task
+    start = rounded(task.at(plan.start), widest)
     scales = local_scales(start, survey.grown(plan.start))
     # A steep wall is flat on one side and huge on the other, so no point nearby is a guide.
     g, G = jacobian(start.g, start.x)
     size = jnp.maximum(largest(G * scales.x[None, :], 1), jnp.abs(g))
     scales = scales._replace(g=jnp.where((size > 0) & (size < jnp.inf), 1 / size, scales.g))
-    settled = (plan.rho, plan.floor, plan.fenced, method)
+    settled = (plan.rho, widest, plan.floor, plan.fenced, method)
     network = Scaled(flat.problem, flat.like, plan.start, scales, *settled)
     rough = solver is None or isinstance(solver, Rodas4)
     steps = (_ROUGH_RTOL, by_precision(*_ROUGH_ATOL)) if rough else (HOVER * tol, HOVER * tol)
     settings = Settings(None, tol, *steps, budget, solver, rests=False)
-    end = run(network, network.init(plan.start), jnp.array(False), settings, origin=survey.start)
+    end = run(network, network.init(plan.start), jnp.array(False), settings, origin=origin)
     here = Flat(flat.problem, network.output(end.state))
     status = _reconsider(here, end, tol)
     return end._replace(state=here.x, status=status, notes=network.kink_width(end.t))

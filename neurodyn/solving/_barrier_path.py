@@ -16,8 +16,9 @@ from ._survey import Survey
 
 # A start is moved this share of a length inside its bounds.
 _INSIDE = 0.01
-# The first shift, as a share of the change in f, and its fall after each step that is not cut.
-_FIRST_SHIFT, _LESS_SHIFT = 0.1, 10
+# The first shift, as a share of the change in f. After a step that is not cut it is multiplied by
+# the move, within these limits, so that Newton's method keeps its order.
+_FIRST_SHIFT, _LESS_SHIFT = 0.1, (1e-3, 0.1)
 # μ falls once a step gains under this many times it, to between these shares of itself.
 _CENTRED, _LEAST_SHARE, _MOST_SHARE = 10, 1e-3, 0.2
 # A step that gains this many times μ shows that μ fell too soon.
@@ -41,10 +42,18 @@ _ENDLESS = 10
 _PRESSURE, _MOST_PRESSURE = (1e8, 1e4), (1e30, 1e12)
 # A breach is least if a move of one length could mend no more than this share of it.
 _MENDS = 1e-2
-# A runaway has gone this many lengths, or lowered f by this many times its first change.
-_FAR, _DEEP = (1e13, 1e6), (1e40, 1e15)
+# A runaway has gone this many lengths, or lowered f by this many times its first change, or 1.
+_FAR, _DEEP = (1e13, 1e6), (1e100, 1e20)
 # It keeps to its constraints only this closely.
 _RUNAWAY_BREACH = 1e-4
+
+
+class Manner(NamedTuple):
+    patient: Array
+    """Whether it follows a run that fell short. Then it aims further, with little μ or shift."""
+    weight: Array
+    """A factor on the first weight of each row."""
+    budget: Array
 
 
 class End(NamedTuple):
@@ -93,17 +102,15 @@ class _Nearness(NamedTuple):
     feasible: Array
 
 
-def follow(flat: Flat, survey: Survey, tol: Array, patient: Array, budget: Array) -> End:
-    """From `flat.x`, until the moves are within `tol`, or rounding hides what they gain.
-
-    A `patient` run follows one that fell short. It aims further, and starts with little μ or shift.
-    """
+def follow(flat: Flat, survey: Survey, tol: Array, manner: Manner) -> End:
+    """From `flat.x`, until the moves are within `tol`, or rounding hides what they gain."""
+    patient, weight, budget = manner
     walls, gentler = Walls(flat), jnp.where(patient, _FURTHER, 1)
     first_shift = jnp.where(patient, machine_eps() ** 2, _FIRST_SHIFT)
 
     def body(r: _Run) -> _Run:
         m, fresh = Model(flat, walls, r.at, survey.grown(r.at.x), gentler**2), r.mus.top == 0
-        at = r.at._replace(mu=m.mu, shift=first_shift * m.unit)
+        at = r.at._replace(mu=m.mu, shift=first_shift * m.unit, weight=weight * m.unit / m.sizes)
         r = select(fresh, _Run(at, m.x, m.f, m.unit, _Mus(*[m.mu] * 3), r.headway, r.end), r)
         s = step(m, r.at, fresh, m.mu / r.mus.top, tol)
         near = _nearness(m, s, r, survey, tol, gentler * tol)
@@ -134,10 +141,8 @@ def _first_run(flat: Flat, inside: Array, lengths: Vector) -> _Run:
     none = Multipliers(rows[: flat.n_eq], rows[flat.n_eq :], still)
     status = first_of([(~jnp.isfinite(flat.x).all(), Status.BAD_START)], RUNNING)
     at = Iterate(x, rows, jnp.zeros((2, x.size)), rows, zero, zero)
-    headway, end = (
-        _Headway(still, still + jnp.inf, count, count),
-        End(flat.x, none, status, count, zero),
-    )
+    headway = _Headway(still, still + jnp.inf, count, count)
+    end = End(flat.x, none, status, count, zero)
     return _Run(at, x, zero, zero, _Mus(zero, zero, zero), headway, end)
 
 
@@ -168,7 +173,7 @@ def _status(
         (~m.sound & (fresh | (r.headway.idle > _PATIENCE)), Status.NOT_FINITE),
         (~m.sound, RUNNING),
         (_has_run_off(m, r, survey), _runaway(m, r)),
-        (pressed & _is_least(m, s), Status.INFEASIBLE),
+        (pressed & _is_least(m, s) & (halted | _is_still(m, s)), Status.INFEASIBLE),
         (halted & near.feasible & (r.headway.growth > _ENDLESS), Status.DEGENERATE_CONSTRAINTS),
         (halted, Status.STALLED),
         (r.end.steps + 1 >= budget, Status.MAX_STEPS),
@@ -215,7 +220,9 @@ def _next_shift(m: Model, s: Stride, least_mu: Array) -> Array:
     shift, share = s.after.shift, s.taken / s.allowed
     needed = s.fall / largest(s.move) ** 2 / jnp.maximum(share, _REFUSED) / 4
     shift = jnp.select(
-        [share == 1, share >= 0.5], [shift / _LESS_SHIFT, shift], jnp.fmax(2 * shift, needed)
+        [share == 1, share >= 0.5],
+        [shift * jnp.clip(largest(s.move), *_LESS_SHIFT), shift],
+        jnp.fmax(2 * shift, needed),
     )
     # With less than μ, a barrier would drive off a variable that f hardly feels.
     pushed = (m.flat.n_ineq > 0) | m.walls.real.any()
@@ -225,15 +232,24 @@ def _next_shift(m: Model, s: Stride, least_mu: Array) -> Array:
 
 def _is_least(m: Model, s: Stride) -> Array:
     """Whether no move nearby lowers the breach, as the multipliers weigh it."""
-    w, z = s.after.w * m.sizes, s.after.z
-    slope = dot(w, m.C) + (z[1] - z[0]) * m.lengths
-    return largest(slope) < _MENDS * dot(w, m.breach)
+    # The step's equations set the pull of the constraints against this.
+    pull = m.unit * (m.g + dot(m.H, s.move)) + s.after.shift * m.metric * s.move
+    return largest(pull) < _MENDS * dot(s.after.w * m.sizes, m.breach)
+
+
+def _is_still(m: Model, s: Stride) -> Array:
+    """A variable that was pressed against a bound leaves it in moves that are short at first."""
+    leaving = m.walls.slack(s.after.x) > _PRESSING * m.walls.slack(m.x)
+    return (largest(s.move) < _MENDS) & ~leaving.any()
 
 
 def _has_run_off(m: Model, r: _Run, survey: Survey) -> Array:
     first = jnp.maximum(survey.lengths, ordinary(survey.start))
-    far = largest((m.x - survey.start) / first) > by_precision(*_FAR)
-    return far | ((r.first_f - m.f) / by_precision(*_DEEP) > r.first_change)
+    way, deep = (m.x - survey.start) / first, by_precision(*_DEEP)
+    far = jnp.abs(way) > by_precision(*_FAR)
+    open_ = ~jnp.where(way < 0, m.walls.real[0], m.walls.real[1])
+    fallen = (r.first_f - m.f) / deep > jnp.maximum(r.first_change, 1)
+    return (open_ & (far | (fallen & (way != 0)))).any()
 
 
 def _runaway(m: Model, r: _Run) -> Array:

@@ -112,6 +112,8 @@ class Model:
         self.sizes = jnp.where(self.sizes > 0, self.sizes, 1)
         self.g, self.H = g / self.unit, H / self.unit
         self.c, self.C = c / self.sizes, C / self.sizes[:, None]
+        # Marquardt's, so that a length which is too long does not hold back the others.
+        self.metric = 1 + jnp.abs(jnp.diag(self.H))
         self.equal = np.arange(c.size) < flat.n_eq
         self.breach = jnp.where(self.equal, self.c, jnp.maximum(self.c, 0))
 
@@ -143,10 +145,8 @@ def step(m: Model, at: Iterate, first: Array, progress: Array, tol: Array) -> St
     # With this ridge, a slope that is only rounding asks for a move of no more than `tol`.
     ridge = machine_eps() / tol * (jnp.abs(m.g) + dot(jnp.abs(w), jnp.abs(m.C))) / 2
     H = m.H + jnp.diag(jnp.sum(scaled(z) / room, 0) + ridge)
-    # Marquardt's metric, so that a length which is too long does not hold back the others.
-    metric = 1 + jnp.abs(jnp.diag(m.H))
-    shift = _convex_shift(m, H, give, metric, at.shift / m.unit)
-    solve = _newton_solver(H + jnp.diag(shift * metric), m.C, give)
+    shift = _convex_shift(m, H, give, at.shift / m.unit)
+    solve = _newton_solver(H + jnp.diag(shift * m.metric), m.C, give)
     move, dw = solve(-slope - dot(w, m.C), give * (w - wanted))
     fall = -dot(slope + dot(wanted, m.C), move)
     # The step curves with the rows, or a curved constraint would refuse it (Maratos's effect).
@@ -207,16 +207,16 @@ def _newton_solver(H: Array, C: Array, give: Vector) -> Callable[[Vector, Vector
     return both
 
 
-def _convex_shift(m: Model, H: Array, give: Vector, metric: Vector, shift: Array) -> Array:
+def _convex_shift(m: Model, H: Array, give: Vector, shift: Array) -> Array:
     """`shift`, or more, so that half of it makes the energy's model convex."""
     least_give = 1 / (1 + by_precision(*_STIFFEST) * (largest(m.H) + shift))
     whole = H + dot(m.C.T, m.C / jnp.maximum(give, least_give)[:, None])
     rounding = 4 * len(H) * machine_eps() * jnp.abs(jnp.diag(whole))
-    least = by_precision(*_LEAST_SHIFT) * largest(m.H / metric[None, :])
+    least = by_precision(*_LEAST_SHIFT) * largest(m.H / m.metric[None, :])
 
     def tried(carry: tuple) -> tuple:
         shift, _, count = carry
-        factor = cholesky(whole + jnp.diag(rounding + shift * metric / 2))
+        factor = cholesky(whole + jnp.diag(rounding + shift * m.metric / 2))
         convex = jnp.isfinite(factor[-1, -1])
         return jnp.where(convex, shift, jnp.maximum(_MORE_SHIFT * shift, least)), convex, count + 1
 

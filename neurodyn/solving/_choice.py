@@ -24,11 +24,14 @@ from ..problems._flat import Flat, Vector
 from ..problems._kinks import has_kinks
 from ..problems._problem import Problem
 from ..problems._quadratic import QuadraticProgram
+from ._survey import kink_size
 
 # `solve` follows this network's flow on a QP, in the long steps of `_newton_path.py`.
 QP_NETWORK = ComplementarityNewton
 # The first width of a rounded kink, on a problem whose values have been scaled to about 1.
 _FIRST_WIDTH = 0.1
+# It is wider if the start would not feel the kinks even at this many times that.
+_UNFELT = 100
 
 
 class Method(NamedTuple):
@@ -50,9 +53,10 @@ class Method(NamedTuple):
         integrated = SubgradientInclusion if self.inclusion else AugmentedLagrangian
         return (BarrierNewton if self.long_steps else integrated).__name__
 
-    def kink_width(self, t: Any, floor: Any = 0.0) -> Array | None:
-        """A power law, so that x keeps up however slow it is. Long steps make late times cheap."""
-        return floor + _FIRST_WIDTH / (1 + t) if self.kinks else None
+    def first_width(self, flat: Flat) -> Array | None:
+        if not self.kinks:
+            return None
+        return jnp.maximum(kink_size(flat, _FIRST_WIDTH) / _UNFELT, _FIRST_WIDTH)
 
     def network(self, scaled: Problem, rho: Array, width: Array | None) -> AbstractNetwork:
         if self.inclusion:

@@ -27,6 +27,7 @@ class Scaled(AbstractNetwork):
     centre: Vector
     scales: Scales
     rho: Array
+    widest: Array | None
     floor: Array
     fenced: Array
     method: Method = eqx.field(static=True)
@@ -72,7 +73,8 @@ class Scaled(AbstractNetwork):
         return self._inner(t).lyapunov(t, state, equilibrium)
 
     def kink_width(self, t: Any) -> Array | None:
-        return self.method.kink_width(t, self.floor)
+        """A power law, so that x keeps up however slow it is. Long steps make late times cheap."""
+        return None if self.widest is None else self.floor + self.widest / (1 + t)
 
     def multipliers(self, t: Any, state: State) -> Multipliers:
         s = self.scales

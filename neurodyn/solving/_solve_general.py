@@ -20,7 +20,7 @@ from ..problems._kind import DEGENERATE, MINIMUM, UNKNOWN
 from ..problems._kinks import rounded
 from ..problems._problem import Problem
 from ._attempt import Attempt, Plan, Task, attempt
-from ._barrier_path import follow
+from ._barrier_path import Manner, follow
 from ._choice import Method
 from ._survey import Survey, survey, wobble
 
@@ -34,9 +34,11 @@ _FAILURES, _SMOOTH_FAILURES = len(_FLOORS[0]), 5
 # Room for all those failures, and for kicks from more than one saddle.
 _ROUNDS = 14
 # A round that needs more steps is better rescaled where it stands. Kinks take more, as they narrow.
-_ROUND_STEPS, _KINKED_ROUND_STEPS = 1_500, 6_000
-# The tolerance of the approach to a problem with kinks.
-_ROUGH = 1e-4
+_ROUND_STEPS, _KINKED_ROUND_STEPS = 500, 6_000
+# The tolerance of the approach to a problem with kinks, and its budget.
+_ROUGH, _APPROACH_STEPS = 1e-4, 1_500
+# f may have led a run astray while the constraints were light, so the next starts them heavier.
+_HEAVIER = (1e4, 30)
 # The penalty must outweigh any downward curvature of the scaled f. It grows so as to reach its
 # limit, past which rounding would swamp f, within the failures that are allowed.
 _FIRST_PENALTY, _PENALTY_GROWTH, _LAST_PENALTY = (1e3, 1e2), 30, (1e8, 1e3)
@@ -48,6 +50,8 @@ _NEARER = 0.5
 _FLAT_KICKS, _SADDLE_KICKS = 2, 4
 # As shares of a length: enough to leave a saddle soon, and little enough to stay by it.
 _KICK, _SECOND_KICK_SHRINKS = 0.05, 10
+# A start beside a flat point gives lengths this short, so the second pair takes the user's unit.
+_SHORT = 1e-3
 # A kick leans this far off the way down, which may itself lie in a plane of symmetry.
 _LEAN = 0.01
 # A fresh start is off the user's by this share of a length, and further after each failure.
@@ -67,6 +71,7 @@ class _Best(NamedTuple):
 
 class _Round(NamedTuple):
     plan: Plan
+    first: Survey
     best: _Best
     number: Array
     failures: Array
@@ -80,42 +85,48 @@ def solve_general(
 ) -> tuple[Outcome, Array]:
     """The outcome, whose state is x and whose notes are the kinks' width, and the kind of point."""
     flat = Flat(problem, x0)
-    first = survey(rounded(flat, method.kink_width(0.0)))
-    play = jax.jit(functools.partial(attempt, Task(flat, first, tol, solver, method)))
-    ours = _KINKED_ROUND_STEPS if method.kinks else _ROUND_STEPS
-    allowed = ours if solver is None else max_steps
-
-    most_failures = _FAILURES if method.kinks else _SMOOTH_FAILURES
+    task = Task(flat, tol, solver, method, method.first_width(flat))
+    play = jax.jit(functools.partial(attempt, task))
+    allowed = _KINKED_ROUND_STEPS if method.kinks else _ROUND_STEPS
+    allowed = allowed if solver is None else max_steps
 
     def body(r: _Round) -> _Round:
-        tried = play(r.plan, jnp.minimum(allowed, max_steps - r.best.end.steps))
-        better = _is_better(tried, r, tol)
-        best = _updated(r.best, tried, better)
-        failures = r.failures + (tried.end.status != Status.SOLVED)
-        kicks = jnp.where(better, 0, r.kicks + 1)
-        plan = _next_plan(flat, r, tried.end, _next_start(first, r, tried.end, best, kicks))
-        fell_short = (tried.end.status == Status.STALLED) & (best.end.status != Status.SOLVED)
-        plan = plan._replace(patient=method.long_steps & fell_short & ~r.plan.patient)
-        spent = (
-            (failures >= most_failures) | (r.number + 1 >= _ROUNDS) | (best.end.steps >= max_steps)
+        here = r.first
+        if method.long_steps:
+            r, here = _surveyed(task, r)
+        tried = play(
+            here, r.first.start, r.plan, jnp.minimum(allowed, max_steps - r.best.end.steps)
         )
-        done = spent | _is_final(best, kicks) | _is_hopeless(tried.end, r.number)
-        return _Round(plan, best, r.number + 1, failures, kicks, done)
+        better, status = _is_better(tried, r, tol), tried.end.status
+        best = _updated(r.best, tried, better)
+        failed = (status != Status.SOLVED) & ~(method.long_steps & (status == Status.MAX_STEPS))
+        failures, kicks = r.failures + failed, jnp.where(better, 0, r.kicks + 1)
+        plan = _next_plan(task, r, tried.end, best, kicks)
+        spent = failures >= (_FAILURES if method.kinks else _SMOOTH_FAILURES)
+        spent |= (r.number + 1 >= _ROUNDS) | (best.end.steps >= max_steps)
+        done = spent | _is_final(r.first, best, kicks) | _is_hopeless(tried.end, r.number)
+        return _Round(plan, r.first, best, r.number + 1, failures, kicks, done)
 
-    start, steps = first.start, jnp.int32(0)
-    if method.kinks and solver is None:
-        start, steps = _approach(flat, first, method, max_steps)
-    best = jax.lax.while_loop(lambda r: ~r.done, body, _first_round(play, start, steps)).best
+    best = jax.lax.while_loop(lambda r: ~r.done, body, _first_round(task, play, max_steps)).best
     stuck = (best.end.status == Status.SOLVED) & (best.kind != MINIMUM) & (best.kind != DEGENERATE)
     status = jnp.where(stuck, Status.NOT_A_MINIMUM, best.end.status)
     return best.end._replace(state=flat.unravel(best.end.state), status=status), best.kind
 
 
-def _approach(flat: Flat, first: Survey, method: Method, max_steps: Array) -> tuple[Vector, Array]:
+def _surveyed(task: Task, r: _Round) -> tuple[_Round, Survey]:
+    """The first lengths may not suit where a run has come to, so one that goes on takes its own."""
+    new = survey(task.at(r.plan.start))
+    first, start = select(r.number == 0, (new, new.start), (r.first, r.plan.start))
+    return r._replace(first=first, plan=r.plan._replace(start=start)), select(
+        r.plan.goes_on, new, first
+    )
+
+
+def _approach(task: Task, first: Survey, max_steps: Array) -> tuple[Vector, Array]:
     """Long steps with the kinks kept wide, so that the problem is scaled near its answer."""
-    wide = rounded(Flat(flat.problem, flat.unravel(first.start)), method.kink_width(0.0))
-    rough, budget = jnp.asarray(_ROUGH), jnp.minimum(max_steps // 2, _ROUND_STEPS)
-    end = follow(wide, first, rough, jnp.array(False), budget)
+    wide, budget = rounded(task.at(first.start), task.widest), max_steps // 2
+    manner = Manner(jnp.array(False), jnp.ones(()), jnp.minimum(budget, _APPROACH_STEPS))
+    end = follow(wide, first, jnp.asarray(_ROUGH), manner)
     return jnp.where(end.status == Status.STALLED, end.x, first.start), end.steps
 
 
@@ -123,15 +134,19 @@ def _floor(failures: Array) -> Array:
     return jnp.array(by_precision(*_FLOORS))[jnp.minimum(failures, _FAILURES - 1)]
 
 
-def _first_round(play: Any, first: Vector, steps: Array) -> _Round:
-    no, zero = jnp.array(False), jnp.int32(0)
-    plan = Plan(
-        first, jnp.asarray(by_precision(*_FIRST_PENALTY), first.dtype), _floor(zero), no, no
-    )
-    shapes = jax.eval_shape(play, plan, zero).end
+def _first_round(task: Task, play: Any, max_steps: Array) -> _Round:
+    no, zero, x = jnp.array(False), jnp.int32(0), task.flat.x
+    # Long steps survey in every round, so that the survey is compiled once.
+    first = Survey(x, x, x) if task.method.long_steps else survey(rounded(task.flat, task.widest))
+    start, steps = first.start, zero
+    if task.method.kinks and task.solver is None:
+        start, steps = _approach(task, first, max_steps)
+    rho = jnp.asarray(by_precision(*_FIRST_PENALTY), x.dtype)
+    plan = Plan(start, rho, _floor(zero), no, no, no, jnp.ones_like(rho))
+    shapes = jax.eval_shape(play, first, x, plan, zero).end
     blank = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), shapes)
     blank = blank._replace(status=jnp.int32(Status.STALLED), steps=steps)
-    return _Round(plan, _Best(blank, jnp.int32(UNKNOWN), plan.rho, first), zero, zero, zero, no)
+    return _Round(plan, first, _Best(blank, jnp.int32(UNKNOWN), rho, x), zero, zero, zero, no)
 
 
 def _is_better(tried: Attempt, r: _Round, tol: Array) -> Array:
@@ -163,35 +178,40 @@ def _kicked(first: Survey, best: _Best, kicks: Array) -> Vector:
     """To one side of a KKT point that may not be a minimum. A flat one has no known way down."""
     x, pair = best.end.state, kicks // 2
     unit, aside = first.grown(x), wobble(x.size, pair)
+    unit = jnp.where((pair > 0) & (unit < _SHORT * first.usual), first.usual, unit)
     down = best.descent / largest(best.descent / unit) + _LEAN * aside * unit
     way = jnp.where(largest(best.descent) > 0, down, aside * unit)
     shrink = jnp.where(pair == 0, 1, _SECOND_KICK_SHRINKS)
     return x + jnp.where(kicks % 2 == 0, _KICK, -_KICK) * way / shrink
 
 
-def _next_start(first: Survey, r: _Round, end: Outcome, best: _Best, kicks: Array) -> Vector:
-    """A run that was only slow goes on. Any other failure begins again, off any symmetry."""
-    slow = (end.status == Status.MAX_STEPS) | ((end.status == Status.STALLED) & ~r.plan.patient)
+def _next_plan(task: Task, r: _Round, end: Outcome, best: _Best, kicks: Array) -> Plan:
+    """A run that was only slow goes on. Any other failure begins again, off any symmetry.
+
+    One that left a function's domain is fenced in. Any other failure raises the penalty.
+    """
+    plan, first, solved = r.plan, r.first, best.end.status == Status.SOLVED
+    fell_short = (end.status == Status.STALLED) & ~plan.patient & ~solved
+    goes_on = fell_short | ((end.status == Status.MAX_STEPS) & ~solved)
     off = _RESTART * _RESTART_GROWTH**r.failures * wobble(first.start.size, r.number)
-    retry = jnp.where(slow, end.state, first.start + off * first.lengths)
-    return jnp.where(best.end.status == Status.SOLVED, _kicked(first, best, kicks), retry)
+    retry = jnp.where(goes_on, end.state, first.start + off * first.lengths)
+    bounds = task.flat.bounds()
+    start = jnp.clip(jnp.where(solved, _kicked(first, best, kicks), retry), *bounds)
 
-
-def _next_plan(flat: Flat, r: _Round, end: Outcome, start: Vector) -> Plan:
-    """A run that left a function's domain is fenced in. Any other failure raises the penalty."""
     outside = (end.status == Status.SINGULAR) | (end.status == Status.NOT_FINITE)
-    raised = jnp.minimum(_PENALTY_GROWTH * r.plan.rho, by_precision(*_LAST_PENALTY))
-    rho = jnp.where((end.status == Status.SOLVED) | outside, r.plan.rho, raised)
-    bounds, fenced = flat.bounds(), r.plan.fenced | outside
-    start = jnp.clip(start, *bounds)
+    fenced, raised = plan.fenced | outside, _PENALTY_GROWTH * plan.rho
     start = jnp.where(fenced, start + _FENCED_INWARD * (inside(*bounds) - start), start)
+    rho = jnp.where((end.status == Status.SOLVED) | outside, plan.rho, raised)
+    rho = jnp.minimum(rho, by_precision(*_LAST_PENALTY))
     floor = _floor(r.failures + (end.status != Status.SOLVED))
-    return Plan(start, rho, floor, fenced, r.plan.patient)
+    weight = plan.weight * jnp.where(end.status == Status.INFEASIBLE, by_precision(*_HEAVIER), 1)
+    return Plan(start, rho, floor, fenced, goes_on, task.method.long_steps & fell_short, weight)
 
 
-def _is_final(best: _Best, kicks: Array) -> Array:
+def _is_final(first: Survey, best: _Best, kicks: Array) -> Array:
     """Whether the best is a minimum, or a KKT point that every kick has come back to."""
-    enough = jnp.where(best.kind == DEGENERATE, _FLAT_KICKS, _SADDLE_KICKS)
+    short = (first.grown(best.end.state) < _SHORT * first.usual).any()
+    enough = jnp.where((best.kind == DEGENERATE) & ~short, _FLAT_KICKS, _SADDLE_KICKS)
     return (best.kind == MINIMUM) | ((best.end.status == Status.SOLVED) & (kicks >= enough))
 
 

@@ -13,6 +13,7 @@ from ..numerics._arrays import by_precision, largest, machine_eps, probe_directi
 from ..numerics._linalg import dot
 from ..problems._bounds import inside
 from ..problems._flat import Flat, Vector, jacobian
+from ..problems._kinks import rounded
 from ..problems._lengths import ordinary
 
 # A value, or a distance, under this many roundings is zero.
@@ -27,6 +28,11 @@ _INWARD = 0.01
 _TRIES, _FARTHEST = 2_000, 4.0
 # A value this large leaves no room for its derivatives.
 _HUGE = (1e250, 1e30)
+# A length is too long if, at this share of it, a function has changed this many times its size.
+_PROBE, _SURPRISE = 0.03, 100
+_CUT, _MOST_CUTS = 10, 30
+# Rounding is felt once it changes a slope by this share. It is tried up to the second width.
+_FELT, _WIDEST = 0.1, (1e20, 1e12)
 # About the golden angle, so that no two turns are moved the same way.
 _TURN = 2.4
 
@@ -34,6 +40,8 @@ _TURN = 2.4
 class Survey(NamedTuple):
     start: Vector
     lengths: Vector
+    usual: Vector
+    """The lengths that the user's units and bounds suggest."""
 
     def grown(self, x: Vector) -> Vector:
         """The lengths for a run that has come to x."""
@@ -54,9 +62,11 @@ def survey(flat: Flat) -> Survey:
     lower, upper = flat.bounds()
     x = _off_the_edge(flat, jnp.clip(flat.x, lower, upper))
     usual = jnp.minimum(ordinary(x), _over(upper - lower, 0))
-    lengths = _lengths(flat, x, usual)
+    lengths, slopes, curvature = _lengths(flat, x, usual)
     trusted = jnp.clip(usual, lengths / _TRUSTED, lengths * _TRUSTED)
-    return Survey(_clear_of_overflow(flat, x, lengths), trusted)
+    return Survey(
+        _clear_of_overflow(flat, x, lengths), _borne_out(flat, x, trusted, slopes, curvature), usual
+    )
 
 
 def _over(length: Array, least: Array | float) -> Array:
@@ -69,7 +79,8 @@ def _reach(slope: Array, curvature: Array, change: Array) -> Array:
     return 2 * change / (slope + jnp.hypot(slope, jnp.sqrt(2 * curvature) * jnp.sqrt(change)))
 
 
-def _lengths(flat: Flat, x: Vector, usual: Vector) -> Vector:
+def _lengths(flat: Flat, x: Vector, usual: Vector) -> tuple[Vector, Array, Vector]:
+    """With the sizes of the slopes of the rows and of f, and of f's curvatures."""
     lower, upper = flat.bounds()
     finite = lambda a: jnp.where(jnp.isfinite(a), jnp.abs(a), 0)
     hessian, slope = jax.jacfwd(lambda x: (jax.grad(flat.f)(x),) * 2, has_aux=True)(x)
@@ -98,7 +109,50 @@ def _lengths(flat: Flat, x: Vector, usual: Vector) -> Vector:
     # Together they must reach the constraints.
     curved = jnp.abs(bend(flat, x, lengths * probe_direction(x.size)))
     stretch = jnp.max(finite(_reach(dot(C, lengths), curved, breach)), initial=1)
-    return jnp.minimum(stretch * lengths, width)
+    return jnp.minimum(stretch * lengths, width), jnp.concatenate([C, slope[None]]), curvature
+
+
+def _borne_out(flat: Flat, x: Vector, lengths: Vector, slopes: Array, curvature: Vector) -> Vector:
+    """Derivatives cannot see an exponential coming, so each length is tried, and cut if need be."""
+    (lower, upper), ways = flat.bounds(), jnp.concatenate([jnp.eye(x.size), -jnp.eye(x.size)])
+    values = lambda x: jnp.append(flat.rows(x), flat.f(x))
+
+    def tried(carry: tuple) -> tuple:
+        lengths, _, count = carry
+        # No probe goes more than halfway to a bound, which may be the edge of a domain.
+        moves = jnp.clip(
+            _PROBE * ways * lengths[None], (lower - x)[None] / 2, (upper - x)[None] / 2
+        )
+        here, there = jnp.split(
+            jax.vmap(values)(x[None] + jnp.concatenate([0 * x[None], moves])), [1]
+        )
+        expected = largest(slopes * lengths[None], 1) + jnp.abs(here[0])
+        expected = expected.at[-1].add(largest(curvature * lengths**2))
+        most = jnp.where(expected > 0, _SURPRISE * expected, jnp.inf)[None]
+        wild = (jnp.abs(there - here) > most).reshape(2, x.size, -1).any((0, 2))
+        return jnp.where(wild, lengths / _CUT, lengths), wild.any(), count + 1
+
+    going = lambda carry: carry[1] & (carry[2] < _MOST_CUTS)
+    return jax.lax.while_loop(going, tried, (lengths, jnp.array(True), jnp.int32(0)))[0]
+
+
+def kink_size(flat: Flat, least: float) -> Array:
+    """The width of rounding at which the slopes at the start feel the kinks; 0 if they never do."""
+    x = jnp.clip(flat.x, *flat.bounds())
+
+    def widened(carry: tuple) -> tuple:
+        width, first, _ = carry
+        wide = rounded(flat, width)
+        slopes = jnp.concatenate([jacobian(wide.rows, x)[1], jax.grad(wide.f)(x)[None]])
+        first = jnp.where(width == least, slopes, first)
+        return _CUT * width, first, ~(jnp.abs(slopes - first) <= _FELT * jnp.abs(first)).all()
+
+    blank = jnp.zeros((flat.n_eq + flat.n_ineq + 1, x.size), x.dtype)
+    going = lambda carry: ~carry[2] & (carry[0] < by_precision(*_WIDEST))
+    width, _, felt = jax.lax.while_loop(
+        going, widened, (jnp.asarray(least, x.dtype), blank, jnp.array(False))
+    )
+    return jnp.where(felt, width / _CUT, 0)
 
 
 def _off_the_edge(flat: Flat, x: Vector) -> Vector:

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.optimize import brentq
 
 import neurodyn as nd
 
@@ -130,3 +131,38 @@ def test_a_long_recurrence_is_refused_with_advice():
 
     with pytest.raises(ValueError, match="objective is too long.*lax.scan"):
         nd.solve(P(shoot), 1.0)
+
+
+@pytest.mark.slow
+def test_an_exponential_that_the_start_cannot_see():
+    """A solar cell's greatest power, where I + V·dI/dV = 0."""
+    current = lambda v: 5 - 1e-12 * (jnp.exp(v / 0.02585) - 1)
+    volts = brentq(jax.grad(lambda v: v * current(v)), 0.1, 1.0)
+    problem = P(lambda x: -x[0] * x[1], eq=lambda x: x[1] - current(x[0]), bounds=(0, None))
+    for start in [0.3, 3], [0, 0], [0, 5]:
+        result = nd.solve(problem, start)
+        assert result.success and abs(result.x[0] - volts) < 1e-7
+
+
+@pytest.mark.slow
+def test_a_can_of_any_volume_from_a_corner():
+    area, volume = lambda x, v: x[0] * (x[0] + x[1]), lambda x, v: np.pi * x[0] ** 2 * x[1] - v
+    for v, start in (1e3, [0, 0]), (1e12, [0, 0]), (1e12, [1e-3, 10]), (1e-9, [1, 1]):
+        result = nd.solve(P(area, volume, bounds=(0, None), args=(v,)), start)
+        assert result.success, result
+        assert_allclose(result.x, (v / 2 / np.pi) ** (1 / 3) * np.array([1, 2]), rtol=1e-5)
+
+
+@pytest.mark.slow
+def test_a_minimax_fit_in_large_units():
+    """The best line for t² on [0, 1] misses by ⅛."""
+    t = np.linspace(0, 1, 15)
+    worst = P(lambda x: jnp.abs(x[0] + x[1] * (273 + 100 * t) - 1e5 * t**2).max())
+    result = nd.solve(worst, [0, 0])
+    assert result.success and result.objective == pytest.approx(1e5 / 8, rel=1e-6)
+
+
+@pytest.mark.slow
+def test_a_start_beside_an_inflection():
+    result = nd.solve(P(lambda x: x[0] ** 3 + x[1] ** 2, bounds=(-1, 1)), [1e-9, 0])
+    assert result.success and result.objective == pytest.approx(-1)
