@@ -122,7 +122,7 @@ class _Plan:
 
     def _places(self, array: int, member: int, aval: Any) -> np.ndarray:
         self._elements += aval.size
-        if not aval.size or self._elements > _MOST_ELEMENTS or not isinstance(aval.dtype, np.dtype):
+        if self._elements > _MOST_ELEMENTS or not isinstance(aval.dtype, np.dtype):
             raise _Unsuited
         return np.asarray(
             (array << _BITS) + member * aval.size + np.arange(aval.size).reshape(aval.shape)
@@ -146,6 +146,8 @@ class _Plan:
             return interpret(body, args, self._rule, self._lift)
         if is_unruly(eqn):
             raise _Unsuited
+        if not any(var.aval.size for var in eqn.outvars):  # pyright: ignore
+            return [np.zeros(var.aval.shape, np.int64) for var in eqn.outvars]  # pyright: ignore
         shapes = {var.aval.shape for var in eqn.invars}  # pyright: ignore
         if name in ("add", "sub") and plain and len(shapes) == 1:
             return [self._total(eqn, *args)]
@@ -224,7 +226,8 @@ def _arrays(places: np.ndarray) -> list[int]:
 
 
 def _gather(arrays: dict[int, Any], places: np.ndarray) -> Any:
-    numbers = _arrays(places)
+    if not (numbers := _arrays(places)):
+        raise _Unsuited
     parts = [arrays[number] for number in numbers]
     starts = np.cumsum([0, *map(len, parts)])
     index = starts[np.searchsorted(numbers, places >> _BITS)] + places % (1 << _BITS)

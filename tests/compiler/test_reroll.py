@@ -33,7 +33,7 @@ def looped(seed):
                 a, b = PIECES[piece](a, b), a
             total = total - a if k % 3 else a + total
             kept += [total, b] if k % 25 == 0 else [b]
-        return total + total, jnp.stack(kept)
+        return total + total, jnp.concatenate([2 * x[:0], jnp.stack(kept)])
 
     return fn, rng.normal(size=4), rng.normal(size=60)
 
