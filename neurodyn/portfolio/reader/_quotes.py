@@ -1,0 +1,244 @@
+"""Whether columns are assets or one asset's quotes, and which is the close, by their numbers."""
+
+import itertools
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ._bars import REACH, Bar, find_bars, open_and_close
+from ._evidence import (
+    Returns,
+    finite,
+    follows,
+    logs,
+    nearer,
+    rounding,
+    spreading,
+    stated_returns,
+    steps,
+    typical,
+    typical_of_each,
+)
+from ._prices_or_returns import like_prices
+from ._splits import split_sized
+
+# The evidence is taken from at most this many cells or rows, in stretches spread over the table.
+_CELLS, _LEAST_ROWS, _STRETCHES = 100_000, 240, 6
+# One asset's quotes have at most this many prices.
+_MOST_PRICES = 12
+# The swings that rule out chance, with nothing else to go on.
+_SURE_SWINGS = 8
+# The share of rows in which a quote may lie outside its bar: alone, and beside a volume or change.
+_STRAYS, _MARKED_STRAYS = 0.01, 0.1
+# No price keeps moving by this much a day.
+_WILD = 0.15
+# A sure volume is left out, and a likely one asked about. The least sure only backs a bar.
+_PERHAPS, _LIKELY, _SURELY = range(3)
+
+
+@dataclass
+class Finding:
+    """`roles` has the columns that are not assets. With a `close`, there is but one asset.
+
+    `doubt` says why the close must be asked for, `jumpy` lists columns that may be no prices,
+    and `faint` columns that may be quotes on too little evidence to stop for.
+    """
+
+    roles: dict[int, str] = field(default_factory=dict)
+    close: int | None = None
+    doubt: str = ""
+    candidates: list[int] = field(default_factory=list)
+    jumpy: list[int] = field(default_factory=list)
+    faint: list[int] = field(default_factory=list)
+
+    @property
+    def quotes(self) -> bool:
+        return self.close is not None or bool(self.doubt)
+
+
+def _excerpt(values: np.ndarray) -> np.ndarray:
+    length = max(_LEAST_ROWS, _CELLS // values.shape[1]) // _STRETCHES
+    if len(values) <= length * _STRETCHES:
+        return values
+    starts = np.linspace(0, len(values) - length, _STRETCHES).astype(int)
+    gap = np.full((1, values.shape[1]), np.nan)
+    return np.asfortranarray(np.vstack([p for i in starts for p in (values[i : i + length], gap)]))
+
+
+def examine(values: np.ndarray, days: float | None) -> Finding:
+    """`values` has rows in the order of time, `days` apart; None if there are no dates."""
+    whole, values, found = values, _excerpt(values), Finding()
+    signed = set(np.flatnonzero((values < 0).sum(0) > 0.02 * len(values)).tolist())
+    sizes = enumerate(typical_of_each(steps(values)).tolist())
+    moves = {j: move for j, move in sizes if move > 0 and j not in signed}
+    if not moves or (signed and not any(like_prices(finite(values[:, j])) for j in moves)):
+        return found
+    jumps = _jumping(values, moves, days)
+    found.roles = {j: "volume" for j in jumps if jumps[j] == _SURELY}
+    found.jumpy = [j for j in jumps if jumps[j] == _LIKELY]
+    prices = [j for j in moves if j not in jumps]
+    changes = {j: own for j in sorted(signed) if (own := _changes_of(values, j, prices))}
+    found.roles |= dict.fromkeys(changes, "change")
+    marked, few = bool(jumps or changes), len(prices) <= _MOST_PRICES
+    bars = find_bars(values, prices, _MARKED_STRAYS if marked and few else _STRAYS)
+    if sure := [bar for bar in bars if bar.swings >= _needed(values, bar, len(prices), marked)]:
+        found.roles |= dict.fromkeys(jumps, "volume")
+        _among_bars(whole, values, sure, prices, changes, days is not None, found)
+    elif found.roles and len(prices) == 1:
+        found.roles |= dict.fromkeys(jumps, "volume")
+        found.close = prices[0]
+    elif few:
+        _without_bars(values, prices, len(jumps) + len(changes), days is not None, found)
+        if bars and len(prices) <= 4 and not _rebased(values, bars[0]):
+            found.faint = prices
+    return found
+
+
+def _rebased(values: np.ndarray, bar: Bar) -> bool:
+    """Assets that all start at 100 stay near each other for a while."""
+    return values[0, bar.high] == values[0, bar.low]
+
+
+def _needed(values: np.ndarray, bar: Bar, prices: int, marked: bool) -> int:
+    """The swings that rule out chance. Among many assets, some three are in order by luck."""
+    share = (2 + len(bar.inside) + len(bar.steady)) / prices
+    if marked and share >= 0.5:
+        return 2
+    if share < 0.75 or _rebased(values, bar):
+        return 3 * _SURE_SWINGS
+    return 3 if len(bar.inside) > 1 else _SURE_SWINGS
+
+
+def _jumping(values: np.ndarray, moves: dict[int, float], days: float | None) -> dict[int, int]:
+    """The columns that jump about as no price does, and how sure that is."""
+    broken = np.sum(np.abs(values - np.round(values)) > 0, 0)
+    fractional = [move for j, move in moves.items() if move < _WILD and broken[j]]
+    calm, found = max(fractional, default=min(moves.values())), {}
+    for j, move in moves.items():
+        if move < 0.04 or move < 3 * calm:
+            continue
+        column = values[:, j]
+        count, ratio = len(finite(steps(column))), spreading(column)
+        level = np.median(column[column > 0]) if not broken[j] else 0
+        large, vast = level >= 50, level >= 10_000
+        wild = move > _WILD and days is not None and days <= 4 and count > 2
+        # For a price the ratio's standard error is 1.9 over the root of the count.
+        returning = count >= 20 and ratio < min(0.45, 1 - 3.5 / count**0.5)
+        if (
+            large
+            and wild
+            and (count >= 8 or vast)
+            or large
+            and move > 0.1
+            and returning
+            and (days or 0) < 35
+        ):
+            found[j] = _SURELY
+        elif (
+            returning and (large or wild or ratio < 0.35) or vast and move > 0.1 and (days or 0) < 8
+        ):
+            found[j] = _LIKELY
+        elif (large or wild) and (days or 0) < 35:
+            found[j] = _PERHAPS
+    return found
+
+
+def _changes_of(values: np.ndarray, j: int, prices: list[int]) -> list[int]:
+    """The prices of which column j is the change, as nearly as of any."""
+    near = prices if len(prices) <= _MOST_PRICES else [k for k in prices if abs(k - j) <= REACH]
+    fits = {k: stated_returns(values[:, k], values[:, j]) for k in near}
+    misses = {k: fit[1].sum() for k, fit in fits.items() if fit is not None}
+    return [k for k in misses if misses[k] == min(misses.values())]
+
+
+def _among_bars(
+    whole: np.ndarray,
+    values: np.ndarray,
+    bars: list[Bar],
+    prices: list[int],
+    changes: dict[int, list[int]],
+    dated: bool,
+    found: Finding,
+) -> None:
+    bar, returns = bars[0], {j: Returns.of(values[:, j]) for j in prices}
+    found.roles |= {j: role for b in bars for j, role in ((b.high, "high"), (b.low, "low"))}
+    rest = [j for j in prices if j not in found.roles]
+    twins = lambda j: [k for k in rest if k != j and returns[j].differences(returns[k]) is not None]
+    # Of a close and its adjusted twin, one will do to stand against the open.
+    single = lambda own: [j for j in own if not any(k in own[: own.index(j)] for k in twins(j))]
+    among = single(bar.inside)
+    among = among if len(among) > 1 else single(bar.inside + bar.steady)
+    first, close = open_and_close(values, bar, among) if dated else (None, None)
+    copies = {k: j for j in among for k in rest if k != j and _lags(values[:, k], values[:, j])}
+    shown = {j for own in changes.values() for j in own if j in among} or set(copies.values())
+    if dated and len(shown) == 1:
+        close = shown.pop() if close is None or close in shown else None
+    found.candidates = rest
+    found.doubt = "they have a high and a low, but the numbers do not show which is the close"
+    if close is None:
+        return
+    move = typical(steps(values[:, close]))
+    known = {*bar.inside, *bar.steady, *copies, *twins(close)}
+    if len(bars) > 1 or any(
+        0.3 < typical(steps(values[:, j])) / move < 3 for j in rest if j not in known
+    ):
+        found.doubt = "they have a high and a low, and further prices that do not lie between them"
+        return
+    chosen = close
+    for j in twins(close):
+        chosen = _adjusted(whole, chosen, j)
+        if chosen is None:
+            found.doubt = "two closes move alike, and the numbers do not show which is adjusted"
+            return
+    found.roles |= dict.fromkeys(copies, "previous close") | {close: "unadjusted close"}
+    found.roles |= {} if first is None else {first: "open"}
+    found.close, found.doubt = chosen, ""
+
+
+def _lags(later: np.ndarray, earlier: np.ndarray) -> bool:
+    moved = np.abs(steps(earlier)) > 0
+    return bool(moved.sum() > 3 and (follows(later, earlier)[moved] == 0).mean() > 0.9)
+
+
+def _adjusted(values: np.ndarray, close: int, twin: int) -> int | None:
+    """Which of two counts dividends and splits. It gains more, or jumps less, where they differ."""
+    ratio = finite(logs(values[:, twin]) - logs(values[:, close]))
+    if not ratio.any() or np.abs(ratio).min() > np.log(100):
+        return close  # The same numbers, or a multiple such as the market's value of the firm.
+    own, other = Returns.of(values[:, close]), Returns.of(values[:, twin])
+    apart = own.differences(other)
+    if apart is None or not apart.any() or (ratio[0] and ratio[-1] and (ratio == 0).sum() < 2):
+        return None
+    a, b = np.log1p(own.values[apart]), np.log1p(other.values[apart])
+    better = np.where(split_sized(a - b), np.abs(b) < np.abs(a), b > a)
+    return twin if better.all() else close if not better.any() else None
+
+
+def _without_bars(
+    values: np.ndarray, prices: list[int], marks: int, dated: bool, found: Finding
+) -> None:
+    """Prices may be one asset's with no high and low. `marks` counts the volumes and changes."""
+    pairs = [(values[:, j], values[:, k]) for j, k in itertools.permutations(prices, 2)]
+    near = lambda a, b: typical(logs(a) - logs(b)) < min(3 * typical(steps(a)), 0.1)
+    alike = lambda a, b: typical(steps(a) - steps(b)) < 0.3 * typical(steps(a))
+    tight = [(a, b) for a, b in pairs if near(a, b)]
+    # An open is nearer to the last close than to the last open. A share class is not.
+    leading = [(follows(a, b), steps(a), follows(b, a)) for a, b in tight if dated]
+    leading = [gaps for gaps in leading if typical(gaps[0]) < 0.6 * typical(gaps[1])]
+    # Assets that each have their own volume alternate with them.
+    apart = marks >= len(prices) and all(k > j + 1 for j, k in itertools.pairwise(prices))
+    if marks and not apart and (tight or any(alike(a, b) for a, b in pairs)):
+        found.doubt = "several of them move as one, beside a volume or a change"
+    elif any(nearer(gap, own, 1) and nearer(gap, back, 0.5) for gap, own, back in leading):
+        found.doubt = "one of them starts each period where another ended the last"
+    elif len(prices) >= 4 and all(_in_proportion(a, b) for a, b in pairs):
+        found.doubt = "they are all the same series, a little apart"
+    elif leading and len(prices) == 2 and len(values) > 4:
+        found.faint = prices
+    found.candidates = prices
+
+
+def _in_proportion(a: np.ndarray, b: np.ndarray) -> bool:
+    ratio = finite(logs(a) - logs(b))
+    error = typical(rounding(a) / np.exp(logs(a))) + typical(rounding(b) / np.exp(logs(b)))
+    return bool(len(ratio) > 3 and np.abs(ratio).max() < 0.1 and np.ptp(ratio) < 2.5 * error)
