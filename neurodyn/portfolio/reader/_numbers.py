@@ -8,7 +8,7 @@ import numpy as np
 _GAPS = {"na", "n/a", "n.a.", "n.a", "n/d", "nd", "nan", "null", "none", "nil", "nat", "<na>"}
 _GAPS |= {"missing", ".", "..", "?", "k.a.", "\\n"}
 # Codes that data vendors use for a missing value.
-_GAP_CODES = (-99.99, -99.0, -999.0, -999.99, -9999.0, -99999.0)
+GAP_CODES = (-99.99, -99.0, -999.0, -999.99, -9999.0, -99999.0)
 _CURRENCY = r"(?:[A-Z]{0,2}[$€£¥₹₩₽]|USD|EUR|GBP|GBp|CHF|JPY|CAD|AUD|SEK|NOK|DKK|kr\.?|zł)"
 _NUMBER = re.compile(
     rf"(?P<open>\()?(?P<sign>[-+]?){_CURRENCY}?(?P<late>[-+]?)(?P<digits>\d(?:[\d.,]*[\d.])?|[.,]\d+)"
@@ -26,6 +26,15 @@ _TIDY = str.maketrans(
 )
 
 
+_PLAIN = re.compile(r"-?\d+(?:\.\d*|,\d+)?")
+_UNCLEAR = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
+
+
+def is_plain_number(cell: str) -> bool:
+    """A quick test that most cells pass."""
+    return _PLAIN.fullmatch(cell) is not None
+
+
 def is_gap(cell: str) -> bool:
     return not cell.strip("-–— ") or cell.lower() in _GAPS or bool(re.match(r"#[A-Z]|#+$", cell))
 
@@ -38,7 +47,7 @@ def _match(cell: str) -> re.Match | None:
 
 
 def looks_like_number(cell: str) -> bool:
-    return _match(cell) is not None
+    return is_plain_number(cell) or _match(cell) is not None
 
 
 def decimal_evidence(cells: Iterable[str]) -> dict[str, str]:
@@ -48,6 +57,8 @@ def decimal_evidence(cells: Iterable[str]) -> dict[str, str]:
     """
     found: dict[str, str] = {}
     for cell in cells:
+        if "?" in found and _UNCLEAR.fullmatch(cell):
+            continue
         digits = match["digits"] if (match := _match(cell)) else ""
         marks = [c for c in digits if c in ".,"]
         if not marks:
@@ -55,9 +66,7 @@ def decimal_evidence(cells: Iterable[str]) -> dict[str, str]:
         elif len(marks) > 1 and len(set(marks)) == 1:
             found.setdefault("." if marks[0] == "," else ",", cell)
         else:
-            found.setdefault(
-                "?" if re.fullmatch(r"[1-9]\d{0,2}[.,]\d{3}", digits) else marks[-1], cell
-            )
+            found.setdefault("?" if _UNCLEAR.fullmatch(digits) else marks[-1], cell)
     return found
 
 
@@ -75,4 +84,4 @@ def parse_number(cell: str, decimal: str) -> float | None:
     value = float(f"0{re.sub('[.,]', '', whole)}.{fraction}{match['power'] or ''}")
     negative = match["open"] or "-" in match["sign"] + match["late"] + match["trailing"]
     value = -value if negative else value
-    return np.nan if value in _GAP_CODES else value if np.isfinite(value) else None
+    return np.nan if value in GAP_CODES else value if np.isfinite(value) else None
