@@ -14,6 +14,11 @@ from ._case import count, numbers
 from ._output import Result
 
 _READER = ("kind", "units", "date_order", "decimal", "column", "sheet", "encoding", "assets")
+_READER += ("asset_column", "ignore", "wide")
+
+
+def _names(text: str) -> list[str]:
+    return next(csv.reader([text]), [])
 
 
 def _by_asset(text: str) -> Any:
@@ -59,15 +64,13 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--units", choices=["percent", "fraction"])
     add("--date-order", choices=["dmy", "mdy", "ymd"])
     add("--decimal", metavar="MARK", help="a point or a comma")
-    add("--column", metavar="NAME", help="the field to use from a table of quotes")
+    add("--column", metavar="NAME", help="the field of a table of quotes, or its position")
     add("--sheet", metavar="NAME", help="the sheet of a workbook")
     add("--encoding", metavar="NAME", help="such as cp1251")
-    add(
-        "--assets",
-        type=lambda text: next(csv.reader([text])),
-        metavar="A,B,...",
-        help="keep only these",
-    )
+    add("--assets", type=_names, metavar="A,B,...", help="keep only these")
+    add("--asset-column", metavar="NAME", help="the column of a long table that names the assets")
+    add("--ignore", type=_names, metavar="A,B,...", help="columns to leave out")
+    add("--wide", action="store_true", help="every named column of numbers is an asset")
 
 
 def _market(options: argparse.Namespace) -> tuple[Any, Any, bool]:
@@ -78,7 +81,9 @@ def _market(options: argparse.Namespace) -> tuple[Any, Any, bool]:
     if files == ["markowitz"] and not Path("markowitz").exists():
         files, grades = [_markowitz.DATA], grades or _markowitz.GRADES
         mean_error = mean_error or (None if options.assets else _markowitz.MEAN_ERROR)
-    returns = read_returns(*files, quiet=True, **{name: getattr(options, name) for name in _READER})
+    reading = {name: getattr(options, name) for name in _READER}
+    with warnings.catch_warnings(action="ignore", category=UserWarning):  # They are in the notes.
+        returns = read_returns(*files, quiet=True, **reading)
     market = estimate(returns, grades, kind="returns" if options.kind else None)
 
     def matrix(text: str | None) -> Any:
@@ -112,6 +117,7 @@ def run(options: argparse.Namespace) -> Result:
     data: dict[str, Any] = dict(
         assets=list(returns.columns), periods=len(returns), per="period", notes=notes
     )
+    data |= dict(columns=returns.attrs["columns"])
     data |= dict(mean=market.mean.to_dict(), covariance=market.cov.to_numpy())
     for name, side in sides.items():
         data[name] = {f: getattr(side, f) for f in fields} | dict(

@@ -5,7 +5,12 @@ import re
 import unicodedata
 from collections.abc import Sequence
 
-ORDERS = ("dmy", "mdy", "ymd")
+import numpy as np
+import pandas as pd
+
+from ._numbers import is_plain_number
+from ._options import ORDERS
+
 # English, German, French, Spanish, Italian, Portuguese and Dutch.
 _MONTHS = [
     "jan ene gen",
@@ -26,6 +31,8 @@ _TIME = re.compile(
     r"[t ,]+(\d{1,2}):(\d\d)(?::(\d\d)(?:[.,]\d+)?)? *([ap]m)? "
     r"*(?:z|[a-z]{3,4})? *(?:[-+]\d\d:?\d*)?$"
 )
+_ISO = re.compile(r"(\d{4})-(\d\d)-(\d\d)")
+_NUMERIC = re.compile(r"(\d\d?)([-/.]) ?(\d\d?)\2 ?(\d\d|\d{4})\.?")
 _Date = tuple[int, int, int]
 
 
@@ -44,16 +51,16 @@ def _year(digits: str) -> int:
 
 def _written(text: str) -> dict[str, _Date]:
     """The readings of a date with separators or words. One that needs no choice is under ""."""
+    if match := _NUMERIC.fullmatch(text):
+        a, b, c = match[1], int(match[3]), match[4]
+        found = {"dmy": (_year(c), b, int(a)), "mdy": (_year(c), int(a), b)}
+        return found | ({"ymd": (_year(a), b, int(c))} if len(a) == len(c) == 2 else {})
     if match := re.fullmatch(r"(\d{4})[- ]?q([1-4])|q([1-4])[-/ ]?(\d{4})", text):
         return {"": (int(match[1] or match[4]), 3 * int(match[2] or match[3]) - 2, 1)}
     if match := re.fullmatch(r"(\d{4})(?:[-/m]|年)(\d\d?)月?|(\d\d?)[-/](\d{4})", text):
         return {"": (int(match[1] or match[4]), int(match[2] or match[3]), 1)}
     if match := re.fullmatch(r"(\d{4})[-/.年] ?(\d\d?)[-/.月] ?(\d\d?)[.日]?", text):
         return {"": (int(match[1]), int(match[2]), int(match[3]))}
-    if match := re.fullmatch(r"(\d\d?)([-/.]) ?(\d\d?)\2 ?(\d\d|\d{4})\.?", text):
-        a, b, c = match[1], int(match[3]), match[4]
-        found = {"dmy": (_year(c), b, int(a)), "mdy": (_year(c), int(a), b)}
-        return found | ({"ymd": (_year(a), b, int(c))} if len(a) == len(c) == 2 else {})
     text = re.sub(r"(?<=\d)(st|nd|rd|th|er)\b|\b(de|of)\b", "", text)
     words, numbers = re.findall("[a-z]+", text), re.findall(r"\d+", text)
     if len(words) != 1 or (month := _month(words[0])) is None or re.search(r"[^\w ,./'-]", text):
@@ -92,6 +99,8 @@ def _valid(date: _Date, time: _Date) -> datetime.datetime | None:
 
 def _split_time(cell: str) -> tuple[str, _Date]:
     """The time zone is dropped, since a trading day is a local one."""
+    if _NUMERIC.fullmatch(cell):
+        return cell, (0, 0, 0)
     text = cell.lower().lstrip("'")
     if not text.isascii():
         text = "".join(
@@ -106,11 +115,16 @@ def _split_time(cell: str) -> tuple[str, _Date]:
 
 def looks_like_date(cell: str) -> bool:
     """Bare numbers are left out: only their place in the table can make them dates."""
-    return 5 < len(cell) < 50 and bool(_written(_split_time(cell)[0]))
+    if not 5 < len(cell) < 50 or is_plain_number(cell):
+        return False
+    return bool(_ISO.fullmatch(cell) or _NUMERIC.fullmatch(cell) or _written(_split_time(cell)[0]))
 
 
 def readings(cell: str) -> dict[str, datetime.datetime]:
     """Every valid reading of one cell, by its order."""
+    if match := _ISO.fullmatch(cell):
+        date = _valid((int(match[1]), int(match[2]), int(match[3])), (0, 0, 0))
+        return {} if date is None else {"": date}
     text, time = _split_time(cell)
     found = {order: _valid(date, time) for order, date in _written(text).items()} or {
         "": _counted(text)
@@ -118,7 +132,7 @@ def readings(cell: str) -> dict[str, datetime.datetime]:
     return {order: date for order, date in found.items() if date is not None}
 
 
-def column_readings(cells: Sequence[str]) -> dict[str, list[datetime.datetime]]:
+def _column_readings(cells: Sequence[str]) -> dict[str, list[datetime.datetime]]:
     """The readings that fit every cell. There are none if the cells contradict each other."""
     known = {cell: readings(cell) for cell in set(cells)}
     found = [known[cell] for cell in cells]
@@ -126,3 +140,22 @@ def column_readings(cells: Sequence[str]) -> dict[str, list[datetime.datetime]]:
         return {"": [one[""] for one in found]}
     fitting = [order for order in ORDERS if all(order in one or "" in one for one in found)]
     return {order: [one.get(order) or one[""] for one in found] for order in fitting}
+
+
+def read_dates(cells: list[str], lines: list[int], order: str | None) -> dict[str, np.ndarray]:
+    """Each reading of a column of dates that is still open."""
+    found = _column_readings(cells)
+    if order is not None and "" not in found:
+        found = {order: found[order]} if order in found else {}
+    if not found:
+        usual = order or max(("dmy", "mdy"), key=lambda o: sum(o in readings(c) for c in cells))
+        i = next(i for i, cell in enumerate(cells) if not {usual, ""} & set(readings(cell)))
+        raise ValueError(f"line {lines[i]} has {cells[i]!r}, which is not a date like the others.")
+    if "ymd" in found and len(found) > 1:
+        # 02/01/24 is hardly ever year first. Keep that reading only if it packs the dates closer.
+        span = {name: max(dates) - min(dates) for name, dates in found.items()}
+        if span["ymd"] > min(span.values()):
+            del found["ymd"]
+        elif 10 * span.pop("ymd") < min(span.values()) and len(set(cells)) > 20:
+            found = {"ymd": found["ymd"]}
+    return {name: pd.DatetimeIndex(dates).to_numpy() for name, dates in found.items()}

@@ -1,15 +1,17 @@
 """Finding the table among titles, footers and empty rows."""
 
+import functools
+import itertools
 import re
 from typing import NamedTuple
 
 from ._dates import looks_like_date, readings
-from ._grid import Row
-from ._numbers import is_gap, looks_like_number
+from ._numbers import is_gap, is_plain_number, looks_like_number
+from ._rows import Row
+from ._words import names_dates
 
-_DATE_NAMES = re.compile(
-    r"date|datum|time|day$|month|year|jahr|period|fecha|^data$|^dt$|caldt", re.IGNORECASE
-)
+# The top of a table shows its columns. Of a wide one, fewer rows are looked at.
+_TOP_ROWS, _TOP_CELLS, _LEAST_TOP_ROWS = 300, 5_000, 20
 
 
 class Body(NamedTuple):
@@ -25,25 +27,33 @@ def _holds_numbers(cells: list[str]) -> bool:
     return any(map(looks_like_number, cells))
 
 
-def find_body(rows: list[Row]) -> Body:
-    rows = [row for row in rows if any(row.cells) and not row.cells[0].startswith("# ")]
-    width = max((len(row.cells) for row in rows), default=0)
+def upright_rows(rows: list[Row]) -> list[Row]:
+    """The rows that hold something. A table whose dates run across the page is turned."""
+    rows = [row for row in rows if row.filled and not row.cell(0).startswith("# ")]
+    width = max((row.size for row in rows), default=0)
     if width > 20 * len(rows) + 20_000:
         raise ValueError("it is not a table.")
-    rows = _upright(rows, width)
-    cell = lambda row, i: row.cells[i] if i < len(row.cells) else ""
-    column = _date_column(rows)
+    for i, row in enumerate(rows[:20]):
+        cells, most = row.cells, max(3, width - 2)
+        if any(map(looks_like_date, cells[:3])) and sum(map(looks_like_date, cells)) >= most:
+            full = [row.cells + [""] * (width - row.size) for row in rows[i:]]
+            return [Row.of(j + 1, list(cells)) for j, cells in enumerate(zip(*full, strict=True))]
+    return rows
+
+
+def find_body(rows: list[Row], column: int | None) -> Body:
+    """`column` holds the dates."""
+    width, label = max((row.size for row in rows), default=0), lambda row: row.cell(column or 0)
     if column is None:
-        is_data = lambda row: (
+        flags = [
             _holds_numbers(row.cells)
-            and all(looks_like_number(c) or is_gap(c) for c in row.cells[1:])
-            and len(row.cells) * 2 > width
-        )
+            and (row.is_bare or all(looks_like_number(c) or is_gap(c) for c in row.cells[1:]))
+            and row.size * 2 > width
+            for row in rows
+        ]
     else:
-        is_data = lambda row: (
-            bool(readings(cell(row, column))) or looks_like_date(cell(row, column))
-        )
-    flags = [is_data(row) for row in rows]
+        is_date = functools.cache(lambda cell: looks_like_date(cell) or bool(readings(cell)))
+        flags = [is_date(label(row)) for row in rows]
     # A title may be a date too, but it has no values beside it.
     values = lambda row: [c for i, c in enumerate(row.cells) if i != column]
     first = next(
@@ -51,42 +61,35 @@ def find_body(rows: list[Row]) -> Body:
     )
     if first is None:
         raise ValueError("it has no rows of numbers.")
-    while first and flags[first - 1] and len(rows[first - 1].cells) == len(rows[first].cells):
+    while first and flags[first - 1] and rows[first - 1].size == rows[first].size:
         first -= 1
 
-    kept, skipped, seen = [], [], set()
-    last = max(i for i, flag in enumerate(flags) if flag)
+    kept, skipped, seen, header = [], [], set(), rows[first - 1]
+    last, following = max(i for i, flag in enumerate(flags) if flag), first
     for i in range(first, len(rows)):
         row = rows[i]
         if flags[i]:
             kept.append(row)
-            seen.add(cell(row, column or 0))
-        elif i < last and _new_table(
-            column is None,
-            rows[first - 1],
-            row,
-            cell(rows[flags.index(True, i)], column or 0),
-            seen,
-        ):
+            seen.add(label(row))
+            continue
+        following = flags.index(True, i) if following <= i < last else following
+        if i < last and _new_table(column is None, header, row, label(rows[following]), seen):
             skipped += [row.line for row in rows[i:]]
             break
-        elif (
+        if (
             _holds_numbers(values(row))
-            and row.cells != rows[first - 1].cells
-            and (i < last or re.match(r"\d", cell(row, column or 0)))
+            and row.packed != header.packed
+            and (i < last or re.match(r"\d", label(row)))
         ):
-            raise ValueError(
-                f"line {row.line} has numbers, but {cell(row, column or 0)!r} is not a date."
-            )
-        else:
-            skipped.append(row.line)
+            raise ValueError(f"line {row.line} has numbers, but {label(row)!r} is not a date.")
+        skipped.append(row.line)
     return Body(rows[:first], kept, column, skipped)
 
 
 def _new_table(undated: bool, header: Row, row: Row, next_date: str, seen: set[str]) -> bool:
     """A second header begins another table, unless it repeats the first and the dates go on."""
     filled = lambda row: [cell for cell in row.cells if cell]
-    if row.cells == header.cells:
+    if row.packed == header.packed:
         counted = undated or next_date.isdigit() and len(next_date) not in map(len, seen)
         return counted or (
             next_date in seen and not any(re.match("(?i)ticker|symbol", c) for c in row.cells)
@@ -99,42 +102,40 @@ def _new_table(undated: bool, header: Row, row: Row, next_date: str, seen: set[s
     )
 
 
-def _upright(rows: list[Row], width: int) -> list[Row]:
-    """Turn a table whose dates run across the page."""
-    for i, row in enumerate(rows[:20]):
-        if sum(map(looks_like_date, row.cells)) >= max(3, width - 2):
-            full = [row.cells + [""] * (width - len(row.cells)) for row in rows[i:]]
-            return [Row(j + 1, list(cells)) for j, cells in enumerate(zip(*full, strict=True))]
-    return rows
+def top_columns(rows: list[Row]) -> list[list[str]]:
+    """The cells that hold something, at the top of each column."""
+    width = max((row.size for row in rows[:_TOP_ROWS]), default=0)
+    start = next((i for i, row in enumerate(rows[:_TOP_ROWS]) if 2 * row.size > width), 0)
+    count = min(_TOP_ROWS, start + max(_LEAST_TOP_ROWS, _TOP_CELLS // max(width, 1)))
+    top = [row.cells for row in rows[:count]]
+    return [[cells[i] for cells in top if i < len(cells) and cells[i]] for i in range(width)]
 
 
-def _date_column(rows: list[Row]) -> int | None:
-    sample = rows[:300]
-    width = max((len(row.cells) for row in sample), default=0)
-    columns = [
-        [row.cells[i] for row in sample if i < len(row.cells) and row.cells[i]]
-        for i in range(width)
-    ]
-    counts = [sum(map(looks_like_date, cells)) for cells in columns]
-    numeric = max((sum(map(looks_like_number, cells)) for cells in columns), default=0)
+def date_column(columns: list[list[str]]) -> int | None:
+    others = [list(itertools.filterfalse(is_plain_number, cells)) for cells in columns]
+    counts = [sum(map(looks_like_date, cells)) for cells in others]
+    words = [sum(not looks_like_number(cell) for cell in cells) for cells in others]
+    numeric = max((len(cells) - k for cells, k in zip(columns, words, strict=True)), default=0)
     if counts and max(counts) >= max(2, numeric / 4):
         return counts.index(max(counts))
     first = next((i for i, cells in enumerate(columns) if cells), 0)
-    for i, cells in enumerate(columns):
-        numbers = [cell for cell in cells if looks_like_number(cell)]
-        words = [cell for cell in cells[:20] if not looks_like_number(cell)]
-        named = any(_DATE_NAMES.search(word) and len(word) < 20 for word in words)
-        # Without a name, only whole numbers that run one way are dates and not prices.
-        run = numbers[:12]
-        steady = (
-            (i == first or not words)
-            and all(map(str.isdigit, run))
-            and run in (sorted(set(run)), sorted(set(run))[::-1])
-        )
-        if (
-            len(numbers) > 1
-            and (named or steady)
-            and sum(bool(readings(cell)) for cell in numbers) >= 0.9 * len(numbers)
-        ):
-            return i
-    return None
+    ranks = {i: _rank(cells, i == first) for i, cells in enumerate(columns)}
+    best = max(ranks, key=lambda i: ranks[i], default=None)
+    return best if best is not None and ranks[best] else None
+
+
+def _rank(cells: list[str], first: bool) -> int:
+    """How surely a column of bare numbers holds dates; 0 if it does not."""
+    numbers = [cell for cell in cells if looks_like_number(cell)]
+    words = [cell for cell in cells[:20] if not looks_like_number(cell)]
+    named, run = any(map(names_dates, words)), numbers[:12]
+    whole = all(map(str.isdigit, run))
+    # Without a name, only whole numbers that run one way are dates and not prices.
+    steady = whole and (first or not words) and run in (sorted(set(run)), sorted(set(run))[::-1])
+    # Hardly any number of eight digits is a day, so a few of them cannot be chance.
+    days = whole and len(set(numbers)) > 2 and all(len(cell) == 8 for cell in run)
+    if len(numbers) < 2 or not (named or steady or days):
+        return 0
+    if sum(bool(readings(cell)) for cell in numbers) < 0.9 * len(numbers):
+        return 0
+    return 1 + named + 2 * days

@@ -1,252 +1,205 @@
-"""Which columns hold which asset: wide, long, one asset's quotes, or two header rows."""
+"""Which columns hold which asset: wide, long, one asset's quotes, or several assets' quotes.
+
+A header word that is known decides. Otherwise the numbers do, or the user is asked.
+"""
 
 import re
 from typing import NamedTuple
 
-from ._find_table import Body
-from ._grid import option
-from ._numbers import is_gap, looks_like_number
+import numpy as np
 
-# Best first. Adjusted prices count dividends and splits.
-_PRICES = [
-    "adjclose",
-    "adjustedclose",
-    "closeadj",
-    "adjusted",
-    "adjprice",
-    "adjcloseprice",
-    "close",
-    "closelast",
-    "closeprice",
-    "closingprice",
-    "closing",
-    "price",
-    "prices",
-    "last",
-    "lastprice",
-    "pxlast",
-    "prc",
-    "nav",
-    "schlusskurs",
-    "schluss",
-    "zuletzt",
-    "kurs",
-    "cierre",
-    "dernier",
-]
-_RETURNS = ["return", "returns", "ret", "rendite"]
-_OTHER_FIELDS = [
-    "open",
-    "high",
-    "low",
-    "volume",
-    "vol",
-    "change",
-    "chg",
-    "changepercent",
-    "dividends",
-    "dividend",
-    "stocksplits",
-    "capitalgains",
-    "splits",
-    "openint",
-    "vwap",
-    "turnover",
-    "adjopen",
-    "adjhigh",
-    "adjlow",
-    "adjvolume",
-    "divcash",
-    "splitfactor",
-    "marketcap",
-    "eröffnung",
-    "erster",
-    "hoch",
-    "tief",
-    "volumen",
-    "stücke",
-    "umsatz",
-]
-_FIELDS = {*_PRICES, *_RETURNS, *_OTHER_FIELDS}
-_NAMES = [
-    "ticker",
-    "symbol",
-    "asset",
-    "tic",
-    "isin",
-    "permno",
-    "code",
-    "id",
-    "stock",
-    "security",
-    "name",
-]
+from ._columns import Columns
+from ._long import mark_names
+from ._options import option
+from ._quotes import Finding, examine
+from ._row_numbers import mark_row_numbers
+from ._words import best_field, is_field, role_of, says
+
+_Pairs = dict[int, tuple[str, str]]
+_CHOOSE = f"Say which column is the close with {option('column', 'NAME')}."
 
 
 class Layout(NamedTuple):
-    """`columns` maps a position to its asset. In a long table, `names` is the assets' column."""
+    """`columns` maps a position to its asset, and `siblings` to that asset's other columns."""
 
     columns: dict[int, str]
-    names: int | None
     field: str
     description: str
-    titles: list[str]
+    siblings: dict[int, list[int]]
 
 
-def _key(name: str) -> str:
-    return re.sub(r"[\W_\d]", "", re.sub(r"\(.*\)$", "", name.lower()))
-
-
-def says(field: str) -> str | None:
-    return "prices" if _key(field) in _PRICES else "returns" if _key(field) in _RETURNS else None
-
-
-def _best(fields: list[str], chosen: str | None) -> str | None:
+def find_layout(table: Columns, stem: str) -> Layout:
+    """It also gives every column of `table` its role."""
+    mark_row_numbers(table)
+    mark_names(table)
+    free, chosen = table.free, table.options.column
+    if not free:
+        raise ValueError("it has no column of numbers.")
+    fields = {i: table.names[i] or table.label(i) for i in free}
+    one_asset = {i: (stem, field) for i, field in fields.items()}
+    if table.owners is not None:
+        return _quotes(table, one_asset, "a long table")
+    if table.options.wide:
+        return _wide(table, stem, Finding())
+    for pairs, known in _groupings(table, stem):
+        own = [field for _, field in pairs.values()]
+        named = chosen is not None and _field_named(own, str(chosen)) is not None
+        if named or (chosen is None and known and best_field(own)):
+            return _quotes(table, pairs, "quotes")
+        if chosen is None and (found := _examine(table, pairs)).quotes:
+            return _quotes(table, pairs, "quotes", found)
+        if chosen is None and known and _no_tickers(own):
+            raise ValueError(f"it has quotes, but no closing price. {_CHOOSE}")
     if chosen is not None:
-        found = next((field for field in fields if field.lower() == chosen.lower()), None)
-        if found is None:
-            raise ValueError(f"it has no column {chosen!r}; it has {list(dict.fromkeys(fields))}.")
-        return found
-    return next((f for name in _PRICES + _RETURNS for f in fields if _key(f) == name), None)
+        return _quotes(table, one_asset, "one column")
+    found = _examine(table, one_asset)
+    if wanted := [i for i in free if table.names[i] in table.options.assets]:
+        if found.quotes or found.jumpy or any(free[j] in wanted for j in found.roles):
+            table.roles |= {i: "not chosen" for i in free if i not in wanted}
+            found = Finding()
+    elif found.quotes:
+        return _quotes(table, one_asset, "quotes", found)
+    return _wide(table, stem, found)
 
 
-def _headers(body: Body) -> tuple[list[list[str]], list[str]]:
-    """Up to two header rows, the lower last, and the text over them."""
-    filled = lambda cells: max((i + 1 for i, cell in enumerate(cells) if cell), default=0)
-    width = max(filled(row.cells) for row in body.rows)
-    above = [row.cells for row in body.above]
-    beside = lambda cells: [cell for i, cell in enumerate(cells) if cell and i != (body.dates or 0)]
-    if width > 1 and len(above) > 1 and not beside(above[-1]) and beside(above[-2]):
-        above.pop()  # pandas puts the index's name on a row of its own.
-    if not above or (width > 1 and not beside(above[-1]) and (width > 2 or len(above[-1]) > 1)):
-        return [], [" ".join(cells) for cells in above]
-    header = above[-1]
-    if body.dates == 0 and all(
-        len(row.cells) == len(header) + 1 and row.cells[-1] for row in body.rows
+def _no_tickers(fields: list[str]) -> bool:
+    """LOW and OPEN are tickers too."""
+    return not all(field.isupper() and len(field) <= 5 for field in fields) or "HIGH" in fields
+
+
+def _wide(table: Columns, stem: str, found: Finding) -> Layout:
+    free = table.free
+    for j in found.jumpy:
+        raise ValueError(
+            f"column {table.label(free[j])!r} jumps about a level as a volume does, and does not "
+            f"wander as a price does. Leave it out with {option('ignore', '[...]')}, or keep it "
+            f"with {option('wide', 'True')}."
+        )
+    if found.faint:
+        names = ", ".join(table.label(free[j]) for j in found.faint)
+        table.remarks.append(f"{names} may be one asset's quotes; if so: {_CHOOSE}")
+    table.roles |= {free[j]: role for j, role in found.roles.items()}
+    assets, names = table.free, table.header.levels[0] if table.header.levels else table.names
+    if len({names[i] for i in assets}) < len(assets) == len({table.names[i] for i in assets}):
+        names = table.names
+    columns = {i: names[i] or (stem if len(assets) == 1 else table.label(i)) for i in assets}
+    table.roles |= dict.fromkeys(assets, "asset")
+    changes = [free[j] for j, role in found.roles.items() if role == "change"]
+    return Layout(columns, "", "a column for each asset", dict.fromkeys(assets, changes))
+
+
+def _field_named(fields: list[str], name: str) -> str | None:
+    return next((f for f in sorted(fields, key=name.__ne__) if f.lower() == name.lower()), None)
+
+
+def _quotes(table: Columns, pairs: _Pairs, kind: str, found: Finding | None = None) -> Layout:
+    fields = list(dict.fromkeys(field for _, field in pairs.values()))
+    chosen, roles = table.options.column, {}
+    if chosen is not None:
+        field = _field_named(fields, chosen) if isinstance(chosen, str) else None
+        if field is None and (at := table.find(chosen)) in pairs:
+            field = pairs[at][1]
+        if field is None:
+            raise ValueError(f"it has no column {chosen!r} of numbers; it has {fields}.")
+    elif found is None and (len(fields) == 1 or best_field(fields)):
+        field = best_field(fields) or fields[0]
+    else:
+        found = found or _examine(table, pairs)
+        field, roles = _close(table, fields, found, kind), found.roles
+    columns = {i: asset for i, (asset, own) in pairs.items() if own == field}
+    siblings: dict[str, list[int]] = {}
+    place = {own: j for j, own in enumerate(fields)}
+    for i, (asset, own) in pairs.items():
+        role = role_of(own) or ("close" if roles and own == field else None)
+        if own == field:
+            table.roles[i] = role or "values"
+        else:
+            role = roles.get(place[own], None if says(own) else role)
+            table.roles[i] = role or "not used"
+        siblings.setdefault(asset, []).extend([i] * (own != field and chosen is None))
+    by = ", told by its numbers" if roles and not says(field) else ""
+    name = field if re.fullmatch(r"column \d+", field) else f"column {field!r}"
+    description = f"{kind}, {name}{by}"
+    return Layout(columns, field, description, {i: siblings[a] for i, a in columns.items()})
+
+
+def _close(table: Columns, fields: list[str], found: Finding, kind: str) -> str:
+    if found.quotes and (known := best_field([fields[j] for j in found.candidates])):
+        return known
+    if found.close is not None:
+        return fields[found.close]
+    if not found.doubt:
+        raise ValueError(f"it is {kind}, with the values {fields}. {_CHOOSE}")
+    wide = f" If they are separate assets, pass {option('wide', 'True')}." * (table.owners is None)
+    raise ValueError(
+        f"its columns look like one asset's quotes: {found.doubt}. {_CHOOSE} It may be any of "
+        f"{[fields[j] for j in found.candidates]}.{wide}"
+    )
+
+
+def _examine(table: Columns, pairs: _Pairs) -> Finding:
+    """The evidence for each field, with the assets one under another."""
+    fields = {field: j for j, field in enumerate(dict.fromkeys(f for _, f in pairs.values()))}
+    assets = {asset: k for k, asset in enumerate(dict.fromkeys(a for a, _ in pairs.values()))}
+    if len(fields) < 2 or len(set(pairs.values())) < len(pairs):
+        return Finding()
+    if table.options.kind not in (None, "prices") or table.options.units:
+        return Finding()
+    numbers = table.in_time(list(pairs))
+    if len(assets) > 1:
+        stacked = np.full((len(assets), len(numbers) + 1, len(fields)), np.nan)
+        for column, (asset, field) in zip(numbers.T, pairs.values(), strict=True):
+            stacked[assets[asset], :-1, fields[field]] = column
+        numbers = stacked.reshape(-1, len(fields))
+    return examine(numbers, table.days)
+
+
+def _groupings(table: Columns, stem: str) -> list[tuple[_Pairs, bool]]:
+    """Ways to give each column an asset and a field, and whether the fields are known words."""
+    free, levels = table.free, table.header.levels
+    share = lambda cells: sum(is_field(cells[i]) for i in free) / len(free)
+    if len(levels) == 2:
+        upper, lower = list(levels[0]), levels[1]
+        for i in free[1:]:
+            upper[i] = upper[i] or upper[i - 1]  # A merged cell holds its text only once.
+        ways = sorted([(lower, upper), (upper, lower)], key=lambda way: -share(way[1]))
+        ways = [way for way in ways if len({way[0][i] for i in free}) < len(free) or share(way[1])]
+        return [({i: (a[i], f[i]) for i in free}, share(f) > 0.5) for a, f in ways]
+    if not levels:
+        return []
+    (header,) = levels
+    # LOW and OPEN are tickers too, so one such name does not make a table of quotes.
+    if share(header) > 0.5 or (
+        share(header) * len(free) > 1 and any(says(header[i]) for i in free)
     ):
-        header = ["", *header]  # R writes no name over its row names.
-    for row in body.rows:
-        if filled(row.cells) > len(header):
-            raise ValueError(
-                f"line {row.line} has more cells than the header. Is a separator inside a number?"
-            )
-        if len(row.cells) < filled(header) and any(row.cells[1:]) and row is not body.rows[-1]:
-            raise ValueError(
-                f"line {row.line} has fewer cells than the header, so its columns are unclear."
-            )
-    levels = [header]
-    upper = above[-2] if len(above) > 1 else []
-    repeats = len(set(beside(header))) < len(beside(header))
-    all_fields = lambda cells: all(_key(cell) in _FIELDS for cell in beside(cells))
-    if beside(upper) and (
-        repeats
-        or all_fields(upper)
-        or (all_fields(header) and len(beside(upper)) == len(beside(header)))
-    ):
-        levels.insert(0, upper)
-    padded = [cells + [""] * (max(width, len(header)) - len(cells)) for cells in levels]
-    return padded, [" ".join(cells) for cells in above[: -len(levels)]]
+        return [({i: (stem, header[i]) for i in free}, True)]
+    if _two_parts(header[free[0]]) and all(split := [_two_parts(header[i]) for i in free]):
+        pairs = {i: pair for i, pair in zip(free, split, strict=True) if pair}
+        # In Open Price and High Price, it is the first word that is the field.
+        closes = [asset for asset, field in pairs.values() if says(field)]
+        if closes and not all(is_field(asset) and _no_tickers([asset]) for asset in closes[:2]):
+            return [(pairs, True)]
+    return [(pairs, False) for pairs in _grids(header, free)]
+
+
+def _cuts(name: str) -> list[tuple[str, str]]:
+    cuts = [(name[: m.start()], name[m.end() :]) for m in re.finditer(r"[ _.,:-]+", name)]
+    return [(a.strip("('\" )"), b.strip("('\" )")) for a, b in cuts]
 
 
 def _two_parts(name: str) -> tuple[str, str] | None:
     """(asset, field) from a name such as AAPL.Close, Close_AAPL or ('Close', 'AAPL')."""
-    cuts = [(name[: m.start()], name[m.end() :]) for m in re.finditer(r"[ _.,:-]+", name)]
-    pairs = [(a.strip("('\" )"), b.strip("('\" )")) for cut in cuts for a, b in (cut, cut[::-1])]
-    pairs = [(a, b) for a, b in pairs if a and _key(b) in _FIELDS and not re.search(r"\d", b)]
+    pairs = [pair for cut in _cuts(name) for pair in (cut, cut[::-1])]
+    pairs = [(a, b) for a, b in pairs if a and is_field(b) and not re.search(r"\d", b)]
     return max(pairs, key=lambda pair: len(pair[1]), default=None)
 
 
-def find_layout(body: Body, stem: str, chosen: str | None) -> Layout:
-    levels, titles = _headers(body)
-    width = len(levels[-1]) if levels else max(len(row.cells) for row in body.rows)
-    header = levels[-1] if levels else [""] * width
-    cells = lambda i: [
-        row.cells[i] for row in body.rows if i < len(row.cells) and not is_gap(row.cells[i])
-    ]
-    samples = {i: cells(i)[:200] for i in range(width) if i != body.dates}
-    text = [
-        i
-        for i, sample in samples.items()
-        if sample and 2 * sum(map(looks_like_number, sample)) < len(sample)
-    ]
-    counter = lambda i: (
-        len(samples[i]) > 2
-        and samples[i] in ([str(k + n) for k in range(len(samples[i]))] for n in (0, 1))
-    )
-    values = [i for i in samples if i not in text and (samples[i] or header[i]) and not counter(i)]
-    ignored = "".join(f"; column {header[i] or i + 1!r} is text, and was left out" for i in text)
-
-    dates = [row.cells[body.dates] for row in body.rows] if body.dates is not None else []
-    named: list[int] = [
-        i
-        for name in _NAMES
-        for i in samples
-        if _key(header[i]) == name and (i in text or len(set(dates)) < len(dates))
-    ]
-    if dates and (names := named or (text if 2 * len(set(dates)) <= len(dates) + 1 else [])):
-        values = [i for i in values if i not in named]
-        fields = [header[i] for i in values]
-        field = _best(fields, chosen) or (fields[0] if len(fields) == 1 else None)
-        if field is None:
-            raise ValueError(
-                f"it is a long table, with the values {fields}. Choose "
-                f"with {option('column', 'NAME')}."
-            )
-        return Layout(
-            {values[fields.index(field)]: field},
-            int(names[0]),
-            field,
-            f"a long table, column {field!r}",
-            titles,
-        )
-    if not values:
-        raise ValueError("it has no column of numbers.")
-
-    pairs = _pairs(levels, values, stem)
-    if pairs is not None:
-        field = _best([field for _, field in pairs.values()], chosen)
-        if field is None:
-            raise ValueError(
-                f"it has quotes, but no closing price. Choose with {option('column', 'NAME')}."
-            )
-        columns = {i: asset for i, (asset, own) in pairs.items() if own == field}
-        return Layout(columns, None, field, f"quotes, column {field!r}{ignored}", titles)
-    if chosen is not None:
-        return Layout(
-            {header.index(str(_best(header, chosen))): stem},
-            None,
-            chosen,
-            f"column {chosen!r}",
-            titles,
-        )
-    header = levels[0] if levels else header
-    columns = {i: header[i] or (stem if len(values) == 1 else f"column {i + 1}") for i in values}
-    return Layout(columns, None, "", f"a column for each asset{ignored}", titles)
-
-
-def _pairs(
-    levels: list[list[str]], values: list[int], stem: str
-) -> dict[int, tuple[str, str]] | None:
-    """Each column's asset and field, if the columns are quotes."""
-    share = lambda cells: sum(_key(cells[i]) in _FIELDS for i in values) / len(values)
-    if len(levels) == 2:
-        upper, lower = list(levels[0]), levels[1]
-        for i in values[1:]:
-            upper[i] = upper[i] or upper[i - 1]  # A merged cell holds its text only once.
-        assets, fields = (upper, lower) if share(lower) > share(upper) else (lower, upper)
-        return {i: (assets[i], fields[i]) for i in values} if share(fields) > 0.5 else None
-    if not levels:
-        return None
-    (header,) = levels
-    # LOW and OPEN are tickers too, so one such name does not make a table of quotes.
-    if share(header) > 0.5 or (
-        share(header) * len(values) > 1 and any(says(header[i]) for i in values)
-    ):
-        return {i: (stem, header[i]) for i in values}
-    split = {i: _two_parts(header[i]) for i in values}
-    found = {i: pair for i, pair in split.items() if pair is not None}
-    return (
-        found
-        if len(found) == len(values) and any(says(field) for _, field in found.values())
-        else None
-    )
+def _grids(header: list[str], free: list[int]) -> list[_Pairs]:
+    """Names in two parts, where each of several first parts comes with each of several seconds."""
+    cuts = {i: _cuts(header[i]) for i in free}
+    for at in (0, -1) if all(cuts.values()) else ():
+        pairs = {i: own[at] for i, own in cuts.items()}
+        firsts, seconds = map(set, zip(*pairs.values(), strict=True))
+        if min(len(firsts), len(seconds)) > 1 and len(firsts) * len(seconds) == len(free):
+            return [pairs, {i: (b, a) for i, (a, b) in pairs.items()}]
+    return []

@@ -5,14 +5,14 @@ import re
 import numpy as np
 import pandas as pd
 
-from ._grid import option
+from ._evidence import finite
+from ._options import option
 
-KINDS = ("prices", "returns", "log-returns")
 _ASK_KIND = f"Say which with {option('kind', repr('prices') + ' or ' + repr('returns'))}."
 _ASK_UNITS = f"Say which with {option('units', repr('percent') + ' or ' + repr('fraction'))}."
 
 
-def _like_prices(values: np.ndarray) -> bool:
+def like_prices(values: np.ndarray) -> bool:
     """Prices wander slowly; returns, even positive ones, jump about."""
     positive = values[values > 0]
     if len(positive) < max(2, 0.9 * np.count_nonzero(values)):
@@ -33,8 +33,11 @@ def find_kind(table: pd.DataFrame, said: str | None, words: str, percent_signs: 
         return "returns"
     if said is not None:
         return said
-    columns = {name: column.dropna().to_numpy() for name, column in table.items()}
-    prices = [name for name, values in columns.items() if _like_prices(values)]
+    numbers = table.to_numpy()
+    if not (numbers < 0).any() and any(like_prices(finite(column)) for column in numbers.T):
+        return "prices"
+    columns = {name: finite(column) for name, column in zip(table, numbers.T, strict=True)}
+    prices = [name for name, values in columns.items() if like_prices(values)]
     signed = [name for name, values in columns.items() if (values < 0).any() and name not in prices]
     if signed and (large := [name for name in prices if np.median(columns[name]) > 5]):
         raise ValueError(

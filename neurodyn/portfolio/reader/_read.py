@@ -1,9 +1,9 @@
 """From files of prices or returns to one table of returns."""
 
-import contextlib
 import os
 import sys
-from collections.abc import Iterator
+import warnings
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,10 +11,9 @@ import numpy as np
 import pandas as pd
 
 from ..._text import plain
-from ._dates import ORDERS
-from ._grid import option
-from ._prices_or_returns import KINDS
-from ._sheet import Options, Sheet
+from ._combine import combine, naming
+from ._options import Options, option
+from ._sheet import WARNING, Sheet, read_sheets
 
 
 def read_returns(
@@ -23,19 +22,22 @@ def read_returns(
     units: str | None = None,
     date_order: str | None = None,
     decimal: str | None = None,
-    column: str | None = None,
+    column: str | int | None = None,
     sheet: str | None = None,
     encoding: str | None = None,
     assets: list[str] | None = None,
+    asset_column: str | int | None = None,
+    ignore: Sequence[str | int] | None = None,
+    wide: bool = False,
     quiet: bool = False,
 ) -> pd.DataFrame:
-    """Read prices or returns from CSV, TSV or xlsx files, of up to 50 MB each.
+    """Read prices or returns from CSV, TSV or xlsx files.
 
     The result holds simple returns as fractions: a column for each asset, and a row for each period
-    in which every asset has one, oldest first. What each file was taken to be, and what was
-    dropped, is written to standard error and kept in `.attrs["notes"]`. The options are needed only
-    when a
-    file is ambiguous, and then the error names the one to give.
+    in which every asset has one, oldest first. What each file and each column was taken to be, what
+    was dropped, and any jump that looks like a split, are written to standard error and kept in
+    `.attrs["notes"]`. `.attrs["columns"]` has each column's file, position, name and role. The
+    options are needed only when a file is ambiguous, and then the error names the one to give.
 
     Args:
         paths: Files, or folders of them.
@@ -43,28 +45,42 @@ def read_returns(
         units: For returns, "percent" or "fraction".
         date_order: "dmy", "mdy" or "ymd".
         decimal: "." or ",".
-        column: The field to use from a table of quotes; by default the adjusted close, or the
-            close.
+        column: The field to use from a table of quotes, by name or by position from 1. By default
+            the adjusted close, or the close.
         sheet: The sheet of a workbook.
-        encoding: The text encoding. By default UTF-8 or UTF-16, and failing those Windows-1252.
+        encoding: The text encoding. By default it is detected.
         assets: Keep only these, so that one listed late does not shorten the rest.
-        quiet: Do not write the notes.
+        asset_column: In a long table, the column that names the assets.
+        ignore: Columns to leave out, by name or position.
+        wide: Take each named column of numbers for an asset, whatever it looks like.
+        quiet: Do not write the notes. Those that are warnings go to Python's `warnings`.
     """
-    allowed = dict(kind=KINDS, units=("percent", "fraction"), date_order=ORDERS, decimal=(".", ","))
-    for (name, choices), value in zip(
-        allowed.items(), (kind, units, date_order, decimal), strict=True
-    ):
-        if value is not None and value not in choices:
-            raise ValueError(f"{name} must be one of {choices}, but it is {value!r}.")
-    options, sheets = Options(kind, units, date_order, decimal, column, sheet, encoding), []
+    kept, ignored = _listed(assets), _listed(ignore)
+    reading = (kind, units, date_order, decimal, column, sheet, encoding)
+    options, sheets = Options(*reading, kept, asset_column, ignored, wide), []
     for path in _files(paths):
-        with _naming(path):
-            sheets.append(Sheet(path, options))
-    returns, notes = _settle_dates(sheets, assets)
-    returns.attrs["notes"] = [plain(note) for note in notes]
+        with naming(path):
+            sheets += read_sheets(path, options)
+    for name in ignored:
+        if not any(name in sheet.columns.ignored for sheet in sheets):
+            raise ValueError(f"There is no column {name!r} to ignore.")
+    returns, notes = _settle_dates(sheets, kept)
+    returns.attrs["notes"] = notes = [plain(note) for note in notes]
+    returns.attrs["columns"] = [
+        dict(file=sheet.path.name, position=place, name=name, role=role)
+        for sheet in sheets
+        for place, name, role in sheet.roles
+    ]
     if not quiet:
-        print(*returns.attrs["notes"], sep="\n", file=sys.stderr)
+        print(*notes, sep="\n", file=sys.stderr)
+    for note in notes if quiet else ():
+        if WARNING in note:
+            warnings.warn(note.replace(WARNING, "", 1), stacklevel=2)
     return returns
+
+
+def _listed(names: Any) -> tuple:
+    return () if names is None else (names,) if isinstance(names, str | int) else tuple(names)
 
 
 def _files(paths: tuple) -> list[Path]:
@@ -79,30 +95,22 @@ def _files(paths: tuple) -> list[Path]:
     return files
 
 
-@contextlib.contextmanager
-def _naming(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except ValueError as error:
-        raise ValueError(plain(f"Cannot read {path}: {error}")) from None
-
-
 def _settle_dates(sheets: list[Sheet], assets: Any) -> tuple[pd.DataFrame, list[str]]:
     """Read the files in each order that their dates allow. If the returns differ, ask."""
     unsure = [sheet for sheet in sheets if len(sheet.dates) > 1]
     if not unsure:
-        return _combine(sheets, "", assets)
+        return combine(sheets, "", assets)
     results, errors = [], []
     for order in dict.fromkeys(order for sheet in unsure for order in sheet.dates):
         try:
-            results.append(_combine(sheets, order, assets))
+            results.append(combine(sheets, order, assets))
         except ValueError as error:
             errors.append(error)
     if not results:
         raise errors[0]
     if errors or any(not np.array_equal(results[0][0], other) for other, _ in results):
         body = unsure[0].body
-        example = body.rows[min(1, len(body.rows) - 1)].cells[body.dates or 0]
+        example = body.rows[min(1, len(body.rows) - 1)].cell(body.dates or 0)
         raise ValueError(
             f"Cannot read {unsure[0].path}: dates such as {example!r} may be day first or month "
             "first, and that changes the result. Say which with "
@@ -114,77 +122,3 @@ def _settle_dates(sheets: list[Sheet], assets: Any) -> tuple[pd.DataFrame, list[
         *notes,
         "The dates could be day or month first; the returns are the same either way.",
     ]
-
-
-def _combine(sheets: list[Sheet], order: str, assets: Any) -> tuple[pd.DataFrame, list[str]]:
-    parts = []
-    for sheet in sheets:
-        with _naming(sheet.path):
-            parts.append(sheet.series(order))
-            if len(sheets) > 1 and sheet.body.dates is None:
-                raise ValueError("it has no dates by which to match it with the other files.")
-    notes = [note for part in parts for note in part.notes]
-    names = [name for part in parts for name in part.table.columns]
-    if len(set(names)) < len(names):
-        raise ValueError(f"More than one file holds {max(names, key=names.count)!r}.")
-    if unknown := [name for name in assets or () if name not in names]:
-        raise ValueError(f"There is no asset {unknown[0]!r}. The assets are {names}.")
-    names = list(dict.fromkeys(assets or names))
-    values = pd.concat([part.table for part in parts], axis=1, sort=True)[names]
-    closed = values.isna().all(axis=1)
-    if closed.any():
-        notes.append(f"Dropped rows with no values at all: {_listed(values.index[closed])}.")
-    values = values[~closed]
-    prices = [name for part in parts if part.prices for name in part.table.columns if name in names]
-    returns = values.copy()
-    returns[prices] = values[prices] / values[prices].shift() - 1
-    returns = returns.iloc[1:] if prices else returns
-    notes += _gap_notes(values, returns)
-    returns = returns.dropna().rename_axis(columns=None)
-    if len(returns) < 2:
-        found = " ".join(notes[len(parts) :])
-        raise ValueError(
-            f"Only {len(returns)} periods have a return for every "
-            f"asset, and two are needed. {found}"
-        )
-    if (wild := (returns.abs() > 5) | (returns < -0.8)).any(axis=None):
-        i, j = np.argwhere(wild)[0]
-        where = f"{returns.columns[j]} at {_listed(returns.index[[i]])}"
-        notes.append(
-            f"Check the return of {returns.to_numpy()[i, j]:+.0%} for "
-            f"{where}: a split or a typing error?"
-        )
-    ends = " to ".join(_listed(returns.index[[i]]) for i in (0, -1))
-    return returns, [*notes, f"{len(returns):,} periods of {len(names)} assets, from {ends}."]
-
-
-def _listed(index: pd.Index) -> str:
-    labels = [
-        f"row {i + 1}" if isinstance(i, int) else str(i).removesuffix(" 00:00:00")
-        for i in index[:6].tolist()
-    ]
-    return ", ".join(labels) + (f" and {len(index) - 6:,} more" if len(index) > 6 else "")
-
-
-def _gap_notes(values: pd.DataFrame, returns: pd.DataFrame) -> list[str]:
-    notes, known = [], values.notna().to_numpy()
-    ends = {"Listed late": (known, values.index), "Ended early": (known[::-1], values.index[::-1])}
-    for what, (present, index) in ends.items():
-        first = present.argmax(0)
-        if first.any():
-            named = [
-                f"{values.columns[j]} ({_listed(index[[first[j]]])})"
-                for j in np.argsort(-first)
-                if first[j]
-            ]
-            more = f" and {len(named) - 10} more" if len(named) > 10 else ""
-            notes.append(
-                f"{what}: {', '.join(named[:10])}{more}. To keep more periods, "
-                f"choose {option('assets', '[...]')}."
-            )
-    if (gaps := returns.isna().any(axis=1)).any():
-        notes.append(
-            f"Dropped {gaps.sum():,} periods in which some asset has no "
-            f"return: {_listed(returns.index[gaps])}."
-        )
-    return notes

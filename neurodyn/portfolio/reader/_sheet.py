@@ -1,29 +1,25 @@
-"""One file as a table of prices or of returns."""
+"""One table of a file, as prices or as returns."""
 
-from dataclasses import dataclass
+import re
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from ._dates import column_readings, readings
-from ._find_table import Body, find_body
-from ._grid import Exact, Grid, option, read_grid
-from ._layout import Layout, find_layout, says
-from ._numbers import decimal_evidence, parse_number
+from ._columns import Columns
+from ._find_table import find_body, upright_rows
+from ._grid import Grid, read_grid
+from ._layout import find_layout
+from ._long import check_names
+from ._options import Options, option
 from ._prices_or_returns import find_kind, find_units
+from ._side_by_side import Block, find_blocks
+from ._splits import corrections
+from ._words import says
 
-
-@dataclass(frozen=True)
-class Options:
-    kind: str | None
-    units: str | None
-    date_order: str | None
-    decimal: str | None
-    column: str | None
-    sheet: str | None
-    encoding: str | None
+WARNING = "Warning: "
+_ORDER_NAMES = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 
 
 class Series(NamedTuple):
@@ -36,157 +32,168 @@ class Series(NamedTuple):
 
 def spans(lines: list[int]) -> str:
     runs = np.split(lines, np.flatnonzero(np.diff(lines) != 1) + 1)
-    words = [f"{run[0]}" if len(run) == 1 else f"{run[0]}–{run[-1]}" for run in runs]
+    words = [f"{run[0]}" if len(run) == 1 else f"{run[0]}–{run[-1]}" for run in runs[:11]]
     return ", ".join(words[:10] + ["…"] * (len(words) > 10))
 
 
+def some(names: list[str], most: int = 8) -> str:
+    return ", ".join(names[:most]) + (f" and {len(names) - most:,} more" * (len(names) > most))
+
+
+def read_sheets(path: Path, options: Options) -> "list[Sheet]":
+    grid = read_grid(path, options.encoding, options.sheet)
+    blocks = find_blocks(upright_rows(grid.rows))
+    return [Sheet(path, grid, block, options, len(blocks) == 1) for block in blocks]
+
+
 class Sheet:
-    """A file with its numbers read. `dates` holds each reading of its dates that is still open."""
+    """A table with its numbers read. `dates` holds each reading of its dates that is still open."""
 
-    def __init__(self, path: Path, options: Options) -> None:
-        self.path, self.options = path, options
-        self.grid: Grid = read_grid(path, options.encoding, options.sheet)
-        self.body: Body = find_body(self.grid.rows)
+    def __init__(self, path: Path, grid: Grid, block: Block, options: Options, alone: bool) -> None:
+        self.path, self.grid, self.options = path, grid, options
+        self.body = find_body(block.rows, block.dates)
+        self.columns = Columns(self.body, options, block.offset)
+        self.dates = self.columns.dates
         stem = path.stem.removesuffix(" Historical Data")
-        self.layout: Layout = find_layout(self.body, stem, options.column)
-        self.cells = [
-            [self._cell(row.cells, i) for i in self.layout.columns] for row in self.body.rows
-        ]
-        self.decimal = options.decimal or self._decimal()
-        self.values = np.array(
-            [[self._number(i, cell) for cell in row] for i, row in enumerate(self.cells)]
-        )
-        self.dates = self._dates()
+        if not alone:
+            # A terminal writes each series' name over its block.
+            titles = [[cell for cell in cells if cell] for cells in self.columns.header.titles]
+            own = [cells[0] for cells in titles if len(cells) == 1]
+            stem = own[-1] if own else f"{stem} {block.offset + 1}"
+        self.layout = find_layout(self.columns, stem)
+        self._mended: list[str] = []
+        self.factors = self._corrections()
+        self.values = self.columns.values.settle(list(self.layout.columns), grid.separator)
 
-    @staticmethod
-    def _cell(cells: list[str], i: int) -> str:
-        return cells[i] if i < len(cells) else ""
+    @property
+    def roles(self) -> list[tuple[int, str, str]]:
+        """Each column's place in the file, its name, and what it was taken for."""
+        own = self.columns
+        roles = sorted((i, role) for i, role in own.roles.items() if role != "empty")
+        return [(own.offset + i + 1, own.label(i), role) for i, role in roles]
 
-    def _decimal(self) -> str:
-        cells = [cell for row in self.cells for cell in row if not isinstance(cell, Exact)]
-        found = decimal_evidence(dict.fromkeys(cells))
-        ask = f"Say which is the decimal mark with {option('decimal', 'MARK')}."
-        if "." in found and "," in found:
-            raise ValueError(f"it has numbers like both {found['.']!r} and {found[',']!r}. {ask}")
-        if "," in found or "." in found or "?" not in found:
-            return "," if "," in found else "."
-        mark = "," if "," in found["?"] else "."
-        # If every number is like 1.234, either reading gives prices in the same proportions.
-        alike = (
-            "none" not in found
-            and len(cells) == sum(map(len, self.cells))
-            and not any(("," if mark == "." else ".") in c for c in cells)
-        )
-        if alike or (self.grid.separator == "," and mark == "."):
-            return mark
-        raise ValueError(f"{found['?']!r} may have three decimals or be in thousands. {ask}")
-
-    def _number(self, i: int, cell: str) -> float:
-        value = parse_number(cell, "." if isinstance(cell, Exact) else self.decimal)
-        if value is None:
-            raise ValueError(f"line {self.body.rows[i].line} has {cell!r}, which is not a number.")
-        return value
-
-    def _dates(self) -> dict[str, Any]:
-        if self.body.dates is None:
-            return {"": None}
-        cells = [row.cells[self.body.dates] for row in self.body.rows]
-        found, order = column_readings(cells), self.options.date_order
-        if order is not None and "" not in found:
-            found = {order: found[order]} if order in found else {}
-        if not found:
-            usual = order or max(("dmy", "mdy"), key=lambda o: sum(o in readings(c) for c in cells))
-            i = next(i for i, cell in enumerate(cells) if not {usual, ""} & set(readings(cell)))
-            raise ValueError(
-                f"line {self.body.rows[i].line} has {cells[i]!r}, "
-                "which is not a date like the others."
-            )
-        if "ymd" in found and len(found) > 1:
-            # 02/01/24 is hardly ever year first. Keep that reading only if it packs the dates
-            # closer.
-            span = {name: max(dates) - min(dates) for name, dates in found.items()}
-            if span["ymd"] > min(span.values()):
-                del found["ymd"]
-            elif 10 * span.pop("ymd") < min(span.values()) and len(set(cells)) > 20:
-                found = {"ymd": found["ymd"]}
-        return found
+    def _corrections(self) -> np.ndarray | None:
+        """Factors for the prices' changes, where a column of returns shows a split or dividend."""
+        own, factors = self.columns, None
+        signed = np.any(own.values.numbers < 0, 0)
+        for j, (i, siblings) in enumerate(self.layout.siblings.items()):
+            for k in siblings:
+                named = says(own.names[k]) == "returns"
+                if not (signed[k] or named) or says(self.layout.field) == "returns":
+                    continue
+                dividends = named or not says(self.layout.field)
+                factor = corrections(own.in_time(i), own.in_time(k), dividends)
+                if factor is None:
+                    continue
+                own.roles[k] = "change"
+                by_row = own.by_row(factor, 1.0)
+                if (rows := np.flatnonzero(by_row != 1)).size:
+                    if factors is None:
+                        factors = np.ones((len(by_row), len(self.layout.columns)))
+                    factors[:, j] = by_row
+                    self._mended.append(
+                        f"On lines {spans([own.lines[row] for row in rows])} the return is that of "
+                        f"{own.label(k)!r}, since {own.label(i)!r} shows a split or a dividend."
+                    )
+                    break
+        return factors
 
     def series(self, order: str) -> Series:
         order = order if order in self.dates else next(iter(self.dates))
-        notes: list[str] = []
-        table = self._table(self.dates[order], notes)
-        if empty := [name for name, column in table.items() if column.isna().all()]:
-            notes.append(f"Left out {', '.join(map(str, empty))}: no values.")
-            table = table.drop(columns=empty)
+        notes = [WARNING + remark for remark in self.columns.remarks] + self._mended
+        table, factors = self._tables(self.dates[order], notes)
+        if (empty := table.isna().all()).any():
+            notes.append(f"Left out {', '.join(map(str, table.columns[empty]))}: no values.")
+            table = table.loc[:, ~empty]
         if table.empty:
             raise ValueError("it has no numbers.")
         table, meaning = self._interpret(table, notes)
+        if factors is not None and meaning == "prices":
+            table = table * factors[table.columns].fillna(1).cumprod()
         facts = [self.grid.description, self.layout.description]
-        facts += ["decimal commas"] * (self.decimal == ",")
-        facts += (
-            [{"dmy": "day first", "mdy": "month first", "ymd": "year first"}[order]]
-            if order
-            else []
-        )
+        facts += ["decimal commas"] * (self.columns.values.decimal == ",")
+        facts += [_ORDER_NAMES[order]] if order else []
         facts += ["no dates, so taken as oldest first"] * (self.dates[order] is None)
-        titles = [row.line for row in self.body.above[: len(self.layout.titles)]]
+        titles = [row.line for row in self.body.above[: len(self.columns.header.titles)]]
         if skipped := titles + self.body.skipped:
             notes.append(f"Skipped lines {spans(skipped)}: titles, footers or further tables.")
+        if self.grid.guessed and (odd := [str(name) for name in table if not str(name).isascii()]):
+            notes.append(
+                f"The encoding was told from the text. If {some(odd, 3)} is misspelt, pass "
+                f"{option('encoding', 'NAME')}."
+            )
         notes.insert(0, f"Read as {meaning}: {'; '.join(facts)}.")
-        return Series(table, meaning == "prices", [f"{self.path.name}: {note}" for note in notes])
+        return Series(table, meaning == "prices", notes)
 
-    def _table(self, dates: Any, notes: list[str]) -> pd.DataFrame:
-        names, assets = self.layout.names, list(self.layout.columns.values())
+    def _tables(self, dates: Any, notes: list[str]) -> tuple[pd.DataFrame, pd.DataFrame | None]:
+        """The values and their factors, with a row for each date and a column for each asset."""
+        assets, owners = list(self.layout.columns.values()), self.columns.owners
         if len(set(assets)) < len(assets):
             raise ValueError(f"two columns are named {max(assets, key=assets.count)!r}.")
-        if dates is None:
-            return pd.DataFrame(self.values, columns=assets)
-        index = pd.DatetimeIndex(dates, name="date")
-        index = index.normalize() if index.normalize().nunique() == index.nunique() else index
-        lines = np.array([row.line for row in self.body.rows])
-        owners = (
-            [""] * len(index)
-            if names is None
-            else [self._cell(row.cells, names) for row in self.body.rows]
-        )
-        if names is not None and "" in owners:
-            raise ValueError(f"line {lines[owners.index('')]} names no asset.")
-        table = pd.DataFrame(
-            self.values, pd.MultiIndex.from_arrays([index, owners]), range(len(assets))
-        )
-        copies = table.reset_index().duplicated().to_numpy()
-        if copies.any():
-            notes.append(f"Dropped lines {spans(lines[copies].tolist())}: exact repeats.")
-        table, lines = table[~copies], lines[~copies]
-        if table.index.has_duplicates:
-            i = table.index.duplicated().argmax()
+        rows, index = np.arange(len(self.values)), None
+        if dates is not None:
+            stamps = pd.DatetimeIndex(dates)
+            days = stamps.normalize()
+            rows, index = pd.factorize(days if days.nunique() == stamps.nunique() else stamps, True)
+            index = index.rename("date")
+        places, lines = np.zeros(len(rows), int), np.array(self.columns.lines)
+        if owners is not None:
+            places, names = pd.factorize(owners)
+            assets = list(names)
+            check_names(assets, rows, places, lines, self.options.assets)
+        _, kept, group = np.unique(rows * len(assets) + places, True, True)
+        self._check_repeats(kept[group], lines, dates, notes)
+
+        ordered = np.array_equal(kept, np.arange(len(rows)))
+
+        def arranged(values: np.ndarray) -> pd.DataFrame:
+            if owners is None:
+                return pd.DataFrame(values if ordered else values[kept], index, assets, copy=False)
+            table = np.full((rows.max() + 1, len(assets)), np.nan)
+            table[rows[kept], places[kept]] = values[kept, 0]
+            return pd.DataFrame(table, index, assets, copy=False)
+
+        return arranged(self.values), None if self.factors is None else arranged(self.factors)
+
+    def _check_repeats(
+        self, firsts: np.ndarray, lines: np.ndarray, dates: Any, notes: list
+    ) -> None:
+        """`firsts` has, for each row, the first with its date and asset."""
+        again = np.flatnonzero(firsts != np.arange(len(firsts)))
+        own, earlier = self.values[again], self.values[firsts[again]]
+        for i in again[((own != earlier) & ~(np.isnan(own) & np.isnan(earlier))).any(1)]:
+            advice = ""
+            if self.columns.owners is None and 3 * len(again) > len(firsts):
+                advice = f" If a column names the assets, pass {option('asset_column', 'NAME')}."
             raise ValueError(
-                f"line {lines[i]} repeats the date {table.index[i][0]:%Y-%m-%d} with other values."
+                f"line {lines[i]} repeats the date {pd.Timestamp(dates[i]):%Y-%m-%d} with other "
+                f"values.{advice}"
             )
-        if names is None:
-            return table.droplevel(1).set_axis(assets, axis=1).sort_index()
-        return table[0].unstack()[list(dict.fromkeys(owners))].sort_index()
+        if again.size:
+            notes.append(f"Dropped lines {spans(lines[again].tolist())}: exact repeats.")
 
     def _interpret(self, table: pd.DataFrame, notes: list[str]) -> tuple[pd.DataFrame, str]:
+        places, header = list(self.layout.columns), self.columns.header
         filled = np.isfinite(self.values) & (self.values != 0)
-        signs = np.array([["%" in cell for cell in row] for row in self.cells])[filled]
+        signs = self.columns.values.percent[:, places][filled]
         if signs.any() and not signs.all():
             line = self.body.rows[np.argwhere(filled)[(signs != signs[0]).argmax(), 0]].line
             raise ValueError(f"only some of its numbers have a % sign; see line {line}.")
-        words = " ".join([*self.layout.titles, self.layout.field]).lower()
-        if all("%" in name for name in self.layout.columns.values()):
-            words += " %"
+        words = [*(cell for cells in header.titles for cell in cells), self.layout.field]
+        for names in (self.layout.columns.values(), header.units):
+            words += ["%"] * (bool(names) and all(re.search("(?i)%|per ?cent", n) for n in names))
+        text = " ".join(words).lower()
         given = self.options.kind or ("returns" if self.options.units else None)
-        kind = given or find_kind(table, says(self.layout.field), words, bool(signs.any()))
+        kind = given or find_kind(table, says(self.layout.field), text, bool(signs.any()))
         if kind == "prices":
             for i, j in np.argwhere(self.values < 0)[:1]:
-                raise ValueError(
-                    f"line {self.body.rows[i].line} has the negative price {self.cells[i][j]!r}."
-                )
-            if (table == 0).any(axis=None):
+                row = self.body.rows[i]
+                raise ValueError(f"line {row.line} has the negative price {row.cell(places[j])!r}.")
+            if (self.values == 0).any():
                 notes.append("Prices of zero were taken as gaps.")
-            return table.where(table > 0), kind
-        units = "percent" if signs.any() else self.options.units or find_units(table, words)
+                table = table.where(table > 0)
+            return table, kind
+        units = "percent" if signs.any() else self.options.units or find_units(table, text)
         table = table / (100 if units == "percent" else 1)
         meaning = f"{kind} {'in percent' if units == 'percent' else 'as fractions'}"
         return table.apply(np.expm1) if kind == "log-returns" else table, meaning
