@@ -1,38 +1,14 @@
-from pathlib import Path
-
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from price_files import CLEAN, LAYOUTS, PRICES, RETURNS, is_right, walks
 
 from neurodyn.portfolio import read_returns
 
-LAYOUTS = Path(__file__).parents[2] / "layouts"
-MEANS = (-0.00257601, 0.00264358, -0.00204120)
-NAMES = ["ALDER", "BIRCH", "CEDAR"]
-PRICES = pd.read_csv(LAYOUTS / "clean.csv", index_col=0, parse_dates=True)
-RETURNS = PRICES.pct_change().dropna()
-CLEAN = (LAYOUTS / "clean.csv").read_text()
-
-
-@pytest.fixture
-def read(tmp_path):
-    def call(content, **options):
-        path = tmp_path / "prices.csv"
-        path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return read_returns(path, **options)
-
-    return call
-
-
-def is_right(table):
-    assert list(table.columns) == NAMES and len(table) == 39
-    assert_allclose(table.mean(), MEANS, atol=1e-8)
-    assert_allclose(table, RETURNS, atol=1e-10)
-
 
 @pytest.mark.parametrize(
-    "name", sorted({p.name for p in LAYOUTS.iterdir()} - {"factor_library.csv"})
+    "name", sorted({p.name for p in LAYOUTS.iterdir()} - {"factor_library.csv", "harder"})
 )
 def test_layouts(name, capsys):
     is_right(read_returns(LAYOUTS / name))
@@ -52,6 +28,7 @@ def test_factor_library():
     assert "percent" in notes and "CEDAR (2020-05-01)" in notes and "Dropped 4" in notes
 
 
+LONG = (LAYOUTS / "long.csv").read_text()
 SPELLINGS = [
     "%d/%m/%Y",
     "%m/%d/%y",
@@ -84,6 +61,22 @@ FORMS = {
     "repeated header and row": CLEAN + "".join(CLEAN.splitlines(True)[::40]),
     "holiday": CLEAN.replace("2024-01-08", "2024-01-06,NA,#N/A,-\n,,,\n2024-01-08"),
     "units row": CLEAN.replace("CEDAR\n", "CEDAR\n,USD,USD,USD\n"),
+    "mixed units": CLEAN.replace("CEDAR\n", "CEDAR\nyyyy-mm-dd,USD,EUR,GBp\n"),
+    "units in another language": CLEAN.replace("CEDAR\n", "CEDAR\n,dolary,euro,funty\n"),
+    "percent by its units": (100 * RETURNS).to_csv().replace("CEDAR\n", "CEDAR\n,%,%,%\n"),
+    "long names over tickers": ",Alder Inc,Birch AG,Cedar SA\n" + CLEAN,
+    "padded with NUL": CLEAN + "\0" * 300_000,
+    "year, month and day": PRICES.set_index(
+        [PRICES.index.year, PRICES.index.month, PRICES.index.day]
+    )
+    .rename_axis(["Year", "Month", "Day"])
+    .to_csv(),
+    "a date and a time": PRICES.set_index(
+        [PRICES.index[np.arange(40) // 4], ["9:30", "11:00", "13:00", "15:00"] * 10]
+    ).to_csv(),
+    "a second date": PRICES.set_index(
+        PRICES.index.shift(2, "D").rename("Settled"), append=True
+    ).to_csv(),
     "across the page": PRICES.T.to_csv(),
     "suffixed": pd.concat(
         [PRICES.add_suffix(".Adj Close"), (PRICES + 1).add_suffix(".Close")], axis=1
@@ -187,6 +180,9 @@ def test_an_ambiguity_that_changes_nothing_is_only_noted(read):
         (CLEAN.replace("1832.59", "1,832.59"), "line 5 has more cells"),
         (CLEAN.replace("1832.59,", ""), "line 5 has fewer cells"),
         (CLEAN.replace("1832.59", '"1832.59'), "quotation mark"),
+        (CLEAN.replace("42.80", "42\0.80", 1), "line 5 holds a NUL byte"),
+        (LONG.replace("05,BIRCH", "05,BRICH", 1), "line 12 names 'BRICH'.*'BIRCH' lacks.*misspelt"),
+        (LONG + "2024-01-05,OAK,3\n", "line 122 names 'OAK'.*--assets"),
         (CLEAN.replace("BIRCH", "ALDER"), "two columns are named"),
         (PRICES.assign(BIRCH=RETURNS.BIRCH).to_csv(), "looks like prices"),
     ],
@@ -201,3 +197,42 @@ def test_a_huge_file_is_refused_unread(tmp_path):
         file.truncate(10**10)
     with pytest.raises(ValueError, match="50 MB"):
         read_returns(tmp_path / "huge.csv")
+
+
+@pytest.mark.parametrize(
+    "encoding, names",
+    [
+        ("cp1252", "Nestlé Müller Señor"),
+        ("cp1252", "Mærsk Ørsted Skåne"),
+        ("cp1250", "Żywiec Śnieżka Łódź"),
+        ("cp1250", "ČEZ Komerční Škoda"),
+        ("cp1254", "Şişecam Ereğli Doğan"),
+        ("cp1251", "Газпром Сбербанк Лукойл"),
+        ("cp1251", "ГАЗП СБЕР ЛКОХ"),
+        ("koi8-r", "Газпром Сбербанк Лукойл"),
+        ("cp1253", "Εθνική Πειραιώς ΟΤΕ"),
+        ("cp1255", "טבע לאומי פועלים"),
+        ("gbk", "贵州茅台 中国平安 招商银行"),
+        ("big5", "台積電 鴻海 聯發科"),
+        ("cp932", "トヨタ自動車 ソニー 任天堂"),
+        ("cp949", "삼성전자 현대차 카카오"),
+    ],
+)
+def test_names_in_legacy_encodings(read, encoding, names):
+    renamed = PRICES.set_axis(names.split(), axis=1)
+    for form in renamed, renamed.melt(ignore_index=False, var_name="ticker"):
+        table = read(form.to_csv().encode(encoding))
+        assert list(table) == names.split() and "--encoding" in " ".join(table.attrs["notes"])
+        assert_allclose(table, RETURNS, atol=1e-12)
+
+
+def test_a_long_file_is_read_across_its_pieces(read):
+    prices = walks(np.random.default_rng(0), 4_000, 400).round(2).add_suffix("é")
+    text = prices.to_csv(lineterminator="\r\n")
+    assert_allclose(read(text.encode("utf-16")), prices.pct_change()[1:], atol=1e-12)
+    with pytest.raises(ValueError, match="line 4001 has '"):
+        read(text[:-2] + "x\r\n")
+
+
+def test_tiny_prices_keep_their_digits(read):
+    is_right(read((PRICES * 1e-14).to_csv(float_format="%.30f"), kind="prices"))
