@@ -35,7 +35,11 @@ def upright_rows(rows: list[Row]) -> list[Row]:
         raise ValueError("it is not a table.")
     for i, row in enumerate(rows[:20]):
         cells, most = row.cells, max(3, width - 2)
-        if any(map(looks_like_date, cells[:3])) and sum(map(looks_like_date, cells)) >= most:
+        # Series with a column of dates each have no two dates together.
+        together = any(
+            all(map(looks_like_date, cells[k : k + 2])) for k in range(min(3, row.size - 1))
+        )
+        if together and sum(map(looks_like_date, cells)) >= most:
             full = [row.cells + [""] * (width - row.size) for row in rows[i:]]
             return [Row.of(j + 1, list(cells)) for j, cells in enumerate(zip(*full, strict=True))]
     return rows

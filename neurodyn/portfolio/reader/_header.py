@@ -4,6 +4,8 @@ import re
 from typing import NamedTuple
 
 from ._find_table import Body
+from ._numbers import looks_like_number
+from ._rows import Row
 from ._words import is_field, names_dates
 
 _MONEY = (
@@ -31,7 +33,10 @@ class Header(NamedTuple):
 
 def find_header(body: Body) -> Header:
     width = max(row.filled for row in body.rows)
-    above, label, units = [row.cells for row in body.above], body.dates or 0, []
+    # A row of dashes may rule the header off.
+    rows = [row for row in body.above if "".join(row.cells).strip("-–—=_+ ")]
+    _check_last_is_no_data(rows, body)
+    above, label, units = [row.cells for row in rows], body.dates or 0, []
     beside = lambda cells: [cell for i, cell in enumerate(cells) if cell and i != label]
     if width > 1 and len(above) > 1 and not beside(above[-1]) and beside(above[-2]):
         above.pop()  # pandas puts the index's name on a row of its own.
@@ -57,6 +62,18 @@ def find_header(body: Body) -> Header:
     width = max(width, len(header))
     padded = [cells + [""] * (width - len(cells)) for cells in levels]
     return Header(padded, above[: -len(levels)], units, width)
+
+
+def _check_last_is_no_data(above: list[Row], body: Body) -> None:
+    """A first row whose date is mistyped would pass for the header. Tickers may be numbers too."""
+    if len(above) < 2 or body.dates is None or above[-1].size != body.rows[0].size:
+        return
+    own, first = (row.cells for row in (above[-1], body.rows[0]))
+    like = lambda a, b: looks_like_number(a) and not a.isdigit() and looks_like_number(b)
+    if 2 * sum(map(like, own, first)) >= max(len(own) - 1, 1) and above[-2].size == len(own):
+        raise ValueError(
+            f"line {above[-1].line} has numbers, but {own[body.dates]!r} is not a date."
+        )
 
 
 def _are_units(row: list[str], over: list[str], dates: int | None) -> bool:

@@ -77,6 +77,7 @@ FORMS = {
     "a second date": PRICES.set_index(
         PRICES.index.shift(2, "D").rename("Settled"), append=True
     ).to_csv(),
+    "ruled off": CLEAN.replace("CEDAR\n", "CEDAR\n---,---,---,---\n"),
     "across the page": PRICES.T.to_csv(),
     "suffixed": pd.concat(
         [PRICES.add_suffix(".Adj Close"), (PRICES + 1).add_suffix(".Close")], axis=1
@@ -176,6 +177,7 @@ def test_an_ambiguity_that_changes_nothing_is_only_noted(read):
         (CLEAN.replace("42.80", "-42.80", 1), "line 5 has the negative price"),
         (CLEAN.replace("2024-01-05", "2024-13-45"), "line 5"),
         (CLEAN.replace("2024-01-05", "Friday"), "line 5"),
+        (CLEAN.replace("2024-01-02", "Tuesday"), "line 2 has numbers"),
         (CLEAN.replace("2024-01-05", "2024-01-04"), "line 5 repeats"),
         (CLEAN.replace("1832.59", "1,832.59"), "line 5 has more cells"),
         (CLEAN.replace("1832.59,", ""), "line 5 has fewer cells"),
