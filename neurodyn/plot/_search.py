@@ -5,7 +5,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from .._text import flatten
-from ..search._maps import orbit
+from ..numerics._maps import orbit
 from ..search._result import Search
 from ._style import absent, axes, colour, legend, panels
 

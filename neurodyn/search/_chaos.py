@@ -19,10 +19,10 @@ from ..numerics._arrays import (
     select,
     whole,
 )
+from ..numerics._maps import DEFAULT_R, check_chaotic, logistic_map, square_map
 from ..problems._check import check_problem
 from ..problems._flat import Flat
 from ..problems._problem import Problem
-from ._maps import DEFAULT_R, check_chaotic, logistic_map, square_map
 from ._result import MOST_EVALUATIONS, RECORDS, Search, search_box
 
 METHODS = ("improved", "baseline", "random")

@@ -14,12 +14,10 @@ from ..integrate._simulate import raise_if_refused
 from ..integrate._status import Status
 from ..networks._base import AbstractNetwork, check_network
 from ..numerics._arrays import numpy_generator, whole
+from ..solving._swarm import Swarm
 from ..studies._one_start import measure_start
-from ._maps import DEFAULT_R, square_map
 from ._result import Search, search_box
 
-# Clerc and Kennedy's constriction: the inertia, and the pull of each best point.
-_INERTIA, _PULL = 0.73, 1.5
 _EVALUATIONS_A_STEP = 6
 
 
@@ -73,39 +71,31 @@ def collaborative_search(
         return flatten_rows(runs.x), values, runs.violation
 
     rng = numpy_generator(key)
-    chaos, velocity = rng.random(shape), np.zeros(shape)
-    starts = lower + width * chaos
-    own, own_value = starts.copy(), np.full(len(starts), np.inf)
-    history, spent, visited, idle = [], [], [], 0
+    swarm, history, spent, visited, idle = Swarm(lower, upper, shape[0], rng), [], [], [], 0
 
     with progress_bar(whole(rounds, "rounds"), " rounds", progress) as bar:
         while len(history) < rounds and idle < patience:
-            ends, values, _ = settle(starts, rough)
+            ends, values, _ = settle(swarm.starts, rough)
             least = values.min()
-            idle = 0 if least + 1e-4 * abs(least) < own_value.min() else idle + 1
-            better = values < own_value
-            own[better], own_value[better] = ends[better], values[better]
-            best = own[own_value.argmin()]
-            history.append(own_value.min())
+            idle = 0 if least + 1e-4 * abs(least) < swarm.own_value.min() else idle + 1
+            better = swarm.advance(ends, values)
+            history.append(swarm.own_value.min())
             visited.append(ends)
             bar.update()
 
-            pulls = _PULL * rng.random((2, *shape))
-            velocity = _INERTIA * velocity + pulls[0] * (own - starts) + pulls[1] * (best - starts)
-            starts = starts + velocity
             # Scatter at many scales, and often in few coordinates: the next minimum down tends to
             # be a neighbour.
-            chaos, lost = square_map(chaos, DEFAULT_R), np.isinf(own_value)
+            best, lost = swarm.best, np.isinf(swarm.own_value)
             near = lambda points, ends=ends: (np.abs(ends - points) <= 1e-3 * width).all(1)
-            crowded = near(best) | (near(own) & ~better) | lost
+            crowded = near(best) | (near(swarm.own) & ~better) | lost
             moved = rng.random(shape) < rng.uniform(2 / shape[1], 1 + 2 / shape[1], (shape[0], 1))
             reach = 10 ** rng.uniform(-1.2, -0.2, (shape[0], 1)) * moved
             reach = np.where(lost[:, None], 1, reach) * width
             low, high = np.clip([best - reach, best + reach], lower, upper)
-            starts[crowded], velocity[crowded] = (low + (high - low) * chaos)[crowded], 0
-            starts = np.clip(starts, lower, upper)
+            swarm.scatter(crowded, (low + (high - low) * swarm.chaos)[crowded])
+            swarm.starts = np.clip(swarm.starts, lower, upper)
 
-    own, own_value, violations = settle(own, fine)
+    own, own_value, violations = settle(swarm.own, fine)
     found = bool(np.isfinite(own_value.min()))
     x = unravel(np.where(found, own[own_value.argmin()], np.nan).astype(lower.dtype))
     value = float(own_value.min()) if found else np.nan

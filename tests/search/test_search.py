@@ -8,7 +8,7 @@ from _reference import PLANE, least_rastrigin_on_plane
 from numpy.testing import assert_allclose
 
 import neurodyn as nd
-from neurodyn.search._maps import orbit
+from neurodyn.numerics._maps import orbit
 
 rastrigin = nd.examples.load("rastrigin").problem
 KEYS = jax.random.split(jax.random.key(0), 100)

@@ -1,0 +1,39 @@
+"""The swarm of a collaborative search, whose particles are the starts of a network's runs."""
+
+import numpy as np
+
+from ..numerics._maps import DEFAULT_R, square_map
+
+# Clerc and Kennedy's constriction: the inertia, and the pull of each best point.
+_INERTIA, _PULL = 0.73, 1.5
+
+
+class Swarm:
+    """`own` is the best end that each particle has reached, and `chaos` its orbit in [0, 1]."""
+
+    def __init__(
+        self, lower: np.ndarray, upper: np.ndarray, particles: int, rng: np.random.Generator
+    ) -> None:
+        self.rng, self.chaos = rng, rng.random((particles, lower.size))
+        self.starts, self.velocity = lower + (upper - lower) * self.chaos, 0 * self.chaos
+        self.own, self.own_value = self.starts.copy(), np.full(particles, np.inf)
+
+    @property
+    def best(self) -> np.ndarray:
+        return self.own[self.own_value.argmin()]
+
+    def advance(self, ends: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """Move the starts towards their own and the group's best ends. Returns which gained."""
+        better = values < self.own_value
+        self.own[better], self.own_value[better] = ends[better], values[better]
+        pulls = _PULL * self.rng.random((2, *self.starts.shape))
+        self.velocity = (
+            _INERTIA * self.velocity
+            + pulls[0] * (self.own - self.starts)
+            + pulls[1] * (self.best - self.starts)
+        )
+        self.starts, self.chaos = self.starts + self.velocity, square_map(self.chaos, DEFAULT_R)
+        return better
+
+    def scatter(self, crowded: np.ndarray | int, starts: np.ndarray) -> None:
+        self.starts[crowded], self.velocity[crowded] = starts, 0
