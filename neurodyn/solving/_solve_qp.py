@@ -18,7 +18,7 @@ from ..problems._quadratic import QuadraticProgram, is_convex
 from ..problems._scaling import Scales, equilibrate
 from ._newton_path import End, Iterate, Path, System, follow
 
-_ANSWER, _POLISH, _LEAST_BREACH, _RAY = range(4)
+_ANSWER, _POLISH, _UNMOVED, _LEAST_BREACH, _RAY = range(5)
 # P times this all but forbids a ray with any curvature, and leaves digits to solve with.
 _STIFFENING = (1e9, 1e4)
 # A direction is flat if its stiffened curvature is still under this.
@@ -63,8 +63,10 @@ def solve_qp(qp: QuadraticProgram, x0: Vector, tol: Array, max_steps: Array) -> 
     """Up to four QPs of one shape, so that the path is compiled once.
 
     The first is the user's. If it nearly passes, it is followed again, as far as rounding allows.
-    If that fails, the next finds the least breach of the constraints. If that is zero, the last
-    looks for a feasible ray along which the objective falls.
+    Then the variables that have hardly moved are put back: one that began at its answer has come
+    no way by which to judge it, unless it is exact. If that fails too, the next QP finds the least
+    breach of the constraints. If that is zero, the last looks for a feasible ray along which the
+    objective falls.
     """
     flat = Flat(qp, x0)
     system, picked, scales = scaled_system(flat, qp)
@@ -81,13 +83,17 @@ def solve_qp(qp: QuadraticProgram, x0: Vector, tol: Array, max_steps: Array) -> 
 
     def stage(s: _Stage) -> _Stage:
         first, polish = s.number == _ANSWER, s.number == _POLISH
-        own = first | polish
+        unmoved = s.number == _UNMOVED
+        own = first | polish | unmoved
         chosen = select(own, system, select(s.number == _RAY, ray, springs))
         start = jnp.where(own, x0 / scales.x, 0)
-        budget = jnp.where(own, max_steps - s.steps, _EXPLAINING_STEPS)
+        budget = jnp.where(own, jnp.where(unmoved, 0, max_steps - s.steps), _EXPLAINING_STEPS)
         unit = jnp.minimum(1 / scales.x, jnp.where(polish, largest(s.x / scales.x), jnp.inf))
         end = follow(Path(chosen, picked), start, unit, jnp.where(polish, 0, target), budget)
         x, weights = _unscale(flat, scales, end.best)
+        way = jnp.abs(s.x - x0) / scales.x
+        back = jnp.where(way < tol * largest(way), x0, s.x)
+        x, weights = select(unmoved, (back, jax.tree.map(jnp.zeros_like, weights)), (x, weights))
         report = judge(x, weights)
         infeasible = (s.number == _LEAST_BREACH) & (end.error < tol) & (report.feasibility > tol)
         rounding = past_precision(tol, report.error) & (end.error < SINGLE_FLOOR)
@@ -100,7 +106,7 @@ def solve_qp(qp: QuadraticProgram, x0: Vector, tol: Array, max_steps: Array) -> 
             Status.STALLED: (s.number == _RAY) | (~own & (report.feasibility > tol)),
         }
         status = jnp.select(list(cases.values()), list(cases), RUNNING).astype(jnp.int32)
-        better = first | infeasible | (polish & (report.error < s.report.error))
+        better = first | infeasible | (own & (report.error < s.report.error))
         x, report, time = select(better, (x, report, end.time), (s.x, s.report, s.time))
         following = jnp.where(first & (end.error > tol), _LEAST_BREACH, s.number + 1)
         return _Stage(following, status, x, report, s.steps + end.steps, time)

@@ -165,3 +165,12 @@ def test_bad_qps_files(tmp_path, text, words):
 def test_bad_qp_data(arguments, words):
     with pytest.raises(ValueError, match=words):
         nd.QuadraticProgram(*arguments)
+
+
+@pytest.mark.slow
+def test_variables_that_start_at_their_answer():
+    """All the wealth in cash: f is 0 at the start and at the end."""
+    qp = nd.QuadraticProgram(np.diag([0, 4, 2]), np.zeros(3), A=np.ones(3), b=1, bounds=(0, None))
+    result = nd.solve(qp)
+    assert result.success
+    assert_allclose(result.x, [1, 0, 0], atol=1e-8)
