@@ -29,12 +29,13 @@ def markowitz_market() -> "Market":
 
 def markowitz() -> Callable:
     from ..portfolio._model import Model
+    from ..portfolio._program import program
 
     upper, holdings = (
         [0.2, 0.2, 0.3, 0.3, 0.35, 0.4, 0.2, 0.25, 0.3],
         [0.1, 0.4, 0, 0, 0, 0, 0.3, 0.2, 0],
     )
     model = Model.of(markowitz_market().optimistic(), (0, upper), holdings, 0.01, 1.0, 0.0, 0.0)
-    network = FischerBurmeister(model.program(0.15, scaled=False))
+    network = FischerBurmeister(program(model, 0.15, scaled=False))
     summary = "the least-variance portfolio of nine stocks that returns 15%, and its nine trades"
     return example(summary, network, None, np.full(18, 0.1), None, 0.01872851, (0, 0.3))

@@ -1,27 +1,19 @@
-"""The portfolio model as a QP, per unit of wealth.
+"""The portfolio model, per unit of wealth.
 
-    minimise zᵀVz  subject to  aᵀz + r(1 − Σz) − Σkᵢ|zᵢ − zᵢ⁰| ≥ target,
-                               1 ≤ Σz ≤ 1 + credit,  l ≤ z ≤ u
-
-Each |·| that has a cost gets a variable of its own.
+minimise zᵀVz  subject to  aᵀz + r(1 − Σz) − Σkᵢ|zᵢ − zᵢ⁰| ≥ target,
+                           1 ≤ Σz ≤ 1 + credit,  l ≤ z ≤ u,  and each group's limits
 """
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
-import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+import pandas as pd
 
-from ..batching._backend import Backend
-from ..batching._chunks import chunk_size, map_rows
 from ..numerics._arrays import positive
 from ..problems._bound_forms import as_sides, from_pairs
-from ..problems._quadratic import QuadraticProgram
-from ..solving._choice import QP_NETWORK
-from ..solving._solve import solve
+from ._groups import Groups
 from ._market import Market, per_asset
 
 
@@ -35,6 +27,8 @@ def share_bounds(bounds: Any) -> tuple[Any, Any]:
 
 @dataclass(frozen=True)
 class Model:
+    """A `part` keeps the names of all the `assets`. `sold` is the cost of selling the others."""
+
     mean: np.ndarray
     cov: np.ndarray
     lower: np.ndarray
@@ -43,10 +37,20 @@ class Model:
     costs: np.ndarray
     credit: float
     rate: float
+    groups: Groups
+    assets: pd.Index
+    sold: float = 0.0
 
     @staticmethod
     def of(
-        market: Market, bounds: Any, holdings: Any, costs: Any, wealth: Any, credit: Any, rate: Any
+        market: Market,
+        bounds: Any,
+        holdings: Any,
+        costs: Any,
+        wealth: Any,
+        credit: Any,
+        rate: Any,
+        groups: Any = None,
     ) -> "Model":
         if not isinstance(market, Market):
             raise TypeError("Expected a Market. Make one from a table of returns with estimate().")
@@ -75,11 +79,21 @@ class Model:
                 f"{upper.sum():g} times the wealth, and all of it must be invested."
             )
         moments = market.mean.to_numpy(), market.cov.to_numpy()
-        return Model(*moments, lower, upper, holdings, costs, credit, float(rate))
+        return Model(
+            *moments,
+            lower,
+            upper,
+            holdings,
+            costs,
+            credit,
+            float(rate),
+            Groups.of(groups, assets),
+            assets,
+        )
 
     def expected_return(self, z: np.ndarray) -> np.ndarray:
         interest = self.rate * (1 - z.sum(-1)) if self.credit else 0
-        return z @ self.mean + interest - np.abs(z - self.holdings) @ self.costs
+        return z @ self.mean + interest - np.abs(z - self.holdings) @ self.costs - self.sold
 
     def variance(self, z: np.ndarray) -> np.ndarray:
         return np.maximum(((z @ self.cov) * z).sum(-1), 0)
@@ -89,6 +103,9 @@ class Model:
         total = z.sum(-1)
         money = wealth * np.maximum(1 - total, total - 1 - self.credit)
         shares = np.maximum(self.lower - z, z - self.upper).max(-1)
+        shares = np.maximum(
+            shares, (z @ self.groups.rows.T - self.groups.limits).max(-1, initial=0)
+        )
         return np.maximum(np.max([money, shares, targets - self.expected_return(z)], 0), 0)
 
     @property
@@ -96,51 +113,19 @@ class Model:
         """A typical return, by which the target's row is scaled."""
         return float(np.abs([*self.mean, *self.costs, self.rate * bool(self.credit)]).max()) or 1.0
 
-    def program(self, target: float = 0.0, scaled: bool = True) -> QuadraticProgram:
-        """The first inequality is the target."""
-        n, paid = self.mean.size, np.flatnonzero(self.costs)
-        k, pick = paid.size, np.eye(n)[paid]
-        rate, total = self.rate * bool(self.credit), np.r_[np.ones(n), np.zeros(k)]
-        G = [np.r_[rate - self.mean, self.costs[paid]][None] / self.unit]
-        G += [np.c_[pick, -np.eye(k)], np.c_[-pick, -np.eye(k)]]
-        h = np.r_[(rate - target) / self.unit, self.holdings[paid], -self.holdings[paid]]
-        if self.credit:
-            G, h = [*G, [total, -total]], np.r_[h, 1 + self.credit, -1]
-        A, b = (None, None) if self.credit else (total, 1)
-        P = np.pad(2 * self.cov, (0, k)) / ((np.trace(self.cov) / n or 1) if scaled else 1)
-        bounds = np.r_[self.lower, np.full(k, -np.inf)], np.r_[self.upper, np.full(k, np.inf)]
-        return QuadraticProgram(P, np.zeros(n + k), np.concatenate(G), h, A, b, bounds)
+    @property
+    def forced(self) -> np.ndarray:
+        """The assets that their bounds keep from zero."""
+        return (self.lower > 0) | (self.upper < 0)
 
-    def solve(self, targets: np.ndarray, network: type | None) -> tuple[np.ndarray, np.ndarray]:
-        """The weights and the status for each target, as one batch.
-
-        A target of −∞ asks for the least variance, and +∞ for the highest return.
-        """
-        free = np.isneginf(targets)
-        if free.any() and self.costs.any():
-            # With no target nothing holds the cost variables down, so they are left out.
-            weights, status = np.zeros((len(targets), self.mean.size)), np.zeros(len(targets), int)
-            for rows, model in ((free, replace(self, costs=0 * self.costs)), (~free, self)):
-                if rows.any():
-                    weights[rows], status[rows] = model.solve(targets[rows], network)
-            return weights, status
-        qp = self.program()
-        # The chunk depends on the model alone, so that more targets do not recompile.
-        chunk = chunk_size(10**6, 8 * qp.q.size, 16)
-        shared = (qp, None if network is QP_NETWORK else network)
-        # A few dense problems suit LAPACK, and would leave a kernel's lanes empty.
-        with Backend("xla").in_use():
-            x, status = map_rows(_point, shared, targets / self.unit, chunk)
-        return np.clip(x[:, : self.mean.size], self.lower, self.upper), status
-
-
-def _point(qp: QuadraticProgram, network: type | None, target: Array) -> tuple[Array, Array]:
-    data, highest = qp.args[0], target == jnp.inf
-    data = data._replace(
-        P=jnp.where(highest, 0, data.P),
-        q=jnp.where(highest, data.G[0], 0),
-        h=data.h.at[0].add(jnp.where(highest, jnp.inf, -target)),
-    )
-    posed = eqx.tree_at(lambda qp: qp.args, qp, (data,))
-    result = solve(posed if network is None else network(posed), max_steps=10_000)
-    return result.x, result.status_code
+    def part(self, held: np.ndarray) -> "Model":
+        """The model in which only these assets are held, and the others are sold."""
+        fees = self.costs * np.abs(self.holdings)
+        each = ("mean", "lower", "upper", "holdings", "costs")
+        return replace(
+            self,
+            cov=self.cov[np.ix_(held, held)],
+            groups=self.groups._replace(rows=self.groups.rows[:, held]),
+            sold=self.sold + np.delete(fees, held).sum(),
+            **{name: getattr(self, name)[held] for name in each},
+        )

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..._text import counted, plain
+from ..._text import counted, plain, some
 from ._options import option
-from ._sheet import WARNING, Series, Sheet, some
+from ._sheet import WARNING, Series, Sheet
 from ._splits import suspect_jumps
 
 _MOST_WARNINGS = 10

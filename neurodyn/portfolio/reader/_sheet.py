@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from ..._text import some
 from ._columns import Columns
 from ._find_table import find_body, upright_rows
 from ._grid import Grid, read_grid
@@ -34,10 +35,6 @@ def spans(lines: list[int]) -> str:
     runs = np.split(lines, np.flatnonzero(np.diff(lines) != 1) + 1)
     words = [f"{run[0]}" if len(run) == 1 else f"{run[0]}–{run[-1]}" for run in runs[:11]]
     return ", ".join(words[:10] + ["…"] * (len(words) > 10))
-
-
-def some(names: list[str], most: int = 8) -> str:
-    return ", ".join(names[:most]) + (f" and {len(names) - most:,} more" * (len(names) > most))
 
 
 def read_sheets(path: Path, options: Options) -> "list[Sheet]":

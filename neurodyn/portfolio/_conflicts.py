@@ -1,0 +1,69 @@
+"""Naming limits that cannot all hold."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._text import some
+from ..integrate._status import Status
+from ._model import Model
+from ._program import solve_targets
+
+_BUDGET = "all the wealth invested"
+# A bound is lifted by moving it this far, which needs no new compilation.
+_LIFT = 1e3
+
+
+def conflict(model: Model, target: float = -np.inf) -> str:
+    """The limits that together rule out the target, or every portfolio; "" if there are none.
+
+    Each is lifted in turn, and stays lifted if there is still no portfolio (Chinneck's deletion
+    filter). So every one that is named is needed.
+    """
+    count = len(model.groups.names)
+    names = [*model.groups.names, _bounds(model, "lower"), _bounds(model, "upper")]
+    kept = np.array([bool(name) for name in names])
+
+    def impossible() -> bool:
+        limits = np.where(kept[:count], model.groups.limits, np.inf)
+        lower, upper = model.lower - _LIFT * ~kept[-2], model.upper + _LIFT * ~kept[-1]
+        own = replace(model, groups=model.groups._replace(limits=limits), lower=lower, upper=upper)
+        return solve_targets(own, np.array([target]), None)[1][0] == Status.INFEASIBLE
+
+    if not impossible():
+        return ""
+    for i in np.flatnonzero(kept)[::-1]:
+        kept[i] = False
+        kept[i] = not impossible()
+    budget = _BUDGET + (f", with credit of up to {model.credit:g} of it" if model.credit else "")
+    return "; ".join([*(name for name, own in zip(names, kept, strict=True) if own), budget])
+
+
+def _bounds(model: Model, side: str) -> str:
+    values = getattr(model, side)
+    known = np.isfinite(values)
+    if not known.any():
+        return ""
+    if (values == values[0]).all():
+        return f"the {side} bounds of {values[0]:g}" + " (no short sales)" * bool(values[0] == 0)
+    shown = np.flatnonzero(known & (values != 0) | (side == "upper") & known)
+    listed = some([f"{model.assets[i]} {values[i]:g}" for i in shown])
+    return f"the {side} bounds" + (f" ({listed})" if listed else "")
+
+
+def check_count(model: Model, most: int) -> None:
+    """Refuse a `max_assets` that mere counting rules out."""
+    refusal = f"These limits cannot all hold: max_assets={most}; "
+    if (forced := model.forced).sum() > most:
+        names = some([str(asset) for asset in model.assets[forced]])
+        raise ValueError(f"{refusal}the bounds, which keep {forced.sum()} assets from 0 ({names}).")
+    others = np.sort(model.upper[~forced])[::-1][: most - forced.sum()]
+    if (room := model.upper[forced].sum() + others.sum()) < 1 - 1e-12:
+        raise ValueError(
+            f"{refusal}the upper bounds, which let so few hold only {room:g}; {_BUDGET}."
+        )
+
+
+def limits_named(model: Model) -> str:
+    names = [*model.groups.names, _bounds(model, "lower"), _bounds(model, "upper"), _BUDGET]
+    return "; ".join(filter(None, names))
