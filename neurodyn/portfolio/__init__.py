@@ -3,6 +3,7 @@
 Every mean and variance is per period of the data; nothing is annualised.
 """
 
+from ._aims import max_return, max_sharpe
 from ._frontier import band, frontier, optimize
 from ._market import Market, estimate
 from ._results import Band, Frontier, Portfolio
@@ -16,6 +17,8 @@ __all__ = [
     "band",
     "estimate",
     "frontier",
+    "max_return",
+    "max_sharpe",
     "optimize",
     "read_returns",
 ]

@@ -1,20 +1,17 @@
 """Efficient portfolios: one, a frontier, or a band of two frontiers."""
 
-import warnings
+from dataclasses import replace
 from typing import Any
 
 import jax
 import numpy as np
-import pandas as pd
 
-from ..integrate._status import STATUSES, Status, explain
-from ..networks._base import AbstractNetwork, network_named
+from ..integrate._status import Status
 from ..numerics._arrays import host_floats, whole
 from ._market import Market
-from ._model import Model, share_bounds
+from ._model import share_bounds
 from ._results import Band, Frontier, Portfolio
-
-_UNREACHABLE = "No portfolio reaches"
+from ._task import UNREACHABLE, Task
 
 
 def optimize(
@@ -28,6 +25,9 @@ def optimize(
     rate: float = 0.0,
     *,
     network: type | str | None = None,
+    groups: Any = None,
+    max_assets: int | None = None,
+    key: Any = None,
 ) -> Portfolio:
     """The portfolio of least variance whose expected return is at least `target`.
 
@@ -46,16 +46,19 @@ def optimize(
         rate: The interest on what is borrowed.
         network: A network's class or name, such as `FischerBurmeister`. The default, long steps
             along `ComplementarityNewton`, is the fastest.
+        groups: Limits on the total shares of sets of assets: a list of (assets, lower, upper), with
+            the assets by name or position, and None for no limit.
+        max_assets: The most assets to hold. A collaborative search chooses them, so the answer is
+            not proved optimal.
+        key: A JAX key or a seed, for that search.
     """
     if target is not None and (np.ndim(target) or not np.isfinite(target)):
         raise ValueError(f"target must be one finite number, or None, but it is {target}.")
-    targets = np.array([-np.inf if target is None else target], float)
-    line = _trace(market, targets, 0, (bounds, holdings, costs, wealth, credit, rate), network)
-    if line.message[0].startswith(_UNREACHABLE):
-        raise ValueError(line.message[0])
-    figures = float(line.variance[0]), float(line.expected_return[0]), bool(line.success[0])
-    weights = line.weights.iloc[0].rename(None)
-    return Portfolio(weights, *figures, line.message[0], target, float(line.violation[0]))
+    with jax.enable_x64(True):
+        terms = bounds, holdings, costs, wealth, credit, rate, groups
+        task = Task.of(market, terms, max_assets, network, key)
+        (answer,) = task.at(np.array([-np.inf if target is None else target], float))
+        return task.portfolio(answer, target)
 
 
 def frontier(
@@ -70,6 +73,9 @@ def frontier(
     *,
     points: int = 50,
     network: type | str | None = None,
+    groups: Any = None,
+    max_assets: int | None = None,
+    key: Any = None,
 ) -> Frontier:
     """The efficient frontier, solved as one batch. The other arguments are those of `optimize`.
 
@@ -83,8 +89,11 @@ def frontier(
             targets = np.atleast_1d(host_floats(targets, "targets"))
         if targets.ndim != 1 or not targets.size or not np.isfinite(targets).all():
             raise ValueError("targets must be a list of finite numbers.")
-    terms = (bounds, holdings, costs, wealth, credit, rate)
-    return _trace(market, targets, whole(points, "points"), terms, network)
+    points, terms = whole(points, "points"), (bounds, holdings, costs, wealth, credit, rate, groups)
+    with jax.enable_x64(True):
+        task = Task.of(market, terms, max_assets, network, key)
+        targets = _spread(task, points) if targets is None else targets
+        return task.frontier(targets, task.at(targets))
 
 
 def band(market: Market, targets: Any = None, **options: Any) -> Band:
@@ -102,63 +111,11 @@ def band(market: Market, targets: Any = None, **options: Any) -> Band:
     )
 
 
-def _trace(market: Market, targets: Any, points: int, terms: tuple, network: Any) -> Frontier:
-    network = network_named(network) if isinstance(network, str) else network
-    if network is not None and not (
-        isinstance(network, type) and issubclass(network, AbstractNetwork)
-    ):
-        raise TypeError("network must be a network's class or name, such as FischerBurmeister.")
-    with jax.enable_x64(True):
-        model = Model.of(market, *terms)
-        _warn_if_singular(model.cov)
-        targets = _spread(model, points) if targets is None else targets
-        z, status = model.solve(targets, network)
-        messages = [explain(STATUSES[code]) for code in status]
-        if (status != Status.SOLVED).any():
-            top = _highest(model)
-            # A target that was printed from the highest return may exceed it by rounding.
-            beyond, edge = (
-                targets > top + 1e-9 * model.unit,
-                np.abs(targets - top) <= 1e-9 * model.unit,
-            )
-            if (again := edge & (status != Status.SOLVED)).any():
-                z[again], status[again] = model.solve(
-                    np.full(again.sum(), top - 1e-12 * model.unit), network
-                )
-            refusal = (
-                f"{_UNREACHABLE} a target of {{:g}}: the highest expected "
-                f"return is {top:#.6g} per period."
-            )
-            messages = [
-                refusal.format(t) if out else explain(STATUSES[code])
-                for t, out, code in zip(targets, beyond, status, strict=True)
-            ]
-    success = status == Status.SOLVED
-    z[~success] = np.nan
-    weights = pd.DataFrame(terms[3] * z, pd.Index(targets, name="target"), market.mean.index)
-    figures = model.variance(z), model.expected_return(z), success
-    violation = model.violation(z, targets, float(terms[3]))
-    return Frontier(targets, weights, *figures, messages, market, violation)
-
-
-def _highest(model: Model) -> float:
-    z, status = model.solve(np.array([np.inf]), None)
-    return float(model.expected_return(z)[0]) if status[0] == Status.SOLVED else np.inf
-
-
-def _spread(model: Model, points: int) -> np.ndarray:
-    z, status = model.solve(np.array([-np.inf, np.inf]), None)
-    low, high = model.expected_return(z)
-    if status[1] != Status.SOLVED:
-        high = model.mean.max() if model.mean.max() > low else low + np.ptp(model.mean)
+def _spread(task: Task, points: int) -> np.ndarray:
+    mean, ends = task.model.mean, replace(task, network=None).at(np.array([-np.inf, np.inf]))
+    if ends[0].message.startswith(UNREACHABLE):
+        raise ValueError(ends[0].message)
+    low, high = (task.model.expected_return(end.z) for end in ends)
+    if ends[1].status != Status.SOLVED:
+        high = mean.max() if mean.max() > low else low + np.ptp(mean)
     return np.linspace(min(low, high), high, points)
-
-
-def _warn_if_singular(cov: np.ndarray) -> None:
-    values = np.linalg.eigvalsh(cov)
-    if values[0] <= 1e-12 * values[-1]:
-        warnings.warn(
-            "The covariance is singular, as when there are more assets than periods. Some "
-            "portfolios may show a variance of zero, and the weights may not be unique.",
-            stacklevel=4,
-        )

@@ -18,7 +18,7 @@ PER_PERIOD = "Returns and variances are per period, and per unit of wealth."
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Portfolio(Tabular):
-    """The result of `optimize`.
+    """The result of `optimize`, `max_sharpe` or `max_return`.
 
     Attributes:
         weights: The money in each asset, as a Series. They sum to the wealth, plus what is
@@ -27,9 +27,13 @@ class Portfolio(Tabular):
         expected_return: Likewise, after interest and costs.
         success: Whether the network's answer passed the KKT test.
         message: The status in a sentence.
-        target: The target, or None for the least variance.
-        violation: The weights' largest breach of the budget or the credit, in money; of a bound,
-            as a share; or of the target, as a return. NaN if there are no weights.
+        target: The target that was given to `optimize`, or None.
+        violation: The weights' largest breach of the budget or the credit, in money; of a bound
+            or a group's limit, as a share; or of the target or the volatility, as a return. NaN if
+            there are no weights.
+        max_assets: If a search chose the assets, their limit. The answer is then not proved
+            optimal.
+        risk_free: The rate that was given to `max_sharpe`, or None.
     """
 
     weights: pd.Series
@@ -39,16 +43,30 @@ class Portfolio(Tabular):
     message: str
     target: float | None
     violation: float = np.nan
+    max_assets: int | None = None
+    risk_free: float | None = None
+
+    @property
+    def volatility(self) -> float:
+        """The standard deviation, per period."""
+        return self.variance**0.5
+
+    @property
+    def sharpe(self) -> float:
+        """The expected return over `risk_free`, or over 0, divided by the volatility."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return float(np.divide(self.expected_return - (self.risk_free or 0), self.volatility))
 
     def _layout(self) -> tuple:
         head = (
             f"Expected return {number(self.expected_return, 6)}, "
-            f"variance {number(self.variance, 6)}."
+            f"variance {number(self.variance, 6)}, volatility {number(self.volatility, 6)}."
         )
-        rows = [
-            [asset, _money(weight, self.weights.sum())] for asset, weight in self.weights.items()
-        ]
-        before = [head, *_breach(self.violation), PER_PERIOD]
+        if self.risk_free is not None:
+            head += f" Sharpe ratio {number(self.sharpe, 6)} over a rate of {self.risk_free:g}."
+        held = self.weights if self.max_assets is None else self.weights[self.weights != 0]
+        rows = [[asset, _money(weight, self.weights.sum())] for asset, weight in held.items()]
+        before = [head, *_searched(self.max_assets), *_breach(self.violation), PER_PERIOD]
         return before, ["asset", "weight"], rows, [] if self.success else [self.message]
 
 
@@ -65,6 +83,7 @@ class Frontier(Tabular):
         message: Each status in a sentence.
         market: The market that it was found for.
         violation: Each portfolio's largest breach, as for `Portfolio`.
+        max_assets: As for `Portfolio`.
     """
 
     targets: np.ndarray
@@ -75,6 +94,7 @@ class Frontier(Tabular):
     message: list[str]
     market: Market
     violation: np.ndarray = field(default_factory=lambda: np.array(np.nan))
+    max_assets: int | None = None
 
     def __post_init__(self) -> None:
         each = np.broadcast_to(self.violation, len(self.targets)).copy()
@@ -98,7 +118,7 @@ class Frontier(Tabular):
         ]
         part = f"; {len(shown)} are shown" if len(shown) < count else ""
         before = [f"{self.success.sum()} of {count} portfolios solved{part}. {PER_PERIOD}"]
-        before += _breach(self.violation)
+        before += [*_searched(self.max_assets), *_breach(self.violation)]
         failures = dict.fromkeys(
             m for m, ok in zip(self.message, self.success, strict=True) if not ok
         )
@@ -135,11 +155,19 @@ class Band:
         )
 
 
+def _searched(most: int | None) -> list[str]:
+    return [] if most is None else [unproved(most)]
+
+
+def unproved(most: int) -> str:
+    return f"A search chose at most {most} of the assets, so the answer is not proved optimal."
+
+
 def _breach(violation: Any) -> list[str]:
     if np.isnan(violation).all():
         return []
     worst = number(np.nanmax(violation), 2)
-    return [f"Largest violation of the budget, credit, bounds or target: {worst}."]
+    return [f"Largest violation of a limit: {worst}."]
 
 
 def _money(weight: float, total: float) -> str:
