@@ -1,4 +1,4 @@
-"""From files of prices or returns to an efficient frontier."""
+"""From files of prices or returns to an efficient frontier, or to one portfolio."""
 
 import argparse
 import csv
@@ -10,11 +10,12 @@ import numpy as np
 
 from .._text import plain
 from ..examples import _markowitz
-from ._case import count, numbers
+from ._case import add_seed, count, numbers
 from ._output import Result
 
 _READER = ("kind", "units", "date_order", "decimal", "column", "sheet", "encoding", "assets")
 _READER += ("asset_column", "ignore", "wide")
+_FIELDS = ("expected_return", "variance", "violation", "success", "message")
 
 
 def _names(text: str) -> list[str]:
@@ -29,18 +30,51 @@ def _by_asset(text: str) -> Any:
     return {name.strip(): numbers(value or "?")[0] for name, _, value in pairs}
 
 
+def _group(text: str) -> tuple:
+    """A,B,C:LOWER:UPPER, where either limit may be empty."""
+    names, *sides = text.rsplit(":", 2)
+    try:
+        lower, upper = (float(side) if side.strip() else None for side in sides)
+    except ValueError:
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is not like A,B,C:0.1:0.4 or A,B::0.4"
+        ) from None
+    return [name.strip() for name in _names(names)], lower, upper
+
+
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("files", nargs="+", metavar="FILE", help="CSV, TSV or xlsx; or `markowitz`")
     parser.add_argument("--weights", metavar="FILE", help="write the weights as CSV")
+    add_seed(parser)
     about = (
         "V is a number, a list in the assets' order, or NAME=0.1,OTHER=0.2. Write "
         "--lower=-1,0 for a minus sign. All is per period."
     )
-    add = parser.add_argument_group("the model", about).add_argument
+    model = parser.add_argument_group("the model", about)
+    add = model.add_mutually_exclusive_group().add_argument
     add("--target", type=numbers, metavar="R,...", help="expected returns, in place of --points")
+    add("--max-sharpe", action="store_true", help="the one portfolio with the best Sharpe ratio")
+    add(
+        "--max-return",
+        "--volatility",
+        type=float,
+        metavar="VOLATILITY",
+        help="the one with the best return for this standard deviation",
+    )
+    add = model.add_argument
+    add("--risk-free", type=float, metavar="R", help="the rate for --max-sharpe (default 0)")
     add("--points", type=count, default=50, metavar="N", help="points on the frontier (default 50)")
     add("--lower", type=_by_asset, default=0.0, metavar="V", help="least shares (default 0)")
     add("--upper", type=_by_asset, metavar="V", help="greatest shares")
+    add(
+        "--group",
+        "--groups",
+        type=_group,
+        action="append",
+        metavar="A,B:LOW:HIGH",
+        help="limits on the total share of these assets, by name or from position 0; repeatable",
+    )
+    add("--max-assets", type=count, metavar="N", help="the most assets to hold, chosen by a search")
     add("--holdings", type=_by_asset, metavar="V", help="the shares held now")
     add("--costs", type=_by_asset, default=0.0, metavar="V", help="the cost of trading one unit")
     add("--wealth", type=float, default=1.0, help="the money to invest (default 1)")
@@ -99,34 +133,71 @@ def _market(options: argparse.Namespace) -> tuple[Any, Any, bool]:
     return returns, Market(market.mean, market.cov, mean, cov), banded
 
 
-def run(options: argparse.Namespace) -> Result:
-    from ..portfolio import band, frontier
-
-    returns, market, banded = _market(options)
-    names = ("holdings", "costs", "wealth", "credit", "rate", "points", "network")
+def _terms(options: argparse.Namespace, assets: list[str]) -> dict[str, Any]:
+    names = ("holdings", "costs", "wealth", "credit", "rate", "max_assets", "network")
     # The options say which side is which, and arrays are never read as a pair for each asset.
     bounds = [np.array(s) if isinstance(s, list) else s for s in (options.lower, options.upper)]
-    terms: dict[str, Any] = {name: getattr(options, name) for name in names} | dict(bounds=bounds)
+    member = lambda name: int(name) if name.isdecimal() and name not in assets else name
+    groups = [([*map(member, own)], *sides) for own, *sides in options.group or ()]
+    terms = {name: getattr(options, name) for name in names}
+    return terms | dict(bounds=bounds, groups=groups, key=options.seed)
+
+
+def _frontiers(options: argparse.Namespace, market: Any, banded: bool, terms: dict) -> tuple:
+    """The result, its text, and its data."""
+    from ..portfolio import band, frontier
+
+    solve: Any = band if banded else frontier
+    result = solve(market, options.target, points=options.points, **terms)
+    data = {
+        name: {f: getattr(side, f) for f in ("targets", *_FIELDS)}
+        | dict(weights=side.weights.to_dict("records"))
+        for name, side in (vars(result) if banded else {"frontier": result}).items()
+    }
+    return result, repr(result), data
+
+
+def _portfolios(options: argparse.Namespace, market: Any, banded: bool, terms: dict) -> tuple:
+    """As `_frontiers`. To be saved and drawn, each portfolio becomes a frontier of one point."""
+    from ..portfolio import Band, Frontier, max_return, max_sharpe
+
+    solve: Any = max_sharpe if options.max_sharpe else max_return
+    aim = (options.risk_free or 0.0) if options.max_sharpe else options.max_return
+    markets = {"portfolio": market}
+    if banded:
+        markets = dict(optimistic=market.optimistic(), pessimistic=market.pessimistic())
+    lines, texts, data = [], [], {}
+    for name, own in markets.items():
+        best = solve(own, aim, **terms)
+        fields = (*_FIELDS, "volatility", *["sharpe"] * options.max_sharpe)
+        data[name] = {f: getattr(best, f) for f in fields} | dict(weights=best.weights.to_dict())
+        texts.append(f"{name.title()}: " * banded + repr(best))
+        each: Any = {f: np.array([getattr(best, f)]) for f in _FIELDS} | dict(
+            message=[best.message]
+        )
+        weights = best.weights.to_frame().T
+        lines.append(
+            Frontier(np.full(1, np.nan), weights, market=own, max_assets=best.max_assets, **each)
+        )
+    return Band(*lines) if banded else lines[0], "\n\n".join(texts), data
+
+
+def run(options: argparse.Namespace) -> Result:
+    if options.risk_free is not None and not options.max_sharpe:
+        raise ValueError("--risk-free is for --max-sharpe. The interest on credit is --rate.")
+    returns, market, banded = _market(options)
+    solve = _portfolios if options.max_sharpe or options.max_return is not None else _frontiers
     with warnings.catch_warnings(record=True, action="always", category=UserWarning) as caught:
-        result: Any = (band if banded else frontier)(market, options.target, **terms)
+        result, text, sides = solve(options, market, banded, _terms(options, list(returns)))
     notes = returns.attrs["notes"] + list(dict.fromkeys(plain(w.message) for w in caught or ()))
     if options.weights:
         result.to_csv(options.weights)
-    sides = vars(result) if banded else {"frontier": result}
-    fields = ("targets", "expected_return", "variance", "violation", "success", "message")
-    data: dict[str, Any] = dict(
-        assets=list(returns.columns), periods=len(returns), per="period", notes=notes
-    )
-    data |= dict(columns=returns.attrs["columns"])
+    data: dict[str, Any] = dict(assets=list(returns), periods=len(returns), per="period")
+    data |= dict(notes=notes, columns=returns.attrs["columns"])
     data |= dict(mean=market.mean.to_dict(), covariance=market.cov.to_numpy())
-    for name, side in sides.items():
-        data[name] = {f: getattr(side, f) for f in fields} | dict(
-            weights=side.weights.to_dict("records")
-        )
-    text = "\n".join(notes) + f"\n\n{market!r}\n\n{result!r}"
     return Result(
-        text,
-        data,
-        all(side.success.all() for side in sides.values()),
+        "\n".join(notes) + f"\n\n{market!r}\n\n{text}",
+        data | sides,
+        all(np.all(side["success"]) for side in sides.values()),
         lambda plot: plot.portfolio(result),
     )

@@ -133,7 +133,9 @@ def test_results_show_their_violation(command):
     assert 0 <= line.violation[0] < 1e-8 and np.isnan(line.violation[1])
     for result in best, line:
         assert "Largest violation" in repr(result) and "Largest violation" in result._repr_html_()
-        without = type(result)(*list(vars(result).values())[:-1])
+        without = type(result)(
+            *list(vars(result).values())[: list(vars(result)).index("violation")]
+        )
         assert np.shape(without.violation) == np.shape(result.violation)
         assert np.isnan(without.violation).all() and "violation" not in repr(without)
     found = json.loads(command("portfolio", "markowitz", "--json", "--target", "0.15,0.9")[1])
@@ -220,3 +222,13 @@ def test_the_command_reaches_every_model(command):
 def test_real_prices(data, command):
     status, out, _ = command("portfolio", data / "returns" / "us_stock_prices.csv")
     assert status == 0 and "Listed late: BABA (2014-09-19)" in out and "50 of 50" in out
+
+
+@pytest.mark.parametrize("noise", [0, 1e-16, 1e-10, 1e-6])
+@pytest.mark.filterwarnings("ignore:The covariance is singular")
+def test_cash_is_the_safest(noise):
+    returns = np.random.default_rng(0).normal(0.01, 0.04, (40, 9))
+    returns[:, 2] = 0.002 + noise * returns[:, 2]
+    line = frontier(estimate(returns), points=3)
+    assert line.success.all()
+    assert_allclose(line.weights.iloc[0], np.eye(9)[2], atol=1e-5)
