@@ -1,6 +1,6 @@
 """One long Euler step along `BarrierNewton`'s flow, cut until the flow's energy falls.
 
-Bounds get a plain logarithmic barrier, so no function sees a point outside them. Each step works
+Bounds get a plain logarithmic barrier, so no step goes outside them. Each step works
 in its own units, in which the lengths, the rows and the change in f are all about 1.
 """
 

@@ -103,7 +103,9 @@ def solve_general(
         failures, kicks = r.failures + failed, jnp.where(better, 0, r.kicks + 1)
         plan = _next_plan(task, r, tried.end, best, kicks)
         spent = failures >= (_FAILURES if method.kinks else _SMOOTH_FAILURES)
-        spent |= (r.number + 1 >= _ROUNDS) | (best.end.steps >= max_steps)
+        # Long steps that are only slow go on for as long as `max_steps` allows.
+        slow = method.long_steps & (best.end.status == Status.MAX_STEPS) & (tried.end.steps > 0)
+        spent |= ((r.number + 1 >= _ROUNDS) & ~slow) | (best.end.steps >= max_steps)
         done = spent | _is_final(r.first, best, kicks) | _is_hopeless(tried.end, r.number)
         return _Round(plan, r.first, best, r.number + 1, failures, kicks, done)
 
