@@ -79,3 +79,24 @@ def least_rastrigin_on_plane() -> float:
     return 100 * min(
         minimize(scaled, x, constraints=plane, method="SLSQP", tol=1e-13).fun for x in near
     )
+
+
+def best_of_every_subset(
+    a: np.ndarray, V: np.ndarray, most: int, targets: np.ndarray
+) -> np.ndarray:
+    """The least variance of long portfolios. It lies inside some face, where the QP is linear."""
+    least = np.full(len(targets), np.inf)
+    for size in range(1, most + 1):
+        held = np.array(list(itertools.combinations(range(len(a)), size)))
+        cov, rows = V[held[:, :, None], held[:, None]], np.stack([a[held], np.ones(held.shape)], 2)
+        both = np.linalg.solve(cov, rows)
+        for i, target in enumerate(targets):
+            weights = [both[..., 1] / both[..., 1].sum(1, keepdims=True)]
+            if size > 1:
+                weights.append((both @ np.linalg.pinv(rows.mT @ both)) @ [target, 1])
+            for z in weights:
+                fits = (z.min(1) >= 0) & ((z * a[held]).sum(1) >= target - 1e-12)
+                fits &= np.abs(z.sum(1) - 1) < 1e-9
+                variance = np.einsum("si,sij,sj->s", z, cov, z)
+                least[i] = variance[fits].min(initial=least[i])
+    return least

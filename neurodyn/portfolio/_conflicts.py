@@ -47,7 +47,7 @@ def _bounds(model: Model, side: str) -> str:
     if (values == values[0]).all():
         return f"the {side} bounds of {values[0]:g}" + " (no short sales)" * bool(values[0] == 0)
     shown = np.flatnonzero(known & (values != 0) | (side == "upper") & known)
-    listed = some([f"{model.assets[i]} {values[i]:g}" for i in shown])
+    listed = some([f"{model.assets[i]} {values[i]:g}" for i in shown.tolist()])
     return f"the {side} bounds" + (f" ({listed})" if listed else "")
 
 

@@ -7,7 +7,7 @@ import cvxpy as cp
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-from _reference import read_orlib
+from _reference import best_of_every_subset, read_orlib
 from numpy.testing import assert_allclose
 
 import neurodyn as nd
@@ -144,25 +144,6 @@ def test_every_limit_at_once(most, credit):
         assert_allclose(results[1].expected_return, -case.best("return", risk, most), rtol=1e-6)
         for best in results:
             assert best.violation < 1e-7 and np.count_nonzero(best.weights) <= (most or 6)
-
-
-def best_of_every_subset(a, V, most, targets):
-    """Long only. The answer is interior to some face, where it solves a linear system."""
-    least = np.full(len(targets), np.inf)
-    for size in range(1, most + 1):
-        held = np.array(list(itertools.combinations(range(len(a)), size)))
-        cov, rows = V[held[:, :, None], held[:, None]], np.stack([a[held], np.ones(held.shape)], 2)
-        both = np.linalg.solve(cov, rows)
-        for i, target in enumerate(targets):
-            weights = [both[..., 1] / both[..., 1].sum(1, keepdims=True)]
-            if size > 1:
-                weights.append((both @ np.linalg.pinv(rows.mT @ both)) @ [target, 1])
-            for z in weights:
-                fits = (z.min(1) >= 0) & ((z * a[held]).sum(1) >= target - 1e-12)
-                fits &= np.abs(z.sum(1) - 1) < 1e-9
-                variance = np.einsum("si,sij,sj->s", z, cov, z)
-                least[i] = variance[fits].min(initial=least[i])
-    return least
 
 
 @slow
