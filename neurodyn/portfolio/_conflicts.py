@@ -1,5 +1,6 @@
 """Naming limits that cannot all hold."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -14,11 +15,15 @@ _BUDGET = "all the wealth invested"
 _LIFT = 1e3
 
 
-def conflict(model: Model, target: float = -np.inf) -> str:
+def _infeasible(model: Model, target: float) -> bool:
+    return solve_targets(model, np.array([target]), None)[1][0] == Status.INFEASIBLE
+
+
+def conflict(model: Model, target: float = -np.inf, rules_out: Callable = _infeasible) -> str:
     """The limits that together rule out the target, or every portfolio; "" if there are none.
 
     Each is lifted in turn, and stays lifted if there is still no portfolio (Chinneck's deletion
-    filter). So every one that is named is needed.
+    filter). So every one that is named is needed, apart from the budget.
     """
     count = len(model.groups.names)
     names = [*model.groups.names, _bounds(model, "lower"), _bounds(model, "upper")]
@@ -28,7 +33,7 @@ def conflict(model: Model, target: float = -np.inf) -> str:
         limits = np.where(kept[:count], model.groups.limits, np.inf)
         lower, upper = model.lower - _LIFT * ~kept[-2], model.upper + _LIFT * ~kept[-1]
         own = replace(model, groups=model.groups._replace(limits=limits), lower=lower, upper=upper)
-        return solve_targets(own, np.array([target]), None)[1][0] == Status.INFEASIBLE
+        return rules_out(own, target)
 
     if not impossible():
         return ""

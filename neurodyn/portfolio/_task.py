@@ -118,16 +118,27 @@ class Task:
             if not free.message and free.status != Status.INFEASIBLE
         }
         search(list(quests.values()), self.network, self.rng, seeds)
-        return [self._chosen(quests[i]) if i in quests else a for i, a in enumerate(relaxed)]
+        answers = list(relaxed)
+        for i, quest in quests.items():
+            z, status = quest.shares(quest.best), quest.tried[quest.best][2]
+            # Each explanation takes searches of its own, so a long frontier's are not narrowed.
+            why = self._refusal(quest, len(quests) <= 2) if status == Status.INFEASIBLE else ""
+            answers[i] = Answer(z, status, why, quest.best)
+        return answers
 
-    def _chosen(self, quest: Quest) -> Answer:
-        z, status = quest.shares(quest.best), quest.tried[quest.best][2]
-        if status != Status.INFEASIBLE:
-            return Answer(z, status, "", quest.best)
-        aim, asked = quest.aim, ""
-        if np.isfinite(aim.target):
+    def _rules_out(self, model: Model, target: float) -> bool:
+        quest = Quest(model, Aim(target), self.most or 0, 0 * model.mean)
+        search([quest], None, self.rng)
+        return not quest.found
+
+    def _refusal(self, quest: Quest, narrowed: bool) -> str:
+        aim, asked, named = quest.aim, "", ""
+        if narrowed:
+            named = conflict(self.model, -np.inf, self._rules_out)
+        if not named and np.isfinite(aim.target):
             asked = "a return over the risk-free rate" if aim.sharpe else "a target"
             asked = f"{asked} of {aim.target:g}; "
+            named = conflict(self.model, aim.target, self._rules_out) if narrowed else ""
         every = all(own[2] == Status.INFEASIBLE for own in quest.tried.values())
         if every and len(quest.tried) == quest.choices:
             head = "exists. These limits cannot all hold"
@@ -135,8 +146,8 @@ class Task:
             head = (
                 "was found, though the search is no proof. These limits seem not to hold together"
             )
-        limits = f"max_assets={self.most}; {asked}{limits_named(self.model)}"
-        return Answer(z, status, f"{UNREACHABLE} {head}: {limits}.")
+        limits = f"max_assets={self.most}; {asked}{named or limits_named(self.model)}"
+        return f"{UNREACHABLE} {head}: {limits}."
 
     def frontier(self, targets: np.ndarray, answers: list[Answer]) -> Frontier:
         model, success = self.model, np.array([answer.solved for answer in answers])

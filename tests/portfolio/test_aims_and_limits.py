@@ -206,8 +206,10 @@ def test_only_the_limits_that_conflict_are_named():
     with pytest.raises(ValueError, match="target of 0.19.*USSteel.*Firestone") as caught:
         optimize(markowitz, 0.19, groups=groups)
     assert "ATT" not in str(caught.value)
-    with pytest.raises(ValueError, match="cannot all hold: max_assets=2.*GM"):
-        optimize(markowitz, groups=[([name], 0.1, None) for name in HEAVY], max_assets=2)
+    groups = [*(([name], 0.1, None) for name in HEAVY), (["ATT"], None, 0.5)]
+    with pytest.raises(ValueError, match="cannot all hold: max_assets=2.*GM") as caught:
+        optimize(markowitz, 0.01, groups=groups, max_assets=2)
+    assert not any(word in str(caught.value) for word in ("ATT", "target", "bounds"))
 
 
 @slow
