@@ -14,7 +14,7 @@ from ._case import add_seed, count, numbers
 from ._output import Result
 
 _READER = ("kind", "units", "date_order", "decimal", "column", "sheet", "encoding", "assets")
-_READER += ("asset_column", "ignore", "wide")
+_READER += ("asset_column", "ignore", "wide", "newest_first")
 _FIELDS = ("expected_return", "variance", "violation", "success", "message")
 
 
@@ -104,6 +104,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--assets", type=_names, metavar="A,B,...", help="keep only these")
     add("--asset-column", metavar="NAME", help="the column of a long table that names the assets")
     add("--ignore", type=_names, metavar="A,B,...", help="columns to leave out")
+    add("--newest-first", action=argparse.BooleanOptionalAction, help="for a table with no dates")
     add("--wide", action="store_true", help="every named column of numbers is an asset")
 
 

@@ -59,7 +59,7 @@ def _written(text: str) -> dict[str, _Date]:
         return {"": (int(match[1] or match[4]), 3 * int(match[2] or match[3]) - 2, 1)}
     if match := re.fullmatch(r"(\d{4})(?:[-/m]|年)(\d\d?)月?|(\d\d?)[-/](\d{4})", text):
         return {"": (int(match[1] or match[4]), int(match[2] or match[3]), 1)}
-    if match := re.fullmatch(r"(\d{4})[-/.年] ?(\d\d?)[-/.月] ?(\d\d?)[.日]?", text):
+    if match := re.fullmatch(r"(\d{4})[-/.年년] ?(\d\d?)[-/.月월] ?(\d\d?)[.日일]?", text):
         return {"": (int(match[1]), int(match[2]), int(match[3]))}
     text = re.sub(r"(?<=\d)(st|nd|rd|th|er)\b|\b(de|of)\b", "", text)
     words, numbers = re.findall("[a-z]+", text), re.findall(r"\d+", text)
@@ -106,6 +106,7 @@ def _split_time(cell: str) -> tuple[str, _Date]:
         text = "".join(
             c for c in unicodedata.normalize("NFKD", text) if not unicodedata.combining(c)
         )
+        text = re.sub(r" ?\(\w\)$", "", unicodedata.normalize("NFC", text))  # A day of the week.
     text = _WEEKDAY.sub("", text)
     if (match := _TIME.search(text)) is None:
         return text, (0, 0, 0)
@@ -159,3 +160,14 @@ def read_dates(cells: list[str], lines: list[int], order: str | None) -> dict[st
         elif 10 * span.pop("ymd") < min(span.values()) and len(set(cells)) > 20:
             found = {"ymd": found["ymd"]}
     return {name: pd.DatetimeIndex(dates).to_numpy() for name, dates in found.items()}
+
+
+def calendar_parts(years: list[str], others: list[list[str]], named: bool = False) -> int:
+    """1 if the next column holds these years' months, 2 if the one after holds days, or else 0."""
+    within = lambda cells, low, high: all(c.isdecimal() and low <= int(c) <= high for c in cells)
+    if not (others and others[0] and within(years, 1800, 2100) and within(others[0], 1, 12)):
+        return 0
+    distinct = lambda count: len(set(zip(years, *others[:count], strict=False)))
+    if len(others) > 1 and within(others[1], 1, 31) and distinct(2) > distinct(1):
+        return 2
+    return int(named or len(set(others[0])) == 12)

@@ -5,7 +5,7 @@ import itertools
 import re
 from typing import NamedTuple
 
-from ._dates import looks_like_date, readings
+from ._dates import calendar_parts, looks_like_date, readings
 from ._numbers import is_gap, is_plain_number, looks_like_number
 from ._rows import Row
 from ._words import names_dates
@@ -122,6 +122,11 @@ def date_column(columns: list[list[str]]) -> int | None:
     numeric = max((len(cells) - k for cells, k in zip(columns, words, strict=True)), default=0)
     if counts and max(counts) >= max(2, numeric / 4):
         return counts.index(max(counts))
+    numbers = [list(filter(looks_like_number, cells)) for cells in columns[:4]]
+    for i, years in enumerate(numbers):
+        beside = numbers[i + 1 : i + 3], numbers[:i][::-1][:2]
+        if len(years) > 2 and any(calendar_parts(years, own) for own in beside):
+            return i
     first = next((i for i, cells in enumerate(columns) if cells), 0)
     ranks = {i: _rank(cells, i == first) for i, cells in enumerate(columns)}
     best = max(ranks, key=lambda i: ranks[i], default=None)

@@ -9,9 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ._columns import Columns
+from ._direction import mark_unread_dates
 from ._long import mark_names
 from ._options import option
-from ._quotes import Finding, examine
+from ._quotes import Finding, adjusted_twin, examine
 from ._row_numbers import mark_row_numbers
 from ._words import best_field, is_field, role_of, says
 
@@ -30,6 +31,7 @@ class Layout(NamedTuple):
 
 def find_layout(table: Columns, stem: str) -> Layout:
     """It also gives every column of `table` its role."""
+    mark_unread_dates(table)
     mark_row_numbers(table)
     mark_names(table)
     free, chosen = table.free, table.options.column
@@ -79,6 +81,11 @@ def _wide(table: Columns, stem: str, found: Finding) -> Layout:
         names = ", ".join(table.label(free[j]) for j in found.faint)
         table.remarks.append(f"{names} may be one asset's quotes; if so: {_CHOOSE}")
     table.roles |= {free[j]: role for j, role in found.roles.items()}
+    for i in table.free if not table.options.wide and len(table.free) > 1 else ():
+        if says(name := table.names[i]) == "prices" and _no_tickers([name]):
+            table.remarks.append(f"{name!r} is no asset's name. If it is the only price: {_CHOOSE}")
+        elif _is_payout(table.values.numbers[:, i]):
+            table.roles[i] = "dividend"
     assets, names = table.free, table.header.levels[0] if table.header.levels else table.names
     if len({names[i] for i in assets}) < len(assets) == len({table.names[i] for i in assets}):
         names = table.names
@@ -86,6 +93,14 @@ def _wide(table: Columns, stem: str, found: Finding) -> Layout:
     table.roles |= dict.fromkeys(assets, "asset")
     changes = [free[j] for j, role in found.roles.items() if role == "change"]
     return Layout(columns, "", "a column for each asset", dict.fromkeys(assets, changes))
+
+
+def _is_payout(column: np.ndarray) -> bool:
+    """Zero but for a few lone days, so that as a price it would have no return at all."""
+    if len(column) < 8 or np.count_nonzero(column[:8]) > 2 or (column < 0).any():
+        return False
+    paid = column > 0
+    return bool(paid.any() and (column == 0).mean() > 0.8 and not (paid[1:] & paid[:-1]).any())
 
 
 def _field_named(fields: list[str], name: str) -> str | None:
@@ -103,6 +118,11 @@ def _quotes(table: Columns, pairs: _Pairs, kind: str, found: Finding | None = No
             raise ValueError(f"it has no column {chosen!r} of numbers; it has {fields}.")
     elif found is None and (len(fields) == 1 or best_field(fields)):
         field = best_field(fields) or fields[0]
+        others = [j for j, own in enumerate(fields) if not is_field(own)]
+        if others and says(field) == "prices" and (numbers := _stacked(table, pairs)) is not None:
+            close = fields.index(field)
+            field = fields[adjusted_twin(numbers, close, others)]
+            roles = {} if field == fields[close] else {close: "unadjusted close"}
     else:
         found = found or _examine(table, pairs)
         field, roles = _close(table, fields, found, kind), found.roles
@@ -130,6 +150,12 @@ def _close(table: Columns, fields: list[str], found: Finding, kind: str) -> str:
         return fields[found.close]
     if not found.doubt:
         raise ValueError(f"it is {kind}, with the values {fields}. {_CHOOSE}")
+    if found.several:
+        raise ValueError(
+            f"its columns look like several assets' quotes: {found.doubt}. Say which column is the "
+            f"close with {option('column', 'NAME')} for one asset. For more, leave out all but "
+            f"their closes with {option('ignore', '[...]')}."
+        )
     wide = f" If they are separate assets, pass {option('wide', 'True')}." * (table.owners is None)
     raise ValueError(
         f"its columns look like one asset's quotes: {found.doubt}. {_CHOOSE} It may be any of "
@@ -138,20 +164,25 @@ def _close(table: Columns, fields: list[str], found: Finding, kind: str) -> str:
 
 
 def _examine(table: Columns, pairs: _Pairs) -> Finding:
-    """The evidence for each field, with the assets one under another."""
+    numbers = _stacked(table, pairs)
+    return Finding() if numbers is None else examine(numbers, table.days)
+
+
+def _stacked(table: Columns, pairs: _Pairs) -> np.ndarray | None:
+    """A column for each field, with the assets one under another. None if they are no quotes."""
     fields = {field: j for j, field in enumerate(dict.fromkeys(f for _, f in pairs.values()))}
     assets = {asset: k for k, asset in enumerate(dict.fromkeys(a for a, _ in pairs.values()))}
     if len(fields) < 2 or len(set(pairs.values())) < len(pairs):
-        return Finding()
+        return None
     if table.options.kind not in (None, "prices") or table.options.units:
-        return Finding()
+        return None
     numbers = table.in_time(list(pairs))
-    if len(assets) > 1:
-        stacked = np.full((len(assets), len(numbers) + 1, len(fields)), np.nan)
-        for column, (asset, field) in zip(numbers.T, pairs.values(), strict=True):
-            stacked[assets[asset], :-1, fields[field]] = column
-        numbers = stacked.reshape(-1, len(fields))
-    return examine(numbers, table.days)
+    if len(assets) == 1:
+        return numbers
+    stacked = np.full((len(assets), len(numbers) + 1, len(fields)), np.nan)
+    for column, (asset, field) in zip(numbers.T, pairs.values(), strict=True):
+        stacked[assets[asset], :-1, fields[field]] = column
+    return stacked.reshape(-1, len(fields))
 
 
 def _groupings(table: Columns, stem: str) -> list[tuple[_Pairs, bool]]:

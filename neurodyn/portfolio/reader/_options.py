@@ -21,6 +21,7 @@ class Options:
     asset_column: str | int | None
     ignore: tuple[str | int, ...]
     wide: bool
+    newest_first: bool | None
 
     def __post_init__(self) -> None:
         units = ("percent", "fraction")

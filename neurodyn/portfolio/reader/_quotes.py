@@ -50,6 +50,7 @@ class Finding:
     candidates: list[int] = field(default_factory=list)
     jumpy: list[int] = field(default_factory=list)
     faint: list[int] = field(default_factory=list)
+    several: bool = False
 
     @property
     def quotes(self) -> bool:
@@ -115,30 +116,26 @@ def _jumping(values: np.ndarray, moves: dict[int, float], days: float | None) ->
     fractional = [move for j, move in moves.items() if move < _WILD and broken[j]]
     calm, found = max(fractional, default=min(moves.values())), {}
     for j, move in moves.items():
-        if move < 0.04 or move < 3 * calm:
+        if move < 0.04:
             continue
         column = values[:, j]
         count, ratio = len(finite(steps(column))), spreading(column)
         level = np.median(column[column > 0]) if not broken[j] else 0
-        large, vast = level >= 50, level >= 10_000
+        large, vast, span = level >= 50, level >= 10_000, days or 0
         wild = move > _WILD and days is not None and days <= 4 and count > 2
         # For a price the ratio's standard error is 1.9 over the root of the count.
         returning = count >= 20 and ratio < min(0.45, 1 - 3.5 / count**0.5)
-        if (
-            large
-            and wild
-            and (count >= 8 or vast)
-            or large
-            and move > 0.1
-            and returning
-            and (days or 0) < 35
-        ):
+        wandering = count >= 20 and ratio > 0.7
+        unlike = move > 0.1 and (level >= 2e5 or vast and span < 8 or large and wild)
+        if move < 3 * calm:
+            # Over months a price moves as much as a volume, but it is seldom in millions.
+            if level >= 1e6 and move > 0.1 and not wandering and broken.any():
+                found[j] = _LIKELY
+        elif vast and (wild and not wandering or move > 0.1 and returning):
             found[j] = _SURELY
-        elif (
-            returning and (large or wild or ratio < 0.35) or vast and move > 0.1 and (days or 0) < 8
-        ):
+        elif returning and (large or wild or ratio < 0.35) or unlike and not wandering:
             found[j] = _LIKELY
-        elif (large or wild) and (days or 0) < 35:
+        elif (large or wild) and span < 35:
             found[j] = _PERHAPS
     return found
 
@@ -174,14 +171,15 @@ def _among_bars(
     if dated and len(shown) == 1:
         close = shown.pop() if close is None or close in shown else None
     found.candidates = rest
+    if len(bars) > 1:
+        found.doubt, found.several = "they have more than one high and low", True
+        return
     found.doubt = "they have a high and a low, but the numbers do not show which is the close"
     if close is None:
         return
     move = typical(steps(values[:, close]))
     known = {*bar.inside, *bar.steady, *copies, *twins(close)}
-    if len(bars) > 1 or any(
-        0.3 < typical(steps(values[:, j])) / move < 3 for j in rest if j not in known
-    ):
+    if any(0.3 < typical(steps(values[:, j])) / move < 3 for j in rest if j not in known):
         found.doubt = "they have a high and a low, and further prices that do not lie between them"
         return
     chosen = close
@@ -231,11 +229,27 @@ def _without_bars(
         found.doubt = "several of them move as one, beside a volume or a change"
     elif any(nearer(gap, own, 1) and nearer(gap, back, 0.5) for gap, own, back in leading):
         found.doubt = "one of them starts each period where another ended the last"
+    elif any(_is_adjusted_copy(a, b) for a, b in pairs):
+        found.doubt = "one of them is another, adjusted for splits or dividends"
     elif len(prices) >= 4 and all(_in_proportion(a, b) for a, b in pairs):
         found.doubt = "they are all the same series, a little apart"
     elif leading and len(prices) == 2 and len(values) > 4:
         found.faint = prices
     found.candidates = prices
+
+
+def _is_adjusted_copy(a: np.ndarray, b: np.ndarray) -> bool:
+    ratio = finite(logs(a) - logs(b))
+    if ratio[-3:].any() or not ratio.any():
+        return False
+    apart = Returns.of(a).differences(Returns.of(b))
+    return apart is not None and bool(apart.any())
+
+
+def adjusted_twin(values: np.ndarray, close: int, others: list[int]) -> int:
+    """The column that is surely this close, adjusted; or else the close itself."""
+    copies = (j for j in others if _is_adjusted_copy(values[:, j], values[:, close]))
+    return next((j for j in copies if _adjusted(values, close, j) == j), close)
 
 
 def _in_proportion(a: np.ndarray, b: np.ndarray) -> bool:

@@ -29,6 +29,7 @@ def read_returns(
     asset_column: str | int | None = None,
     ignore: Sequence[str | int] | None = None,
     wide: bool = False,
+    newest_first: bool | None = None,
     quiet: bool = False,
 ) -> pd.DataFrame:
     """Read prices or returns from CSV, TSV or xlsx files.
@@ -53,11 +54,12 @@ def read_returns(
         asset_column: In a long table, the column that names the assets.
         ignore: Columns to leave out, by name or position.
         wide: Take each named column of numbers for an asset, whatever it looks like.
+        newest_first: The order of a table that has no dates, or none that can be read.
         quiet: Do not write the notes. Those that are warnings go to Python's `warnings`.
     """
     kept, ignored = _listed(assets), _listed(ignore)
     reading = (kind, units, date_order, decimal, column, sheet, encoding)
-    options, sheets = Options(*reading, kept, asset_column, ignored, wide), []
+    options, sheets = Options(*reading, kept, asset_column, ignored, wide, newest_first), []
     for path in _files(paths):
         with naming(path):
             sheets += read_sheets(path, options)

@@ -9,6 +9,7 @@ import pandas as pd
 
 from ..._text import some
 from ._columns import Columns
+from ._direction import newest_first
 from ._find_table import find_body, upright_rows
 from ._grid import Grid, read_grid
 from ._layout import find_layout
@@ -110,7 +111,10 @@ class Sheet:
         facts = [self.grid.description, self.layout.description]
         facts += ["decimal commas"] * (self.columns.values.decimal == ",")
         facts += [_ORDER_NAMES[order]] if order else []
-        facts += ["no dates, so taken as oldest first"] * (self.dates[order] is None)
+        if self.dates[order] is None:
+            turned, reason = newest_first(self.columns, meaning == "prices")
+            table = table[::-1].reset_index(drop=True) if turned else table
+            facts.append(reason)
         titles = [row.line for row in self.body.above[: len(self.columns.header.titles)]]
         if skipped := titles + self.body.skipped:
             notes.append(f"Skipped lines {spans(skipped)}: titles, footers or further tables.")
@@ -192,5 +196,15 @@ class Sheet:
             return table, kind
         units = "percent" if signs.any() else self.options.units or find_units(table, text)
         table = table / (100 if units == "percent" else 1)
+        if (
+            kind == "returns"
+            and not (self.options.units or signs.any())
+            and (table < -1).any(axis=None)
+        ):
+            raise ValueError(
+                "even in percent, some of its returns would lose more than everything. If they are "
+                f"in basis points, divide them by 100. If not, pass "
+                f"{option('units', repr('percent'))}."
+            )
         meaning = f"{kind} {'in percent' if units == 'percent' else 'as fractions'}"
         return table.apply(np.expm1) if kind == "log-returns" else table, meaning

@@ -270,3 +270,55 @@ def test_the_command_offers_the_options(command, tmp_path):
     assert status == 2 and "--asset-column" in error
     status, out, _ = command("portfolio", "r.csv", "--asset-column", "Wer", "--ignore", "4")
     assert status == 0 and "39 periods of 3 assets" in out and "Rest (ignored)" in out
+
+
+WORDS = dict(Jan="января", Feb="февраля")
+UNREAD = {
+    "russian": lambda day: f"{day.day} {WORDS[f'{day:%b}']} {day.year}",
+    "taiwanese": lambda day: f"{day.year - 1911}/{day:%m/%d}",
+    "korean": lambda day: f"{day.year}년 {day.month}월 {day.day}일",
+    "japanese": lambda day: f"{day:%Y/%m/%d}(月)",
+    "yymmdd": lambda day: f"{day:%y%m%d}",
+    "ddmmyyyy": lambda day: f"{day:%d%m%Y}",
+}
+
+
+@pytest.mark.parametrize("form", UNREAD)
+def test_dates_in_any_form_show_their_order(read, form):
+    for way in 1, -1:
+        is_right(read(PRICES.rename(index=UNREAD[form])[::way].to_csv()))
+
+
+def test_an_order_that_does_not_show_is_asked_for(read):
+    text = PRICES.rename(index=lambda day: f"{day:%a}{'x' * day.day_of_year} 2024")[::-1].to_csv()
+    with pytest.raises(ValueError, match="which way time runs.*--newest-first"):
+        read(text)
+    is_right(read(text, newest_first=True))
+
+
+def test_years_months_and_days_under_unknown_words(read):
+    parts = dict(Aasta=PRICES.index.year, Kuu=PRICES.index.month, Päev=PRICES.index.day)
+    for way in 1, -1:
+        index = pd.MultiIndex.from_frame(pd.DataFrame(parts).iloc[:, ::way])
+        is_right(read(PRICES.set_axis(index)[::-1].to_csv()))
+
+
+def test_an_adjusted_close_beside_a_known_one(read):
+    bars = quotes(rng(1), 120)[["open", "high", "low", "close"]]
+    bars["Bereinigt"] = (bars.close * np.repeat([0.97, 1], 60)).round(6)
+    holds(read(bars.to_csv()), bars.Bereinigt)
+    with pytest.raises(ValueError, match=ASKS):
+        read(unknown(bars[["close", "Bereinigt"]]).to_csv())
+
+
+def test_what_is_unsure_is_never_dropped_or_kept_in_silence(read):
+    for seed in range(5):
+        own = rng(seed)
+        onion = walks(own, 60, 2).round(2).assign(Onion=own.integers(900, 1800, 60))
+        year = walks(own, 12, 1, size=0.08).round(2).assign(Maht=own.integers(4e6, 2e7, 12))
+        for table in onion, year:
+            with pytest.raises(ValueError, match="--ignore"):
+                read(table.set_axis(dates(len(table), "MS")).to_csv())
+    with pytest.raises(ValueError, match="basis points"):
+        read((1e4 * RETURNS).round().to_csv())
+    is_right(read(PRICES.assign(Utdelning=0.5 * (np.arange(40) % 20 == 9)).to_csv()))
