@@ -84,8 +84,8 @@ class GradientProjection(AbstractNetwork):
         return with_gains(self, {"c": _ABOVE * jnp.nanmax(jax.vmap(self._psi)(states))})
 
     def multipliers(self, t: Any, state: PyTree) -> Multipliers:
-        lifted = Lifted(self.problem, state)
-        return lifted.split(lifted.project(self.mu, 0.0)[1])
+        lifted, rho = Lifted(self.problem, state), GuidedGain(self.rho, self.guide).at(t)
+        return lifted.split(lifted.project(self.mu, rho)[1])
 
     def predicted_rate(self, t: Any, start: PyTree, end: PyTree) -> Array:
         tangent = Lifted(self.problem, end).tangent_rate(self.mu, t)

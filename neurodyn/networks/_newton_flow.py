@@ -14,7 +14,6 @@ from ..toolkit import (
     eigenvalues,
     jacobian,
     null_basis,
-    scalar_gain,
     setting,
     signed_gain,
     slowest,
@@ -22,6 +21,7 @@ from ..toolkit import (
     solve_positive,
 )
 from ._base import AbstractNetwork, State
+from ._newton_shift import Rule, added, parse_shift
 
 
 class NewtonFlow(AbstractNetwork):
@@ -36,21 +36,22 @@ class NewtonFlow(AbstractNetwork):
         problem: Inequalities and bounds get hidden slacks.
         rho: The constant gain ρ; 1 by default.
         guide: In place of `rho`, a function k(t) that falls from 1 to 0. Then ρ = −k̇/k.
-        shift: δ. The reduced Hessian is shifted until its least eigenvalue is at least δ. With
-            None, the flow is drawn to maxima too, and fails where that Hessian is singular.
+        shift: The reduced Hessian is shifted until its least eigenvalue is at least δ. A number is
+            δ itself. "auto" takes δ from the curvatures and the slope, so the path does not depend
+            on the size of f. "published" shifts to 1e-6, and only once that eigenvalue is no longer
+            positive. With None, the flow is drawn to maxima too.
     """
 
     rho: Array | None
     guide: Callable | None
-    shift: Array | None = setting()
+    shift: Array | Rule | None = setting()
 
     def __init__(
-        self, problem: Problem, rho: Any = None, guide: Callable | None = None, shift: Any = 0.1
+        self, problem: Problem, rho: Any = None, guide: Callable | None = None, shift: Any = "auto"
     ) -> None:
         self.problem = problem
         self.rho, self.guide = GuidedGain.parse(rho, guide)
-        off = shift is None or (isinstance(shift, int | float) and shift == 0)
-        self.shift = None if off else scalar_gain(0.1 if shift is True else shift, "shift")
+        self.shift = parse_shift(shift)
 
     def init(self, x0: PyTree, lam: Any = None) -> State:
         """The state that starts from x0, with multipliers `lam`; by least squares by default."""
@@ -64,22 +65,20 @@ class NewtonFlow(AbstractNetwork):
         h, J = jacobian(lifted.h, lifted.z)
         return lifted, jax.grad(lifted.f)(lifted.z) + dot(state.lam, J), h, J
 
-    def _curvatures(self, state: State) -> Array:
-        lifted, _, _, J = self._residuals(state)
+    def _curvatures(self, state: State) -> tuple[Array, Array]:
+        """The reduced Hessian's eigenvalues, and what is added to them."""
+        lifted, slope, _, J = self._residuals(state)
         Z = null_basis(J)
-        return eigenvalues(dot(Z.T, dot(lifted.hessian(state.lam), Z)))
-
-    def _added(self, curvatures: Array) -> Array:
-        if self.shift is None or curvatures.size == 0:
-            return jnp.zeros(())
-        return jnp.maximum(self.shift - curvatures[0], 0)
+        a = eigenvalues(dot(Z.T, dot(lifted.hessian(state.lam), Z)))
+        return a, added(self.shift, a, dot(slope, Z), lifted.z)
 
     def __call__(self, t: Any, state: State, args: Any = None) -> State:
         lifted, slope, h, J = self._residuals(state)
         H, Z, gram = lifted.hessian(state.lam), null_basis(J), dot(J, J.T)
         reduced = dot(Z.T, dot(H, Z))
         if self.shift is not None:
-            reduced += self._added(eigenvalues(reduced)) * jnp.eye(Z.shape[1])
+            s = added(self.shift, eigenvalues(reduced), dot(slope, Z), lifted.z)
+            reduced += s * jnp.eye(Z.shape[1])
         normal = -dot(solve_positive(gram, h), J)
         dz = normal - dot(Z, solve_general(reduced, dot(slope + dot(H, normal), Z)))
         dlam = -solve_positive(gram, dot(J, slope + dot(H, dz)))
@@ -91,18 +90,20 @@ class NewtonFlow(AbstractNetwork):
         return (dot(slope, slope) + dot(h, h)) / 2
 
     def lyapunov_applies(self, t: Any, state: State, equilibrium: PyTree = None) -> Array:
-        return self._added(self._curvatures(state)) == 0
+        return self._curvatures(state)[1] == 0
 
     def multipliers(self, t: Any, state: State) -> Multipliers:
         return Lifted(self.problem, state).split(state.lam)
 
     def predicted_rate(self, t: Any, start: State, end: State) -> Array:
-        a = self._curvatures(end)
-        added = self._added(a)
+        a, s = self._curvatures(end)
         rate = GuidedGain(self.rho, self.guide).rate(t)
-        return rate * jnp.where(added > 0, slowest(jnp.append(a / (a + added), 1), rate * t), 1)
+        return rate * jnp.where(s > 0, slowest(jnp.append(a / (a + s), 1), rate * t), 1)
 
     def advice(self, status: str) -> str:
         if status in ("singular", "max steps") and self.shift is None:
             return "With no shift, NewtonFlow fails where the reduced Hessian is singular."
+        published = isinstance(self.shift, Rule) and self.shift.name == "published"
+        if status in ("singular", "max steps") and published:
+            return "The published shift is singular as a curvature falls to 0. Try shift='auto'."
         return ""

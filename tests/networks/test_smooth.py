@@ -185,3 +185,49 @@ def test_newton_flow_finds_maxima_unless_shifted():
     assert abs((plain.kind == "maximum").mean() - 0.43) < 0.13
     shifted = nd.study(nd.NewtonFlow(example.problem, rho=10.0, shift=0.1), starts, 3.0)
     assert (shifted.kind == "minimum").all()
+
+
+def test_the_multipliers_have_their_term_in_h():
+    problem = nd.Problem(lambda x: x @ x / 2, eq=lambda x: x[0] - 10)
+    at = lambda t=0.0, **gains: (
+        nd.GradientProjection(problem, **gains).multipliers(t, jnp.array([9.0, 0])).eq
+    )
+    assert_allclose([at(), at(mu=2.0, rho=6.0)], [[-10], [-12]])
+    assert_allclose(at(1.0, guide=nd.PowerGuide(1.0, 1.0)), -9.5)
+
+
+def test_the_default_shift_does_not_depend_on_the_size_of_f():
+    bowl = lambda c: nd.Problem(lambda x, c: c * x @ x, lambda x, c: x[0] - 1, args=(np.array(c),))
+    end = lambda c, **shift: nd.simulate(nd.NewtonFlow(bowl(c), **shift), [1, 1], [5.0]).x[0, 1]
+    assert_allclose([end(c) for c in (0.005, 1e-12, 1e9)], np.exp(-5), rtol=1e-7)
+    assert_allclose(end(0.005, shift=0.1), np.exp(-0.5), rtol=1e-7)
+    assert_allclose(end(0.005, shift="published"), np.exp(-5), rtol=1e-7)
+    with pytest.raises(ValueError, match="'auto', 'published'"):
+        nd.NewtonFlow(bowl(1.0), shift="large")
+
+
+@pytest.mark.slow
+def test_nor_does_it_while_it_acts():
+    f = lambda x, c: c * (jnp.cos(x[0]) + x[1] ** 4 - x[1] * x[2] + x[2] ** 2)
+    paths = [
+        nd.simulate(nd.NewtonFlow(nd.Problem(f, args=(np.array(c),))), [0.3, 0.1, 2], 4 * TS).x
+        for c in (1.0, 1e-9, 1e7)
+    ]
+    assert_allclose(paths[1:], paths[:1] * 2, atol=1e-6)
+    assert_allclose(paths[0][-1, 0], np.pi, atol=1e-3)
+
+
+@pytest.mark.slow
+def test_an_ill_conditioned_minimum_keeps_the_rate():
+    network = nd.NewtonFlow(nd.Problem(lambda x: x[0] ** 2 + 1e-4 * x[1] ** 2), rho=3.0)
+    x = nd.simulate(network, [1, 1], [8.0, 9.0], atol=1e-20).x
+    assert_allclose(np.log(x[0] / x[1]), 3, rtol=1e-4)
+
+
+@pytest.mark.slow
+def test_newton_flow_on_the_spiral():
+    """It winds towards x₃ = 1, and was published at 0.9148."""
+    spiral = nd.examples.load("spiral")
+    network = nd.NewtonFlow(spiral.problem, 1e5)
+    path = nd.simulate(network, network.init(spiral.x0, 1.0), [0.1])
+    assert path.status == "finished" and 0.9 < path.x[0, 2] < 1

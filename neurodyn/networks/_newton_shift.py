@@ -1,0 +1,59 @@
+"""The rules by which `NewtonFlow` shifts its reduced Hessian."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from ..toolkit import by_precision, largest, machine_eps, scalar_gain
+
+# Shares of the largest curvature. A least one under the first is all but singular, and is raised
+# to at most the second. The third keeps a curve of minimisers regular.
+_FLAT, _MOST, _LEAST = 1e-6, 1e-2, (1e-8, 1e-4)
+# With no curvature at all, the step is this many times max(1, |z|).
+_LONGEST = 1e3
+# A saddle is left this many times faster than a minimum is approached.
+_ESCAPE = 10
+_PUBLISHED, _OF_TRUE = 1e-6, 0.1
+
+
+class Rule(eqx.Module):
+    """A shift that is a word. It has no leaves, so the network stays an ordinary pytree."""
+
+    name: str = eqx.field(static=True)
+
+
+def parse_shift(shift: Any) -> Array | Rule | None:
+    if isinstance(shift, str) and shift not in ("auto", "published"):
+        raise ValueError(f"shift must be 'auto', 'published', a number or None, not {shift!r}.")
+    if isinstance(shift, str | Rule):
+        return Rule(shift) if isinstance(shift, str) else shift
+    if shift is None or (isinstance(shift, int | float) and shift == 0):
+        return None
+    return scalar_gain(_OF_TRUE if shift is True else shift, "shift")
+
+
+def added(shift: Array | Rule | None, curvatures: Array, slope: Array, z: Array) -> Array:
+    """What is added to these rising eigenvalues. `slope` is the gradient in the tangent space."""
+    if shift is None or curvatures.size == 0:
+        return jnp.zeros(())
+    least = curvatures[0]
+    if not isinstance(shift, Rule):
+        return jnp.maximum(shift - least, 0)
+    if shift.name == "published":
+        return jnp.where(least > 0, 0, _PUBLISHED - least)
+    # Every term is in proportion to f. `pull` is the curvature that would give a step of |z|.
+    top, tiny = largest(curvatures), by_precision(1e-100, 1e-30)
+    pull = _norm(slope) / jnp.maximum(1, largest(z)) + machine_eps() ** 2 * top + tiny
+    # It fades with the slope, so at any strict minimum the rate is ρ in the end.
+    floor = jnp.minimum(_MOST * top, jnp.sqrt(top + tiny) * jnp.sqrt(pull))
+    floor /= 1 + (jnp.maximum(least, 0) / (_FLAT * top + tiny)) ** 4
+    floor = jnp.maximum(floor + pull / _LONGEST + by_precision(*_LEAST) * top, -least / _ESCAPE)
+    return jnp.maximum(floor - least, 0)
+
+
+def _norm(vector: Array) -> Array:
+    """With a finite derivative at 0."""
+    square = jnp.sum(vector**2)
+    return jnp.where(square == 0, 0, jnp.sqrt(jnp.where(square == 0, 1, square)))
