@@ -12,6 +12,12 @@ import numpy as np
 
 from ..problems._quadratic import QuadraticProgram
 from ..solving._solve import solve
+from ._move import moves
+
+# An error under this share of the targets' squared range is an exact fit.
+_EXACT = 1e-6
+# A neuron is moved only if that leaves at most this share of the error.
+_CLEAR = 0.95
 
 
 class Step(NamedTuple):
@@ -100,7 +106,22 @@ class Trainer:
         self.neurons(p)[self.neurons(p)[:, 0] <= 1e-9 * np.abs(self.y).max()] = 0
         return Step(p, labels, self.value(p), pressed)
 
-    def descend(self, p: np.ndarray, escape: bool) -> Iterator[np.ndarray]:
+    def is_exact(self, p: np.ndarray) -> bool:
+        return self.error(p) <= _EXACT * np.ptp(self.y) ** 2
+
+    def _moved(self, p: np.ndarray) -> Step | None:
+        """The best move of one neuron, if it clearly lowers the error, and not just the penalty."""
+        if self.is_exact(p):
+            return None
+        gaining = [
+            moved
+            for moved in moves(self.x, self.y, p, self.penalty)
+            if self.error(moved) < _CLEAR * self.error(p) and self.value(moved) < self.value(p)
+        ]
+        best = min(gaining, key=self.value, default=None)
+        return None if best is None else Step(best, self.label(best), self.value(best), [])
+
+    def descend(self, p: np.ndarray, escape: bool, move: bool) -> Iterator[np.ndarray]:
         """Each iterate after the start. The penalised error never rises."""
         labels, value, level = self.label(p), self.value(p), 0
         while True:
@@ -116,6 +137,7 @@ class Trainer:
                 found = next(
                     filter(falls, (self.step(p, _flipped(labels, t)) for t in trials)), None
                 )
+                found = self._moved(p) if found is None and move else found
                 if found is None:
                     return
             p, labels, value = found[:3]

@@ -60,6 +60,7 @@ def fit(
     restarts: int | None = None,
     penalty: float = 1e-4,
     escape: bool = True,
+    move: bool = True,
     max_iterations: int = 2_000,
     progress: bool | None = None,
 ) -> Fit:
@@ -77,6 +78,7 @@ def fit(
         restarts: How many more starts to try: 15, or 0 if `start` is given. An exact fit ends them.
         penalty: s in ½QE + (s/2)‖p‖², which is what the iteration lowers.
         escape: Before stopping on a knee, try its other side. The published method does not.
+        move: If that fails too, move one neuron to where it lowers the error most, and go on.
         max_iterations: The most iterations for each start.
         progress: Show a bar. By default, only on a terminal.
     """
@@ -94,10 +96,13 @@ def fit(
                 if given
                 else (knee_start if attempt else published_start)(rng, x, y, neurons)
             )
-            path = [first, *itertools.islice(trainer.descend(first, escape), limit)]
+            path = [
+                first,
+                *itertools.islice(trainer.descend(first, escape, escape and move), limit),
+            ]
             runs.append((trainer.error(path[-1]), path))
             bar.update()
-            if runs[-1][0] <= 1e-6 * np.ptp(y) ** 2:
+            if trainer.is_exact(path[-1]):
                 break
     error, path = min(runs, key=lambda run: run[0])
     rows = trainer.neurons(path[-1])

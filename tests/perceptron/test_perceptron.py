@@ -47,10 +47,17 @@ def test_random_starts_reach_the_published_shares(data, neurons, share):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "neurons, published", [(1, 1.0022), (2, 0.5024), (3, 0.0773), (12, 0.0230)]
+    "start, published",
+    [
+        ((1, [1], [1], [10]), 1.0022),
+        ((0, [-2, 2], [-3, 3], [10, 15]), 0.5024),
+        ((1, [1, 1, 1], [2, -2, 2], [10, 10, 10]), 0.0773),
+        ((0, np.arange(-4, 8), np.arange(-5, 7), np.arange(10, 22)), 0.0230),
+    ],
 )
-def test_the_sine(neurons, published):
-    assert checked(fit(*SINE, neurons)).error <= published
+def test_the_sine(start, published):
+    for first in None, Perceptron(*start):
+        assert checked(fit(*SINE, len(start[1]), start=first)).error <= published
 
 
 @pytest.mark.slow
