@@ -7,53 +7,9 @@ import numpy as np
 import pandas as pd
 
 from .._text import Tabular, number
+from ._grades import asset_grades, moments, pair_grades_of
+from ._labels import numbers, per_asset, per_pair
 from ._prices import refuse_prices
-
-
-def _numbers(value: Any, name: str) -> np.ndarray:
-    try:
-        return np.asarray(value, float)
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"{name} must hold only numbers: {error}") from None
-
-
-def _same_labels(given: pd.Index, assets: pd.Index, name: str, partial: bool = False) -> None:
-    if given.has_duplicates:
-        raise ValueError(f"{name} names {given[given.duplicated()][0]!r} twice.")
-    extra, missing = [a for a in given if a not in assets], [a for a in assets if a not in given]
-    if extra or (missing and not partial):
-        fault = f"names the unknown {extra}" if extra else f"lacks {missing}"
-        raise ValueError(f"{name} {fault}. The assets are {list(assets)[:20]}.")
-
-
-def per_asset(value: Any, assets: pd.Index, name: str, default: float | None = None) -> np.ndarray:
-    """A number, a list in the assets' order, or values by label. Infinity is allowed."""
-    if isinstance(value, Mapping | pd.Series):
-        value = pd.Series(value)
-        _same_labels(value.index, assets, name, partial=default is not None)
-        value = [value.get(asset, default) for asset in assets]
-    if isinstance(value, list | tuple):
-        value = [default if item is None else item for item in value]
-    array = _numbers(default if value is None else value, name)
-    if array.shape not in ((), (1,), (len(assets),)):
-        raise ValueError(f"{name} has shape {array.shape}, but there are {len(assets)} assets.")
-    if np.isnan(array).any():
-        raise ValueError(f"{name} holds NaN.")
-    return np.broadcast_to(array, len(assets)).copy()
-
-
-def _per_pair(value: Any, assets: pd.Index, name: str) -> np.ndarray:
-    if isinstance(value, pd.DataFrame):
-        for labels in (value.index, value.columns):
-            _same_labels(labels, assets, name)
-        value = value.loc[assets, assets]
-    array, n = _numbers(value, name), len(assets)
-    if array.shape not in ((), (n, n)) or not np.isfinite(array).all():
-        raise ValueError(f"{name} must be a finite {n} × {n} matrix; its shape is {array.shape}.")
-    array = np.broadcast_to(array, (n, n))
-    if np.abs(array - array.T).max() > 1e-6 * np.abs(array).max():
-        raise ValueError(f"{name} is not symmetric.")
-    return (array + array.T) / 2
 
 
 def _check_semidefinite(cov: np.ndarray, name: str) -> None:
@@ -104,10 +60,10 @@ class Market(Tabular):
         if isinstance(mean, Mapping | pd.Series) and not labelled:
             assets = pd.Series(mean).index
         else:
-            assets = cov.columns if labelled else pd.RangeIndex(_numbers(mean, "mean").size)
+            assets = cov.columns if labelled else pd.RangeIndex(numbers(mean, "mean").size)
         means, matrix = (
             per_asset(mean, assets, "mean"),
-            _per_pair(cov, assets, "cov") if len(assets) else None,
+            per_pair(cov, assets, "cov") if len(assets) else None,
         )
         if matrix is None or np.ndim(cov) != 2 or not np.isfinite(means).all():
             raise ValueError(
@@ -116,7 +72,7 @@ class Market(Tabular):
         _check_semidefinite(matrix, "cov")
         self.mean, self.cov = pd.Series(means, assets), pd.DataFrame(matrix, assets, assets)
         self._mean_error = _interval(mean_error, per_asset, assets, "mean_error")
-        self._cov_error = _interval(cov_error, _per_pair, assets, "cov_error")
+        self._cov_error = _interval(cov_error, per_pair, assets, "cov_error")
         for side, error in zip(("lower", "upper"), self._cov_error, strict=True):
             if error.any():
                 _check_semidefinite(matrix + error, f"cov plus its {side} error")
@@ -141,17 +97,22 @@ def estimate(
     mean_error: Any = None,
     cov_error: Any = None,
     *,
+    pair_grades: Any = None,
     kind: str | None = None,
 ) -> Market:
-    """The possibility-weighted means and covariance: both are divided by the sum of the grades.
+    """The possibility-weighted means and covariance: each is divided by the sum of its grades.
 
     Args:
         returns: A table of fractions, one row for each period, oldest first. Prices are refused:
             `read_returns` makes returns of them.
         grades: How much each period counts. Equal by default; a pair `(first, last)` is a linear
-            ramp; or one positive number for each period.
+            ramp; or one positive number for each period. For each asset's own, give a table of
+            periods × assets, or a dictionary by asset. Labels are matched, in any order.
         mean_error: As for `Market`.
         cov_error: As for `Market`.
+        pair_grades: The grades of each covariance: periods × assets × assets, or a DataFrame with
+            rows of (period, asset). By default, the geometric mean of the two assets' grades.
+            Grades that give an indefinite covariance are refused.
         kind: "returns" takes the table as it is, even if it looks like prices.
     """
     if kind not in (None, "returns"):
@@ -161,21 +122,23 @@ def estimate(
     table = pd.DataFrame(returns)
     if kind is None and table.size:
         refuse_prices(table)
-    values = _numbers(table, "returns")
+    values = numbers(table, "returns")
     if len(table) < 2 or not values.size:
         raise ValueError(f"Estimates need at least two periods, but there are {len(table)}.")
     for row, column in np.argwhere(~np.isfinite(values))[:1]:
         where = f"{table.columns[column]!r} at {table.index[row]}"
         raise ValueError(f"returns has a gap (NaN): {where}. Drop such rows, as with .dropna().")
-    if isinstance(grades, pd.Series) and not isinstance(grades.index, pd.RangeIndex):
-        grades = grades.reindex(table.index)
-    weights = _numbers(np.ones(len(table)) if grades is None else grades, "grades")
-    weights = np.linspace(weights[0], weights[1], len(table)) if weights.shape == (2,) else weights
-    if weights.shape != (len(table),) or not (np.isfinite(weights) & (weights > 0)).all():
-        raise ValueError(
-            f"grades must be positive: one for each of the {len(table)} periods, or a pair."
-        )
-    mean = np.average(values, 0, weights)
-    cov = np.atleast_2d(np.cov(values.T, aweights=weights, ddof=0))
+    own = asset_grades(grades, table)
+    pairs = None if pair_grades is None else pair_grades_of(pair_grades, table)
+    mean, cov = moments(values, own, pairs)
+    if pairs is not None or own.shape[1] > 1:
+        # As correlations, so that a fault among calm assets is not lost beside a wild one.
+        sizes = np.sqrt(np.where(np.diag(cov) > 0, np.diag(cov), 1))
+        if (least := np.linalg.eigvalsh(cov / np.outer(sizes, sizes))[0]) < -1e-10:
+            raise ValueError(
+                f"These {'grades' if pairs is None else 'pair_grades'} give an indefinite "
+                "covariance, which is not positive semidefinite: its correlations have the "
+                f"eigenvalue {least:.3g}. Make the grades more alike across the assets."
+            )
     assets = table.columns
     return Market(pd.Series(mean, assets), pd.DataFrame(cov, assets, assets), mean_error, cov_error)

@@ -14,7 +14,8 @@ import pandas as pd
 from ..numerics._arrays import positive
 from ..problems._bound_forms import as_sides, from_pairs
 from ._groups import Groups
-from ._market import Market, per_asset
+from ._labels import per_asset
+from ._market import Market
 
 
 def share_bounds(bounds: Any) -> tuple[Any, Any]:
