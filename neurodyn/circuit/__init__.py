@@ -3,5 +3,6 @@
 from ._board import OpAmp
 from ._netlist import netlist
 from ._ngspice import Transient, run
+from ._spread import Spread, spread
 
-__all__ = ["OpAmp", "Transient", "netlist", "run"]
+__all__ = ["OpAmp", "Spread", "Transient", "netlist", "run", "spread"]

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,6 +23,8 @@ _PREFIXES = {
     12: "t",
 }
 _UNIT_RESISTOR = 10e3
+# Signals keep to this share of the rails. The rest is for overshoot, and for peaks between samples.
+_HEADROOM = 0.6
 
 
 @dataclass(frozen=True)
@@ -55,19 +57,35 @@ def _resistor_for(rate: float) -> float:
     return 10.0 ** min(max(round(math.log10(1e7 / rate)), 3), 6)
 
 
-class Board:
-    """Collects a netlist's lines, and each node's voltage at the `times`, which begin at 0."""
+def _round_up(value: float) -> float:
+    """To 1, 2 or 5 times a power of ten."""
+    decade = 10.0 ** math.floor(math.log10(value))
+    return next(step * decade for step in (1, 2, 5, 10) if step * decade >= value)
 
-    def __init__(
-        self, opamp: OpAmp, tolerance: float, rng: np.random.Generator, lag: float, times: Any
-    ) -> None:
-        self.opamp, self._tolerance, self._rng = opamp, tolerance, rng
-        self._lag = lag
-        self.lines: list[str] = []
+
+class Resistor(NamedTuple):
+    """A line whose value is drawn when the netlist is written."""
+
+    start: str
+    ohms: float
+
+
+class Board:
+    """Collects a netlist's lines, and each node's voltage at the `times`, which begin at 0.
+
+    With `scale`, a signal that would come near the rails is carried on a wire `NODE_v`, divided by
+    a round number. `NODE` itself keeps its true value, for the controlled sources and the output.
+    """
+
+    def __init__(self, opamp: OpAmp, scale: bool, lag: float, times: Any) -> None:
+        self.opamp, self._lag = opamp, lag
+        self._rails = opamp.rails if scale else None
+        self.lines: list[str | Resistor] = []
         self.volts: dict[str, float] = {}
         self._paths: dict[str, np.ndarray] = {"time": np.asarray(times)}
         self._shared = 0
-        self._inverted: set[str] = set()
+        self._wires: dict[str, float] = {}
+        self._driven: set[str] = set()
 
     def section(self, *comments: str) -> None:
         self.lines += ["", *(f"* {comment}" for comment in comments)]
@@ -81,17 +99,44 @@ class Board:
         self._paths[node], self.volts[node] = path, float(path[0])
         return node
 
+    def scale(self, node: str) -> float:
+        """How many units of this signal one volt stands for."""
+        peak = float(
+            np.max(np.abs(self._paths[node]), where=np.isfinite(self._paths[node]), initial=0)
+        )
+        if self._rails is None or peak <= (1 + 1e-9) * _HEADROOM * self._rails:
+            return 1.0
+        return _round_up(peak / (_HEADROOM * self._rails))
+
+    def _wire(self, node: str) -> str:
+        """The node that carries this signal among the op-amps."""
+        if (scale := self.scale(node)) == 1:
+            return node
+        self._wires[node] = scale
+        return self._follow(f"{node}_v", self._paths[node] / scale)
+
+    def close(self) -> None:
+        """Join each scaled wire to the true value of its signal."""
+        if self._wires:
+            self.section("Each node NAME_v is NAME scaled down, to stay inside the rails.")
+        for node, scale in self._wires.items():
+            if node in self._driven:
+                self.lines.append(f"B{node} {node} 0 V = {scale:g} * v({node}_v)")
+            else:
+                self.lines.append(f"B{node}_v {node}_v 0 V = v({node}) / {scale:g}")
+
     def _resistor(self, name: str, a: str, b: str, ohms: float) -> None:
-        ohms *= 1 + self._tolerance * self._rng.uniform(-1, 1)
-        self.lines.append(f"R{name} {a} {b} {engineering(ohms)}")
+        self.lines.append(Resistor(f"R{name} {a} {b}", ohms))
 
     def _capacitor(self, name: str, a: str, b: str, farads: float, volts: float) -> None:
         self.lines.append(f"C{name} {a} {b} {engineering(farads)} ic={volts + 0:.12g}")
 
-    def _amplifier(self, out: str) -> str:
-        """An op-amp whose + input is grounded. Returns its virtual ground."""
+    def _amplifier(self, node: str) -> tuple[str, str]:
+        """An op-amp whose + input is grounded. Returns its virtual ground and its output."""
+        out = self._wire(node)
+        self._driven.add(node)
         self.lines.append(f"X{out} {out}_in {out} opamp start={self.volts[out]:.12g}")
-        return f"{out}_in"
+        return f"{out}_in", out
 
     def sources(self, prefix: str, fn: Callable, *inputs: list[str]) -> list[str]:
         """Controlled sources for `fn(t, *vectors)`, where each vector is a list of nodes."""
@@ -109,49 +154,63 @@ class Board:
 
     def reference(self) -> str:
         self.lines.append("Vref ref 0 1")
-        self.volts["ref"] = 1.0
-        return "ref"
+        return self._follow("ref", np.ones(len(self._paths["time"])))
 
     def comparator(self, node: str, out: str, width: float) -> str:
         self.lines.append(f"X{out} {node} {out} comparator width={width:g}")
         path = self._paths[node]
         return self._follow(out, (1 + path / np.hypot(path, width)) / 2)
 
-    def _inverse(self, node: str) -> str:
-        out = f"{node}_neg"
-        if node not in self._inverted:
-            self._inverted.add(node)
-            self.volts[out] = -self.volts[node]
-            ground = self._amplifier(out)
-            self._resistor(f"{out}_a", node, ground, _UNIT_RESISTOR)
+    def _inverse(self, wire: str) -> str:
+        if (out := f"{wire}_neg") not in self._driven:
+            self._follow(out, -self._paths[wire])
+            ground, _ = self._amplifier(out)
+            self._resistor(f"{out}_a", wire, ground, _UNIT_RESISTOR)
             self._resistor(f"{out}_b", ground, out, _UNIT_RESISTOR)
         return out
 
-    def integrator(self, out: str, rates: dict[str, float]) -> None:
-        """d(out)/dt = −Σ rate·node. A negative rate goes through an inverter."""
-        top = max(map(abs, rates.values())) or 1.0
-        rates = {node: rate for node, rate in rates.items() if abs(rate) > 1e-9 * top}
-        feeds = {
-            node if rate > 0 else self._inverse(node): abs(rate) for node, rate in rates.items()
-        }
-        farads, ground = 1 / (top * _resistor_for(top)), self._amplifier(out)
-        for node, rate in feeds.items():
-            self._resistor(f"{out}_{node}", node, ground, 1 / (rate * farads))
+    def _feeds(self, node: str, weights: dict[str, float]) -> dict[str, float]:
+        """Positive weights between wires. A negative one goes through an inverter."""
+        least, feeds = 1e-9 * max(map(abs, weights.values())), {}
+        for source, weight in weights.items():
+            if abs(weight) > least:
+                wire = self._wire(source) if weight > 0 else self._inverse(self._wire(source))
+                feeds[wire] = abs(weight) * self.scale(source) / self.scale(node)
+        return feeds
+
+    def integrator(self, node: str, rates: dict[str, float]) -> None:
+        """d(node)/dt = −Σ rate·source."""
+        feeds = self._feeds(node, rates)
+        top = max(feeds.values(), default=1.0)
+        farads, (ground, out) = 1 / (top * _resistor_for(top)), self._amplifier(node)
+        for wire, rate in feeds.items():
+            self._resistor(f"{out}_{wire}", wire, ground, 1 / (rate * farads))
         self._capacitor(out, out, ground, farads, self.volts[out])
 
-    def servo(self, node: str, out: str, rate: float | None, loop: float | None = None) -> None:
-        """An op-amp that holds `node` at zero or, through R ∥ C, makes it decay at `rate`.
+    def summer(self, node: str, weights: dict[str, float]) -> str:
+        """node = −Σ weight·source."""
+        self._follow(node, -np.array([*weights.values()]) @ [self._paths[n] for n in weights])
+        feeds, (ground, out) = self._feeds(node, weights), self._amplifier(node)
+        back = _UNIT_RESISTOR * max(feeds.values(), default=1.0)
+        for wire, weight in feeds.items():
+            self._resistor(f"{out}_{wire}", wire, ground, back / weight)
+        self._resistor(out, ground, out, back)
+        return node
+
+    def servo(self, source: str, node: str, rate: float | None, loop: float | None = None) -> None:
+        """An op-amp that holds `source` at zero or, through R ∥ C, makes it decay at `rate`.
 
         `loop` is the rate of the integrators that close the loop. With a finite bandwidth they and
         the op-amp would oscillate, so local feedback then makes it a proportional–integral stage.
         """
-        ground, pace = self._amplifier(out), rate or loop or 1.0
+        wire, (ground, out), pace = self._wire(source), self._amplifier(node), rate or loop or 1.0
         ohms = _resistor_for(pace)
-        self._resistor(out, node, ground, ohms)
+        self._resistor(out, wire, ground, ohms)
         if rate is not None:
-            self._capacitor(out, node, ground, 1 / (rate * ohms), self.volts[node])
+            self._capacitor(out, wire, ground, 1 / (rate * ohms), self.volts[wire])
         if self.opamp.bandwidth is None or loop is None:
             return
+        loop *= self.scale(node) / self.scale(source)
         gain, inner = math.sqrt(2 * math.pi * self.opamp.bandwidth / loop) / 3, ground
         if rate is None:
             inner = f"{out}_fb"
@@ -177,7 +236,7 @@ class Board:
         if amp.rails is not None:
             drive = f"max(-{amp.rails:g}, min({amp.rails:g}, {drive}))"
         lines += [f"Bout out 0 V = {drive}", ".ends"]
-        if any(" comparator " in line for line in self.lines):
+        if any(" comparator " in str(line) for line in self.lines):
             lines += [".subckt comparator in out width=1m"]
             lines += [
                 "Bout out 0 V = 0.5 + 0.5 * v(in) / sqrt(v(in) * v(in) + width * width)",

@@ -24,6 +24,7 @@ from ._board import Board
 
 # Volts. Real comparators and rectifiers are no sharper, and SPICE could not step across one.
 KINK_WIDTH = 1e-3
+_LOOP_GAIN = 0.2
 
 
 def _first(path: PyTree) -> PyTree:
@@ -102,11 +103,42 @@ def conductance(board: Board, network: Any, path: PyTree) -> list[str]:
     A, b = _affine(lifted.flat)
     board.section("Sources that make each df/dx.")
     slopes = board.sources("df", lambda t, x: jax.grad(lifted.f)(x), x)
+    if isinstance(network, NewtonFlow):
+        _newton_conductances(board, network, path, x, slopes, (A, b))
+        return x
     mu, rho = np.asarray(network.mu), float(getattr(network, "rho", 0))
     M = mu if mu.ndim == 2 else mu * np.eye(len(x))
     inverse = M @ A.T @ np.linalg.pinv(A @ M @ A.T)
     _conductances(board, x, slopes, M - inverse @ A @ M, rho * inverse @ A, rho * inverse @ b)
     return x
+
+
+def _newton_conductances(
+    board: Board, network: Any, path: PyTree, x: list[str], slopes: list[str], affine: tuple
+) -> None:
+    """Π∇f and A⁺(Ax − b) are orthogonal, so if their sum decays at the rate ρ, then each does.
+
+    That is Newton's flow in x, with no multipliers.
+    """
+    (A, b), rho = affine, float(network.rho)
+    inverse = np.linalg.pinv(A)
+    hessians = _along(lambda state: Lifted(network.problem, state).hessian(state.lam), path)
+    stiffest = np.nanmax(np.abs(hessians.reshape(-1, len(x), len(x))).sum(2)) or 1.0
+    # A loop through three op-amps with one pole each is stable only at a low gain.
+    gain = 1.0 if board.opamp.bandwidth is None else _LOOP_GAIN / max(map(board.scale, x))
+    rows = np.c_[(np.eye(len(x)) - inverse @ A) / stiffest, inverse @ A, -inverse @ b]
+    board.section(
+        "A matrix of conductances makes each e: the projected gradient plus the way to Ax = b.",
+        "A positive entry goes through an inverter.",
+    )
+    nodes = [*slopes, *x, board.reference()]
+    errors = [
+        board.summer(f"e{i + 1}", dict(zip(nodes, (-gain * row).tolist(), strict=True)))
+        for i, row in enumerate(rows)
+    ]
+    board.section(f"Each op-amp forces e to decay at the rate {rho:g}. Its output is x.")
+    for error, out in zip(errors, x, strict=True):
+        board.servo(error, out, rho)
 
 
 def comparator(board: Board, network: Any, path: PyTree) -> list[str]:

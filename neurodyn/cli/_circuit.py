@@ -1,6 +1,7 @@
 """Write a network's analog circuit as a SPICE netlist, and perhaps run it in ngspice."""
 
 import argparse
+from typing import Any
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from .._text import point
 from ..batching._starts import flatten_rows
 from ..circuit._netlist import FORMS
 from ..integrate._simulate import simulate
-from ._case import add_case_options, add_seed, load_case
+from ._case import add_case_options, add_seed, count, load_case
 from ._output import Result
 
 
@@ -26,6 +27,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--bandwidth", type=float, metavar="HZ", help="the op-amps' gain-bandwidth product")
     add("--rails", type=float, metavar="VOLTS", help="the op-amps' supply, plus and minus")
     add("--tolerance", type=float, default=0.0, help="of the resistors, such as 0.01")
+    add("--no-scale", action="store_true", help="do not scale signals to stay inside the rails")
+    add(
+        "--draws", type=count, metavar="N", help="run N draws of the resistors, and show the spread"
+    )
     add("--timeout", type=float, default=60.0, metavar="SECONDS", help="for ngspice (default 60)")
 
 
@@ -33,13 +38,21 @@ def run(options: argparse.Namespace) -> Result:
     case = load_case(options)
     network, x0, t1 = case.chosen(), case.start(), case.horizon(options.t1)
     opamp = circuit.OpAmp(options.opamp_gain, options.bandwidth, options.rails)
-    parts = dict(form=options.form, opamp=opamp, tolerance=options.tolerance, key=options.seed)
+    if options.draws and not options.tolerance:
+        raise ValueError("--draws needs the resistors' --tolerance, such as 0.01.")
+    parts: dict[str, Any] = dict(form=options.form, opamp=opamp, scale=not options.no_scale)
+    parts |= dict(tolerance=options.tolerance, key=options.seed)
     text = circuit.netlist(network, x0, t1, title=options.problem, **parts)
     data, lines = dict(problem=options.problem, netlist=text), []
     if options.output:
         with replacing(options.output) as file:
             file.write(text.encode())
         lines.append(f"Wrote {options.output}.")
+    if options.draws:
+        found = circuit.spread(network, x0, t1, options.draws, timeout=options.timeout, **parts)
+        data |= {f: getattr(found, f) for f in ("x", "ideal", "mean", "std", "messages")}
+        shown = "\n".join([*lines, repr(found)])
+        return Result(shown, data, bool(found.success.all()), lambda plot: plot.spread(found))
     if not (options.run or options.plot):
         return Result("\n".join(lines) or text.rstrip(), data)
     try:

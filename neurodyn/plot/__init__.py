@@ -1,6 +1,6 @@
 """Pictures of results. Each takes a result and an optional `ax`, and never calls `show`."""
 
-from ._circuit import circuit
+from ._circuit import circuit, spread
 from ._perceptron import fit, training
 from ._portfolio import frontier, portfolio, weights
 from ._search import bifurcation, progress, search, visited
@@ -23,6 +23,7 @@ __all__ = [
     "rates",
     "search",
     "solution",
+    "spread",
     "study",
     "training",
     "trajectories",

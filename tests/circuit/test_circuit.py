@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import neurodyn as nd
-from neurodyn.circuit import OpAmp, netlist, run
+from neurodyn.circuit import OpAmp, netlist, run, spread
 
 pytestmark = pytest.mark.usefixtures("ngspice")
 least, cubic, deviation = map(nd.examples.load, ("least-norm", "cubic-sphere", "least-deviation"))
@@ -97,7 +97,66 @@ def test_real_parts_cost_accuracy():
     assert gap(nd.NewtonFlow(bowl.problem), [2, 2], 5.0, opamp=OpAmp(1e6, 1e6, 15)) < 1e-2
     assert 1e-3 < gap(least.network, least.x0, 1.0, "conductance", tolerance=0.01) < 0.1
     far = nd.GradientProjection(nd.Problem(lambda x: (x[0] - 9) ** 2))
-    assert_allclose(run(netlist(far, [0], 5.0, opamp=OpAmp(rails=5))).x.max(), 5, atol=1e-3)
+    assert_allclose(
+        run(netlist(far, [0], 5.0, opamp=OpAmp(rails=5), scale=False)).x.max(), 5, atol=1e-3
+    )
+
+
+curved = nd.Problem(
+    lambda x: jnp.sum(jnp.cosh(x - jnp.arange(4.0))),
+    eq=lambda x: jnp.array([[1.0, 2, -1, 0], [0, 1, 1, -3]]) @ x - 1,
+)
+
+
+@pytest.mark.parametrize(
+    "network, x0",
+    [
+        (nd.NewtonFlow(least.problem, 10.0), least.x0),
+        pytest.param(nd.NewtonFlow(curved, 4.0), [2, -1, 0, 1], marks=pytest.mark.slow),
+    ],
+)
+def test_newton_flow_by_conductances(network, x0):
+    assert "lam" not in netlist(network, x0, 1.0, form="conductance")
+    assert gap(network, x0, 1.0, "conductance") < 1e-3
+    assert gap(network, x0, 1.0, "conductance", opamp=OpAmp(1e6, 1e6, 15)) < 1e-2
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("bandwidth", [None, 1e6])
+@pytest.mark.parametrize(
+    "network, form",
+    [
+        (nd.GradientProjection, "implicit"),
+        (nd.GradientProjection, "conductance"),
+        (nd.NewtonFlow, "implicit"),
+        (nd.NewtonFlow, "conductance"),
+        (nd.SubgradientInclusion, "comparator"),
+        (nd.Lagrange, "integrators"),
+    ],
+)
+def test_signals_stay_inside_the_rails(network, form, bandwidth):
+    """x ends at (75, 25), and the multiplier at −150."""
+    large = network(nd.Problem(bowl.problem.objective, eq=lambda x: x.sum() - 100))
+    parts = dict(opamp=OpAmp(bandwidth=bandwidth, rails=5))
+    assert gap(large, [-40, 3], 4.0, form, **parts) < 0.2
+    if bandwidth:  # ngspice cannot always follow an ideal op-amp into its rail.
+        assert gap(large, [-4, 3], 4.0, form, scale=False, **parts) > 10
+
+
+def test_the_spread_of_many_draws(command):
+    """For ẋ = −(3x − 6), the answer is 2 whatever the resistor, but x(t) shows its error."""
+    network = nd.GradientProjection(nd.Problem(lambda x: 1.5 * (x[0] - 2) ** 2))
+    found = spread(network, [0.0], 1 / 3, 60, 0.05, key=3)
+    ohms = -1 / np.log(1 - found.x[:, 0] / 2)
+    assert found.success.all() and "60 of 60 draws" in repr(found)
+    assert 0.04 < np.abs(ohms - 1).max() < 0.0501
+    assert_allclose(found.std, 2 / np.e * 0.05 / 3**0.5, rtol=0.2)
+    assert_allclose(found.ideal, 2 - 2 / np.e)
+    assert found.netlists[0] == netlist(network, [0.0], 1 / 3, tolerance=0.05, key=3)
+    assert (spread(network, [0.0], 1 / 3, 3, 0.05, key=3).x == found.x[:3]).all()
+    failed = spread(network, [0.0], 1 / 3, 2, timeout=1e-6)
+    assert not failed.success.any() and "time limit" in repr(failed)
+    assert command("circuit", "least-norm", "--draws", 3)[0] == 2
 
 
 def test_component_values_are_sensible():
@@ -143,4 +202,16 @@ def test_the_command(command, tmp_path):
     assert command("circuit", "least-norm")[1].endswith(".end\n")
     status, out, _ = command(*["circuit", "least-norm", "-o", "n.cir", "--plot", "n.png", "--json"])
     assert status == 0 and json.loads(out)["largest_gap"] < 1e-3
+    line = "circuit least-norm --form conductance --draws 8 --tolerance 0.01 --plot s.png --json"
+    assert 1e-4 < max(json.loads(command(*line.split())[1])["std"]) < 0.05
     assert (tmp_path / "n.cir").read_text() == json.loads(out)["netlist"]
+
+
+@pytest.mark.slow
+def test_the_multipliers_are_the_circuits():
+    text = netlist(cubic.network, [2, 2, 0.5], 2.0)
+    real = run(text.replace(".end\n", "Bx4 x4 0 V = v(lam1)\n.print tran v(x4)\n.end\n"))
+    ts = np.linspace(0.01, 2, 50)
+    states = nd.simulate(cubic.network, [2, 2, 0.5], ts).states
+    own = jax.vmap(cubic.network.multipliers)(ts, states).eq[:, 0]
+    assert_allclose(np.interp(ts, real.ts, real.x[:, 3]), own, rtol=2e-3, atol=1e-2)
