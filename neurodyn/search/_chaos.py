@@ -38,11 +38,13 @@ class _Rules(eqx.Module):
     offset: Any
     method: str = eqx.field(static=True)
     orbits: int = eqx.field(static=True)
+    follow: bool = eqx.field(static=True)
 
 
 class _Orbit(NamedTuple):
     c: Array
     centre: Array
+    best: Array
     value: Array
     size: Array
     """The half-width of its box, as a share of the whole width; 1 before the first shrinking."""
@@ -65,6 +67,7 @@ def chaos_search(
     method: str = "improved",
     r: float = DEFAULT_R,
     offset: float = 1e-3,
+    follow: bool = True,
     args: Any = (),
 ) -> Search:
     """Minimise a function on a box, with no derivatives. It works under jit and vmap.
@@ -72,7 +75,7 @@ def chaos_search(
     The method is that of Rahimov, Mozayani, Jahed-Motlagh and Farhadi. Each coordinate follows an
     orbit c ← (1 − rc)². The box shrinks around the best point whenever gains dry up. Many orbits
     run at once; one that stops starts again until all have stopped once. NaN values are skipped.
-    The published settings are `orbits=1, shrink=10, shrinkings=5, patience=40`.
+    The published settings are `orbits=1, shrink=10, shrinkings=5, patience=40, follow=False`.
 
     Args:
         objective: A function written with `jax.numpy`, called as `objective(x, *args)`.
@@ -88,6 +91,8 @@ def chaos_search(
             and Jiang's, which uses the logistic map and then one box of a fixed small size.
         r: The map's parameter. One whose orbit is periodic is refused.
         offset: The half-width of the baseline's small box, as a share of the whole width.
+        follow: Centre the box on each new best point at once. As published, it moves only when it
+            shrinks, and misses far more often.
         args: Data for the objective. New numbers here do not recompile.
     """
     if method not in METHODS:
@@ -117,6 +122,7 @@ def chaos_search(
         positive(offset, "offset"),
         method,
         orbits,
+        bool(follow),
     )
     rounds = budget // orbits
     marks = np.append(np.geomspace(1, min(rounds, 200 * patience), RECORDS - 1).round(), rounds)
@@ -133,9 +139,10 @@ def _candidate(o: _Orbit, lower: Array, upper: Array) -> Array:
 
 def _update(o: _Orbit, x: Array, value: Array, rules: _Rules) -> _Orbit:
     gain = value < o.value
-    centre, value = select(gain, (x, value), (o.centre, o.value))
+    best, value = select(gain, (x, value), (o.best, o.value))
     misses, barren = jnp.where(gain, 0, o.misses + 1), jnp.where(gain, 0, o.barren)
     dry = misses >= rules.patience
+    centre = best if rules.follow else jnp.where(dry, best, o.centre)
     smaller = (
         rules.offset if rules.method == "baseline" else jnp.minimum(o.size, 0.5) / rules.shrink
     )
@@ -148,7 +155,9 @@ def _update(o: _Orbit, x: Array, value: Array, rules: _Rules) -> _Orbit:
     c = jnp.where(dry | (c == o.c), (c + 0.2 * probe_direction(c.size)) % 1, c)
     afresh: Any = (jnp.inf, 1.0, 0)
     value, size, barren = select(stop, afresh, (value, size, barren + dry))
-    return _Orbit(c, centre, value, size, jnp.where(dry, 0, misses), barren, o.finished | stop)
+    return _Orbit(
+        c, centre, best, value, size, jnp.where(dry, 0, misses), barren, o.finished | stop
+    )
 
 
 @eqx.filter_jit
@@ -181,7 +190,7 @@ def _search(problem: Problem, rules: _Rules, key: Array, marks: Any) -> Search:
 
     c, ones = jax.random.uniform(key, shape), jnp.ones(rules.orbits)
     zeros, centre = jnp.zeros(rules.orbits, jnp.int32), jnp.broadcast_to(flat.x, shape)
-    orbits = _Orbit(c, centre, jnp.inf * ones, ones, zeros, zeros, ones < 0)
+    orbits = _Orbit(c, centre, centre, jnp.inf * ones, ones, zeros, zeros, ones < 0)
     start = (orbits, jnp.int32(0), jnp.nan * c, jnp.inf * ones, c)
     (_, count, best_x, best, _), (history, counts, visited) = jax.lax.scan(record, start, marks)
     found = best.min() < jnp.inf

@@ -116,3 +116,15 @@ def test_the_command(command, tmp_path):
     assert status == 0 and (tmp_path / "s.png").exists()
     assert_allclose(json.loads(out)["x"], [420.9687] * 3, atol=1e-3)
     assert command("search", "cubic-sphere")[0] == 2
+
+
+@pytest.mark.slow
+def test_as_published_the_box_moves_only_when_it_shrinks():
+    """A direct trial of the published rule hit Schwefel's minimum in 4 runs of 40."""
+    example = nd.examples.load("schwefel")
+    settings = dict(orbits=1, shrink=10, patience=40, follow=False)
+    search = lambda key: nd.chaos_search(
+        example.problem.objective, example.problem.bounds, key, **settings
+    )
+    found = jax.vmap(search)(jax.random.split(jax.random.key(0), 400))
+    assert 0.02 < np.mean(found.objective - example.objective < 1e-4) < 0.24
