@@ -14,11 +14,11 @@ import jax
 
 from .._text import plain
 from ..compiler._keep_code import enable_cache
-from . import _circuit, _compare, _list, _portfolio, _search, _solve, _study, _tune
+from . import _circuit, _compare, _list, _portfolio, _reproduce, _search, _solve, _study, _tune
 from ._case import blaming
 from ._output import check_outputs, draw, to_json
 
-_COMMANDS = (_study, _solve, _compare, _tune, _portfolio, _search, _circuit, _list)
+_COMMANDS = (_study, _solve, _compare, _tune, _portfolio, _search, _circuit, _reproduce, _list)
 # Python's own threshold is 700.
 _YOUNG_OBJECTS = 50_000
 
@@ -42,8 +42,9 @@ def _parser() -> argparse.ArgumentParser:
         command.add_argument(
             "--json", action="store_true", help="print one JSON object, and no more"
         )
-        if module is not _list:
+        if module not in (_list, _reproduce):
             command.add_argument("--plot", metavar="FILE", help="draw to a .png, .pdf or .svg file")
+        if module is not _list:
             command.add_argument("--no-cache", action="store_true", help="keep no compiled code")
         command.set_defaults(command=module.run, plot=None, no_cache=module is _list)
     return parser
