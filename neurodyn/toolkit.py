@@ -16,6 +16,7 @@ from .networks._multipliers import (
     kkt_residual,
     newton_direction,
 )
+from .networks._shift import shift_rule, shift_size
 from .networks._slacks import Lifted
 from .numerics._active_set import least_multipliers
 from .numerics._arrays import by_precision, is_traced, largest, machine_eps
@@ -60,6 +61,8 @@ __all__ = [
     "reads_time",
     "scalar_gain",
     "setting",
+    "shift_rule",
+    "shift_size",
     "signed_gain",
     "slowest",
     "solve_general",

@@ -15,13 +15,14 @@ from ..toolkit import (
     jacobian,
     null_basis,
     setting,
+    shift_rule,
+    shift_size,
     signed_gain,
     slowest,
     solve_general,
     solve_positive,
 )
 from ._base import AbstractNetwork, State
-from ._newton_shift import Rule, added, parse_shift
 
 
 class NewtonFlow(AbstractNetwork):
@@ -44,14 +45,14 @@ class NewtonFlow(AbstractNetwork):
 
     rho: Array | None
     guide: Callable | None
-    shift: Array | Rule | None = setting()
+    shift: Any = setting()
 
     def __init__(
         self, problem: Problem, rho: Any = None, guide: Callable | None = None, shift: Any = "auto"
     ) -> None:
         self.problem = problem
         self.rho, self.guide = GuidedGain.parse(rho, guide)
-        self.shift = parse_shift(shift)
+        self.shift = shift_rule(shift)
 
     def init(self, x0: PyTree, lam: Any = None) -> State:
         """The state that starts from x0, with multipliers `lam`; by least squares by default."""
@@ -70,14 +71,14 @@ class NewtonFlow(AbstractNetwork):
         lifted, slope, _, J = self._residuals(state)
         Z = null_basis(J)
         a = eigenvalues(dot(Z.T, dot(lifted.hessian(state.lam), Z)))
-        return a, added(self.shift, a, dot(slope, Z), lifted.z)
+        return a, shift_size(self.shift, a, dot(slope, Z), lifted.z)
 
     def __call__(self, t: Any, state: State, args: Any = None) -> State:
         lifted, slope, h, J = self._residuals(state)
         H, Z, gram = lifted.hessian(state.lam), null_basis(J), dot(J, J.T)
         reduced = dot(Z.T, dot(H, Z))
         if self.shift is not None:
-            s = added(self.shift, eigenvalues(reduced), dot(slope, Z), lifted.z)
+            s = shift_size(self.shift, eigenvalues(reduced), dot(slope, Z), lifted.z)
             reduced += s * jnp.eye(Z.shape[1])
         normal = -dot(solve_positive(gram, h), J)
         dz = normal - dot(Z, solve_general(reduced, dot(slope + dot(H, normal), Z)))
@@ -103,7 +104,7 @@ class NewtonFlow(AbstractNetwork):
     def advice(self, status: str) -> str:
         if status in ("singular", "max steps") and self.shift is None:
             return "With no shift, NewtonFlow fails where the reduced Hessian is singular."
-        published = isinstance(self.shift, Rule) and self.shift.name == "published"
+        published = getattr(self.shift, "name", None) == "published"
         if status in ("singular", "max steps") and published:
             return "The published shift is singular as a curvature falls to 0. Try shift='auto'."
         return ""

@@ -79,6 +79,7 @@ def fit(
         penalty: s in ½QE + (s/2)‖p‖², which is what the iteration lowers.
         escape: Before stopping on a knee, try its other side. The published method does not.
         move: If that fails too, move one neuron to where it lowers the error most, and go on.
+            Only the first start does so.
         max_iterations: The most iterations for each start.
         progress: Show a bar. By default, only on a terminal.
     """
@@ -96,10 +97,9 @@ def fit(
                 if given
                 else (knee_start if attempt else published_start)(rng, x, y, neurons)
             )
-            path = [
-                first,
-                *itertools.islice(trainer.descend(first, escape, escape and move), limit),
-            ]
+            # A restart's neurons have been placed by such moves already.
+            steps = trainer.descend(first, escape, escape and move and attempt == 0)
+            path = [first, *itertools.islice(steps, limit)]
             runs.append((trainer.error(path[-1]), path))
             bar.update()
             if trainer.is_exact(path[-1]):

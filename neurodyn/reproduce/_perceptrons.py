@@ -40,7 +40,7 @@ def logic() -> Section:
         _once(data[0], data[1], neurons, key, escape=False).error < 1e-6 for key in range(100)
     ]
     start = Perceptron(0, [1, 1], np.ones((2, 2)), [10, 10])
-    one, many = _once(*six, 1).error, fit(*six, 6, progress=False).error
+    one, many = _once(*six, 1).error, _once(*six, 6).error
     claims = [
         printed("XOR, 1 neuron: QE", "0.6667", _once(*_XOR, 1, escape=False).error),
         _reached("XOR, 2 neurons: QE", "5e-7", 6, _once(*_XOR, 2, start=start, escape=False)),
@@ -59,7 +59,7 @@ def logic() -> Section:
     )
     remark = (
         "The first four use the method as published. No number of neurons is published for six-bit "
-        "parity; the fit with six uses the library's restarts."
+        "parity; there the fit is the library's default, with no restarts."
     )
     return Section("Logic", setting, claims, (), remark)
 

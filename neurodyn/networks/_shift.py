@@ -1,4 +1,4 @@
-"""The rules by which `NewtonFlow` shifts its reduced Hessian."""
+"""The rules by which a Newton network shifts its Hessian, after Levenberg and Marquardt."""
 
 from typing import Any
 
@@ -6,7 +6,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..toolkit import by_precision, largest, machine_eps, scalar_gain
+from ..numerics._arrays import by_precision, largest, machine_eps
+from ._gains import scalar_gain
 
 # Shares of the largest curvature. A least one under the first is all but singular, and is raised
 # to at most the second. The third keeps a curve of minimisers regular.
@@ -24,7 +25,8 @@ class Rule(eqx.Module):
     name: str = eqx.field(static=True)
 
 
-def parse_shift(shift: Any) -> Array | Rule | None:
+def shift_rule(shift: Any) -> Any:
+    """A checked `shift`, in any form that `NewtonFlow` takes, to keep in a `setting` field."""
     if isinstance(shift, str) and shift not in ("auto", "published"):
         raise ValueError(f"shift must be 'auto', 'published', a number or None, not {shift!r}.")
     if isinstance(shift, str | Rule):
@@ -34,8 +36,8 @@ def parse_shift(shift: Any) -> Array | Rule | None:
     return scalar_gain(_OF_TRUE if shift is True else shift, "shift")
 
 
-def added(shift: Array | Rule | None, curvatures: Array, slope: Array, z: Array) -> Array:
-    """What is added to these rising eigenvalues. `slope` is the gradient in the tangent space."""
+def shift_size(shift: Any, curvatures: Array, slope: Array, z: Array) -> Array:
+    """What a `shift_rule` adds to these rising eigenvalues, at z, where the gradient is `slope`."""
     if shift is None or curvatures.size == 0:
         return jnp.zeros(())
     least = curvatures[0]
