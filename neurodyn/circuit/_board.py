@@ -25,6 +25,8 @@ _PREFIXES = {
 _UNIT_RESISTOR = 10e3
 # Signals keep to this share of the rails. The rest is for overshoot, and for peaks between samples.
 _HEADROOM = 0.6
+# An op-amp errs by its output over its gain, so even one with no rails is kept to these volts.
+_NO_RAILS = 1e3
 
 
 @dataclass(frozen=True)
@@ -79,7 +81,7 @@ class Board:
 
     def __init__(self, opamp: OpAmp, scale: bool, lag: float, times: Any) -> None:
         self.opamp, self._lag = opamp, lag
-        self._rails = opamp.rails if scale else None
+        self._rails = (opamp.rails or _NO_RAILS) if scale else None
         self.lines: list[str | Resistor] = []
         self.volts: dict[str, float] = {}
         self._paths: dict[str, np.ndarray] = {"time": np.asarray(times)}

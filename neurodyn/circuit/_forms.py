@@ -42,6 +42,12 @@ def _nodes(board: Board, network: Any, path: PyTree) -> tuple[Lifted, list[str]]
     return lifted, board.start("x", z[:, : lifted.n]) + board.start("s", z[:, lifted.n :])
 
 
+def _stiffest(network: NewtonFlow, path: PyTree) -> float:
+    """A bound on the Lagrangian's curvature along the flow."""
+    sums = lambda state: jnp.abs(Lifted(network.problem, state).hessian(state.lam)).sum(1)
+    return float(np.nanmax(_along(sums, path))) or 1.0
+
+
 def implicit(board: Board, network: Any, path: PyTree) -> list[str]:
     """Barbarosou and Maratos's circuits, in which feedback finds λ and nothing inverts a matrix."""
     (lifted, z), newton = _nodes(board, network, path), isinstance(network, NewtonFlow)
@@ -51,9 +57,12 @@ def implicit(board: Board, network: Any, path: PyTree) -> list[str]:
 
     board.section("Sources that make each -h(x).")
     constraints = board.sources("h", lambda t, z: -lifted.h(z), z)
-    board.section("Sources that make each dL/dx, with L = f + lam.h.")
+    # Newton's flow does not depend on the size of f, but a tiny slope is lost in an op-amp's error.
+    boost = 10.0 ** max(round(-np.log10(_stiffest(network, path))) - 1, 0) if newton else 1.0
+    times = f", times {boost:g}" * (boost > 1)
+    board.section(f"Sources that make each dL/dx{times}, with L = f + lam.h.")
     slope = jax.grad(lambda z, lam: lifted.f(z) + dot(lam, lifted.h(z)))
-    slopes = board.sources("dl", lambda t, z, lam: slope(z, lam), z, lam)
+    slopes = board.sources("dl", lambda t, z, lam: boost * slope(z, lam), z, lam)
 
     law = "holds h at zero" if rho is None else f"forces dh/dt = -{rho:g} h through R || C"
     board.section(f"Each op-amp {law}. Its output is the multiplier.")
@@ -122,11 +131,11 @@ def _newton_conductances(
     """
     (A, b), rho = affine, float(network.rho)
     inverse = np.linalg.pinv(A)
-    hessians = _along(lambda state: Lifted(network.problem, state).hessian(state.lam), path)
-    stiffest = np.nanmax(np.abs(hessians.reshape(-1, len(x), len(x))).sum(2)) or 1.0
     # A loop through three op-amps with one pole each is stable only at a low gain.
     gain = 1.0 if board.opamp.bandwidth is None else _LOOP_GAIN / max(map(board.scale, x))
-    rows = np.c_[(np.eye(len(x)) - inverse @ A) / stiffest, inverse @ A, -inverse @ b]
+    rows = np.c_[
+        (np.eye(len(x)) - inverse @ A) / _stiffest(network, path), inverse @ A, -inverse @ b
+    ]
     board.section(
         "A matrix of conductances makes each e: the projected gradient plus the way to Ax = b.",
         "A positive entry goes through an inverter.",

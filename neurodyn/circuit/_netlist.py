@@ -60,7 +60,7 @@ def netlist(
             "conductance" is for those three, with linear equalities alone. "comparator" is for
             `SubgradientInclusion`. "integrators" is for any network.
         opamp: The `OpAmp` model; near ideal by default.
-        scale: If the op-amps have rails, scale each signal to stay inside them. Nodes `x1`, `x2`, …
+        scale: Scale each signal to stay inside the op-amps' rails, or 1,000 V. Nodes `x1`, `x2`, …
             still hold x itself.
         tolerance: Each resistor is off by up to this share, such as 0.01, drawn uniformly.
         key: A JAX key or a seed, for that draw.

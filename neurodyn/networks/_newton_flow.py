@@ -13,6 +13,7 @@ from ..toolkit import (
     dot,
     eigenvalues,
     jacobian,
+    largest,
     null_basis,
     setting,
     shift_rule,
@@ -70,7 +71,7 @@ class NewtonFlow(AbstractNetwork):
         """The reduced Hessian's eigenvalues, and what is added to them."""
         lifted, slope, _, J = self._residuals(state)
         Z = null_basis(J)
-        a = eigenvalues(dot(Z.T, dot(lifted.hessian(state.lam), Z)))
+        a = _spectrum(dot(Z.T, dot(lifted.hessian(state.lam), Z)))
         return a, shift_size(self.shift, a, dot(slope, Z), lifted.z)
 
     def __call__(self, t: Any, state: State, args: Any = None) -> State:
@@ -78,7 +79,7 @@ class NewtonFlow(AbstractNetwork):
         H, Z, gram = lifted.hessian(state.lam), null_basis(J), dot(J, J.T)
         reduced = dot(Z.T, dot(H, Z))
         if self.shift is not None:
-            s = shift_size(self.shift, eigenvalues(reduced), dot(slope, Z), lifted.z)
+            s = shift_size(self.shift, _spectrum(reduced), dot(slope, Z), lifted.z)
             reduced += s * jnp.eye(Z.shape[1])
         normal = -dot(solve_positive(gram, h), J)
         dz = normal - dot(Z, solve_general(reduced, dot(slope + dot(H, normal), Z)))
@@ -107,4 +108,12 @@ class NewtonFlow(AbstractNetwork):
         published = getattr(self.shift, "name", None) == "published"
         if status in ("singular", "max steps") and published:
             return "The published shift is singular as a curvature falls to 0. Try shift='auto'."
+        if status in ("unfinished", "max steps") and self.shift is not None:
+            return "The shift slows an ill-conditioned problem. If it is convex, try shift=None."
         return ""
+
+
+def _spectrum(matrix: Array) -> Array:
+    """Its eigenvalues, found at unit size, so that a large f cannot overflow their squares."""
+    size = jax.lax.stop_gradient(largest(matrix))
+    return size * eigenvalues(matrix / jnp.where(size > 0, size, 1))

@@ -13,7 +13,7 @@ from ._gains import scalar_gain
 # to at most the second. The third keeps a curve of minimisers regular.
 _FLAT, _MOST, _LEAST = 1e-6, 1e-2, (1e-8, 1e-4)
 # With no curvature at all, the step is this many times max(1, |z|).
-_LONGEST = 1e3
+_LONGEST = (1e5, 1e3)
 # A saddle is left this many times faster than a minimum is approached.
 _ESCAPE = 10
 _PUBLISHED, _OF_TRUE = 1e-6, 0.1
@@ -47,15 +47,11 @@ def shift_size(shift: Any, curvatures: Array, slope: Array, z: Array) -> Array:
         return jnp.where(least > 0, 0, _PUBLISHED - least)
     # Every term is in proportion to f. `pull` is the curvature that would give a step of |z|.
     top, tiny = largest(curvatures), by_precision(1e-100, 1e-30)
-    pull = _norm(slope) / jnp.maximum(1, largest(z)) + machine_eps() ** 2 * top + tiny
+    pull = largest(slope) / jnp.maximum(1, largest(z)) + machine_eps() ** 2 * top + tiny
     # It fades with the slope, so at any strict minimum the rate is ρ in the end.
     floor = jnp.minimum(_MOST * top, jnp.sqrt(top + tiny) * jnp.sqrt(pull))
     floor /= 1 + (jnp.maximum(least, 0) / (_FLAT * top + tiny)) ** 4
-    floor = jnp.maximum(floor + pull / _LONGEST + by_precision(*_LEAST) * top, -least / _ESCAPE)
+    floor = jnp.maximum(
+        floor + pull / by_precision(*_LONGEST) + by_precision(*_LEAST) * top, -least / _ESCAPE
+    )
     return jnp.maximum(floor - least, 0)
-
-
-def _norm(vector: Array) -> Array:
-    """With a finite derivative at 0."""
-    square = jnp.sum(vector**2)
-    return jnp.where(square == 0, 0, jnp.sqrt(jnp.where(square == 0, 1, square)))

@@ -143,6 +143,13 @@ def test_signals_stay_inside_the_rails(network, form, bandwidth):
         assert gap(large, [-4, 3], 4.0, form, scale=False, **parts) > 10
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("size", [1e-8, 1e8])
+def test_newtons_circuit_whatever_the_size_of_f(size):
+    problem = nd.Problem(lambda x: size * bowl.problem.objective(x), bowl.problem.eq)
+    assert gap(nd.NewtonFlow(problem), [2, 2], 15.0) < 1e-3
+
+
 def test_the_spread_of_many_draws(command):
     """For ẋ = −(3x − 6), the answer is 2 whatever the resistor, but x(t) shows its error."""
     network = nd.GradientProjection(nd.Problem(lambda x: 1.5 * (x[0] - 2) ** 2))

@@ -207,6 +207,13 @@ def test_the_default_shift_does_not_depend_on_the_size_of_f():
 
 
 @pytest.mark.slow
+def test_nor_does_it_in_single_precision():
+    with jax.enable_x64(False):
+        network = nd.NewtonFlow(nd.Problem(lambda x: 1e25 * (x[0] ** 2 + 2 * x[1] ** 2)))
+        assert_allclose(nd.simulate(network, [1, 1], [5.0]).x, np.exp(-5), rtol=1e-2)
+
+
+@pytest.mark.slow
 def test_nor_does_it_while_it_acts():
     f = lambda x, c: c * (jnp.cos(x[0]) + x[1] ** 4 - x[1] * x[2] + x[2] ** 2)
     paths = [
@@ -220,8 +227,8 @@ def test_nor_does_it_while_it_acts():
 @pytest.mark.slow
 def test_an_ill_conditioned_minimum_keeps_the_rate():
     network = nd.NewtonFlow(nd.Problem(lambda x: x[0] ** 2 + 1e-4 * x[1] ** 2), rho=3.0)
-    x = nd.simulate(network, [1, 1], [8.0, 9.0], atol=1e-20).x
-    assert_allclose(np.log(x[0] / x[1]), 3, rtol=1e-4)
+    x = nd.simulate(network, [1, 1], [2.0]).x
+    assert_allclose(x, np.exp(-6), rtol=1e-6)
 
 
 @pytest.mark.slow
