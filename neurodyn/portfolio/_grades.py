@@ -24,7 +24,10 @@ def _in_order(given: Any, periods: pd.Index, name: str) -> Any:
     for period in periods[
         ~periods.isin(given.index) & np.asarray(pd.DataFrame(rows).isna().all(axis=1))
     ][:1]:
-        raise ValueError(f"{name} must be positive for every period, but lacks {period}.")
+        raise ValueError(
+            f"{name} must be positive for every period, but lacks {period}. "
+            f"Its own labels are like {given.index[0]!r}."
+        )
     return rows
 
 
@@ -41,7 +44,7 @@ def _checked(weights: np.ndarray, shapes: list[tuple], name: str, forms: str) ->
 def asset_grades(grades: Any, table: pd.DataFrame, name: str = "grades") -> np.ndarray:
     """A row for each period, with one column if all the assets share it."""
     count, n = table.shape
-    if isinstance(grades, Mapping) and any(key in table.columns for key in grades):
+    if isinstance(grades, Mapping):
         same_labels(pd.Index(list(grades)), table.columns, name)
         each = (asset_grades(grades[a], table.iloc[:, :1], f"{name} of {a!r}") for a in table)
         return np.hstack(list(each))
@@ -77,6 +80,8 @@ def pair_grades_of(grades: Any, table: pd.DataFrame) -> np.ndarray:
             same_labels(grades.columns.unique(level), assets, name)
         pairs = grades.reindex(columns=pd.MultiIndex.from_product([assets, assets]))
         grades = numbers(_in_order(pairs, table.index, name), name).reshape(-1, n, n)
+        for k, i, j in np.argwhere(np.isnan(grades[:count]))[:1].tolist():
+            raise ValueError(f"{name} lacks {assets[i]!r} with {assets[j]!r} at {table.index[k]}.")
     forms = f"{count} periods × {n} assets × {n} assets"
     weights = _checked(numbers(grades, name), [(count, n, n)], name, forms)
     for k, i, j in np.argwhere(np.abs(weights - weights.mT) > 1e-9 * weights)[:1].tolist():

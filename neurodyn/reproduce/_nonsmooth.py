@@ -7,7 +7,7 @@ from .._text import point
 from ..examples import load
 from ..integrate._simulate import simulate
 from ..networks._subgradient_inclusion import SubgradientInclusion
-from ..plot._style import legend, panels
+from ..plot._style import colour, legend, panels
 from ..problems._flat import Flat, jacobian
 from ._claims import Claim, Paper, Picture, Section
 from ._pictures import breach, objective
@@ -33,10 +33,14 @@ def examples() -> Section:
             claims.append(
                 Claim(f"{name}: the printed point", "breaks Σx = 1", total, broken, "by Σx")
             )
-        plot.trajectory(path, ax).set(title=name, xlim=(-0.5, 25))
+        plot.trajectory(path, ax).set(title=name, xlim=(-1, 40))
+        for i, value in enumerate(np.asarray(example.x)):
+            ax.axhline(value, color=colour(i), ls=":", lw=1)
         ax.set_ylim(top=ax.get_ylim()[1] + 0.25 * np.ptp(ax.get_ylim()))
         legend(ax, loc="upper center", ncols=3)
-    picture = Picture("trajectories", "x against time, with the published weight.", figure)
+    picture = Picture(
+        "trajectories", "x against time, with the published weight. The optimum is dotted.", figure
+    )
     remark = (
         "The field is an exact penalty of weight 1, which suffices only if no multiplier is above "
         "1. The paper assumes an interior optimum or strictly convex constraints. least-deviation "

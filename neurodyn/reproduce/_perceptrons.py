@@ -116,7 +116,7 @@ def twenty_points() -> Section:
         "Twenty random points",
         "½s + ½s² with s = sin(πx/5), on (0, 1), with 2 neurons from the published start.",
         [claim._replace(ours=ours, test="some draw no higher")],
-        [Picture("training", "The error at each iteration, for the best draw.", figure)],
+        [Picture("training", "QE, and the penalised ½QE + (s/2)‖p‖², for the best draw.", figure)],
         "The points are not published. For most draws no model with two neurons reaches 3e-5.",
     )
 

@@ -70,7 +70,11 @@ def costs() -> Section:
     ]
     ax.plot(*np.transpose(marks), "kx", label="published")
     legend(ax, loc="lower right")
-    picture = Picture("costs", "The frontiers with and without costs.", ax.figure)
+    picture = Picture(
+        "costs",
+        "The frontiers with and without costs, and the published points whose target binds.",
+        ax.figure,
+    )
     setting = "FischerBurmeister, with the published holdings and bounds, and costs of 0.01."
     remark = (
         "Each of ours is lower: the published portfolios are a little short of optimal. The cost "

@@ -28,6 +28,10 @@ tr { border-bottom: 1px solid #ddd }
 .differs { background: #fdeee3 } .differs td:nth-child(4) { font-weight: bold }
 figure { margin: 1.5rem 0 } img { max-width: 100% } figcaption, footer { color: #555 }
 """
+_RULES = (
+    "Each row states its test. An optimum agrees only if ours is the same. An error that a "
+    "training run happened to reach agrees if ours is no higher, however much lower it is."
+)
 _DPI = 130
 
 
@@ -93,6 +97,7 @@ def _page(found: dict[str, list[Section]]) -> str:
     lines = ['<!doctype html><html lang="en"><head><meta charset="utf-8">', _MARK]
     lines += [_tag("title", title), f"<style>{_STYLE}</style></head><body>", _tag("h1", title)]
     lines += [_tag("p", "Every value under Ours, and every picture, was computed in this run.")]
+    lines += [_tag("p", _RULES)]
     links = [
         f'<li><a href="#{name}">{html.escape(PAPERS[name].title)}</a>: {tally(sections)}.</li>'
         for name, sections in found.items()

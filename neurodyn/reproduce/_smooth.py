@@ -72,7 +72,11 @@ def cubic_sphere() -> Section:
             "The same trajectories on the objective's surface.",
             surface(cubic.problem, list(paths.values()), 2.6, (28, -150)),
         ),
-        Picture("cubic-basins", "Where each start ends.", plot.basins(found).figure),  # pyright: ignore
+        Picture(
+            "cubic-basins",
+            "Where each start ends, with the two chosen for the table.",
+            plot.basins(found).figure,
+        ),  # pyright: ignore
     ]
     setting = "μ = ρ = 2 and t₁ = 9. x₁, x₂ and λ₀ are uniform in [−2, 2], and x₃ = 0."
     remark = (
@@ -176,7 +180,8 @@ def spiral() -> Section:
     setting = "From (0.5, 0.5, 0.5), with μ = ρ = 100,000 and λ₀ = 1."
     remark = (
         "There is no limit, so how far NewtonFlow gets is set by its shift. The published rule is "
-        "singular as the least curvature falls to zero, and cannot be followed past that."
+        "singular as the least curvature falls to zero, and cannot be followed past that. "
+        "The shift of 0.001 was chosen to match, so its agreement shows only that one can."
     )
     return Section("A spiral", setting, claims, [Picture("spiral", caption, figure)], remark)
 
