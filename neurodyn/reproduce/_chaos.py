@@ -24,7 +24,7 @@ def doublings() -> Section:
         within("The map's first period doubling", 0.75, first(1), 0.01),
         within("The map's second period doubling", 1.25, first(2), 0.01),
     ]
-    figure: Any = plot.bifurcation().figure
+    figure = plot.bifurcation().figure
     picture = Picture("bifurcation", "The bifurcation diagram.", figure)
     return Section("The map", "c ← (1 − rc)², for 0 < r < 2.", claims, [picture])
 

@@ -4,7 +4,6 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from matplotlib.figure import Figure
 
 from .._text import point
 
@@ -22,7 +21,7 @@ class Claim(NamedTuple):
 class Picture(NamedTuple):
     name: str
     caption: str
-    figure: Figure
+    figure: Any
 
 
 class Section(NamedTuple):

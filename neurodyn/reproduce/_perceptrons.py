@@ -2,7 +2,6 @@
 
 import functools
 import itertools
-from typing import Any
 
 import numpy as np
 
@@ -111,7 +110,7 @@ def twenty_points() -> Section:
     errors = np.array([found.error for found in fits])
     ours = f"{errors.min():.1e} to {errors.max():.1e} in 20 draws, median {np.median(errors):.1e}"
     claim = _reached("Twenty random points: QE", "3e-5", 12, fits[errors.argmin()])
-    figure: Any = plot.training(fits[errors.argmin()]).figure
+    figure = plot.training(fits[errors.argmin()]).figure
     return Section(
         "Twenty random points",
         "½s + ½s² with s = sin(πx/5), on (0, 1), with 2 neurons from the published start.",

@@ -76,7 +76,7 @@ def cubic_sphere() -> Section:
             "cubic-basins",
             "Where each start ends, with the two chosen for the table.",
             plot.basins(found).figure,
-        ),  # pyright: ignore
+        ),
     ]
     setting = "μ = ρ = 2 and t₁ = 9. x₁, x₂ and λ₀ are uniform in [−2, 2], and x₃ = 0."
     remark = (
@@ -227,7 +227,7 @@ def circuits() -> Section:
                 gap = np.abs(real.x - ideal.x).max()
                 ours, agrees = f"at most {gap:.0e} V off", bool(gap < 1e-3)
                 if network is newton and form == "conductance":
-                    figure: Any = plot.circuit(real, ideal).figure
+                    figure = plot.circuit(real, ideal).figure
                     pictures.append(Picture("circuit", f"{subject}, in ngspice.", figure))
             claims.append(Claim(subject, "follows the network", ours, agrees, "within 1 mV"))
     return Section("The circuits", "least-norm, with op-amps of gain 10⁷.", claims, pictures)

@@ -66,7 +66,7 @@ def test_even_geometric_means_can_be_indefinite():
         (dict(grades=OWN.rename(columns={"GM": "Ford"})), "unknown.*Ford"),
         (dict(grades=OWN.drop(columns="GM")), "lacks.*GM"),
         (dict(grades={"gm": (0.1, 0.4)}), "unknown.*gm"),
-        (dict(pair_grades=pd.concat(FRAMES)[1:]), "lacks 'SharonSteel' with"),
+        (dict(pair_grades=pd.concat(FRAMES)[1:]), "lacks.*SharonSteel.*1937"),
         (dict(grades=OWN[1:]), "lacks 1937"),
         (dict(grades=OWN.to_numpy().T), r"18 × 9.*\(9, 18\)"),
         (dict(grades=OWN - 0.1), "must be positive"),

@@ -13,7 +13,6 @@ from ._evidence import (
     logs,
     nearer,
     rounding,
-    spreading,
     stated_returns,
     steps,
     typical,
@@ -21,6 +20,7 @@ from ._evidence import (
 )
 from ._prices_or_returns import like_prices
 from ._splits import split_sized
+from ._volumes import LIKELY, SURELY, jumping
 
 # The evidence is taken from at most this many cells or rows, in stretches spread over the table.
 _CELLS, _LEAST_ROWS, _STRETCHES = 100_000, 240, 6
@@ -30,10 +30,6 @@ _MOST_PRICES = 12
 _SURE_SWINGS = 8
 # The share of rows in which a quote may lie outside its bar: alone, and beside a volume or change.
 _STRAYS, _MARKED_STRAYS = 0.01, 0.1
-# No price keeps moving by this much a day.
-_WILD = 0.15
-# A sure volume is left out, and a likely one asked about. The least sure only backs a bar.
-_PERHAPS, _LIKELY, _SURELY = range(3)
 
 
 @dataclass
@@ -74,9 +70,9 @@ def examine(values: np.ndarray, days: float | None) -> Finding:
     moves = {j: move for j, move in sizes if move > 0 and j not in signed}
     if not moves or (signed and not any(like_prices(finite(values[:, j])) for j in moves)):
         return found
-    jumps = _jumping(values, moves, days)
-    found.roles = {j: "volume" for j in jumps if jumps[j] == _SURELY}
-    found.jumpy = [j for j in jumps if jumps[j] == _LIKELY]
+    jumps = jumping(values, moves, days)
+    found.roles = {j: "volume" for j in jumps if jumps[j] == SURELY}
+    found.jumpy = [j for j in jumps if jumps[j] == LIKELY]
     prices = [j for j in moves if j not in jumps]
     changes = {j: own for j in sorted(signed) if (own := _changes_of(values, j, prices))}
     found.roles |= dict.fromkeys(changes, "change")
@@ -108,36 +104,6 @@ def _needed(values: np.ndarray, bar: Bar, prices: int, marked: bool) -> int:
     if share < 0.75 or _rebased(values, bar):
         return 3 * _SURE_SWINGS
     return 3 if len(bar.inside) > 1 else _SURE_SWINGS
-
-
-def _jumping(values: np.ndarray, moves: dict[int, float], days: float | None) -> dict[int, int]:
-    """The columns that jump about as no price does, and how sure that is."""
-    broken = np.sum(np.abs(values - np.round(values)) > 0, 0)
-    fractional = [move for j, move in moves.items() if move < _WILD and broken[j]]
-    calm, found = max(fractional, default=min(moves.values())), {}
-    for j, move in moves.items():
-        if move < 0.04:
-            continue
-        column = values[:, j]
-        count, ratio = len(finite(steps(column))), spreading(column)
-        level = np.median(column[column > 0]) if not broken[j] else 0
-        large, vast, span = level >= 50, level >= 10_000, days or 0
-        wild = move > _WILD and days is not None and days <= 4 and count > 2
-        # For a price the ratio's standard error is 1.9 over the root of the count.
-        returning = count >= 20 and ratio < min(0.45, 1 - 3.5 / count**0.5)
-        wandering = count >= 20 and ratio > 0.7
-        unlike = move > 0.1 and (level >= 2e5 or vast and span < 8 or large and wild)
-        if move < 3 * calm:
-            # Over months a price moves as much as a volume, but it is seldom in millions.
-            if level >= 1e6 and move > 0.1 and not wandering and broken.any():
-                found[j] = _LIKELY
-        elif vast and (wild and not wandering or move > 0.1 and returning):
-            found[j] = _SURELY
-        elif returning and (large or wild or ratio < 0.35) or unlike and not wandering:
-            found[j] = _LIKELY
-        elif (large or wild) and span < 35:
-            found[j] = _PERHAPS
-    return found
 
 
 def _changes_of(values: np.ndarray, j: int, prices: list[int]) -> list[int]:
