@@ -48,7 +48,7 @@ def shift_size(shift: Any, curvatures: Array, slope: Array, z: Array) -> Array:
     # Every term is in proportion to f. `pull` is the curvature that would give a step of |z|.
     top, tiny = largest(curvatures), by_precision(1e-100, 1e-30)
     pull = largest(slope) / jnp.maximum(1, largest(z)) + machine_eps() ** 2 * top + tiny
-    # It fades with the slope, so at any strict minimum the rate is ρ in the end.
+    # It fades with the slope, and as the least curvature rises past `_FLAT`.
     floor = jnp.minimum(_MOST * top, jnp.sqrt(top + tiny) * jnp.sqrt(pull))
     floor /= 1 + (jnp.maximum(least, 0) / (_FLAT * top + tiny)) ** 4
     floor = jnp.maximum(

@@ -121,9 +121,8 @@ def _gap_notes(values: pd.DataFrame, returns: pd.DataFrame) -> list[str]:
                 for j in np.argsort(-first)
                 if first[j]
             ]
-            more = f" and {len(named) - 10} more" if len(named) > 10 else ""
             notes.append(
-                f"{what}: {', '.join(named[:10])}{more}. To keep more periods, "
+                f"{what}: {some(named, 10)}. To keep more periods, "
                 f"choose {option('assets', '[...]')}."
             )
     if (gaps := returns.isna().any(axis=1)).any():
