@@ -135,6 +135,15 @@ def eigvals(matrix: Matrix) -> Array:
     return _serial(jnp.linalg.eigvals, SPECTRAL_WORK * matrix.shape[0] ** 3, finite)
 
 
+def svd(matrix: Float[Array, "m n"]) -> tuple[Array, Array, Array]:
+    """The thin U, the singular values and Vᵀ. They are NaN unless it is finite. No derivative."""
+    factor = lambda a: tuple(jnp.linalg.svd(a, full_matrices=False))
+    finite = jnp.isfinite(matrix)
+    work = SPECTRAL_WORK * matrix.size * min(matrix.shape)
+    u, values, vt = _serial(factor, work, jnp.where(finite, jax.lax.stop_gradient(matrix), 0))
+    return u, jnp.where(finite.all(), values, jnp.nan), vt
+
+
 def orthogonal_factor(matrix: Float[Array, "n m"]) -> Matrix:
     """The square Q of a QR factorisation. No derivative."""
     factor = lambda a: jnp.linalg.qr(a, mode="complete")[0]
