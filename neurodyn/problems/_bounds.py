@@ -31,8 +31,8 @@ def _parse_side(side: Any, missing: float, name: str) -> PyTree:
     return None if side is None else jax.tree.map(convert, side, is_leaf=_is_side)
 
 
-def _spread(side: PyTree, x: PyTree, missing: float, xp: Any) -> Any:
-    """One value for each element of the flattened x."""
+def spread(values: PyTree, x: PyTree, name: str, xp: Any = jnp, hint: str = "") -> Any:
+    """One value for each element of the flattened x. An error calls them `name`."""
 
     def over(value: Any, branch: PyTree) -> Any:
         leaves = jax.tree.leaves(branch)
@@ -44,13 +44,15 @@ def _spread(side: PyTree, x: PyTree, missing: float, xp: Any) -> Any:
         return xp.concatenate([xp.broadcast_to(value, leaf.shape).ravel() for leaf in leaves])
 
     try:
-        parts = jax.tree.map(over, missing if side is None else side, x)
+        parts = jax.tree.map(over, values, x)
     except ValueError:
-        have, want = (jax.tree.map(lambda a: str(np.shape(a)), tree) for tree in (side, x))
-        raise ValueError(
-            f"bounds of shape {have} do not fit x of shape {want}. Give {FORMS}."
-        ) from None
+        have, want = (jax.tree.map(lambda a: str(np.shape(a)), tree) for tree in (values, x))
+        raise ValueError(f"{name} of shape {have} do not fit x of shape {want}.{hint}") from None
     return xp.concatenate(jax.tree.leaves(parts)).astype(float_type())
+
+
+def _spread(side: PyTree, x: PyTree, missing: float, xp: Any) -> Any:
+    return spread(missing if side is None else side, x, "bounds", xp, f" Give {FORMS}.")
 
 
 def _outline(side: PyTree, other: PyTree) -> tuple:

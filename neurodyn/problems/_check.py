@@ -12,11 +12,14 @@ from jax.errors import TracerIntegerConversionError as IntegerError
 from jaxtyping import PyTree
 
 from ..compiler._reroll import length
+from ._equilibria import Game, positions
 from ._flat import Flat
 from ._problem import Problem, extra_arguments, functions
 
 MAX_VARIABLES = 5_000
 MAX_UNKNOWNS = 16_000
+# With more variables and constraints than this, a network that needs no matrix is judged with none.
+MOST_DENSE = 500
 _MOST_OPERATIONS = 3_000
 
 
@@ -25,19 +28,46 @@ def check_size(variables: int, constraints: int = 0) -> None:
     if variables > MAX_VARIABLES or variables + constraints > MAX_UNKNOWNS:
         raise ValueError(
             f"The problem is too large: it has {variables:,} variables and {constraints:,} "
-            f"constraints. The methods are dense, and their limit is {MAX_VARIABLES:,} variables, "
-            f"and {MAX_UNKNOWNS:,} variables, constraints and bounds together. Use a sparse solver."
+            f"constraints. This method is dense, and its limit is {MAX_VARIABLES:,} variables, "
+            f"and {MAX_UNKNOWNS:,} variables, constraints and bounds together. State it as a "
+            "smooth Problem, with any kink as a regularizer, and use ProjectionNetwork, "
+            "ProximalFlow or Extragradient, which need no matrix. Or use a sparse solver."
         )
 
 
-def check_problem(problem: Problem, x: PyTree) -> None:
+def is_large(flat: Flat) -> bool:
+    return flat.x.size + flat.n_eq + flat.n_ineq > MOST_DENSE
+
+
+def check_problem(problem: Problem, x: PyTree, dense: bool = True) -> None:
     """Raise if the functions cannot be traced for this x. Call it inside `jit`, to run once."""
-    check_size(sum(leaf.size for leaf in jax.tree.leaves(x)))
-    extra = extra_arguments(problem, 0.0)
-    for name, fn in functions(problem).items():
-        check_function(lambda x, fn=fn: fn(x, *extra), x, name, scalar=name == "objective")
+    if dense:
+        check_size(sum(leaf.size for leaf in jax.tree.leaves(x)))
+    extra, named = extra_arguments(problem, 0.0), functions(problem)
+    if isinstance(problem, Game):
+        positions(problem, x)
+        named = {f"costs[{i}]": fn for i, fn in enumerate(problem.costs)} | named
+    for name, fn in named.items():
+        scalar = name not in ("operator", "eq", "ineq")
+        out = check_function(lambda x, fn=fn: fn(x, *extra), x, name, scalar=scalar)
+        if name == "operator":
+            _check_like(out, x, name)
+    if (term := problem.regularizer) is not None:
+        check_function(term, x, "regularizer", scalar=True)
+        name = "The regularizer's prox"
+        _check_like(check_function(lambda x: term.prox(x, 1.0), x, name, scalar=False), x, name)
     flat = Flat(problem, x)
-    check_size(flat.x.size, flat.m + flat.p)
+    if dense:
+        check_size(flat.x.size, flat.m + flat.p)
+
+
+def _check_like(out: PyTree, x: PyTree, name: str) -> None:
+    have, want = (jax.tree.map(lambda leaf: str(leaf.shape), tree) for tree in (out, x))
+    sizes = lambda tree: [leaf.size for leaf in jax.tree.leaves(tree)]
+    # A list of numbers serves for a vector.
+    listed = getattr(x, "ndim", 2) < 2 and set(sizes(out)) == {1} and len(sizes(out)) == x.size
+    if jax.tree.leaves(have) != jax.tree.leaves(want) and not listed:
+        raise ValueError(f"{name} must return the shape of x, {want}, but it returns {have}.")
 
 
 def check_length(flat: Flat) -> None:
@@ -53,7 +83,8 @@ def check_length(flat: Flat) -> None:
             )
 
 
-def check_function(fn: Callable, x: PyTree, name: str, *, scalar: bool) -> None:
+def check_function(fn: Callable, x: PyTree, name: str, *, scalar: bool) -> PyTree:
+    """The shapes of the result."""
     shape = jax.tree.map(lambda leaf: str(leaf.shape), x)
     try:
         out = jax.eval_shape(lambda x: fn(x), x)  # JAX would remember `fn` as it once was.
@@ -88,6 +119,7 @@ def check_function(fn: Callable, x: PyTree, name: str, *, scalar: bool) -> None:
         raise ValueError(f"{name} must return one number (a scalar), but its shape is {found}.")
     if (error := _index_error(fn, x)) is not None:
         raise ValueError(f"{name} reads past the end of x, whose shape is {shape}: {error}.")
+    return out
 
 
 def _index_error(fn: Callable, x: PyTree) -> Any:

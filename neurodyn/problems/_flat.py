@@ -1,5 +1,6 @@
 """A problem as functions of one flat vector, which is how the mathematics is written."""
 
+import copy
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -11,7 +12,8 @@ from jaxtyping import Array, Float, PyTree
 
 from ..compiler._interpreter import reaches_output
 from ..numerics._arrays import largest
-from ._problem import Problem, call
+from ..numerics._linalg import dot
+from ._problem import Problem, call, functions
 
 Vector = Float[Array, " _"]
 
@@ -47,12 +49,21 @@ class Flat:
         problem: The problem.
     """
 
+    probed = False
+    """Whether the verdict is to form no matrix."""
+
     def __init__(self, problem: Problem, x: PyTree, t: Any = 0.0) -> None:
         self.problem = problem
         self.x, self.unravel = ravel_pytree(x)
         self.like, self.t = x, t
         self.args = (t, *problem.args) if problem.time_varying else problem.args
         self.below, self.above, self.fixed = problem.box.indices(x)
+
+    def moved_to(self, x: Vector) -> "Flat":
+        """Internal: the same at another x."""
+        other = copy.copy(self)
+        other.x, other.like = x, self.unravel(x)
+        return other
 
     @cached_property
     def n_eq(self) -> int:
@@ -83,9 +94,45 @@ class Flat:
         return call(fn, self.unravel(x), *self.args)
 
     def f(self, x: Vector) -> Array:
-        """The objective."""
+        """The objective, without any regulariser.
+
+        For a variational inequality or a game its value is NaN, and its gradient is the operator.
+        """
+        if not self.problem.has_objective:
+            return _no_value(x, self.gradient(x))
         value = jnp.asarray(self.evaluate(self.problem.objective, x))
         return value.reshape(()).astype(x.dtype)
+
+    def gradient(self, x: Vector) -> Vector:
+        """∇f, or the operator F that takes its place."""
+        if self.problem.has_objective:
+            return jax.grad(self.f)(x)
+        return self._rows(functions(self.problem)["operator"], x)
+
+    def r(self, x: Vector) -> Array:
+        """The regulariser, or 0."""
+        term = self.problem.regularizer
+        return jnp.reshape(0 if term is None else term(self.unravel(x)), ()).astype(x.dtype)
+
+    def objective(self, x: Vector) -> Array:
+        """f + r."""
+        return self.f(x) if self.problem.regularizer is None else self.f(x) + self.r(x)
+
+    def prox(self, v: Vector, step: Any = 1.0, bounded: bool = True) -> Vector:
+        """The x within the bounds that minimises step·r(x) + ½‖x − v‖².
+
+        `step` may be a vector, whose entries must be equal unless r is separable. Without
+        `bounded`, the bounds are ignored.
+        """
+        if (term := self.problem.regularizer) is not None:
+            if jnp.ndim(step):
+                step = self.unravel(step) if term.separable else step[0]
+            v = ravel_pytree(term.prox(self.unravel(v), step))[0].astype(v.dtype)
+        if self.problem.bounds is None or not bounded:
+            return v
+        # `clip` would have the derivative ½ at a point that only touches a bound.
+        lower, upper = self.bounds()
+        return jnp.where((v < lower) | (lower == upper), lower, jnp.where(v > upper, upper, v))
 
     def _rows(self, fn: Callable | None, x: Vector) -> Vector:
         leaves = [] if fn is None else jax.tree.leaves(self.evaluate(fn, x))
@@ -138,7 +185,8 @@ class Flat:
 
     def violation(self) -> Array:
         """Internal: the largest breach at `self.x`, in the user's own units."""
-        return largest(self.breaches(self.x))
+        breach, term = largest(self.breaches(self.x)), self.problem.regularizer
+        return breach if term is None else jnp.maximum(breach, term.violation(self.like))
 
     def split(self, lam: Vector, u: Vector) -> Multipliers:
         """The multipliers of h and g, as `Multipliers`."""
@@ -158,6 +206,17 @@ class Flat:
         eq, ineq, bound = multipliers
         u = jnp.concatenate([ineq, -bound[self.below], bound[self.above]])
         return jnp.concatenate([eq, bound[self.fixed]]), jnp.maximum(u, 0)
+
+
+@jax.custom_jvp
+def _no_value(x: Vector, slope: Vector) -> Array:
+    """Stands for a function with this gradient, so that all that needs only ∇f takes any F."""
+    return jnp.full((), jnp.nan, x.dtype)
+
+
+@_no_value.defjvp
+def _(primals: tuple, tangents: tuple) -> tuple:
+    return _no_value(*primals), dot(primals[1], tangents[0])
 
 
 def _take(values: Vector, indices: Any) -> Vector:

@@ -8,7 +8,7 @@ from jaxtyping import Array, PyTree
 from ..compiler._find_kinks import union
 from ..compiler._smooth import Trait, smoothed, soft_max, traits
 from ._flat import Flat, Vector
-from ._problem import Problem, call
+from ._problem import Problem, call, functions
 
 
 class Smoothed(Flat):
@@ -35,15 +35,21 @@ class Smoothed(Flat):
 
 def rounded(flat: Flat, epsilon: Any) -> Flat:
     """`flat`, smoothed unless ε is None."""
-    return flat if epsilon is None else Smoothed(flat.problem, flat.like, flat.t, epsilon)
+    if epsilon is None:
+        return flat
+    smooth = Smoothed(flat.problem, flat.like, flat.t, epsilon)
+    smooth.probed = flat.probed
+    return smooth
 
 
 def _traits(flat: Flat) -> Trait:
-    problem = flat.problem
-    functions = [fn for fn in (problem.objective, problem.eq, problem.ineq) if fn is not None]
+    named = functions(flat.problem)
+    # A kink in an operator is no jump in the field, but one in a player's cost is.
+    own = [fn for name, fn in named.items() if name != "operator"]
+    own += getattr(named.get("operator"), "costs", ())
     # One at a time, and just as `Smoothed` traces them, since each is checked on its own.
     x = flat.unravel(flat.x)
-    return union([traits(lambda x, fn=fn: call(fn, x, *flat.args), x) for fn in functions])
+    return union([traits(lambda x, fn=fn: call(fn, x, *flat.args), x) for fn in own])
 
 
 def has_kinks(flat: Flat) -> bool:
@@ -67,6 +73,11 @@ def kink_advice(flat: Flat, smoothing: bool) -> str:
         return (
             "The problem branches on x, as with jnp.where, sign or sort, and a kink made that way "
             "cannot be smoothed. Rewrite it with jnp.abs, jnp.maximum, jnp.minimum or a norm."
+        )
+    if Trait.KINKED in found and (flat.problem.regularizer or not flat.problem.has_objective):
+        return (
+            "A function has kinks, which are not rounded in a game, in a variational inequality or "
+            "beside a regularizer. State them as the regularizer, or with extra variables in ineq."
         )
     if Trait.KINKED in found and not smoothing:
         return "The problem has kinks, which need SubgradientInclusion or solve(problem)."

@@ -4,7 +4,7 @@ import copy
 import numbers
 import operator
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, ClassVar, TypeVar
 
 import equinox as eqx
 import jax
@@ -14,6 +14,7 @@ from jaxtyping import PyTree
 from ..compiler._reroll import rerolled
 from ..numerics._arrays import float_leaves, floats
 from ._bounds import Bounds
+from ._regularizer import AbstractRegularizer
 from ._version import Version, version_of
 
 T = TypeVar("T")
@@ -33,6 +34,11 @@ class Problem(eqx.Module):
         args: Data that every function receives, as `fn(x, *args)`. New numbers here do not
             recompile, and answers can be differentiated with respect to them.
         time_varying: Call each function as `fn(x, t, *args)`. Only `Zeroing` solves these.
+        regularizer: A convex term from `prox`, such as `prox.L1(0.5)`, which is added to the
+            objective.
+
+    Attributes:
+        has_objective: False for a `VariationalInequality` or a `Game`.
     """
 
     objective: Callable
@@ -40,8 +46,10 @@ class Problem(eqx.Module):
     ineq: Callable | None
     box: Bounds
     args: tuple
+    regularizer: AbstractRegularizer | None
     time_varying: bool = eqx.field(static=True)
     _version: Version | None = eqx.field(static=True, repr=False)
+    has_objective: ClassVar[bool] = True
 
     def __init__(
         self,
@@ -51,6 +59,7 @@ class Problem(eqx.Module):
         bounds: Any = None,
         args: Any = (),
         time_varying: bool = False,
+        regularizer: AbstractRegularizer | None = None,
     ) -> None:
         self.objective = as_pytree(objective, "objective")
         self.eq = None if eq is None else as_pytree(eq, "eq")
@@ -59,6 +68,7 @@ class Problem(eqx.Module):
         self.args = float_leaves(jax.tree.map(_number, args if type(args) is tuple else (args,)))
         self.time_varying = bool(time_varying)
         self._version = None
+        self.regularizer = _checked(regularizer, self.bounds is not None)
 
     @property
     def bounds(self) -> tuple[PyTree, PyTree] | None:
@@ -75,15 +85,39 @@ class Problem(eqx.Module):
         return g == -jnp.inf
 
 
+def _checked(regularizer: Any, bounded: bool) -> AbstractRegularizer | None:
+    if regularizer is None:
+        return None
+    if not isinstance(regularizer, AbstractRegularizer):
+        raise TypeError(
+            "regularizer must be one term from neurodyn.prox, such as prox.L1(0.5), or your own "
+            f"subclass of prox.AbstractRegularizer, but it is {regularizer!r:.40}."
+        )
+    if bounded and not regularizer.separable:
+        raise ValueError(
+            f"{type(regularizer).__name__} couples its variables, so its proximal map cannot be "
+            "joined with bounds. Write them as inequalities, such as ineq=lambda x: x - upper."
+        )
+    return float_leaves(regularizer)
+
+
 def functions(problem: Problem) -> dict[str, Callable]:
     """Those that the problem has, by name."""
-    found = {name: getattr(problem, name) for name in ("objective", "eq", "ineq")}
+    names = ("objective" if problem.has_objective else "operator", "eq", "ineq")
+    found = {name: getattr(problem, name) for name in names}
     return {name: fn for name, fn in found.items() if fn is not None}
 
 
 def extra_arguments(problem: Problem, t: Any) -> tuple:
     """What each function takes after x."""
     return (t, *problem.args) if problem.time_varying else problem.args
+
+
+def own_code(problem: Problem, x: PyTree, t: Any) -> dict[str, Any]:
+    """All that the problem's functions give at x, by name."""
+    values = {name: fn(x, *extra_arguments(problem, t)) for name, fn in functions(problem).items()}
+    term = problem.regularizer
+    return values if term is None else values | dict(regularizer=(term(x), term.prox(x, 1.0)))
 
 
 def _number(leaf: Any) -> Any:
