@@ -6,8 +6,25 @@ the batched LAPACK calls that can hang a study on a CPU.
 """
 
 from .networks._base import check_network, reads_time, slowest
-from .networks._energies import convex_between, descend, difference, half_square
-from .networks._gains import amplify, metric_gain, scalar_gain, setting, signed_gain, with_gains
+from .networks._energies import (
+    convex_between,
+    descend,
+    difference,
+    gap_energy,
+    half_square,
+    monotone_along,
+    monotone_between,
+)
+from .networks._gains import (
+    amplify,
+    metric_gain,
+    optional,
+    scalar_gain,
+    setting,
+    signed_gain,
+    with_gains,
+)
+from .networks._graph import Graph
 from .networks._guides import GuidedGain
 from .networks._multipliers import (
     AbstractMultiplierNetwork,
@@ -18,6 +35,12 @@ from .networks._multipliers import (
 )
 from .networks._shift import shift_rule, shift_size
 from .networks._slacks import Lifted
+from .networks._splitting import (
+    AbstractCorrectedNetwork,
+    Splitting,
+    check_only_bounds,
+    projection_advice,
+)
 from .numerics._active_set import least_multipliers
 from .numerics._arrays import by_precision, is_traced, largest, machine_eps
 from .numerics._linalg import (
@@ -32,22 +55,27 @@ from .problems._flat import Flat, Multipliers, jacobian
 from .problems._kinks import Smoothed
 
 __all__ = [
+    "AbstractCorrectedNetwork",
     "AbstractMultiplierNetwork",
     "Flat",
+    "Graph",
     "GuidedGain",
     "Lifted",
     "Multipliers",
     "Smoothed",
+    "Splitting",
     "amplify",
     "at",
     "by_precision",
     "check_network",
+    "check_only_bounds",
     "convex_between",
     "descend",
     "difference",
     "dot",
     "eigenvalues",
     "fischer_burmeister",
+    "gap_energy",
     "half_square",
     "is_traced",
     "jacobian",
@@ -56,8 +84,12 @@ __all__ = [
     "least_multipliers",
     "machine_eps",
     "metric_gain",
+    "monotone_along",
+    "monotone_between",
     "newton_direction",
     "null_basis",
+    "optional",
+    "projection_advice",
     "reads_time",
     "scalar_gain",
     "setting",

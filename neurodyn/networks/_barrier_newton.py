@@ -1,4 +1,4 @@
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -80,6 +80,7 @@ class BarrierNewton(AbstractMultiplierNetwork):
     mu: Array = setting()
     weight: Array = setting()
     shift: Array = setting()
+    needs_objective: ClassVar[bool] = True
 
     def __init__(
         self, problem: Problem, rho: Any = 1.0, mu: Any = 1.0, weight: Any = 1e3, shift: Any = 0.01

@@ -22,6 +22,8 @@ _STEADY = 0.05
 _LIFETIMES = 3
 # As shares of the fastest mode: rounding, one that always counts, and one for a run of no length.
 _ZERO_ULPS, _SURELY, _AT_START = 100, 1e-2, (1e-6, 1e-3)
+# Past this many states, a network that forms no matrix is not made to form its Jacobian.
+MOST_LINEARISED = 2_000
 
 
 class State(eqx.Module):
@@ -33,6 +35,8 @@ class State(eqx.Module):
         lam: Multipliers of the equalities.
         u: Multipliers of the inequalities and finite bounds.
         weight: A penalty weight.
+        v: A velocity, shaped like x.
+        z: The states of integral action.
     """
 
     x: PyTree
@@ -40,6 +44,8 @@ class State(eqx.Module):
     lam: Any = None
     u: Any = None
     weight: Any = None
+    v: Any = None
+    z: Any = None
 
 
 def as_start(x0: PyTree) -> PyTree:
@@ -56,11 +62,18 @@ class AbstractNetwork(eqx.Module):
     Attributes:
         integrator: "explicit" for Tsit5, or "rosenbrock" for a stiff field.
         tracks_time: Whether it accepts a problem that varies in time.
+        needs_objective: Whether it refuses a variational inequality and a game.
+        proximal: Whether it accepts a problem with a regulariser.
+        matrix_free: Whether its field and energy form no matrix. It then takes any number of
+            variables.
     """
 
     problem: Problem
     integrator: ClassVar[str] = "explicit"
     tracks_time: ClassVar[bool] = False
+    needs_objective: ClassVar[bool] = False
+    proximal: ClassVar[bool] = False
+    matrix_free: ClassVar[bool] = False
 
     def __check_init__(self) -> None:
         name = type(self).__name__
@@ -68,6 +81,16 @@ class AbstractNetwork(eqx.Module):
             raise TypeError(f"{name} needs a Problem, but got a {type(self.problem).__name__}.")
         if self.problem.time_varying and not self.tracks_time:
             raise ValueError(f"{name} cannot follow a problem that varies in time. Use Zeroing.")
+        if self.needs_objective and not self.problem.has_objective:
+            raise ValueError(
+                f"{name} needs an objective, and a {type(self.problem).__name__} has none. Use "
+                "Extragradient, ForwardBackwardForward or solve(problem)."
+            )
+        if self.problem.regularizer is not None and not self.proximal:
+            raise ValueError(
+                f"{name} cannot take a regularizer. Use ProximalFlow or LocallyCompetitive, "
+                "Extragradient if there is eq or ineq too, or solve(problem)."
+            )
 
     def init(self, x0: PyTree) -> PyTree:
         """The state that starts from x0."""
@@ -80,6 +103,10 @@ class AbstractNetwork(eqx.Module):
     def output(self, state: PyTree) -> PyTree:
         """The x that a state stands for."""
         return state.x if isinstance(state, State) else state
+
+    def copies(self, state: PyTree) -> PyTree:
+        """Each agent's own x, with a row for each, if they must all agree with `output`."""
+        return None
 
     @abc.abstractmethod
     def lyapunov(self, t: Any, state: PyTree, equilibrium: PyTree = None) -> Array:
@@ -113,8 +140,11 @@ class AbstractNetwork(eqx.Module):
         """The exponential rate from state `start` to its limit `end`, reached at time t.
 
         NaN means that theory gives none, and infinity that it arrives in finite time. The default
-        is the slowest decaying mode of the linearised field, unless that changes with time.
+        is the slowest decaying mode of the linearised field, unless that changes with time, or the
+        network is `matrix_free` and has over 2,000 states.
         """
+        if self.matrix_free and ravel_pytree(end)[0].size > MOST_LINEARISED:
+            return jnp.array(jnp.nan)
         if not reads_time(self, end):
             return slowest(self.decay_rates(t, end), t)
         # Uneven times, which no period fits.
@@ -127,6 +157,10 @@ class AbstractNetwork(eqx.Module):
         y, unravel = ravel_pytree(state)
         matrix = jax.jacfwd(lambda y: ravel_pytree(self(t, unravel(y), None))[0])(y)
         return -eigvals(matrix).real
+
+    def overshoots(self, t: Any, state: PyTree) -> Array | None:
+        """Whether a step inside the field is too long here. A failure is then blamed on it."""
+        return None
 
     def refuses(self, x0: PyTree) -> Array:
         """Whether this start is one that the network cannot take; `advice` says why."""

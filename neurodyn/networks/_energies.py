@@ -1,5 +1,6 @@
 """The parts that energies are made of, and the flow down one."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -13,6 +14,9 @@ from ..problems._flat import Flat, Vector
 from ..problems._quadratic import QuadraticProgram
 from ._base import AbstractNetwork
 from ._gains import amplify
+
+# Roundings of its terms by which a convex or monotone function may seem not to be.
+_ULPS = 100
 
 
 def descend(network: AbstractNetwork, gain: Array, t: Any, state: PyTree) -> PyTree:
@@ -38,19 +42,46 @@ def difference(state: PyTree, equilibrium: PyTree) -> PyTree:
 def convex_between(flat: Flat, other: PyTree) -> Array:
     """Whether f, g and h relate `flat.x` and another x as a convex program's would.
 
-    An energy that measures the distance to an equilibrium assumes no more than this.
+    An energy that measures the distance to an equilibrium assumes no more than this. An operator
+    must be monotone between them.
     """
     other = ravel_pytree(other)[0]
     if isinstance(flat.problem, QuadraticProgram):
         step, P = flat.x - other, flat.problem.P
         return dot(step, dot(P, step)) >= -1e-9 * dot(step**2, jnp.abs(jnp.diag(P)))
-    return _above_tangents(flat, flat.x, other) & _above_tangents(flat, other, flat.x)
+    convex = _above_tangents(flat, flat.x, other) & _above_tangents(flat, other, flat.x)
+    if flat.problem.has_objective:
+        return convex
+    return convex & monotone_between(flat.gradient, flat.x, other)
 
 
 def _above_tangents(flat: Flat, x: Vector, other: Vector) -> Array:
-    rows = lambda x: jnp.concatenate([flat.f(x)[None], flat.g(x), flat.h(x), -flat.h(x)])
+    f = lambda x: flat.f(x)[None] if flat.problem.has_objective else x[:0]
+    rows = lambda x: jnp.concatenate([f(x), flat.g(x), flat.h(x), -flat.h(x)])
     value, pull = jax.vjp(rows, x)
     rise = jax.linear_transpose(pull, value)((other - x,))[0]
     there = rows(other)
-    rounding = 100 * machine_eps() * (1 + jnp.abs(value) + jnp.abs(there) + jnp.abs(rise))
+    rounding = _ULPS * machine_eps() * (1 + jnp.abs(value) + jnp.abs(there) + jnp.abs(rise))
     return (there - value - rise >= -rounding).all()
+
+
+def monotone_between(operator: Callable[[Vector], Vector], z: Vector, other: Vector) -> Array:
+    """Whether (T(z) − T(other))ᵀ(z − other) ≥ 0, to rounding, for an operator T on vectors."""
+    here, there = operator(z), operator(other)
+    terms = dot(jnp.abs(here) + jnp.abs(there), jnp.abs(z - other))
+    return dot(here - there, z - other) >= -_ULPS * machine_eps() * terms
+
+
+def monotone_along(operator: Callable[[Vector], Vector], z: Vector, way: Vector) -> Array:
+    """Whether wayᵀ(∂T/∂z)way ≥ 0 at z, to rounding."""
+    change = jax.jvp(operator, (z,), (way,))[1]
+    return dot(way, change) >= -_ULPS * machine_eps() * dot(jnp.abs(way), jnp.abs(change))
+
+
+def gap_energy(step: Vector, move: Vector, away: PyTree) -> Array:
+    """Fukushima's gap function, −αTᵀd − ½‖d‖², plus ½‖z − z*‖² (Xia and Wang).
+
+    `step` is αT(z), `move` is d = Proj(z − αT(z)) − z, and `away` is z − z*. Within the set it
+    falls along ż = d, for any α, if T is monotone.
+    """
+    return half_square(away) - dot(step, move) - half_square(move)

@@ -42,6 +42,7 @@ class FixedTime(AbstractNetwork):
     alpha: Array = setting()
     beta: Array = setting()
     integrator: ClassVar[str] = "rosenbrock"
+    proximal: ClassVar[bool] = True
 
     def __init__(
         self,
@@ -84,6 +85,12 @@ class FixedTime(AbstractNetwork):
 
     def output(self, state: PyTree) -> PyTree:
         return self.network.output(state)
+
+    def copies(self, state: PyTree) -> PyTree:
+        return self.network.copies(state)
+
+    def overshoots(self, t: Any, state: PyTree) -> Array | None:
+        return self.network.overshoots(t, state)
 
     def lyapunov(self, t: Any, state: PyTree, equilibrium: PyTree = None) -> Array:
         return self.network.lyapunov(t, state, equilibrium)

@@ -25,6 +25,15 @@ def setting(**options: Any) -> Any:
     return eqx.field(metadata={"gain": False}, **options)
 
 
+def optional(**options: Any) -> Any:
+    """Declare a gain that 0 switches off. `tune` leaves it at 0, and otherwise keeps it positive.
+
+    Args:
+        options: As for `equinox.field`.
+    """
+    return eqx.field(metadata={"optional": True}, **options)
+
+
 def signed(**options: Any) -> Any:
     """Declare a field of your network a gain that may be negative or zero, such as a coupling.
 
@@ -114,6 +123,10 @@ def gains_of(module: Any) -> dict[str, Array]:
 
 def signed_gains(module: Any) -> set[str]:
     return {name for name, field, _ in _gain_fields(module) if field.metadata.get("signed")}
+
+
+def optional_gains(module: Any) -> set[str]:
+    return {name for name, field, _ in _gain_fields(module) if field.metadata.get("optional")}
 
 
 def with_gains(network: Any, gains: dict[str, Any]) -> Any:

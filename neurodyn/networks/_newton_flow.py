@@ -41,7 +41,8 @@ class NewtonFlow(AbstractNetwork):
         shift: The reduced Hessian is shifted until its least eigenvalue is at least δ. A number is
             δ itself. "auto" takes δ from the curvatures and the slope, so the path does not depend
             on the size of f. "published" shifts to 1e-6, and only once that eigenvalue is no longer
-            positive. With None, the flow is drawn to maxima too.
+            positive. With None, the flow is drawn to maxima too. A variational inequality or a
+            game is never shifted.
     """
 
     rho: Array | None
@@ -53,7 +54,8 @@ class NewtonFlow(AbstractNetwork):
     ) -> None:
         self.problem = problem
         self.rho, self.guide = GuidedGain.parse(rho, guide)
-        self.shift = shift_rule(shift)
+        # An operator has no minimum for a shift to prefer.
+        self.shift = shift_rule(shift if getattr(problem, "has_objective", True) else None)
 
     def init(self, x0: PyTree, lam: Any = None) -> State:
         """The state that starts from x0, with multipliers `lam`; by least squares by default."""

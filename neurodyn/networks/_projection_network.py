@@ -1,7 +1,8 @@
-from typing import Any
+from typing import Any, ClassVar
 
-import jax
+import equinox as eqx
 import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
 from jax.tree_util import Partial
 from jaxtyping import Array, PyTree
 
@@ -9,8 +10,13 @@ from ..problems._problem import Problem
 from ..toolkit import (
     Flat,
     Multipliers,
+    difference,
     dot,
+    gap_energy,
     largest,
+    monotone_along,
+    monotone_between,
+    projection_advice,
     scalar_gain,
     setting,
     signed_gain,
@@ -23,7 +29,9 @@ class ProjectionNetwork(AbstractNetwork):
 
         ẋ = κ (Proj(x − α∇f) − x)
 
-    The set attracts every start and is never left. The energy is f, inside the set.
+    The set attracts every start and is never left. The energy is f, inside the set. With a
+    monotone operator F for ∇f it is `toolkit.gap_energy`, and the flow converges if F is strongly
+    monotone. Otherwise it can orbit.
 
     Args:
         problem: It may have bounds, and no other constraint.
@@ -36,6 +44,7 @@ class ProjectionNetwork(AbstractNetwork):
     gain: Array
     alpha: Array
     ball: tuple[Array, Array] | None = setting()
+    matrix_free: ClassVar[bool] = True
 
     def __init__(
         self, problem: Problem, gain: Any = 1.0, alpha: Any = 1.0, ball: Any = None
@@ -55,7 +64,7 @@ class ProjectionNetwork(AbstractNetwork):
         if problem.eq is not None or (problem.ineq is not None and self.ball is None):
             raise ValueError(
                 "ProjectionNetwork takes only bounds, or ball=(centre, radius). "
-                "GradientProjection takes equalities and inequalities."
+                "GradientProjection and Extragradient take equalities and inequalities."
             )
         if self.ball is not None and problem.bounds is not None:
             raise ValueError("ProjectionNetwork takes bounds or a ball, not both.")
@@ -73,18 +82,30 @@ class ProjectionNetwork(AbstractNetwork):
         offset, radius = self._offset(x), self.ball[1]
         return x - offset * (1 - radius / jnp.sqrt(jnp.maximum(dot(offset, offset), radius**2)))
 
+    def _move(self, flat: Flat) -> Array:
+        return self._project(flat, flat.x - self.alpha * flat.gradient(flat.x)) - flat.x
+
     def __call__(self, t: Any, state: PyTree, args: Any = None) -> PyTree:
         flat = Flat(self.problem, state)
-        target = self._project(flat, flat.x - self.alpha * jax.grad(flat.f)(flat.x))
-        return flat.unravel(self.gain * (target - flat.x))
+        return flat.unravel(self.gain * self._move(flat))
 
     def lyapunov(self, t: Any, state: PyTree, equilibrium: PyTree = None) -> Array:
         flat = Flat(self.problem, state)
-        return flat.f(flat.x)
+        if self.problem.has_objective:
+            return flat.f(flat.x)
+        step = self.alpha * flat.gradient(flat.x)
+        return gap_energy(step, self._move(flat), difference(state, equilibrium))
 
     def lyapunov_applies(self, t: Any, state: PyTree, equilibrium: PyTree = None) -> Array:
         flat = Flat(self.problem, state)
-        return largest(self._project(flat, flat.x) - flat.x) == 0
+        inside = largest(self._project(flat, flat.x) - flat.x) == 0
+        if self.problem.has_objective:
+            return inside
+        monotone = monotone_between(flat.gradient, flat.x, ravel_pytree(equilibrium)[0])
+        return inside & monotone & monotone_along(flat.gradient, flat.x, self._move(flat))
+
+    def advice(self, status: str) -> str:
+        return projection_advice(self, status)
 
     def restrict(self, state: PyTree) -> PyTree:
         flat = Flat(self.problem, state)
@@ -93,14 +114,19 @@ class ProjectionNetwork(AbstractNetwork):
     def judged(self, t: Any, state: PyTree) -> tuple[Flat, Multipliers | None]:
         flat = Flat(self.problem, state)
         if self.ball is None:
-            trial = flat.x - self.alpha * jax.grad(flat.f)(flat.x)
+            trial = flat.x - self.alpha * flat.gradient(flat.x)
             bound = (trial - self._project(flat, trial)) / self.alpha
             return flat, Multipliers(flat.x[:0], flat.x[:0], bound)
         radius = self.ball[1]
 
-        def rows(x: PyTree) -> list[Array]:
+        def rows(x: PyTree, *args: Any) -> list[Array]:
             z = Flat(self.problem, x).x
             return [flat.ineq(z), jnp.sum(self._offset(z) ** 2) - radius**2]
 
+        if not self.problem.has_objective:
+            where, is_none = lambda problem: problem.ineq, lambda leaf: leaf is None
+            return Flat(
+                eqx.tree_at(where, self.problem, Partial(rows), is_leaf=is_none), state
+            ), None
         objective = lambda x: self.problem.objective(x, *self.problem.args)
         return Flat(Problem(Partial(objective), ineq=Partial(rows)), state), None

@@ -111,7 +111,7 @@ class Lifted:
         if basis.shape[1] == 0:
             return jnp.array(jnp.inf)
         reduced = dot(basis.T, dot(self.hessian(self.project(mu, 0.0)[1]), basis))
-        if mu.ndim == 0:
+        if mu.ndim == 0 and self.flat.problem.has_objective:
             return slowest(mu * eigenvalues(reduced), t)
         # In the metric M, the rates are the eigenvalues of (ZᵀM⁻¹Z)⁻¹ ZᵀHZ.
         gain = amplify(mu, jnp.eye(self.z.size), "mu", self.n)

@@ -54,6 +54,7 @@ class SubgradientInclusion(AbstractNetwork):
     epsilon: Array = setting()
     decay: Array = setting()
     integrator: ClassVar[str] = "rosenbrock"
+    needs_objective: ClassVar[bool] = True
 
     def __init__(
         self,
