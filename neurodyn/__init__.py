@@ -5,33 +5,42 @@ import importlib.metadata
 import types
 import typing
 
-from . import examples, toolkit
+from . import examples, prox, toolkit
 from .compiler._keep_code import enable_cache
 from .integrate._rodas import Rodas4
 from .integrate._simulate import Trajectory, simulate
 from .integrate._status import STATUSES
 from .lyapunov._check import check_lyapunov
 from .lyapunov._report import LyapunovReport
+from .networks._allocation import Allocation
 from .networks._augmented_lagrangian import AugmentedLagrangian
 from .networks._barrier_newton import BarrierNewton
 from .networks._base import AbstractNetwork, State
 from .networks._complementarity_newton import ComplementarityNewton
+from .networks._consensus import Consensus
+from .networks._extragradient import Extragradient
 from .networks._feasible_projection import FeasibleProjection
 from .networks._fischer_burmeister import FischerBurmeister
 from .networks._fixed_time import FixedTime
+from .networks._forward_backward_forward import ForwardBackwardForward
 from .networks._gains import signed
 from .networks._gradient_projection import GradientProjection
 from .networks._guides import ArctanGuide, ExponentialGuide, PowerGuide
+from .networks._inertial import Inertial
 from .networks._kennedy_chua import KennedyChua
 from .networks._kkt_merit import KKTMerit
 from .networks._lagrange import Lagrange
+from .networks._locally_competitive import LocallyCompetitive
 from .networks._newton_flow import NewtonFlow
 from .networks._primal_dual import PrimalDual
 from .networks._projection_network import ProjectionNetwork
+from .networks._proximal_flow import ProximalFlow
 from .networks._safe_gradient_flow import SafeGradientFlow
 from .networks._squared_multiplier import SquaredMultiplier
 from .networks._subgradient_inclusion import SubgradientInclusion
 from .networks._zeroing import Zeroing
+from .problems._agents import ResourceProblem, SumProblem
+from .problems._equilibria import Game, VariationalInequality
 from .problems._kind import KINDS
 from .problems._problem import Problem
 from .problems._qps import read_qps
@@ -56,28 +65,37 @@ if typing.TYPE_CHECKING:
 __version__ = importlib.metadata.version("neurodyn")
 __all__ = [
     "AbstractNetwork",
+    "Allocation",
     "ArctanGuide",
     "Attractor",
     "AugmentedLagrangian",
     "BarrierNewton",
     "Comparison",
     "ComplementarityNewton",
+    "Consensus",
     "ExponentialGuide",
+    "Extragradient",
     "FeasibleProjection",
     "FischerBurmeister",
     "FixedTime",
+    "ForwardBackwardForward",
+    "Game",
     "GradientProjection",
+    "Inertial",
     "KINDS",
     "KKTMerit",
     "KennedyChua",
     "Lagrange",
+    "LocallyCompetitive",
     "LyapunovReport",
     "NewtonFlow",
     "PowerGuide",
     "PrimalDual",
     "Problem",
     "ProjectionNetwork",
+    "ProximalFlow",
     "QuadraticProgram",
+    "ResourceProblem",
     "Rodas4",
     "STATUSES",
     "SafeGradientFlow",
@@ -87,8 +105,10 @@ __all__ = [
     "State",
     "Study",
     "SubgradientInclusion",
+    "SumProblem",
     "Trajectory",
     "Tuning",
+    "VariationalInequality",
     "Zeroing",
     "chaos_search",
     "check_lyapunov",
@@ -102,6 +122,7 @@ __all__ = [
     "perceptron",
     "plot",
     "portfolio",
+    "prox",
     "read_qps",
     "save_gains",
     "scipy_method",
