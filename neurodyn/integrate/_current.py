@@ -10,7 +10,7 @@ from jaxtyping import PyTree
 from ..networks._base import AbstractNetwork, State
 from ..numerics._arrays import float_leaves
 from ..problems._closures import is_library
-from ..problems._problem import Problem, extra_arguments, functions, stamped
+from ..problems._problem import Problem, own_code, stamped
 from ..problems._version import version_of
 from ._status import STATUSES
 
@@ -45,7 +45,7 @@ def _exercise(subject: Problem | AbstractNetwork, x0: PyTree, others: tuple) -> 
     """Call all of the user's code, and little of ours."""
     problem = subject if isinstance(subject, Problem) else subject.problem
     t, x = jnp.zeros(()), variables(subject, x0)
-    results: list = [fn(x, *extra_arguments(problem, t)) for fn in functions(problem).values()]
+    results: list = list(own_code(problem, x, t).values())
     if isinstance(subject, Problem):
         return results
     parts = _parts(subject)
@@ -72,6 +72,8 @@ def _hooks(network: AbstractNetwork, t: Any, x: PyTree, state: PyTree) -> list:
         lyapunov=energy,
         lyapunov_applies=energy,
         lyapunov_margin=energy,
+        copies=(state,),
+        overshoots=(t, state),
         kink_width=(t,),
         restrict=(state,),
         along=(jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], state),),

@@ -19,6 +19,8 @@ from ._tolerance import HOVER, ROUNDINGS
 _ROSENBROCK_STATES = 150
 # Rodas4 lands on a stiff network's limit however roughly it follows the path.
 _ROUGH_RTOL, _ROUGH_ATOL = 1e-4, (1e-7, 1e-5)
+# Errors of the first share of each step do not make an orbit decay. Those of the second do.
+_FAITHFUL, _DAMPING = 3e-5, 0.1
 # An implicit run that settles at all does so in far fewer steps.
 _STEPS = 5_000
 # The KKT error measures x alone, so the whole state is allowed this multiple of it, and rounding.
@@ -35,13 +37,17 @@ def settling(
         return Settings(None, tol, _ROUGH_RTOL, by_precision(*_ROUGH_ATOL), max_steps, solver)
     # An explicit solver hovers at its tolerance, and a conserved quantity drifts by it.
     rtol = jnp.maximum(HOVER * tol, ROUNDINGS * machine_eps())
-    return Settings(None, tol, rtol, rtol, max_steps, solver)
+    # These networks ring, or cross a kink for each of very many variables.
+    rough = _FAITHFUL if network.matrix_free else None
+    return Settings(None, tol, rtol, rtol, max_steps, solver, rough=rough)
 
 
 def find_equilibrium(network: AbstractNetwork, state: PyTree) -> tuple[PyTree, Array, Array]:
     """The limit from this state, a bound on its error (infinite if none was found), and when."""
     tol = default_tol(network)
     settings = replace(settling(network, state, tol, jnp.int32(_STEPS)), unrolled=True)
+    if settings.rough is not None and isinstance(settings.solver, Rodas4):
+        settings = replace(settings, rough=_DAMPING)
     end = run(network, state, jnp.array(False), settings)
     error = _STATE_ERROR * end.report.error + by_precision(*_LEAST_ERROR)
     return end.state, jnp.where(end.status == Status.SOLVED, error, jnp.inf), end.t

@@ -1,6 +1,7 @@
 """One run of a network: to a given time, or until the KKT error says that it has settled."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import diffrax
@@ -13,15 +14,16 @@ from jaxtyping import Array, PyTree
 
 from ..networks._base import AbstractNetwork, State
 from ..numerics._arrays import by_precision, largest, machine_eps, ratio, whole
-from ..problems._check import check_problem
+from ..problems._check import check_problem, is_large
+from ..problems._copies import as_rows
 from ..problems._flat import Flat, Vector
 from ..problems._kinks import rounded
 from ..problems._kkt import Report, kkt
-from ..problems._lengths import ordinary
+from ._diagnosis import diagnose
 from ._flow import Flow
 from ._settle import FOREVER, Carry, Judged, Rules, settle
 from ._solvers import UnrolledTsit5, own_solver
-from ._status import RUNNING, Status, first_of, past_precision
+from ._status import RUNNING, Status
 from ._stepper import Progress, Stepper
 from ._tolerance import ROUNDINGS, Ceiling
 
@@ -37,10 +39,6 @@ MAX_STEPS, _COUNTABLE = 50_000, 2**30
 _SETTLING_STRIDE, _WATCHED_STRIDE, _PLAIN_STRIDE = 4, 5, 8
 # A step's tolerance must be this many times finer than a distance that the run has to resolve.
 _FINER = 10
-# A run is still if, at its last speed, all its time would cover this share of the way that is left.
-_STILL = 1e-2
-# Growth in x, or in f, that makes a failure a divergence. No network overshoots as far.
-_GROWN_X, _GROWN_F = 1e3, 1e8
 
 
 class Settings(eqx.Module):
@@ -58,6 +56,8 @@ class Settings(eqx.Module):
     """The range of each entry of x over a batch of starts, which its tolerance then follows."""
     rests: bool = eqx.field(static=True, default=True)
     """Whether the run must come to rest at its answer, or need only find it."""
+    rough: Any = None
+    """If only the limit matters: the share of a step's length that its error may be."""
 
 
 class Stride(NamedTuple):
@@ -101,8 +101,16 @@ def first_state(network: AbstractNetwork, x0: PyTree) -> tuple[PyTree, Array]:
     """The state for x0, which may be a `State` already, and whether the network refuses it."""
     given = isinstance(x0, State)
     x = network.output(x0) if given else x0
-    check_problem(network.problem, x)
-    return x0 if given else network.init(x0), network.refuses(x)
+    check_problem(network.problem, x, dense=not network.matrix_free)
+    return _completed(network, x0) if given else network.init(x0), network.refuses(x)
+
+
+def _completed(network: AbstractNetwork, state: State) -> State:
+    """A velocity or an integral that the user left out starts as it usually does."""
+    if state.v is not None or state.z is not None:
+        return state
+    usual = network.init(network.output(state))
+    return replace(state, v=usual.v, z=usual.z) if isinstance(usual, State) else state
 
 
 def position(network: AbstractNetwork, state: PyTree) -> Vector:
@@ -111,12 +119,33 @@ def position(network: AbstractNetwork, state: PyTree) -> Vector:
 
 
 def judge(network: AbstractNetwork, t: Array, state: PyTree, origin: Vector, tol: Array) -> Report:
-    return kkt(*network.judged(t, state), origin, tol, network.kink_width(t))
+    flat, guess = network.judged(t, state)
+    flat.probed = is_probed(network, flat)
+    return kkt(flat, guess, origin, tol, network.kink_width(t), network.copies(state))
+
+
+def is_probed(network: AbstractNetwork, flat: Flat) -> bool:
+    """Whether the verdict, like the network, is to form no matrix."""
+    return network.matrix_free and is_large(flat)
+
+
+def view(network: AbstractNetwork, t: Array, state: PyTree) -> Flat:
+    """The problem as the verdict sees it."""
+    flat = network.judged(t, state)[0]
+    flat.probed = is_probed(network, flat)
+    return flat
+
+
+def reported(flat: Flat, end: Outcome) -> Flat:
+    """The problem at the x to report. If solved, that has a regulariser's exact zeros."""
+    if end.report.foot is None:
+        return flat
+    return flat.moved_to(jnp.where(end.status == Status.SOLVED, end.report.foot.x, flat.x))
 
 
 def smooth_view(network: AbstractNetwork, t: Array, state: PyTree) -> Flat:
     """The problem as the network sees it, which has the derivatives that the user's may lack."""
-    return rounded(network.judged(t, state)[0], network.kink_width(t))
+    return rounded(view(network, t, state), network.kink_width(t))
 
 
 def default_tol(network: AbstractNetwork | None = None, kinks: bool = False) -> Array:
@@ -147,7 +176,7 @@ def run(
     looks = count if watch and by_precision(False, True) else 1
     stride = _repeated(strides(network, settings, stepper, watcher, count // looks), looks)
     rests = settings.rests and not network.problem.time_varying
-    place = lambda y: position(network, flow.state(y))
+    place = lambda y: _places(network, flow.state(y))
 
     def verdict(p: Progress) -> Judged:
         report = judge(network, p.t, flow.state(p.y), origin, settings.tol)
@@ -172,7 +201,7 @@ def run(
     else:
         last, notes = jax.lax.while_loop(lambda c: c[0].status == RUNNING, stride, carry)
         end = verdict(last)
-    status = _diagnose(network, flow, last, end, settings.tol)
+    status = diagnose(network, flow, last, end, settings.tol)
     state = flow.state(last.y)
     return Outcome(last.t, state, end.report, status, last.steps, watcher.finish(notes))
 
@@ -183,7 +212,9 @@ def stepper_for(network: AbstractNetwork, state: PyTree, settings: Settings) -> 
     if settings.unrolled and type(solver) is diffrax.Tsit5:
         solver = UnrolledTsit5()
     t1 = jnp.asarray(FOREVER if settings.t1 is None else settings.t1)
-    return Stepper(flow, solver, t1, settings.rtol, settings.atol, settings.max_steps)
+    return Stepper(
+        flow, solver, t1, settings.rtol, settings.atol, settings.max_steps, settings.rough
+    )
 
 
 def strides(
@@ -222,38 +253,13 @@ def _repeated(stride: Callable[..., Carry], times: int) -> Callable[..., Carry]:
     return lambda carry, *rest: jax.lax.fori_loop(0, times, lambda _, c: stride(c, *rest), carry)
 
 
-def _near(x: Vector, other: Vector, report: Report, tol: Array) -> Array:
-    """Whether `other` is about as near to x as the answer is, or as `tol` allows."""
+def _places(network: AbstractNetwork, state: PyTree) -> Array:
+    """A row for x, or for each agent's copy of it: their mean can rest while they part."""
+    copies = network.copies(state)
+    return position(network, state)[None] if copies is None else as_rows(copies)
+
+
+def _near(x: Array, other: Array, report: Report, tol: Array) -> Array:
+    """Whether each row of `other` is about as near to x's as the answer is, or as `tol` allows."""
     reach = jnp.maximum(tol, largest(ratio(report.step[0], report.lengths)))
-    return (jnp.abs(other - x) <= _AT_REST * reach * report.lengths).all()
-
-
-def _diagnose(
-    network: AbstractNetwork, flow: Flow, last: Progress, end: Judged, tol: Array
-) -> Array:
-    status, state, report = last.status, flow.state(last.y), end.report
-    flat = network.judged(last.t, state)[0]
-    begin = network.judged(0.0, flow.state(flow.start))[0]
-    speed = jnp.abs(flow.field(last.t, last.y)).sum()
-    still = (status == Status.UNFINISHED) & (speed * last.t < _STILL * largest(report.step[0]))
-    still = still & (report.stationarity <= tol**0.5)
-    grown = (largest(flat.x) > _GROWN_X * largest(ordinary(begin.x))) | (
-        jnp.abs(flat.f(flat.x)) > _GROWN_F * (1 + jnp.abs(begin.f(begin.x)))
-    )
-    broken = ~jnp.isfinite(flat.f(flat.x) + report.scale + report.feasibility)
-    collapsed = status == Status.SINGULAR
-    stopped = (
-        (status == Status.STALLED) | (status == Status.MAX_STEPS) | (status == Status.UNFINISHED)
-    )
-    cases = [
-        ((status == Status.BAD_START) | (status == Status.REFUSED), status),
-        (end.settled, Status.SOLVED),
-        (report.error <= tol, status),
-        (collapsed & grown, Status.DIVERGED),
-        ((status == Status.DIVERGED) & ~grown & (report.feasibility > tol), Status.INFEASIBLE),
-        (broken & (status != Status.DIVERGED), Status.NOT_FINITE),
-        (stopped & past_precision(tol, report.error), Status.LOW_PRECISION),
-        (stopped & report.cusp, Status.DEGENERATE_CONSTRAINTS),
-        (((status == Status.STALLED) | still) & (report.feasibility > tol), Status.INFEASIBLE),
-    ]
-    return first_of(cases, status)
+    return (jnp.abs(other - x) <= _AT_REST * reach * report.lengths[None]).all()

@@ -41,6 +41,7 @@ class Trajectory(eqx.Module):
         x: The variables, with time as the first axis.
         states: The network's states, likewise.
         steps: How many steps were tried.
+        agents: For `Consensus`, each agent's x, with time and then the agent as the first axes.
     """
 
     ts: Array
@@ -48,6 +49,7 @@ class Trajectory(eqx.Module):
     states: PyTree
     steps: Array
     status_code: Array
+    agents: PyTree = None
 
     @property
     def status(self) -> Any:
@@ -161,6 +163,9 @@ def _simulate(
         + [Status.FINISHED, Status.DIVERGED, Status.MAX_STEPS],
         Status.SINGULAR,
     )
+    if (long := network.overshoots(jnp.zeros(()), state)) is not None:
+        failed = (status == Status.DIVERGED) | (status == Status.SINGULAR)
+        status = jnp.where(failed & long, Status.STEP_TOO_LONG, status)
     states = jax.tree.map(lambda y: jnp.where(jnp.isfinite(y) & ~refused, y, jnp.nan), states)
-    x = jax.vmap(network.output)(states)
-    return Trajectory(ts, x, states, solution.stats["num_steps"], status.astype(jnp.int32))
+    x, agents = jax.vmap(network.output)(states), jax.vmap(network.copies)(states)
+    return Trajectory(ts, x, states, solution.stats["num_steps"], status.astype(jnp.int32), agents)

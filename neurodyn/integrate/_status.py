@@ -35,6 +35,8 @@ class Status(enum.IntEnum):
     LOW_PRECISION = 14
     DEGENERATE_CONSTRAINTS = 15
     ORBITING = 16
+    STEP_TOO_LONG = 17
+    DISAGREEING = 18
 
 
 RUNNING = -1
@@ -59,7 +61,8 @@ _ADVICE = {
     "Add the bound or constraint that is missing.",
     "not convex": "The QP is not convex: P is not positive semidefinite. For a local minimum, "
     "state it as a Problem.",
-    "not a minimum": "It found a saddle or a maximum, and no way down. Try another start.",
+    "not a minimum": "It found a saddle or a maximum, of the objective or of a player's own cost, "
+    "and no way down. Try another start.",
     "low precision": "The tolerance is finer than the arithmetic can resolve. Raise tol, or leave "
     "float32 for float64 with jax.config.update('jax_enable_x64', True).",
     "degenerate constraints": "The constraints are degenerate near this point, as at a cusp, so "
@@ -67,6 +70,11 @@ _ADVICE = {
     "their gradients are independent there.",
     "orbiting": "It orbits: the state swings over the same range again and again, so more time "
     "will not help. Add damping, as AugmentedLagrangian's rho does, or try another network.",
+    "step too long": "The step alpha is too long: over one step the operator changes by more than "
+    "1/alpha times the move. Lower alpha until alpha·L < 1, where L is the operator's Lipschitz "
+    "constant, or use solve(problem), which measures it.",
+    "disagreeing": "The agents came to rest, but they disagree. They need integral action to agree "
+    "exactly: set integral above 0.",
 }
 
 

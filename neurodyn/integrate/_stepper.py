@@ -65,8 +65,17 @@ def _rough_power(x: Array, power: float) -> Array:
 
 class Stepper:
     def __init__(
-        self, flow: Flow, solver: Any, t1: Array, rtol: Array, atol: Array, max_steps: Array
+        self,
+        flow: Flow,
+        solver: Any,
+        t1: Array,
+        rtol: Array,
+        atol: Array,
+        max_steps: Array,
+        rough: Any = None,
     ) -> None:
+        """With `rough`, a step may also err by that share of its own length."""
+        self.rough = rough
         self.flow, self.t1, self.max_steps = flow, t1, max_steps
         self.rtol, self.atol = rtol, atol
         self.explicit = isinstance(solver, diffrax.AbstractERK | UnrolledTsit5)
@@ -150,7 +159,10 @@ class Stepper:
         y1, error, _, memory, result = self._solver.step(
             self._term, jnp.zeros_like(h), h, p.y, p.t, p.memory, False
         )
-        size = self._scaled(error, self.tolerance(p.y, y1, strictness, ceiling))
+        allowed = self.tolerance(p.y, y1, strictness, ceiling)
+        if self.rough is not None:
+            allowed = jnp.maximum(allowed, self.rough * jnp.sqrt(jnp.mean((y1 - p.y) ** 2)))
+        size = self._scaled(error, allowed)
         # A NaN step fails this test too, and is tried again, shorter.
         size = jnp.where((size < jnp.inf) & (result == diffrax.RESULTS.successful), size, jnp.inf)
         taken, clipped = live & (size <= 1), h < p.dt

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..numerics._arrays import by_precision, largest, machine_eps, ratio
+from ..numerics._krylov import least_squares, magnitude, transposed
 from ..numerics._linalg import dot, solve_general
 from ._flat import Flat, Multipliers, Vector, jacobian
 
@@ -16,16 +17,19 @@ _RIDGE_ULPS = (100, 10)
 _REFITS = 8
 # Evening out may stretch a variable to this many times its travel, and no further.
 _STRETCH = 100
+# With no matrix, this many iterations fit the multipliers of a few rows.
+_ITERATIONS = 50
 
 
 def certificate(flat: Flat, guess: Multipliers | None, moved: Vector) -> Multipliers:
     """Multipliers of the right signs at `flat.x`. `moved` is how far each variable has come."""
     gradient = jax.grad(flat.f)(flat.x)
     if guess is None:
-        guess = _fit(flat, gradient, moved)
+        guess = (_fit_probed if flat.probed else _fit)(flat, gradient, moved)
     guess = guess._replace(ineq=jnp.maximum(guess.ineq, 0))
     # Where ∇f is zero no multiplier is needed, and there is no scale to judge one by.
-    usable = lambda weights: jnp.where((largest(gradient) > 0) & jnp.isfinite(weights), weights, 0)
+    pushed = (largest(gradient) > 0) | (flat.problem.regularizer is not None)
+    usable = lambda weights: jnp.where(pushed & jnp.isfinite(weights), weights, 0)
     return jax.tree.map(usable, guess)
 
 
@@ -67,6 +71,28 @@ def _fit(flat: Flat, gradient: Vector, moved: Vector) -> Multipliers:
     weights = jnp.where(signed, jnp.maximum(weights, 0), weights) / norms
     bound = jnp.where(low, -weights[k:], weights[k:]) if bounded else jnp.zeros_like(gradient)
     return Multipliers(weights[:m], weights[m:k], bound)
+
+
+def _fit_probed(flat: Flat, gradient: Vector, moved: Vector) -> Multipliers:
+    """The same with no matrix. The bounds take what the rows leave."""
+    x, (lower, upper), m = flat.x, flat.bounds(), flat.n_eq
+    unit = jnp.where(moved > 0, moved, jnp.where(largest(moved) > 0, largest(moved), 1))
+    low = x - lower < upper - x
+    weak = 1 / (1 + (jnp.maximum(jnp.minimum(x - lower, upper - x), 0) / unit) ** 2)
+    c, crossed = jax.linearize(flat.rows, x)
+    pulled, weights = transposed(crossed, x), c
+    if c.size:
+        norms = magnitude(crossed, unit)
+        norms = jnp.where(norms > 0, norms, 1)
+        away = jnp.where(jnp.arange(c.size) < m, 0, jnp.clip(-c / norms, 0, _OUT_OF_REACH))
+        free = jnp.sqrt(1 - weak) * unit
+        matrix = lambda w: jnp.concatenate([free * pulled(w / norms), away * w])
+        rhs = jnp.concatenate([-free * gradient, jnp.zeros_like(c)])
+        going = lambda fit: largest(fit.slope) > machine_eps() * largest(fit.left)
+        weights = least_squares(matrix, transposed(matrix, c), rhs, going, _ITERATIONS).x / norms
+    left = -weak * (gradient + pulled(weights))
+    bound = jnp.where((low == (left < 0)) | (lower == upper), left, 0)
+    return Multipliers(weights[:m], weights[m:], bound)
 
 
 def _column_scales(slopes: Array, moved: Vector) -> Vector:

@@ -8,17 +8,18 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
-from ..numerics._arrays import by_precision, largest, ratio
-from ..numerics._linalg import dot
+from ..numerics._arrays import by_precision, largest, machine_eps, ratio
 from ._certificate import certificate
-from ._expansion import Expansion
+from ._copies import disagreement, own_wishes
+from ._expansion import ULPS, Dense, Expansion, Probed
 from ._flat import Flat, Multipliers, Vector
 from ._kinks import is_smooth, rounded
 from ._lengths import resolution, travel
 from ._newton_step import Step, newton_step
 from ._rulers import Rulers
+from ._subgradient import Foot, bound_share, foot
 
 # A multiple root, as of x⁴, need have only two thirds of the digits: rounding hides the rest.
 _EASING = 1.5
@@ -54,6 +55,13 @@ class Report(NamedTuple):
     """How much f changes over those lengths."""
     step: tuple[Vector, Vector]
     """The Newton step in x, and in the multipliers of the rows."""
+    foot: Foot | None = None
+    """With a regulariser, all the rest is about this point, which has its exact zeros."""
+
+
+def judged_point(flat: Flat, report: Report) -> Flat:
+    """The problem at the point that the report is about."""
+    return flat if report.foot is None else flat.moved_to(report.foot.x)
 
 
 def pack(report: Report) -> Vector:
@@ -66,57 +74,83 @@ def unpack(vector: Vector, flat: Flat) -> Report:
     rows = jnp.zeros(flat.n_eq + flat.n_ineq, x.dtype)
     each, multipliers = jnp.append(rows, x), Multipliers(rows[: flat.n_eq], rows[flat.n_eq :], x)
     like = Report(one, one, one, one, multipliers, each, each, one > 0, x, one, (x, rows))
+    like = like._replace(foot=None if flat.problem.regularizer is None else Foot(x, x, x))
     return ravel_pytree(like)[1](vector)
 
 
 def kkt(
-    flat: Flat, guess: Multipliers | None, origin: Vector, tol: Array, epsilon: Any = None
+    flat: Flat,
+    guess: Multipliers | None,
+    origin: Vector,
+    tol: Array,
+    epsilon: Any = None,
+    copies: PyTree = None,
 ) -> Report:
     """Judge `flat.x`, reached from `origin`. A wrong guess of the multipliers cannot pass.
 
     On a kink the certificate also needs a subgradient. The gradient of the problem smoothed by
     `epsilon` is one, up to what the smoothing adds to each function, so that counts as error too.
+    A regulariser's subgradient comes from a proximal step, whose length counts too. So does the
+    distance to each of the agents' `copies` of x.
     """
-    exact, flat = flat, rounded(flat, epsilon)
+    given, exact, flat = flat.x, flat, rounded(flat, epsilon)
     moved = travel(flat, origin, tol)
-    multipliers = certificate(flat, guess, moved)
-    e = Expansion(flat, multipliers)
+    moved = moved if copies is None else jnp.maximum(moved, own_wishes(flat))
+    multipliers, found = certificate(flat, guess, moved), None
+    if flat.problem.regularizer is not None:
+        found = foot(flat, multipliers.of_rows, moved)
+        exact, flat = exact.moved_to(found.x), flat.moved_to(found.x)
+        moved = travel(flat, origin, tol)
+        multipliers = multipliers._replace(bound=bound_share(flat, found))
+    e = (Probed if exact.probed else Dense)(flat, multipliers, found)
     r = Rulers(e, exact, origin, moved, tol, epsilon)
-    step = newton_step(e, r.length, r.size, r.noise, tol)
 
-    alone = jnp.abs(e.residual) > jnp.abs(jnp.diag(e.H) * step.x) / 2
-    flattening = alone & _multiple_root(ratio(step.left[0], e.residual))
     # Across a kink no float may balance the slope. The Newton step still sees a slope along it.
     unmet = e.residual if epsilon is None else jnp.maximum(jnp.abs(e.residual) - r.near.grain, 0)
-    imbalance = _share(unmet, r.believed)
+    imbalance = _share(unmet if found is None else jnp.abs(unmet) + found.doubt, r.believed)
+    step = newton_step(e, r.length, r.size, r.noise, tol, largest(imbalance) ** _EASING <= tol)
+    alone = jnp.abs(e.residual) > r.diagonal * jnp.abs(step.x) / 2
+    flattening = alone & _multiple_root(ratio(step.left[0], e.residual))
     stationarity = largest(jnp.where(flattening, imbalance**_EASING, imbalance))
     row_gaps = _row_gaps(e, r)
     gaps = jnp.concatenate([row_gaps, _bound_gaps(e, r)])
     feasibility = largest(jnp.maximum(gaps, 0))
-    row_pulls = largest(e.weights[:, None] * e.C / r.size[None, :], 1)
+    row_pulls = jnp.abs(e.weights) * e.steepest(r.size)
     pulls = jnp.concatenate([row_pulls, jnp.abs(e.bound) / r.size])
     slack = jnp.minimum(jnp.abs(e.slack(e.x)), r.length)
     apart = jnp.concatenate([jnp.abs(row_gaps), slack / r.length])
     complementarity = largest(jnp.minimum(pulls, apart)[flat.n_eq :])
-    spans = r.near.rows(dot(jnp.abs(e.C), r.length))
+    spans = r.near.rows(e.spans(r.length))
     bias = largest(_share(r.added[1], spans))
     residual = largest(jnp.stack([stationarity, feasibility, complementarity, bias]))
 
     # Huge multipliers make a tiny breach worth a lot, as at a cusp.
     value = _share(e.worth(jnp.minimum(jnp.abs(e.c), spans), slack) + r.added[0], r.scale)
-    error = largest(jnp.stack([residual, value, largest(_distance(e, r, step, flattening))]))
+    errors = [residual, value, largest(_distance(e, r, step, flattening))]
+    errors += [] if step.unfound is None else [step.unfound]
+    errors += [] if found is None else [_stepped(given, found, r)]
+    errors += [] if copies is None else [largest(_share(disagreement(flat, copies), r.length))]
+    error = largest(jnp.stack(errors))
     error = jnp.where(_on_plateau(e, r, exact), 1, error)
     error = jnp.where(jnp.isfinite(e.f + jnp.sum(e.x) + r.scale + error), error, jnp.inf)
     strained = largest(e.reactions * r.length) > by_precision(*_STRAINED) * r.scale
     tangent = (_multiple_root(ratio(step.left[1], e.c)) & (row_pulls > _NEGLIGIBLE)).any()
     cusp = (strained | tangent) & (residual < tol**_CUSP_POWER)
     parts = (residual, stationarity, feasibility, multipliers, gaps, pulls, cusp)
-    return Report(error, *parts, r.length, r.scale, (step.x, step.weights))
+    return Report(error, *parts, r.length, r.scale, (step.x, step.weights), found)
 
 
 def _share(value: Array, size: Array) -> Array:
     """|value| / size while that is small, and never over 1."""
     return ratio(jnp.abs(value), size + jnp.abs(value))
+
+
+def _stepped(given: Vector, found: Foot, r: Rulers) -> Array:
+    """The proximal step to the point that was judged, beyond what rounding explains."""
+    rounding = ULPS * (
+        jnp.fmin(found.step * r.noise, r.tol * r.length) + ULPS * machine_eps() * jnp.abs(found.x)
+    )
+    return largest(_share(jnp.maximum(jnp.abs(given - found.x) - rounding, 0), r.length))
 
 
 def _multiple_root(kept: Array) -> Array:
@@ -127,7 +161,7 @@ def _multiple_root(kept: Array) -> Array:
 def _distance(e: Expansion, r: Rulers, step: Step, flattening: Array) -> Vector:
     """The Newton step, as a share of each length."""
     # A curvature that is on its way to zero lends too long a length. This one is right for x⁴.
-    quartic = jnp.sqrt(jnp.abs(step.x) * jnp.sqrt(r.scale) / jnp.sqrt(jnp.abs(jnp.diag(e.H))))
+    quartic = jnp.sqrt(jnp.abs(step.x) * jnp.sqrt(r.scale) / jnp.sqrt(r.diagonal))
     shorter = jnp.maximum(r.moved, jnp.fmin(r.length, quartic))
     length = jnp.where(flattening, shorter, r.length)
     # From far enough off, two wells look like one quartic. So easing stops at the user's unit,
@@ -140,9 +174,9 @@ def _distance(e: Expansion, r: Rulers, step: Step, flattening: Array) -> Vector:
 
 def _row_gaps(e: Expansion, r: Rulers) -> Vector:
     # A start that lay on a constraint, and stayed, leaves no progress by which to judge a breach.
-    stayed = ((r.felt & (r.moved <= _NEGLIGIBLE * r.length))[None, :] | (e.C == 0)).all(1)
+    stayed = e.spans(jnp.where(r.felt & (r.moved <= _NEGLIGIBLE * r.length), 0, 1.0)) == 0
     lenient = ((jnp.abs(r.start.c) <= e.row_noise) & stayed) | (~e.equal & (e.c < 0))
-    spans = jnp.where(lenient, dot(jnp.abs(e.C), r.length), dot(jnp.abs(e.C), r.proven))
+    spans = jnp.where(lenient, e.spans(r.length), e.spans(r.proven))
     return jnp.where(e.equal, 1, jnp.sign(e.c)) * _share(e.c, r.near.rows(spans))
 
 
@@ -158,6 +192,6 @@ def _on_plateau(e: Expansion, r: Rulers, exact: Flat) -> Array:
     """Whether a smooth f is level here and not everywhere: then exp or tanh has only saturated."""
     if not is_smooth(exact):
         return jnp.array(False)
-    level = r.near.level & (e.gradient == 0) & (e.slope == 0) & (e.H == 0).all(1)
+    level = r.near.level & (e.own == 0) & (e.slope == 0) & (e.bending(jnp.ones_like(e.x)) == 0)
     sloping = (jnp.abs(r.start.gradient) > 0) | (jnp.abs(r.elsewhere.gradient) > 0)
     return (level & sloping).any() | (level.all() & (jnp.abs(r.elsewhere.f - e.f) > 0))

@@ -12,7 +12,6 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..numerics._arrays import by_precision, largest, machine_eps, probe_direction, ratio
-from ..numerics._linalg import dot
 from ._expansion import ULPS, Expansion
 from ._flat import Flat, Vector
 
@@ -44,7 +43,7 @@ def resolution(x: Vector, tol: Array) -> Vector:
     return jnp.minimum(ULPS * machine_eps() / tol, 1) * jnp.abs(x)
 
 
-def _room(flat: Flat) -> Vector:
+def room(flat: Flat) -> Vector:
     """The ordinary length, or the width of the bounds if that is less."""
     lower, upper = flat.bounds()
     return jnp.minimum(ordinary(flat.x), jnp.where(upper > lower, upper - lower, jnp.inf))
@@ -52,7 +51,7 @@ def _room(flat: Flat) -> Vector:
 
 def travel(flat: Flat, start: Vector, tol: Array) -> Vector:
     way = jnp.minimum(
-        jnp.abs(flat.x - start), jnp.clip(1 / jnp.cbrt(tol), 1, FARTHEST) * _room(flat)
+        jnp.abs(flat.x - start), jnp.clip(1 / jnp.cbrt(tol), 1, FARTHEST) * room(flat)
     )
     return jnp.maximum(way, resolution(flat.x, tol))
 
@@ -63,7 +62,7 @@ def beside_the_way(e: Expansion, origin: Vector, moved: Vector) -> Vector:
     It lies as far as the constraints pushed x, or else nearby: a runaway has earned no length.
     """
     c, (lower, upper) = e.flat.rows(origin), e.flat.bounds()
-    rows = ratio(jnp.where(e.equal, c, jnp.maximum(c, 0)), dot(jnp.abs(e.C), moved))
+    rows = ratio(jnp.where(e.equal, c, jnp.maximum(c, 0)), e.spans(moved))
     walls = ratio(jnp.maximum(jnp.maximum(lower - origin, origin - upper), 0), moved)
     pushed = jnp.minimum(jnp.nan_to_num(largest(jnp.concatenate([rows, walls]))), 1)
     reach = jnp.maximum(pushed * moved, jnp.minimum(moved, by_precision(1, 0)))
@@ -85,11 +84,14 @@ def work(e: Expansion, start: Start, beside: Start, moved: Vector, tol: Array) -
     rounding = jnp.where(still, bend * (resolution(e.x, tol) / jnp.where(still, moved, 1)) ** 2, 0)
     # Smooth or not, a function is no better known than sqrt(|f| / f'') times the rounding.
     least = jnp.minimum(ULPS * machine_eps() / tol, 1) ** 2 * jnp.abs(e.f)
-    gained = largest(e.gradient * moved) + jnp.minimum(bend.max(), seen)
+    gained = largest(e.own * moved) + jnp.minimum(bend.max(), seen)
     return jnp.maximum(jnp.maximum(gained, rounding.max()), least + by_precision(*_TINY))
 
 
 def lengths(e: Expansion, moved: Vector, work: Array) -> Vector:
     """The longer of a variable's own travel and the length over which it would do `work`."""
-    force = e.forces + dot(jnp.abs(e.H), moved) + jnp.sqrt(work) * jnp.sqrt(jnp.abs(jnp.diag(e.H)))
-    return jnp.maximum(jnp.clip(work / force, by_precision(*_TINY), _room(e.flat)), moved)
+    over = lambda force: jnp.maximum(
+        jnp.clip(work / force, by_precision(*_TINY), room(e.flat)), moved
+    )
+    force = e.forces + e.bending(moved)
+    return over(force + jnp.sqrt(work) * jnp.sqrt(e.diagonal(over(force))))

@@ -38,6 +38,7 @@ class Rulers:
         added: What smoothing adds to f, and to each row.
         scale: How much f changes over the lengths.
         length: One for each variable.
+        diagonal: The size of the curvature along each variable.
         felt: Which variables f or a multiplier acts on at all.
         proven: The part of each length that the variable's own travel or forces vouch for.
         size: A typical value of each entry of ∇L, by the derivatives.
@@ -59,7 +60,8 @@ class Rulers:
             self.scale = jnp.maximum(self.scale, steady)
         self.length = lengths(e, moved, self.scale)
         # A variable that f hardly feels borrows a huge length, which must not excuse a breach.
-        self.felt = e.forces + jnp.abs(jnp.diag(e.H)) > 0
+        self.diagonal = e.diagonal(self.length)
+        self.felt = e.forces + self.diagonal > 0
         own = jnp.maximum(
             jnp.maximum(moved / jnp.cbrt(tol), reach), _BREACH_ULPS * machine_eps() / tol
         )
@@ -91,8 +93,8 @@ class Rulers:
         return jnp.where(faint * self.length <= most, faint, 0)
 
     def _gradient_sizes(self, e: Expansion) -> tuple[Vector, Vector]:
-        length, own = self.length, jnp.abs(e.gradient)
-        bending = dot(jnp.abs(e.H), length)
+        length, own = self.length, e.own
+        bending = e.bending(length)
         # A multiplier is known only as well as the forces that matter, even in a weak variable.
         shared = jnp.where((e.reactions > 0) | (own + bending == 0), self.scale / length, 0)
         most = jnp.minimum(_MOST_FORCE, self.tol**-0.5) * (own + self.scale / length)

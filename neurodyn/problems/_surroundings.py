@@ -5,7 +5,6 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..numerics._arrays import machine_eps, probe_direction
-from ..numerics._linalg import dot
 from ._expansion import ULPS, Expansion
 from ._flat import Vector
 
@@ -26,11 +25,11 @@ class Surroundings:
         points = e.x[None] + jnp.concatenate([steps, -steps])
         slopes, rows = jax.vmap(e.equations)(points)
         steps, slopes, rows = points - e.x[None], slopes - e.slope[None], rows - e.c[None]
-        self._slopes = jnp.abs(slopes[::2]), dot(e.H, steps[0])
-        self._rows = jnp.abs(rows[::2]), dot(e.C, steps[0])
+        self._slopes = jnp.abs(slopes[::2]), e.curved(steps[0])
+        self._rows = jnp.abs(rows[::2]), e.crossed(steps[0])
         # Across both sides, so that a bend is not taken for noise. Nor is a jump in the gradient.
-        scatter = jnp.abs(slopes[1] - slopes[3] - dot(e.H, steps[1] - steps[3]))
-        most = ULPS * machine_eps() * dot(jnp.abs(e.H), jnp.abs(e.x))
+        scatter = jnp.abs(slopes[1] - slopes[3] - e.curved(steps[1] - steps[3]))
+        most = ULPS * machine_eps() * e.bending(jnp.abs(e.x))
         self.noise = _SCATTER * jnp.fmin(scatter, most)
         # What lies between neighbouring floats, where both sides show it.
         self.grain = (

@@ -51,7 +51,7 @@ def held(
     lagrangian = jax.grad(lambda x: exact.f(x) + dot(e.weights, exact.rows(x)))
     first = _FIRST_RUNG * length * probe_direction(length.size)
     # Meeting a constraint that was clear of the start marks a length too.
-    clear = ~e.equal & (start.c < -dot(jnp.abs(e.C), first))
+    clear = ~e.equal & (start.c < -e.spans(first))
     room = jnp.stack([start.x - lower, upper - start.x])
     at_apex = e.worth(start.c, e.slack(start.x)) <= tol * gap
 

@@ -6,10 +6,25 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from .._text import Tabular, point
+from .._text import Tabular, point, some
 from ..integrate._status import STATUSES, explain, named
 from ..numerics._arrays import is_traced
 from ..problems._kind import KINDS
+
+_WHERE = {
+    "degenerate": ", at a degenerate point",
+    "unknown": "",
+    "none": "",
+    "nash": ", at a local Nash equilibrium",
+    "not nash": ", at a stationary point that is not a Nash equilibrium",
+}
+_PLAYERS = {
+    "saddle": "at a saddle of their own cost, and could do better",
+    "maximum": "at a maximum of their own cost, and could do better",
+    "degenerate": "own cost has no curvature here, so this is a minimum if that cost is convex",
+    "unknown": "too large or ill-conditioned to tell",
+    "minimum": "at a minimum of their own cost",
+}
 
 
 class Solution(eqx.Module, Tabular):
@@ -17,7 +32,7 @@ class Solution(eqx.Module, Tabular):
 
     Attributes:
         x: The answer, or the last point of a failed run.
-        objective: f(x).
+        objective: f(x), with any regulariser. NaN for a variational inequality or a game.
         success: Whether the KKT error is within the tolerance.
         kkt_error: How far x is from a KKT point, as a share of the way that it came.
         violation: The largest breach of a constraint or a bound, in the problem's own units.
@@ -27,6 +42,7 @@ class Solution(eqx.Module, Tabular):
         steps: How many steps were tried.
         time: The network's own time at the end.
         network: The name of the network that ran.
+        costs: In a game, each player's cost, without any regulariser; otherwise None.
     """
 
     x: PyTree
@@ -44,6 +60,9 @@ class Solution(eqx.Module, Tabular):
     network: str = eqx.field(static=True)
     _advice: tuple[str, ...] = eqx.field(static=True)
     violation: Array = eqx.field(default=np.nan)
+    costs: Array | None = None
+    player_codes: Array | None = None
+    _has_objective: bool = eqx.field(static=True, default=True)
 
     @property
     def status(self) -> Any:
@@ -52,8 +71,17 @@ class Solution(eqx.Module, Tabular):
 
     @property
     def kind(self) -> Any:
-        """One of `KINDS`, from the reduced Hessian; "unknown" after a failure."""
+        """One of `KINDS`, from the reduced Hessian; "unknown" after a failure.
+
+        A variational inequality's is "none". A game's is "nash" if each player is at a minimum of
+        their own cost, and "not nash" if one has a way down.
+        """
         return named(self.kind_code, KINDS)
+
+    @property
+    def players(self) -> Any:
+        """In a game, the kind of point that each player's own cost is at; otherwise None."""
+        return None if self.player_codes is None else named(self.player_codes, KINDS)
 
     @property
     def message(self) -> Any:
@@ -81,10 +109,10 @@ class Solution(eqx.Module, Tabular):
             rows = [(*row, f"{np.max(self.violation[self.status == row[0]]):.2g}") for row in rows]
             header = ["status", "runs", "largest violation"]
             return [f"{self.success.size:,} runs of {self.network}."], header, rows, []
-        kind = "a degenerate point" if self.kind == "degenerate" else f"a {self.kind}"
-        head = f"{self.network}: {self.status}" + (f", at {kind}." if self.success else ".")
+        where = _WHERE.get(self.kind, f", at a {self.kind}") if self.success else ""
+        head = f"{self.network}: {self.status}{where}."
         figures = [
-            f"{float(self.objective):.10g}",
+            f"{float(self.objective):.10g}" if self._has_objective else "none",
             f"{float(self.kkt_error):.1e}",
             f"{float(self.violation):.2g}",
             f"{int(self.steps):,}",
@@ -94,8 +122,20 @@ class Solution(eqx.Module, Tabular):
             [head],
             header,
             [[*figures, point(self.x, 12, 9)]],
-            [] if self.success else [self.message],
+            self._about_players() + ([] if self.success else [self.message]),
         )
+
+    def _about_players(self) -> list[str]:
+        if self.player_codes is None or (self.players == "unknown").all():
+            return []
+        if (self.players == "minimum").all():
+            return ["Each player is at a minimum of their own cost."]
+        who = lambda kind: [str(i) for i in np.flatnonzero(self.players == kind)]
+        return [
+            f"Player{'s' * (len(who(kind)) > 1)} {some(who(kind))}: {words}."
+            for kind, words in _PLAYERS.items()
+            if who(kind)
+        ]
 
     def __repr__(self) -> str:
         return Tabular.__repr__(self)

@@ -16,7 +16,7 @@ from ..integrate._status import Status
 from ..numerics._arrays import by_precision, largest, select
 from ..problems._bounds import inside
 from ..problems._flat import Flat, Vector
-from ..problems._kind import DEGENERATE, MINIMUM, UNKNOWN
+from ..problems._kind import DEGENERATE, MINIMUM, UNKNOWN, Curvature
 from ..problems._kinks import rounded
 from ..problems._problem import Problem
 from ._attempt import Attempt, Plan, Task, attempt
@@ -82,7 +82,7 @@ class _Round(NamedTuple):
 
 def solve_general(
     problem: Problem, x0: PyTree, tol: Array, max_steps: Array, solver: Any, method: Method
-) -> tuple[Outcome, Array]:
+) -> tuple[Outcome, Curvature]:
     """The outcome, whose state is x and whose notes are the kinks' width, and the kind of point."""
     flat = Flat(problem, x0)
     task = Task(flat, tol, solver, method, method.first_width(flat))
@@ -112,7 +112,8 @@ def solve_general(
     best = jax.lax.while_loop(lambda r: ~r.done, body, _first_round(task, play, max_steps)).best
     stuck = (best.end.status == Status.SOLVED) & (best.kind != MINIMUM) & (best.kind != DEGENERATE)
     status = jnp.where(stuck, Status.NOT_A_MINIMUM, best.end.status)
-    return best.end._replace(state=flat.unravel(best.end.state), status=status), best.kind
+    shape = Curvature(best.kind, best.kind != MINIMUM, best.descent)
+    return best.end._replace(state=flat.unravel(best.end.state), status=status), shape
 
 
 def _surveyed(task: Task, r: _Round) -> tuple[_Round, Survey]:

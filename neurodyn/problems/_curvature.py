@@ -1,0 +1,208 @@
+"""The curvature at a KKT point, from the reduced Hessian."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from ..numerics._arrays import largest, machine_eps, probe_direction, ratio
+from ..numerics._lapack import eigh
+from ..numerics._linalg import dot
+from ._flat import Flat, Vector, jacobian
+from ._kkt import Report
+
+# An inactive constraint's multiplier is of the order of the residual, so a real one is well over.
+_PRESSED = 10
+# A multiplier, or the gap to a constraint, may be off by this many times the residual.
+_RESIDUALS = 100
+# This many Newton steps lead to the root of x⁴'s slope, where the curvature is gone.
+_AHEAD = 3
+# A step of zero must still move x, by this many roundings, to show a curvature that is only noise.
+_NUDGE = 8
+# Over those steps a regular curvature hardly changes, and a vanishing one loses nearly all.
+UNSTEADY = 0.5
+# In roundings: an eigenvalue of CᵀC that stands for zero, and the error in one of the Hessian's.
+_RANK, _EIGENVALUE_ULPS = 100, 10
+# An operator whose least singular value is under this share of its largest may have other roots
+# beside this one. The flow is then asked, so it does no harm to suspect too many.
+_SINGULAR = 1e-3
+
+
+class Shape(NamedTuple):
+    """How the Lagrangian curves along the tangents."""
+
+    rises: Array
+    falls: Array
+    """Along some way that no constraint bars."""
+    falls_everywhere: Array
+    flat: Array
+    descent: Vector
+    told: Array
+    """False if it could not be found out."""
+
+
+class _Modes(NamedTuple):
+    """The reduced Hessian's eigenvalues and directions, rising. The tangents come first."""
+
+    values: Vector
+    directions: Array
+    clear: Array
+    """Which are tangents whose value is too far from zero for any error to explain."""
+    tangents: Array
+
+
+def active_rows(flat: Flat, report: Report) -> Array:
+    """The equalities, and the inequalities and bounds whose multiplier outweighs their slack."""
+    pressed = report.pulls > jnp.maximum(jnp.abs(report.gaps), _PRESSED * report.residual)
+    always = jnp.arange(pressed.size) < flat.n_eq
+    return pressed | always.at[flat.n_eq + flat.n_ineq + flat.fixed].set(True)
+
+
+def ahead(flat: Flat, report: Report) -> tuple[Vector, Vector]:
+    """x and the multipliers of the rows, a few Newton steps on."""
+    x, weights = flat.x, report.multipliers.of_rows
+    further = x + _AHEAD * report.step[0] + _NUDGE * machine_eps() * x * probe_direction(x.size)
+    return further, weights + _AHEAD * report.step[1]
+
+
+def prox_derivative(flat: Flat, report: Report) -> Any:
+    """A kink that holds x by no more than the error can explain is taken not to hold it."""
+    assert report.foot is not None
+    return report.foot.derivative(flat, _RESIDUALS * jnp.maximum(report.error, machine_eps()))
+
+
+def touching(report: Report, active: Array) -> Array:
+    """The constraints that x is on, although they have no multiplier."""
+    return ~active & (report.gaps > -_RESIDUALS * jnp.maximum(report.residual, machine_eps()))
+
+
+class Reduced:
+    """The dense picture of a point, in units that even out the variables."""
+
+    def __init__(self, flat: Flat, report: Report) -> None:
+        self.flat, self.report = flat, report
+        self.slope = jax.grad(lambda x, weights: flat.f(x) + dot(weights, flat.rows(x)))
+        hessians, unit = self._hessians()
+        C = jacobian(flat.rows, flat.x)[1] * unit[None, :]
+        self.unit, self.C = unit, ratio(C, largest(C, 1)[:, None])
+        self.active = active_rows(flat, report)
+        self.normals = jnp.where(self.active[: len(C), None], self.C, 0)
+        self.pinned = self.active[len(C) :]
+        if report.foot is not None:
+            hessians += self._regularizer(report.foot.step)[None]
+        self.hessians = jnp.where((self.pinned[:, None] | self.pinned[None, :])[None], 0, hessians)
+
+    def _hessians(self) -> tuple[Array, Vector]:
+        """Those of L, of L a few Newton steps on, and of f, in the units that are returned."""
+        x, weights, lengths = self.flat.x, self.report.multipliers.of_rows, self.report.lengths
+        further, later = ahead(self.flat, self.report)
+        points, multipliers = jnp.stack([x, further, x]), jnp.stack([weights, later, 0 * weights])
+        hessians = jax.vmap(jax.jacfwd(self.slope))(points, multipliers)
+        # A variable that no force acts on has shown no length, so its curvature gives it one.
+        steepness = jnp.sqrt(jnp.abs(jnp.diag(hessians[0])))
+        steepness = jnp.where(jnp.isfinite(steepness), steepness, 0)
+        resting = (self.slope(x, weights) == 0) & (steepness > 0)
+        unit = jnp.where(resting, largest(steepness * lengths) / steepness, lengths)
+        unit = unit / largest(unit)
+        return hessians * unit[None, :, None] * unit[None, None, :], unit
+
+    def _regularizer(self, step: Vector) -> Array:
+        """Its curvature, (D⁻¹ − I)/step for prox's derivative D. Where D is 0, x is held."""
+        derivative, unit = prox_derivative(self.flat, self.report), self.unit
+        bend = lambda d: jnp.where(d > _RANK * machine_eps(), 1 / d - 1, 0)
+        if getattr(self.flat.problem.regularizer, "separable", False):
+            values = derivative(jnp.ones_like(unit))
+            self.pinned |= values == 0
+            return jnp.diag(bend(values) / step * unit**2)
+        values, vectors = eigh(jax.vmap(derivative)(jnp.eye(unit.size, dtype=unit.dtype)))
+        ways = vectors.T * unit[None, :]
+        holding = jnp.where((values > _RANK * machine_eps())[:, None], 0, ways)
+        self.normals = jnp.concatenate([self.normals, ratio(holding, largest(holding, 1)[:, None])])
+        return dot(ways.T, bend(values)[:, None] * ways) / step[0]
+
+    def shape(self, own: Any = slice(None)) -> Shape:
+        """For moves of these variables alone."""
+        hessian, later, plain = self.hessians[:, own][:, :, own]
+        pinned, normals = self.pinned[own], self.normals[:, own]
+        whole = lambda v: jnp.zeros_like(self.unit).at[own].set(v)
+        whole = (lambda v: v) if isinstance(own, slice) else whole
+        modes = _modes(hessian, plain, *_tangents(normals, pinned), self.report, self.unit)
+        vanishing = self._vanishing(modes, later - hessian, whole)
+        signs = (modes.clear & ~vanishing & (sign * modes.values > 0) for sign in (1, -1))
+        up, down = (each.sum() for each in signs)
+        lowest = whole(jnp.where((down > 0) | vanishing.any(), modes.directions[:, 0], 0))
+        blocked = self._blocked(lowest)
+
+        fixed = jnp.zeros_like(self.pinned).at[self.flat.fixed].set(True)[own]
+        pressed = (pinned & ~fixed).any() | (normals[self.flat.n_eq :] != 0).any()
+        descent = jnp.where(blocked[0], -lowest, lowest) * self.unit
+        falls = (down > 0) & ~blocked.all(), (down == modes.tangents) & ~pressed
+        flat = up + down < modes.tangents
+        return Shape(up == modes.tangents, *falls, flat, descent, jnp.array(True))
+
+    def is_singular(self) -> Array:
+        """Whether the operator may be level along some tangent."""
+        basis, tangent = _tangents(self.normals, self.pinned)
+        reduced = dot(basis.T, dot(self.hessians[0], basis))
+        reduced = ratio(reduced, largest(self.hessians[0]))
+        squares = eigh(dot(reduced.T, reduced) + jnp.diag(jnp.where(tangent, 0, 1.0)))[0]
+        return ~(squares[0] > _SINGULAR**2)
+
+    def _vanishing(self, modes: _Modes, drift: Array, whole: Any) -> Array:
+        """Which curvatures are on their way to zero. `drift` is the Hessian's change further on.
+
+        Near x³, x⁴ or a curve of minimisers the curvature is not zero, but it changes within a few
+        Newton steps.
+        """
+        values, directions = modes.values, modes.directions
+        change = jnp.abs(jnp.sum(directions * dot(drift, directions), 0))
+        flattest = jnp.argmin(jnp.where(modes.clear, jnp.abs(values), jnp.inf))
+        along = self._change_along(whole(directions[:, flattest]) * self.unit, values[flattest])
+        change = jnp.where(jnp.arange(values.size) == flattest, jnp.fmax(change, along), change)
+        return modes.clear & (change > UNSTEADY * jnp.abs(values))
+
+    def _change_along(self, v: Vector, curvature: Array) -> Array:
+        """The change in one direction alone, where a ridge may have shortened the report's step."""
+        x, foot = self.flat.x, self.report.foot
+        slope = lambda x: self.slope(x, self.report.multipliers.of_rows)
+        bend = lambda x: dot(v, jax.jvp(slope, (x,), (v,))[1])
+        force = slope(x) if foot is None else slope(x) + foot.subgradient
+        further = x - _AHEAD * ratio(dot(v, force), curvature) * v
+        return jnp.abs(bend(further) - (curvature if foot is None else bend(x)))
+
+    def _blocked(self, way: Vector) -> Array:
+        """Whether a constraint that touches with no multiplier bars this way, and its opposite."""
+        x, (lower, upper) = self.flat.x, self.flat.bounds()
+        on = touching(self.report, self.active)
+        outward = jnp.concatenate([dot(self.C, way), jnp.where(x - lower < upper - x, -1, 1) * way])
+        # The way is an eigenvector, which may have only half the digits.
+        return jnp.stack([(on & (sign * outward > machine_eps() ** 0.5)).any() for sign in (1, -1)])
+
+
+def _tangents(held: Array, pinned: Array) -> tuple[Array, Array]:
+    """Columns that span the moves which keep every active constraint, and which ones are real.
+
+    Shapes must not depend on the active set, so the normals are made zero and not removed.
+    """
+    normal, basis = eigh(dot(held.T, held) + jnp.diag(pinned.astype(held.dtype)))
+    tangent = normal < _RANK * machine_eps() * jnp.maximum(normal[-1], 1)
+    return jnp.where(tangent[None, :] & ~pinned[:, None], basis, 0), tangent
+
+
+def _modes(
+    hessian: Array, own: Array, basis: Array, tangent: Array, report: Report, unit: Vector
+) -> _Modes:
+    """`hessian` is that of the Lagrangian, and `own` that of f alone."""
+    n, reduced = len(hessian), dot(basis.T, dot(hessian, basis))
+    # f's curvature and the constraints' cancel only as well as the multipliers are known.
+    cancelled = largest(hessian - own)
+    size = jnp.maximum(largest(reduced), cancelled)
+    # No eigenvalue exceeds n times the largest entry, so this sorts the normals last.
+    ceiling = 2 * n * jnp.where(size > 0, size, 1)
+    values, vectors = eigh(reduced + jnp.diag(jnp.where(tangent, 0, ceiling)))
+    typical = report.scale / largest(report.lengths / unit) ** 2
+    rounding = _EIGENVALUE_ULPS * machine_eps() * n * (size + typical)
+    zero, count = _RESIDUALS * report.residual * cancelled + rounding, tangent.sum()
+    clear = (jnp.arange(n) < count) & (jnp.abs(values) > zero)
+    return _Modes(values, dot(basis, vectors), clear, count)
