@@ -2,24 +2,34 @@
 
 from typing import Any, NamedTuple
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
+from ..integrate._current import current
 from ..networks._augmented_lagrangian import AugmentedLagrangian
 from ..networks._barrier_newton import BarrierNewton
 from ..networks._base import AbstractNetwork, State
 from ..networks._complementarity_newton import ComplementarityNewton
+from ..networks._extragradient import Extragradient
 from ..networks._fischer_burmeister import FischerBurmeister
+from ..networks._forward_backward_forward import ForwardBackwardForward
 from ..networks._gradient_projection import GradientProjection
 from ..networks._kennedy_chua import KennedyChua
 from ..networks._kkt_merit import KKTMerit
 from ..networks._lagrange import Lagrange
+from ..networks._locally_competitive import LocallyCompetitive
 from ..networks._primal_dual import PrimalDual
 from ..networks._projection_network import ProjectionNetwork
+from ..networks._proximal_flow import ProximalFlow
+from ..networks._splitting import Splitting
 from ..networks._squared_multiplier import SquaredMultiplier
 from ..networks._subgradient_inclusion import SubgradientInclusion
 from ..networks._zeroing import Zeroing
-from ..problems._check import check_problem
+from ..numerics._krylov import norm
+from ..problems._agents import ResourceProblem
+from ..problems._check import MAX_VARIABLES, MOST_DENSE, check_problem
 from ..problems._flat import Flat, Vector
 from ..problems._kinks import has_kinks
 from ..problems._problem import Problem
@@ -32,6 +42,8 @@ QP_NETWORK = ComplementarityNewton
 _FIRST_WIDTH = 0.1
 # It is wider if the start would not feel the kinks even at this many times that.
 _UNFELT = 100
+# αL at the start, for a study. It leaves room for the operator to be steeper elsewhere.
+_CAUTIOUS = 0.3
 
 
 class Method(NamedTuple):
@@ -69,8 +81,30 @@ class Method(NamedTuple):
         return State(z, lam=jnp.zeros(flat.m), u=jnp.zeros(flat.p))
 
 
+def is_split(problem: Problem) -> bool:
+    """Whether `solve` runs it as a splitting, since its other methods need f, or a matrix."""
+    crowded = isinstance(problem, ResourceProblem) and problem.default_start().size > MAX_VARIABLES
+    return crowded or not problem.has_objective or problem.regularizer is not None
+
+
+def split_network(problem: Problem, alpha: Any = 1.0) -> AbstractNetwork:
+    """Multipliers, like an operator, may rotate, and then only the extragradient converges."""
+    descends = problem.has_objective and problem.eq is None and problem.ineq is None
+    return (ProximalFlow if descends else Extragradient)(problem, alpha=alpha)
+
+
+@eqx.filter_jit
+def _cautious_step(problem: Problem, x0: PyTree) -> Array:
+    check_problem(problem, x0, dense=False)
+    split = Splitting(problem, Splitting.start(problem, x0))
+    steepest = norm(jax.linearize(split.operator, split.inside(split.z))[1], split.z)
+    return _CAUTIOUS / jnp.where((steepest > 0) & (steepest < jnp.inf), steepest, 1)
+
+
 def default_network(problem: Problem, x0: PyTree) -> AbstractNetwork:
     """The network for a study."""
+    if is_split(problem):
+        return split_network(problem, _cautious_step(current(problem, x0), x0))
     check_problem(problem, x0)
     if problem.time_varying:
         return Zeroing(problem)
@@ -87,7 +121,20 @@ def default_network(problem: Problem, x0: PyTree) -> AbstractNetwork:
     return GradientProjection(problem)
 
 
-def rivals(problem: Problem) -> list[AbstractNetwork]:
+def rivals(problem: Problem, x0: PyTree) -> list[AbstractNetwork]:
     """The networks for a comparison."""
+    if is_split(problem):
+        alpha = _cautious_step(current(problem, x0), x0)
+        found: list[AbstractNetwork] = []
+        if problem.eq is None and problem.ineq is None and problem.regularizer is not None:
+            found = [ProximalFlow(problem, alpha=alpha), LocallyCompetitive(problem)]
+        elif problem.regularizer is None:
+            plain = problem.eq is None and problem.ineq is None
+            found = [ProjectionNetwork(problem, alpha=alpha)] if plain else []
+            small = sum(leaf.size for leaf in jax.tree.leaves(x0)) <= MOST_DENSE
+            found += [PrimalDual(problem), ComplementarityNewton(problem)] if small else []
+        return found + [
+            cls(problem, alpha=alpha) for cls in (Extragradient, ForwardBackwardForward)
+        ]
     older = (FischerBurmeister, KennedyChua, Lagrange, SquaredMultiplier, PrimalDual, KKTMerit)
     return [cls(problem) for cls in (*older, AugmentedLagrangian, ComplementarityNewton)]

@@ -12,26 +12,39 @@ from jaxtyping import Array, PyTree
 from ..batching._one_row import natively
 from ..integrate._current import current
 from ..integrate._equilibrium import settling
-from ..integrate._run import MAX_STEPS, Outcome, default_tol, first_state, run, step_budget
+from ..integrate._run import (
+    MAX_STEPS,
+    Outcome,
+    default_tol,
+    first_state,
+    reported,
+    run,
+    step_budget,
+    view,
+)
 from ..integrate._simulate import raise_if_refused
 from ..integrate._solvers import check_solver
 from ..integrate._status import STATUSES, Status
 from ..networks._base import AbstractNetwork
 from ..numerics._arrays import detached, float_tree, is_traced, positive
 from ..problems._check import check_length, check_problem
+from ..problems._curvature import active_rows
+from ..problems._equilibria import Game
 from ..problems._flat import Flat
-from ..problems._kind import UNKNOWN, active_rows, curvature
+from ..problems._kind import UNKNOWN, Curvature, curvature
 from ..problems._kinks import kink_advice, rounded
 from ..problems._problem import Problem, stamp_of
 from ..problems._quadratic import QuadraticProgram
-from ._choice import QP_NETWORK, Method
+from ._choice import QP_NETWORK, Method, is_split, split_network
 from ._implicit import differentiable
 from ._solution import Solution
 from ._solve_general import solve_general
 from ._solve_qp import solve_qp
+from ._solve_split import solve_split
 
 # With more variables than this, XLA's linear algebra repays its longer compilation.
 _FEW_VARIABLES = 30
+_NOT_MONOTONE = "It is sure to converge only if the problem is convex, or its operator monotone."
 
 
 def solve(
@@ -48,7 +61,8 @@ def solve(
 
     Args:
         network_or_problem: A network runs as it is, and succeeds at any KKT point. A problem is
-            scaled and given a network, and does not stop at a saddle or a maximum.
+            scaled and given a network, and does not stop at a saddle or a maximum, of the
+            objective or of a player's own cost.
         x0: The start. It may be left out if QP data or array bounds fix the shape of x.
         tol: By default 1e-8, or 1e-6 with kinks; in float32, 1e-4 and 1e-3.
         max_steps: The most steps to try; 50,000 by default.
@@ -81,6 +95,8 @@ def _is_small_and_concrete(job: tuple, x0: PyTree) -> bool:
     subject, solver = job[0], job[-1]
     if not isinstance(subject, Problem) or isinstance(subject, QuadraticProgram) or solver:
         return False
+    if is_split(subject):
+        return False
     small = sum(leaf.size for leaf in jax.tree.leaves(x0)) <= _FEW_VARIABLES
     return small and stamp_of(subject).digest is not None and not is_traced((job, x0))
 
@@ -102,7 +118,7 @@ class _Route(NamedTuple):
     """`find` gives the outcome and perhaps its kind; `judged` gives the problem at its state."""
 
     name: str
-    find: Callable[[], tuple[Outcome, Any]]
+    find: Callable[[], tuple[Outcome, Curvature | None]]
     judged: Callable[[Outcome], Flat]
     kink_width: Callable[[Outcome], Any] = lambda end: None
     advice: Callable[[str], str] = lambda status: ""
@@ -117,16 +133,25 @@ def _network_route(
         state, refused = first_state(network, x0)
         return run(network, state, refused, settling(network, state, tol, steps, solver)), None
 
-    judged = lambda end: network.judged(end.t, end.state)[0]
+    judged = lambda end: view(network, end.t, end.state)
     return _Route(
         type(network).__name__, find, judged, lambda end: network.kink_width(end.t), network.advice
     )
 
 
 def _problem_route(problem: Problem, x0: PyTree, tol: Any, steps: Array, solver: Any) -> _Route:
-    check_problem(problem, x0)
+    check_problem(problem, x0, dense=not is_split(problem))
     flat, judged = Flat(problem, x0), lambda end: Flat(problem, end.state)
     check_length(flat)
+    if is_split(problem):
+        network, tol = split_network(problem), default_tol() if tol is None else tol
+        advice = lambda status: _NOT_MONOTONE * (status in ("stalled", "max steps", "diverged"))
+        return _Route(
+            type(network).__name__,
+            lambda: solve_split(network, x0, tol, steps, solver),
+            lambda end: view(network, end.t, end.state),
+            advice=advice,
+        )
     method = Method.of(flat, solver)
     tol = default_tol(kinks=method.kinks) if tol is None else tol
     if isinstance(problem, QuadraticProgram) and solver is None:
@@ -144,15 +169,16 @@ def _solve(subject: Any, tol: Any, steps: Any, solver: Any, x0: PyTree) -> Solut
     seen = lambda end: rounded(route.judged(end), route.kink_width(end))
 
     def find() -> tuple:
-        end, kind = route.find()
-        kind = curvature(seen(end), end.report).kind if kind is None else kind
-        return end, kind, active_rows(seen(end), end.report)
+        end, shape = route.find()
+        shape = shape or curvature(seen(end), end.report, end.status == Status.SOLVED)
+        return end, shape.kind, shape.players, active_rows(seen(end), end.report)
 
-    end, kind, active = detached(find)
-    exact, flat = route.judged(end), seen(end)
+    end, kind, players, active = detached(find)
+    exact, flat = reported(route.judged(end), end), reported(seen(end), end)
     success = end.status == Status.SOLVED
-    x, multipliers = differentiable(flat, end.report.multipliers, active, success)
-    objective = flat.f(x)
+    stationary = success | (end.status == Status.NOT_A_MINIMUM)
+    x, multipliers = differentiable(flat, end.report, active, success)
+    objective = flat.objective(x) if flat.problem.has_objective else jnp.full((), jnp.nan, x.dtype)
     if route.kink_width(end) is not None:
         objective += jax.lax.stop_gradient(exact.f(exact.x) - objective)
     return Solution(
@@ -167,11 +193,21 @@ def _solve(subject: Any, tol: Any, steps: Any, solver: Any, x0: PyTree) -> Solut
         steps=end.steps,
         time=end.t,
         status_code=end.status,
-        kind_code=jnp.where(success | (end.status == Status.NOT_A_MINIMUM), kind, UNKNOWN),
+        kind_code=jnp.where(stationary, kind, UNKNOWN),
+        costs=_costs(flat, x),
+        player_codes=None if players is None else jnp.where(stationary, players, UNKNOWN),
+        _has_objective=flat.problem.has_objective,
         _worst=jnp.argmax(end.report.gaps),
         network=route.name,
         _advice=advice_for(route.advice, exact, route.kink_width(end) is not None),
     )
+
+
+def _costs(flat: Flat, x: Array) -> Array | None:
+    if not isinstance(game := flat.problem, Game):
+        return None
+    cost = lambda player: game.operator.cost(player, flat.unravel(x), *flat.args)
+    return jnp.stack([cost(player) for player in range(len(game.costs))])
 
 
 def advice_for(own: Callable[[str], str], flat: Flat, smoothing: bool) -> tuple[str, ...]:
