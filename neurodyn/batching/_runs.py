@@ -5,11 +5,13 @@ from dataclasses import replace
 from typing import Any, TypeVar
 
 import diffrax
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from ..integrate._flow import Flow
 from ..integrate._rodas import Rodas4
 from ..integrate._run import LOOSE_TOL, MAX_STEPS, Settings, first_state, smooth_view, step_budget
 from ..integrate._simulate import step_tolerances
@@ -18,6 +20,7 @@ from ..integrate._status import Status
 from ..integrate._tolerance import HOVER, spread_of
 from ..networks._base import AbstractNetwork, State
 from ..numerics._arrays import by_precision, positive
+from ..numerics._krylov import spectral_radius
 from ..problems._kind import curvature
 from ..problems._kkt import unpack
 from ._backend import Backend
@@ -28,6 +31,8 @@ Ends = TypeVar("Ends")
 
 # A start that has taken this many steps is set aside, and then tried with a stiff solver.
 _FIRST_TRY = 4_000
+# Stability holds Tsit5's step to about 3.5 over the fastest mode, which is well above this.
+_UNSTIFF = 2.5
 # Starts in a chunk on XLA. Implicit runs differ more in length, and those tried again differ most.
 _EXPLICIT_CHUNK, _STIFF_CHUNK, _RETRY_CHUNK = 256, 32, 8
 # With more states than this, a dense factorisation costs more than the explicit steps it saves.
@@ -36,6 +41,8 @@ RETRY_STATES = 500
 _FINEST = 1e-14
 # The time at which a kernel is checked. Zero would hide every term that t multiplies.
 _SOON = 0.1
+# XLA runs arrays as long as this at full speed, and a kernel for them is slow to make.
+_MOST_NATIVE = 500
 
 
 def make_settings(
@@ -76,23 +83,51 @@ def run_starts(
     ):
         # Their stages run in a loop of equinox's own primitives, whose names would say nothing.
         Backend.current().lacks(f"the solver {type(solver).__name__}")
-    vet_rows(_users_part, (network, None if watched is None else watched.candidate), starts)
     # Each pair of bounds may add two slacks or multipliers.
     states = width(starts) * (1 if network.problem.bounds is None else 3)
+    if network.matrix_free:
+        states = state_size(network, take(starts, (0, ...)))
+        if states > _MOST_NATIVE:
+            Backend.current().lacks(f"over {_MOST_NATIVE:,} states")
+    vet_rows(_users_part, (network, None if watched is None else watched.candidate), starts)
     most = _STIFF_CHUNK if is_stiff(network) else _EXPLICIT_CHUNK
     chunk = chunk_size(total or count_rows(starts), states, most)
     quick = replace(settings, max_steps=np.asarray(np.minimum(settings.max_steps, _FIRST_TRY)))
     ends = map_rows(one, (network, quick, watched), starts, chunk, advance, main=True)
+
+    def again(slow: np.ndarray, settings: Settings, chunk: int) -> None:
+        if settings.max_steps > _FIRST_TRY and slow.any():
+            rows = take(starts, slow)
+            better = map_rows(one, (network, settings, watched), rows, chunk, main=True)
+            for leaf, new in zip(jax.tree.leaves(ends), jax.tree.leaves(better), strict=True):
+                leaf[slow] = new
+
     slow = ends.status == Status.MAX_STEPS
-    if settings.max_steps > _FIRST_TRY and slow.any():
-        # What slows an explicit solver is nearly always stiffness.
-        if settings.solver is None and width(ends.state) <= RETRY_STATES:
-            settings = replace(settings, solver=Rodas4())
-            chunk = chunk if is_stiff(network) else min(chunk, _RETRY_CHUNK)
-        again = map_rows(one, (network, settings, watched), take(starts, slow), chunk, main=True)
-        for leaf, better in zip(jax.tree.leaves(ends), jax.tree.leaves(again), strict=True):
-            leaf[slow] = better
+    if settings.solver is not None or width(ends.state) > RETRY_STATES:
+        again(slow, settings, chunk)
+        return ends
+    # What slows an explicit solver is nearly always stiffness, but these networks also ring.
+    if network.matrix_free and settings.max_steps > _FIRST_TRY and slow.any():
+        rings = slow.copy()
+        rings[slow] = map_rows(_rings, (network,), take((ends.t, ends.state), slow), chunk)
+        again(rings, settings, chunk)
+        slow = ends.status == Status.MAX_STEPS
+    chunk = chunk if is_stiff(network) else min(chunk, _RETRY_CHUNK)
+    again(slow, replace(settings, solver=Rodas4()), chunk)
     return ends
+
+
+def _rings(network: AbstractNetwork, row: tuple) -> Array:
+    """Whether the first try's steps were too short for stability to have set them."""
+    t, flow = row[0], Flow(network, row[1])
+    linear = jax.linearize(lambda y: flow.field(t, y), flow.start)[1]
+    return spectral_radius(linear, flow.start) * t / _FIRST_TRY < _UNSTIFF
+
+
+@eqx.filter_jit
+def state_size(network: AbstractNetwork, x0: PyTree) -> int:
+    """Compiled only so that it is found once."""
+    return sum(leaf.size for leaf in jax.tree.leaves(first_state(network, x0)[0]))
 
 
 def _users_part(network: AbstractNetwork, candidate: Callable | None, x0: PyTree) -> tuple:
@@ -100,7 +135,7 @@ def _users_part(network: AbstractNetwork, candidate: Callable | None, x0: PyTree
     state, t = first_state(network, x0)[0], jnp.asarray(_SOON)
     flat = network.judged(t, state)[0]
     energy = None if candidate is None else candidate(t, state)
-    return state, network(t, state, None), flat.f(flat.x), flat.rows(flat.x), energy
+    return state, network(t, state, None), flat.objective(flat.x), flat.rows(flat.x), energy
 
 
 def end_kinds(

@@ -6,20 +6,22 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from ..numerics._arrays import float_tree, is_traced, random_key, whole
+from ..numerics._arrays import float_tree, is_number_list, is_traced, random_key, whole
+from ..problems._equilibria import Game
+from ..problems._problem import Problem
 from ._chunks import count_rows, take
 
 # Drawn starts depend on the block's size, so these never change, and ignore the hardware.
 _BLOCK_ROWS, _BLOCK_NUMBERS = 2**16, 2**22
 
 
-def as_starts(starts: Any) -> PyTree:
+def as_starts(starts: Any, problem: Problem | None = None) -> PyTree:
     """A pytree of NumPy arrays that share a first axis."""
     if is_traced(starts):
         raise TypeError(
             "starts are traced. Under jit or vmap, use jax.vmap over solve or simulate."
         )
-    if isinstance(starts, list) and starts and isinstance(starts[0], dict | np.ndarray | jax.Array):
+    if _is_list_of_starts(starts, problem):
         starts = jax.tree.map(
             lambda *rows: np.stack(rows), *(float_tree(x, "starts") for x in starts)
         )
@@ -29,6 +31,19 @@ def as_starts(starts: Any) -> PyTree:
         shapes = jax.tree.map(lambda leaf: str(leaf.shape), starts)
         raise ValueError(f"starts must have one row for each start, but the shape is {shapes}.")
     return starts
+
+
+def _is_list_of_starts(starts: Any, problem: Problem | None) -> bool:
+    """In a game, a list may instead hold each player's rows."""
+    if not (isinstance(starts, list) and starts):
+        return False
+    if isinstance(problem, Game):
+        tables = all(getattr(part, "ndim", 0) > 1 for part in starts)
+        if tables and len(starts) == len(problem.costs):
+            return False
+        if isinstance(starts[0], list | tuple) and not is_number_list(starts[0]):
+            return True
+    return isinstance(starts[0], dict | np.ndarray | jax.Array)
 
 
 def width(rows: PyTree) -> int:
@@ -45,7 +60,8 @@ def flatten_rows(rows: PyTree) -> np.ndarray:
 class Starts:
     """From an array, or drawn from a key by a function `starts(key, count)`."""
 
-    def __init__(self, starts: Any, count: Any, key: Any) -> None:
+    def __init__(self, starts: Any, count: Any, key: Any, problem: Problem | None = None) -> None:
+        self._problem = problem
         self._draw = starts if callable(starts) else None
         self.key: Any = None
         if self._draw is None:
@@ -53,7 +69,7 @@ class Starts:
                 raise ValueError(
                     "count and key apply only when starts is a function starts(key, count)."
                 )
-            self._rows = as_starts(starts)
+            self._rows = as_starts(starts, problem)
             self.count = count_rows(self._rows)
         else:
             if count is None:
@@ -68,7 +84,7 @@ class Starts:
     def _drawn(self, first: int, count: int) -> PyTree:
         assert self._draw is not None
         key = jax.random.fold_in(self.key, first // self.size) if first else self.key
-        rows = as_starts(self._draw(key, count))
+        rows = as_starts(self._draw(key, count), self._problem)
         if count_rows(rows) != count:
             raise ValueError(f"starts(key, {count}) returned {count_rows(rows)} rows.")
         return rows

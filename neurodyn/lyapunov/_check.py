@@ -27,6 +27,9 @@ from ._region import Region
 from ._report import LyapunovReport, with_findings
 from ._trajectories import watch_start
 
+# The samples, and the states that are found from them, are all held at once.
+_MOST_NUMBERS = 30_000_000
+
 
 def check_lyapunov(
     network: AbstractNetwork,
@@ -56,11 +59,11 @@ def check_lyapunov(
         rate: Check the stronger claim dV/dt ≤ −rate·V.
         region: Bounds on x in the sampled box, in any form that `Problem` takes. By default the
             box is the least that holds every start and every limit.
-        samples: How many states to sample.
+        samples: How many states to sample; fewer if they would hold over 30 million numbers.
         key: A JAX key or a seed, for the samples.
     """
     check_network(network)
-    starts, key = as_starts(starts), random_key(key)
+    starts, key = as_starts(starts, network.problem), random_key(key)
     samples = whole(samples, "samples", least=0)
     rate = None if rate is None else positive(rate, "rate")
     claim = Claim(None if candidate is None else as_pytree(candidate, "candidate"), rate)
@@ -77,7 +80,7 @@ def check_lyapunov(
         if box is None:
             return report
         if samples or search:
-            points = box.draw(key, max(samples, 256 * search))
+            points = box.draw(key, min(max(samples, 256 * search), 1 + _MOST_NUMBERS // box.size))
             report = with_findings(report, box.check(points), rate is not None)
             report = with_leaps(report, *box.leaps(points))
             report = hunt(box, points, report) if search else report

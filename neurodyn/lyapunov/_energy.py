@@ -98,7 +98,11 @@ class Energy:
     def applies(self, t: Array, state: PyTree) -> Array:
         if self.claim.candidate is not None:
             return jnp.array(True)
-        return self.network.lyapunov_applies(t, state, self.equilibrium) & jnp.isfinite(self.error)
+        claimed = self.network.lyapunov_applies(t, state, self.equilibrium)
+        if not self.network.problem.has_objective:
+            # An energy that is made of f has a slope here, but no value.
+            claimed &= ~jnp.isnan(self.value(t, state))
+        return claimed & jnp.isfinite(self.error)
 
     def parts(self, t: Array, state: PyTree) -> tuple[Array, Array, Array]:
         """∂V/∂t with the claimed rate, ∇V, and the field."""

@@ -15,7 +15,7 @@ from ..batching._runs import end_kinds
 from ..batching._starts import flatten_rows
 from ..integrate._equilibrium import find_equilibrium
 from ..integrate._status import Status
-from ..networks._base import AbstractNetwork, State
+from ..networks._base import MOST_LINEARISED, AbstractNetwork, State
 from ..numerics._arrays import by_precision, largest, machine_eps, select
 from ..numerics._lapack import eigh
 from ..numerics._linalg import dot
@@ -47,12 +47,12 @@ _NEWTON, _POLYAK = (0.3, 1, 3), (0.03, 0.3, 1, 2, 4)
 def strict_minimum(
     network: AbstractNetwork, claim: Claim, starts: PyTree, runs: Watched
 ) -> bool | None:
-    """At the equilibrium that most starts reach, or None if there is none to be found."""
+    """At the equilibrium that most starts reach, or None if none is found or it is too large."""
     begun, ends = flatten_rows(first_states(network, starts)), flatten_rows(runs.state)
     solved = np.flatnonzero(runs.status == Status.SOLVED)[:_RUNS]
     orderly = np.flatnonzero((runs.status == Status.UNFINISHED) & np.isfinite(runs.error))
     rows = solved if solved.size else orderly[:_RUNS]
-    if not rows.size:
+    if not rows.size or (network.matrix_free and ends.shape[1] > MOST_LINEARISED):
         return None
     reach = np.abs(begun[rows] - ends[rows]).max(0)
     reach = np.where(reach > _UNMOVED * reach.max(), reach, np.fmax(reach, reach.max() or 1))

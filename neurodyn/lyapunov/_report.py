@@ -30,7 +30,8 @@ class LyapunovReport:
         checked: How many states were checked.
         skipped: How many lay where nothing is claimed, or had no equilibrium to measure from.
         strict_minimum: Whether V is higher all around the equilibrium than at it. None if no
-            equilibrium was found, and in the report of a study, which does not look.
+            equilibrium was found, for over 2,000 states of a network that forms no matrix, and in
+            the report of a study, which does not look.
     """
 
     worst: float = -np.inf

@@ -51,6 +51,11 @@ def collaborative_search(
         progress: Show a bar. By default, only on a terminal.
     """
     check_network(network)
+    if not network.problem.has_objective:
+        raise ValueError(
+            "A search looks for the least objective, and this problem has none. To find its "
+            "answers, run a study from many starts."
+        )
     lower, upper, unravel = search_box(network.problem.bounds if bounds is None else bounds)
     network = current(network, unravel(lower))
     lower, upper = np.asarray(lower), np.asarray(upper)

@@ -21,6 +21,7 @@ from ..integrate._run import (
     first_state,
     judge,
     position,
+    reported,
     run,
 )
 from ..integrate._status import STATUSES, Status
@@ -46,7 +47,7 @@ class Entry:
         settling_time: The network's own time from which the KKT error stays within `tol`, or within
             twice its last value if it came to rest short of that. NaN if it never came to rest.
         kkt_error: The accuracy reached.
-        objective: f at the end.
+        objective: f at the end, with any regulariser; NaN if there is no objective.
         x: The end point.
         steps: How many integrator steps were tried.
         seconds: The wall time after compiling.
@@ -116,12 +117,14 @@ def compare(
 
     Args:
         networks: A list of networks, or a dictionary from labels to networks. Given a problem, it
-            compares the eight general networks, with their default gains.
+            compares the eight general networks, with their default gains; or, for a game, a
+            variational inequality or a regulariser, those that take it, with α measured at x0.
         x0: The start, as for `solve`.
         tol: The KKT error that counts as solved: 1e-6, or 1e-3 in float32.
         max_steps: The most steps that each may try, as in `solve` and `study`.
     """
-    networks = rivals(networks) if isinstance(networks, Problem) else networks
+    if isinstance(networks, Problem):
+        networks = rivals(networks, start_for(networks, x0))
     named = (
         networks.items()
         if isinstance(networks, Mapping)
@@ -144,7 +147,7 @@ def _entry(name: str, network: AbstractNetwork, x0: PyTree, tol: Any, steps: Any
     seconds = time.perf_counter() - begin
     ts, errors = end.notes[np.isfinite(end.notes[:, 0])].T
     error, settled = float(end.report.error), np.nan
-    if end.status in (Status.SOLVED, Status.STALLED, Status.INFEASIBLE):
+    if end.status in (Status.SOLVED, Status.STALLED, Status.INFEASIBLE, Status.DISAGREEING):
         above = np.flatnonzero(errors > (tol if error <= tol else 2 * error))
         settled = float(ts[min(above[-1] + 1, len(ts) - 1)]) if above.size else 0.0
     neurons = sum(leaf.size for leaf in jax.tree.leaves(end.state))
@@ -172,5 +175,5 @@ def _race(network: AbstractNetwork, x0: PyTree, tol: Array, steps: Array) -> tup
     state, refused = first_state(network, x0)
     settings = settling(network, state, tol, steps)
     end = run(network, state, refused, settings, lambda stepper: _Recorder(network, stepper, tol))
-    flat = network.judged(end.t, end.state)[0]
-    return end, network.output(end.state), flat.f(flat.x), flat.violation()
+    flat = reported(network.judged(end.t, end.state)[0], end)
+    return end, flat.like, flat.objective(flat.x), flat.violation()

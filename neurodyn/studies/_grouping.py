@@ -26,7 +26,10 @@ _TOLS, _VALUE_ULPS = 10, 64
 
 
 class Grouping:
-    """`labels` has each start's position in `groups`, or −1. `groups` is changed in place."""
+    """`labels` has each start's position in `groups`, or −1. `groups` is changed in place.
+
+    With no objective, all the ends count as being at one value of it.
+    """
 
     def __init__(
         self, groups: list[Group], network: AbstractNetwork, settings: Settings, runs: Measured
@@ -36,7 +39,8 @@ class Grouping:
         self.merged: dict[int, int] = {}
         """Groups that this block showed to be parts of others."""
         self.places, self.open = flatten_rows(runs.x), runs.status == Status.SOLVED
-        rounding = _VALUE_ULPS * machine_eps() * np.abs(runs.objective)
+        self.values = runs.objective if network.problem.has_objective else 0 * runs.t
+        rounding = _VALUE_ULPS * machine_eps() * np.abs(self.values)
         self.levels = _TOLS * float(settings.tol) * runs.scale + rounding
 
     def assign(self, sample: int | None) -> np.ndarray:
@@ -98,7 +102,7 @@ class Grouping:
         return len(self.groups) - 1
 
     def _level_with(self, objective: float, level: float) -> np.ndarray:
-        near = np.abs(self.runs.objective - objective) <= level + self.levels
+        near = np.abs(self.values - np.nan_to_num(objective)) <= level + self.levels
         return np.flatnonzero(self.open & near)
 
     def _cut(self, leader: int) -> None:
@@ -109,7 +113,8 @@ class Grouping:
         known = [
             i
             for i, group in enumerate(self.groups)
-            if group.marks is not None and abs(group.objective - objective) <= level + group.level
+            if group.marks is not None
+            and not abs(group.objective - objective) > level + group.level
         ]
         marks = self._landmarks(rows, known, objective, level)
         earlier = np.repeat(known, [len(self.groups[i].marks.x) for i in known])  # pyright: ignore

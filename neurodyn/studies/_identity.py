@@ -22,7 +22,7 @@ from ..integrate._current import variables
 from ..networks._base import AbstractNetwork, State
 from ..numerics._arrays import by_precision, float_type
 from ..problems._closures import is_library
-from ..problems._problem import Problem, extra_arguments, functions
+from ..problems._problem import Problem, functions, own_code
 from ..problems._quadratic import QuadraticProgram
 
 _PROBES, _PROBE_NUMBERS = 256, 2**16
@@ -82,7 +82,10 @@ def problem_facts(problem: Problem, x: PyTree) -> dict[str, str]:
     if isinstance(problem, QuadraticProgram):
         data = [getattr(problem, name) for name in ("P", "q", "G", "h", "A", "b", "offset")]
         return facts | dict(functions="quadratic", data=_fact(data))
-    return facts | dict(functions=" ".join(functions(problem)), data=_fact(problem.args))
+    names = list(functions(problem))
+    if problem.regularizer is not None:
+        facts, names = facts | fields(problem.regularizer, "regularizer"), [*names, "regularizer"]
+    return facts | dict(functions=" ".join(names), data=_fact(problem.args))
 
 
 def same_facts(saved: dict[str, Any], now: dict[str, Any]) -> bool:
@@ -133,8 +136,7 @@ def _own_values(network: AbstractNetwork, t: Array, x: PyTree) -> dict[str, PyTr
     """What the user's own code gives at one point. None of it depends on how our networks work."""
     problem, values = network.problem, {}
     if not isinstance(problem, QuadraticProgram):
-        extra = extra_arguments(problem, t)
-        values = {name: fn(x, *extra) for name, fn in functions(problem).items()}
+        values = own_code(problem, x, t)
     for name, part in _walk(network, "network"):
         if isinstance(part, AbstractNetwork):
             values |= {f"{name}.{method}": v for method, v in _own_methods(part, t, x).items()}

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from ..integrate._run import Settings, Stride, Watcher, first_state, run
+from ..integrate._run import Settings, Stride, Watcher, first_state, reported, run
 from ..integrate._status import Status
 from ..integrate._stepper import Stepper
 from ..lyapunov._energy import Claim, Energy
@@ -82,12 +82,12 @@ def measure_start(
         energy = energy_from(network, claim, state)
         watch = lambda stepper: _Diagnostics(energy, stepper)
     end = run(network, state, refused, settings, watch)
-    flat, report = network.judged(end.t, end.state)[0], end.report
+    flat, report = reported(network.judged(end.t, end.state)[0], end), end.report
     diagnosed = ()
     if claim is not None:
         diagnosed = (*fit(end.notes[0], end.status == Status.SOLVED), end.notes[1])
-    x, status = network.output(end.state), end.status.astype(jnp.int8)
-    common = (x, end.state, end.t, flat.f(flat.x), status, report.error, end.steps)
+    x, status = flat.like, end.status.astype(jnp.int8)
+    common = (x, end.state, end.t, flat.objective(flat.x), status, report.error, end.steps)
     sizes = (report.scale, report.lengths, _radius(network, flat.x, report, settings.tol))
     return Measured(*common, flat.violation(), pack(report), *sizes, *diagnosed)
 

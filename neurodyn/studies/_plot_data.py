@@ -1,5 +1,6 @@
 """What a study's plots need and the study did not keep: a few whole trajectories, and contours."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -9,7 +10,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
 from ..batching._chunks import map_rows
-from ..batching._runs import make_settings
+from ..batching._runs import RETRY_STATES, make_settings
 from ..integrate._rodas import Rodas4
 from ..integrate._run import Settings, first_state, stepper_for
 from ..integrate._status import RUNNING, Status
@@ -21,8 +22,12 @@ from ..numerics._arrays import by_precision
 _TIMES = np.unique(np.concatenate([np.linspace(0, 1, 150), np.geomspace(1e-8, 1, 350)]))
 # Finer than a study's steps, so that the tail of the error is the network's own.
 _RTOL, _MAX_STEPS = (1e-9, 1e-5), 40_000
+# A ringing network takes too many such steps, so each may also err by this share of itself.
+_ROUGH = 1e-4
 # There are about a dozen trajectories.
 _CHUNK = 4
+# With more states than this, a few trajectories are kept at a few times, and only in one plane.
+MANY_STATES, _THINNED = 2_000, 10
 
 
 class Traces(NamedTuple):
@@ -54,11 +59,15 @@ class Portrait(NamedTuple):
     contours: Contours | None
 
 
-def trace(network: AbstractNetwork, rows: tuple, stiff: bool) -> Traces:
+def trace(network: AbstractNetwork, rows: tuple, slow: bool, states: int) -> Traces:
     """Each row has a start, a horizon, and whether the run has a limit."""
+    stiff = slow and not (network.matrix_free and states > RETRY_STATES)
     rtol, solver = by_precision(*_RTOL), Rodas4() if stiff else None
     settings = make_settings(1.0, None, rtol, None, _MAX_STEPS, solver)
-    return map_rows(_trace, (network, settings), rows, _CHUNK)
+    if network.matrix_free:
+        settings = replace(settings, rough=_ROUGH)
+    many = states > MANY_STATES
+    return map_rows(_trace, (network, settings, many), rows, 1 if many else _CHUNK)
 
 
 def _path(network: AbstractNetwork, settings: Settings, x0: PyTree, ts: Array) -> PyTree:
@@ -74,10 +83,10 @@ def _path(network: AbstractNetwork, settings: Settings, x0: PyTree, ts: Array) -
     return jax.lax.scan(reach, stepper.start(), ts)[1]
 
 
-def _trace(network: AbstractNetwork, settings: Settings, row: tuple) -> Traces:
+def _trace(network: AbstractNetwork, settings: Settings, many: bool, row: tuple) -> Traces:
     x0, t1, has_limit = row
     # The state at a later time stands for the limit.
-    ts = t1 * jnp.asarray(np.append(_TIMES, 2), t1.dtype)
+    ts = t1 * jnp.asarray(np.append(_TIMES[::-_THINNED][::-1] if many else _TIMES, 2), t1.dtype)
     states = _path(network, settings, x0, ts)
     limit = jax.tree.map(lambda leaf: leaf[-1], states)
     fitted = network.along(states)
@@ -89,7 +98,7 @@ def _trace(network: AbstractNetwork, settings: Settings, row: tuple) -> Traces:
     x, speed, energy = jax.lax.map(lambda pair: measure(*pair), (ts, states))
     error = jnp.where(has_limit, jnp.linalg.norm(x - x[-1:], axis=1), speed)
     energy = energy - jnp.where(has_limit, energy[-1], 0)
-    return Traces(ts[:-1], x[:-1], error[:-1], energy[:-1], has_limit)
+    return Traces(ts[:-1], x[:-1, : 2 if many else None], error[:-1], energy[:-1], has_limit)
 
 
 def contours(network: AbstractNetwork, x0: PyTree, points: np.ndarray, at: np.ndarray) -> Any:
@@ -110,4 +119,4 @@ def contours(network: AbstractNetwork, x0: PyTree, points: np.ndarray, at: np.nd
 def _values(network: AbstractNetwork, x0: PyTree, at: Array, point: Array) -> tuple:
     flat = network.judged(0.0, first_state(network, x0)[0])[0]
     x = jnp.concatenate([point, at[2:]])
-    return flat.f(x), flat.h(x)[:12], jnp.max(flat.g(x), initial=-jnp.inf)
+    return flat.objective(x), flat.h(x)[:12], jnp.max(flat.g(x), initial=-jnp.inf)

@@ -11,6 +11,7 @@ from jaxtyping import PyTree
 from .._text import Tabular
 from ..batching._backend import Backend
 from ..batching._chunks import take
+from ..batching._runs import state_size
 from ..batching._starts import flatten_rows
 from ..integrate._status import STATUSES, Status, explain, named
 from ..lyapunov._report import LyapunovReport
@@ -19,7 +20,7 @@ from . import _archive
 from ._as_run import AsRun
 from ._attractors import Attractor, wilson
 from ._decay import DECAYS
-from ._plot_data import Contours, Portrait, Traces, contours, trace
+from ._plot_data import MANY_STATES, Contours, Portrait, Traces, contours, trace
 from ._summary import Remarks, layout
 
 if TYPE_CHECKING:
@@ -210,12 +211,16 @@ def _portrait(network: AbstractNetwork, rows: Rows, attractors: int) -> Portrait
     groups = [group for group in groups if group.size]
     if not groups:
         return None
-    chosen = np.concatenate([group[: max(2, 12 // len(groups))] for group in groups])
-    stiff = bool(rows.steps[chosen].max() > 4_000)
+    states = state_size(network, take(rows.starts, (groups[0][0], ...)))
+    few = states > MANY_STATES
+    chosen = np.concatenate([group[: max(2, 12 // len(groups) * (not few))] for group in groups])
+    slow = bool(rows.steps[chosen].max() > 4_000)
     # A start that never settled ran to an absurd time.
     horizon = np.minimum(rows.time, rows.time[groups[0]].max())
     has_limit = (rows.status == Status.SOLVED) & (not network.problem.time_varying)
-    traces = trace(network, take((rows.starts, horizon, has_limit), chosen), stiff)
+    traces = trace(network, take((rows.starts, horizon, has_limit), chosen), slow, states)
+    if few:
+        return Portrait(chosen, traces, None)
     at = traces.x[0, -1]
     plane = contours(
         network, take(rows.starts, (chosen[0], ...)), traces.x.reshape(-1, at.size), at

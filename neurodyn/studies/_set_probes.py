@@ -76,7 +76,9 @@ def _relax(network: AbstractNetwork, settings: Settings, like: PyTree, row: tupl
     end = jax.lax.while_loop(lambda p: p.status == RUNNING, advance, stepper.start(t=since))
     state = stepper.flow.state(end.y)
     flat = network.judged(end.t, state)[0]
-    return ravel_pytree(state)[0], position(network, state), flat.f(flat.x), end.status
+    # A step of no length brings x into a regulariser's domain, which the flow only tends to.
+    x = flat.x if flat.problem.regularizer is None else flat.prox(flat.x, 0.0)
+    return ravel_pytree(state)[0], position(network, state), flat.objective(x), end.status
 
 
 class Probe:
@@ -117,6 +119,8 @@ class Probe:
         if not self.stiff and (ends[3] == Status.MAX_STEPS).any():
             self.stiff = y.shape[1] <= RETRY_STATES
             ends = self._run(rows, _STEPS)
+        if not self.network.problem.has_objective:
+            return ends[0], ends[1], np.isin(ends[3], (Status.SOLVED, Status.UNFINISHED))
         return ends[0], ends[1], np.abs(ends[2] - self.objective) <= self.level
 
     def slides(self, spots: Spots) -> tuple[np.ndarray, Spots]:

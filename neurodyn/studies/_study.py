@@ -79,7 +79,7 @@ def study(
     """
     check_network(network)
     chosen = Backend(backend)
-    source = Starts(starts, count, key)
+    source = Starts(starts, count, key, network.problem)
     settings = make_settings(t1, tol, rtol, atol, max_steps, solver)
     given, as_run = float_leaves(network), AsRun(network, source.example)
     network, totals, file, due = as_run.marked, Totals(bool(keep)), None, 0.0

@@ -13,7 +13,14 @@ import numpy as np
 from jaxtyping import Array
 
 from ..networks._base import AbstractNetwork
-from ..networks._gains import gains_of, metric_gain, signed_gain, signed_gains, with_gains
+from ..networks._gains import (
+    gains_of,
+    metric_gain,
+    optional_gains,
+    signed_gain,
+    signed_gains,
+    with_gains,
+)
 from ..numerics._arrays import float_type, machine_eps, positive
 from ..numerics._lapack import cholesky, eigh
 from ..numerics._linalg import dot
@@ -27,6 +34,7 @@ _HOW_TO_SIGN = "If it may have any sign, declare its field with neurodyn.signed(
 def free_knobs(network: AbstractNetwork, freeze: str | Iterable[str]) -> Knobs:
     gains, frozen = gains_of(network), [freeze] if isinstance(freeze, str) else list(freeze)
     _known(frozen, gains, "freeze")
+    frozen += [name for name in optional_gains(network) if not np.any(gains[name])]
     if set(gains) <= set(frozen):
         raise ValueError(f"{type(network).__name__} has no gain left to tune. {_WHAT_IS_A_GAIN}")
 

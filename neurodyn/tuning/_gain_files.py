@@ -3,13 +3,22 @@
 import json
 import os
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
+from jaxtyping import Array
 
 from .._files import check_stamp, replacing, stamp
 from ..networks._base import AbstractNetwork, check_network
-from ..networks._gains import gains_of, metric_gain, signed_gain, signed_gains, with_gains
+from ..networks._gains import (
+    gains_of,
+    metric_gain,
+    optional_gains,
+    scalar_gain,
+    signed_gain,
+    signed_gains,
+    with_gains,
+)
 
 _VERSION = 1
 Network = TypeVar("Network", bound=AbstractNetwork)
@@ -44,8 +53,13 @@ def load_gains(path: str | os.PathLike, network: Network) -> Network:
             f"{path} holds the gains {list(gains or ())} of {saved.get('network')}, but this is "
             f"{type(network).__name__}, with {list(own)}."
         )
-    check = lambda name: signed_gain if _any_sign(network, name) else metric_gain
-    return with_gains(network, {name: check(name)(value, name) for name, value in gains.items()})
+    return with_gains(network, {name: _checked(network, name, v) for name, v in gains.items()})
+
+
+def _checked(network: AbstractNetwork, name: str, value: Any) -> Array:
+    if name in optional_gains(network) and np.ndim(value) == 0:
+        return scalar_gain(value, name, or_zero=True)
+    return (signed_gain if _any_sign(network, name) else metric_gain)(value, name)
 
 
 def _any_sign(network: AbstractNetwork, name: str) -> bool:

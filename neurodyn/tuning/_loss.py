@@ -10,14 +10,22 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
 from ..integrate._rollout import Horizon, rollout
-from ..integrate._run import first_state, position, smooth_view
+from ..integrate._run import first_state, smooth_view
 from ..networks._base import AbstractNetwork
 from ..numerics._arrays import by_precision, largest, select
+from ..numerics._krylov import magnitude
 from ..numerics._linalg import dot
 from ..problems._certificate import certificate
+from ..problems._copies import disagreement
+from ..problems._flat import Flat, Multipliers
+from ..problems._lengths import ordinary
 from ..problems._problem import Problem
 from ..problems._scaling import local_scales
+from ..problems._subgradient import natural_step
 from ._constraints import Knobs, upward, with_knobs
+
+# A step as long as this shows that f is constant, as in basis pursuit, and sets no scale.
+_NO_FORCE = 1e14
 
 
 class Batch(NamedTuple):
@@ -38,11 +46,36 @@ def kkt_error(network: AbstractNetwork, start: PyTree, t: Array, state: PyTree) 
 
     Scales taken at the state itself would grow with a diverging one, and hide the way back.
     """
-    scales = local_scales(smooth_view(network, jnp.zeros(()), jax.lax.stop_gradient(start)))
-    scales = jax.lax.stop_gradient(scales)
-    flat = smooth_view(network, t, state)
-    moved = jax.lax.stop_gradient(jnp.abs(flat.x - position(network, start)))
-    lam, u = flat.join(certificate(flat, network.judged(t, state)[1], moved))
+    first = smooth_view(network, jnp.zeros(()), jax.lax.stop_gradient(start))
+    flat, guess = smooth_view(network, t, state), network.judged(t, state)[1]
+    by_step = flat.probed or flat.problem.regularizer is not None
+    error = (_step_error if by_step else _residual_error)(first, flat, guess)
+    if (copies := network.copies(state)) is None:
+        return error
+    return jnp.maximum(error, largest(disagreement(flat, copies) / ordinary(first.x)))
+
+
+def _step_error(first: Flat, flat: Flat, guess: Multipliers | None) -> Array:
+    """The length of a proximal step, and the rows' residuals. It needs no matrix."""
+    span = ordinary(first.x)
+    step = natural_step(first, *jax.linearize(first.gradient, first.x), span)
+    spans = magnitude(jax.linearize(first.rows, first.x)[1], span)
+    step, spans = jax.lax.stop_gradient(
+        (jnp.where(step < _NO_FORCE, step, 1), jnp.where(spans > 0, spans, 1))
+    )
+    c, pull = jax.vjp(flat.rows, flat.x)
+    weights = jnp.zeros_like(c) if guess is None else guess.of_rows
+    move = flat.prox(flat.x - step * (flat.gradient(flat.x) + pull(weights)[0]), step) - flat.x
+    slack = jnp.minimum(weights * spans * largest(step / span**2), -c / spans)
+    return largest(
+        jnp.append(move / span, jnp.where(jnp.arange(c.size) < flat.n_eq, c / spans, slack))
+    )
+
+
+def _residual_error(first: Flat, flat: Flat, guess: Multipliers | None) -> Array:
+    scales = jax.lax.stop_gradient(local_scales(first))
+    moved = jax.lax.stop_gradient(jnp.abs(flat.x - first.x))
+    lam, u = flat.join(certificate(flat, guess, moved))
     slope = jax.grad(lambda x: flat.f(x) + dot(lam, flat.h(x)) + dot(u, flat.g(x)))(flat.x)
     apart = jnp.minimum(scales.f * u / scales.g, -scales.g * flat.g(flat.x))
     return largest(jnp.concatenate([scales.f * scales.x * slope, scales.h * flat.h(flat.x), apart]))

@@ -163,7 +163,7 @@ def tune(
     goal = Goal(
         horizon, effort if effort else None, None if loss is None else as_pytree(loss, "loss")
     )
-    train, test = _batches(network.problem, as_starts(starts), family, holdout)
+    train, test = _batches(network.problem, as_starts(starts, network.problem), family, holdout)
     shown, start = take(train if test is None else test, slice(64)), take(train.starts, (0, ...))
     given, as_run = network, AsRun(network, start)
     network = current(network, start, (_use_loss, goal.loss), (_use_optimiser, optimizer))
