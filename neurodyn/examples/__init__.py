@@ -1,7 +1,7 @@
 """Named problems with known answers."""
 
 from ..numerics._arrays import whole
-from . import _global, _markowitz, _nonsmooth, _smooth, _tracking
+from . import _agents, _equilibria, _global, _markowitz, _nonsmooth, _smooth, _sparse, _tracking
 from ._example import Example
 from ._markowitz import markowitz_market
 
@@ -22,6 +22,13 @@ _BUILDERS = {
     "arm": _tracking.arm,
     "markowitz": _markowitz.markowitz,
     **_ANY_SIZE,
+    "bilinear": _equilibria.bilinear,
+    "cournot": _equilibria.cournot,
+    "river-basin": _equilibria.river_basin,
+    "kojima-shindo": _equilibria.kojima_shindo,
+    "lasso": _sparse.lasso,
+    "ring": _agents.ring,
+    "dispatch": _agents.dispatch,
 }
 
 

@@ -26,7 +26,7 @@ class Example:
         network: The network that it is usually run with, with its gains.
         t1: The usual horizon, or None to run until each start settles.
         x0: One start.
-        x: A known minimiser, or None if there is no single one to name.
+        x: A known minimiser or equilibrium, or None if there is no single one to name.
         objective: The known least value, or None.
     """
 
