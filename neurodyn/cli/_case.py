@@ -9,7 +9,7 @@ import re
 import runpy
 import sys
 import traceback
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -23,6 +23,7 @@ from .. import examples
 from ..networks._base import AbstractNetwork, as_start, network_named
 from ..networks._guides import ArctanGuide, PowerGuide
 from ..numerics._arrays import whole
+from ..problems._agents import ResourceProblem, SumProblem
 from ..problems._problem import Problem
 from ..problems._qps import read_qps
 from ..solving._choice import default_network
@@ -73,6 +74,7 @@ class Case:
     x0: PyTree = None
     draw: Callable | None = None
     t1: float | None = None
+    graph: Any = None
 
     def start(self) -> PyTree:
         if self.x0 is not None:
@@ -120,7 +122,7 @@ def load_case(options: argparse.Namespace) -> Case:
     if options.network or options.set:
         old = case.chosen()
         cls = network_named(options.network) if options.network else type(old)
-        case.network = _build(cls, case.problem, old, options.set)
+        case.network = build(cls, case, old, options.set)
         # A horizon suits only the network and the gains that it came with.
         case.t1 = case.t1 if cls is type(old) and not options.set else None
     if options.gains:
@@ -128,7 +130,8 @@ def load_case(options: argparse.Namespace) -> Case:
     return case
 
 
-def _build(cls: type, problem: Problem, old: Any, assignments: list[str]) -> AbstractNetwork:
+def build(cls: type, case: Case, old: Any, assignments: Sequence[str] = ()) -> AbstractNetwork:
+    """A network of this class. It takes what is not assigned from `old`, if that is one too."""
     first, *names = inspect.signature(cls).parameters
     values = {n: getattr(old, n) for n in names if hasattr(old, n)} if type(old) is cls else {}
     for assignment in assignments:
@@ -140,9 +143,16 @@ def _build(cls: type, problem: Problem, old: Any, assignments: list[str]) -> Abs
         if name == "guide" and "rho" in names:  # A `GuidedGain` takes one or the other.
             values["rho"] = None
         values[name] = _value(name, text)
+    if "graph" in names and "graph" not in values:
+        values["graph"] = getattr(case.network, "graph", None) if case.graph is None else case.graph
+        if values["graph"] is None and isinstance(case.problem, SumProblem | ResourceProblem):
+            raise ValueError(
+                f"{cls.__name__} needs a graph. Define `graph` in the file, or pass an adjacency "
+                "matrix, as in --set graph=[[0,1],[1,0]]."
+            )
     if first == "network":
         return cls(old.network if type(old) is cls else old, **values)
-    return cls(problem, **values)
+    return cls(case.problem, **values)
 
 
 def _value(name: str, text: str) -> Any:
@@ -155,7 +165,7 @@ def _value(name: str, text: str) -> Any:
             return parse(text)
         except ValueError:
             continue
-    return None if text.lower() == "none" else text
+    return {"none": None, "true": True, "false": False}.get(text.lower(), text)
 
 
 def _source(name: str, dimension: int | None) -> Case:
@@ -194,7 +204,7 @@ def _python_file(path: Path) -> Case:
         raise ValueError(f"{path} must define `problem`, as a neurodyn.Problem.")
     if not callable(found.get("starts", callable)):
         raise ValueError(f"{path}: `starts` must be a function starts(key, count).")
-    return Case(problem, network, found.get("x0"), found.get("starts"), found.get("t1"))
+    return Case(problem, network, *map(found.get, ("x0", "starts", "t1", "graph")))
 
 
 @contextlib.contextmanager

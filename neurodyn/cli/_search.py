@@ -53,7 +53,9 @@ def _renamed(given: dict, search: str, **names: str) -> dict:
 def run(options: argparse.Namespace) -> Result:
     case = load_case(options)
     problem, x0 = case.problem, case.start()
-    constrained = problem.eq is not None or problem.ineq is not None
+    if not problem.has_objective:
+        raise ValueError("The problem has no objective to search on. Use `neurodyn study`.")
+    constrained = any(part is not None for part in (problem.eq, problem.ineq, problem.regularizer))
     given = {name: value for name in _CHAOS if (value := getattr(options, name)) is not None}
     on_a_box = "improved" if given.keys() - {"budget"} else "evolution"
     method = options.method or ("collaborative" if constrained or options.network else on_a_box)
@@ -78,7 +80,9 @@ def run(options: argparse.Namespace) -> Result:
         given = _renamed(given, "a collaborative", orbits="particles", patience="patience")
         result = collaborative_search(case.chosen(), bounds, key, **given)
     elif constrained:
-        raise ValueError(f"--method {method} would ignore the constraints. Use collaborative.")
+        raise ValueError(
+            f"--method {method} would ignore the constraints or regularizer. Use collaborative."
+        )
     elif method == "evolution":
         names = dict(orbits="population", patience="patience", budget="budget")
         given = _renamed(given, "an evolutionary", **names)

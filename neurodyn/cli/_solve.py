@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ..batching._runs import RETRY_STATES, state_size
 from ..integrate._rodas import Rodas4
 from ..integrate._simulate import simulate
 from ..solving._solve import solve
@@ -28,9 +29,13 @@ def run(options: argparse.Namespace) -> Result:
     network, x0 = case.network, case.start()
     result = solve(network or case.problem, x0, options.tol, options.max_steps)
     data = {name: getattr(result, name) for name in _REPORTED.split()}
+    if result.players is not None:
+        data |= dict(players=result.players.tolist(), costs=result.costs)
 
     def picture(plot: Any) -> Any:
         if network is None or not result.success or result.time == 0:
+            return plot.solution(result)
+        if network.matrix_free and state_size(network, x0) > RETRY_STATES:
             return plot.solution(result)
         ts = float(result.time) * np.geomspace(1e-7, 1, 400)
         ax = plot.trajectory(simulate(network, x0, ts, 1e-6, 1e-8, Rodas4()))

@@ -9,13 +9,24 @@ from ..solving._solution import Solution
 from ..studies._compare import Comparison
 from ._style import GREY, axes, colour, legend
 
+# More stems than this run together. A matrix is a picture if it has this many rows and columns.
+_MOST_STEMS, _LEAST_SIDE = 300, 8
+
 
 def solution(result: Solution, ax: Axes | None = None) -> Axes:
-    """The value of each variable."""
+    """The value of each variable; or a large matrix as a picture."""
     ax, x = axes(ax), flatten(result.x)
-    ax.stem(x, basefmt="k-")
-    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
-    title = f"{result.network}: {result.status}, f = {float(result.objective):.8g}"
+    value = "" if np.isnan(result.objective) else f", f = {float(result.objective):.8g}"
+    title = f"{result.network}: {result.status}{value}"
+    if x.size <= _MOST_STEMS:
+        ax.stem(x, basefmt="k-")
+    elif getattr(result.x, "ndim", 1) == 2 and min(result.x.shape) >= _LEAST_SIDE:
+        ax.figure.colorbar(ax.imshow(result.x), label="$x$")
+        ax.set(title=title, xlabel="column", ylabel="row")
+        return ax
+    else:
+        ax.plot(x, ".", ms=2, color=colour(0), rasterized=True)
+    ax.xaxis.set_major_locator(MaxNLocator(6, integer=True))
     ax.set(title=title, xlabel="variable", ylabel="$x$")
     return ax
 

@@ -1,25 +1,42 @@
 """Plots of a study and of a trajectory."""
 
+import jax
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from .._text import flatten, number
+from .._text import flatten, number, point
+from ..batching._chunks import take
 from ..batching._starts import flatten_rows
 from ..integrate._simulate import Trajectory
+from ..studies._attractors import Attractor
 from ..studies._plot_data import Contours, Portrait
 from ..studies._result import Study
 from ._style import GREY, absent, axes, colour, legend, panels
 
 _NO_TRACES = "No trajectory to show"
-_MARKERS = {"minimum": "*", "saddle": "X", "maximum": "^", "degenerate": "D"}
+_MARKERS = {"minimum": "*", "saddle": "X", "maximum": "^", "degenerate": "D", "nash": "*"}
+_MARKERS |= {"not nash": "X"}
+_NAMES = {"none": "answer", "unknown": "answer", "nash": "Nash point", "not nash": "not Nash"}
+# More lines than this show nothing more, and are slow to draw.
+_MOST_LINES = 200
 
 
 def trajectory(result: Trajectory, ax: Axes | None = None) -> Axes:
-    """Each variable of one simulation against time."""
+    """Each variable of one simulation against time, with each agent's own copy of it in faint."""
     ax, x = axes(ax), flatten_rows(result.x)
-    for i, column in enumerate(x.T):
+    if result.agents is not None:
+        count = jax.tree.leaves(result.agents)[0].shape[1]
+        for agent in range(0, count, 1 + count * len(x.T) // _MOST_LINES):
+            for i, column in enumerate(
+                flatten_rows(take(result.agents, (slice(None), agent))).T[:_MOST_LINES]
+            ):
+                ax.plot(result.ts, column, color=colour(i), lw=0.7, alpha=0.45)
+        ax.set_title("The agents' mean, and each agent in faint")
+    elif len(x.T) > _MOST_LINES:
+        ax.set_title(f"The first {_MOST_LINES} of {len(x.T):,} variables")
+    for i, column in enumerate(x.T[:_MOST_LINES]):
         ax.plot(
             result.ts, column, color=colour(i), lw=1.4, label=f"x[{i}]" if len(x.T) <= 8 else None
         )
@@ -83,9 +100,10 @@ def _mark_attractors(ax: Axes, result: Study) -> None:
     for i, attractor in enumerate(result.attractors[:8]):
         x = flatten(attractor.x)
         if attractor.isolated and x.size > 1:
-            size = 14 if attractor.kind == "minimum" else 8
+            marker = _MARKERS.get(attractor.kind, "o")
+            size = 14 if marker == "*" else 8
             style = dict(ms=size, mfc=colour(i), mec="black", mew=0.7, zorder=5)
-            ax.plot(*x[:2], _MARKERS[attractor.kind], **style)  # pyright: ignore[reportArgumentType]
+            ax.plot(*x[:2], marker, **style)  # pyright: ignore[reportArgumentType]
 
 
 def _time_axis(ax: Axes, result: Study, picture: Portrait) -> None:
@@ -133,6 +151,8 @@ def energy(result: Study, ax: Axes | None = None) -> Axes:
         return absent(ax, "Energy", _NO_TRACES)
     traces = picture.traces
     labels, shown = _labels(result, picture), _alike(picture)
+    if not np.isfinite(traces.energy[shown]).any():
+        return absent(ax, "Energy", "The energy has no value here")
     for i in shown:
         ax.plot(traces.ts[i], traces.energy[i], color=colour(labels[i]), lw=1, alpha=0.8)
     finite = traces.energy[shown][np.isfinite(traces.energy[shown])]
@@ -163,14 +183,13 @@ def basins(result: Study, ax: Axes | None = None) -> Axes:
     return ax
 
 
+def _described(a: Attractor) -> str:
+    where = f" at {point(a.x, 2, 3)}" if np.isnan(a.objective) else f", f = {number(a.objective)}"
+    return f"{_NAMES.get(a.kind, a.kind)}{'' if a.isolated else ' set'}{where}: {a.share:.1%}"
+
+
 def _key(result: Study) -> tuple[list, list]:
-    entries = [
-        (
-            colour(i),
-            f"{a.kind}{'' if a.isolated else ' set'}, f = {number(a.objective)}: {a.share:.1%}",
-        )
-        for i, a in enumerate(result.attractors[:8])
-    ]
+    entries = [(colour(i), _described(a)) for i, a in enumerate(result.attractors[:8])]
     if unsolved := result.count - result.statuses.get("solved", 0):
         entries.append((GREY, f"unsolved: {unsolved / result.count:.1%}"))
     return [Line2D([], [], ls="", marker="o", color=c) for c, _ in entries], [t for _, t in entries]
