@@ -11,7 +11,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
 from ..compiler._interpreter import reaches_output
-from ..numerics._arrays import by_precision, float_tree, largest, machine_eps
+from ..numerics._arrays import by_precision, float_tree, largest, machine_eps, probe_direction
 from ..numerics._lapack import eigvals
 from ..problems._flat import Flat, Multipliers, Vector
 from ..problems._problem import Problem
@@ -24,6 +24,8 @@ _LIFETIMES = 3
 _ZERO_ULPS, _SURELY, _AT_START = 100, 1e-2, (1e-6, 1e-3)
 # Past this many states, a network that forms no matrix is not made to form its Jacobian.
 MOST_LINEARISED = 2_000
+# A limit this near to a kink, as a share of itself, lies on it. It is looked for if cheap.
+_NUDGE, _MOST_NUDGED = (1e-8, 1e-5), 200
 
 
 class State(eqx.Module):
@@ -143,14 +145,20 @@ class AbstractNetwork(eqx.Module):
         is the slowest decaying mode of the linearised field, unless that changes with time, or the
         network is `matrix_free` and has over 2,000 states.
         """
-        if self.matrix_free and ravel_pytree(end)[0].size > MOST_LINEARISED:
+        y, unravel = ravel_pytree(end)
+        if self.matrix_free and y.size > MOST_LINEARISED:
             return jnp.array(jnp.nan)
         if not reads_time(self, end):
-            return slowest(self.decay_rates(t, end), t)
+            if not self.matrix_free or y.size > _MOST_NUDGED:
+                return slowest(self.decay_rates(t, end), t)
+            # A projection that only just touches a bound has another slope on each side.
+            nudge = by_precision(*_NUDGE) * probe_direction(y.size) * jnp.abs(y)
+            nudge = jnp.maximum(nudge, by_precision(*_NUDGE) * jnp.minimum(largest(y), 1))
+            near = lambda side: slowest(self.decay_rates(t, unravel(y + side * nudge)), t)
+            return _if_steady(jax.lax.map(near, jnp.array([0.0, 1, -1], y.dtype)))
         # Uneven times, which no period fits.
         times = t * jnp.array([1, 0.93, 0.79, 0.62])
-        rates = jax.lax.map(lambda s: slowest(self.decay_rates(s, end), t), times)
-        return jnp.where(jnp.ptp(rates) < _STEADY * rates[0], rates[0], jnp.nan)
+        return _if_steady(jax.lax.map(lambda s: slowest(self.decay_rates(s, end), t), times))
 
     def decay_rates(self, t: Any, state: PyTree) -> Vector:
         """The real parts of the eigenvalues of −∂(field)/∂(state)."""
@@ -173,6 +181,10 @@ class AbstractNetwork(eqx.Module):
     def judged(self, t: Any, state: PyTree) -> tuple[Flat, Multipliers | None]:
         """What the KKT test sees: the `toolkit.Flat` problem at this state, and its multipliers."""
         return Flat(self.problem, self.output(state), t), self.multipliers(t, state)
+
+
+def _if_steady(rates: Vector) -> Array:
+    return jnp.where(jnp.ptp(rates) < _STEADY * rates[0], rates[0], jnp.nan)
 
 
 def slowest(rates: Vector, t: Any) -> Array:

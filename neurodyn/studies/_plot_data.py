@@ -9,14 +9,14 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
-from ..batching._chunks import map_rows
+from ..batching._chunks import map_rows, take
 from ..batching._runs import RETRY_STATES, make_settings
 from ..integrate._rodas import Rodas4
-from ..integrate._run import Settings, first_state, stepper_for
+from ..integrate._run import Settings, first_state, position, stepper_for
 from ..integrate._status import RUNNING, Status
 from ..integrate._stepper import Progress
 from ..networks._base import AbstractNetwork
-from ..numerics._arrays import by_precision
+from ..numerics._arrays import by_precision, largest
 
 # Even in t for the tail, and even in log t for the fast start.
 _TIMES = np.unique(np.concatenate([np.linspace(0, 1, 150), np.geomspace(1e-8, 1, 350)]))
@@ -24,6 +24,8 @@ _TIMES = np.unique(np.concatenate([np.linspace(0, 1, 150), np.geomspace(1e-8, 1,
 _RTOL, _MAX_STEPS = (1e-9, 1e-5), 40_000
 # A ringing network takes too many such steps, so each may also err by this share of itself.
 _ROUGH = 1e-4
+# A run that has settled moves on by less than this share of its way.
+_STAYED = 1e-3
 # There are about a dozen trajectories.
 _CHUNK = 4
 # With more states than this, a few trajectories are kept at a few times, and only in one plane.
@@ -85,10 +87,15 @@ def _path(network: AbstractNetwork, settings: Settings, x0: PyTree, ts: Array) -
 
 def _trace(network: AbstractNetwork, settings: Settings, many: bool, row: tuple) -> Traces:
     x0, t1, has_limit = row
-    # The state at a later time stands for the limit.
     ts = t1 * jnp.asarray(np.append(_TIMES[::-_THINNED][::-1] if many else _TIMES, 2), t1.dtype)
     states = _path(network, settings, x0, ts)
-    limit = jax.tree.map(lambda leaf: leaf[-1], states)
+    # A later state stands for the limit, unless that is unstable on one side and has been left.
+    first, last, later = (position(network, take(states, i)) for i in (0, -2, -1))
+    stayed = largest(later - last) <= _STAYED * largest(last - first)
+    states = jax.tree.map(
+        lambda y: y.at[-1].set(jnp.where(stayed | ~has_limit, y[-1], y[-2])), states
+    )
+    limit = take(states, -1)
     fitted = network.along(states)
 
     def measure(t: Array, state: PyTree) -> tuple:

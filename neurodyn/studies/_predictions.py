@@ -16,6 +16,7 @@ from ..integrate._run import first_state
 from ..integrate._status import Status
 from ..networks._base import AbstractNetwork
 from ._decay import EXPONENTIAL, FINITE_TIME, UNMEASURED
+from ._envelope import RUNGS, rung
 from ._one_start import Measured
 from ._rates import Rate
 
@@ -27,6 +28,8 @@ _CROWD = 32
 _MISSES = 4
 # The most unlike state of a crowd must predict its rate to this share, or none is shared.
 _ALIKE = 5e-3
+# A run that takes more steps than this to fall by a factor of e may be ringing.
+_RINGING = 100
 
 
 def _predict(network: AbstractNetwork, row: tuple) -> Array:
@@ -49,9 +52,21 @@ def with_predictions(
     decay = np.where(arrives & ((decay != EXPONENTIAL) | runs.sudden), FINITE_TIME, decay)
     decay = np.where(np.isin(runs.status, _FAILURES), UNMEASURED, decay).astype(np.int8)
     value, error = (np.where(decay == EXPONENTIAL, figure, np.nan) for figure in (value, error))
+    error = np.fmax(error, _drowned(value, predicted, runs)).astype(error.dtype)
     # Where the decay is of another kind, a linearisation shows only where the run happened to stop.
     predicted[(decay != EXPONENTIAL) & (decay != UNMEASURED) & (predicted < np.inf)] = np.nan
     return runs._replace(rate=Rate(value, error, decay), predicted_rate=predicted)  # pyright: ignore
+
+
+def _drowned(rate: np.ndarray, predicted: np.ndarray, runs: Measured) -> np.ndarray:
+    """How much slower theory's mode is, where a fast swing could have hidden it to the end.
+
+    The speed weights each mode by its frequency, of which the steps for each e-fold are a measure.
+    """
+    with np.errstate(invalid="ignore", divide="ignore"):
+        depth, gap = np.minimum(rate * runs.t, RUNGS * rung()), rate - predicted
+        swing = runs.steps / depth
+        return np.where((swing > _RINGING) & (gap / rate * depth < np.log(swing)), gap, np.nan)
 
 
 def _predictions(
