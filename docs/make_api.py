@@ -7,7 +7,7 @@ from typing import Any
 
 import neurodyn as nd
 
-MODULES = (nd, nd.toolkit, nd.examples, nd.portfolio, nd.perceptron, nd.circuit, nd.plot)
+MODULES = (nd, nd.prox, nd.toolkit, nd.examples, nd.portfolio, nd.perceptron, nd.circuit, nd.plot)
 
 
 def signature(item: Any) -> str:
