@@ -20,6 +20,8 @@ from ._tolerance import ROUNDINGS
 _STILL = 1e-2
 # Growth in x, or in f, that makes a failure a divergence. No network overshoots as far.
 _GROWN_X, _GROWN_F = 1e3, 1e8
+# A KKT error that shows real progress.
+_HOPEFUL = 0.1
 # Agents disagree only if they differ by this many times the rounding of a step.
 _CLEAR = 10
 
@@ -65,10 +67,8 @@ def _own_faults(
     if (long := network.overshoots(last.t, state)) is not None:
         # A run that is only cut short may be converging in spite of its step.
         first: Any = network.overshoots(0 * last.t, flow.state(flow.start))
-        speed = lambda t, y: jnp.linalg.norm(flow.field(t, y))
-        slowing = speed(last.t, last.y) < speed(0 * last.t, flow.start)
-        hopeful = (last.status == Status.UNFINISHED) & slowing
-        hopeful &= speed(last.t, last.y) * last.t > _STILL * largest(report.step[0])
+        moving = largest(flow.field(last.t, last.y)) * last.t > largest(report.step[0])
+        hopeful = (last.status == Status.UNFINISHED) & moving & (report.error < _HOPEFUL)
         broke = (last.status == Status.SINGULAR) | (last.status == Status.DIVERGED)
         cases.append(((long | (first & broke)) & ~hopeful, Status.STEP_TOO_LONG))
     if (copies := network.copies(state)) is not None:

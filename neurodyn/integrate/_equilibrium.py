@@ -38,7 +38,7 @@ def settling(
     # An explicit solver hovers at its tolerance, and a conserved quantity drifts by it.
     rtol = jnp.maximum(HOVER * tol, ROUNDINGS * machine_eps())
     # These networks ring, or cross a kink for each of very many variables.
-    rough = _FAITHFUL if network.matrix_free else None
+    rough = _FAITHFUL if network.matrix_free else 0.0
     return Settings(None, tol, rtol, rtol, max_steps, solver, rough=rough)
 
 
@@ -46,7 +46,7 @@ def find_equilibrium(network: AbstractNetwork, state: PyTree) -> tuple[PyTree, A
     """The limit from this state, a bound on its error (infinite if none was found), and when."""
     tol = default_tol(network)
     settings = replace(settling(network, state, tol, jnp.int32(_STEPS)), unrolled=True)
-    if settings.rough is not None and isinstance(settings.solver, Rodas4):
+    if network.matrix_free and isinstance(settings.solver, Rodas4):
         settings = replace(settings, rough=_DAMPING)
     end = run(network, state, jnp.array(False), settings)
     error = _STATE_ERROR * end.report.error + by_precision(*_LEAST_ERROR)

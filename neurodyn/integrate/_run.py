@@ -18,7 +18,7 @@ from ..problems._check import check_problem, is_large
 from ..problems._copies import as_rows
 from ..problems._flat import Flat, Vector
 from ..problems._kinks import rounded
-from ..problems._kkt import Report, kkt
+from ..problems._kkt import Report, Way, kkt
 from ._diagnosis import diagnose
 from ._flow import Flow
 from ._settle import FOREVER, Carry, Judged, Rules, settle
@@ -118,10 +118,21 @@ def position(network: AbstractNetwork, state: PyTree) -> Vector:
     return ravel_pytree(network.output(state))[0]
 
 
-def judge(network: AbstractNetwork, t: Array, state: PyTree, origin: Vector, tol: Array) -> Report:
+def judge(
+    network: AbstractNetwork,
+    t: Array,
+    state: PyTree,
+    origin: Vector,
+    tol: Array,
+    furthest: Any = None,
+) -> Report:
+    """`furthest` is as in `Progress`."""
     flat, guess = network.judged(t, state)
     flat.probed = is_probed(network, flat)
-    return kkt(flat, guess, origin, tol, network.kink_width(t), network.copies(state))
+    if furthest is not None:
+        furthest = position(network, ravel_pytree(state)[1](furthest))
+    way = Way(origin, furthest, network.copies(state))
+    return kkt(flat, guess, way, tol, network.kink_width(t))
 
 
 def is_probed(network: AbstractNetwork, flat: Flat) -> bool:
@@ -179,7 +190,7 @@ def run(
     place = lambda y: _places(network, flow.state(y))
 
     def verdict(p: Progress) -> Judged:
-        report = judge(network, p.t, flow.state(p.y), origin, settings.tol)
+        report = judge(network, p.t, flow.state(p.y), origin, settings.tol, p.furthest)
         settled = report.error <= settings.tol
         if rests:
             settled &= _near(place(p.y), place(stepper.ahead(p)), report, settings.tol)
@@ -191,6 +202,7 @@ def run(
 
     # Looking for an orbit would slow a short explicit run; a long one is retried implicitly.
     first = stepper.start(rests and (settings.t1 is None or not stepper.explicit))
+    first = first if network.problem.has_objective else first._replace(furthest=first.y)
     status = jnp.where(refused, Status.REFUSED, first.status)
     bad = ~jnp.isfinite(position(network, state)).all()
     first = first._replace(status=jnp.where(bad, Status.BAD_START, status).astype(jnp.int32))

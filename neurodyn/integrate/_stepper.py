@@ -49,11 +49,21 @@ class Progress(NamedTuple):
     move: Any = None
     """What the last step of an implicit solver added to y."""
     swing: _orbit.Swing | None = None
+    furthest: Any = None
+    """The value of each state that has been furthest from its start, if that is kept."""
 
 
 def runaway(y0: Any) -> Array:
     """The squared size past which a state has diverged."""
     return by_precision(*_RUNAWAY) * (1 + total(jnp.square, y0))
+
+
+def further(y: Array, other: Array, start: Array) -> Array:
+    return jnp.where(jnp.abs(other - start) > jnp.abs(y - start), other, y)
+
+
+def _mean_size(y: Array) -> Array:
+    return jnp.sqrt(jnp.mean(y**2))
 
 
 def _rough_power(x: Array, power: float) -> Array:
@@ -74,7 +84,10 @@ class Stepper:
         max_steps: Array,
         rough: Any = None,
     ) -> None:
-        """With `rough`, a step may also err by that share of its own length."""
+        """With `rough`, a step may also err by that share of its own length.
+
+        `rtol` is then a share of the way come as well, or a small orbit would be damped to rest.
+        """
         self.rough = rough
         self.flow, self.t1, self.max_steps = flow, t1, max_steps
         self.rtol, self.atol = rtol, atol
@@ -128,6 +141,10 @@ class Stepper:
         """The error that each state is allowed in a step between these two."""
         atol, rtol = self.atol / strictness, self.rtol / strictness
         own = atol + rtol * jnp.maximum(jnp.abs(y0), jnp.abs(y1))
+        if self.rough is not None:
+            rounding = ROUNDINGS * machine_eps() * jnp.maximum(jnp.abs(y1), _mean_size(y1))
+            way = rtol * _mean_size(y1 - self.flow.start)
+            own = jnp.minimum(own, jnp.maximum(way, rounding + SHORTEST))
         return own if ceiling is None else jnp.minimum(own, ceiling)
 
     def _scaled(self, error: Any, tolerance: Any) -> Array:
@@ -161,7 +178,7 @@ class Stepper:
         )
         allowed = self.tolerance(p.y, y1, strictness, ceiling)
         if self.rough is not None:
-            allowed = jnp.maximum(allowed, self.rough * jnp.sqrt(jnp.mean((y1 - p.y) ** 2)))
+            allowed = jnp.maximum(allowed, self.rough * _mean_size(y1 - p.y))
         size = self._scaled(error, allowed)
         # A NaN step fails this test too, and is tried again, shorter.
         size = jnp.where((size < jnp.inf) & (result == diffrax.RESULTS.successful), size, jnp.inf)
@@ -173,4 +190,5 @@ class Stepper:
         after = (jnp.where(clipped, self.t1, p.t + h), y1, memory, move)
         t, y, memory, move = select(taken, after, (p.t, p.y, p.memory, p.move))
         swing = None if p.swing is None else _orbit.widen(p.swing, y)
-        return Progress(t, dt, y, memory, p.steps + live, p.crawl, p.status, move, swing)
+        far = None if p.furthest is None else further(p.furthest, y, self.flow.start)
+        return Progress(t, dt, y, memory, p.steps + live, p.crawl, p.status, move, swing, far)

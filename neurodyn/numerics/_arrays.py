@@ -54,7 +54,10 @@ def host_floats(value: Any, name: str) -> Any:
     try:
         array = np.asarray(value)
     except ValueError:
-        raise ValueError(f"{name} has rows of different lengths.") from None
+        raise ValueError(
+            f"{name} has rows of different lengths. If it has parts of different sizes, give a "
+            "list of arrays."
+        ) from None
     if array.dtype.kind not in "biuf":
         raise TypeError(f"{name} must hold real numbers, but it is {value!r:.60}.")
     with np.errstate(over="ignore"):

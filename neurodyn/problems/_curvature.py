@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..numerics._arrays import largest, machine_eps, probe_direction, ratio
+from ..numerics._arrays import largest, machine_eps, probe_direction, ratio, select
 from ..numerics._lapack import eigh
 from ..numerics._linalg import dot
 from ._flat import Flat, Vector, jacobian
@@ -27,6 +27,8 @@ _RANK, _EIGENVALUE_ULPS = 100, 10
 # An operator whose least singular value is under this share of its largest may have other roots
 # beside this one. The flow is then asked, so it does no harm to suspect too many.
 _SINGULAR = 1e-3
+# Shares of a length at which a level way is tried. The first with a clear slope decides.
+_SHARES = (0, 1e-4, 1e-3, 1e-2, 1e-1)
 
 
 class Shape(NamedTuple):
@@ -139,7 +141,38 @@ class Reduced:
         descent = jnp.where(blocked[0], -lowest, lowest) * self.unit
         falls = (down > 0) & ~blocked.all(), (down == modes.tangents) & ~pressed
         flat = up + down < modes.tangents
-        return Shape(up == modes.tangents, *falls, flat, descent, jnp.array(True))
+        shape = Shape(up == modes.tangents, *falls, flat, descent, jnp.array(True))
+        problem = self.flat.problem
+        if problem.has_objective and problem.regularizer is None:
+            return shape  # `solve` kicks at such a point, and compares the values of f.
+        level = (jnp.arange(vanishing.size) < modes.tangents) & ~(modes.clear & ~vanishing)
+        ways = jax.vmap(whole)(modes.directions.T)
+        sides = jnp.stack([jax.vmap(self._falls_away)(sign * ways) & level for sign in (1, -1)])
+        way = jnp.concatenate([ways, -ways])[sides.argmax()] * self.unit
+        peak = sides.all(0).any() & (modes.tangents == 1) & ~pressed
+        found = shape._replace(falls=sides.any(), falls_everywhere=peak, descent=way)
+        return select(sides.any() & ~shape.falls, found, shape)
+
+    def _falls_away(self, way: Vector) -> Array:
+        """Whether the slope turns downhill along a tangent with no curvature, as for x³ or −x⁴."""
+        flat, report, (lower, upper) = self.flat, self.report, self.flat.bounds()
+        way = way * self.unit
+        way = ratio(way, largest(way / report.lengths))
+        rows, C = jacobian(flat.rows, flat.x)
+        rounding = _RANK * machine_eps() * dot(jnp.abs(C), jnp.abs(flat.x) + jnp.abs(way))
+
+        def along(share: Array) -> tuple[Array, Array, Array]:
+            x = flat.x + share * way
+            slope = self.slope(x, report.multipliers.of_rows) + jax.grad(flat.r)(x)
+            c, held = flat.rows(x), self.active[: rows.size]
+            kept = jnp.where(held, jnp.abs(c - rows) <= rounding, c <= jnp.maximum(rows, 0)).all()
+            within = (((x >= lower) & (x <= upper)) | (way == 0)).all() & jnp.isfinite(flat.r(x))
+            return dot(way, slope), dot(jnp.abs(way), jnp.abs(slope)), kept & within
+
+        slopes, terms, feasible = jax.vmap(along)(jnp.array(_SHARES, way.dtype))
+        noise = 10 * jnp.abs(slopes[0]) + machine_eps() ** 0.75 * (terms + report.scale)
+        clear = feasible & (jnp.abs(slopes) > noise)
+        return clear.any() & (slopes[clear.argmax()] < 0)
 
     def is_singular(self) -> Array:
         """Whether the operator may be level along some tangent."""

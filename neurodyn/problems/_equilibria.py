@@ -84,7 +84,7 @@ class Game(VariationalInequality):
         ineq: Shared inequalities.
         bounds: As for `Problem`.
         args: Data that every function receives, as `fn(x, *args)`.
-        regularizer: A convex term that is added to every cost. It should be a sum over the players,
+        regularizer: A convex term that the players pay too. It should be a sum of a term for each,
             as `prox.L1` and `prox.Simplex(each=True)` are.
     """
 

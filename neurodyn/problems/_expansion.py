@@ -75,7 +75,8 @@ class Expansion(abc.ABC):
         """How hard the objective, with any regulariser, pushes on each variable."""
         if self.foot is None:
             return jnp.abs(self.gradient)
-        return jnp.abs(self.gradient) + jnp.abs(self.foot.subgradient - self.bound)
+        kink = jnp.abs(self.foot.subgradient - self.bound) + self.foot.least_force
+        return self.flat.pooled(jnp.abs(self.gradient) + kink)
 
     @cached_property
     def reactions(self) -> Vector:

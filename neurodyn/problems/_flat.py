@@ -65,6 +65,11 @@ class Flat:
         other.x, other.like = x, self.unravel(x)
         return other
 
+    def pooled(self, sizes: Vector) -> Vector:
+        """Internal: variables that a regulariser couples share their forces and their rounding."""
+        term = self.problem.regularizer
+        return sizes if term is None or term.separable else jnp.full_like(sizes, largest(sizes))
+
     @cached_property
     def n_eq(self) -> int:
         """Internal: the length of `eq`."""

@@ -32,6 +32,19 @@ _STRAINED = (1e4, 1e2)
 _NEGLIGIBLE = 1e-3
 # By a cusp the residuals fall only as a root of the distance, so they are held to a root of `tol`.
 _CUSP_POWER = 0.25
+# The share of a swing that counts as a length, so that an overshoot buys no looser answer.
+_SWUNG = 0.1
+
+
+class Way(NamedTuple):
+    """How x was reached, which gives the lengths."""
+
+    origin: Vector
+    furthest: Vector | None = None
+    """Each variable at its furthest from the origin. A rotation gives no other length to one that
+    began at its answer."""
+    copies: PyTree = None
+    """Each agent's own x."""
 
 
 class Report(NamedTuple):
@@ -81,26 +94,25 @@ def unpack(vector: Vector, flat: Flat) -> Report:
 def kkt(
     flat: Flat,
     guess: Multipliers | None,
-    origin: Vector,
+    way: Way | Vector,
     tol: Array,
     epsilon: Any = None,
-    copies: PyTree = None,
 ) -> Report:
-    """Judge `flat.x`, reached from `origin`. A wrong guess of the multipliers cannot pass.
+    """Judge `flat.x`, reached by this way or from this start. Wrong multipliers cannot pass.
 
     On a kink the certificate also needs a subgradient. The gradient of the problem smoothed by
     `epsilon` is one, up to what the smoothing adds to each function, so that counts as error too.
     A regulariser's subgradient comes from a proximal step, whose length counts too. So does the
-    distance to each of the agents' `copies` of x.
+    distance to each of the agents' copies of x.
     """
     given, exact, flat = flat.x, flat, rounded(flat, epsilon)
-    moved = travel(flat, origin, tol)
-    moved = moved if copies is None else jnp.maximum(moved, own_wishes(flat))
+    way = way if isinstance(way, Way) else Way(way)
+    origin, copies, moved = way.origin, way.copies, _moved(flat, way, tol)
     multipliers, found = certificate(flat, guess, moved), None
     if flat.problem.regularizer is not None:
         found = foot(flat, multipliers.of_rows, moved)
         exact, flat = exact.moved_to(found.x), flat.moved_to(found.x)
-        moved = travel(flat, origin, tol)
+        moved = _moved(flat, way, tol)
         multipliers = multipliers._replace(bound=bound_share(flat, found))
     e = (Probed if exact.probed else Dense)(flat, multipliers, found)
     r = Rulers(e, exact, origin, moved, tol, epsilon)
@@ -138,6 +150,13 @@ def kkt(
     cusp = (strained | tangent) & (residual < tol**_CUSP_POWER)
     parts = (residual, stationarity, feasibility, multipliers, gaps, pulls, cusp)
     return Report(error, *parts, r.length, r.scale, (step.x, step.weights), found)
+
+
+def _moved(flat: Flat, way: Way, tol: Array) -> Vector:
+    moved = travel(flat, way.origin, tol)
+    if way.furthest is not None:
+        moved = jnp.maximum(moved, _SWUNG * travel(flat, flat.x + way.furthest - way.origin, tol))
+    return moved if way.copies is None else jnp.maximum(moved, own_wishes(flat))
 
 
 def _share(value: Array, size: Array) -> Array:

@@ -53,7 +53,7 @@ def travel(flat: Flat, start: Vector, tol: Array) -> Vector:
     way = jnp.minimum(
         jnp.abs(flat.x - start), jnp.clip(1 / jnp.cbrt(tol), 1, FARTHEST) * room(flat)
     )
-    return jnp.maximum(way, resolution(flat.x, tol))
+    return jnp.maximum(way, flat.pooled(resolution(flat.x, tol)))
 
 
 def beside_the_way(e: Expansion, origin: Vector, moved: Vector) -> Vector:
@@ -81,7 +81,8 @@ def work(e: Expansion, start: Start, beside: Start, moved: Vector, tol: Array) -
     seen = jnp.max(jnp.where(jnp.isfinite(seen), seen, 0))
     # A start within rounding of the answer has no way back. A runaway has, however long its ulp.
     still = (jnp.abs(e.x - start.x) <= _STILL * jnp.abs(e.x)) & (moved > 0)
-    rounding = jnp.where(still, bend * (resolution(e.x, tol) / jnp.where(still, moved, 1)) ** 2, 0)
+    finest = e.flat.pooled(resolution(e.x, tol))
+    rounding = jnp.where(still, bend * (finest / jnp.where(still, moved, 1)) ** 2, 0)
     # Smooth or not, a function is no better known than sqrt(|f| / f'') times the rounding.
     least = jnp.minimum(ULPS * machine_eps() / tol, 1) ** 2 * jnp.abs(e.f)
     gained = largest(e.own * moved) + jnp.minimum(bend.max(), seen)

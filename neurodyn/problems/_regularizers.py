@@ -32,7 +32,8 @@ def _weights(weight: PyTree) -> PyTree:
     for leaf in () if is_traced(weight) else jax.tree.leaves(weight):
         for bad in leaf[~(np.isfinite(leaf) & (leaf >= 0))][:1]:
             raise ValueError(f"weight must be zero or more, and finite, but it holds {bad:g}.")
-    return jax.tree.map(jnp.asarray, weight)
+    # A traced weight cannot be refused, so a negative one makes the solve fail.
+    return jax.tree.map(lambda leaf: jnp.where(leaf >= 0, leaf, jnp.nan), weight)
 
 
 def _flattened(x: PyTree) -> tuple[Array, Any]:

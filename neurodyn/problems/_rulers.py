@@ -96,7 +96,9 @@ class Rulers:
         length, own = self.length, e.own
         bending = e.bending(length)
         # A multiplier is known only as well as the forces that matter, even in a weak variable.
-        shared = jnp.where((e.reactions > 0) | (own + bending == 0), self.scale / length, 0)
+        # The same goes for a regulariser's subgradient.
+        reacts = (e.reactions > 0) | (e.foot is not None)
+        shared = jnp.where(reacts | (own + bending == 0), self.scale / length, 0)
         most = jnp.minimum(_MOST_FORCE, self.tol**-0.5) * (own + self.scale / length)
         sized = lambda bending: jnp.minimum(e.forces + shared + bending, most)
         return sized(bending), sized(self.near.slopes(bending))

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..numerics._arrays import by_precision, largest, machine_eps, ratio
+from ..numerics._arrays import by_precision, largest, machine_eps
 from ..numerics._krylov import Linear, magnitude
 from ..numerics._linalg import dot
 from ._flat import Flat, Vector
@@ -27,6 +27,11 @@ class Foot(NamedTuple):
     def doubt(self) -> Vector:
         """What the rounding of x leaves unknown of the subgradient."""
         return machine_eps() * jnp.abs(self.x) / self.step
+
+    @property
+    def least_force(self) -> Vector:
+        """Where f has no force at all, the one that the step would make as long as x."""
+        return jnp.where(self.step < by_precision(*_LONGEST), 0, jnp.abs(self.x) / self.step)
 
     def derivative(self, flat: Flat, further: Array | float = 0.0) -> Linear:
         """That of the proximal map. It is zero along a move that a kink or a bound holds back.
@@ -53,11 +58,7 @@ def natural_step(flat: Flat, slope: Vector, bend: Linear, span: Vector) -> Vecto
     # A variable at zero that began there borrows the span at which it matters like the others.
     span = jnp.maximum(span, jnp.fmin(largest(own * span) / own, largest(span)))
     span = jnp.where(span > 0, span, 1)
-    term = flat.problem.regularizer
-    step = ratio(span, force(span))
-    if term is not None and not term.separable:
-        step = jnp.full_like(span, largest(span) / largest(force(span)))
-    return jnp.minimum(step, by_precision(*_LONGEST))
+    return jnp.minimum(flat.pooled(span) / flat.pooled(force(span)), by_precision(*_LONGEST))
 
 
 def bound_share(flat: Flat, found: Foot) -> Vector:

@@ -8,10 +8,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from ..integrate._current import current
+from ..networks._allocation import Allocation
 from ..networks._augmented_lagrangian import AugmentedLagrangian
 from ..networks._barrier_newton import BarrierNewton
 from ..networks._base import AbstractNetwork, State
 from ..networks._complementarity_newton import ComplementarityNewton
+from ..networks._consensus import Consensus
 from ..networks._extragradient import Extragradient
 from ..networks._fischer_burmeister import FischerBurmeister
 from ..networks._forward_backward_forward import ForwardBackwardForward
@@ -119,6 +121,10 @@ def default_network(problem: Problem, x0: PyTree) -> AbstractNetwork:
     ):
         return AugmentedLagrangian(problem)
     return GradientProjection(problem)
+
+
+def agent_network(problem: Problem, graph: Any) -> AbstractNetwork:
+    return (Allocation if isinstance(problem, ResourceProblem) else Consensus)(problem, graph)  # pyright: ignore[reportArgumentType]
 
 
 def rivals(problem: Problem, x0: PyTree) -> list[AbstractNetwork]:

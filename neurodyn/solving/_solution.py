@@ -19,7 +19,7 @@ _WHERE = {
     "not nash": ", at a stationary point that is not a Nash equilibrium",
 }
 _PLAYERS = {
-    "saddle": "at a saddle of their own cost, and could do better",
+    "saddle": "at a saddle or an inflection of their own cost, and could do better",
     "maximum": "at a maximum of their own cost, and could do better",
     "degenerate": "own cost has no curvature here, so this is a minimum if that cost is convex",
     "unknown": "too large or ill-conditioned to tell",

@@ -83,7 +83,8 @@ def solve_split(
         alpha = step_sizes(split(walk.z), flat.x)
         until = jnp.minimum(walk.steps + length, max_steps)
         walk = advance(flow, walk, Orders(alpha, start, aim, kicked | problem.has_objective, until))
-        report = judge(stepped(alpha), walk.t, unravel(walk.z), flat.x, tol)
+        furthest = None if problem.has_objective else walk.furthest
+        report = judge(stepped(alpha), walk.t, unravel(walk.z), flat.x, tol, furthest)
         end = Outcome(walk.t, unravel(walk.z), report, jnp.int32(0), walk.steps, None)
         end = end._replace(status=_status(flat, split(walk.z), walk, end, tol, max_steps))
         return walk, end, shape_of(end)
@@ -107,7 +108,7 @@ def solve_split(
         return _Round(walk, end, shape, aim, length, least, idle, r.kicks + kick, ~(going | kick))
 
     no, zero, one = jnp.array(False), jnp.int32(0), jnp.ones((), start.dtype)
-    walk, length = Walk(start, 0 * one, one, zero, no), jnp.int32(lengths[0])
+    walk, length = Walk(start, 0 * one, one, zero, no, start), jnp.int32(lengths[0])
     blank = jax.eval_shape(play, walk, one, length, no)[1:]
     end, shape = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), blank)
     first = _Round(walk, end, shape, _AIM * tol * one, length, jnp.inf * one, zero, zero, no)

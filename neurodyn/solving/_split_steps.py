@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from ..integrate._stepper import further
 from ..networks._splitting import Splitting
 from ..numerics._arrays import by_precision, machine_eps, select
 from ..numerics._lapack import lu_solver
@@ -42,6 +43,10 @@ class Walk(NamedTuple):
     steps: Array
     rested: Array
     """Whether the last step was negligible."""
+    furthest: Vector
+
+    def to(self, z: Vector, start: Vector) -> "Walk":
+        return self._replace(z=z, furthest=further(self.furthest, z, start))
 
 
 class Orders(NamedTuple):
@@ -74,7 +79,7 @@ def implicit(flow: Flow, walk: Walk, o: Orders) -> Walk:
     """
 
     def step(carry: tuple[Walk, Vector]) -> tuple[Walk, Vector]:
-        (z, t, h, steps, _), alpha = carry
+        (z, t, h, steps, _, furthest), alpha = carry
         root, here = jnp.sqrt(alpha), flow.split(z)
         slopes, speed = jax.jacfwd(lambda z: (flow.field(z, alpha),) * 2, has_aux=True)(z)
         slopes = jnp.where(jnp.isfinite(slopes), slopes, 0) * root[None, :] / root[:, None]
@@ -95,7 +100,7 @@ def implicit(flow: Flow, walk: Walk, o: Orders) -> Walk:
         )
         rested = still | (good & newton & _is_negligible(move, z, o, _STILL_ULPS))
         z, t = select(good, (after, t + h), (z, t))
-        walk = Walk(z, t, jnp.where(long, h, later), steps + 1, rested)
+        walk = Walk(z, t, jnp.where(long, h, later), steps + 1, rested, furthest).to(z, o.start)
         return walk, jnp.where(long, _SHORTER * alpha, alpha)
 
     return jax.lax.while_loop(lambda c: _goes_on(c[0], o), step, (walk, o.alpha))[0]
@@ -129,7 +134,7 @@ def explicit(flow: Flow, walk: Walk, o: Orders) -> Walk:
         ahead = here.inside(after + run / (run + 3) * (after - z))
         rested = _is_negligible(jnp.maximum(jnp.abs(speed), jnp.abs(after - z)), z, o, 0)
         counted = s.walk._replace(steps=s.walk.steps + 1)
-        on = counted._replace(z=after, t=s.walk.t + 1, rested=rested)
+        on = counted.to(after, o.start)._replace(t=s.walk.t + 1, rested=rested)
         share = _SHORTER * s.share
         again = _Stride(counted._replace(z=s.last[0], h=share), s.last[0], s.last, share, 0 * run)
         return select(good, _Stride(on, ahead, (s.ahead, force), s.share, run), again)

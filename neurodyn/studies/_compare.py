@@ -165,7 +165,8 @@ class _Recorder(Watcher):
 
     def update(self, notes: Array, stride: Stride) -> Array:
         after = stride.after
-        error = judge(self.network, after.t, self.flow.state(after.y), self.origin, self.tol).error
+        state = self.flow.state(after.y)
+        error = judge(self.network, after.t, state, self.origin, self.tol, after.furthest).error
         place = _PER_DECADE * (jnp.log10(after.t) - _FIRST_DECADE)
         return notes.at[jnp.clip(place, 0, _BINS - 1).astype(int)].set(jnp.stack([after.t, error]))
 

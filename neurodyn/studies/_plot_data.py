@@ -17,6 +17,7 @@ from ..integrate._status import RUNNING, Status
 from ..integrate._stepper import Progress
 from ..networks._base import AbstractNetwork
 from ..numerics._arrays import by_precision, largest
+from ..problems._copies import as_rows
 
 # Even in t for the tail, and even in log t for the fast start.
 _TIMES = np.unique(np.concatenate([np.linspace(0, 1, 150), np.geomspace(1e-8, 1, 350)]))
@@ -103,7 +104,10 @@ def _trace(network: AbstractNetwork, settings: Settings, many: bool, row: tuple)
         return ravel_pytree(network.output(state))[0], speed, fitted.lyapunov(t, state, limit)
 
     x, speed, energy = jax.lax.map(lambda pair: measure(*pair), (ts, states))
-    error = jnp.where(has_limit, jnp.linalg.norm(x - x[-1:], axis=1), speed)
+    # Of agents, the furthest counts, since their mean can settle long before they agree.
+    copies = jax.vmap(network.copies)(states)
+    each = x[:, None] if copies is None else jax.vmap(as_rows)(copies)
+    error = jnp.where(has_limit, jnp.linalg.norm(each - x[-1:, None], axis=2).max(1), speed)
     energy = energy - jnp.where(has_limit, energy[-1], 0)
     return Traces(ts[:-1], x[:-1, : 2 if many else None], error[:-1], energy[:-1], has_limit)
 
