@@ -26,7 +26,7 @@ from ..numerics._arrays import whole
 from ..problems._agents import ResourceProblem, SumProblem
 from ..problems._problem import Problem
 from ..problems._qps import read_qps
-from ..solving._choice import default_network
+from ..solving._choice import agent_network, default_network
 from ..tuning._gain_files import load_gains
 
 _GUIDES = {"power": PowerGuide, "arctan": ArctanGuide}
@@ -204,7 +204,10 @@ def _python_file(path: Path) -> Case:
         raise ValueError(f"{path} must define `problem`, as a neurodyn.Problem.")
     if not callable(found.get("starts", callable)):
         raise ValueError(f"{path}: `starts` must be a function starts(key, count).")
-    return Case(problem, network, *map(found.get, ("x0", "starts", "t1", "graph")))
+    graph = found.get("graph")
+    if network is None and graph is not None and isinstance(problem, SumProblem | ResourceProblem):
+        network = agent_network(problem, graph)
+    return Case(problem, network, found.get("x0"), found.get("starts"), found.get("t1"), graph)
 
 
 @contextlib.contextmanager

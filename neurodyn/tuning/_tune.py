@@ -20,6 +20,7 @@ from ..batching._progress import progress_bar
 from ..batching._starts import as_starts
 from ..integrate._current import current
 from ..integrate._rollout import Horizon
+from ..integrate._run import first_state
 from ..integrate._solvers import check_solver
 from ..networks._base import AbstractNetwork, check_network
 from ..networks._gains import gains_of, with_gains
@@ -201,9 +202,21 @@ def tune(
     result = Tuning(tuned, given, np.array(history), held_out, horizon, shown, as_run)
     if loss is None and (effort or min(history) < np.log(_small())):
         result._notes = _too_long(result)
+    if _overshoots(with_knobs(network, best), shown.starts):
+        result._notes.append(
+            "The tuned alpha has alpha·L ≥ 1 at some starts. It suits this horizon, but the "
+            "network is no longer sure to converge. To keep that guarantee, give alpha a bound."
+        )
     for note in result._notes:
         warnings.warn(note, stacklevel=2)
     return result
+
+
+def _overshoots(network: AbstractNetwork, starts: Any) -> bool:
+    if type(network).overshoots is AbstractNetwork.overshoots:
+        return False
+    one = lambda x0: network.overshoots(jnp.zeros(()), first_state(network, x0)[0])
+    return bool(np.any(jax.jit(jax.vmap(one))(starts)))
 
 
 def _small() -> float:
