@@ -11,6 +11,8 @@ import neurodyn as nd
 
 KINKED = {"nonsmooth-exp", "nonsmooth-cos", "least-deviation"}
 CONVEX = {"hs50", "least-norm"}
+# The known answer is the only one.
+UNIQUE = {"cournot", "river-basin", "bilinear", "lasso", "ring", "dispatch"}
 # These are drawn to a minimum of any smooth problem. The rest promise one only if it is convex.
 DESCENDING = {
     "FeasibleProjection",
@@ -30,6 +32,11 @@ FEASIBLE = {
 
 
 def must_solve(cls, name):
+    if name in UNIQUE or name == "kojima-shindo":
+        own = type(nd.examples.load(name).network)
+        return cls is own or (cls is nd.ComplementarityNewton and name in UNIQUE)
+    if cls in (nd.Extragradient, nd.ForwardBackwardForward):  # Their α must suit the problem.
+        return name == "least-norm"
     if name in KINKED:
         return cls is nd.SubgradientInclusion
     if name in ("rastrigin", "schwefel", "easom"):
@@ -69,7 +76,8 @@ def test_network_on_example(cls, name):
         ]
     try:
         subject = example.network if cls is nd.FixedTime else example.problem
-        network = example.network if isinstance(example.network, cls) else cls(subject)
+        graph = [None] * (cls in (nd.Consensus, nd.Allocation))
+        network = example.network if isinstance(example.network, cls) else cls(subject, *graph)
         network.init(x0)
     except ValueError as refusal:
         assert cls.__name__ in str(refusal)
@@ -77,7 +85,8 @@ def test_network_on_example(cls, name):
     # A study of one start compiles far less than `solve`, and there are over a hundred pairs.
     # Those that theory does not promise to solve may orbit or chatter, so they get few steps.
     steps = 50_000 if must_solve(cls, name) else 2_500
-    result = nd.study(network, x0[None], diagnostics=False, solver=nd.Rodas4(), max_steps=steps)
+    solver = None if cls is nd.Allocation else nd.Rodas4()
+    result = nd.study(network, x0[None], diagnostics=False, solver=solver, max_steps=steps)
     assert result.success[0] or not must_solve(cls, name), result
     if not result.success[0]:
         assert result.kkt_error[0] > 1e-6 and result.status[0] in nd.STATUSES[2:]
@@ -85,7 +94,10 @@ def test_network_on_example(cls, name):
         assert result.objective[0] == pytest.approx(example.objective, abs=1e-6)
     elif name == "arm":
         assert np.abs(example.problem.eq(result.x[0], result.time[0])).max() < 1e-5
-    elif name in KINKED | CONVEX:
+    elif name == "kojima-shindo":
+        x = result.x[0]
+        assert np.abs(np.minimum(x, example.problem.operator(x))).max() < 1e-5
+    elif name in KINKED | CONVEX | UNIQUE:
         np.testing.assert_allclose(result.x[0], example.x, atol=2e-4)
     else:
         # tol = 1e-6 bounds the distance, so the gradient may be that times the curvature.

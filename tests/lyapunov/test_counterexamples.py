@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from built_in import NETWORKS
+from built_in import NETWORKS, simple_network
 from oracles import random_qp
 
 import neurodyn as nd
@@ -49,7 +49,7 @@ def test_no_false_alarm(cls):
     )
     data = random_qp(1, n=3, m=m, p=p)
     qp = nd.QuadraticProgram(**data, bounds=(-1, 1) if cls is nd.ProjectionNetwork else None)
-    network = cls(nd.PrimalDual(qp)) if cls is nd.FixedTime else cls(qp)
+    network = simple_network(cls, 3) or cls(nd.PrimalDual(qp) if cls is nd.FixedTime else qp)
     starts = STARTS[:4, :3]
     if cls is nd.FeasibleProjection:
         project = lambda x: nd.solve(nd.QuadraticProgram(**data | dict(P=np.eye(3), q=-x))).x

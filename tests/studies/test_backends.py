@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from built_in import NETWORKS
+from built_in import NETWORKS, simple_network
 from numpy.testing import assert_allclose, assert_array_equal
 
 import neurodyn as nd
@@ -19,6 +19,8 @@ sphere = nd.examples.load("cubic-sphere")
 
 def network_of(cls):
     """Each has as many kinds of constraint as it takes, and starts that it accepts."""
+    if (simple := simple_network(cls, 4)) is not None:
+        return simple, STARTS
     target = jnp.array(TARGET.tolist())
     f = lambda x: jnp.sum((x - target) ** 2) + jnp.logaddexp(x[0], x[1])
     if cls is nd.ProjectionNetwork:

@@ -7,7 +7,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import optax
 import pytest
-from built_in import NETWORKS
+from built_in import NETWORKS, simple_network
 from numpy.testing import assert_allclose
 from oracles import random_qp
 
@@ -129,7 +129,7 @@ def test_a_metric_keeps_the_equilibria_and_the_law_for_h(mu):
 def test_every_network_can_be_tuned():
     qp = nd.QuadraticProgram(**random_qp(0, n=2, m=0, p=0), bounds=(0, None))
     for cls in NETWORKS:
-        network = cls(nd.PrimalDual(qp)) if cls is nd.FixedTime else cls(qp)
+        network = simple_network(cls, 2) or cls(nd.PrimalDual(qp) if cls is nd.FixedTime else qp)
         result = nd.tune(
             network,
             [[1.0 if cls is nd.FeasibleProjection else -1.0, 2.0]],
