@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.sparse.linalg import bicgstab
 from jaxtyping import Array
 
-from ._arrays import by_precision, float_type, largest, ratio
+from ._arrays import by_precision, float_type, largest, ratio, select
 from ._linalg import dot
 
 Linear = Callable[[Array], Array]
@@ -19,6 +20,8 @@ _PROBES, _MOST_CONSTANT = 4, 1_000
 _SCRAMBLE = (0x9E3779B1, 0x85EBCA6B, 0xC2B2AE35)
 # Power iterations for a norm, which they leave a few percent short.
 _POWERS = 20
+# BiCGStab needs about this many iterations at a condition number of 1,000.
+_QUICK_ITERATIONS = 200
 # A random vector has less than this share of a typical entry along a given direction about this
 # often, so that is the chance of missing a direction with no upward curvature.
 _MISSED = (1e-7, 1e-3)
@@ -88,11 +91,18 @@ class Fit(NamedTuple):
 
 
 def least_squares(
-    linear: Linear, back: Linear, b: Array, going: Callable[[Fit], Array], most: int
+    linear: Linear,
+    back: Linear,
+    b: Array,
+    going: Callable[[Fit], Array],
+    most: int,
+    enough: Array | None = None,
 ) -> Fit:
     """Conjugate gradients on ‖Ax − b‖² (Hestenes and Stiefel), for as long as `going` says.
 
-    `back` is Aᵀ. It takes any A, skew or singular too, and keeps only a few vectors.
+    `back` is Aᵀ. It takes any A, skew or singular too, and keeps only a few vectors. But it
+    squares the condition number. So if A is square, say what ‖Ax − b‖ is `enough`: van der Vorst's
+    BiCGStab, which is far quicker where it works at all, is then tried first.
     """
 
     def step(carry: tuple[Fit, Array, Array]) -> tuple[Fit, Array, Array]:
@@ -105,7 +115,13 @@ def least_squares(
         return Fit(fit.x + length * carry[1], left, slope), way, count + 1
 
     slope = back(b)
-    first = (Fit(jnp.zeros_like(slope), b, slope), slope, jnp.int32(0))
+    fit = Fit(jnp.zeros_like(slope), b, slope)
+    if enough is not None:
+        count = jnp.where(going(fit), _QUICK_ITERATIONS, 0)
+        x = bicgstab(linear, b, tol=0, atol=enough, maxiter=count)[0]
+        left = b - linear(x)
+        fit = select(dot(left, left) < dot(b, b), Fit(x, left, back(left)), fit)
+    first = (fit, fit.slope, jnp.int32(0))
     more = lambda c: going(c[0]) & (c[2] < most) & (largest(c[0].slope) > 0)
     return jax.lax.while_loop(more, step, first)[0]
 

@@ -124,7 +124,8 @@ def _iterated(s: _System, e: Probed, noise: Vector, tol: Array, needed: Array) -
     def going(fit: Fit) -> Array:
         return needed & (excess(fit) > 1) & (largest(fit.x[: noise.size]) + rest(fit) <= tol)
 
-    fit = least_squares(product, transposed(product, s.rhs), s.rhs, going, _MOST_ITERATIONS)
+    back, enough = transposed(product, s.rhs), jnp.min(floor)
+    fit = least_squares(product, back, s.rhs, going, _MOST_ITERATIONS, enough)
     # An ill-conditioned rest may be any size, so it cannot pass until it is down to the noise.
     unfound = jnp.fmin(jnp.maximum(rest(fit), tol * (1 + jnp.log(excess(fit)))), 1)
     return fit.x, jnp.where(excess(fit) <= 1, 0, unfound)
