@@ -20,10 +20,10 @@ class Attractor:
 
     Attributes:
         x: The point. For a set, one of its members.
-        objective: f there.
+        objective: f there, with any regulariser; NaN if there is no objective.
         count: How many starts reached it.
         share: Their share of all the starts.
-        kind: "minimum", "saddle", "maximum" or "degenerate".
+        kind: One of `KINDS`, as for `Solution.kind`.
         isolated: False for a curve or a surface of points.
         rate: The median measured rate of its starts; NaN unless most decay exponentially.
         predicted_rate: The median predicted rate of its starts.
