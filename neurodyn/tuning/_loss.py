@@ -52,7 +52,8 @@ def kkt_error(network: AbstractNetwork, start: PyTree, t: Array, state: PyTree) 
     error = (_step_error if by_step else _residual_error)(first, flat, guess)
     if (copies := network.copies(state)) is None:
         return error
-    return jnp.maximum(error, largest(disagreement(flat, copies) / ordinary(first.x)))
+    # A sum, since the gains may move only the smaller part, and a maximum would hide that.
+    return error + largest(disagreement(flat, copies) / ordinary(first.x))
 
 
 def _step_error(first: Flat, flat: Flat, guess: Multipliers | None) -> Array:

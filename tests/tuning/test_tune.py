@@ -130,11 +130,13 @@ def test_every_network_can_be_tuned():
     qp = nd.QuadraticProgram(**random_qp(0, n=2, m=0, p=0), bounds=(0, None))
     for cls in NETWORKS:
         network = simple_network(cls, 2) or cls(nd.PrimalDual(qp) if cls is nd.FixedTime else qp)
+        # Some gains act only once agents have parted, a ball has rolled or a neuron has fired.
+        t1 = 1.0 if simple_network(cls, 2) else 1e-3
         result = nd.tune(
             network,
             [[1.0 if cls is nd.FeasibleProjection else -1.0, 2.0]],
-            1e-3,
-            dt=1e-4,
+            t1,
+            dt=t1 / 10,
             optimizer=optax.sgd(1e-3),
             steps=1,
         )
