@@ -84,7 +84,8 @@ class Splitting:
         # Clipping the move, and not the point, keeps the digits of a small force on a large z.
         move = -alpha * force
         if not self._open:
-            move = jnp.clip(move, self._lower - self.z, self._upper - self.z)
+            room = lambda side: jnp.where(jnp.abs(side) == jnp.inf, side, side - self.z)
+            move = jnp.clip(move, room(self._lower), room(self._upper))
         if self.flat.problem.regularizer is None:
             return move
         n, step = self._n, alpha[: self._n] if jnp.ndim(alpha) else alpha

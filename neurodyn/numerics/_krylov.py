@@ -96,7 +96,7 @@ def least_squares(
     b: Array,
     going: Callable[[Fit], Array],
     most: int,
-    enough: Array | None = None,
+    enough: Any = None,
 ) -> Fit:
     """Conjugate gradients on ‖Ax − b‖² (Hestenes and Stiefel), for as long as `going` says.
 

@@ -71,7 +71,7 @@ class _OwnGradients(eqx.Module):
 
 
 class Game(VariationalInequality):
-    """Player i chooses `x[i]` to minimise `costs[i](x)`, given the others' choices.
+    """Player i chooses `x[i]` to minimise the function `costs[i]` of x, given the others' choices.
 
     The operator holds each player's gradient of their own cost. The answer is Rosen's equilibrium,
     at which all the players pay the same multipliers for the shared constraints. A result's

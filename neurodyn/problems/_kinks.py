@@ -42,11 +42,12 @@ def rounded(flat: Flat, epsilon: Any) -> Flat:
     return smooth
 
 
-def _traits(flat: Flat) -> Trait:
+def _traits(flat: Flat, operator: bool = False) -> Trait:
     named = functions(flat.problem)
-    # A kink in an operator is no jump in the field, but one in a player's cost is.
-    own = [fn for name, fn in named.items() if name != "operator"]
-    own += getattr(named.get("operator"), "costs", ())
+    # A kink in an `operator` is no jump in the field, but one in a player's cost is.
+    costs = getattr(named.get("operator"), "costs", ())
+    own = [fn for name, fn in named.items() if name != "operator" or (operator and not costs)]
+    own += costs
     # One at a time, and just as `Smoothed` traces them, since each is checked on its own.
     x = flat.unravel(flat.x)
     return union([traits(lambda x, fn=fn: call(fn, x, *flat.args), x) for fn in own])
@@ -57,7 +58,7 @@ def has_kinks(flat: Flat) -> bool:
 
 
 def is_smooth(flat: Flat) -> bool:
-    return not _traits(flat) & (Trait.KINKED | Trait.SWITCHED | Trait.SHARP)
+    return not _traits(flat, operator=True) & (Trait.KINKED | Trait.SWITCHED | Trait.SHARP)
 
 
 def kink_advice(flat: Flat, smoothing: bool) -> str:

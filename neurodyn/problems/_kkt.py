@@ -34,6 +34,8 @@ _NEGLIGIBLE = 1e-3
 _CUSP_POWER = 0.25
 # The share of a swing that counts as a length, so that an overshoot buys no looser answer.
 _SWUNG = 0.1
+# A run may rest this many roundings of x from the edge of a level stretch.
+_EDGE_ULPS = 32
 
 
 class Way(NamedTuple):
@@ -119,6 +121,10 @@ def kkt(
 
     # Across a kink no float may balance the slope. The Newton step still sees a slope along it.
     unmet = e.residual if epsilon is None else jnp.maximum(jnp.abs(e.residual) - r.near.grain, 0)
+    if not flat.problem.has_objective:
+        # An operator may be level beyond its root, and then only rounding gives a size.
+        rounding = _EDGE_ULPS * machine_eps() * e.bending(jnp.abs(e.x))
+        unmet = jnp.where(jnp.abs(unmet) <= rounding, 0, unmet)
     imbalance = _share(unmet if found is None else jnp.abs(unmet) + found.doubt, r.believed)
     step = newton_step(e, r.length, r.size, r.noise, tol, largest(imbalance) ** _EASING <= tol)
     alone = jnp.abs(e.residual) > r.diagonal * jnp.abs(step.x) / 2

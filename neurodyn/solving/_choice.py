@@ -30,7 +30,7 @@ from ..networks._squared_multiplier import SquaredMultiplier
 from ..networks._subgradient_inclusion import SubgradientInclusion
 from ..networks._zeroing import Zeroing
 from ..numerics._krylov import norm
-from ..problems._agents import ResourceProblem
+from ..problems._agents import ResourceProblem, SumProblem
 from ..problems._check import MAX_VARIABLES, MOST_DENSE, check_problem
 from ..problems._flat import Flat, Vector
 from ..problems._kinks import has_kinks
@@ -123,19 +123,21 @@ def default_network(problem: Problem, x0: PyTree) -> AbstractNetwork:
     return GradientProjection(problem)
 
 
-def agent_network(problem: Problem, graph: Any) -> AbstractNetwork:
-    return (Allocation if isinstance(problem, ResourceProblem) else Consensus)(problem, graph)  # pyright: ignore[reportArgumentType]
+def agent_network(problem: SumProblem | ResourceProblem, graph: Any) -> AbstractNetwork:
+    if isinstance(problem, ResourceProblem):
+        return Allocation(problem, graph)
+    return Consensus(problem, graph)
 
 
 def rivals(problem: Problem, x0: PyTree) -> list[AbstractNetwork]:
     """The networks for a comparison."""
     if is_split(problem):
         alpha = _cautious_step(current(problem, x0), x0)
+        plain = problem.eq is None and problem.ineq is None
         found: list[AbstractNetwork] = []
-        if problem.eq is None and problem.ineq is None and problem.regularizer is not None:
+        if problem.regularizer is not None and plain:
             found = [ProximalFlow(problem, alpha=alpha), LocallyCompetitive(problem)]
         elif problem.regularizer is None:
-            plain = problem.eq is None and problem.ineq is None
             found = [ProjectionNetwork(problem, alpha=alpha)] if plain else []
             small = sum(leaf.size for leaf in jax.tree.leaves(x0)) <= MOST_DENSE
             found += [PrimalDual(problem), ComplementarityNewton(problem)] if small else []

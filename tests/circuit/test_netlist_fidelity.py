@@ -108,3 +108,12 @@ def test_the_model_of_spice_agrees_with_ngspice():
     lines = ["* test", "Va a 0 2", *sources, ".ic v(a)=2", ".tran 1 2 uic", ".end"]
     expected = [evaluate(text, {"a": 2.0}) for text in texts]
     assert_allclose(run("\n".join(lines)).x[-1], expected, rtol=1e-7)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["river-basin", "lasso", "ring"])
+def test_games_regularizers_and_agents(name, ngspice):
+    example = nd.examples.load(name)
+    run = nd.circuit.run(nd.circuit.netlist(example.network, example.x0, 10.0))
+    flow = nd.simulate(example.network, example.x0, [10.0])
+    np.testing.assert_allclose(run.x[-1], flow.x[0], atol=1e-4)

@@ -133,6 +133,11 @@ def test_steep_and_faint_functions(problem, x0, answer):
     assert found.success and found.x[0] == pytest.approx(answer, rel=1e-7)
 
 
+def test_a_level_stretch_of_an_operator_is_an_answer():
+    found = nd.solve(nd.VariationalInequality(lambda x: jnp.maximum(x - 1, 0)), [3, -2])
+    assert found.success and found.x.max() < 1 + 1e-7
+
+
 def differences(fn, x, h=1e-5):
     return np.stack([(fn(x + h * e) - fn(x - h * e)) / (2 * h) for e in np.eye(len(x))], -1)
 
