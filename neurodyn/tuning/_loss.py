@@ -12,7 +12,7 @@ from jaxtyping import Array, PyTree
 from ..integrate._rollout import Horizon, rollout
 from ..integrate._run import first_state, smooth_view
 from ..networks._base import AbstractNetwork
-from ..numerics._arrays import by_precision, largest, select
+from ..numerics._arrays import by_precision, detached, largest, select
 from ..numerics._krylov import magnitude
 from ..numerics._linalg import dot
 from ..problems._certificate import certificate
@@ -65,7 +65,9 @@ def _step_error(first: Flat, flat: Flat, guess: Multipliers | None) -> Array:
         (jnp.where(step < _NO_FORCE, step, 1), jnp.where(spans > 0, spans, 1))
     )
     c, pull = jax.vjp(flat.rows, flat.x)
-    weights = jnp.zeros_like(c) if guess is None else guess.of_rows
+    if guess is None:  # The fit is a loop, which has no reverse derivative.
+        guess = detached(lambda: certificate(flat, None, jnp.abs(flat.x - first.x)))
+    weights = guess.of_rows
     move = flat.prox(flat.x - step * (flat.gradient(flat.x) + pull(weights)[0]), step) - flat.x
     slack = jnp.minimum(weights * spans * largest(step / span**2), -c / spans)
     return largest(

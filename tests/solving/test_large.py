@@ -112,6 +112,14 @@ def test_many_rows_and_a_ball():
     assert_allclose(found.x, a / np.linalg.norm(a), atol=1e-7)
 
 
+def test_the_tuning_loss_on_a_large_ball_falls_with_the_error():
+    """The field is Proj(a) − x, so 100 Euler steps of 0.1 leave 0.9¹⁰⁰ of the way."""
+    a = np.random.default_rng(0).normal(size=600)
+    network = nd.ProjectionNetwork(nd.Problem(pull, args=(a,)), ball=(0, 1))
+    tuned = nd.tune(network, np.zeros((1, 600)), 10.0, dt=0.1, steps=2)
+    assert tuned.history[-1] < tuned.history[0] < np.log(100 * 0.9**100)
+
+
 def test_the_other_tools_need_no_matrix_either(tmp_path):
     network, x = case("ProximalFlow", 20_000)
     starts = np.random.default_rng(0).uniform(0, 1, (2, x.size))
