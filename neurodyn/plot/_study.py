@@ -176,6 +176,9 @@ def basins(result: Study, ax: Axes | None = None) -> Axes:
     ax.scatter(
         starts[:, 0], up, size, [colour(i) for i in labels], lw=0, alpha=0.75, rasterized=True
     )
+    if starts.shape[1] == 1:  # On the starts' scale, or one attractor's rounding fills the axis.
+        ax.update_datalim(np.c_[starts, starts][np.isfinite(starts[:, 0])])
+        ax.autoscale_view()
     _mark_attractors(ax, result)
     ylabel = "$x_2$" if starts.shape[1] > 1 else "final $x_1$"
     ax.set(title="Basins of attraction", xlabel="$x_1$", ylabel=ylabel)

@@ -20,8 +20,13 @@ from ._envelope import RUNGS, rung
 from ._one_start import Measured
 from ._rates import Rate
 
-_FAILURES = (Status.DIVERGED, Status.SINGULAR, Status.NOT_FINITE, Status.ORBITING)
-_FAILURES += (Status.STEP_TOO_LONG,)
+_FAILURES = (
+    Status.DIVERGED,
+    Status.SINGULAR,
+    Status.NOT_FINITE,
+    Status.ORBITING,
+    Status.STEP_TOO_LONG,
+)
 # Fewer starts than this are not worth a shared state, unless they are all that is left.
 _CROWD = 32
 # After this many starts with no crowd, the rest are taken to be spread out too.

@@ -212,14 +212,14 @@ def _portrait(network: AbstractNetwork, rows: Rows, attractors: int) -> Portrait
     if not groups:
         return None
     states = state_size(network, take(rows.starts, (groups[0][0], ...)))
-    few = states > MANY_STATES
-    chosen = np.concatenate([group[: max(2, 12 // len(groups) * (not few))] for group in groups])
+    most = 2 if states > MANY_STATES else max(2, 12 // len(groups))
+    chosen = np.concatenate([group[:most] for group in groups])
     slow = bool(rows.steps[chosen].max() > 4_000)
     # A start that never settled ran to an absurd time.
     horizon = np.minimum(rows.time, rows.time[groups[0]].max())
     has_limit = (rows.status == Status.SOLVED) & (not network.problem.time_varying)
     traces = trace(network, take((rows.starts, horizon, has_limit), chosen), slow, states)
-    if few:
+    if states > MANY_STATES:
         return Portrait(chosen, traces, None)
     at = traces.x[0, -1]
     plane = contours(
