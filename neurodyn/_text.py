@@ -1,12 +1,15 @@
 """Tables for a terminal and for a notebook. Every cell stays plain text."""
 
 import html
+import os
 import unicodedata
 from collections.abc import Sequence
 from typing import Any
 
 import jax
 import numpy as np
+
+from ._tables import as_csv, as_latex, unformatted, written
 
 
 def plain(text: Any) -> str:
@@ -63,11 +66,46 @@ def as_html(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:
     return f'<table class="tex2jax_ignore mathjax_ignore">{body}</table>'
 
 
+def _raw(cell: Any) -> Any:
+    """One of Python's own numbers, None, or else text."""
+    if getattr(cell, "shape", None) == () and cell.dtype.kind in "biuf":
+        return cell.item()
+    return cell if isinstance(cell, int | float | None) else plain(cell)
+
+
 class Tabular:
     """A result that shows as lines of text around one table."""
 
     def _layout(self) -> tuple[list[str], Sequence[str], Sequence[Sequence[Any]], list[str]]:
         raise NotImplementedError
+
+    def _records(self) -> tuple[Sequence[str], Sequence[Sequence[Any]]]:
+        """The header and every row, with raw values: numbers, text, and None or NaN if unknown."""
+        _, header, rows, _ = self._layout()
+        return header, list(zip(*map(unformatted, zip(*rows, strict=True)), strict=True))
+
+    def to_csv(self, path: str | os.PathLike | None = None) -> str:
+        """The table as CSV, with numbers in full. It is also written to `path`, if there is one.
+
+        Text that a spreadsheet would run as a formula gets a leading '.
+        """
+        header, rows = self._records()
+        text = as_csv(self._heading(header), [[_raw(cell) for cell in row] for row in rows])
+        return written(text, path, mark=True)
+
+    def to_latex(self, path: str | os.PathLike | None = None) -> str:
+        """The printed table as a LaTeX `tabular`. It is also written to `path`, if there is one.
+
+        It needs the package booktabs. Names are escaped.
+        """
+        _, header, rows, _ = self._layout()
+        text = as_latex(self._heading(header), [[plain(cell) for cell in row] for row in rows])
+        return written(text, path)
+
+    def _heading(self, header: Sequence[Any]) -> list[str]:
+        if not len(header):
+            raise ValueError(f"There is no table to write. {self!r}")
+        return [plain(name) for name in header]
 
     def __repr__(self) -> str:
         before, header, rows, after = self._layout()

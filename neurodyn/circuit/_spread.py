@@ -57,19 +57,24 @@ class Spread(Tabular):
             self.x[self.success].std(0, ddof=1) if self.success.sum() > 1 else np.nan * self.ideal
         )
 
+    def _records(self) -> tuple:
+        ends = np.fmin.reduce(self.x), np.fmax.reduce(self.x)
+        columns = zip(self.ideal, self.mean, self.std, *ends, strict=True)
+        rows = [[f"x{i + 1}", *own] for i, own in enumerate(columns)]
+        return ["variable", "ideal", "mean", "std dev", "least", "most"], rows
+
     def _layout(self) -> tuple:
         head = (
             f"{self.success.sum()} of {len(self.x)} draws ran, with resistors within "
             f"{100 * self.tolerance:g}%, in the {self.form} form."
         )
-        ends = np.fmin.reduce(self.x), np.fmax.reduce(self.x)
-        columns = zip(self.ideal, self.mean, self.std, *ends, strict=True)
+        header, records = self._records()
         rows = [
-            [f"x{i + 1}", *(number(v, 3 if k == 2 else 7) for k, v in enumerate(own))]
-            for i, own in enumerate(columns)
+            [name, *(number(v, 3 if k == 2 else 7) for k, v in enumerate(own))]
+            for name, *own in records
         ]
         failures = list(dict.fromkeys(filter(None, self.messages)))[:3]
-        return [head], ["", "ideal", "mean", "std dev", "least", "most"], rows, failures
+        return [head], ["", *header[1:]], rows, failures
 
 
 def spread(

@@ -85,10 +85,13 @@ class Market(Tabular):
         """The market with the lowest admissible means and the highest covariance."""
         return Market(self.mean + self._mean_error[0], self.cov + self._cov_error[1])
 
+    def _records(self) -> tuple:
+        rows = list(zip(self.mean.index, self.mean, np.diag(self.cov), strict=True))
+        return ["asset", "mean per period", "variance per period"], rows
+
     def _layout(self) -> tuple:
-        columns = zip(self.mean.index, self.mean, np.diag(self.cov), strict=True)
-        rows = [[asset, number(mean), number(variance)] for asset, mean, variance in columns]
-        return [], ["asset", "mean per period", "variance per period"], rows, []
+        header, rows = self._records()
+        return [], header, [[asset, *map(number, figures)] for asset, *figures in rows], []
 
 
 def estimate(

@@ -1,16 +1,12 @@
 """What the portfolio functions return."""
 
-import csv
-import io
-import os
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .._files import replacing
-from .._text import Tabular, number, plain
+from .._text import Tabular, number
 from ._market import Market
 
 PER_PERIOD = "Returns and variances are per period, and per unit of wealth."
@@ -69,10 +65,15 @@ class Portfolio(Tabular):
         before = [head, *_searched(self.max_assets), *_breach(self.violation), PER_PERIOD]
         return before, ["asset", "weight"], rows, [] if self.success else [self.message]
 
+    def _records(self) -> tuple:
+        return ["asset", "weight"], list(self.weights.items())
+
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Frontier(Tabular):
     """The result of `frontier`: one entry for each target. A target that failed has NaN.
+
+    `to_csv` gives each target's return, variance and weights.
 
     Attributes:
         targets: The least expected return asked of each portfolio.
@@ -100,9 +101,9 @@ class Frontier(Tabular):
         each = np.broadcast_to(self.violation, len(self.targets)).copy()
         object.__setattr__(self, "violation", each)
 
-    def to_csv(self, path: str | os.PathLike) -> None:
-        """Write the weights. A name that a spreadsheet would run as a formula gets a leading '."""
-        write_csv(path, {"": self})
+    def _records(self) -> tuple:
+        header = ["target", "expected_return_per_period", "variance_per_period", *self.weights]
+        return header, np.c_[self.targets, self.expected_return, self.variance, self.weights]
 
     def _layout(self) -> tuple:
         count = len(self.targets)
@@ -131,8 +132,10 @@ class Frontier(Tabular):
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Band:
+class Band(Tabular):
     """The result of `band`: the two frontiers between which the true one lies.
+
+    `to_csv` and `to_latex` give both, with a first column that tells them apart.
 
     Attributes:
         optimistic: The `Frontier` for the highest means and the lowest covariance.
@@ -142,9 +145,15 @@ class Band:
     optimistic: Frontier
     pessimistic: Frontier
 
-    def to_csv(self, path: str | os.PathLike) -> None:
-        """Write both frontiers' weights, with a first column that tells them apart."""
-        write_csv(path, vars(self))
+    def _layout(self) -> tuple:
+        return [], *self._joined([side._layout()[1:3] for side in vars(self).values()]), []
+
+    def _records(self) -> tuple:
+        return self._joined([side._records() for side in vars(self).values()])
+
+    def _joined(self, tables: list[tuple]) -> tuple:
+        named = zip(vars(self), tables, strict=True)
+        return ["model", *tables[0][0]], [[name, *row] for name, (_, rows) in named for row in rows]
 
     def __repr__(self) -> str:
         return "\n\n".join(f"{name.title()}: {side!r}" for name, side in vars(self).items())
@@ -180,24 +189,3 @@ def _largest(weights: pd.Series) -> str:
     held = weights[weights.abs() > 5e-5 * weights.sum()].sort_values(key=np.abs, ascending=False)  # pyright: ignore
     parts = [f"{asset} {_money(weight, weights.sum())}" for asset, weight in held.iloc[:4].items()]
     return ", ".join(parts + [f"{len(held) - 4} more"] * (len(held) > 4))
-
-
-def _inert(name: Any) -> str:
-    text = plain(name)
-    return "'" + text if text.lstrip().startswith(("=", "+", "-", "@")) else text
-
-
-def write_csv(path: str | os.PathLike, sides: dict[str, Frontier]) -> None:
-    text = io.StringIO()
-    writer, first = csv.writer(text, quoting=csv.QUOTE_NONNUMERIC), next(iter(sides.values()))
-    labelled = len(sides) > 1
-    figures = ["target", "expected_return_per_period", "variance_per_period"]
-    writer.writerow(["model"] * labelled + figures + [_inert(asset) for asset in first.weights])
-    for name, side in sides.items():
-        for row in np.c_[side.targets, side.expected_return, side.variance, side.weights].tolist():
-            writer.writerow(
-                [name] * labelled + [value if np.isfinite(value) else "" for value in row]
-            )
-    with replacing(path) as file:
-        # Excel needs the byte-order mark to read UTF-8.
-        file.write(text.getvalue().encode("utf-8" if text.getvalue().isascii() else "utf-8-sig"))

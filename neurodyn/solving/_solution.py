@@ -6,7 +6,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from .._text import Tabular, point, some
+from .._text import Tabular, flatten, point, some
 from ..integrate._status import STATUSES, explain, named
 from ..numerics._arrays import is_traced
 from ..problems._kind import KINDS
@@ -100,14 +100,24 @@ class Solution(eqx.Module, Tabular):
             extra = f"The constraint most at fault is {name}. {extra}"
         return explain(STATUSES[code], extra)
 
+    def _records(self) -> tuple:
+        if is_traced(self):
+            return [], []
+        if self.success.ndim:
+            counts = zip(*np.unique(self.status, return_counts=True), strict=True)
+            rows = [(*row, np.max(self.violation[self.status == row[0]])) for row in counts]
+            return ["status", "runs", "largest violation"], rows
+        x = flatten(self.x)
+        header = ["objective", "KKT error", "violation", "steps", "status", "kind"]
+        row = [self.objective, self.kkt_error, self.violation, self.steps, self.status, self.kind]
+        return header + [f"x[{i}]" for i in range(x.size)], [row + x.tolist()]
+
     def _layout(self) -> tuple:
         if is_traced(self):
             return [f"A traced solution from {self.network}."], [], [], []
         if self.success.ndim:
-            names, counts = np.unique(self.status, return_counts=True)
-            rows = list(zip(names, counts, strict=True))
-            rows = [(*row, f"{np.max(self.violation[self.status == row[0]]):.2g}") for row in rows]
-            header = ["status", "runs", "largest violation"]
+            header, records = self._records()
+            rows = [(status, runs, f"{violation:.2g}") for status, runs, violation in records]
             return [f"{self.success.size:,} runs of {self.network}."], header, rows, []
         where = _WHERE.get(self.kind, f", at a {self.kind}") if self.success else ""
         head = f"{self.network}: {self.status}{where}."
