@@ -120,7 +120,7 @@ def test_portfolios_and_bands():
 def test_a_spread():
     x = np.array([[1.0], [3.0], [np.nan]])
     table = read(nd.circuit.Spread(x, np.array([2.5]), 0.01, "", [""] * 3, ["", "", "failed"]))
-    assert table.iloc[0].tolist() == pytest.approx(["x1", 2.5, 2, 2**0.5, 1, 3], 1e-14)
+    assert_allclose(table.set_index("variable").loc["x1"], [2.5, 2, 2**0.5, 1, 3], 1e-14)
 
 
 def test_solutions():
