@@ -1,8 +1,10 @@
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
 from ..problems._problem import Problem
@@ -10,8 +12,10 @@ from ..toolkit import (
     AbstractMultiplierNetwork,
     by_precision,
     half_square,
+    is_traced,
     kkt_residual,
     newton_direction,
+    optional,
     scalar_gain,
     setting,
 )
@@ -21,9 +25,9 @@ from ._base import State
 class Zeroing(AbstractMultiplierNetwork):
     """Follows the optimum of a problem that varies in time, with no lag (Zhang).
 
-        Ψ = (∇ₓL, h, φ_ε(u, −g)),    (∂Ψ/∂y)ẏ = −γ·act(Ψ) − ∂Ψ/∂t
+        Ψ = (∇ₓL, h, φ_ε(u, −g)),    (∂Ψ/∂y)ẏ = −γ·act(Ψ) − ιz − ∂Ψ/∂t,    ż = Ψ
 
-    Each entry of Ψ obeys Ψ̇ = −γ·act(Ψ), so the energy ½‖Ψ‖² falls. The smoothing is
+    Each entry of Ψ obeys Ψ̇ = −γ·act(Ψ) − ι∫Ψ, so the energy ½‖Ψ‖² + ½ι‖z‖² falls. The smoothing is
     ε(t) = epsilon + exp(−2γt). Success is judged at the final time.
 
     Args:
@@ -32,12 +36,16 @@ class Zeroing(AbstractMultiplierNetwork):
         power: act(Ψ) = sign(Ψ)|Ψ|^power. With 1 the rate is γ; under 1 it arrives in finite time.
         feedforward: With False, the problem's own ∂/∂t is left out, and the network lags.
         epsilon: The smoothing that stays.
+        integral: ι, the integral action of Jin, Zhang and Li, under which a constant disturbance
+            leaves no error. The rate is then that of the slower root of s² + γs + ι. With 0 there
+            is no state z, and the attribute is None.
     """
 
     gain: Array
     power: float = eqx.field(static=True)
     feedforward: bool = eqx.field(static=True)
     epsilon: Array = setting()
+    integral: Array | None = optional()
     tracks_time: ClassVar[bool] = True
 
     def __init__(
@@ -47,15 +55,24 @@ class Zeroing(AbstractMultiplierNetwork):
         power: float = 1.0,
         feedforward: bool = True,
         epsilon: Any = 1e-16,
+        integral: Any = 0.0,
     ) -> None:
         self.problem = problem
         self.gain, self.epsilon = scalar_gain(gain, "gain"), scalar_gain(epsilon, "epsilon")
         with jax.ensure_compile_time_eval():  # The power is static, even under jit.
             self.power, self.feedforward = float(scalar_gain(power, "power")), bool(feedforward)
+            iota = scalar_gain(0 if integral is None else integral, "integral", or_zero=True)
+            self.integral = iota if is_traced(iota) or iota > 0 else None
 
     @property
     def integrator(self) -> str:
         return "explicit" if self.power == 1 else "rosenbrock"
+
+    def init(self, x0: PyTree) -> State:
+        state = super().init(x0)
+        if self.integral is None:
+            return state
+        return replace(state, z=jnp.zeros_like(ravel_pytree(state)[0]))
 
     def _residual(self, t: Any, state: State, problem_time: Any) -> Array:
         epsilon = self.epsilon + jnp.exp(-2 * self.gain * t)
@@ -67,13 +84,23 @@ class Zeroing(AbstractMultiplierNetwork):
         psi, drift = jax.jvp(moving, (t,), (jnp.ones_like(t),))
         # The power turns linear at the very end, where an integrator would chatter for ever.
         act = psi * (psi**2 + by_precision(1e-14, 1e-7)) ** ((self.power - 1) / 2)
-        return newton_direction(lambda y: self._residual(t, y, t), state, -self.gain * act - drift)
+        held = 0 if self.integral is None else self.integral * state.z
+        residual, rhs = lambda y: self._residual(t, y, t), -self.gain * act - held - drift
+        move = newton_direction(residual, replace(state, z=None), rhs)
+        return move if self.integral is None else replace(move, z=psi)
 
     def lyapunov(self, t: Any, state: State, equilibrium: PyTree = None) -> Array:
-        return half_square(self._residual(t, state, t))
+        held = 0 if self.integral is None else self.integral * half_square(state.z)
+        return half_square(self._residual(t, state, t)) + held
 
     def lyapunov_applies(self, t: Any, state: State, equilibrium: PyTree = None) -> Array:
         return jnp.array(self.feedforward or not self.problem.time_varying)
 
     def predicted_rate(self, t: Any, start: State, end: State) -> Array:
-        return self.gain * (1 if self.power == 1 else jnp.inf if self.power < 1 else jnp.nan)
+        plain = self.gain * (1 if self.power == 1 else jnp.inf if self.power < 1 else jnp.nan)
+        if self.integral is None:
+            return plain
+        half = self.gain / 2
+        root = jnp.sqrt(jnp.maximum(half**2 - self.integral, 0))
+        slower = jnp.minimum(half, self.integral / (half + root)) if self.power == 1 else jnp.nan
+        return jnp.where(self.integral > 0, slower, plain)
