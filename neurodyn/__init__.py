@@ -32,6 +32,7 @@ from .networks._kkt_merit import KKTMerit
 from .networks._lagrange import Lagrange
 from .networks._locally_competitive import LocallyCompetitive
 from .networks._newton_flow import NewtonFlow
+from .networks._perturbed import Disturbed, Noisy
 from .networks._primal_dual import PrimalDual
 from .networks._projection_network import ProjectionNetwork
 from .networks._proximal_flow import ProximalFlow
@@ -73,6 +74,7 @@ __all__ = [
     "Comparison",
     "ComplementarityNewton",
     "Consensus",
+    "Disturbed",
     "ExponentialGuide",
     "Extragradient",
     "FeasibleProjection",
@@ -89,6 +91,7 @@ __all__ = [
     "LocallyCompetitive",
     "LyapunovReport",
     "NewtonFlow",
+    "Noisy",
     "PowerGuide",
     "PrimalDual",
     "Problem",

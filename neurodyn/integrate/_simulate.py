@@ -1,6 +1,6 @@
 """Following a network's flow exactly as it is defined."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import diffrax
 import equinox as eqx
@@ -10,16 +10,19 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from ..networks._base import AbstractNetwork, check_network
+from ..networks._perturbed import is_noisy
 from ..numerics._arrays import (
     by_precision,
     float_tree,
     host_floats,
     is_traced,
     positive,
+    random_key,
     whole,
 )
 from ._current import current
 from ._flow import total
+from ._noise import Equation, check_noisy_solver, noisy_equation, noisy_tolerances
 from ._run import first_state
 from ._solvers import check_adjoint, check_solver, is_stiff, own_solver
 from ._status import STATUSES, Status, explain, named
@@ -81,6 +84,7 @@ def simulate(
     *,
     max_steps: int = 100_000,
     adjoint: diffrax.AbstractAdjoint | None = None,
+    key: Any = None,
 ) -> Trajectory:
     """Integrate a network from x0 at time 0, with no rescaling. It works under jit, vmap and grad.
 
@@ -94,21 +98,26 @@ def simulate(
         solver: An adaptive diffrax solver; by default the network's own.
         max_steps: The most steps to try.
         adjoint: diffrax's method of differentiation. Forward mode needs `diffrax.ForwardMode()`.
+        key: A JAX key or a seed, for a `Noisy` network. Its steps are by default Heun's, and their
+            errors follow the noise's size; `rtol` and `atol` can only allow larger ones.
     """
     check_network(network)
-    check_solver(solver)
+    (check_noisy_solver if is_noisy(network) else check_solver)(solver)
     check_adjoint(adjoint)
     ts = host_floats(ts, "ts")
     if ts.ndim != 1 or ts.size == 0:
         raise ValueError(f"ts must be a list of times, but it has shape {ts.shape}.")
     if not is_traced(ts) and not (np.isfinite(ts).all() and (np.diff(ts, prepend=0) >= 0).all()):
         raise ValueError("ts must be finite, rising, and not negative.")
-    if not is_stiff(network):
+    key = random_key(key) if is_noisy(network) else None
+    if key is not None:
+        rtol, atol = noisy_tolerances(rtol, atol)
+    elif not is_stiff(network):
         rtol = by_precision(_EXPLICIT_RTOL, None) if rtol is None else rtol
         atol = by_precision(_EXPLICIT_ATOL, None) if atol is None else atol
     options = (*step_tolerances(rtol, atol), solver, whole(max_steps, "max_steps"), adjoint)
     x0 = float_tree(x0, "x0")
-    result = _simulate(current(network, x0), x0, ts, *options)
+    result = _simulate(current(network, x0), x0, ts, *options, key)
     raise_if_refused(network, result.status_code)
     return result
 
@@ -128,21 +137,57 @@ def _simulate(
     solver: Any,
     max_steps: int,
     adjoint: Any,
+    key: Array | None,
 ) -> Trajectory:
+    path = follow(network, x0, ts[-1], ts, rtol, atol, solver, max_steps, adjoint, key)
+    x, agents = jax.vmap(network.output)(path.states), jax.vmap(network.copies)(path.states)
+    return Trajectory(ts, x, path.states, path.steps, path.status, agents)
+
+
+class Followed(NamedTuple):
+    states: PyTree
+    last: PyTree
+    t: Array
+    steps: Array
+    status: Array
+
+
+def follow(
+    network: AbstractNetwork,
+    x0: PyTree,
+    t1: Array,
+    ts: Any,
+    rtol: Array,
+    atol: Array,
+    solver: Any,
+    max_steps: int,
+    adjoint: Any,
+    key: Array | None,
+) -> Followed:
+    """The states at `ts`. With a key they are noisy, and `ts` may be an int, for even times."""
     state, refused = first_state(network, x0)
     bad = ~jnp.isfinite(total(jnp.abs, network.output(state)))
     singular = ~jnp.isfinite(total(jnp.abs, network(jnp.zeros(()), state, None)))
     hopeless = refused | bad | singular
     limit = runaway(state)
+    if key is None:
+        equation = Equation(
+            diffrax.ODETerm(network),
+            own_solver(network) if solver is None else solver,
+            diffrax.PIDController(rtol, atol, dtmin=SHORTEST, force_dtmin=False),
+            ts,
+        )
+    else:
+        equation = noisy_equation(network, state, t1, ts, rtol, atol, solver, max_steps, key)
     solution: Any = diffrax.diffeqsolve(
-        diffrax.ODETerm(network),
-        own_solver(network) if solver is None else solver,
+        equation.terms,
+        equation.solver,
         0.0,
-        ts[-1],
+        t1 if key is None else 1.0,
         None,
         state,
-        saveat=diffrax.SaveAt(subs=[diffrax.SubSaveAt(ts=ts), diffrax.SubSaveAt(t1=True)]),
-        stepsize_controller=diffrax.PIDController(rtol, atol, dtmin=SHORTEST, force_dtmin=False),
+        saveat=diffrax.SaveAt(subs=[diffrax.SubSaveAt(ts=equation.ts), diffrax.SubSaveAt(t1=True)]),
+        stepsize_controller=equation.control,
         event=diffrax.Event(lambda t, y, args, **_: hopeless | ~(total(jnp.square, y) < limit)),
         adjoint=diffrax.RecursiveCheckpointAdjoint() if adjoint is None else adjoint,
         max_steps=max_steps,
@@ -167,5 +212,6 @@ def _simulate(
         failed = (status == Status.DIVERGED) | (status == Status.SINGULAR)
         status = jnp.where(failed & long, Status.STEP_TOO_LONG, status)
     states = jax.tree.map(lambda y: jnp.where(jnp.isfinite(y) & ~refused, y, jnp.nan), states)
-    x, agents = jax.vmap(network.output)(states), jax.vmap(network.copies)(states)
-    return Trajectory(ts, x, states, solution.stats["num_steps"], status.astype(jnp.int32), agents)
+    t = solution.ts[1][0] * (1 if key is None else t1)
+    last = jax.tree.map(lambda y: y[0], last)
+    return Followed(states, last, t, solution.stats["num_steps"], status.astype(jnp.int32))

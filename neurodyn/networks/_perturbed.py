@@ -1,0 +1,231 @@
+import functools
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, PyTree
+
+from ..toolkit import Flat, Multipliers, check_network, is_traced, setting, signed_gain
+from ._base import AbstractNetwork, State
+
+
+class _Perturbed(AbstractNetwork):
+    """Another network, as it is in all but what a subclass adds to its motion."""
+
+    network: AbstractNetwork
+    tracks_time: ClassVar[bool] = True
+    proximal: ClassVar[bool] = True
+
+    @property
+    def integrator(self) -> str:
+        return self.network.integrator
+
+    @property
+    def matrix_free(self) -> bool:
+        return self.network.matrix_free
+
+    def __call__(self, t: Any, state: PyTree, args: Any = None) -> PyTree:
+        return self.network(t, state, None)
+
+    def init(self, x0: PyTree) -> PyTree:
+        return self.network.init(x0)
+
+    def output(self, state: PyTree) -> PyTree:
+        return self.network.output(state)
+
+    def copies(self, state: PyTree) -> PyTree:
+        return self.network.copies(state)
+
+    def lyapunov(self, t: Any, state: PyTree, equilibrium: PyTree = None) -> Array:
+        return self.network.lyapunov(t, state, equilibrium)
+
+    def lyapunov_applies(self, t: Any, state: PyTree, equilibrium: PyTree = None) -> Array:
+        return self.network.lyapunov_applies(t, state, equilibrium)
+
+    def lyapunov_margin(self, t: Any, state: PyTree, equilibrium: PyTree = None) -> Array:
+        return self.network.lyapunov_margin(t, state, equilibrium)
+
+    def kink_width(self, t: Any) -> Array | None:
+        return self.network.kink_width(t)
+
+    def restrict(self, state: PyTree) -> PyTree:
+        return self.network.restrict(state)
+
+    def along(self, states: PyTree) -> AbstractNetwork:
+        fitted = self.network.along(states)
+        return self if fitted is self.network else eqx.tree_at(lambda n: n.network, self, fitted)
+
+    def multipliers(self, t: Any, state: PyTree) -> Multipliers | None:
+        return self.network.multipliers(t, state)
+
+    def overshoots(self, t: Any, state: PyTree) -> Array | None:
+        return self.network.overshoots(t, state)
+
+    def refuses(self, x0: PyTree) -> Array:
+        return self.network.refuses(x0)
+
+    def advice(self, status: str) -> str:
+        return self.network.advice(status)
+
+    def judged(self, t: Any, state: PyTree) -> tuple[Flat, Multipliers | None]:
+        return self.network.judged(t, state)
+
+
+class Noisy(_Perturbed):
+    """Another network, with white noise on its states.
+
+        dy = F dt + σ dW
+
+    Each state has a Wiener process of its own. `simulate`, `study`, `sweep` and `tune` draw them
+    from their `key`. Calling the network gives the drift F.
+
+    Args:
+        network: Any network.
+        sigma: σ. A number acts on every state but the integrals `State.z`, and an array shaped like
+            x on x alone. A `State` gives each part its own, and none to a part that is left out.
+    """
+
+    sigma: PyTree = setting()
+
+    def __init__(self, network: AbstractNetwork, sigma: Any) -> None:
+        check_network(network)
+        self.problem, self.network, self.sigma = network.problem, network, _numbers(sigma, "sigma")
+        if not is_traced(self.sigma) and any((s < 0).any() for s in jax.tree.leaves(self.sigma)):
+            raise ValueError("sigma must be zero or more.")
+
+    def predicted_rate(self, t: Any, start: PyTree, end: PyTree) -> Array:
+        return jnp.array(jnp.nan)
+
+    def advice(self, status: str) -> str:
+        own = {
+            "unfinished": "With noise t1 must be given, and long enough for the network to "
+            "converge without the noise; only then is the error's floor known. ",
+            "max steps": "Noise stirs the fastest mode, so every step must follow it. ",
+            "singular": "Noise may have pushed the state out of the field's domain. ",
+        }
+        return own.get(status, "") + self.network.advice(status)
+
+
+class Disturbed(_Perturbed):
+    """Another network, with an error in its field, such as an amplifier's offset or a hum.
+
+        ẏ = F + d(t)
+
+    The verdict and the energy are still the undisturbed network's, so a run that the disturbance
+    holds away from the answer is not solved.
+
+    Args:
+        network: Any network.
+        disturbance: A constant, or a function `disturbance(t)`. Its value has any of the forms of
+            `Noisy`'s sigma.
+    """
+
+    disturbance: PyTree | Callable = setting()
+
+    def __init__(self, network: AbstractNetwork, disturbance: Any) -> None:
+        check_network(network)
+        self.problem, self.network = network.problem, network
+        moves = callable(disturbance)
+        self.disturbance = disturbance if moves else _numbers(disturbance, "disturbance")
+
+    def __call__(self, t: Any, state: PyTree, args: Any = None) -> PyTree:
+        push = self.disturbance
+        if callable(push):
+            push = _numbers(push(jnp.asarray(t, float)), "disturbance(t)")
+        push = _on_state(push, state, "The disturbance")
+        return jax.tree.map(jnp.add, self.network(t, state, None), push)
+
+    def predicted_rate(self, t: Any, start: PyTree, end: PyTree) -> Array:
+        return self.network.predicted_rate(t, start, end)
+
+    def advice(self, status: str) -> str:
+        short = status in ("unfinished", "stalled", "infeasible", "orbiting", "max steps")
+        held = "The disturbance may be what holds it from the answer. " * short
+        return held + self.network.advice(status)
+
+
+def _numbers(value: Any, name: str) -> PyTree:
+    def is_array(node: Any) -> bool:
+        listed = isinstance(node, list | tuple)
+        return listed and all(is_array(item) or jnp.isscalar(item) for item in node)
+
+    if not jax.tree.leaves(value):
+        raise ValueError(f"{name} must hold a number, but it is {value!r}.")
+    return jax.tree.map(lambda leaf: signed_gain(leaf, name), value, is_leaf=is_array)
+
+
+def _on_state(value: PyTree, state: PyTree, name: str) -> PyTree:
+    """`value`, in any of its forms, as a whole state."""
+    if not isinstance(state, State):
+        return _on_part(value.x if isinstance(value, State) else value, state, name)
+    size = lambda tree: sum(jnp.size(leaf) for leaf in jax.tree.leaves(tree))
+    if isinstance(value, State):
+        parts = vars(value)
+    elif eqx.is_array(value) and value.ndim == 0:
+        # An error inside an integrator is one that no integral action could reject.
+        parts = dict.fromkeys(vars(state).keys() - {"z"}, value)
+    elif eqx.is_array(value) and value.shape == (size(state),) != (size(state.x),):
+        return ravel_pytree(state)[1](value)
+    else:
+        parts = dict(x=value)
+    filled = {n: _on_part(parts.get(n), part, name) for n, part in vars(state).items()}
+    return replace(state, **filled)
+
+
+def _on_part(value: PyTree, part: PyTree, name: str) -> PyTree:
+    fill = lambda given, leaf: jnp.broadcast_to(given, jnp.shape(leaf)).astype(float)
+    value = jnp.zeros(()) if value is None else value
+    try:
+        if not eqx.is_array(value):
+            return jax.tree.map(fill, value, part)
+        if value.ndim == 0 or eqx.is_array(part):
+            return jax.tree.map(lambda leaf: fill(value, leaf), part)
+        flat, unravel = ravel_pytree(part)
+        return unravel(fill(value, flat))
+    except ValueError:
+        have, want = (jax.tree.map(lambda a: str(jnp.shape(a)), tree) for tree in (value, part))
+        raise ValueError(f"{name} has shape {have}, which does not fit {want}.") from None
+
+
+def _layers(network: AbstractNetwork) -> list[AbstractNetwork]:
+    return [network, *(_layers(network.network) if isinstance(network, _Perturbed) else [])]
+
+
+def unperturbed(network: AbstractNetwork) -> AbstractNetwork:
+    """The network inside any noise and disturbances."""
+    return _layers(network)[-1]
+
+
+def network_name(network: AbstractNetwork) -> str:
+    """Such as "Noisy PrimalDual"."""
+    return " ".join(type(layer).__name__ for layer in _layers(network))
+
+
+def is_noisy(network: AbstractNetwork) -> bool:
+    *outer, inner = _layers(network)
+    noisy = lambda node: isinstance(node, Noisy)
+    if any(map(noisy, jax.tree.leaves(inner, is_leaf=noisy))):
+        name = type(inner).__name__
+        raise ValueError(
+            f"{name} holds a Noisy network, and would drop its noise. Put Noisy outside, as in "
+            f"Noisy({name}(network), sigma)."
+        )
+    return any(map(noisy, outer))
+
+
+def noise_levels(network: AbstractNetwork, state: PyTree) -> PyTree:
+    """σ for each entry of the state, from every layer of noise."""
+    layers = [_on_state(n.sigma, state, "sigma") for n in _layers(network) if isinstance(n, Noisy)]
+    return jax.tree.map(lambda *levels: functools.reduce(jnp.hypot, levels), *layers)
+
+
+def refuse_noise(network: AbstractNetwork) -> None:
+    if is_noisy(network):
+        raise ValueError(
+            "A Noisy network never settles, and has no single path to follow. Use simulate, study, "
+            "sweep or tune, which take a key for the noise; or pass the network inside it."
+        )
