@@ -25,6 +25,7 @@ from ..problems._kind import curvature
 from ..problems._kkt import unpack
 from ._backend import Backend
 from ._chunks import chunk_size, count_rows, map_rows, take, vet_rows
+from ._posed import Posed, bare, posed
 from ._starts import flatten_rows, width
 
 Ends = TypeVar("Ends")
@@ -74,8 +75,8 @@ def run_starts(
 ) -> Ends:
     """`one(network, settings, watched, x0)` for each start. It returns a `status` and a `state`.
 
-    `watched` is the claim that the run's watcher checks, or None. `total` is the size of the whole
-    job, which fixes the chunk. A `Backend` must be in use.
+    `watched` is for the run's watcher, such as a claim to check. The starts may be `Posed`. `total`
+    is the size of the whole job, which fixes the chunk. A `Backend` must be in use.
     """
     if (
         isinstance(solver := settings.solver, diffrax.AbstractRungeKutta)
@@ -84,12 +85,12 @@ def run_starts(
         # Their stages run in a loop of equinox's own primitives, whose names would say nothing.
         Backend.current().lacks(f"the solver {type(solver).__name__}")
     # Each pair of bounds may add two slacks or multipliers.
-    states = width(starts) * (1 if network.problem.bounds is None else 3)
+    states = width(bare(starts)) * (1 if network.problem.bounds is None else 3)
     if network.matrix_free:
-        states = state_size(network, take(starts, (0, ...)))
+        states = state_size(network, take(bare(starts), (0, ...)))
         if states > _MOST_NATIVE:
             Backend.current().lacks(f"over {_MOST_NATIVE:,} states")
-    vet_rows(_users_part, (network, None if watched is None else watched.candidate), starts)
+    vet_rows(users_part, (network, getattr(watched, "candidate", None)), starts)
     most = _STIFF_CHUNK if is_stiff(network) else _EXPLICIT_CHUNK
     chunk = chunk_size(total or count_rows(starts), states, most)
     quick = replace(settings, max_steps=np.asarray(np.minimum(settings.max_steps, _FIRST_TRY)))
@@ -109,7 +110,8 @@ def run_starts(
     # What slows an explicit solver is nearly always stiffness, but these networks also ring.
     if network.matrix_free and settings.max_steps > _FIRST_TRY and slow.any():
         rings = slow.copy()
-        rings[slow] = map_rows(_rings, (network,), take((ends.t, ends.state), slow), chunk)
+        last = starts._replace(x0=ends.state) if isinstance(starts, Posed) else ends.state
+        rings[slow] = map_rows(_rings, (network,), take((ends.t, last), slow), chunk)
         again(rings, settings, chunk)
         slow = ends.status == Status.MAX_STEPS
     chunk = chunk if is_stiff(network) else min(chunk, _RETRY_CHUNK)
@@ -119,7 +121,7 @@ def run_starts(
 
 def _rings(network: AbstractNetwork, row: tuple) -> Array:
     """Whether the first try's steps were too short for stability to have set them."""
-    t, flow = row[0], Flow(network, row[1])
+    t, flow = row[0], Flow(*posed(network, row[1]))
     linear = jax.linearize(lambda y: flow.field(t, y), flow.start)[1]
     return spectral_radius(linear, flow.start) * t / _FIRST_TRY < _UNSTIFF
 
@@ -130,8 +132,9 @@ def state_size(network: AbstractNetwork, x0: PyTree) -> int:
     return sum(leaf.size for leaf in jax.tree.leaves(first_state(network, x0)[0]))
 
 
-def _users_part(network: AbstractNetwork, candidate: Callable | None, x0: PyTree) -> tuple:
+def users_part(network: AbstractNetwork, candidate: Callable | None, row: PyTree) -> tuple:
     """What the user may have written. The rest of a run is the same in every study."""
+    network, x0 = posed(network, row)
     state, t = first_state(network, x0)[0], jnp.asarray(_SOON)
     flat = network.judged(t, state)[0]
     energy = None if candidate is None else candidate(t, state)

@@ -57,6 +57,14 @@ def flatten_rows(rows: PyTree) -> np.ndarray:
     )
 
 
+def block_size(rows: PyTree) -> int:
+    """How many rows like these are run and held at once."""
+    size = _BLOCK_ROWS
+    while size > 1 and size * width(rows) > _BLOCK_NUMBERS:
+        size //= 2
+    return size
+
+
 class Starts:
     """From an array, or drawn from a key by a function `starts(key, count)`."""
 
@@ -77,9 +85,7 @@ class Starts:
             self.count, self.key = whole(count, "count"), random_key(key)
         self.size = _BLOCK_ROWS
         some = self._rows if self._draw is None else self._drawn(0, min(self.count, 2))
-        self.example, wide = take(some, (0, ...)), width(some)
-        while self.size > 1 and self.size * wide > _BLOCK_NUMBERS:
-            self.size //= 2
+        self.example, self.size = take(some, (0, ...)), block_size(some)
 
     def _drawn(self, first: int, count: int) -> PyTree:
         assert self._draw is not None

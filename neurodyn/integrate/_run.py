@@ -13,6 +13,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
 from ..networks._base import AbstractNetwork, State
+from ..networks._perturbed import refuse_noise
 from ..numerics._arrays import by_precision, largest, machine_eps, ratio, whole
 from ..problems._check import check_problem, is_large
 from ..problems._copies import as_rows
@@ -73,9 +74,15 @@ class Stride(NamedTuple):
 class Watcher:
     """Keeps notes along a trajectory, so that the trajectory need not be stored."""
 
+    reviews = False
+    """Whether it wants `review`, and the run's effort."""
+
     def start(self) -> Any: ...
 
     def update(self, notes: Any, stride: Stride) -> Any: ...
+
+    def review(self, notes: Any, p: Progress) -> Any:
+        """A dearer look than `update`, after every second explicit stride."""
 
     def ceiling(self, notes: Any) -> Any:
         """A finer tolerance for each state in the next stride, or None."""
@@ -186,6 +193,8 @@ def run(
     # In float32 a step can take a rate's whole time constant, so a watcher is shown each one.
     looks = count if watch and by_precision(False, True) else 1
     stride = _repeated(strides(network, settings, stepper, watcher, count // looks), looks)
+    joined = 2 if watcher.reviews and stepper.explicit else 1
+    stride = _reviewed(_repeated(stride, joined), watcher) if watcher.reviews else stride
     rests = settings.rests and not network.problem.time_varying
     place = lambda y: _places(network, flow.state(y))
 
@@ -203,13 +212,14 @@ def run(
     # Looking for an orbit would slow a short explicit run; a long one is retried implicitly.
     first = stepper.start(rests and (settings.t1 is None or not stepper.explicit))
     first = first if network.problem.has_objective else first._replace(furthest=first.y)
+    first = first._replace(effort=0 * first.t) if watcher.reviews else first
     status = jnp.where(refused, Status.REFUSED, first.status)
     bad = ~jnp.isfinite(position(network, state)).all()
     first = first._replace(status=jnp.where(bad, Status.BAD_START, status).astype(jnp.int32))
     carry = (first, watcher.start())
     if settings.t1 is None:
         rules = Rules(stride, verdict, left, watcher.curious, network.kink_width, settings.tol)
-        (last, notes), end = settle(stepper, rules, carry)
+        (last, notes), end = settle(stepper, rules._replace(joined=joined), carry)
     else:
         last, notes = jax.lax.while_loop(lambda c: c[0].status == RUNNING, stride, carry)
         end = verdict(last)
@@ -219,6 +229,7 @@ def run(
 
 
 def stepper_for(network: AbstractNetwork, state: PyTree, settings: Settings) -> Stepper:
+    refuse_noise(network)
     solver = own_solver(network) if settings.solver is None else settings.solver
     flow = Flow(network, state)
     if settings.unrolled and type(solver) is diffrax.Tsit5:
@@ -263,6 +274,14 @@ def _repeated(stride: Callable[..., Carry], times: int) -> Callable[..., Carry]:
     if times == 1:
         return stride
     return lambda carry, *rest: jax.lax.fori_loop(0, times, lambda _, c: stride(c, *rest), carry)
+
+
+def _reviewed(stride: Callable[..., Carry], watcher: Watcher) -> Callable[..., Carry]:
+    def reviewed(carry: Carry, *rest: Any) -> Carry:
+        p, notes = stride(carry, *rest)
+        return p, watcher.review(notes, p)
+
+    return reviewed
 
 
 def _places(network: AbstractNetwork, state: PyTree) -> Array:

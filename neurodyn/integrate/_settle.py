@@ -1,6 +1,7 @@
 """Running until the verdict says that a run has settled, or that it never will."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -54,6 +55,8 @@ class Rules(NamedTuple):
     """Whether a watcher with these notes is still learning."""
     kink_width: Callable[[Any], Any]
     tol: Array
+    joined: int = 1
+    """How many explicit strides each call of `stride` takes."""
 
 
 class _Headway(NamedTuple):
@@ -77,7 +80,7 @@ class _Settling(NamedTuple):
 
 
 def settle(stepper: Stepper, rules: Rules, carry: Carry) -> tuple[Carry, Judged]:
-    leg = _explicit_leg if stepper.explicit else _implicit_leg
+    leg = partial(_explicit_leg, _LEG // rules.joined) if stepper.explicit else _implicit_leg
     judge = jax.jit(rules.judge)
 
     def body(s: _Settling) -> _Settling:
@@ -110,9 +113,11 @@ def settle(stepper: Stepper, rules: Rules, carry: Carry) -> tuple[Carry, Judged]
     return (last._replace(t=end.best.t, y=end.best.y), notes), end.best
 
 
-def _explicit_leg(stride: Callable, carry: Carry, strictness: Array) -> tuple[Carry, Any]:
+def _explicit_leg(
+    count: int, stride: Callable, carry: Carry, strictness: Array
+) -> tuple[Carry, Any]:
     """The strides between two verdicts, and their work in implicit steps."""
-    return jax.lax.fori_loop(0, _LEG, lambda _, c: stride(c, strictness), carry), 1
+    return jax.lax.fori_loop(0, count, lambda _, c: stride(c, strictness), carry), 1
 
 
 def _implicit_leg(stride: Callable, carry: Carry, strictness: Array) -> tuple[Carry, Any]:

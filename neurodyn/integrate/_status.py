@@ -37,6 +37,7 @@ class Status(enum.IntEnum):
     ORBITING = 16
     STEP_TOO_LONG = 17
     DISAGREEING = 18
+    NOISE_FLOOR = 19
 
 
 RUNNING = -1
@@ -75,6 +76,8 @@ _ADVICE = {
     "constant, or use solve(problem), which measures it.",
     "disagreeing": "The agents came to rest, but they disagree. They need integral action to agree "
     "exactly: set integral above 0.",
+    "noise floor": "Noise keeps the error above the tolerance, and more time will not help. Lower "
+    "sigma, raise the gain, or raise tol.",
 }
 
 

@@ -51,6 +51,8 @@ class Progress(NamedTuple):
     swing: _orbit.Swing | None = None
     furthest: Any = None
     """The value of each state that has been furthest from its start, if that is kept."""
+    effort: Any = None
+    """∫‖ẏ‖² dt, if that is kept."""
 
 
 def runaway(y0: Any) -> Array:
@@ -96,9 +98,9 @@ class Stepper:
         # Each step has its own clock from 0, so a late time does not limit how short it can be.
         self._term: Any = diffrax.ODETerm(lambda s, y, t: flow.field(t + s, y))
 
-    def start(self, whole: bool = False, t: Array | None = None) -> Progress:
+    def start(self, whole: bool = False, t: Array | None = None, y: Any = None) -> Progress:
         """With `whole`, it keeps what is needed to tell rest from passing, and to stop an orbit."""
-        y, zero = self.flow.start, jnp.zeros((), float_type())
+        y, zero = self.flow.start if y is None else y, jnp.zeros((), float_type())
         t = zero if t is None else t
         slope = self.flow.field(t, y)
         speed = jnp.abs(slope).sum()
@@ -191,4 +193,6 @@ class Stepper:
         t, y, memory, move = select(taken, after, (p.t, p.y, p.memory, p.move))
         swing = None if p.swing is None else _orbit.widen(p.swing, y)
         far = None if p.furthest is None else further(p.furthest, y, self.flow.start)
-        return Progress(t, dt, y, memory, p.steps + live, p.crawl, p.status, move, swing, far)
+        spent = None if p.effort is None else p.effort + jnp.sum((y - p.y) / h * (y - p.y))
+        counts = (p.steps + live, p.crawl, p.status)
+        return Progress(t, dt, y, memory, *counts, move, swing, far, spent)
