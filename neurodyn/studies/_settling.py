@@ -1,0 +1,169 @@
+"""The settling time: when the KKT error last comes within the tolerance.
+
+A verdict costs about five steps. So a run is judged every ten, which is exact for a plain
+exponential. Where the path bends near the crossing, that stretch is followed again, step by step.
+"""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from ..batching._chunks import chunk_size, map_rows, take
+from ..batching._posed import posed
+from ..batching._starts import width
+from ..integrate._rodas import Rodas4
+from ..integrate._run import (
+    Settings,
+    Stride,
+    Watcher,
+    first_state,
+    judge,
+    position,
+    stepper_for,
+    strides,
+)
+from ..integrate._status import RUNNING, Status
+from ..integrate._stepper import Progress, Stepper
+from ..networks._base import AbstractNetwork
+from ..numerics._arrays import float_type, select
+
+# A swing's troughs are seldom this much under its peaks, so an error this far under `tol` is safe.
+_SAFE = 30
+# A move of this many step tolerances is no chatter.
+_CLEAR = 30
+# The fall is a plain exponential if its rate changes by less than this share between two looks.
+_STRAIGHT = 0.05
+# A stretch is followed again in at least this many steps. They may grow by this share of the time.
+_FEWEST, _GROWTH = 16, 0.01
+# An error of exactly 0 has no logarithm.
+_LEAST_SHARE = 1e-6
+
+
+class Look(NamedTuple):
+    t: Array
+    height: Array
+    """The logarithm of the KKT error over `tol`."""
+    steps: Array
+
+
+class Crossing(NamedTuple):
+    """Where a run came within `tol` for good, and the stretch that holds that point for sure."""
+
+    t: Any
+    steps: Any
+    doubtful: Any
+    begin: Look
+    dt: Any
+    y: Any
+    furthest: Any
+    until: Any
+
+
+class _Notes(NamedTuple):
+    last: Look
+    slope: Array
+    move: Array
+    turned: Array
+    """Whether a state has turned back since the last look."""
+    here: tuple
+    """The step, the state and `furthest`, at the last look."""
+    crossing: Crossing
+
+
+def _look(
+    network: AbstractNetwork, stepper: Stepper, origin: Array, tol: Array, p: Progress
+) -> Look:
+    error = judge(network, p.t, stepper.flow.state(p.y), origin, tol, p.furthest).error
+    height = jnp.log(jnp.clip(error, _LEAST_SHARE * tol, 1) / tol)
+    return Look(p.t, jnp.where(error < jnp.inf, height, -jnp.log(tol)), p.steps.astype(p.t.dtype))
+
+
+def _between(above: Look, below: Look) -> Look:
+    share = above.height / (above.height - below.height)
+    return jax.tree.map(lambda a, b: a + share * (b - a), above, below)
+
+
+class Settling(Watcher):
+    """Notes the last crossing of `tol`."""
+
+    reviews = True
+
+    def __init__(self, network: AbstractNetwork, stepper: Stepper, tol: Array) -> None:
+        self.network, self.stepper, self.tol = network, stepper, tol
+        self.origin = position(network, stepper.flow.state(stepper.flow.start))
+
+    def start(self) -> _Notes:
+        y, zero, no = self.stepper.flow.start, jnp.zeros((), float_type()), jnp.array(False)
+        # The start counts as far off. If the first look says otherwise, the stretch is doubtful.
+        first = Look(zero, zero + 1, zero)
+        here = (zero + jnp.inf, y, None if self.network.problem.has_objective else y)
+        crossing = Crossing(zero + jnp.nan, zero + jnp.nan, no, first, *here, zero)
+        return _Notes(first, zero, 0 * y, no, here, crossing)
+
+    def update(self, notes: _Notes, stride: Stride) -> _Notes:
+        move = stride.after.y - stride.before.y
+        move = jnp.where(jnp.abs(move) > _CLEAR * stride.tolerance, jnp.sign(move), 0)
+        turned = notes.turned | (move * notes.move < 0).any()
+        return notes._replace(move=jnp.where(move == 0, notes.move, move), turned=turned)
+
+    def review(self, notes: _Notes, p: Progress) -> _Notes:
+        last, now = notes.last, _look(self.network, self.stepper, self.origin, self.tol, p)
+        slope = (now.height - last.height) / (now.t - last.t)
+        bent = ~(jnp.abs(slope - notes.slope) < _STRAIGHT * jnp.abs(slope))
+        at, old = _between(last, now), notes.crossing
+        fresh = Crossing(at.t, at.steps, bent | notes.turned, last, *notes.here, now.t)
+        swung = notes.turned & (last.height > -np.log(_SAFE))
+        wider = old._replace(doubtful=swung, until=now.t)
+        crossed = (last.height > 0) & (now.height <= 0)
+        crossing = select(crossed, fresh, select(swung & (now.height <= 0), wider, old))
+        here, no = (p.dt, p.y, p.furthest), jnp.array(False)
+        return select(now.t > last.t, _Notes(now, slope, notes.move, no, here, crossing), notes)
+
+    def finish(self, notes: _Notes) -> Crossing:
+        return notes.crossing
+
+
+def _closely(network: AbstractNetwork, settings: Settings, row: tuple) -> Array:
+    """The last crossing in a doubtful stretch."""
+    (network, x0), crossing = posed(network, row[0]), row[1]
+    state = first_state(network, x0)[0]
+    origin, begin = position(network, state), crossing.begin
+    stepper = stepper_for(network, state, replace(settings, t1=crossing.until))
+    stride = strides(network, settings, stepper, Watcher(), 1)
+    longest = jnp.minimum(crossing.dt, (crossing.until - begin.t) / _FEWEST)
+
+    def step(carry: tuple) -> tuple:
+        p, last, at = carry
+        now = _look(network, stepper, origin, settings.tol, p)
+        at = jnp.where((last.height > 0) & (now.height <= 0), _between(last, now).t, at)
+        done = p.status != RUNNING
+        dt = jnp.minimum(p.dt, jnp.maximum(longest, _GROWTH * (p.t - begin.t)))
+        p = stride((p._replace(dt=dt), None))[0]
+        return p, now._replace(steps=jnp.where(done, -1, now.steps)), at
+
+    first = stepper.start(t=begin.t, y=crossing.y)._replace(furthest=crossing.furthest)
+    first = first._replace(dt=jnp.where(crossing.dt < jnp.inf, longest, first.dt))
+    carry = (first, begin._replace(height=0 * begin.t), begin.t)
+    p, last, at = jax.lax.while_loop(lambda carry: carry[1].steps >= 0, step, carry)
+    return jnp.where(p.status == Status.UNFINISHED, jnp.where(last.height > 0, p.t, at), jnp.nan)
+
+
+def settling_times(
+    network: AbstractNetwork, settings: Settings, starts: PyTree, runs: Any, total: int
+) -> np.ndarray:
+    """The times of these `Timed` runs; NaN for one that is not solved."""
+    solved, crossing = runs.status == Status.SOLVED, runs.crossing
+    # A start that is an answer takes no step, and has no crossing.
+    times = np.where(solved, np.fmin(crossing.t, runs.t), np.nan)
+    chunk = chunk_size(total, width(crossing.y), 32)
+    for explicit in (True, False):
+        if (rows := solved & crossing.doubtful & (runs.explicit == explicit)).any():
+            # The steps were those of a stiff solver if the run was tried again with one.
+            retried = not explicit and settings.solver is None
+            same = replace(settings, t1=None, solver=Rodas4() if retried else settings.solver)
+            times[rows] = map_rows(_closely, (network, same), take((starts, crossing), rows), chunk)
+    return np.minimum(times, runs.t)

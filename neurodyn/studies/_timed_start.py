@@ -1,0 +1,101 @@
+"""One start, watched for how soon it settles and at what cost, in one compiled function."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from ..batching._chunks import count_rows
+from ..batching._posed import posed
+from ..batching._runs import run_starts
+from ..integrate._run import Settings, Stride, Watcher, first_state, run
+from ..integrate._status import Status
+from ..integrate._stepper import Progress, Stepper
+from ..lyapunov._energy import Claim
+from ..lyapunov._trajectories import energy_from
+from ..networks._base import AbstractNetwork
+from ._rates import fit
+from ._settling import Crossing, Settling, settling_times
+from ._speed import Speedometer, TrackingError
+
+
+class Timed(NamedTuple):
+    state: PyTree
+    t: Any
+    status: Any
+    error: Any
+    steps: Any
+    explicit: Any
+    crossing: Crossing
+    effort: Any
+    """∫‖ẏ‖² dt."""
+    rate: Any
+    sudden: Any
+    predicted_rate: Any = None
+    settling_time: Any = None
+
+
+class Pace(eqx.Module):
+    """With `fine`, steps keep the tail true. Without, they are the fewest that the run needs."""
+
+    fine: Any
+
+
+class _Clock(Watcher):
+    reviews = True
+
+    def __init__(
+        self, network: AbstractNetwork, state: PyTree, stepper: Stepper, tol: Array, fine: Array
+    ) -> None:
+        self.fine = fine
+        self.settling, self.explicit = Settling(network, stepper, tol), stepper.explicit
+        self.speed: Any = (
+            TrackingError(energy_from(network, Claim(), state), stepper)
+            if network.problem.time_varying
+            else Speedometer(network, stepper)
+        )
+
+    def start(self) -> tuple:
+        return self.speed.start(), self.settling.start(), jnp.zeros(())
+
+    def update(self, notes: tuple, stride: Stride) -> tuple:
+        return self.speed.update(notes[0], stride), self.settling.update(notes[1], stride), notes[2]
+
+    def review(self, notes: tuple, p: Progress) -> tuple:
+        return notes[0], self.settling.review(notes[1], p), p.effort
+
+    def ceiling(self, notes: tuple) -> Any:
+        asked = self.speed.ceiling(notes[0])
+        return None if asked is None else jnp.where(self.fine, asked, jnp.inf)
+
+    def curious(self, notes: tuple) -> Any:
+        return self.speed.curious(notes[0]) & self.fine
+
+    def finish(self, notes: tuple) -> tuple:
+        crossing = self.settling.finish(notes[1])
+        return self.speed.finish(notes[0]), jnp.array(self.explicit), crossing, notes[2]
+
+
+def time_start(network: AbstractNetwork, settings: Settings, pace: Pace, row: PyTree) -> Timed:
+    network, x0 = posed(network, row)
+    state, refused = first_state(network, x0)
+    watch = lambda stepper: _Clock(network, state, stepper, settings.tol, pace.fine)
+    end = run(network, state, refused, settings, watch)
+    rate, sudden = fit(end.notes[0], end.status == Status.SOLVED)
+    ends = (end.state, end.t, end.status.astype(jnp.int8), end.report.error, end.steps)
+    return Timed(*ends, *end.notes[1:], rate, sudden)
+
+
+def time_starts(
+    network: AbstractNetwork,
+    settings: Settings,
+    starts: PyTree,
+    advance: Any = None,
+    total: int | None = None,
+) -> Timed:
+    """The runs, with their settling times. A `Backend` must be in use."""
+    total = total or count_rows(starts)
+    runs = run_starts(time_start, network, settings, Pace(np.array(True)), starts, advance, total)
+    return runs._replace(settling_time=settling_times(network, settings, starts, runs, total))
