@@ -1,6 +1,7 @@
 """A study's checkpoint: writing it, and resuming it only for the study that wrote it."""
 
 import os
+import time
 import warnings
 from dataclasses import replace
 from pathlib import Path
@@ -17,7 +18,6 @@ from ..networks._base import AbstractNetwork
 from . import _archive, _checkpoint_v1, _identity
 from ._totals import Totals
 
-_VERSION = 3
 NUMBERS = ("t1", "tol", "rtol", "atol", "max_steps")
 
 
@@ -28,6 +28,8 @@ def numbers(settings: Settings) -> dict[str, Any]:
 class Checkpoint:
     """`asked` has the settings as the user gave them, with None for each that was left out."""
 
+    kind, version = "checkpoint", 4
+
     def __init__(
         self,
         path: str | os.PathLike | None,
@@ -37,6 +39,7 @@ class Checkpoint:
         asked: dict[str, Any],
     ) -> None:
         self.path, self.network, self.source, self.settings = path, network, source, settings
+        self._due = 0.0
         # A function that cannot be traced gets its own message, and not that of a probe.
         jax.eval_shape(lambda x0: first_state(network, x0), source.example)
         self.points = _identity.start_points(network, source.block(0))
@@ -60,6 +63,11 @@ class Checkpoint:
             self._check_hosts(totals.done)
         return self.settings
 
+    def save_if_due(self, totals: Any, last: bool) -> None:
+        if (begin := time.monotonic()) >= self._due or last:
+            self.save(totals)
+            self._due = begin + 10 * (time.monotonic() - begin)  # Writing takes a tenth at most.
+
     def save(self, totals: Totals) -> None:
         if self.path is None or jax.process_index() != 0:
             return
@@ -69,14 +77,14 @@ class Checkpoint:
             ends = flatten_rows(_identity.spread(content["rows"]["x"]))
             points = np.concatenate([self.points, ends])
             self.identity |= dict(points=points, values=self._values(points)[0])
-        _archive.write(self.path, "checkpoint", _VERSION, content | dict(identity=self.identity))
+        _archive.write(self.path, self.kind, self.version, content | dict(identity=self.identity))
 
     def _values(self, points: np.ndarray) -> tuple[dict, dict]:
         return _identity.own_values(self.network, self.source.example, points)
 
     def _resume(self, path: str | os.PathLike, totals: Totals) -> None:
-        saved, version = _archive.read(path, "checkpoint", _VERSION)
-        if version == 1:
+        saved, version = _archive.read(path, self.kind, self.version)
+        if released := (self.kind, version) == (Checkpoint.kind, 1):
             asked, solver = self.identity["asked"], self.settings.solver
             used = _checkpoint_v1.numbers(asked)
             starts = self.source.whole_or_first()
@@ -89,7 +97,7 @@ class Checkpoint:
             kept = {n: v if v is None else np.asarray(v, kinds[n]) for n, v in used.items()}
             self.settings, self.identity["used"] = replace(self.settings, **kept), used
             totals.restore(saved, version, self.network, self.source.example)
-            if version == 1 and not _checkpoint_v1.rows_fit(
+            if released and not _checkpoint_v1.rows_fit(
                 totals.blocks[0], self.network, self.settings
             ):
                 part = "problem or network"

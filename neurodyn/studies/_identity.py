@@ -140,7 +140,7 @@ def _own_values(network: AbstractNetwork, t: Array, x: PyTree) -> dict[str, PyTr
     for name, part in _walk(network, "network"):
         if isinstance(part, AbstractNetwork):
             values |= {f"{name}.{method}": v for method, v in _own_methods(part, t, x).items()}
-        elif name.endswith(".guide") and part is not None:
+        elif name.endswith((".guide", ".disturbance")) and callable(part):
             values[name] = part(t)
     return values
 

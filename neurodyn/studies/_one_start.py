@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from ..integrate._run import Settings, Stride, Watcher, first_state, reported, run
+from ..integrate._run import Outcome, Settings, Stride, Watcher, first_state, reported, run
 from ..integrate._status import Status
 from ..integrate._stepper import Stepper
 from ..lyapunov._energy import Claim, Energy
@@ -24,7 +24,7 @@ _PLACE_ULPS = 16
 
 
 class Measured(NamedTuple):
-    """The last four are None without diagnostics."""
+    """The four from `rate` are None without diagnostics."""
 
     x: PyTree
     state: PyTree
@@ -45,6 +45,8 @@ class Measured(NamedTuple):
     finding: Any = None
     predicted_rate: Any = None
     """It is added afterwards, by `with_predictions`."""
+    floor: Any = None
+    """The `Floor` of a noisy run."""
 
 
 class _Diagnostics(Watcher):
@@ -82,14 +84,19 @@ def measure_start(
         energy = energy_from(network, claim, state)
         watch = lambda stepper: _Diagnostics(energy, stepper)
     end = run(network, state, refused, settings, watch)
+    result = measured(network, end, settings.tol)
+    if claim is None:
+        return result
+    rate, sudden = fit(end.notes[0], end.status == Status.SOLVED)
+    return result._replace(rate=rate, sudden=sudden, finding=end.notes[1])
+
+
+def measured(network: AbstractNetwork, end: Outcome, tol: Array) -> Measured:
     flat, report = reported(network.judged(end.t, end.state)[0], end), end.report
-    diagnosed = ()
-    if claim is not None:
-        diagnosed = (*fit(end.notes[0], end.status == Status.SOLVED), end.notes[1])
     x, status = flat.like, end.status.astype(jnp.int8)
     common = (x, end.state, end.t, flat.objective(flat.x), status, report.error, end.steps)
-    sizes = (report.scale, report.lengths, _radius(network, flat.x, report, settings.tol))
-    return Measured(*common, flat.violation(), pack(report), *sizes, *diagnosed)
+    sizes = (report.scale, report.lengths, _radius(network, flat.x, report, tol))
+    return Measured(*common, flat.violation(), pack(report), *sizes)
 
 
 def _radius(network: AbstractNetwork, x: Array, report: Report, tol: Array) -> Array:

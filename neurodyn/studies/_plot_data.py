@@ -18,9 +18,11 @@ from ..integrate._stepper import Progress
 from ..networks._base import AbstractNetwork
 from ..numerics._arrays import by_precision, largest
 from ..problems._copies import as_rows
+from ._noisy_runs import calmly
 
 # Even in t for the tail, and even in log t for the fast start.
 _TIMES = np.unique(np.concatenate([np.linspace(0, 1, 150), np.geomspace(1e-8, 1, 350)]))
+_NOISY_TIMES = 400
 # Finer than a study's steps, so that the tail of the error is the network's own.
 _RTOL, _MAX_STEPS = (1e-9, 1e-5), 40_000
 # A ringing network takes too many such steps, so each may also err by this share of itself.
@@ -62,15 +64,15 @@ class Portrait(NamedTuple):
     contours: Contours | None
 
 
-def trace(network: AbstractNetwork, rows: tuple, slow: bool, states: int) -> Traces:
-    """Each row has a start, a horizon, and whether the run has a limit."""
+def trace(network: AbstractNetwork, noise: Any, rows: tuple, slow: bool, states: int) -> Traces:
+    """Each row has a start, a horizon, whether the run has a limit, and its place in the study."""
     stiff = slow and not (network.matrix_free and states > RETRY_STATES)
     rtol, solver = by_precision(*_RTOL), Rodas4() if stiff else None
     settings = make_settings(1.0, None, rtol, None, _MAX_STEPS, solver)
     if network.matrix_free:
         settings = replace(settings, rough=_ROUGH)
     many = states > MANY_STATES
-    return map_rows(_trace, (network, settings, many), rows, 1 if many else _CHUNK)
+    return map_rows(_trace, (network, settings, noise, many), rows, 1 if many else _CHUNK)
 
 
 def _path(network: AbstractNetwork, settings: Settings, x0: PyTree, ts: Array) -> PyTree:
@@ -86,8 +88,9 @@ def _path(network: AbstractNetwork, settings: Settings, x0: PyTree, ts: Array) -
     return jax.lax.scan(reach, stepper.start(), ts)[1]
 
 
-def _trace(network: AbstractNetwork, settings: Settings, many: bool, row: tuple) -> Traces:
-    x0, t1, has_limit = row
+def _states(network: AbstractNetwork, settings: Settings, many: bool, row: tuple) -> tuple:
+    """Times, and the states then. The last one stands for the limit."""
+    x0, t1, has_limit, _ = row
     ts = t1 * jnp.asarray(np.append(_TIMES[::-_THINNED][::-1] if many else _TIMES, 2), t1.dtype)
     states = _path(network, settings, x0, ts)
     # A later state stands for the limit, unless that is unstable on one side and has been left.
@@ -96,7 +99,29 @@ def _trace(network: AbstractNetwork, settings: Settings, many: bool, row: tuple)
     states = jax.tree.map(
         lambda y: y.at[-1].set(jnp.where(stayed | ~has_limit, y[-1], y[-2])), states
     )
-    limit = take(states, -1)
+    return ts, states
+
+
+def _noisy_states(
+    network: AbstractNetwork, settings: Settings, noise: Any, many: bool, row: tuple
+) -> tuple:
+    """The study's own path. Its limit is where it would come to rest if the noise stopped."""
+    (x0, t1, _, place), count = row, _NOISY_TIMES // (_THINNED if many else 1)
+    path = noise.path(network, x0, t1, count, place)
+    limit = calmly(network, settings, path.last, t1, 2 * t1)
+    join = lambda first, later, last: jnp.concatenate([first[None], later, last[None]])
+    ts = t1 * jnp.append(jnp.linspace(0, 1, count + 1), 2)
+    return ts, jax.tree.map(join, first_state(network, x0)[0], path.states, limit)
+
+
+def _trace(
+    network: AbstractNetwork, settings: Settings, noise: Any, many: bool, row: tuple
+) -> Traces:
+    if noise is None:
+        ts, states = _states(network, settings, many, row)
+    else:
+        ts, states = _noisy_states(network, settings, noise, many, row)
+    limit, has_limit = take(states, -1), row[2]
     fitted = network.along(states)
 
     def measure(t: Array, state: PyTree) -> tuple:

@@ -11,10 +11,12 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from ..batching._chunks import chunk_size, map_rows, needs_spectrum, take
+from ..batching._posed import posed
 from ..batching._starts import flatten_rows, width
 from ..integrate._run import first_state
 from ..integrate._status import Status
 from ..networks._base import AbstractNetwork
+from ._attractors import median
 from ._decay import EXPONENTIAL, FINITE_TIME, UNMEASURED
 from ._envelope import RUNGS, rung
 from ._one_start import Measured
@@ -35,10 +37,12 @@ _MISSES = 4
 _ALIKE = 5e-3
 # A run that takes more steps than this to fall by a factor of e may be ringing.
 _RINGING = 100
+# The starts of a sweep's cell for which a rate is predicted.
+_SAMPLED = 9
 
 
 def _predict(network: AbstractNetwork, row: tuple) -> Array:
-    x0, t, limit = row
+    (network, x0), t, limit = posed(network, row[0]), *row[1:]
     return jnp.asarray(network.predicted_rate(t, first_state(network, x0)[0], limit), t.dtype)
 
 
@@ -51,6 +55,33 @@ def with_predictions(
 ) -> Measured:
     """The runs with their predicted rates, and with what theory adds to their kinds of decay."""
     predicted = _predictions(network, starts, runs, np.flatnonzero(runs.error <= np.sqrt(tol)))
+    return reconciled(runs, predicted)
+
+
+def sampled_predictions(
+    network: AbstractNetwork, starts: PyTree, runs: Any, tol: Any, cells: int, total: int
+) -> np.ndarray:
+    """For equal cells of runs, each of another network: the median for a sample of each cell's.
+
+    The sample is spread over the cell's measured rates, so that its median is the whole cell's.
+    """
+    near = (runs.error <= np.sqrt(tol)).reshape(cells, -1)
+    count, size = near.sum(1), near.shape[1]
+    order = np.lexsort((runs.rate.value.reshape(cells, -1), ~near), axis=1)
+    each = min(size, _SAMPLED)
+    ranks = ((np.arange(each) + 0.5) / each * count[:, None]).astype(int)
+    rows = (np.take_along_axis(order, ranks, 1) + size * np.arange(cells)[:, None])[count > 0]
+    predicted = np.full(cells, np.nan, runs.t.dtype)
+    if rows.size:
+        chunk = chunk_size(total // size * each, width(runs.state))
+        found = map_rows(
+            _predict, (network,), take((starts, runs.t, runs.state), rows.ravel()), chunk
+        )
+        predicted[count > 0] = [median(row) for row in found.reshape(rows.shape)]
+    return predicted
+
+
+def reconciled(runs: Any, predicted: np.ndarray) -> Any:
     value, error, decay = runs.rate
     # Theory's word for finite time counts unless the trajectory shows a plain exponential.
     arrives = (predicted == np.inf) & (runs.status == Status.SOLVED)
@@ -60,7 +91,7 @@ def with_predictions(
     error = np.fmax(error, _drowned(value, predicted, runs)).astype(error.dtype)
     # Where the decay is of another kind, a linearisation shows only where the run happened to stop.
     predicted[(decay != EXPONENTIAL) & (decay != UNMEASURED) & (predicted < np.inf)] = np.nan
-    return runs._replace(rate=Rate(value, error, decay), predicted_rate=predicted)  # pyright: ignore
+    return runs._replace(rate=Rate(value, error, decay), predicted_rate=predicted)
 
 
 def _drowned(rate: np.ndarray, predicted: np.ndarray, runs: Measured) -> np.ndarray:

@@ -1,7 +1,6 @@
 """The result of a study."""
 
 import os
-import warnings
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -9,24 +8,21 @@ import numpy as np
 from jaxtyping import PyTree
 
 from .._text import Tabular
-from ..batching._backend import Backend
-from ..batching._chunks import take
-from ..batching._runs import state_size
 from ..batching._starts import flatten_rows
 from ..integrate._status import STATUSES, Status, explain, named
 from ..lyapunov._report import LyapunovReport
 from ..networks._base import AbstractNetwork
 from . import _archive
-from ._as_run import AsRun
 from ._attractors import Attractor, wilson
 from ._decay import DECAYS
-from ._plot_data import MANY_STATES, Contours, Portrait, Traces, contours, trace
-from ._summary import Remarks, layout
+from ._plot_data import Contours, Portrait, Traces
+from ._rerun import Rerun
+from ._summary import Remarks, layout, records
 
 if TYPE_CHECKING:
     import pandas
 
-_VERSION = 3
+_VERSION = 4
 _PLAIN = ("count", "statuses", "decays", "settings", "versions")
 
 
@@ -46,12 +42,16 @@ class Rows(NamedTuple):
     attractor: np.ndarray
     violation: np.ndarray
     rate_error: np.ndarray
+    error_floor: np.ndarray
+    scatter: np.ndarray
 
 
 def saved_rows(columns: dict[str, Any]) -> Rows:
-    """Files of format 1 have no violations, and those before format 3 no errors of rates."""
+    """What a file of an earlier format lacks is NaN."""
     unknown: Any = np.full_like(columns["objective"], np.nan)
-    return Rows(**dict(violation=unknown, rate_error=unknown) | columns)
+    return Rows(
+        **dict.fromkeys(("violation", "rate_error", "error_floor", "scatter"), unknown) | columns
+    )
 
 
 def _column(name: str, doc: str) -> Any:
@@ -85,7 +85,8 @@ class Study(Tabular):
     _rows: Rows
     _portrait: Portrait | None = field(default=None)
     _remarks: Remarks = field(default_factory=Remarks)
-    _as_run: AsRun | None = None
+    _rerun: Rerun | None = None
+    _settling: np.ndarray | None = None
 
     starts = _column("starts", "Each start.")
     x = _column("x", "Where each start ended.")
@@ -100,6 +101,25 @@ class Study(Tabular):
     rate_error = _column("rate_error", "How far each `rate` may be from the truth, 9 times in 10.")
     predicted_rate = _column("predicted_rate", "Each rate that theory predicts, or NaN.")
     attractor = _column("attractor", "Each start's position in `attractors`, or −1 if unsolved.")
+    error_floor = _column(
+        "error_floor",
+        "With noise, the root mean square of each KKT error over the last quarter of the run. "
+        "NaN if more than the noise holds it up.",
+    )
+    scatter = _column(
+        "scatter", "At that floor, how far each x is from where it would rest without the noise."
+    )
+
+    @property
+    def settling_time(self) -> np.ndarray:
+        """The time after which each KKT error stays within `tol`; NaN if unsolved or noisy.
+
+        The starts are run again for it, when it is first wanted. Files before format 4 lack it.
+        """
+        rows = self._kept()
+        if self._settling is None and self._rerun is not None:
+            self._settling = self._rerun.settling_times(rows)
+        return np.full_like(rows.time, np.nan) if self._settling is None else self._settling
 
     def _kept(self) -> Rows:
         if not self.settings["keep"]:
@@ -113,7 +133,8 @@ class Study(Tabular):
         import pandas
 
         names = "objective success status kind kkt_error steps time rate predicted_rate decay"
-        names += " attractor violation rate_error"
+        names += " attractor violation rate_error settling_time"
+        names += " error_floor scatter" * ("noise" in self.settings)
         columns = {}
         for prefix, rows in (("start", self.starts), ("x", self.x)):
             columns |= {f"{prefix}_{i}": column for i, column in enumerate(flatten_rows(rows).T)}
@@ -127,6 +148,7 @@ class Study(Tabular):
             advice=self._advice,
             rows=self._rows._asdict(),
             portrait=self._picture(),
+            settling=self.settling_time if self.settings["keep"] else None,
             **vars(self._remarks),
         )
         _archive.write(path, "study", _VERSION, content, compress=True)
@@ -151,6 +173,7 @@ class Study(Tabular):
             _rows=saved_rows(saved["rows"]),
             _portrait=picture,
             _remarks=Remarks.saved(saved, version, count),
+            _settling=saved.get("settling"),
         )
 
     @property
@@ -187,42 +210,11 @@ class Study(Tabular):
     def _layout(self) -> tuple:
         return layout(self)
 
+    def _records(self) -> tuple:
+        return records(self)
+
     def _picture(self) -> Portrait | None:
         """Trajectories and contours for the plots. They are computed when first wanted."""
-        if self._portrait is not None or self.network is None:
-            return self._portrait
-        as_run = self._as_run or AsRun(self.network, take(self._rows.starts, (0, ...)))
-        if (network := as_run.network()) is None:
-            warnings.warn(
-                "The network's functions, or data that they read, have changed since this study "
-                "ran, so its trajectories cannot be drawn or saved. Put them back, or rerun it.",
-                stacklevel=3,
-            )
-        else:
-            with Backend("auto" if self.backend == "native" else "xla").in_use():
-                self._portrait = _portrait(network, self._rows, len(self.attractors))
+        if self._portrait is None and self._rerun is not None:
+            self._portrait = self._rerun.portrait(self._rows, len(self.attractors))
         return self._portrait
-
-
-def _portrait(network: AbstractNetwork, rows: Rows, attractors: int) -> Portrait | None:
-    drawable = (rows.time > 0) & np.isfinite(rows.kkt_error) & (rows.status != Status.DIVERGED)
-    labels = [*range(min(attractors, 6)), -1]
-    groups = [np.flatnonzero(drawable & (rows.attractor == label)) for label in labels]
-    groups = [group for group in groups if group.size]
-    if not groups:
-        return None
-    states = state_size(network, take(rows.starts, (groups[0][0], ...)))
-    most = 2 if states > MANY_STATES else max(2, 12 // len(groups))
-    chosen = np.concatenate([group[:most] for group in groups])
-    slow = bool(rows.steps[chosen].max() > 4_000)
-    # A start that never settled ran to an absurd time.
-    horizon = np.minimum(rows.time, rows.time[groups[0]].max())
-    has_limit = (rows.status == Status.SOLVED) & (not network.problem.time_varying)
-    traces = trace(network, take((rows.starts, horizon, has_limit), chosen), slow, states)
-    if states > MANY_STATES:
-        return Portrait(chosen, traces, None)
-    at = traces.x[0, -1]
-    plane = contours(
-        network, take(rows.starts, (chosen[0], ...)), traces.x.reshape(-1, at.size), at
-    )
-    return Portrait(chosen, traces, plane)

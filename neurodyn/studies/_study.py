@@ -1,7 +1,6 @@
 """Running a convergence study."""
 
 import os
-import time
 from typing import Any
 
 import diffrax
@@ -11,26 +10,28 @@ import numpy as np
 
 from .._files import versions
 from ..batching._backend import Backend
-from ..batching._chunks import join, take
+from ..batching._chunks import count_rows, join, take
 from ..batching._hosts import across_hosts
 from ..batching._progress import progress_bar
-from ..batching._runs import make_settings, run_starts, spread_over
-from ..batching._starts import Starts
-from ..integrate._run import MAX_STEPS, Settings
+from ..batching._runs import run_starts, spread_over
+from ..integrate._run import MAX_STEPS
 from ..integrate._simulate import raise_if_refused
 from ..integrate._status import STATUSES
 from ..lyapunov._energy import Claim
 from ..lyapunov._jumps import with_trajectories
 from ..networks._base import AbstractNetwork, check_network
-from ..networks._gains import gains_of
+from ..networks._perturbed import unperturbed
 from ..numerics._arrays import float_leaves, float_type
 from ..problems._flat import Flat
 from ..solving._solve import advice_for
 from ._as_run import AsRun
-from ._checkpoint import Checkpoint, numbers
+from ._checkpoint import Checkpoint
 from ._decay import DECAYS
+from ._noisy_runs import run_noisily, with_floors
 from ._one_start import measure_start
 from ._predictions import with_predictions
+from ._request import Request, describe
+from ._rerun import Rerun
 from ._result import Study
 from ._totals import Totals
 
@@ -56,7 +57,8 @@ def study(
     """Run a network from many starts: where they end, how fast, and whether the energy fell.
 
     It uses every core, every device, and every process that `jax.distributed` has joined. A start
-    that fails gets a status, and raises nothing.
+    that fails gets a status, and raises nothing. A `Noisy` network needs `t1`, and gets the floor
+    of its error in place of rates and energies.
 
     Args:
         network: Any network.
@@ -67,7 +69,7 @@ def study(
         atol: The absolute one: 1e-10, or 1e-6 in float32.
         diagnostics: With False, rates and energies are skipped.
         count: How many starts to draw.
-        key: A JAX key or a seed, for drawing them.
+        key: A JAX key or a seed, for drawing them, and for the noise of a `Noisy` network.
         keep: With False only the summary is kept, and memory does not grow with the count.
         checkpoint: A file for progress. If it exists, the study resumes from it.
         solver: An adaptive diffrax solver. By default the network's own, and `Rodas4` for a start
@@ -79,18 +81,15 @@ def study(
     """
     check_network(network)
     chosen = Backend(backend)
-    source = Starts(starts, count, key, network.problem)
-    settings = make_settings(t1, tol, rtol, atol, max_steps, solver)
+    request = Request(t1, tol, rtol, atol, max_steps, solver)
+    source, settings, noise = request.resolve(network, starts, count, key)
+    diagnostics = diagnostics and noise is None
     given, as_run = float_leaves(network), AsRun(network, source.example)
-    network, totals, file, due = as_run.marked, Totals(bool(keep)), None, 0.0
+    network, totals, file = as_run.marked, Totals(bool(keep)), None
     options = dict(precision=float_type().name, diagnostics=bool(diagnostics), keep=bool(keep))
     if checkpoint is not None or jax.process_count() > 1:
-        passed = (t1, tol, rtol, atol, None if max_steps == MAX_STEPS else max_steps)
-        asked = {
-            name: None if value is None else number
-            for value, (name, number) in zip(passed, numbers(settings).items(), strict=True)
-        }
-        file = Checkpoint(checkpoint, network, source, settings, asked | options)
+        asked = request.asked(settings, noise) | options
+        file = Checkpoint(checkpoint, network, source, settings, asked)
         settings = file.open(totals)
 
     hosts, claim = jax.process_count(), Claim() if diagnostics else None
@@ -100,31 +99,30 @@ def study(
         advance = lambda rows: bar.update(min(rows * hosts, source.count - bar.n))
         share = -(-source.count // hosts)
         run = lambda rows: run_starts(measure_start, network, settings, claim, rows, advance, share)
+        wander = lambda rows: run_noisily(network, settings, noise, rows, advance, share)
         while totals.done < source.count:
             rows = source.block(totals.done)
             if settings.spread is None:
                 settings = spread_over(network, settings, source.block(0) if totals.done else rows)
-            runs = across_hosts(run, rows)
+            if noise is None:
+                runs = across_hosts(run, rows)
+            else:
+                places = np.arange(totals.done, totals.done + count_rows(rows), dtype=np.uint32)
+                runs = with_floors(across_hosts(wander, (rows, places)), settings.tol)
             if not totals.done:
                 raise_if_refused(network, runs.status)
             if claim is not None:
                 runs = with_predictions(network, rows, runs, settings.tol)
             totals.backend = chosen.ran or totals.backend
-            totals.add(network, settings, rows, runs)
+            totals.add(network if noise is None else unperturbed(network), settings, rows, runs)
             if claim is not None:
                 totals.lyapunov = with_trajectories(totals.lyapunov, network, claim, runs.finding)
-            begin, last = time.monotonic(), totals.done == source.count
-            if file is not None and (begin >= due or last):
-                file.save(totals)
-                due = begin + 10 * (time.monotonic() - begin)  # Writing takes a tenth at most.
-    described = _describe(given, settings) | options | dict(backend=totals.backend)
-    return _finish(given, as_run, totals, described)
-
-
-def _describe(network: AbstractNetwork, settings: Settings) -> dict[str, Any]:
-    gains = {name: np.asarray(value).tolist() for name, value in gains_of(network).items()}
-    solver = None if settings.solver is None else type(settings.solver).__name__
-    return dict(network=type(network).__name__, gains=gains, **numbers(settings), solver=solver)
+            if file is not None:
+                file.save_if_due(totals, last=totals.done == source.count)
+    described = describe(given, settings, noise) | options | dict(backend=totals.backend)
+    result = _finish(given, as_run, totals, described)
+    result._rerun = Rerun(as_run, settings, noise, totals.backend)
+    return result
 
 
 @eqx.filter_jit
@@ -157,5 +155,4 @@ def _finish(given: AbstractNetwork, as_run: AsRun, totals: Totals, described: di
         advice,
         rows,
         _remarks=totals.remarks,
-        _as_run=as_run,
     )

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._text import counted, number, point
+from .._text import counted, flatten, number, point
 from ..integrate._status import explain
 from ._attractors import Attractor, median, spread
 from ._decay import DECAYS, EXPONENTIAL, UNMEASURED
@@ -36,6 +36,8 @@ class Remarks:
     """How many were cut short with a rate, and the measured and predicted rates of some."""
     disagreeing: tuple[int, np.ndarray] = field(default_factory=_no_rates)
     """The same for those that were solved at another rate than was predicted."""
+    floors: tuple[int, np.ndarray] = field(default_factory=_no_rates)
+    """How many reached the floor that noise sets, and the floor and the scatter of some."""
 
     @staticmethod
     def saved(content: dict[str, Any], version: int, count: int) -> "Remarks":
@@ -109,11 +111,41 @@ def _remarks(study: "Study") -> list[str]:
             f"The largest violation of a constraint or bound, among {among} starts, is "
             f"{number(remarks.violation)}."
         )
+    if "noise" in study.settings:
+        lines.append(_about_floor(*remarks.floors, study.count))
     return (lines + remarks.about_old_files()) + [
         f"{count:,} {status}: {explain(status, study._advice.get(status, ''))}"
         for status, count in study.statuses.items()
         if status != "solved"
     ]
+
+
+def _about_floor(count: int, sample: np.ndarray, total: int) -> str:
+    if 2 * count < total:
+        return (
+            f"The error's floor is not known: only {count:,} of the starts reached one. With noise "
+            "no rate is measured."
+        )
+    floors, scatter = sample.T
+    away = number(np.sqrt(np.mean(scatter**2)), 3)
+    away = "" if away == "-" else f" x is {away} from where it would rest, as a root mean square."
+    return (
+        f"The floor of the KKT error is {number(median(floors), 3)}, with a spread of "
+        f"{_between(spread(floors))}, over {counted(count, 'start')}.{away} With noise no rate is "
+        "measured."
+    )
+
+
+def records(study: "Study") -> tuple[list[str], list[list]]:
+    """Every attractor, in full."""
+    header = "share share_low share_high starts kind isolated objective rate rate_error rate_low"
+    header = f"{header} rate_high predicted_rate decay".split()
+    rows = [
+        [a.share, *a.share_interval, a.count, a.kind, a.isolated, a.objective, a.rate, a.rate_error]
+        + [*a.rate_spread, a.predicted_rate, a.decay, *flatten(a.x)]
+        for a in study.attractors
+    ]
+    return header + [f"x_{i}" for i in range(len(rows[0]) - len(header) if rows else 0)], rows
 
 
 def _rate_remarks(study: "Study") -> list[str]:

@@ -44,8 +44,9 @@ class Totals:
         unknown = np.full(count, np.nan)
         rate, error, decay = m.rate or (unknown, unknown, np.full(count, UNMEASURED, np.int8))
         predicted = unknown if m.rate is None else m.predicted_rate
+        floor = (unknown, unknown) if m.floor is None else (m.floor.level, m.floor.distance)
         ends = (starts, m.x, m.objective, m.status, m.error, m.steps, m.t)
-        rows = Rows(*ends, rate, predicted, decay, grouping.labels, m.violation, error)
+        rows = Rows(*ends, rate, predicted, decay, grouping.labels, m.violation, error, *floor)
         if self.keep or not self.done:
             self.blocks.append(rows if self.keep else join([take(rows, slice(SAMPLE))]))
         self.statuses += np.bincount(m.status, minlength=len(STATUSES))
@@ -57,10 +58,12 @@ class Totals:
         remarks, solved = self.remarks, rows.status == Status.SOLVED
         remarks.violation = float(np.fmax.reduce(rows.violation[solved], initial=remarks.violation))
         cut_short = (rows.status == Status.UNFINISHED) | (rows.status == Status.MAX_STEPS)
-        pairs = np.stack([rows.rate, rows.predicted_rate], 1)
-        for name, chosen in (
-            ("unfinished", cut_short & ~np.isnan(rows.rate)),
-            ("disagreeing", solved & disagrees(rows.rate, rows.rate_error, rows.predicted_rate)),
+        rates = np.stack([rows.rate, rows.predicted_rate], 1)
+        differ = solved & disagrees(rows.rate, rows.rate_error, rows.predicted_rate)
+        for name, pairs, chosen in (
+            ("unfinished", rates, cut_short & ~np.isnan(rows.rate)),
+            ("disagreeing", rates, differ),
+            ("floors", np.stack([rows.error_floor, rows.scatter], 1), ~np.isnan(rows.error_floor)),
         ):
             count, kept = getattr(remarks, name)
             kept = np.concatenate([kept, pairs[chosen][: SAMPLE - len(kept)]])

@@ -1,0 +1,90 @@
+"""What a study works out only when it is asked, by running its starts again."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ..batching._backend import Backend
+from ..batching._chunks import take
+from ..batching._runs import state_size
+from ..batching._starts import block_size
+from ..integrate._run import Settings, step_budget
+from ..integrate._status import Status
+from ..networks._base import AbstractNetwork
+from ._as_run import AsRun
+from ._noisy_runs import Noise
+from ._plot_data import MANY_STATES, Portrait, contours, trace
+from ._timed_start import time_starts
+
+# Steps that keep the tail true are more than a study without diagnostics took.
+_MORE_STEPS = 4
+
+
+@dataclass
+class Rerun:
+    as_run: AsRun
+    settings: Settings
+    noise: Noise | None
+    backend: str
+
+    def _with_network(self, job: Callable[[AbstractNetwork], Any], lost: str) -> Any:
+        if (network := self.as_run.network()) is None:
+            warnings.warn(
+                "The network's functions, or data that they read, have changed since this study "
+                f"ran, so its {lost} or saved. Put them back, or rerun it.",
+                stacklevel=5,
+            )
+            return None
+        with Backend("auto" if self.backend == "native" else "xla").in_use():
+            return job(network)
+
+    def portrait(self, rows: Any, attractors: int) -> Portrait | None:
+        job = lambda network: _portrait(network, self.noise, rows, attractors)
+        return self._with_network(job, "trajectories cannot be drawn")
+
+    def settling_times(self, rows: Any) -> np.ndarray | None:
+        solved, times = (
+            np.flatnonzero(rows.status == Status.SOLVED),
+            np.full_like(rows.time, np.nan),
+        )
+        if self.noise is not None or not solved.size:
+            return times
+        most = step_budget(_MORE_STEPS * int(self.settings.max_steps))
+        settings, size = replace(self.settings, max_steps=most), block_size(rows.starts)
+
+        def job(network: AbstractNetwork) -> np.ndarray:
+            for block in np.split(solved, range(size, solved.size, size)):
+                runs = time_starts(network, settings, take(rows.starts, block), None, len(times))
+                times[block] = runs.settling_time
+            return times
+
+        return self._with_network(job, "settling times cannot be found")
+
+
+def _portrait(network: AbstractNetwork, noise: Any, rows: Any, attractors: int) -> Portrait | None:
+    drawable = (rows.time > 0) & np.isfinite(rows.kkt_error) & (rows.status != Status.DIVERGED)
+    labels = [*range(min(attractors, 6)), -1]
+    groups = [np.flatnonzero(drawable & (rows.attractor == label)) for label in labels]
+    groups = [group for group in groups if group.size]
+    if not groups:
+        return None
+    states = state_size(network, take(rows.starts, (groups[0][0], ...)))
+    most = 2 if states > MANY_STATES else max(2, 12 // len(groups))
+    chosen = np.concatenate([group[:most] for group in groups])
+    slow = bool(rows.steps[chosen].max() > 4_000)
+    # A start that never settled ran to an absurd time.
+    horizon = np.minimum(rows.time, rows.time[groups[0]].max())
+    has_limit = np.isin(rows.status, (Status.SOLVED, Status.NOISE_FLOOR))
+    has_limit &= not network.problem.time_varying
+    traced = (*take((rows.starts, horizon, has_limit), chosen), chosen.astype(np.uint32))
+    traces = trace(network, noise, traced, slow, states)
+    if states > MANY_STATES:
+        return Portrait(chosen, traces, None)
+    at = traces.x[0, -1]
+    plane = contours(
+        network, take(rows.starts, (chosen[0], ...)), traces.x.reshape(-1, at.size), at
+    )
+    return Portrait(chosen, traces, plane)
