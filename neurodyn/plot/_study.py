@@ -1,26 +1,53 @@
 """Plots of a study and of a trajectory."""
 
+from typing import Any
+
 import jax
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.legend_handler import HandlerTuple
 from matplotlib.lines import Line2D
+from matplotlib.patheffects import withStroke
 
-from .._text import flatten, number, point
+from .._text import counted, flatten, number, point
 from ..batching._chunks import take
 from ..batching._starts import flatten_rows
 from ..integrate._simulate import Trajectory
 from ..studies._attractors import Attractor
 from ..studies._plot_data import Contours, Portrait
 from ..studies._result import Study
-from ._style import GREY, absent, axes, colour, legend, panels
+from ._style import (
+    LOOKS,
+    absent,
+    axes,
+    colour,
+    curve,
+    dots,
+    fill,
+    legend,
+    line,
+    marker,
+    new_figure,
+    thinned,
+    wrapped,
+)
 
-_NO_TRACES = "No trajectory to show"
+_FAINT = "#cccccc"
+_PAIRS: dict[str, Any] = dict(handler_map={tuple: HandlerTuple(None, 0.3)}, handlelength=3.4)
+_NO_TRACES, _PREDICTED = "No trajectory to show", "predicted"
 _MARKERS = {"minimum": "*", "saddle": "X", "maximum": "^", "degenerate": "D", "nash": "*"}
 _MARKERS |= {"not nash": "X"}
 _NAMES = {"none": "answer", "unknown": "answer", "nash": "Nash point", "not nash": "not Nash"}
 # More lines than this show nothing more, and are slow to draw.
 _MOST_LINES = 200
+# More series than this cannot be told apart, so they are not named.
+_MOST_NAMED = 8
+# Under this share of its first size, the error is the integrator's and not the network's.
+_RESOLVED = 3e-10
+# Of many starts, one is drawn in each cell of a grid with this many to a side. In a narrow panel
+# there are fewer, so that the markers keep their shapes.
+_CELLS, _NARROW_CELLS = 56, 36
 
 
 def trajectory(result: Trajectory, ax: Axes | None = None) -> Axes:
@@ -32,14 +59,13 @@ def trajectory(result: Trajectory, ax: Axes | None = None) -> Axes:
             for i, column in enumerate(
                 flatten_rows(take(result.agents, (slice(None), agent))).T[:_MOST_LINES]
             ):
-                ax.plot(result.ts, column, color=colour(i), lw=0.7, alpha=0.45)
+                ax.plot(result.ts, column, **line(i, lw=0.7, alpha=0.5, marker=""))
         ax.set_title("The agents' mean, and each agent in faint")
     elif len(x.T) > _MOST_LINES:
         ax.set_title(f"The first {_MOST_LINES} of {len(x.T):,} variables")
     for i, column in enumerate(x.T[:_MOST_LINES]):
-        ax.plot(
-            result.ts, column, color=colour(i), lw=1.4, label=f"x[{i}]" if len(x.T) <= 8 else None
-        )
+        named = dict(label=f"x[{i}]") if len(x.T) <= _MOST_NAMED else dict(lw=1, marker="")
+        curve(ax, result.ts, column, i, **named)
     ax.set(xlabel="time $t$", ylabel="$x$")
     legend(ax)
     return ax
@@ -49,8 +75,15 @@ def trajectories(result: Study | Trajectory, ax: Axes | None = None) -> Axes:
     """Some trajectories in the plane of the first two variables, over contours and constraints."""
     if isinstance(result, Trajectory):
         return trajectory(result, ax)
-    ax, picture = axes(ax), result._picture()
-    if picture is None:
+    ax = _trajectories(axes(ax, 0.85), result)
+    if ax.lines:
+        (handles, labels), scene = _key(result, curves=True), _scenery(result)
+        legend(ax, [*handles, *scene.values()], [*labels, *scene], **_PAIRS)
+    return ax
+
+
+def _trajectories(ax: Axes, result: Study) -> Axes:
+    if (picture := result._picture()) is None:
         return absent(ax, "Trajectories", _NO_TRACES)
     plane = picture.contours
     if plane is not None:
@@ -59,11 +92,12 @@ def trajectories(result: Study | Trajectory, ax: Axes | None = None) -> Axes:
         _labels(result, picture), picture.traces.ts, picture.traces.x, strict=True
     ):
         across, up = (ts, x[:, 0]) if plane is None else x.T[:2]
-        ax.plot(across, up, color=colour(label), lw=1.1)
+        curve(ax, across, up, label, lw=1.2)
         ax.plot(across[0], up[0], "o", color=colour(label), ms=4, mfc="white")
         ax.plot(across[-1], up[-1], "o", color=colour(label), ms=3)
     if plane is None:
         ax.set(title="Trajectories", xlabel="time $t$", ylabel="$x_1$")
+        _time_axis(ax, result, picture)
         return ax
     _mark_attractors(ax, result)
     ax.set(title="Trajectories", xlabel="$x_1$", ylabel="$x_2$")
@@ -71,6 +105,19 @@ def trajectories(result: Study | Trajectory, ax: Axes | None = None) -> Axes:
     if 0.6 < np.ptp(plane.up) / np.ptp(plane.across) < 1.6:
         ax.set_aspect("equal")
     return ax
+
+
+def _scenery(result: Study) -> dict[str, Line2D]:
+    """The legend's entries for what else `_trajectories` draws."""
+    if (picture := result._picture()) is None:
+        return {}
+    entries = {"start": Line2D([], [], ls="", marker="o", color="black", ms=4, mfc="white")}
+    if (plane := picture.contours) is not None:
+        if len(_levels(plane)) > 1:
+            entries["level set of f"] = Line2D([], [], color=_FAINT, lw=0.6)
+        if any(map(_crosses, (plane.ineq, *np.moveaxis(plane.eq, -1, 0)))):
+            entries["constraint"] = Line2D([], [], color="black", lw=1.1)
+    return entries
 
 
 def _labels(result: Study, picture: Portrait) -> np.ndarray:
@@ -82,28 +129,38 @@ def _alike(picture: Portrait) -> np.ndarray:
     return np.flatnonzero(picture.traces.has_limit == picture.traces.has_limit.any())
 
 
-def _contours(ax: Axes, plane: Contours) -> None:
-    grid = (plane.across, plane.up)
+def _levels(plane: Contours) -> Any:
     finite = plane.objective[np.isfinite(plane.objective)]
-    levels = np.unique(np.quantile(finite, np.linspace(0.02, 0.98, 16))) if finite.size else []
+    return np.unique(np.quantile(finite, np.linspace(0.02, 0.98, 12))) if finite.size else []
+
+
+def _crosses(values: np.ndarray) -> bool:
+    return bool((values < 0).any() and (values > 0).any())
+
+
+def _contours(ax: Axes, plane: Contours) -> None:
+    grid, levels = (plane.across, plane.up), _levels(plane)
     if len(levels) > 1:
-        ax.contour(*grid, plane.objective, levels, colors="#cccccc", linewidths=0.6, linestyles="-")
-    crosses = lambda values: (values < 0).any() and (values > 0).any()
-    if crosses(plane.ineq):
+        ax.contour(*grid, plane.objective, levels, colors=_FAINT, linewidths=0.6, linestyles="-")
+    if _crosses(plane.ineq):
         ax.contourf(*grid, plane.ineq, [0, np.inf], colors="black", alpha=0.07)
     for values in (plane.ineq, *np.moveaxis(plane.eq, -1, 0)):
-        if crosses(values):
+        if _crosses(values):
             ax.contour(*grid, values, [0], colors="black", linewidths=1.1)
 
 
 def _mark_attractors(ax: Axes, result: Study) -> None:
-    for i, attractor in enumerate(result.attractors[:8]):
+    for i, attractor in enumerate(result.attractors[:_MOST_NAMED]):
         x = flatten(attractor.x)
         if attractor.isolated and x.size > 1:
-            marker = _MARKERS.get(attractor.kind, "o")
-            size = 14 if marker == "*" else 8
-            style = dict(ms=size, mfc=colour(i), mec="black", mew=0.7, zorder=5)
-            ax.plot(*x[:2], marker, **style)  # pyright: ignore[reportArgumentType]
+            ax.plot(*x[:2], **_mark(attractor, i))
+
+
+def _mark(attractor: Attractor, index: int) -> dict[str, Any]:
+    """The shape says what kind of point it is. A white rim sets it off from its own basin."""
+    shape, rim = _MARKERS.get(attractor.kind, "o"), withStroke(linewidth=5, foreground="white")
+    size = 13 if shape == "*" else 8
+    return dots(index, marker=shape, ms=size, mec="black", mew=0.8, zorder=5, path_effects=[rim])
 
 
 def _time_axis(ax: Axes, result: Study, picture: Portrait) -> None:
@@ -119,123 +176,225 @@ def _time_axis(ax: Axes, result: Study, picture: Portrait) -> None:
 
 def convergence(result: Study, ax: Axes | None = None) -> Axes:
     """The log of the error against time, with the slope that theory predicts."""
-    ax, picture = axes(ax), result._picture()
-    if picture is None:
-        return absent(ax, "Convergence", _NO_TRACES)
+    ax = axes(ax)
+    guides = _convergence(ax, result)
+    if ax.lines:
+        handles, labels = _key(result, curves=True, marks=False)
+        legend(ax, handles + guides, labels + [guide.get_label() for guide in guides], **_PAIRS)
+    return ax
+
+
+def _convergence(ax: Axes, result: Study) -> list[Line2D]:
+    """Returns the lines of predicted slopes."""
+    if (picture := result._picture()) is None:
+        absent(ax, "Convergence", _NO_TRACES)
+        return []
     traces, labels = picture.traces, _labels(result, picture)
     for i in _alike(picture):
         error = np.where(traces.error[i] > 0, traces.error[i], np.nan)
-        ax.plot(traces.ts[i], error, color=colour(labels[i]), lw=1, alpha=0.8)
+        curve(ax, traces.ts[i], error, labels[i], lw=1)
     ax.set_yscale("log")
-    limits, drawn = ax.get_ylim(), set()
+    limits, drawn = ax.get_ylim(), {}
     for row, ts, error in zip(picture.rows, traces.ts, traces.error, strict=True):
         rate = result._rows.predicted_rate[row]
         if np.isfinite(rate) and number(rate, 2) not in drawn and len(drawn) < 3:
-            style = ("--", ":", "-.")[len(drawn)]
-            drawn.add(number(rate, 2))
+            dashes = ((1, 1), (4, 1, 1, 1), (6, 2))[len(drawn)]
             # Anchored above the tail, so that the line lies beside the curves and not on them.
             i = np.flatnonzero(error > 1e-5 * error[0])[-1:].sum()
-            line = np.exp(np.minimum(np.log(8 * error[i] + 1e-30) - rate * (ts - ts[i]), 80))
-            ax.plot(ts, line, style, color="black", lw=1.2, label=f"predicted rate {number(rate)}")
+            guide = np.exp(np.minimum(np.log(8 * error[i] + 1e-30) - rate * (ts - ts[i]), 80))
+            style: dict[str, Any] = dict(color="black", lw=2.2, dashes=dashes)
+            label = f"predicted rate {number(rate)}"
+            (drawn[number(rate, 2)],) = ax.plot(ts, guide, label=label, **style)
     name = r"$\|x - x^*\|$" if traces.has_limit.any() else r"speed $\|\dot y\|$"
-    ax.set(title="Convergence", ylabel=name, ylim=(max(limits[0], 1e-13 * limits[1]), limits[1]))
+    ax.set(
+        title="Convergence", ylabel=name, ylim=(max(limits[0], _RESOLVED * limits[1]), limits[1])
+    )
     _time_axis(ax, result, picture)
-    legend(ax, loc="upper right")
-    return ax
+    return list(drawn.values())
 
 
 def energy(result: Study, ax: Axes | None = None) -> Axes:
     """The Lyapunov function, less its value at the limit, against time."""
-    ax, picture = axes(ax), result._picture()
-    if picture is None:
+    ax = _energy(axes(ax), result)
+    if ax.lines:
+        legend(ax, *_key(result, curves=True, marks=False), **_PAIRS)
+    return ax
+
+
+def _energy(ax: Axes, result: Study) -> Axes:
+    if (picture := result._picture()) is None:
         return absent(ax, "Energy", _NO_TRACES)
     traces = picture.traces
     labels, shown = _labels(result, picture), _alike(picture)
     if not np.isfinite(traces.energy[shown]).any():
         return absent(ax, "Energy", "The energy has no value here")
+    if not traces.has_limit.any() and result.lyapunov is not None and result.lyapunov.holds:
+        # The last state stood in for an equilibrium, and a rise shows that it was far from one.
+        values = np.nan_to_num(traces.energy[shown])
+        if (np.diff(values) > 1e-3 * np.ptp(values, axis=1, keepdims=True)).any():
+            return absent(ax, "Energy", "No limit to measure it from")
     for i in shown:
-        ax.plot(traces.ts[i], traces.energy[i], color=colour(labels[i]), lw=1, alpha=0.8)
+        curve(ax, traces.ts[i], traces.energy[i], labels[i], lw=1)
     finite = traces.energy[shown][np.isfinite(traces.energy[shown])]
     floor = 10.0 ** np.ceil(np.log10(1e-9 * np.abs(finite).max(initial=1e-20)))
     if finite.min(initial=0) < -100 * floor:
-        ax.set_yscale("symlog", linthresh=1e4 * floor)
+        ax.set_yscale("symlog", linthresh=1e4 * floor, linscale=2)
+        ax.yaxis.get_major_locator().set_params(numticks=5)  # pyright: ignore[reportCallIssue]
     else:
         ax.set_yscale("log", nonpositive="mask")
-        ax.set_ylim(max(floor, finite[finite > 0].min(initial=1e9 * floor) / 2), 3e9 * floor)
+        top = finite.max(initial=1e8 * floor)
+        ax.set_ylim(max(floor, finite[finite > 0].min(initial=top) / 2), 3 * top)
     ax.set(title="Energy", ylabel="$V - V^*$" if traces.has_limit.any() else "$V$")
     _time_axis(ax, result, picture)
     return ax
 
 
 def basins(result: Study, ax: Axes | None = None) -> Axes:
-    """The starts in the plane of the first two variables, coloured by where they ended."""
-    ax, rows = axes(ax), result._rows
-    starts, labels = flatten_rows(rows.starts)[:50_000], rows.attractor[:50_000]
-    up = starts[:, 1] if starts.shape[1] > 1 else flatten_rows(rows.x)[:50_000, 0]
-    size = float(np.clip(40_000 / len(starts), 1, 16))
-    ax.scatter(
-        starts[:, 0], up, size, [colour(i) for i in labels], lw=0, alpha=0.75, rasterized=True
-    )
+    """The starts in the plane of the first two variables, marked by where they ended.
+
+    Of many starts, an even sample is drawn.
+    """
+    ax = _basins(axes(ax, 0.85), result, _CELLS)
+    legend(ax, *_key(result, points=True), **_PAIRS)
+    return ax
+
+
+def _basins(ax: Axes, result: Study, cells: int) -> Axes:
+    rows = result._rows
+    starts, labels = flatten_rows(rows.starts), np.asarray(rows.attractor)
+    points = starts[:, :2] if starts.shape[1] > 1 else np.c_[starts, flatten_rows(rows.x)[:, 0]]
+    shown = thinned(points, cells)
+    # A basin may be too small for the sample.
+    for label in np.setdiff1d(labels[labels < _MOST_NAMED], labels[shown]):
+        shown = np.r_[shown, np.flatnonzero(labels == label)[:5]]
+    size = float(np.clip(7 * cells**2 / max(len(shown), 1), 7, 20))
+    looks = np.where(labels[shown] < 0, -1, labels[shown] % LOOKS)
+    for look in np.unique(looks):
+        across, up = points[shown[looks == look]].T
+        shape: Any = marker(look)
+        ax.scatter(across, up, size, colour(look), marker=shape, lw=0.6 * (look < 0))
     if starts.shape[1] == 1:  # On the starts' scale, or one attractor's rounding fills the axis.
         ax.update_datalim(np.c_[starts, starts][np.isfinite(starts[:, 0])])
         ax.autoscale_view()
     _mark_attractors(ax, result)
-    ylabel = "$x_2$" if starts.shape[1] > 1 else "final $x_1$"
-    ax.set(title="Basins of attraction", xlabel="$x_1$", ylabel=ylabel)
-    legend(ax, *_key(result), loc="upper center", bbox_to_anchor=(0.5, -0.15), ncols=2)
+    names = ("$x_1$", "$x_2$") if starts.shape[1] > 1 else ("first $x_1$", "final $x_1$")
+    ax.set(title="Basins of attraction", xlabel=names[0], ylabel=names[1])
     return ax
 
 
-def _described(a: Attractor) -> str:
-    where = f" at {point(a.x, 2, 3)}" if np.isnan(a.objective) else f", f = {number(a.objective)}"
-    return f"{_NAMES.get(a.kind, a.kind)}{'' if a.isolated else ' set'}{where}: {a.share:.1%}"
+def _share(share: float) -> str:
+    """Never rounded to none or to all."""
+    if 0 < share < 1 and f"{share:.1%}" in ("0.0%", "100.0%"):
+        return "under 0.1%" if share < 0.5 else "over 99.9%"
+    return f"{share:.1%}"
 
 
-def _key(result: Study) -> tuple[list, list]:
-    entries = [(colour(i), _described(a)) for i, a in enumerate(result.attractors[:8])]
+def _described(a: Attractor, named: list[Attractor]) -> str:
+    """By its objective, or by its place if that would not tell it from another."""
+    value = number(a.objective)
+    placed = np.isnan(a.objective) or sum(number(b.objective) == value for b in named) > 1
+    where = f" at {point(a.x, 2, 3)}" if placed else f", f = {value}"
+    return f"{_NAMES.get(a.kind, a.kind)}{'' if a.isolated else ' set'}{where}: {_share(a.share)}"
+
+
+def _key(
+    result: Study, curves: bool = False, points: bool = False, marks: bool = True
+) -> tuple[list, list]:
+    """For each attractor, how its curves and its starts look, and its own mark."""
+
+    def look(i: int) -> Line2D:
+        own = (dots(i, ms=5) if points else {}) | (line(i) if curves else {})
+        return Line2D([], [], **own)
+
+    handles, labels = [], []
+    for i, a in enumerate(result.attractors[:_MOST_NAMED]):
+        marked = marks and a.isolated and flatten(a.x).size > 1
+        handles.append((look(i), Line2D([], [], **_mark(a, i))) if marked else look(i))
+        labels.append(_described(a, result.attractors[:_MOST_NAMED]))
+    if rest := result.attractors[_MOST_NAMED:]:
+        handles.append(Line2D([], [], ls=""))
+        labels.append(f"{counted(len(rest), 'other')}: {_share(sum(a.share for a in rest))}")
     if unsolved := result.count - result.statuses.get("solved", 0):
-        entries.append((GREY, f"unsolved: {unsolved / result.count:.1%}"))
-    return [Line2D([], [], ls="", marker="o", color=c) for c, _ in entries], [t for _, t in entries]
+        handles.append(look(-1))
+        labels.append(f"unsolved: {_share(unsolved / result.count)}")
+    return handles, labels
 
 
 def rates(result: Study, ax: Axes | None = None) -> Axes:
     """A histogram of the measured rates, with those that theory predicts."""
-    ax, rows = axes(ax), result._rows
-    measured = np.isfinite(rows.rate)
-    if not measured.any():
-        reason = "Not exponential" if result.lyapunov is not None else "Run without diagnostics"
-        return absent(ax, "Rates", reason)
-    predicted = [a.predicted_rate for a in result.attractors[:8] if np.isfinite(a.predicted_rate)]
-    ends = [*np.quantile(rows.rate[measured], [0.002, 0.998]), *predicted]
-    bins = np.linspace(0.98 * min(ends), 1.02 * max(ends), 61)
-    labels = np.unique(np.minimum(rows.attractor[measured], 7))
-    parts = [rows.rate[measured & (np.minimum(rows.attractor, 7) == i)] for i in labels]
-    parts = [np.clip(part, bins[0], bins[-1]) for part in parts]
-    ax.hist(parts, bins.tolist(), stacked=True, color=[colour(i) for i in labels])
-    for i, rate in enumerate(predicted):
-        ax.axvline(rate, ls="--", color="black", lw=1.2, label=None if i else "predicted")
-    ax.set(title="Rates", xlabel="measured rate", ylabel="starts")
-    ax.locator_params(axis="x", nbins=5)
-    legend(ax)
+    ax = axes(ax)
+    handles, labels = _rates(ax, result)
+    legend(ax, handles, labels)
     return ax
 
 
+def _rates(ax: Axes, result: Study) -> tuple[list, list]:
+    """Returns a legend's handles and labels. The predicted rate's is last, if there is one."""
+    rows, named = result._rows, result.attractors[:_MOST_NAMED]
+    measured = np.isfinite(rows.rate)
+    if not measured.any():
+        reason = "No exponential rate" if result.lyapunov is not None else "Run without diagnostics"
+        absent(ax, "Rates", reason)
+        return [], []
+    predicted = [a.predicted_rate for a in named if np.isfinite(a.predicted_rate)]
+    ends = [*np.quantile(rows.rate[measured], [0.002, 0.998]), *predicted]
+    bins = np.linspace(0.98 * min(ends), 1.02 * max(ends), 42)
+    groups, base = np.minimum(rows.attractor, _MOST_NAMED), np.zeros(len(bins) - 1)
+    handles, labels = [], []
+    for i in np.unique(groups[measured]):
+        counts = np.histogram(np.clip(rows.rate[measured & (groups == i)], *bins[[0, -1]]), bins)[0]
+        style = fill(i, facecolor=_FAINT, hatch="") if i == _MOST_NAMED else fill(i)
+        handles.append(ax.bar(bins[:-1], counts, np.diff(bins), base, align="edge", **style))
+        labels.append(
+            "unsolved" if i < 0 else "others" if i == _MOST_NAMED else _described(named[i], named)
+        )
+        base = base + counts
+    # Above the bars, which a line through them would hide.
+    top = np.full(len(predicted), 1.12 * base.max())
+    if predicted:
+        handles += ax.plot(predicted, top, "v", color="black", ms=6)
+        labels.append(_PREDICTED)
+    ax.set(title="Rates", xlabel="measured rate", ylabel="starts", ylim=(0, 1.22 * base.max()))
+    ax.locator_params(nbins=4)
+    ax.locator_params(axis="y", integer=True)
+    return handles, labels
+
+
 def study(result: Study) -> Figure:
-    """One figure: trajectories, basins, convergence, energy and rates."""
-    figure, grid = panels(2, 3)
-    for draw, ax in zip(
-        (trajectories, basins, rates, convergence, energy), grid.flat, strict=False
-    ):
-        draw(result, ax)
-        ax.set_title(f"({'abcde'[list(grid.flat).index(ax)]})", loc="left", fontweight="bold")
-    grid[0, 1].get_legend().remove()
-    notes = grid[1, 2]
+    """One figure: trajectories, basins, rates, convergence and energy."""
+    figure = new_figure(1.8)
+    # The second row is for the key, and takes its height from it.
+    grid = figure.add_gridspec(5, 2, height_ratios=[1.75, 0.001, 0.8, 1.2, 1.2])
+    places = (grid[0, 0], grid[0, 1], grid[2, :], grid[3, :], grid[4, :])
+    panels = [axes(figure.add_subplot(place)) for place in places]
+    _trajectories(panels[0], result)
+    _basins(panels[1], result, _NARROW_CELLS)
+    handles, labels = _rates(panels[2], result)
+    guides = _convergence(panels[3], result)
+    _energy(panels[4], result)
+    for letter, ax in zip("abcde", panels, strict=True):
+        ax.title.set_fontsize("medium")
+        style: dict[str, Any] = dict(ha="right", fontweight="bold")
+        ax.annotate(f"({letter})", (0, 1), (-6, 7), "axes fraction", "offset points", **style)
+    for ax in panels[:2]:
+        if ax.get_xscale() == "linear" and len(ax.get_xticks()):
+            ax.locator_params(axis="x", nbins=3)
+            ax.ticklabel_format(scilimits=(-2, 4))
+    key, names = _key(result, curves=True, points=True)
+    scene = _scenery(result)
+    key, names = [*key, *scene.values()], [*names, *scene]
+    if "others" in labels:
+        key[_MOST_NAMED] = handles[labels.index("others")]
+    if _PREDICTED in labels:
+        key, names = [*key, handles[-1]], [*names, f"{_PREDICTED} rates, in (c)"]
+    key, names = key + guides, names + [f"{guide.get_label()}, in (d)" for guide in guides]
+    notes = figure.add_subplot(grid[1, :])
     notes.axis("off")
-    legend(notes, *_key(result), loc="center", title="Where the starts ended", fontsize="medium")
+    legend(notes, key, names, drop=0, **_PAIRS)
     verdict = ""
     if result.lyapunov is not None and result.lyapunov.checked:
-        verdict = "; the energy " + ("never rose" if result.lyapunov.holds else "rose")
-        verdict = "; the energy check is inconclusive" if result.lyapunov.inconclusive else verdict
-    title = f"{result.settings['network']}: {result.count:,} starts{verdict}"
-    figure.suptitle(title, parse_math=False)
+        verdict = "\nThe energy " + ("never rose" if result.lyapunov.holds else "rose")
+        verdict = "\nThe energy check is inconclusive" if result.lyapunov.inconclusive else verdict
+    heading = wrapped(f"{result.settings['network']}: {counted(result.count, 'start')}")
+    figure.suptitle(heading + verdict, parse_math=False)
     return figure
