@@ -3,15 +3,24 @@
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from .._text import plain
-from ._style import GREY, axes, colour, legend, panels
+from ._point_names import PointNames
+from ._style import GREY, absent, axes, dots, fill, legend, line, stack
 
 if TYPE_CHECKING:
     from ..portfolio import Band, Frontier, Portfolio
+
+# More names than these crowd a column: beside points, and in a legend. So does a longer name.
+_MOST_POINTS, _MOST_LAYERS, _LONGEST = 25, 15, 22
+
+
+def _short(name: Any) -> str:
+    """Long names often differ only at their ends, as share classes do."""
+    text = plain(name)
+    return text if len(text) <= _LONGEST else f"{text[: _LONGEST - 8]}…{text[-7:]}"
 
 
 def _sides(result: Any) -> "dict[str, Frontier]":
@@ -25,91 +34,99 @@ def _curve(side: "Frontier") -> tuple[np.ndarray, np.ndarray]:
 
 def frontier(result: "Frontier | Band", ax: Axes | None = None) -> Axes:
     """Expected return against standard deviation, with the band between two frontiers."""
-    ax, sides = axes(ax), _sides(result)
+    ax, sides = axes(ax, 0.8), _sides(result)
     curves = [_curve(side) for side in sides.values()]
     # With few assets the frontier has gaps and corners, so its points are not joined.
     searched = max(side.max_assets or 0 for side in sides.values())
     for i, (name, (risk, gain)) in enumerate(zip(sides, curves, strict=True)):
-        line = (
-            dict(marker="o", ms=4 if len(risk) > 1 else 7, ls="")
-            if searched or len(risk) == 1
-            else dict(marker="o" * (len(risk) < 5))
-        )
-        label = "portfolio" if len(sides) == 1 == len(risk) else name
-        ax.plot(risk, gain, color=colour(i), label=label, **line)  # pyright: ignore[reportArgumentType]
+        if searched or len(risk) == 1:
+            style = dots(i, ms=4 if len(risk) > 1 else 7)
+        else:
+            style = line(i) | (dots(i, ls=line(i)["ls"]) if len(risk) < 5 else {})
+        ax.plot(risk, gain, label="portfolio" if len(sides) == 1 == len(risk) else name, **style)
     if len(curves) == 2:
         outline = [np.r_[first, second[::-1]] for first, second in zip(*curves, strict=True)]
         ax.fill(*outline, color=GREY, alpha=0.2, lw=0)
     markets = [side.market for side in sides.values()]
     risks = np.mean([np.diag(market.cov) for market in markets], 0) ** 0.5
     means = np.mean([market.mean for market in markets], 0)
-    ax.plot(risks, means, "o", color="#555555", ms=3, label="assets")
-    for name, risk, mean in zip(markets[0].mean.index, risks, means, strict=True):
-        if len(risks) <= 25:
-            style = dict(
-                textcoords="offset points", fontsize="x-small", parse_math=False, usetex=False
-            )
-            ax.annotate(plain(name)[:22], (risk, mean), (3, 3), **style)  # pyright: ignore[reportArgumentType]
+    ax.plot(risks, means, "+", color="black", ms=5, label="assets")
+    if len(risks) <= _MOST_POINTS:
+        PointNames(ax, [*map(_short, markets[0].mean.index)], np.c_[risks, means])
     ax.set(
         title=("Efficient frontier" if len(curves[0][0]) != 1 else "Risk and return")
         + f"\nat most {searched} assets; not proved optimal" * bool(searched),
         xlabel="standard deviation per period",
         ylabel="expected return per period",
     )
-    ax.margins(x=0.12)
+    ax.margins(0.1)
+    ax.locator_params(axis="x", nbins=5)
     legend(ax)
     return ax
 
 
 def weights(result: "Frontier | Portfolio", ax: Axes | None = None) -> Axes:
     """The weights along a frontier, stacked, or one portfolio's. Short positions are under zero."""
-    ax = axes(ax)
+    return _weights(axes(ax, 0.75), result, _held([result]))
+
+
+def _solved(result: Any) -> tuple[np.ndarray, np.ndarray]:
     returns = np.atleast_1d(result.expected_return)
     order = np.argsort(returns)[: np.sum(result.success)]
-    gain, money = returns[order], np.atleast_2d(result.weights)[order]
-    size = np.abs(money).max(0, initial=0)
-    held = [i for i in np.argsort(-size) if size[i] > 1e-4 * size.max()]
-    names = [str(result.weights.axes[-1][i])[:22] for i in held[:15]] + ["others"] * (
-        len(held) > 15
-    )
-    layers = [money[:, i] for i in held[:15]] + [money[:, held[15:]].sum(1)] * (len(held) > 15)
-    palette = colormaps["tab20"](np.r_[0:20:2, 1:20:2])
-    handles = []
+    return returns[order], np.atleast_2d(result.weights)[order]
+
+
+def _held(results: list) -> list[int]:
+    """The assets that any of them holds, the largest first."""
+    size = np.abs(np.concatenate([_solved(result)[1] for result in results])).max(0, initial=0)
+    return [i for i in np.argsort(-size) if size[i] > 1e-4 * size.max()]
+
+
+def _weights(ax: Axes, result: Any, held: list[int], keyed: bool = True) -> Axes:
+    gain, money = _solved(result)
+    if not (held and len(gain)):
+        return absent(ax, "Weights", "No portfolio was found")
+    named, rest = held[:_MOST_LAYERS], held[_MOST_LAYERS:]
+    names = [_short(result.weights.axes[-1][i]) for i in named] + ["others"] * bool(rest)
+    layers = np.array([money[:, i] for i in named] + [money[:, rest].sum(1)] * bool(rest))
     if len(gain) == 1:
-        ax.barh(range(len(layers)), [layer[0] for layer in layers], color=palette)
-        ax.set_yticks(
-            range(len(layers)), [plain(name) for name in names], parse_math=False, usetex=False
-        )
-        ax.set(title="Weights", xlabel="weight")
-        ax.invert_yaxis()
+        ax.barh(range(len(layers)), layers[:, 0], **fill(0))
+        ax.axvline(0, color="black", lw=0.8)
+        ax.set_yticks(range(len(layers)), names, parse_math=False, usetex=False)
+        ax.set(title="Weights", xlabel="weight", ylim=(len(layers) - 0.4, -0.6))
+        ax.locator_params(axis="x", nbins=4)
         return ax
-    step = None if result.max_assets is None else "mid"
-    for part in (np.minimum, np.maximum) if layers else ():
-        handles = ax.stackplot(gain, part(layers, 0), colors=palette, lw=0, step=step)
+    step, handles = None if result.max_assets is None else "mid", []
+    for part in (np.minimum(layers, 0), np.maximum(layers, 0)):
+        handles = [
+            ax.fill_between(gain, top - layer, top, step=step, **fill(i if i < len(named) else -1))
+            for i, (layer, top) in enumerate(zip(part, part.cumsum(0), strict=True))
+        ]
+    if (layers < 0).any():
+        ax.axhline(0, color="black", lw=0.8)
     ax.set(title="Weights", xlabel="expected return per period", ylabel="weight")
     ax.margins(0)
     ax.locator_params(axis="x", nbins=4)
-    legend(
-        ax,
-        handles[::-1],
-        names[::-1],
-        loc="center left",
-        bbox_to_anchor=(1, 0.5),
-        fontsize="x-small",
-    )
+    if keyed:
+        legend(ax, handles, names, handleheight=1.3)
     return ax
 
 
 def portfolio(result: "Frontier | Band | Portfolio") -> Figure:
     """One figure: the frontier or band, and the weights along it. Of one portfolio, its weights."""
     if hasattr(result, "sharpe"):
-        figure, ax = panels(1, 1)
+        figure, (ax,) = stack(1, 0.75)
         weights(result, ax)  # pyright: ignore[reportArgumentType]
         return figure
     sides = _sides(result)
-    figure, grid = panels(1, 1 + len(sides))
-    figure.set_size_inches(5.4 * len(grid), 4.2)
+    # Bars need a line of text each.
+    bars = any(side.success.sum() == 1 for side in sides.values())
+    figure, grid = stack(1 + len(sides), 0.75 if bars or len(sides) == 1 else 0.6)
     frontier(result, grid[0])  # pyright: ignore[reportArgumentType]
+    # An asset looks the same in each panel, so one legend serves, under the last that needs it.
+    held = _held(list(sides.values()))
+    last = [None, *(side for side in sides.values() if side.success.sum() > 1)][-1]
     for ax, (name, side) in zip(grid[1:], sides.items(), strict=True):
-        weights(side, ax).set_title("Weights" if len(sides) == 1 else f"Weights, {name}")
+        _weights(ax, side, held, side is last)
+        ax.set_title("Weights" if len(sides) == 1 else f"Weights, {name}")
     return figure
