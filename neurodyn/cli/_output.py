@@ -12,7 +12,11 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from .._files import replacing
+
 _PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps")
+# This gives 300 dots an inch at the width of a column.
+_DPI = 220
 
 
 class Result(NamedTuple):
@@ -52,7 +56,8 @@ def draw(picture: Any, path: str) -> None:
 
     figure = picture(plot).figure
     quick = dict(pil_kwargs=dict(compress_level=3)) if path.lower().endswith(".png") else {}
-    figure.savefig(path, dpi=170, **quick)
+    with replacing(path) as file:
+        figure.savefig(file, format=Path(path).suffix[1:].lower(), dpi=_DPI, **quick)
     plt.close(figure)
 
 

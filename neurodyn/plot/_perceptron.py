@@ -5,20 +5,26 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from ..perceptron._fit import Fit
-from ._style import GREY, axes, colour, legend
+from ._style import GREY, axes, dots, legend, line, thinned
+
+# Of very many samples, one is drawn in each cell of a grid with this many to a side.
+_CELLS = 100
 
 
 def fit(result: Fit, ax: Axes | None = None) -> Axes:
     """The model through its samples; with several inputs, its outputs against the targets."""
     ax, x, y = axes(ax), result.inputs, result.targets
+    sample = dots(1, marker="o", ms=4.5 if len(x) < 200 else 2.5, mec="black", mew=0.5)
     if x.shape[1] == 1:
         grid = np.linspace(x.min(), x.max(), 600)
-        ax.plot(grid, result.model(grid), color=colour(0), label="model")
-        ax.plot(x, y, "o", color="black", ms=4, label="samples")
+        ax.plot(grid, result.model(grid), label="model", **line(0, zorder=3))
+        shown = thinned(np.c_[x, y], _CELLS)
+        ax.plot(x[shown], y[shown], label="samples", **sample)
         ax.set(xlabel="input", ylabel="output")
     else:
-        ax.axline((y.min(), y.min()), slope=1, color=GREY, lw=1)
-        ax.plot(y, result.model(x), "o", color=colour(0), ms=4)
+        ax.axline((y.min(), y.min()), slope=1, color=GREY, lw=1, label="a perfect fit")
+        pairs = np.c_[y, result.model(x)]
+        ax.plot(*pairs[thinned(pairs, _CELLS)].T, label="samples", **sample)
         ax.set(xlabel="target", ylabel="output")
     ax.set_title(f"{result.model.q.size} neurons, QE = {result.error:.3g}")
     legend(ax)
@@ -28,8 +34,8 @@ def fit(result: Fit, ax: Axes | None = None) -> Axes:
 def training(result: Fit, ax: Axes | None = None) -> Axes:
     """The error at each iteration."""
     ax = axes(ax)
-    ax.semilogy(result.history, ".-", color=colour(0), label="penalised error")
-    ax.semilogy(result.errors, color=colour(1), lw=1, label="QE")
+    ax.semilogy(result.history, label="penalised error", **line(0, marker="."))
+    ax.semilogy(result.errors, label="QE, the sum of squared errors", **line(1))
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     ax.set(title="Training", xlabel="iteration", ylabel="error")
     legend(ax)

@@ -7,27 +7,46 @@ from matplotlib.ticker import MaxNLocator
 from .._text import flatten
 from ..solving._solution import Solution
 from ..studies._compare import Comparison
-from ._style import GREY, axes, colour, legend
+from ._style import COLOUR_MAP, GREY, axes, colour, colour_bar, curve, legend, thinned
 
 # More stems than this run together. A matrix is a picture if it has this many rows and columns.
 _MOST_STEMS, _LEAST_SIDE = 300, 8
+# A column shows no more cells than this along a side, and each adds to a vector file.
+_MOST_CELLS = 128
 
 
 def solution(result: Solution, ax: Axes | None = None) -> Axes:
     """The value of each variable; or a large matrix as a picture."""
+    if np.ndim(result.success):
+        raise ValueError("This is a batch of solutions. Plot one of them.")
     ax, x = axes(ax), flatten(result.x)
-    value = "" if np.isnan(result.objective) else f", f = {float(result.objective):.8g}"
-    title = f"{result.network}: {result.status}{value}"
+    value = "" if np.isnan(result.objective) else f"\nf = {float(result.objective):.8g}"
+    ax.set_title(f"{result.network}: {result.status}{value}", parse_math=False)
     if x.size <= _MOST_STEMS:
-        ax.stem(x, basefmt="k-")
+        stems = ax.stem(x, basefmt="k-")
+        stems.markerline.set(color=colour(0), ms=5 if x.size <= 60 else 2.5)
+        stems.stemlines.set(color=colour(0), lw=1)
+        stems.baseline.set(lw=0.8)
     elif getattr(result.x, "ndim", 1) == 2 and min(result.x.shape) >= _LEAST_SIDE:
-        ax.figure.colorbar(ax.imshow(result.x), label="$x$")
-        ax.set(title=title, xlabel="column", ylabel="row")
-        return ax
+        return _matrix(ax, np.asarray(result.x))
     else:
-        ax.plot(x, ".", ms=2, color=colour(0), rasterized=True)
-    ax.xaxis.set_major_locator(MaxNLocator(6, integer=True))
-    ax.set(title=title, xlabel="variable", ylabel="$x$")
+        shown = thinned(np.c_[np.arange(x.size), x], _MOST_CELLS)
+        ax.plot(shown, x[shown], ".", ms=3, color=colour(0))
+    ax.xaxis.set_major_locator(MaxNLocator(5, integer=True, min_n_ticks=1))
+    ax.set(xlabel="index $i$", ylabel="$x[i]$")
+    return ax
+
+
+def _matrix(ax: Axes, x: np.ndarray) -> Axes:
+    rows, columns = (np.r_[0 : size : -(-size // _MOST_CELLS), size] for size in x.shape)
+    sums = np.add.reduceat(np.add.reduceat(x, rows[:-1], 0), columns[:-1], 1)
+    means = sums / np.outer(np.diff(rows), np.diff(columns))
+    cells = ax.pcolormesh(columns - 0.5, rows - 0.5, means, cmap=COLOUR_MAP, ec="face", lw=0.2)
+    blocks = "" if means.shape == x.shape else f", mean of {rows[1]} × {columns[1]} entries"
+    colour_bar(ax, cells, f"x{blocks}")
+    ax.set(xlabel="column", ylabel="row", aspect=1 if 0.5 < len(x) / len(x.T) < 2 else "auto")
+    ax.locator_params(nbins=5, integer=True)
+    ax.invert_yaxis()
     return ax
 
 
@@ -37,9 +56,11 @@ def comparison(result: Comparison, ax: Axes | None = None) -> Axes:
     for i, entry in enumerate(result.entries):
         shown = ~(entry.ts > 100 * entry.settling_time)
         errors = np.maximum(entry.errors[shown], 1e-16)
-        lines += ax.loglog(entry.ts[shown], errors, color=colour(i), lw=1.4)
-    ax.axhline(result.tol, color=GREY, ls=":", lw=1)
-    ax.set(xlabel="time $t$", ylabel="KKT error", ylim=(1e-2 * result.tol, None))
+        lines.append(curve(ax, entry.ts[shown], errors, i))
+    ax.axhline(result.tol, color=GREY, lw=0.8)
+    ax.set(xscale="log", yscale="log", xlabel="time $t$", ylabel="KKT error")
+    ax.set_ylim(bottom=1e-2 * result.tol)
+    ax.annotate("tolerance", (0, result.tol), (3, 3), ax.get_yaxis_transform(), "offset points")
     labels = [f"{entry.name} ({entry.neurons})" for entry in result.entries]
-    legend(ax, lines, labels, title="network (neurons)", loc="lower left")
+    legend(ax, lines, labels, title="network (neurons)")
     return ax
