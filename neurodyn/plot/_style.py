@@ -58,7 +58,11 @@ def marker(index: Any) -> str:
 
 def line(index: Any, **changes: Any) -> dict[str, Any]:
     """A curve's options for `ax.plot`. Once the dashes are used up, a marker joins them."""
-    style: dict[str, Any] = dict(color=colour(index), ls=_DASHES[index % len(_DASHES)], lw=1.5)
+    dash = index % len(_DASHES)
+    # Broken lines lie over whole ones, so that two which coincide both show.
+    style: dict[str, Any] = dict(
+        color=colour(index), ls=_DASHES[dash], lw=1.5, zorder=2 + dash / 10
+    )
     if not 0 <= index < len(_DASHES):
         style |= dict(marker=marker(index), ms=4)
     return style | changes
@@ -105,10 +109,6 @@ def stack(count: int, height: float = 0.55) -> tuple[Figure, Any]:
     return figure, [axes(ax) for ax in figure.subplots(count, squeeze=False)[:, 0]]
 
 
-def panels(rows: int, columns: int) -> tuple[Figure, Any]:
-    return plt.subplots(rows, columns, figsize=(4.4 * columns, 3.7 * rows), layout="constrained")
-
-
 def wrapped(text: Any, width: int = _LINE) -> str:
     """A user's text in a few short lines. A very long one loses its middle."""
     text, half = plain(text), _MOST_LINES * width // 2 - 8
@@ -138,13 +138,18 @@ def legend(
 
     With no `loc` it goes under the axes, in as many columns as fit, and our figure grows by it.
     It is then `drop` times the font's size below them, which clears the ticks and the label.
+    It replaces any earlier legend.
     """
     if handles is None or labels is None:
         handles, labels = ax.get_legend_handles_labels()
+    figure: Any = ax.figure.figure  # A subfigure's parent, or the figure itself.
+    ours = isinstance(figure, ColumnFigure)
+    if (old := ax.get_legend()) is not None:
+        old.remove()
+        if hasattr(old, "_height"):
+            figure.set_figheight(figure.get_figheight() - vars(old)["_height"])
     if not handles:
         return None
-    figure: Any = ax.figure.figure  # A subfigure's parent, or the figure itself.
-    ours, old = isinstance(figure, ColumnFigure), ax.get_legend()
     below = "loc" not in options and (
         ours or (len(handles) > _MOST_INSIDE and figure.get_layout_engine() is not None)
     )
@@ -161,14 +166,15 @@ def legend(
         box = _fitted(ax, handles, labels, room, borderaxespad=0, frameon=False, **options)
     if ours:
         height = box.get_window_extent().height / figure.dpi * below
-        figure.set_figheight(figure.get_figheight() + height - getattr(old, "_height", 0))
+        figure.set_figheight(figure.get_figheight() + height)
         vars(box)["_height"] = height
     return box
 
 
 def _fitted(ax: Axes, handles: list, labels: list, room: float, **options: Any) -> Legend:
     """In the most columns that fit in `room` pixels, unless `ncols` is given."""
-    for ncols in range(min(len(handles), 4), 1, -1):
+    counts = {-(-len(handles) // rows) for rows in range(1, len(handles))}
+    for ncols in sorted((count for count in counts if count <= 5), reverse=True):
         box = _legend(ax, handles, labels, dict(ncols=ncols) | options)
         if box.get_window_extent().width <= room:
             return box

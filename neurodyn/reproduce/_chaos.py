@@ -8,7 +8,7 @@ import numpy as np
 from .. import plot
 from ..examples import load
 from ..numerics._maps import orbit
-from ..plot._style import GREY, axes, colour, legend, panels
+from ..plot._style import GREY, colour, legend, stack
 from ..search._chaos import chaos_search
 from ._claims import Claim, Paper, Picture, Section, within
 
@@ -30,7 +30,7 @@ def doublings() -> Section:
 
 
 def searches() -> Section:
-    claims, (figure, grid) = [], panels(1, 3)
+    claims, (figure, grid) = [], stack(3)
     keys = jax.random.split(jax.random.key(0), _RUNS)
     for name, ax in zip(("rastrigin", "schwefel", "easom"), grid, strict=True):
         example: Any = load(name)
@@ -48,13 +48,13 @@ def searches() -> Section:
             Claim(f"Chaos search: {name}", "one run, a hit", ours, agrees, "some run hits")
         )
         for k in np.argsort(hits):
-            style = dict(color=colour(0), lw=0.9) if hits[k] else dict(color=GREY, lw=0.6)
+            style = dict(color=colour(0), lw=0.9) if hits[k] else dict(color=GREY, lw=0.6, ls="--")
             above = np.maximum(found.history[k] - example.objective, 1e-8)
             label = ("a hit" if hits[k] else "a miss") * bool(k == np.argmax(hits == hits[k]))
             ax.step(found.history_evaluations[k], above, where="post", label=label, **style)
-        axes(ax).set(title=name, xlabel="evaluations", ylabel="f above its minimum", yscale="log")
+        ax.set(title=name, xlabel="evaluations", ylabel="f above its minimum", yscale="log")
         ax.set_ylim(3e-9, None)
-        legend(ax, loc="lower left")
+        legend(ax)
     picture = Picture("searches", f"The best value so far, in {_RUNS} runs on each.", figure)
     setting = "Two variables, with the published h = 10, m = 5 and K = 40."
     remark = "One successful run of each is published. Many miss, so these are not the defaults."

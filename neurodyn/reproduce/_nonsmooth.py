@@ -7,7 +7,7 @@ from .._text import point
 from ..examples import load
 from ..integrate._simulate import simulate
 from ..networks._subgradient_inclusion import SubgradientInclusion
-from ..plot._style import colour, legend, panels
+from ..plot._style import GREY, stack
 from ..problems._flat import Flat, jacobian
 from ._claims import Claim, Paper, Picture, Section
 from ._pictures import breach, objective
@@ -16,7 +16,7 @@ _TIMES = np.linspace(0, 40, 801)
 
 
 def examples() -> Section:
-    claims, (figure, grid) = [], panels(1, 3)
+    claims, (figure, grid) = [], stack(3)
     for name, ax in zip(("nonsmooth-exp", "nonsmooth-cos", "least-deviation"), grid, strict=True):
         example = load(name)
         path = simulate(SubgradientInclusion(example.problem, weight=1.0), example.x0, _TIMES)
@@ -34,12 +34,12 @@ def examples() -> Section:
                 Claim(f"{name}: the printed point", "breaks Σx = 1", total, broken, "by Σx")
             )
         plot.trajectory(path, ax).set(title=name, xlim=(-1, 40))
-        for i, value in enumerate(np.asarray(example.x)):
-            ax.axhline(value, color=colour(i), ls=":", lw=1)
-        ax.set_ylim(top=ax.get_ylim()[1] + 0.25 * np.ptp(ax.get_ylim()))
-        legend(ax, loc="upper center", ncols=3)
+        for value in np.asarray(example.x):
+            ax.axhline(value, color=GREY, lw=0.6, zorder=1)
     picture = Picture(
-        "trajectories", "x against time, with the published weight. The optimum is dotted.", figure
+        "trajectories",
+        "x against time, with the published weight. Thin grey lines mark the optimum.",
+        figure,
     )
     remark = (
         "The field is an exact penalty of weight 1, which suffices only if no multiplier is above "

@@ -7,7 +7,7 @@ import numpy as np
 
 from .. import plot
 from ..perceptron import Fit, Perceptron, fit
-from ..plot._style import GREY, legend, panels
+from ..plot._style import GREY, legend, stack
 from ._claims import Claim, Paper, Picture, Section, at_most, counted, printed
 
 _XOR = [[0, 0], [0, 1], [1, 0], [1, 1]], [0, 1, 1, 0]
@@ -74,8 +74,8 @@ def _tested(subject: str, published: str, found: Fit) -> Claim:
 
 def sine() -> Section:
     few, many = np.arange(13) / 2, np.linspace(0, 2 * np.pi, 32)
-    fits, tests, (figure, grid) = [], [], panels(2, 2)
-    for (count, (start, least, steps, *shares)), ax in zip(_SINES.items(), grid.flat, strict=True):
+    fits, tests, (figure, grid) = [], [], stack(4, 0.42)
+    for (count, (start, least, steps, *shares)), ax in zip(_SINES.items(), grid, strict=True):
         first = Perceptron(start[0], *map(list, start[1:]))
         train = lambda x, n=count, p=first, **how: _once(x, np.sin(x), n, start=p, **how)
         name, found = f"Sine, {count} neuron{'s' * (count > 1)}", train(few)
@@ -87,7 +87,8 @@ def sine() -> Section:
         curve = np.linspace(0, 6, 200)
         ax.plot(curve, np.sin(curve), color=GREY, ls=":", label="sine")
         plot.fit(found, ax).set_title(f"{name.removeprefix('Sine, ')}: QE = {found.error:.2g}")
-        legend(ax, loc="upper right")
+        legend(ax, [], [])
+    legend(grid[-1])
     setting = (
         "From the published starts, with no restarts, on 0, 0.5, …, 6. The test is on 126 random "
         "points of [0, 2π], after training by default on those 13 points, or on 32 even ones."

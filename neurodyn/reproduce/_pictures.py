@@ -4,12 +4,11 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
-import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.figure import Figure
 
 from ..integrate._simulate import Trajectory
-from ..plot._style import axes, colour, legend, panels
+from ..plot._style import colour, curve, legend, line, new_figure, stack
 from ..problems._flat import Flat
 from ..problems._problem import Problem
 
@@ -31,42 +30,42 @@ def histories(
     problem: Problem, paths: dict[str, Trajectory], linear: float | None = None
 ) -> Figure:
     """f and ‖h‖ against time. With `linear`, the axis of f is logarithmic beyond that size."""
-    figure, (left, right) = panels(1, 2)
+    figure, (top, bottom) = stack(2)
     for i, (label, path) in enumerate(paths.items()):
-        style = dict(color=colour(i), label=label, lw=1.4, ls=("-", "--", "-.")[i % 3])
-        left.plot(path.ts, objective(problem, path.x), **style)
+        curve(top, path.ts, objective(problem, path.x), i, label=label)
         if (h := breach(problem, path.x)).max() > _FLOOR:
-            right.semilogy(path.ts, h, **style)
+            curve(bottom, path.ts, h, i)
         else:
-            right.set_title(r"$\|h\|$ stays under $10^{-8}$ from a feasible start", size="small")
+            bottom.set_title(r"$\|h\|$ stays under $10^{-8}$ from a feasible start", size="medium")
+    bottom.set_yscale("log")
     if linear == 0:
-        left.set(yscale="log", ylim=(1e-12, 1e4))
+        top.set(yscale="log", ylim=(1e-12, 1e4))
     elif linear:
-        left.set_yscale("symlog", linthresh=linear)
-    for ax, name in ((left, "$f$"), (right, r"$\|h\|$")):
-        axes(ax).set(xlabel="time $t$", ylabel=name)
+        top.set_yscale("symlog", linthresh=linear)
+    for ax, name in ((top, "$f$"), (bottom, r"$\|h\|$")):
+        ax.set(xlabel="time $t$", ylabel=name)
         ax.ticklabel_format(axis="x", scilimits=(-2, 4))
-    legend(left, loc="upper right")
+    legend(bottom, *top.get_legend_handles_labels())
     return figure
 
 
 def surface(problem: Problem, paths: Sequence[Trajectory], half: float, view: tuple) -> Figure:
     """Trajectories on the graph of an objective that depends on x₁ and x₂ alone."""
-    figure = plt.figure(figsize=(6.4, 5.2), layout="constrained")
+    figure = new_figure(0.9)
     ax: Any = figure.add_subplot(projection="3d", computed_zorder=False)
-    grid = np.meshgrid(*[np.linspace(-half, half, 61)] * 2)
+    grid = np.meshgrid(*[np.linspace(-half, half, 41)] * 2)
     points = np.zeros((grid[0].size, paths[0].x.shape[1]))
     points[:, :2] = np.stack(grid, -1).reshape(-1, 2)
     heights = objective(problem, points).reshape(grid[0].shape)
     ax.plot_surface(*grid, heights, color="#dddddd", edgecolor="#999999", lw=0.2, alpha=0.6)
     for i, path in enumerate(paths):
-        line = np.c_[path.x[:, :2], objective(problem, path.x)]
-        ax.plot(*line.T, color=colour(i), lw=1.8)
-        ax.plot(*line[0], "o", color=colour(i), mfc="white", label="start" * (i == 0))
-        ax.plot(*line[-1], "*", color="black", ms=9, label="end" * (i == 0))
+        track = np.c_[path.x[:, :2], objective(problem, path.x)]
+        ax.plot(*track.T, **line(i, lw=1.8, marker=""))
+        ax.plot(*track[0], "o", color=colour(i), mfc="white", label="start" * (i == 0))
+        ax.plot(*track[-1], "*", color="black", ms=9, label="end" * (i == 0))
     ax.set(xlabel="$x_1$", ylabel="$x_2$", zlabel="$f$")
     ax.view_init(*view)
-    ax.set_box_aspect(None, zoom=0.9)
-    ax.locator_params(nbins=5)
+    ax.set_box_aspect(None, zoom=0.88)
+    ax.locator_params(nbins=4)
     legend(ax, loc="upper left")
     return figure

@@ -7,7 +7,7 @@ import numpy as np
 from ..examples import markowitz_market
 from ..examples._markowitz import TRADING
 from ..networks._fischer_burmeister import FischerBurmeister
-from ..plot._style import axes, colour, legend
+from ..plot._style import axes, legend, line
 from ..portfolio import Band, band
 from ._claims import Claim, Paper, Picture, Section, located, printed
 
@@ -21,17 +21,15 @@ _VARIANCES = dict(
 
 def _draw(bands: dict[str, Band]) -> Any:
     ax = axes(None)
-    for (label, both), style in zip(bands.items(), ("-", "--"), strict=True):
-        for i, (name, side) in enumerate(vars(both).items()):
-            ax.plot(
-                side.variance,
-                side.expected_return,
-                style,
-                color=colour(i),
-                label=f"{name}, {label}",
-            )
+    sides = {
+        f"{name}, {label}": side
+        for label, both in bands.items()
+        for name, side in vars(both).items()
+    }
+    for i, (label, side) in enumerate(sides.items()):
+        ax.plot(side.variance, side.expected_return, label=label, **line(i))
     ax.set(xlabel="variance", ylabel="expected return")
-    legend(ax, loc="lower right")
+    legend(ax)
     return ax
 
 
@@ -69,7 +67,7 @@ def costs() -> Section:
         if gain < target + 1e-6
     ]
     ax.plot(*np.transpose(marks), "kx", label="published")
-    legend(ax, loc="lower right")
+    legend(ax)
     picture = Picture(
         "costs",
         "The frontiers with and without costs, and the published points whose target binds.",

@@ -15,7 +15,7 @@ from ..integrate._simulate import Trajectory, simulate
 from ..networks._base import State
 from ..networks._gradient_projection import GradientProjection
 from ..networks._newton_flow import NewtonFlow
-from ..plot._style import axes, colour, legend, panels
+from ..plot._style import colour, curve, legend, stack
 from ..problems._problem import Problem
 from ..studies._study import study
 from ._claims import Claim, Paper, Picture, Section, counted, located, printed, within
@@ -163,17 +163,17 @@ def spiral() -> Section:
         stopped = f"{path.status}, at t = {np.max(path.ts[np.isfinite(path.x[:, 2])]):.0e}"
         claims.append(claim if path.status == "finished" else claim._replace(ours=stopped))
 
-    figure, (left, right) = panels(1, 2)
-    left.plot(*np.asarray(first.x)[:, :2].T, color=colour(0), lw=1.2)
+    figure, (top, bottom) = stack(2, 0.65)
+    top.plot(*np.asarray(first.x)[:, :2].T, color=colour(0), lw=1.2)
     turn = np.linspace(0, 2 * np.pi, 200)
-    left.plot(np.cos(turn), np.sin(turn), "k:", lw=1)
-    axes(left).set(xlabel="$x_1$", ylabel="$x_2$", aspect="equal")
+    top.plot(np.cos(turn), np.sin(turn), "k:", lw=1)
+    top.set(xlabel="$x_1$", ylabel="$x_2$", aspect="equal")
     for i, (label, path) in enumerate(paths.items()):
         x = np.asarray(path.x)
         distance = np.hypot(np.hypot(x[:, 0], x[:, 1]) - 1, x[:, 2] - 1)
-        right.loglog(path.ts, distance, color=colour(i), label=label, lw=1.2)
-    axes(right).set(xlabel="time $t$", ylabel="distance to the circle")
-    legend(right, fontsize="x-small", loc="lower left")
+        curve(bottom, path.ts, distance, i, label=label)
+    bottom.set(xscale="log", yscale="log", xlabel="time $t$", ylabel="distance to the circle")
+    legend(bottom)
     caption = (
         "GradientProjection winds towards the dotted circle; and each network's distance to it."
     )
