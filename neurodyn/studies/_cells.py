@@ -1,0 +1,84 @@
+"""A sweep in progress: the figures of each cell that has been run."""
+
+import warnings
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from jaxtyping import PyTree
+
+from ..batching._chunks import join
+from ..integrate._status import STATUSES, Status
+from ._decay import EXPONENTIAL, UNMEASURED
+from ._summary import Remarks
+
+Columns = dict[str, np.ndarray]
+# Each figure is a median, with these percentiles as `_low` and `_high`.
+_SPREAD = (5, 95)
+
+
+def _percentiles(values: np.ndarray) -> np.ndarray:
+    """Of each row, leaving out NaN. NumPy's own `nanpercentile` loops over the rows."""
+    ordered, count = np.sort(values, 1), (~np.isnan(values)).sum(1, keepdims=True)
+    ranks = np.maximum(count - 1, 0) * np.array([50, *_SPREAD]) / 100
+    below, above = (
+        np.take_along_axis(ordered, f(ranks).astype(int), 1) for f in (np.floor, np.ceil)
+    )
+    return (below + (above - below) * (ranks % 1)).T
+
+
+def figures(runs: Any, cells: int) -> Columns:
+    """From equal cells of runs, which are `Timed`, or `Measured` with noise."""
+    table = lambda values: np.asarray(values, float).reshape(cells, -1)
+    status = runs.status.reshape(cells, -1)
+    unknown = np.full(status.shape, np.nan)
+    each = dict(rate=unknown, settling_time=unknown, steps=table(runs.steps))
+    if (floor := getattr(runs, "floor", None)) is None:
+        decay = runs.rate.decay.reshape(cells, -1)
+        mostly = 2 * (decay == EXPONENTIAL).sum(1) > (decay != UNMEASURED).sum(1)
+        each["rate"] = np.where(mostly[:, None], table(runs.rate.value), np.nan)
+        each["settling_time"] = table(runs.settling_time)
+    else:
+        known = 2 * np.isnan(table(floor.level)).sum(1, keepdims=True) <= status.shape[1]
+        each["error_floor"] = np.where(known, table(floor.level), np.nan)
+    columns = dict(statuses=(status[:, :, None] == np.arange(len(STATUSES))).sum(1))
+    for name, values in each.items():
+        columns |= zip((name, f"{name}_low", f"{name}_high"), _percentiles(values), strict=True)
+    if floor is not None:
+        with warnings.catch_warnings(action="ignore"):  # A cell may have no floor at all.
+            squares = np.nanmean(table(floor.distance) ** 2, 1)
+        columns["scatter"] = np.where(np.isnan(columns["error_floor"]), np.nan, np.sqrt(squares))
+    # A start that failed counts as one that never settles.
+    waits = np.where(status == Status.SOLVED, each["settling_time"], np.nan)
+    columns["wait"] = np.median(np.where(np.isnan(waits), np.inf, waits), 1)
+    return columns
+
+
+@dataclass
+class Cells:
+    """It is to a sweep's checkpoint what `Totals` is to a study's."""
+
+    done: int = 0
+    blocks: list[Columns] = field(default_factory=list)
+    x: PyTree = None
+    """Where some runs ended, for the checkpoint to probe the problem at."""
+    backend: str = "xla"
+    remarks: Remarks = field(default_factory=Remarks)
+
+    def add(self, columns: Columns) -> None:
+        self.blocks.append(columns)
+        self.done += len(columns["wait"])
+
+    def content(self) -> dict[str, Any]:
+        self.blocks = [join(self.blocks)]
+        return dict(columns=self.blocks[0], rows=dict(x=self.x), backend=self.backend)
+
+    def restore(self, saved: dict[str, Any], *_: Any) -> None:
+        self.x, self.backend = saved["rows"]["x"], saved["backend"]
+        self.add(widened(saved["columns"]))
+
+
+def widened(columns: Columns) -> Columns:
+    """A later release may know more statuses than the one that wrote these."""
+    more = len(STATUSES) - columns["statuses"].shape[1]
+    return columns | dict(statuses=np.pad(columns["statuses"], ((0, 0), (0, more))))
