@@ -22,6 +22,11 @@ def number(value: Any, digits: int = 4) -> str:
     return "-" if np.isnan(value) else f"{value:.{digits}g}"
 
 
+def share_text(share: float) -> str:
+    """A failure or a success is never rounded away."""
+    return f"{share if share in (0, 1) else np.clip(share, 0.001, 0.999):.1%}"
+
+
 def flatten(tree: Any) -> np.ndarray:
     return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)])
 
@@ -79,6 +84,10 @@ class Tabular:
     def _layout(self) -> tuple[list[str], Sequence[str], Sequence[Sequence[Any]], list[str]]:
         raise NotImplementedError
 
+    def _shown(self) -> tuple[list[str], Sequence[str], Sequence[Sequence[Any]], list[str]]:
+        """What is printed, which may be fewer rows than are written."""
+        return self._layout()
+
     def _records(self) -> tuple[Sequence[str], Sequence[Sequence[Any]]]:
         """The header and every row, with raw values: numbers, text, and None or NaN if unknown."""
         _, header, rows, _ = self._layout()
@@ -108,13 +117,13 @@ class Tabular:
         return [plain(name) for name in header]
 
     def __repr__(self) -> str:
-        before, header, rows, after = self._layout()
+        before, header, rows, after = self._shown()
         table = as_text(header, rows) if rows else ""
         blocks = ("\n".join(map(plain, before)), table, "\n".join(map(plain, after)))
         return "\n\n".join(block for block in blocks if block)
 
     def _repr_html_(self) -> str:
-        before, header, rows, after = self._layout()
+        before, header, rows, after = self._shown()
         text = lambda lines: "".join(f"<p>{html.escape(line)}</p>" for line in lines)
         inner = text(before) + (as_html(header, rows) if rows else "") + text(after)
         return f'<div class="tex2jax_ignore mathjax_ignore">{inner}</div>'

@@ -1,0 +1,153 @@
+"""Running a grid of gains or data, times many starts, as one batch."""
+
+import os
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import diffrax
+import jax
+import numpy as np
+
+from .._files import versions
+from ..batching._backend import Backend
+from ..batching._chunks import count_rows, join, take
+from ..batching._hosts import across_hosts
+from ..batching._posed import Posed
+from ..batching._progress import progress_bar
+from ..batching._runs import spread_over
+from ..batching._starts import block_size
+from ..integrate._current import current
+from ..integrate._run import MAX_STEPS, Settings
+from ..integrate._simulate import raise_if_refused
+from ..integrate._status import Status
+from ..networks._base import AbstractNetwork, check_network
+from ..numerics._arrays import float_type
+from . import _identity
+from ._cells import Cells, figures
+from ._checkpoint import Checkpoint
+from ._grid import Grid
+from ._noisy_runs import Noise, run_noisily, with_floors
+from ._predictions import reconciled, sampled_predictions
+from ._request import Request, describe
+from ._sweep_result import Sweep
+from ._timed_start import time_starts
+
+# With a checkpoint the grid is run in about this many blocks, of at least this many runs.
+_BLOCKS, _LEAST_RUNS = 16, 256
+
+
+class _SweepCheckpoint(Checkpoint):
+    kind, version = "sweep checkpoint", 1
+
+
+def sweep(
+    network: AbstractNetwork,
+    starts: Any,
+    over: Mapping[str, Sequence | Any],
+    t1: Any = None,
+    *,
+    tol: Any = None,
+    rtol: Any = None,
+    atol: Any = None,
+    diagnostics: bool = True,
+    count: int | None = None,
+    key: Any = None,
+    keep: bool = True,
+    checkpoint: str | os.PathLike | None = None,
+    solver: diffrax.AbstractSolver | None = None,
+    max_steps: int = MAX_STEPS,
+    progress: bool | None = None,
+    backend: str = "auto",
+) -> Sweep:
+    """Run every combination of some gains or data from the same starts, as one batch.
+
+    Each cell gets the share of starts solved, and their rate, settling time and steps. A cell that
+    fails is a row like any other. With noise, each start meets the same noise in every cell.
+
+    Args:
+        network: Any network. Its fields are replaced, and its constructor is not run again.
+        starts: As for `study`.
+        over: A list of values for each name. A name is a gain, another number of the network such
+            as `sigma`, one of a regulariser, or "args". One inside a wrapper needs no prefix unless
+            two share it. Each value of "args" is the problem's args, or a whole problem like it.
+        t1: The horizon. By default each start runs until it settles.
+        tol: As for `study`, like all that follow.
+        rtol: The relative tolerance of each step.
+        atol: The absolute one.
+        diagnostics: With False, no rate is predicted or reported.
+        count: How many starts to draw.
+        key: For drawing them, and for noise.
+        keep: It has no effect, since only each cell's figures are kept.
+        checkpoint: A file for progress. If it exists, the sweep resumes from it.
+        solver: An adaptive diffrax solver.
+        max_steps: The most steps for each start.
+        progress: Show a bar. By default, only on a terminal.
+        backend: "auto", "native" or "xla".
+    """
+    check_network(network)
+    chosen, grid = Backend(backend), Grid(network, over)
+    request = Request(t1, tol, rtol, atol, max_steps, solver)
+    source, settings, noise = request.resolve(network, starts, count, key)
+    rows = join([source.block(first) for first in range(0, source.count, source.size)])
+    marked, cells, file = current(grid.network, source.example), Cells(), None
+    options = dict(precision=float_type().name, diagnostics=bool(diagnostics) and noise is None)
+    step = block_size(Posed(take(rows, slice(1)), grid.changes([0]))) // source.count
+    if checkpoint is not None or jax.process_count() > 1:
+        tables = [(axis.name, axis.tables) for axis in grid.axes]
+        asked = request.asked(settings, noise) | options | dict(grid=_identity.digest(tables))
+        file = _SweepCheckpoint(checkpoint, marked, source, settings, asked)
+        settings = file.open(cells)
+        step = min(step, max(grid.size // _BLOCKS, _LEAST_RUNS // source.count))
+    settings, total = spread_over(marked, settings, source.block(0)), grid.size * source.count
+
+    hosts = jax.process_count()
+    shown = progress if jax.process_index() == 0 else False
+    with progress_bar(total, " runs", shown) as bar, chosen.in_use():
+        bar.update(cells.done * source.count)
+        advance = lambda rows: bar.update(min(rows * hosts, total - bar.n))
+        while cells.done < grid.size:
+            block = np.arange(cells.done, min(cells.done + max(step, 1), grid.size))
+            job = (advance, -(-total // hosts), options["diagnostics"])
+            runs, columns = _run_cells(marked, settings, noise, grid, rows, block, *job)
+            cells.backend = chosen.ran or cells.backend
+            cells.add(columns)
+            if file is not None:
+                if cells.x is None:
+                    cells.x = jax.vmap(marked.output)(_identity.spread(runs.state))
+                file.save_if_due(cells, last=cells.done == grid.size)
+    columns = join(cells.blocks)
+    if columns["statuses"][:, Status.REFUSED].sum() == total:
+        raise_if_refused(marked, Status.REFUSED)
+    described = describe(network, settings, noise) | options | dict(backend=cells.backend)
+    return Sweep(source.count, described, versions(), grid.axes, columns, grid.network)
+
+
+def _run_cells(
+    network: AbstractNetwork,
+    settings: Settings,
+    noise: Noise | None,
+    grid: Grid,
+    starts: Any,
+    block: np.ndarray,
+    advance: Any,
+    share: int,
+    rates: Any,
+) -> tuple[Any, dict[str, np.ndarray]]:
+    count, cells = count_rows(starts), len(block)
+    places = np.tile(np.arange(count, dtype=np.uint32), cells)
+    rows = Posed(take(starts, places), grid.changes(np.repeat(block, count)))
+    predicted = np.full(cells, np.nan)
+    if noise is not None:
+        wander = lambda rows: run_noisily(network, settings, noise, rows, advance, share)
+        runs = with_floors(across_hosts(wander, (rows, places)), settings.tol, cells)
+        return runs, figures(runs, cells) | dict(predicted_rate=predicted)
+    runs = across_hosts(lambda rows: time_starts(network, settings, rows, advance, share), rows)
+    if rates:
+        each = sampled_predictions(network, rows, runs, settings.tol, cells, share)
+        runs = reconciled(runs, np.repeat(each, count))
+        # Theory's rate stands only where the decay of most starts leaves it standing.
+        standing = 2 * np.isnan(runs.predicted_rate).reshape(cells, -1).sum(1) <= count
+        predicted = np.where(standing, each, predicted)
+    else:
+        runs = runs._replace(rate=runs.rate._replace(value=np.nan * runs.rate.value))
+    return runs, figures(runs, cells) | dict(predicted_rate=predicted)
