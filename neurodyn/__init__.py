@@ -54,9 +54,12 @@ from .solving._scipy import scipy_method
 from .solving._solution import Solution
 from .solving._solve import solve
 from .studies._attractors import Attractor
-from .studies._compare import Comparison, compare
+from .studies._compare import compare
+from .studies._comparison import Comparison
 from .studies._result import Study
 from .studies._study import study
+from .studies._sweep import sweep
+from .studies._sweep_result import Sweep
 from .tuning._gain_files import load_gains, save_gains
 from .tuning._tune import Tuning, tune
 
@@ -109,6 +112,7 @@ __all__ = [
     "Study",
     "SubgradientInclusion",
     "SumProblem",
+    "Sweep",
     "Trajectory",
     "Tuning",
     "VariationalInequality",
@@ -133,6 +137,7 @@ __all__ = [
     "simulate",
     "solve",
     "study",
+    "sweep",
     "toolkit",
     "tune",
 ]

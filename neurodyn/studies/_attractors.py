@@ -97,6 +97,15 @@ def spread(rates: np.ndarray) -> tuple[float, float]:
     return float(low), float(high)
 
 
+def median_interval(values: np.ndarray) -> tuple[float, float]:
+    """Two order statistics that hold the true median 95 times in 100; NaN for under six values."""
+    from scipy.special import bdtr
+
+    values = np.sort(values[~np.isnan(values)])
+    outside = int(np.sum(bdtr(np.arange(values.size // 2), values.size, 0.5) <= 0.025))
+    return (float(values[outside - 1]), float(values[-outside])) if outside else (np.nan, np.nan)
+
+
 def wilson(count: int, total: int) -> tuple[float, float]:
     """E. B. Wilson's score interval (1927). scipy.stats has it too, but takes 0.5 s to import."""
     middle, size = count + _Z95**2 / 2, total + _Z95**2

@@ -2,7 +2,6 @@
 
 import time
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import equinox as eqx
@@ -11,7 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from .._text import Tabular, number
+from ..batching._progress import progress_bar
+from ..batching._runs import make_settings
+from ..batching._starts import Starts
 from ..integrate._current import current
 from ..integrate._run import (
     LOOSE_TOL,
@@ -27,84 +28,16 @@ from ..integrate._run import (
 from ..integrate._status import STATUSES, Status
 from ..integrate._stepper import Stepper
 from ..networks._base import AbstractNetwork, check_network
+from ..networks._perturbed import network_name, refuse_noise
 from ..numerics._arrays import by_precision, positive, whole
 from ..problems._problem import Problem
 from ..solving._choice import rivals
 from ..solving._solve import settling, start_for
+from ._comparison import Comparison, Entry
+from ._many_starts import ManyStarts, runs_of
 
 # The error is kept in bins of log t, from t = 1e-12, so a run of any length fits.
 _PER_DECADE, _FIRST_DECADE, _BINS = 50, -12, 50 * 43
-
-
-@dataclass(frozen=True)
-class Entry:
-    """One network's run.
-
-    Attributes:
-        name: The network's name, or the label that it was given.
-        neurons: How many states it has.
-        status: One of `STATUSES`.
-        settling_time: The network's own time from which the KKT error stays within `tol`, or within
-            twice its last value if it came to rest short of that. NaN if it never came to rest.
-        kkt_error: The accuracy reached.
-        objective: f at the end, with any regulariser; NaN if there is no objective.
-        x: The end point.
-        steps: How many integrator steps were tried.
-        seconds: The wall time after compiling.
-        ts: Times along the run.
-        errors: The KKT error at those times.
-        violation: The largest breach of a constraint or a bound, in the problem's own units.
-    """
-
-    name: str
-    neurons: int
-    status: str
-    settling_time: float
-    kkt_error: float
-    objective: float
-    x: PyTree
-    steps: int
-    seconds: float
-    ts: np.ndarray
-    errors: np.ndarray
-    violation: float = np.nan
-
-
-@dataclass(frozen=True, repr=False)
-class Comparison(Tabular):
-    """The result of `compare`. Print it for a table.
-
-    Attributes:
-        entries: One `Entry` for each network, in order.
-        tol: The KKT error that counted as solved.
-    """
-
-    entries: list[Entry]
-    tol: float
-
-    def _layout(self) -> tuple:
-        header = [
-            "network",
-            "neurons",
-            "status",
-            "settling time",
-            "KKT error",
-            "violation",
-            "objective",
-            "steps",
-            "ms",
-        ]
-        rows = [
-            [e.name, e.neurons, e.status, number(e.settling_time, 3), f"{e.kkt_error:.0e}"]
-            + [
-                number(e.violation, 2),
-                number(e.objective, 9),
-                f"{e.steps:,}",
-                f"{1e3 * e.seconds:.1f}",
-            ]
-            for e in self.entries
-        ]
-        return [], header, rows, []
 
 
 def compare(
@@ -112,8 +45,13 @@ def compare(
     x0: PyTree = None,
     tol: Any = None,
     max_steps: int = MAX_STEPS,
+    *,
+    starts: Any = None,
+    count: int | None = None,
+    key: Any = None,
+    progress: bool | None = None,
 ) -> Comparison:
-    """Run several networks from one start: their neurons, settling time, accuracy and work.
+    """Run several networks from one start or many: their neurons, settling time, accuracy and work.
 
     Args:
         networks: A list of networks, or a dictionary from labels to networks. Given a problem, it
@@ -122,13 +60,23 @@ def compare(
         x0: The start, as for `solve`.
         tol: The KKT error that counts as solved: 1e-6, or 1e-3 in float32.
         max_steps: The most steps that each may try, as in `solve` and `study`.
+        starts: Many starts in place of x0, as for `study`. The result then has shares solved,
+            medians with intervals, times at equal effort, `to_pandas()` and `profile()`.
+        count: How many starts to draw.
+        key: A JAX key or a seed, for drawing them.
+        progress: Show a bar for many starts. By default, only on a terminal.
     """
+    if starts is not None and x0 is not None:
+        raise ValueError("Give x0 or starts, not both.")
+    if starts is None and (count is not None or key is not None):
+        raise ValueError("count and key apply only when starts is a function starts(key, count).")
     if isinstance(networks, Problem):
-        networks = rivals(networks, start_for(networks, x0))
+        first = x0 if starts is None else Starts(starts, count, key, networks).example
+        networks = rivals(networks, start_for(networks, first))
     named = (
         networks.items()
         if isinstance(networks, Mapping)
-        else [(type(n).__name__, n) for n in networks]
+        else [(network_name(n), n) for n in networks]
     )
     if not named:
         raise ValueError("There are no networks to compare.")
@@ -136,7 +84,14 @@ def compare(
     steps = np.asarray(whole(max_steps, "max_steps"), np.int32)
     for _, network in named:
         check_network(network)
-    return Comparison([_entry(str(name), n, x0, tol, steps) for name, n in named], float(tol))
+        refuse_noise(network)
+    if starts is None:
+        return Comparison([_entry(str(name), n, x0, tol, steps) for name, n in named], float(tol))
+    source = Starts(starts, count, key, next(iter(named))[1].problem)
+    settings = make_settings(None, tol, None, None, max_steps)
+    with progress_bar(2 * len(named) * source.count, " runs", progress) as bar:
+        entries = [runs_of(str(name), n, source, settings, bar.update) for name, n in named]
+    return ManyStarts(entries, float(tol))
 
 
 def _entry(name: str, network: AbstractNetwork, x0: PyTree, tol: Any, steps: Any) -> Entry:

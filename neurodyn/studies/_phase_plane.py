@@ -1,0 +1,283 @@
+"""What a phase portrait shows: the field, the energy and the constraints on a plane of states."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, PyTree
+from scipy.spatial import KDTree
+
+from ..integrate._current import current
+from ..integrate._equilibrium import find_equilibrium
+from ..lyapunov._energy import Claim, needs_equilibrium
+from ..networks._base import AbstractNetwork, check_network, reads_time
+from ..networks._perturbed import is_noisy, unperturbed
+from ..numerics._arrays import float_leaves, positive
+from ._phase_input import (
+    checked_box,
+    checked_coordinates,
+    entry_names,
+    states_for,
+    usual_coordinates,
+)
+from ._rest_points import KINDS, Zeros
+
+# The grid's points to a side, and one in how many of them seeds Newton's method regardless.
+_SIDE, _SPARSE = 161, 8
+_MOST_SEEDS, _BATCH = 2_500, 512
+# In sides of the box: equilibria this close are drawn as one, and this far off it are still on it.
+_SAME, _ON = 2e-3, 1e-5
+# The flow stays in a slice if what leaves it is under this share of its usual size.
+_STAYS = 1e-6
+# A field that is this small somewhere may be zero elsewhere only by underflow.
+_UNDERFLOW = 1e-200
+# A constant in the energy is fitted without the fastest states, which may be at a singularity.
+_FITTED = 0.9
+
+
+class Equilibrium(NamedTuple):
+    state: np.ndarray
+    stability: str
+    isolated: bool
+
+
+class Plane(NamedTuple):
+    """Arrays on the grid have a row for each of `up`, and a column for each of `across`."""
+
+    network: str
+    names: list[str]
+    coordinates: list[int]
+    through: np.ndarray
+    """A state of the plane."""
+    at_rest: bool
+    """Whether that is an equilibrium that was found for the purpose."""
+    invariant: bool
+    t: float | None
+    """None if the field does not read it."""
+    noisy: bool
+    across: np.ndarray
+    up: np.ndarray
+    flow: np.ndarray
+    equilibria: list[Equilibrium]
+    about: np.ndarray | None
+    """The equilibrium that the energy is measured from, if it needs one."""
+    energy: np.ndarray
+    claimed: np.ndarray
+    eq: np.ndarray
+    ineq: np.ndarray
+    bounds: np.ndarray
+
+
+def phase_plane(
+    network: AbstractNetwork, box: Any, x0: PyTree, coordinates: Any, through: PyTree, t: Any
+) -> Plane:
+    """The arguments are those of `plot.phase`."""
+    check_network(network)
+    lower, upper = checked_box(box)
+    # Float32 could not tell an equilibrium from a slow spot.
+    with jax.enable_x64(True), np.errstate(all="ignore"):
+        network, t = float_leaves(network), np.asarray(positive(t, "t", or_zero=True), float)
+        like, given = states_for(network, x0, through)
+        network = current(network, network.output(like))
+        names = entry_names(network, like)
+        pair = (
+            usual_coordinates(network, like)
+            if coordinates is None
+            else checked_coordinates(coordinates, names)
+        )
+        grid = _Grid(network, like, t, pair, lower, upper)
+        limit = grid.limit() if given is None and len(names) > 2 else None
+        point = next(y for y in (given, limit, ravel_pytree(like)[0]) if y is not None)
+        grid.place(np.array(point, float))
+        flow = grid.flow(names)
+        equilibria = grid.equilibria()
+        about, values = grid.scenery(equilibria)
+        return Plane(
+            type(network).__name__,
+            names,
+            pair,
+            np.array(point, float),
+            limit is not None,
+            grid.invariant(),
+            float(t) if reads_time(network, like) else None,
+            is_noisy(network),
+            *np.linspace(lower, upper, _SIDE).T,
+            flow,
+            equilibria,
+            about,
+            *values,
+        )
+
+
+class _Grid:
+    """States are `corner + span * u`, so that u runs from 0 to 1 across the box."""
+
+    def __init__(
+        self, network: AbstractNetwork, like: PyTree, t: Any, pair: list, lower: Any, upper: Any
+    ) -> None:
+        self.network, self.like, self.t, self.pair, self.lower = network, like, t, pair, lower
+        self.start, self.unravel = ravel_pytree(like)
+        self.every = np.eye(self.start.size)
+        self.free = self.every[pair]
+        # Nothing gives the scale of the other entries, so they borrow the box's.
+        self.span = np.full(self.start.size, np.sqrt(np.prod(upper - lower)))
+        self.span[pair] = upper - lower
+        self.points = np.stack(np.meshgrid(*[np.linspace(0, 1, _SIDE)] * 2), -1) @ self.free
+
+    def place(self, state: np.ndarray) -> None:
+        """Move the plane to pass through this state."""
+        self.corner = state.copy()
+        self.corner[self.pair] = self.lower
+        cloud = np.random.default_rng(0).random((_BATCH, len(state))) - 0.5 + self.free.sum(0) / 2
+        sizes = [row[np.isfinite(row) & (row > 0)] for row in np.abs(self.field(cloud)).T]
+        sizes = np.array([np.quantile(row, 0.75) if row.size else 1 for row in sizes])
+        grain = np.finfo(float).eps * (1 + np.abs(self.corner / self.span).max())
+        self.zeros = Zeros(self.field, self.slopes, sizes, grain)
+
+    def states(self, points: np.ndarray) -> np.ndarray:
+        return self.corner + self.span * points
+
+    def field(self, points: np.ndarray) -> np.ndarray:
+        field = lambda rows: (_field(self.network, self.like, self.t, rows),)
+        return _in_batches(field, self.states(points))[0] / self.span
+
+    def slopes(self, points: np.ndarray, free: np.ndarray) -> np.ndarray:
+        """Zero where there is none."""
+        slopes = lambda rows: (_slopes(self.network, self.like, self.t, rows, free * self.span),)
+        found = _in_batches(slopes, self.states(points), _BATCH // 8)[0] / self.span[:, None]
+        return np.where(np.isfinite(found), found, 0)
+
+    def limit(self) -> np.ndarray | None:
+        """An equilibrium near the one at which the start comes to rest, if there is one."""
+        end, error, _ = eqx.filter_jit(find_equilibrium)(unperturbed(self.network), self.like)
+        state = np.array(ravel_pytree(end)[0] if np.isfinite(error) else self.start)
+        self.place(state)
+        point = self.zeros.settled((state - self.corner)[None] / self.span, self.every)
+        return self.states(point[0]) if self.zeros.verified(point)[0] else None
+
+    def flow(self, names: list[str]) -> np.ndarray:
+        self.values = self.field(self.points)
+        flow = (self.values * self.span)[..., self.pair]
+        if not np.isfinite(flow).all(-1).any():
+            raise ValueError(f"The field has no finite value in the box, at t = {self.t:g}.")
+        moves = np.nanmax(np.abs(self.values / self.zeros.sizes), (0, 1)) > _STAYS
+        if moves.any() and not moves[self.pair].any():
+            other = int(np.argmax(moves))
+            raise ValueError(
+                f"Neither {' nor '.join(names[i] for i in self.pair)} moves in this slice, so "
+                f"there is no flow to draw. Try coordinates {self.pair[0]}, {other}, which are "
+                f"{names[self.pair[0]]} and {names[other]}."
+            )
+        return flow
+
+    def invariant(self) -> bool:
+        leaving = np.delete(self.values / self.zeros.sizes, self.pair, -1)
+        # Next to a singular point, even the rounding of the slice's place is magnified.
+        return bool((np.abs(leaving) > _STAYS).any(-1).mean() < 1e-3)
+
+    def equilibria(self) -> list[Equilibrium]:
+        zeros, speed = self.zeros, self.zeros.speed(self.points)
+        points = zeros.settled(self.points[_seeds(speed)], self.free)
+        if len(self.every) > 2:
+            # The slice's own place is inexact, so the last steps may leave it a little.
+            points = points[zeros.speed(points) < 1e3 * _ON]
+            points = zeros.settled(points[_apart(points)], self.every)
+        inside = (points > -_ON) & (points < _ON + self.free.sum(0))
+        points = points[inside.all(1)]
+        points = points[zeros.verified(points)]
+        if ((speed > 0) & (speed < _UNDERFLOW)).any():
+            points = points[zeros.speed(points[:, None] + _SAME * zeros.ways).min(1) > _UNDERFLOW]
+        points = points[np.argsort(zeros.speed(points), kind="stable")]
+        if not len(points := points[_apart(points)]):
+            return []
+        points = points[np.lexsort(points.round(6).T[::-1])]
+        alone = zeros.isolated(points, self.free)
+        kinds = np.where(alone, zeros.kinds(points), zeros.kinds_across(points))
+        found = zip(self.states(points), kinds.tolist(), alone.tolist(), strict=True)
+        return [Equilibrium(*parts) for parts in found]
+
+    def scenery(self, equilibria: list[Equilibrium]) -> tuple[np.ndarray | None, list]:
+        """The equilibrium that the energy needs, if any, and the last five fields of `Plane`."""
+        states, speed = self.states(self.points), self.zeros.speed(self.points)
+        needed, about = needs_equilibrium(self.network, Claim(), self.like), None
+        if needed and equilibria:
+            order = (KINDS[0], KINDS[3], *KINDS[1:3])
+            about = min(equilibria, key=lambda e: order.index(e.stability)).state
+        elif needed:
+            plane = self.corner, self.zeros
+            about = self.limit()
+            self.corner, self.zeros = plane
+        calm = states[speed <= np.quantile(speed[np.isfinite(speed)], _FITTED)]
+        calm = calm[np.linspace(0, len(calm) - 1, _BATCH).astype(int)]
+        origin = self.start if about is None else about
+        scene = lambda rows: _scene(self.network, self.like, self.t, calm, origin, rows)
+        energy, *rest = _in_batches(scene, states)
+        return about, [energy * np.nan if needed and about is None else energy, *rest]
+
+
+def _seeds(speed: np.ndarray) -> np.ndarray:
+    """Which points of the grid: the floor of each valley in the speed, and a sparse few."""
+    padded = np.pad(speed, 1, constant_values=np.inf)
+    across = (speed <= padded[1:-1, :-2]) & (speed <= padded[1:-1, 2:])
+    up = (speed <= padded[:-2, 1:-1]) & (speed <= padded[2:, 1:-1])
+    seeds = np.zeros(speed.shape, bool)
+    for chosen in (across & up, across | up):
+        rows = np.random.default_rng(0).permutation(np.flatnonzero(chosen))
+        seeds.flat[rows[:_MOST_SEEDS]] = True
+    seeds[::_SPARSE, ::_SPARSE] = True
+    return seeds
+
+
+def _apart(points: np.ndarray) -> np.ndarray:
+    """Which to keep, so that of any that coincide only the first is left."""
+    tree, keep = KDTree(points), np.ones(len(points), bool)
+    for i, point in enumerate(points):
+        if keep[i]:
+            keep[tree.query_ball_point(point, _SAME)] = False
+            keep[i] = True
+    return keep
+
+
+def _in_batches(fn: Callable, states: np.ndarray, size: int = _BATCH) -> list[np.ndarray]:
+    """Each of fn's results for an array of states. All batches have one size, to compile once."""
+    rows = states.reshape(-1, states.shape[-1])
+    padded = np.resize(rows, (max(-(-len(rows) // size), 1), size, rows.shape[1]))
+    results = (np.concatenate(parts)[: len(rows)] for parts in zip(*map(fn, padded), strict=True))
+    return [result.reshape(*states.shape[:-1], *result.shape[1:]) for result in results]
+
+
+@eqx.filter_jit
+def _field(network: AbstractNetwork, like: PyTree, t: Array, rows: Array) -> Array:
+    unravel = ravel_pytree(like)[1]
+    return jax.vmap(lambda y: ravel_pytree(network(t, unravel(y), None))[0])(rows)
+
+
+@eqx.filter_jit
+def _slopes(network: AbstractNetwork, like: PyTree, t: Array, rows: Array, ways: Array) -> Array:
+    field = lambda y: _field(network, like, t, y[None])[0]
+    try:
+        along = lambda y: jax.vmap(lambda way: jax.jvp(field, (y,), (way,))[1], out_axes=1)(ways)
+        return jax.vmap(along)(rows)
+    except TypeError:  # A `custom_vjp` has no forward mode.
+        return jax.vmap(jax.jacrev(field))(rows) @ ways.T
+
+
+@eqx.filter_jit
+def _scene(
+    network: AbstractNetwork, like: PyTree, t: Array, calm: Array, about: Array, rows: Array
+) -> tuple:
+    unravel = ravel_pytree(like)[1]
+    fitted = network.along(jax.vmap(unravel)(calm))
+
+    def at(y: Array) -> tuple:
+        state, flat = unravel(y), network.judged(t, unravel(y))[0]
+        energy = jnp.reshape(fitted.lyapunov(t, state, unravel(about)), ())
+        claimed = jnp.reshape(fitted.lyapunov_applies(t, state, unravel(about)), ())
+        worst = (jnp.max(g, initial=-jnp.inf) for g in jnp.split(flat.g(flat.x), [flat.n_ineq]))
+        return energy, claimed, flat.h(flat.x), *worst
+
+    return jax.vmap(at)(rows)
