@@ -92,7 +92,7 @@ class Zeros:
         finite = lambda speeds: np.where(np.isfinite(speeds), speeds, 0).max(1)
         speed, near = self.speed(points), finite(around(_NEAR))
         rounding = finite(np.abs(around(_ROUNDINGS * self.grain) - speed[:, None]))
-        small = speed <= np.minimum(_DROP * near + rounding, _LEAST_DROP * np.minimum(near, 1))
+        small = speed <= np.minimum(_DROP * near + rounding, _LEAST_DROP * near)
         small[small] = self._last_step(points[small]) <= _LAST_STEP
         return small
 
