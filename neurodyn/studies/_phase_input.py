@@ -90,7 +90,8 @@ def _guessed(network: AbstractNetwork) -> PyTree:
     states, errors = [], []
     for shape in ((2,), (1,), ()):
         try:
-            states.append(first_state(network, jnp.ones(shape))[0])
+            # Traced, since a network may refuse these particular numbers.
+            states.append(jax.jit(lambda x: first_state(network, x)[0])(jnp.ones(shape)))
         except (ValueError, TypeError, IndexError) as error:
             errors.append(error)
     if not states:
