@@ -2,6 +2,7 @@
 
 from ._circuit import circuit, spread
 from ._perceptron import fit, training
+from ._phase import phase
 from ._portfolio import frontier, portfolio, weights
 from ._search import bifurcation, progress, search, visited
 from ._solving import comparison, solution
@@ -18,6 +19,7 @@ __all__ = [
     "fit",
     "frontier",
     "loss",
+    "phase",
     "portfolio",
     "progress",
     "rates",
