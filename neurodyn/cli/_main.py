@@ -14,11 +14,33 @@ import jax
 
 from .._text import plain
 from ..compiler._keep_code import enable_cache
-from . import _circuit, _compare, _list, _portfolio, _reproduce, _search, _solve, _study, _tune
+from . import (
+    _circuit,
+    _compare,
+    _list,
+    _phase,
+    _portfolio,
+    _reproduce,
+    _search,
+    _solve,
+    _study,
+    _tune,
+)
 from ._case import blaming
 from ._output import check_outputs, draw, to_json
 
-_COMMANDS = (_study, _solve, _compare, _tune, _portfolio, _search, _circuit, _reproduce, _list)
+_COMMANDS = (
+    _study,
+    _solve,
+    _compare,
+    _phase,
+    _tune,
+    _portfolio,
+    _search,
+    _circuit,
+    _reproduce,
+    _list,
+)
 # Python's own threshold is 700.
 _YOUNG_OBJECTS = 50_000
 

@@ -1,0 +1,81 @@
+"""Find a network's equilibria in a plane of its states, and draw its phase portrait."""
+
+import argparse
+from collections import Counter
+from typing import Any
+
+import numpy as np
+
+from .._text import as_text, point
+from ..studies._phase_plane import phase_plane
+from ._case import add_case_options, load_case, numbers
+from ._output import Result
+
+_SHOWN = 30
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add_case_options(parser)
+    add, corner = parser.add_argument, dict[str, Any](type=numbers, metavar="A[,B]")
+    add(
+        "--lower",
+        default=[-2.0],
+        help="the box's lower corner; write --lower=-1,0 (default -2)",
+        **corner,
+    )
+    add("--upper", default=[2.0], help="its upper corner (default 2)", **corner)
+    add(
+        "--coordinates",
+        type=numbers,
+        metavar="I,J",
+        help="two entries of the state, counted from 0",
+    )
+    add(
+        "--through",
+        type=numbers,
+        metavar="A,B,...",
+        help="an x or a state that fixes the others (default: an equilibrium)",
+    )
+    add("--time", type=float, default=0.0, metavar="T", help="for a field that reads t (default 0)")
+
+
+def run(options: argparse.Namespace) -> Result:
+    case = load_case(options)
+    pair = options.coordinates and [
+        int(i) if float(i).is_integer() else i for i in options.coordinates
+    ]
+    box = (options.lower, options.upper)
+    plane = phase_plane(case.chosen(), box, case.start(), pair, options.through, options.time)
+    across, up = (plane.names[i] for i in plane.coordinates)
+    sliced = len(plane.names) > 2
+    where = f", in the slice through {point(plane.through, 8)}" * sliced
+    when = "" if plane.t is None else f", frozen at t = {plane.t:g}"
+    lines = [f"{plane.network} on the plane of {across} and {up}{where}{when}."]
+    points = [e for e in plane.equilibria if e.isolated]
+    # Under this, an entry is rounding.
+    noise = 1e-8 * min(np.ptp(plane.across), np.ptp(plane.up))
+    rows = [[e.stability, point(e.state * (np.abs(e.state) > noise), 8)] for e in points[:_SHOWN]]
+    if rows:
+        lines += ["", as_text(["equilibrium", "state"], rows)]
+    if len(points) > _SHOWN:
+        lines.append(f"{len(points) - _SHOWN:,} more are in --json.")
+    sets = Counter(e.stability for e in plane.equilibria if not e.isolated)
+    lines += [f"A set of equilibria is {kind} at {n:,} sampled points." for kind, n in sets.items()]
+    lines += ["No equilibrium was found in the box."] * (not plane.equilibria)
+    data = dict(
+        problem=options.problem,
+        network=plane.network,
+        entries=plane.names,
+        coordinates=plane.coordinates,
+        through=plane.through if sliced else None,
+        invariant=plane.invariant,
+        time=plane.t,
+        equilibria=[e._asdict() for e in plane.equilibria],
+    )
+
+    def picture(_: Any) -> Any:
+        from ..plot._phase import portrait
+
+        return portrait(plane)
+
+    return Result("\n".join(lines), data, True, picture)
