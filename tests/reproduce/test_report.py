@@ -2,8 +2,10 @@ import json
 import re
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+from legibility import faults
 
 from neurodyn.cli import _reproduce
 from neurodyn.reproduce import _claims
@@ -17,10 +19,13 @@ LISTED = dict(zip(PAPERS, map(ROW.findall, PAGE.split("\n## ")[1:]), strict=Fals
 
 @pytest.mark.slow
 @pytest.mark.parametrize("paper", PAPERS)
-def test_the_manual_agrees_with_the_report(paper, command, tmp_path, ngspice):
+def test_the_manual_agrees_with_the_report(paper, command, tmp_path, ngspice, monkeypatch):
+    found, close = [], plt.close
+    monkeypatch.setattr(plt, "close", lambda figure: (found.extend(faults(figure)), close(figure)))
     status, out, error = command("reproduce", "a/b", "--paper", paper, "--json", "--progress")
     claims = {claim["subject"]: claim for claim in json.loads(out)["papers"][paper]}
     assert status == 0 and "experiments" in error and LISTED[paper]
+    assert not found
     for subject, published, _, verdict in LISTED[paper]:
         assert claims[subject]["published"].startswith(published)
         assert VERDICTS[claims[subject]["agrees"]] == verdict, claims[subject]
