@@ -154,7 +154,9 @@ def _equilibria(ax: Axes, plane: Plane) -> dict[str, Any]:
             ]
             if not found:
                 continue
-            style = (dict(ms=8, mec="black") if isolated else dict(ms=4.5, mew=0)) | own
+            style: dict[str, Any] = (
+                dict(ms=8, mec="black") if isolated else dict(ms=4.5, mew=0)
+            ) | own
             if isolated and sum(e.isolated for e in plane.equilibria) > _CROWD:
                 style["ms"] *= 0.5
             label = kind if isolated else f"{kind} set of equilibria"

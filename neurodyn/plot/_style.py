@@ -182,7 +182,8 @@ def _fitted(ax: Axes, handles: list, labels: list, room: float, **options: Any) 
 
 
 def _legend(ax: Axes, handles: list, labels: list, options: dict[str, Any]) -> Legend:
-    box = ax.legend(handles, ["label"] * len(labels), **dict(labelspacing=0.3) | options)
+    options = dict(labelspacing=0.3) | options
+    box = ax.legend(handles, ["label"] * len(labels), **options)
     for text, label in zip(box.get_texts(), labels, strict=True):
         text.set(**literal(label))
     box.get_title().set(parse_math=False, usetex=False)

@@ -105,7 +105,8 @@ def phase_plane(
             grid.invariant(),
             float(t) if reads_time(network, like) else None,
             is_noisy(network),
-            *np.linspace(lower, upper, _SIDE).T,
+            np.linspace(lower[0], upper[0], _SIDE),
+            np.linspace(lower[1], upper[1], _SIDE),
             flow,
             equilibria,
             about,
@@ -257,7 +258,7 @@ def _field(network: AbstractNetwork, like: PyTree, t: Array, rows: Array) -> Arr
 
 
 @eqx.filter_jit
-def _slopes(network: AbstractNetwork, like: PyTree, t: Array, rows: Array, ways: Array) -> Array:
+def _slopes(network: AbstractNetwork, like: PyTree, t: Array, rows: Array, ways: Any) -> Array:
     field = lambda y: _field(network, like, t, y[None])[0]
     try:
         along = lambda y: jax.vmap(lambda way: jax.jvp(field, (y,), (way,))[1], out_axes=1)(ways)
@@ -268,7 +269,7 @@ def _slopes(network: AbstractNetwork, like: PyTree, t: Array, rows: Array, ways:
 
 @eqx.filter_jit
 def _scene(
-    network: AbstractNetwork, like: PyTree, t: Array, calm: Array, about: Array, rows: Array
+    network: AbstractNetwork, like: PyTree, t: Array, calm: Any, about: Any, rows: Array
 ) -> tuple:
     unravel = ravel_pytree(like)[1]
     fitted = network.along(jax.vmap(unravel)(calm))
