@@ -1,23 +1,31 @@
 """A trajectory to differentiate: by fixed Euler steps or adaptively, with its effort."""
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
 from ..networks._base import AbstractNetwork
+from ..networks._perturbed import noise_levels
 from ._flow import total
+from ._noise import Equation, noisy_equation, noisy_tolerances
 from ._simulate import step_tolerances
 from ._solvers import own_solver
 from ._stepper import SHORTEST, runaway
 
+# Up to this many Euler steps, the backward pass keeps every state, which compiles sooner.
+_ALL_KEPT = 100
+
 
 class Horizon(eqx.Module):
-    """With `dt`, Euler steps; otherwise `solver`, or the network's own."""
+    """With `dt`, exactly `max_steps` Euler steps; otherwise `solver`, or the network's own."""
 
     t1: Any
     dt: Any
@@ -26,7 +34,13 @@ class Horizon(eqx.Module):
 
     @staticmethod
     def of(t1: Any, dt: Any, solver: Any, max_steps: int) -> "Horizon":
-        return Horizon(t1, dt, solver, max_steps if dt is None else math.ceil(t1 / dt) + 1)
+        if dt is not None:
+            max_steps = math.ceil(np.asarray(t1) / np.nextafter(np.asarray(dt), np.inf))
+        return Horizon(t1, dt, solver, max_steps)
+
+    def time(self, step: Any) -> Array:
+        """The time after so many Euler steps, on the grid of diffrax's `ConstantStepSize`."""
+        return jnp.where(step == 1, self.dt, self.t1 * (step / self.max_steps))
 
 
 class Rollout(NamedTuple):
@@ -38,33 +52,148 @@ class Rollout(NamedTuple):
     """Whether lower gains would have let it finish."""
 
 
-def rollout(network: AbstractNetwork, state: PyTree, horizon: Horizon, ts: Any = None) -> Rollout:
-    """The states at `ts`, or at t1 alone. The backward pass keeps about √steps checkpoints."""
+def _drift(network: AbstractNetwork) -> diffrax.ODETerm:
+    """For the pair of a state and its effort."""
 
     def field(t: Any, y: Any, args: Any) -> tuple:
         change = network(t, y[0], None)
         return change, total(jnp.square, jax.jvp(network.output, (y[0],), (change,))[1])
 
-    euler = horizon.dt is not None
-    limit = runaway(state)
-    rtol, atol = map(float, step_tolerances(None, None))
-    adaptive = diffrax.PIDController(rtol, atol, dtmin=SHORTEST, force_dtmin=False)
+    return diffrax.ODETerm(field)
+
+
+def _euler_step(network: AbstractNetwork, horizon: Horizon, key: Array | None = None) -> Callable:
+    """A bare loop over this compiles in a third of the time that `diffeqsolve` takes."""
+
+    def step(k: Any, y: tuple) -> tuple:
+        t0, t1 = horizon.time(k), horizon.time(k + 1)
+        state, effort = diffrax.Euler().step(_drift(network), t0, t1, y, None, None, False)[0]
+        if key is not None:
+            sigma, unravel = ravel_pytree(noise_levels(network, state))
+            # Single precision is quicker, and gives one path in both precisions.
+            draw = jax.random.normal(jax.random.fold_in(key, k), sigma.shape, "float32")
+            state = jax.tree.map(jnp.add, state, unravel(sigma * jnp.sqrt(t1 - t0) * draw))
+        return state, effort
+
+    return step
+
+
+def after_steps(network: AbstractNetwork, state: PyTree, horizon: Horizon, count: Array) -> PyTree:
+    """The state after `count` Euler steps. One program serves every count, in forward mode only."""
+    return jax.lax.fori_loop(0, count, _euler_step(network, horizon), (state, jnp.zeros(())))[0]
+
+
+def rollout(
+    network: AbstractNetwork,
+    state: PyTree,
+    horizon: Horizon,
+    ts: Any = None,
+    key: Array | None = None,
+) -> Rollout:
+    """The states at `ts`, or at t1 alone. The backward pass keeps about √steps checkpoints.
+
+    With a `key`, the network's noise is simulated. The effort is still that of the drift.
+    """
+    first = state, jnp.zeros(())
+    if horizon.dt is None:
+        return _adaptive(network, first, horizon, ts, key)
+    step = _euler_step(network, horizon, key)
+    if ts is None:
+        saved = jax.tree.map(lambda leaf: leaf[None], _checkpointed(step, first, horizon.max_steps))
+    else:
+        ends = jnp.round(ts / horizon.t1 * horizon.max_steps).astype(int)
+        stretch = lambda y, span: (jax.lax.fori_loop(*span, step, y),) * 2
+        saved = jax.lax.scan(stretch, first, (jnp.append(0, ends[:-1]), ends))[1]
+    return Rollout(*saved, finished=jnp.array(True), too_fast=jnp.array(True))
+
+
+def _checkpointed(step: Callable, y: tuple, count: int) -> tuple:
+    loop = lambda n, body, y: jax.lax.fori_loop(0, n, jax.checkpoint(body, prevent_cse=False), y)
+    if count <= _ALL_KEPT:
+        return loop(count, step, y)
+    size = math.isqrt(count)
+    # The last block may reach past t1, where the field need not be finite.
+    guarded = lambda k, y: jax.lax.cond(k < count, step, lambda _, y: y, k, y)
+    inner = guarded if count % size else step
+    block = lambda i, y: loop(size, lambda j, y: inner(i * size + j, y), y)
+    return loop(-(-count // size), block, y)
+
+
+class _Unmetered(diffrax.AbstractTerm):
+    """A term of the state's equation, as one of the pair's that adds nothing to the effort."""
+
+    term: diffrax.AbstractTerm
+
+    def vf(self, t: Any, y: tuple, args: Any) -> tuple:
+        return self.term.vf(t, y[0], args), jnp.zeros(())
+
+    def contr(self, t0: Any, t1: Any, **options: Any) -> Any:
+        return self.term.contr(t0, t1, **options)
+
+    def prod(self, vf: tuple, control: Any) -> tuple:
+        return self.term.prod(vf[0], control), jnp.zeros(())
+
+
+class _ByState(diffrax.AbstractStepSizeController):
+    """A control that sees only the state. The effort is too rough to hold to a tolerance."""
+
+    control: Any
+
+    def wrap(self, direction: Any) -> "_ByState":
+        return self
+
+    def init(self, *given: Any) -> tuple:  # pyright: ignore[reportIncompatibleMethodOverride]
+        return self.control.init(*given)
+
+    def adapt_step_size(  # pyright: ignore[reportIncompatibleMethodOverride]
+        self, t0: Any, t1: Any, y0: tuple, y1: tuple, args: Any, error: Any, *rest: Any
+    ) -> tuple:
+        return self.control.adapt_step_size(t0, t1, y0[0], y1[0], args, error[0], *rest)
+
+
+def _equation(
+    network: AbstractNetwork, state: PyTree, horizon: Horizon, ts: Any, key: Any
+) -> Equation:
+    """The pair's equation. It ends at t1, or with noise at 1."""
+    if key is None:
+        rtol, atol = map(float, step_tolerances(None, None))
+        control = diffrax.PIDController(rtol, atol, dtmin=SHORTEST, force_dtmin=False)
+        return Equation(_drift(network), horizon.solver or own_solver(network), control, ts)
+    t1, tolerances = horizon.t1, step_tolerances(*noisy_tolerances(None, None))
+    terms, solver, control, shares = noisy_equation(
+        network,
+        state,
+        t1,
+        1 if ts is None else ts,
+        *tolerances,
+        horizon.solver,
+        horizon.max_steps,
+        key,
+    )
+    drift = lambda s, y, _: jax.tree.map(lambda f: t1 * f, _drift(network).vf(t1 * s, y, None))
+    terms = diffrax.MultiTerm(diffrax.ODETerm(drift), _Unmetered(terms.terms[1]))
+    return Equation(terms, solver, _ByState(control), None if ts is None else shares)
+
+
+def _adaptive(
+    network: AbstractNetwork, first: tuple, horizon: Horizon, ts: Any, key: Any
+) -> Rollout:
+    limit = runaway(first[0])
+    terms, solver, control, ts = _equation(network, first[0], horizon, ts, key)
     solution: Any = diffrax.diffeqsolve(
-        diffrax.ODETerm(field),
-        diffrax.Euler() if euler else horizon.solver or own_solver(network),
+        terms,
+        solver,
         0.0,
-        horizon.t1,
-        horizon.dt,
-        (state, jnp.zeros(())),
+        horizon.t1 if key is None else 1.0,
+        None,
+        first,
         saveat=diffrax.SaveAt(t1=True) if ts is None else diffrax.SaveAt(ts=ts),
-        stepsize_controller=diffrax.ConstantStepSize() if euler else adaptive,
-        event=None
-        if euler
-        else diffrax.Event(lambda t, y, args, **_: ~(total(jnp.square, y[0]) < limit)),
+        stepsize_controller=control,
+        event=diffrax.Event(lambda t, y, args, **_: ~(total(jnp.square, y[0]) < limit)),
         adjoint=diffrax.RecursiveCheckpointAdjoint(math.isqrt(horizon.max_steps) + 1),
         max_steps=horizon.max_steps,
         throw=False,
     )
     finished = solution.result == diffrax.RESULTS.successful
-    too_fast = euler | (solution.result == diffrax.RESULTS.max_steps_reached)
+    too_fast = solution.result == diffrax.RESULTS.max_steps_reached
     return Rollout(solution.ys[0], solution.ys[1], finished, too_fast)
