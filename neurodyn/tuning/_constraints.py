@@ -8,6 +8,7 @@ its ratio to its first size, which passes through zero and is a logarithm far fr
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -93,6 +94,7 @@ def _pairs(bounds: Any, names: list[str], option: str) -> list[tuple]:
     return list(zip(*(np.broadcast_to(side, len(names)).tolist() for side in sides), strict=True))
 
 
+@jax.jit
 def confine(knobs: Knobs, limits: Mapping) -> Knobs:
     def one(log: Array, root: Array | None, limit: Array) -> tuple[Array, Array | None]:
         if root is None:

@@ -9,10 +9,11 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
-from ..integrate._rollout import Horizon, rollout
+from ..batching._chunks import count_rows
+from ..integrate._rollout import Horizon, Rollout, rollout
 from ..integrate._run import first_state, smooth_view
 from ..networks._base import AbstractNetwork
-from ..numerics._arrays import by_precision, detached, largest, select
+from ..numerics._arrays import by_precision, detached, largest, ratio, select
 from ..numerics._krylov import magnitude
 from ..numerics._linalg import dot
 from ..problems._certificate import certificate
@@ -26,6 +27,9 @@ from ._constraints import Knobs, upward, with_knobs
 
 # A step as long as this shows that f is constant, as in basis pursuit, and sets no scale.
 _NO_FORCE = 1e14
+# The fewest paths of noise, for each start and in all. The log of one path's error has a slope
+# with no mean, since the error may pass through zero.
+_PATHS_EACH, _PATHS = 8, 128
 
 
 class Batch(NamedTuple):
@@ -33,6 +37,17 @@ class Batch(NamedTuple):
 
     starts: PyTree
     problems: Any
+    paths: Any = None
+    """With noise, the keys of each run's paths."""
+
+
+def with_paths(batch: Batch, key: Array | None, each: int | None = None) -> Batch:
+    """The batch with keys for its noise, if it has any."""
+    if key is None:
+        return batch
+    runs = count_rows(batch.starts)
+    each = each or max(_PATHS_EACH, _PATHS // runs)
+    return batch._replace(paths=jax.random.split(key, (runs, each)))
 
 
 class Goal(eqx.Module):
@@ -41,23 +56,27 @@ class Goal(eqx.Module):
     loss: Callable | None
 
 
-def kkt_error(network: AbstractNetwork, start: PyTree, t: Array, state: PyTree) -> Array:
-    """The KKT error with its scales fixed at the start.
+def kkt_residuals(network: AbstractNetwork, start: PyTree, t: Array, state: PyTree) -> list[Array]:
+    """The signed KKT residuals, scaled as at the start, and then any agents' disagreement.
 
     Scales taken at the state itself would grow with a diverging one, and hide the way back.
     """
     first = smooth_view(network, jnp.zeros(()), jax.lax.stop_gradient(start))
     flat, guess = smooth_view(network, t, state), network.judged(t, state)[1]
     by_step = flat.probed or flat.problem.regularizer is not None
-    error = (_step_error if by_step else _residual_error)(first, flat, guess)
+    residuals = (_step_residuals if by_step else _stationary_residuals)(first, flat, guess)
     if (copies := network.copies(state)) is None:
-        return error
+        return [residuals]
+    return [residuals, disagreement(flat, copies) / ordinary(first.x)]
+
+
+def kkt_error(residuals: list[Array]) -> Array:
     # A sum, since the gains may move only the smaller part, and a maximum would hide that.
-    return error + largest(disagreement(flat, copies) / ordinary(first.x))
+    return sum(map(largest, residuals[1:]), largest(residuals[0]))
 
 
-def _step_error(first: Flat, flat: Flat, guess: Multipliers | None) -> Array:
-    """The length of a proximal step, and the rows' residuals. It needs no matrix."""
+def _step_residuals(first: Flat, flat: Flat, guess: Multipliers | None) -> Array:
+    """A proximal step, and the rows' residuals. It needs no matrix."""
     span = ordinary(first.x)
     step = natural_step(first, *jax.linearize(first.gradient, first.x), span)
     spans = magnitude(jax.linearize(first.rows, first.x)[1], span)
@@ -70,46 +89,68 @@ def _step_error(first: Flat, flat: Flat, guess: Multipliers | None) -> Array:
     weights = guess.of_rows
     move = flat.prox(flat.x - step * (flat.gradient(flat.x) + pull(weights)[0]), step) - flat.x
     slack = jnp.minimum(weights * spans * largest(step / span**2), -c / spans)
-    return largest(
-        jnp.append(move / span, jnp.where(jnp.arange(c.size) < flat.n_eq, c / spans, slack))
-    )
+    return jnp.append(move / span, jnp.where(jnp.arange(c.size) < flat.n_eq, c / spans, slack))
 
 
-def _residual_error(first: Flat, flat: Flat, guess: Multipliers | None) -> Array:
+def _stationary_residuals(first: Flat, flat: Flat, guess: Multipliers | None) -> Array:
     scales = jax.lax.stop_gradient(local_scales(first))
     moved = jax.lax.stop_gradient(jnp.abs(flat.x - first.x))
     lam, u = flat.join(certificate(flat, guess, moved))
     slope = jax.grad(lambda x: flat.f(x) + dot(lam, flat.h(x)) + dot(u, flat.g(x)))(flat.x)
     apart = jnp.minimum(scales.f * u / scales.g, -scales.g * flat.g(flat.x))
-    return largest(jnp.concatenate([scales.f * scales.x * slope, scales.h * flat.h(flat.x), apart]))
+    return jnp.concatenate([scales.f * scales.x * slope, scales.h * flat.h(flat.x), apart])
 
 
-def _posed(network: AbstractNetwork, problem: Problem | None) -> AbstractNetwork:
+def posed(network: AbstractNetwork, problem: Problem | None) -> AbstractNetwork:
     swap = lambda node: problem if isinstance(node, Problem) else node
     is_problem = lambda node: isinstance(node, Problem)
     return network if problem is None else jax.tree.map(swap, network, is_leaf=is_problem)
 
 
+def is_sound(network: AbstractNetwork, start: PyTree, refused: Array) -> Array:
+    """Whether a run can begin. If not, no gain is to blame."""
+    return jnp.isfinite(ravel_pytree(network(0.0, start, None))[0]).all() & ~refused
+
+
 def _one(knobs: Knobs, network: AbstractNetwork, goal: Goal, row: Batch) -> tuple[Array, Array]:
     """One run's loss, and whether to lower the gains if it is not finite."""
-    network = _posed(with_knobs(network, knobs), row.problems)
+    network = posed(with_knobs(network, knobs), row.problems)
     start, refused = first_state(network, row.starts)
-    path = rollout(network, start, goal.horizon)
-    state = jax.tree.map(lambda leaf: leaf[-1], path.states)
-    if goal.loss is None:
-        loss = jnp.log(kkt_error(network, start, goal.horizon.t1, state) + floor(goal.horizon))
-    else:
+
+    def end(key: Array | None) -> tuple[Array, Rollout]:
+        path = rollout(network, start, goal.horizon, key=key)
+        state = jax.tree.map(lambda leaf: leaf[-1], path.states)
+        if goal.loss is None:
+            return kkt_error(kkt_residuals(network, start, goal.horizon.t1, state)), path
         loss = jnp.asarray(goal.loss(network, state))
         if loss.size != 1:
             raise ValueError(f"loss must return one number, but its shape is {loss.shape}.")
-    loss = loss.reshape(()) + (0 if goal.effort is None else goal.effort * path.effort[-1])
-    sound = jnp.isfinite(ravel_pytree(network(0.0, start, None))[0]).all() & ~refused
-    return jnp.where(path.finished & sound, loss, jnp.nan), path.too_fast & sound
+        return loss.reshape(()), path
+
+    loss, path = end(None) if row.paths is None else jax.vmap(end)(row.paths)
+    if goal.loss is None:
+        loss = jnp.log(
+            (loss if row.paths is None else _root_mean_square(loss)) + floor(goal.horizon)
+        )
+    loss = jnp.mean(loss + (0 if goal.effort is None else goal.effort * path.effort[..., -1]))
+    sound = is_sound(network, start, refused)
+    return jnp.where(path.finished.all() & sound, loss, jnp.nan), path.too_fast.any() & sound
+
+
+def _root_mean_square(errors: Array) -> Array:
+    """It cannot overflow, and has a derivative at zero."""
+    top = jax.lax.stop_gradient(largest(errors))
+    return top * jnp.sqrt(jnp.mean(jnp.where(top == 0, 1, ratio(errors, top)) ** 2))
 
 
 def floor(horizon: Horizon) -> float:
     """Under the integrator's own error the logarithm would only follow noise."""
     return by_precision(1e-14 if horizon.dt is not None else 1e-8, 1e-6)
+
+
+def small() -> float:
+    """An error that rounding or the integrator may hold up, far from the origin."""
+    return by_precision(3e-7, 1e-5)
 
 
 def failure() -> float:
@@ -149,9 +190,12 @@ def mean_loss(knobs: Knobs, network: AbstractNetwork, goal: Goal, batch: Batch) 
 @eqx.filter_jit
 def error_curves(network: AbstractNetwork, horizon: Horizon, batch: Batch, ts: Any) -> Array:
     def one(row: Batch) -> Array:
-        posed = _posed(network, row.problems)
-        start = first_state(posed, row.starts)[0]
-        states = rollout(posed, start, horizon, ts).states
-        return jax.vmap(lambda t, state: kkt_error(posed, start, t, state))(ts, states)
+        own = posed(network, row.problems)
+        start = first_state(own, row.starts)[0]
+        states = rollout(
+            own, start, horizon, ts, None if row.paths is None else row.paths[0]
+        ).states
+        error = lambda t, state: kkt_error(kkt_residuals(own, start, t, state))
+        return jax.vmap(error)(ts, states)
 
     return jax.vmap(one)(batch)

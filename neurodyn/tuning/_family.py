@@ -1,0 +1,52 @@
+"""A family of problems, paired with the starts and split into training and held-out runs."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from ..batching._chunks import count_rows, take
+from ..numerics._arrays import float_leaves, positive
+from ..problems._problem import Problem
+from ._loss import Batch
+
+
+def batches(problem: Problem, starts: Any, family: Any, holdout: float) -> tuple[Batch, Any]:
+    if family is None:
+        return Batch(starts, None), None
+    problems = _stack(problem, family)
+    size = count_rows(problems)
+    kept = size - int(np.ceil(positive(holdout, "holdout", or_zero=True) * size))
+    if kept < 1:
+        raise ValueError(f"holdout={holdout} leaves none of the {size} members to train on.")
+
+    def paired(members: np.ndarray) -> Batch:
+        runs = np.arange(max(len(members), count_rows(starts)))
+        return Batch(
+            take(starts, runs % count_rows(starts)), take(problems, members[runs % len(members)])
+        )
+
+    return paired(np.arange(kept)), paired(np.arange(kept, size)) if kept < size else None
+
+
+def _stack(problem: Problem, family: Any) -> Problem:
+    """One problem whose every array has a leading axis over the members."""
+    try:
+        if isinstance(family, list) and isinstance(family[0], Problem):
+            return float_leaves(jax.tree.map(lambda _, *rows: np.stack(rows), problem, *family))
+        args = jax.tree.map(
+            lambda _, rows: np.asarray(rows),
+            problem.args,
+            family if type(family) is tuple else (family,),
+        )
+        size = count_rows(args)
+        stacked = jax.tree.map(lambda leaf: np.broadcast_to(leaf, (size, *leaf.shape)), problem)
+        if jax.tree.map(np.shape, args) != jax.tree.map(np.shape, stacked.args):
+            raise ValueError
+        return float_leaves(eqx.tree_at(lambda p: p.args, stacked, args))
+    except (ValueError, TypeError, IndexError):
+        raise ValueError(
+            "family must be a list of problems with this one's functions and shapes, or its args "
+            "with one more leading axis, of one length, on every array."
+        ) from None

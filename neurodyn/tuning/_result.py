@@ -1,0 +1,86 @@
+"""What `tune` returns."""
+
+import os
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._text import Tabular, number, point
+from ..batching._chunks import take
+from ..integrate._rollout import Horizon
+from ..networks._base import AbstractNetwork
+from ..networks._gains import gains_of, with_gains
+from ..networks._perturbed import network_name
+from ..studies._as_run import AsRun
+from ._gain_files import save_gains
+from ._loss import Batch, error_curves
+
+
+@dataclass(repr=False, eq=False)
+class Tuning(Tabular):
+    """The result of `tune`.
+
+    Attributes:
+        network: The network with the best gains found.
+        initial: The network as it was given.
+        history: The loss before each step, and after the last. With noise, each is an estimate
+            from new paths.
+        held_out: For a family, the loss on its held-out members before and after; otherwise None.
+    """
+
+    network: AbstractNetwork
+    initial: AbstractNetwork
+    history: np.ndarray
+    held_out: tuple[float, float] | None
+    _horizon: Horizon
+    _drawn: Batch
+    _losses: tuple[float, float]
+    """Of the initial gains, and of those returned."""
+    _as_run: AsRun | None = field(default=None)
+    _notes: list[str] = field(default_factory=list)
+
+    @property
+    def gains(self) -> dict[str, Any]:
+        """The tuned gains, by name."""
+        return {name: np.asarray(gain) for name, gain in gains_of(self.network).items()}
+
+    def save(self, path: str | os.PathLike) -> None:
+        """Write the gains, for `load_gains`."""
+        save_gains(path, self.network)
+
+    @cached_property
+    def _curves(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        t1, dt = self._horizon.t1, self._horizon.dt
+        ts = np.linspace(0, t1, 120, dtype=t1.dtype)
+        ts = ts if dt is None else np.unique(np.minimum(np.round(ts / dt) * dt, t1))
+        as_run = self._as_run or AsRun(self.initial, take(self._drawn.starts, (0, ...)))
+        if (initial := as_run.network()) is None:
+            raise ValueError(
+                "The network's functions, or data that they read, have changed since it was tuned, "
+                "so its errors cannot be drawn. Put them back, or tune it again."
+            )
+        shown = self._drawn
+        if shown.problems is not None:
+            # The members differ from the network's own problem only in their numbers.
+            like = jax.tree.structure(initial.problem)
+            shown = shown._replace(problems=like.unflatten(jax.tree.leaves(shown.problems)))
+        curves = lambda network: np.asarray(error_curves(network, self._horizon, shown, ts))
+        return ts, curves(initial), curves(with_gains(initial, gains_of(self.network)))
+
+    def _layout(self) -> tuple:
+        old = gains_of(self.initial)
+        rows = [[name, _brief(old[name]), _brief(gain)] for name, gain in self.gains.items()]
+        rows.append(["loss", *map(number, self._losses)])
+        if self.held_out is not None:
+            rows.append(["held-out loss", *map(number, self.held_out)])
+        title = f"{network_name(self.network)}, tuned for {len(self.history) - 1} steps."
+        return [title], ["", "before", "after"], rows, self._notes
+
+
+def _brief(gain: Any) -> str:
+    if np.ndim(gain) == 2 and len(gain) == len(gain.T) and np.allclose(gain, gain.T):
+        return "eigenvalues " + " to ".join(map(number, np.linalg.eigvalsh(gain)[[0, -1]]))
+    return point(gain) if np.ndim(gain) else number(gain)
