@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..batching._runs import RETRY_STATES, state_size
+from ..batching._starts import flatten_rows
 from ..integrate._rodas import Rodas4
 from ..integrate._simulate import simulate
 from ..solving._solve import solve
@@ -38,8 +39,12 @@ def run(options: argparse.Namespace) -> Result:
         if network.matrix_free and state_size(network, x0) > RETRY_STATES:
             return plot.solution(result)
         ts = float(result.time) * np.geomspace(1e-7, 1, 400)
-        ax = plot.trajectory(simulate(network, x0, ts, 1e-6, 1e-8, Rodas4()))
+        path = simulate(network, x0, ts, 1e-6, 1e-8, Rodas4())
+        ax, x = plot.trajectory(path), flatten_rows(path.x if path.agents is None else path.agents)
         ax.set_xscale("log")
+        # The axis begins just before anything visibly moves.
+        moved = np.nan_to_num(np.abs(x - x[0])).max(1)
+        ax.set_xlim(ts[np.argmax(moved > 2e-3 * moved.max())], 1.3 * ts[-1])
         return ax
 
     return Result(

@@ -13,7 +13,7 @@ from ..networks._base import AbstractNetwork
 from ..studies._phase_plane import Plane, phase_plane
 from ._style import axes, colour, legend, literal, wrapped
 
-_FLOW, _INFEASIBLE, _LEVELS = "#6688AA", "#e8e8e8", 11
+_FLOW, _INFEASIBLE, _LEVELS = "#3F6690", "#e8e8e8", 11
 # More equilibria than this get smaller marks.
 _CROWD = 40
 _MARKS: dict[str, dict[str, Any]] = {

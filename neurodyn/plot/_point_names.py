@@ -34,7 +34,7 @@ class PointNames(Artist):
         points, frame = self.ax.transData.transform(self.points), self.ax.bbox
         curves = [self.ax.transData.transform(line.get_xydata()) for line in self.ax.lines]
         curves, taken = np.concatenate(curves), []
-        for text in self.texts:
+        for text, point in zip(self.texts, points, strict=True):
             text.set_visible(True)
             free = []
             for gap, way in itertools.product(_GAPS, _WAYS):
@@ -42,7 +42,14 @@ class PointNames(Artist):
                 text.update_positions(renderer)
                 box = Text.get_window_extent(text, renderer).padded(renderer.points_to_pixels(0.5))
                 inside = frame.contains(*box.min) and frame.contains(*box.max)
-                if inside and not box.count_overlaps(taken) and not box.count_contains(points):
+                leader = np.linspace(point, np.clip(point, box.min, box.max), 8)
+                crosses = any(other.count_contains(leader) for other in taken)
+                if (
+                    inside
+                    and not crosses
+                    and not box.count_overlaps(taken)
+                    and not box.count_contains(points)
+                ):
                     free.append((gap, box.count_contains(curves), len(free), way, box))
                 if free and way == _WAYS[-1]:
                     break

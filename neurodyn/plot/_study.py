@@ -45,6 +45,8 @@ _MOST_LINES = 200
 _MOST_NAMED = 8
 # Under this share of its first size, the error is the integrator's and not the network's.
 _RESOLVED = 3e-10
+# Objectives under this may differ only by how nearly each run came to zero.
+_NIL = 1e-10
 # Of many starts, one is drawn in each cell of a grid with this many to a side. In a narrow panel
 # there are fewer, so that the markers keep their shapes.
 _CELLS, _NARROW_CELLS = 56, 36
@@ -149,18 +151,26 @@ def _contours(ax: Axes, plane: Contours) -> None:
             ax.contour(*grid, values, [0], colors="black", linewidths=1.1)
 
 
-def _mark_attractors(ax: Axes, result: Study) -> None:
+def _mark_attractors(ax: Axes, result: Study, rim: float = 3) -> None:
     for i, attractor in enumerate(result.attractors[:_MOST_NAMED]):
         x = flatten(attractor.x)
         if attractor.isolated and x.size > 1:
-            ax.plot(*x[:2], **_mark(attractor, i))
+            halo = withStroke(linewidth=rim, foreground="white")
+            ax.plot(*x[:2], path_effects=[halo], **_mark(attractor, i))
 
 
 def _mark(attractor: Attractor, index: int) -> dict[str, Any]:
-    """The shape says what kind of point it is. A white rim sets it off from its own basin."""
-    shape, rim = _MARKERS.get(attractor.kind, "o"), withStroke(linewidth=5, foreground="white")
+    """The shape says what kind of point it is."""
+    shape = _MARKERS.get(attractor.kind, "o")
     size = 13 if shape == "*" else 8
-    return dots(index, marker=shape, ms=size, mec="black", mew=0.8, zorder=5, path_effects=[rim])
+    return dots(index, marker=shape, ms=size, mec="black", mew=0.8, zorder=5)
+
+
+def _two_decades(ax: Axes) -> None:
+    """On a shorter log axis, Matplotlib labels the minor ticks, and they run together."""
+    low, high = ax.get_ylim()
+    if high < 101 * low:
+        ax.set_ylim(np.sqrt(low * high) / 11, np.sqrt(low * high) * 11)
 
 
 def _time_axis(ax: Axes, result: Study, picture: Portrait) -> None:
@@ -200,8 +210,8 @@ def _convergence(ax: Axes, result: Study) -> list[Line2D]:
         if np.isfinite(rate) and number(rate, 2) not in drawn and len(drawn) < 3:
             dashes = ((1, 1), (4, 1, 1, 1), (6, 2))[len(drawn)]
             # Anchored above the tail, so that the line lies beside the curves and not on them.
-            i = np.flatnonzero(error > 1e-5 * error[0])[-1:].sum()
-            guide = np.exp(np.minimum(np.log(8 * error[i] + 1e-30) - rate * (ts - ts[i]), 80))
+            i = np.flatnonzero(error > max(1e-5 * error[0], 30 * np.median(error[-20:])))[-1:].sum()
+            guide = np.exp(np.minimum(np.log(60 * error[i] + 1e-30) - rate * (ts - ts[i]), 80))
             style: dict[str, Any] = dict(color="black", lw=2.2, dashes=dashes)
             label = f"predicted rate {number(rate)}"
             (drawn[number(rate, 2)],) = ax.plot(ts, guide, label=label, **style)
@@ -209,6 +219,7 @@ def _convergence(ax: Axes, result: Study) -> list[Line2D]:
     ax.set(
         title="Convergence", ylabel=name, ylim=(max(limits[0], _RESOLVED * limits[1]), limits[1])
     )
+    _two_decades(ax)
     _time_axis(ax, result, picture)
     return list(drawn.values())
 
@@ -244,6 +255,7 @@ def _energy(ax: Axes, result: Study) -> Axes:
         ax.set_yscale("log", nonpositive="mask")
         top = finite.max(initial=1e8 * floor)
         ax.set_ylim(max(floor, finite[finite > 0].min(initial=top) / 2), 3 * top)
+        _two_decades(ax)
     ax.set(title="Energy", ylabel="$V - V^*$" if traces.has_limit.any() else "$V$")
     _time_axis(ax, result, picture)
     return ax
@@ -276,7 +288,8 @@ def _basins(ax: Axes, result: Study, cells: int) -> Axes:
     if starts.shape[1] == 1:  # On the starts' scale, or one attractor's rounding fills the axis.
         ax.update_datalim(np.c_[starts, starts][np.isfinite(starts[:, 0])])
         ax.autoscale_view()
-    _mark_attractors(ax, result)
+    # A wide white rim sets each off from its own basin.
+    _mark_attractors(ax, result, rim=cells / 5)
     names = ("$x_1$", "$x_2$") if starts.shape[1] > 1 else ("first $x_1$", "final $x_1$")
     ax.set(title="Basins of attraction", xlabel=names[0], ylabel=names[1])
     return ax
@@ -292,7 +305,8 @@ def _share(share: float) -> str:
 def _described(a: Attractor, named: list[Attractor]) -> str:
     """By its objective, or by its place if that would not tell it from another."""
     value = number(a.objective)
-    placed = np.isnan(a.objective) or sum(number(b.objective) == value for b in named) > 1
+    alike = lambda b: number(b.objective) == value or max(abs(a.objective), abs(b.objective)) < _NIL
+    placed = np.isnan(a.objective) or sum(map(alike, named)) > 1
     where = f" at {point(a.x, 2, 3)}" if placed else f", f = {value}"
     return f"{_NAMES.get(a.kind, a.kind)}{'' if a.isolated else ' set'}{where}: {_share(a.share)}"
 
@@ -316,7 +330,9 @@ def _key(
         labels.append(f"{counted(len(rest), 'other')}: {_share(sum(a.share for a in rest))}")
     if unsolved := result.count - result.statuses.get("solved", 0):
         handles.append(look(-1))
-        labels.append(f"unsolved: {_share(unsolved / result.count)}")
+        floored = unsolved == result.statuses.get("noise floor")
+        name = "at the noise floor" if floored else "unsolved"
+        labels.append(f"{name}: {_share(unsolved / result.count)}")
     return handles, labels
 
 
@@ -334,7 +350,7 @@ def _rates(ax: Axes, result: Study) -> tuple[list, list]:
     measured = np.isfinite(rows.rate)
     if not measured.any():
         reason = "No exponential rate" if result.lyapunov is not None else "Run without diagnostics"
-        absent(ax, "Rates", reason)
+        absent(ax, "Rates", "None, with noise" if "noise" in result.settings else reason)
         return [], []
     predicted = [a.predicted_rate for a in named if np.isfinite(a.predicted_rate)]
     ends = [*np.quantile(rows.rate[measured], [0.002, 0.998]), *predicted]
@@ -380,6 +396,8 @@ def study(result: Study) -> Figure:
         if ax.get_xscale() == "linear" and len(ax.get_xticks()):
             ax.locator_params(axis="x", nbins=3)
             ax.ticklabel_format(scilimits=(-2, 4))
+            if np.abs(ax.get_xlim()).max() > 100 * np.ptp(ax.get_xlim()):
+                ax.set_xlabel(ax.get_xlabel(), loc="left")  # Clear of the ticks' offset.
     key, names = _key(result, curves=True, points=True)
     scene = _scenery(result)
     key, names = [*key, *scene.values()], [*names, *scene]

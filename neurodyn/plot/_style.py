@@ -36,6 +36,8 @@ _HATCHES = ("", "///", "...", "\\\\\\", "xxx", "--", "||", "++", "oo")
 _LINE, _MOST_LINES = 44, 3
 # In a user's own axes, a longer legend than this would hide the data.
 _MOST_INSIDE = 3
+# With more intervals than this across, labels such as 0.125 touch.
+_TICKS = 6
 
 
 class ColumnFigure(Figure):
@@ -97,6 +99,7 @@ def new_figure(height: float = 0.72) -> Figure:
 def axes(ax: Axes | None, height: float = 0.72) -> Axes:
     if ax is None:
         ax = new_figure(height).add_subplot()
+        ax.locator_params(axis="x", nbins=_TICKS)
     elif not isinstance(ax, Axes):
         raise TypeError(f"ax must be one Matplotlib Axes, or None, not {type(ax).__name__}.")
     ax.spines[["top", "right"]].set_visible(False)
@@ -106,7 +109,10 @@ def axes(ax: Axes | None, height: float = 0.72) -> Axes:
 def stack(count: int, height: float = 0.55) -> tuple[Figure, Any]:
     """Panels, one under another. Each one's `height` is a share of the width."""
     figure = new_figure(count * height)
-    return figure, [axes(ax) for ax in figure.subplots(count, squeeze=False)[:, 0]]
+    grid = [axes(ax) for ax in figure.subplots(count, squeeze=False)[:, 0]]
+    for ax in grid:
+        ax.locator_params(axis="x", nbins=_TICKS)
+    return figure, grid
 
 
 def wrapped(text: Any, width: int = _LINE) -> str:
