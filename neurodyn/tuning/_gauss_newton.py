@@ -16,10 +16,10 @@ from ..batching._chunks import count_rows, join, take
 from ..integrate._rollout import Horizon
 from ..networks._base import AbstractNetwork
 from ..networks._gains import signed_gains
-from ..numerics._arrays import numpy_generator
+from ..numerics._arrays import by_precision, numpy_generator
 from ._chart import aligned, blocked, dimension, least_share, moved
 from ._constraints import Knobs, confine
-from ._loss import Batch, floor, small
+from ._loss import Batch, floor
 from ._residuals import Runs, entries
 
 # The normal equations of more coordinates than this, a 71 × 71 gain, take too long to form.
@@ -28,8 +28,10 @@ _MOST_COORDINATES = 2_600
 _MOST_RUNS, _MOST_ENTRIES = 256, 2**25
 # Entries times Euler steps: about a second's work for one Jacobian, and ten seconds' for all.
 _WORK_EACH, _WORK = 5e7, 5e8
-# The Euler steps of the first horizon. With very few, a step would sacrifice the slow modes.
-_FIRST_COUNT = 32
+# The most steps at a horizon of one Euler step, and the Euler steps of the next horizon.
+_FIRST_STEPS, _FIRST_COUNT = 8, 32
+# An error that stands still under this is held up by rounding. A larger one may be a slow mode.
+_ROUNDING = (1e-10, 1e-5)
 # Whatever the work, so many Euler steps tell a slow mode from a fast, and so many steps are taken.
 _LEAST_COUNT, _LEAST_STEPS = 4, 16
 # A nudged start is this share of its size away: far above rounding, and too near to outvote any.
@@ -81,24 +83,42 @@ class GaussNewton:
     def iterates(self, knobs: Knobs, steps: int) -> Iterator[Knobs]:
         """At most `steps` gains, each better than the last after the Euler steps then in hand.
 
-        That horizon begins short, where a step is cheap. It is halved whenever the error is at its
-        floor, under which the loss is blind. Until then, it grows whenever the steps stall.
+        After one Euler step the residuals are linear in the gain, so that horizon is tried first.
+        Its best gain may give up a slow mode to suit the fast ones, and is then dropped.
+        """
+        point = self._calmed(knobs, 1)
+        for _ in range(min(_FIRST_STEPS, steps // 2)):
+            last, point = point, self._step(point, 1)
+            if point is not last:
+                steps -= 1
+                yield point.knobs
+            if not last.level - point.level >= _STALLED:
+                break
+        yield from self._continued(knobs, point.knobs, steps)
+
+    def _continued(self, knobs: Knobs, guess: Knobs, steps: int) -> Iterator[Knobs]:
+        """The horizon is halved whenever the error is at its floor, under which the loss is blind.
+
+        Until then it doubles whenever the steps stall, since they cost less while it is short.
         """
         size, work = entries(knobs, self._batch), _WORK
         longest = min(self.runs.horizon.max_steps, max(_LEAST_COUNT, int(_WORK_EACH / size)))
         count = min(longest, _FIRST_COUNT)
-        point = self._calmed(knobs, count)
+        point, quick = self._calmed(knobs, count), self._point(guess, count)
+        falls = self._point(guess, 2 * count).level < quick.level - 1
+        if quick.level < point.level and (falls or self.at_floor(guess, count)):
+            point = quick
         for _ in range(steps):
             while count > 1 and self.at_floor(point.knobs, count):
                 longest = count = count // 2
                 point = self._point(point.knobs, count)
-            if work <= 0 or not np.log(floor(self.runs.horizon)) < point.level < np.inf:
+            if work <= 0:
                 return
             last, point = point, self._step(point, count)
             work -= min(size * count, _WORK / _LEAST_STEPS)
             if point is not last:
                 yield point.knobs
-            if last.level - point.level < _STALLED:
+            if not last.level - point.level >= _STALLED:
                 if count == longest:
                     return
                 count = min(2 * count, longest)
@@ -108,7 +128,7 @@ class GaussNewton:
         """Whether the error is tiny after so many Euler steps, and as many again would not help."""
         count = count or self.runs.horizon.max_steps
         level = self._point(knobs, count).level
-        if not level < np.log(small()):
+        if not level < np.log(by_precision(*_ROUNDING)):
             return False
         least = np.log(floor(self.runs.horizon))
         return level < least or abs(self._point(knobs, 2 * count).level - level) < 1
@@ -122,7 +142,7 @@ class GaussNewton:
         residuals = np.where(self._sound[:, None], residuals, 0).astype(np.float64)
         with np.errstate(all="ignore"):
             level = np.log(np.mean(residuals**2) + np.finfo(float).tiny) / 2
-        return _Point(knobs, residuals, level if level < np.inf else np.inf)
+        return _Point(knobs, residuals, float(level) if level < np.inf else np.inf)
 
     def _calmed(self, knobs: Knobs, count: int) -> _Point:
         """If the error grows, lower every gain for as long as that helps or a run overflows."""
@@ -140,6 +160,8 @@ class GaussNewton:
 
     def _step(self, point: _Point, count: int) -> _Point:
         """A better point, or this one. A trial costs far less than the Jacobian."""
+        if not np.log(floor(self.runs.horizon)) < point.level < np.inf:
+            return point
         weights = self._sound * np.exp(-point.level)
         try:
             gram, slope = self.runs.normal_equations(
