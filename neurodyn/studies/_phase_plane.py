@@ -183,6 +183,10 @@ class _Grid:
     def equilibria(self) -> list[Equilibrium]:
         zeros, speed = self.zeros, self.zeros.speed(self.points)
         points = zeros.settled(self.points[_seeds(speed)], self.free)
+        # From a narrow well, a long step would leap out onto the plain around it.
+        half = 0.5 / (_SIDE - 1)
+        cells = self.points[:-1, :-1][_turning(self.values[..., self.pair])][:_MOST_SEEDS]
+        points = np.r_[points, zeros.settled(cells + half * self.free.sum(0), self.free, half / 2)]
         if len(self.every) > 2:
             # The slice's own place is inexact, so the last steps may leave it a little.
             points = points[zeros.speed(points) < 1e3 * _ON]
@@ -231,6 +235,12 @@ def _seeds(speed: np.ndarray) -> np.ndarray:
         seeds.flat[rows[:_MOST_SEEDS]] = True
     seeds[::_SPARSE, ::_SPARSE] = True
     return seeds
+
+
+def _turning(flow: np.ndarray) -> np.ndarray:
+    """The cells of the grid in which both entries of the flow change sign."""
+    corners = np.stack([flow[:-1, :-1], flow[:-1, 1:], flow[1:, :-1], flow[1:, 1:]])
+    return np.asarray(((corners > 0).any(0) & (corners < 0).any(0)).all(-1))
 
 
 def _apart(points: np.ndarray) -> np.ndarray:

@@ -58,15 +58,20 @@ class Zeros:
         inverse = np.linalg.pinv(self._scaled(points, self.every), _RANKS[-1])
         return np.abs(inverse @ (self.field(points) / self.sizes)[..., None]).max((1, 2))
 
-    def settled(self, points: np.ndarray, free: np.ndarray) -> np.ndarray:
+    def settled(
+        self, points: np.ndarray, free: np.ndarray, longest: float = _LONGEST_STEP
+    ) -> np.ndarray:
         """Where Gauss and Newton's method ends from each point, moving along the rows of `free`."""
-        points = self._descend(points, free, natural=False)
+        descend = lambda points, natural: self._descend(points, free, longest, natural)
+        points = descend(points, natural=False)
         # It creeps along a steep, curved valley, unless progress is judged as Deuflhard does.
         stuck = ~self.verified(points)
-        points[stuck] = self._descend(self._descend(points[stuck], free, True), free, False)
+        points[stuck] = descend(descend(points[stuck], natural=True), natural=False)
         return points
 
-    def _descend(self, points: np.ndarray, free: np.ndarray, natural: bool) -> np.ndarray:
+    def _descend(
+        self, points: np.ndarray, free: np.ndarray, longest: float, natural: bool
+    ) -> np.ndarray:
         """Each step lowers the speed; or, if `natural`, the length of Newton's correction."""
         points, moving = points.copy(), np.flatnonzero(np.isfinite(self.speed(points)))
         for _ in range(_ITERATIONS):
@@ -75,7 +80,7 @@ class Zeros:
             here, slopes = points[moving], self._scaled(points[moving], free)
             inverses = np.stack([np.linalg.pinv(slopes, rank) for rank in _RANKS], 1)
             steps = (inverses @ (self.field(here) / self.sizes)[:, None, :, None])[..., 0] @ free
-            steps /= np.maximum(np.abs(steps).max(-1, keepdims=True) / _LONGEST_STEP, 1)
+            steps /= np.maximum(np.abs(steps).max(-1, keepdims=True) / longest, 1)
             moves = (_LENGTHS[:, None] * steps[:, :, None]).reshape(len(here), -1, len(self.every))
             trials = np.concatenate([here[:, None], here[:, None] - moves], 1)
             values = self.field(trials) / self.sizes

@@ -111,6 +111,11 @@ def test_only_a_zero_is_an_equilibrium_and_only_a_slope_decides(field, kinds):
     assert all(e.isolated and np.abs(e.state - 1).max() < 1e-4 for e in points)
 
 
+def test_a_narrow_well_in_a_wide_plain():
+    points = found(nd.examples.load("easom").network, (-100, 100))
+    assert any(e.stability == "stable" and np.allclose(e.state, np.pi) for e in points)
+
+
 def test_a_steep_penalty():
     problem = nd.Problem(lambda x: jnp.sum((x - np.array([3, 4])) ** 2), ineq=lambda x: x @ x - 1)
     (point,) = found(nd.KennedyChua(problem))
