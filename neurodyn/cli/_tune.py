@@ -28,11 +28,20 @@ def run(options: argparse.Namespace) -> Result:
     case = load_case(options)
     t1 = case.horizon(options.t1)
     starts = case.starts()(jax.random.key(options.seed), options.starts)
-    limits = dict(freeze=options.freeze, bounds=options.bounds)
+    limits: dict = dict(freeze=options.freeze, bounds=options.bounds)
+    noise = jax.random.fold_in(jax.random.key(options.seed), 1)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "t1 = .* is too long")  # The table says so too.
         result = tune(
-            case.chosen(), starts, t1, options.dt, options.effort, None, options.steps, **limits
+            case.chosen(),
+            starts,
+            t1,
+            options.dt,
+            options.effort,
+            None,
+            options.steps,
+            key=noise,
+            **limits,
         )
     if options.save:
         result.save(options.save)

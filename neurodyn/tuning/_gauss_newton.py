@@ -83,46 +83,45 @@ class GaussNewton:
     def iterates(self, knobs: Knobs, steps: int) -> Iterator[Knobs]:
         """At most `steps` gains, each better than the last after the Euler steps then in hand.
 
-        After one Euler step the residuals are linear in the gain, so that horizon is tried first.
-        Its best gain may give up a slow mode to suit the fast ones, and is then dropped.
-        """
-        point = self._calmed(knobs, 1)
-        for _ in range(min(_FIRST_STEPS, steps // 2)):
-            last, point = point, self._step(point, 1)
-            if point is not last:
-                steps -= 1
-                yield point.knobs
-            if not last.level - point.level >= _STALLED:
-                break
-        yield from self._continued(knobs, point.knobs, steps)
-
-    def _continued(self, knobs: Knobs, guess: Knobs, steps: int) -> Iterator[Knobs]:
-        """The horizon is halved whenever the error is at its floor, under which the loss is blind.
-
+        That horizon is halved whenever the error is at its floor, under which the loss is blind.
         Until then it doubles whenever the steps stall, since they cost less while it is short.
         """
         size, work = entries(knobs, self._batch), _WORK
         longest = min(self.runs.horizon.max_steps, max(_LEAST_COUNT, int(_WORK_EACH / size)))
         count = min(longest, _FIRST_COUNT)
-        point, quick = self._calmed(knobs, count), self._point(guess, count)
-        falls = self._point(guess, 2 * count).level < quick.level - 1
-        if quick.level < point.level and (falls or self.at_floor(guess, count)):
-            point = quick
+        point = self._first_point(knobs, count)
         for _ in range(steps):
             while count > 1 and self.at_floor(point.knobs, count):
                 longest = count = count // 2
                 point = self._point(point.knobs, count)
-            if work <= 0:
-                return
             last, point = point, self._step(point, count)
-            work -= min(size * count, _WORK / _LEAST_STEPS)
-            if point is not last:
-                yield point.knobs
+            yield point.knobs
+            if (work := work - min(size * count, _WORK / _LEAST_STEPS)) <= 0:
+                return
             if not last.level - point.level >= _STALLED:
                 if count == longest:
                     return
                 count = min(2 * count, longest)
                 point = self._calmed(point.knobs, count)
+
+    def _first_point(self, knobs: Knobs, count: int) -> _Point:
+        """The best gains for one Euler step, after which the residuals are linear in them.
+
+        They may give up a slow mode to suit the fast ones. The given gains are then kept.
+        """
+        point = self._calmed(knobs, 1)
+        for _ in range(_FIRST_STEPS):
+            last, point = point, self._step(point, 1)
+            if not last.level - point.level >= _STALLED:
+                break
+        given, quick = self._calmed(knobs, count), self._point(point.knobs, count)
+        falls = self._point(point.knobs, 2 * count).level < quick.level - 1
+        good = quick.level < given.level and (falls or self.at_floor(point.knobs, count))
+        return quick if good else given
+
+    def level(self, knobs: Knobs) -> float:
+        """The log of the root mean square residual at t1."""
+        return self._point(knobs, self.runs.horizon.max_steps).level
 
     def at_floor(self, knobs: Knobs, count: int | None = None) -> bool:
         """Whether the error is tiny after so many Euler steps, and as many again would not help."""

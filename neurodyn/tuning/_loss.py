@@ -28,8 +28,8 @@ from ._constraints import Knobs, upward, with_knobs
 # A step as long as this shows that f is constant, as in basis pursuit, and sets no scale.
 _NO_FORCE = 1e14
 # The fewest paths of noise, for each start and in all. The log of one path's error has a slope
-# with no mean, since the error may pass through zero.
-_PATHS_EACH, _PATHS = 8, 128
+# with no mean, since the error may pass through zero. An adaptive path costs far more than Euler's.
+_EULER_PATHS, _ADAPTIVE_PATHS = (8, 128), (4, 32)
 
 
 class Batch(NamedTuple):
@@ -41,13 +41,13 @@ class Batch(NamedTuple):
     """With noise, the keys of each run's paths."""
 
 
-def with_paths(batch: Batch, key: Array | None, each: int | None = None) -> Batch:
+def with_paths(batch: Batch, key: Array | None, horizon: Horizon) -> Batch:
     """The batch with keys for its noise, if it has any."""
     if key is None:
         return batch
     runs = count_rows(batch.starts)
-    each = each or max(_PATHS_EACH, _PATHS // runs)
-    return batch._replace(paths=jax.random.split(key, (runs, each)))
+    each, in_all = _ADAPTIVE_PATHS if horizon.dt is None else _EULER_PATHS
+    return batch._replace(paths=jax.random.split(key, (runs, max(each, in_all // runs))))
 
 
 class Goal(eqx.Module):

@@ -59,7 +59,9 @@ def entries(knobs: Knobs, batch: Batch) -> int:
 class Runs:
     """Every batch is cut into blocks of one size, so that two programs do all the work."""
 
-    def __init__(self, network: AbstractNetwork, horizon: Horizon, knobs: Knobs, like: Batch) -> None:
+    def __init__(
+        self, network: AbstractNetwork, horizon: Horizon, knobs: Knobs, like: Batch
+    ) -> None:
         self.network, self.horizon = network, horizon
         count = count_rows(like)
         self._size = math.ceil(count / math.ceil(entries(knobs, like) / _ENTRIES))

@@ -80,18 +80,14 @@ def tune(
         family: A list of problems that differ only in their numbers, or the problem's `args` with
             one more leading axis. Members and starts are paired in turn.
         holdout: The share of the family, from its end, that is scored and not trained on.
-        solver: An adaptive diffrax solver, when there is no `dt`.
+        solver: An adaptive diffrax solver, when there is no `dt`. With noise, as for `simulate`.
         max_steps: The most steps that it may try.
         progress: Show a bar. By default, only on a terminal.
         key: A JAX key or a seed, for the noise of a `Noisy` network.
     """
     check_network(network)
-    check_solver(solver)
-    key = random_key(key)
-    if is_noisy(network):
-        check_noisy_solver(solver if dt is None else None)
-    else:
-        key = None
+    (check_noisy_solver if is_noisy(network) else check_solver)(solver)
+    key = random_key(key) if is_noisy(network) else None
     network, steps = float_leaves(with_gains(network, gains_of(network))), whole(steps, "steps")
     t1, effort = positive(t1, "t1"), positive(effort, "effort", or_zero=True)
     dt = None if dt is None else positive(dt, "dt")
@@ -115,7 +111,7 @@ def tune(
     )
     train, test = batches(network.problem, as_starts(starts, network.problem), family, holdout)
     shown, start = take(train if test is None else test, slice(64)), take(train.starts, (0, ...))
-    shown = with_paths(shown, key, 1)
+    shown = with_paths(shown, key, horizon)
     given, as_run = network, AsRun(network, start)
     network = current(network, start, (_use_loss, goal.loss), (use_optimiser, optimizer))
     version = stamp_of(network.problem)
