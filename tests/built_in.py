@@ -7,11 +7,13 @@ import numpy as np
 
 import neurodyn as nd
 
-NETWORKS = [
+EXPORTED = [
     cls
     for cls in vars(nd).values()
     if inspect.isclass(cls) and issubclass(cls, nd.AbstractNetwork) and not inspect.isabstract(cls)
 ]
+# These two only add to another network, and have tests of their own.
+NETWORKS = [cls for cls in EXPORTED if cls not in (nd.Noisy, nd.Disturbed)]
 
 
 def _pull(x, a):

@@ -6,7 +6,7 @@ import shlex
 from pathlib import Path
 
 import pytest
-from built_in import NETWORKS
+from built_in import EXPORTED
 
 import neurodyn as nd
 
@@ -63,4 +63,4 @@ def test_links_statuses_and_networks():
         for target in re.findall(r"\]\(([\w./-]+)(?:#[\w-]+)?\)", text[page.name]):
             assert (page.parent / target).exists(), (page, target)
     assert all(f"| `{status}` |" in text["statuses.md"] for status in nd.STATUSES)
-    assert all(f"| `{cls.__name__}`" in text["networks.md"] for cls in NETWORKS)
+    assert all(f"| `{cls.__name__}`" in text["networks.md"] for cls in EXPORTED)

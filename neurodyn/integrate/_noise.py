@@ -11,12 +11,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.random import threefry_2x32
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
 from ..networks._base import AbstractNetwork
 from ..networks._perturbed import noise_levels
-from ..numerics._arrays import float_type, machine_eps
+from ..numerics._arrays import float_type, machine_eps, select
 from ._stepper import SHORTEST
 from ._tolerance import ROUNDINGS
 
@@ -24,6 +25,11 @@ from ._tolerance import ROUNDINGS
 _LEVELS, _SPARE_LEVELS, _MOST_LEVELS = 20, 3, 30
 # A step may err by these shares of its noise and of its drift. Heun's variance is then true to 1%.
 _OF_NOISE, _OF_DRIFT = 0.1, 0.01
+# A state that is driven may err by this share of its move, times how often its error changes sign.
+# One at rest has no move, and may err by the second share of what the others may.
+_OF_DRIVEN, _AT_REST = 0.8, 1e-4
+# The weight of the last step in a memory, and the standard deviations that noise may explain.
+_RECENT, _DEVIATIONS = 0.1, 3
 # The error of a step is itself random, so the control aims well under the limit, and moves gently.
 _AIM, _GENTLY, _LEAST_FACTOR, _MOST_FACTOR = 0.4, 0.3, 0.1, 1.5
 # As shares of the horizon. A level field sets no limit, and a long step could leap a whole well.
@@ -44,7 +50,7 @@ class Wiener(diffrax.AbstractBrownianPath):
     diffrax's tree halves one level at a time, and checks each time on the host.
     """
 
-    key: Array
+    bits: Array
     size: int = eqx.field(static=True)
     levels: int = eqx.field(static=True)
     t0: float = eqx.field(static=True, default=0.0)
@@ -57,11 +63,19 @@ class Wiener(diffrax.AbstractBrownianPath):
         counts = 2 ** np.arange(self.levels)
         cells = jnp.minimum(jnp.floor(ends * counts), counts - 1)
         tents = (0.5 - jnp.abs(ends * counts - cells - 0.5)) / np.sqrt(counts)
-        # Single precision is quicker, and gives one path in both precisions.
-        draw = lambda n: jax.random.normal(jax.random.fold_in(self.key, n), (self.size,), "float32")
-        heights = jax.vmap(jax.vmap(draw))(counts.astype(np.uint32) + cells.astype(np.uint32))
-        parts = tents[:, :, None] * heights
-        return (ends[1] - ends[0]) * draw(0) + jnp.sum(parts[1] - parts[0], 0)
+        # Tent 0 is the straight line to W(1).
+        names = jnp.append(counts.astype(np.uint32) + cells.astype(np.uint32), np.uint32(0))
+        weights = jnp.append(tents * np.array([[-1], [1]]), ends[1] - ends[0])
+        return jnp.sum(_normals(self.bits, names, self.size) * weights, 1)
+
+
+def _normals(bits: Array, names: Array, size: int) -> Array:
+    """A column for each name, from one call of JAX's generator. A key for each is far slower."""
+    counters = jnp.stack(jnp.meshgrid(names, np.arange((size + 1) // 2, dtype=np.uint32)))
+    words = threefry_2x32(bits, counters).reshape(-1, names.size)[:size]
+    # With the 23 bits that float32 holds, a key gives one path in both precisions.
+    even = (words >> 9).astype(float_type()) * 2.0**-22 + (2.0**-23 - 1)
+    return 2**0.5 * jax.lax.erf_inv(even)
 
 
 class _Diagonal(diffrax.ControlTerm):
@@ -75,6 +89,17 @@ class _Diagonal(diffrax.ControlTerm):
         return self.prod(self.vf(t, y, args), control)
 
 
+class _Memory(NamedTuple):
+    dt: Array
+    speed: Array
+    """Each state's recent speed, beyond what its own noise explains."""
+    flips: Array
+    """How often its error has changed sign of late."""
+    sign: Array
+    saved: Array | None
+    """The state at each time, if the control keeps them."""
+
+
 class _Control(diffrax.AbstractStepSizeController):
     """Holds a step's error to a share of its own length, which needs no unit and no origin.
 
@@ -85,38 +110,50 @@ class _Control(diffrax.AbstractStepSizeController):
     rtol: Array
     atol: Array
     ts: Array
+    keeps: bool = eqx.field(static=True)
 
     def wrap(self, direction: Any) -> "_Control":
         return self
 
     def _until(self, t: Any, dt: Array) -> Array:
+        # The path is rough, so a step that followed every digit would amplify rounding.
+        dt = jax.lax.reduce_precision(dt, exponent_bits=8, mantissa_bits=3)
         stop = jnp.min(self.ts, where=self.ts > t, initial=1.0)
         return jnp.minimum(t + jnp.maximum(dt, 2 * machine_eps() * t), stop)
 
     def init(self, terms: Any, t0: Any, *_: Any) -> tuple:  # pyright: ignore
-        dt = jnp.asarray(_FIRST, float_type())
-        return self._until(t0, dt), dt
+        dt, zero = jnp.asarray(_FIRST, float_type()), jnp.zeros_like(self.sigma)
+        saved = jnp.full((self.ts.size, zero.size), jnp.nan) if self.keeps else None
+        return self._until(t0, dt), _Memory(dt, zero, zero, zero, saved)
 
     def adapt_step_size(  # pyright: ignore[reportIncompatibleMethodOverride]
-        self, t0: Any, t1: Any, y0: Any, y1: Any, args: Any, error: Any, order: Any, dt: Array
+        self, t0: Any, t1: Any, y0: Any, y1: Any, args: Any, error: Any, order: Any, past: _Memory
     ) -> tuple:
         flat = lambda tree: jax.lax.stop_gradient(ravel_pytree(tree)[0])
         h, y0, y1, error = t1 - t0, flat(y0), flat(y1), flat(error)
-        own = _OF_NOISE * self.sigma * jnp.sqrt(h) + _OF_DRIFT * jnp.abs(y1 - y0)
-        # A state with no noise may be at a turn, where its own move is no measure.
-        own = jnp.where(self.sigma > 0, own, own + _OF_DRIFT * jnp.mean(own))
+        noise, move = self.sigma * jnp.sqrt(h), jnp.abs(y1 - y0)
+        own = _OF_NOISE * noise + _OF_DRIFT * move
+        # A state that others' noise drives has errors of random sign, and those do not add up.
+        own += (_OF_DRIFT + _OF_DRIVEN * past.flips) * past.speed * h + _AT_REST * jnp.mean(own)
         allowed = jnp.maximum(own, self.atol + self.rtol * jnp.abs(y0))
         # One fast mode among many would hide in a mean, and a sum would be slow for all.
         size = jnp.sqrt(jnp.sum((error / allowed) ** 2) / error.size**0.5)
         size = jnp.where(size < jnp.inf, size, jnp.inf)
         kept = size <= 1
         factor = jnp.clip((_AIM / size) ** _GENTLY, _LEAST_FACTOR, _MOST_FACTOR)
-        dt = jnp.where(kept & (h < dt / 2), dt, jnp.minimum(h * factor, _LONGEST))
+        dt = jnp.where(kept & (h < past.dt / 2), past.dt, jnp.minimum(h * factor, _LONGEST))
         t = jnp.where(kept, t1, t0)
         stuck = ~kept & (dt < SHORTEST + machine_eps() * t)
         results: Any = diffrax.RESULTS
         result = results.where(stuck, results.dt_min_reached, results.successful)
-        return kept, t, self._until(t, dt), False, dt, result
+        blend = lambda old, new: old + _RECENT * (new - old)
+        speed = jnp.maximum(move - _DEVIATIONS * noise, 0) / jnp.maximum(h, SHORTEST)
+        flips = blend(past.flips, error * past.sign < 0)
+        now = select(kept, (blend(past.speed, speed), flips, jnp.sign(error)), past[1:4])
+        saved = past.saved
+        if saved is not None:
+            saved = jnp.where((kept & (self.ts == t1))[:, None], y1, saved)
+        return kept, t, self._until(t, dt), False, _Memory(dt, *now, saved), result
 
 
 def check_noisy_solver(solver: Any) -> None:
@@ -144,19 +181,26 @@ def noisy_equation(
     max_steps: int,
     key: Array,
 ) -> Equation:
-    """dy = F dt + σ dW, on the unit clock. An int for `ts` is so many even times after 0."""
+    """dy = F dt + σ dW, on the unit clock.
+
+    An int for `ts` is so many even times after 0. The control then keeps the states itself, since
+    diffrax checks any times that it saves at by a call to the host.
+    """
     sizes = jax.tree.map(lambda s: s * jnp.sqrt(t1), noise_levels(network, state))
     sigma = ravel_pytree(sizes)[0]
-    ts = np.arange(1, ts + 1) / ts if isinstance(ts, int) else _shares(ts, t1)
+    keeps = isinstance(ts, int)
+    ts = np.arange(1, ts + 1) / ts if keeps else _shares(ts, t1)
     levels = min(max(_LEVELS, max_steps.bit_length() + _SPARE_LEVELS), _MOST_LEVELS)
-    path: Any = Wiener(key, sigma.size, levels)
+    path: Any = Wiener(bits=jax.random.bits(key, (2,), jnp.uint32), size=sigma.size, levels=levels)
     if isinstance(solver, diffrax.AbstractSRK):
         area = diffrax.SpaceTimeLevyArea
         path = diffrax.VirtualBrownianTree(0.0, 1.0, 0.5**levels, sigma.shape, key, area)
     drift = lambda s, y, _: jax.tree.map(lambda f: t1 * f, network(t1 * s, y, None))
     terms = diffrax.MultiTerm(diffrax.ODETerm(drift), _Diagonal(lambda *_: sizes, path))
-    control = jax.lax.stop_gradient(_Control(sigma, rtol, atol, jnp.asarray(ts)))
-    return Equation(terms, diffrax.Heun() if solver is None else solver, control, ts)
+    control = jax.lax.stop_gradient(_Control(sigma, rtol, atol, jnp.asarray(ts), keeps))
+    return Equation(
+        terms, diffrax.Heun() if solver is None else solver, control, None if keeps else ts
+    )
 
 
 def _shares(ts: Array, t1: Array) -> Array:

@@ -7,6 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
 from ..networks._base import AbstractNetwork, check_network
@@ -179,6 +180,7 @@ def follow(
         )
     else:
         equation = noisy_equation(network, state, t1, ts, rtol, atol, solver, max_steps, key)
+    times = [] if equation.ts is None else [diffrax.SubSaveAt(ts=equation.ts)]
     solution: Any = diffrax.diffeqsolve(
         equation.terms,
         equation.solver,
@@ -186,14 +188,17 @@ def follow(
         t1 if key is None else 1.0,
         None,
         state,
-        saveat=diffrax.SaveAt(subs=[diffrax.SubSaveAt(ts=equation.ts), diffrax.SubSaveAt(t1=True)]),
+        saveat=diffrax.SaveAt(
+            subs=[*times, diffrax.SubSaveAt(t1=True)], controller_state=not times
+        ),
         stepsize_controller=equation.control,
         event=diffrax.Event(lambda t, y, args, **_: hopeless | ~(total(jnp.square, y) < limit)),
         adjoint=diffrax.RecursiveCheckpointAdjoint() if adjoint is None else adjoint,
         max_steps=max_steps,
         throw=False,
     )
-    states, last = solution.ys
+    last, unravel = solution.ys[-1], ravel_pytree(state)[1]
+    states = solution.ys[0] if times else jax.vmap(unravel)(solution.controller_state.saved)
     grown = ~(total(jnp.square, last) < _GROWN * (1 + total(jnp.square, state)))
     status = jnp.select(
         [
@@ -212,6 +217,6 @@ def follow(
         failed = (status == Status.DIVERGED) | (status == Status.SINGULAR)
         status = jnp.where(failed & long, Status.STEP_TOO_LONG, status)
     states = jax.tree.map(lambda y: jnp.where(jnp.isfinite(y) & ~refused, y, jnp.nan), states)
-    t = solution.ts[1][0] * (1 if key is None else t1)
+    t = solution.ts[-1][0] * (1 if key is None else t1)
     last = jax.tree.map(lambda y: y[0], last)
     return Followed(states, last, t, solution.stats["num_steps"], status.astype(jnp.int32))

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from built_in import NETWORKS
+from built_in import EXPORTED
 from numpy.testing import assert_allclose
 
 import neurodyn as nd
@@ -22,7 +22,7 @@ relative_imports = lambda tree: [
 ]
 
 
-@pytest.mark.parametrize("cls", NETWORKS, **by_name)
+@pytest.mark.parametrize("cls", EXPORTED, **by_name)
 def test_a_network_uses_only_public_names(cls):
     tree = tree_of(inspect.getfile(cls))
     for node in relative_imports(tree):
@@ -36,7 +36,7 @@ def test_a_network_uses_only_public_names(cls):
 
 
 def test_few_files_know_a_particular_network():
-    names, knowing = {cls.__name__ for cls in NETWORKS}, set()
+    names, knowing = {cls.__name__ for cls in EXPORTED}, set()
     for path in PACKAGE.rglob("*.py"):
         imported = {alias.name for node in relative_imports(tree_of(path)) for alias in node.names}
         if imported & names:
