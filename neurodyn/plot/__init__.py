@@ -4,9 +4,11 @@ from ._circuit import circuit, spread
 from ._perceptron import fit, training
 from ._phase import phase
 from ._portfolio import frontier, portfolio, weights
+from ._profile import profile
 from ._search import bifurcation, progress, search, visited
 from ._solving import comparison, solution
 from ._study import basins, convergence, energy, rates, study, trajectories, trajectory
+from ._sweep import sweep
 from ._tuning import loss, tuning
 
 __all__ = [
@@ -21,12 +23,14 @@ __all__ = [
     "loss",
     "phase",
     "portfolio",
+    "profile",
     "progress",
     "rates",
     "search",
     "solution",
     "spread",
     "study",
+    "sweep",
     "training",
     "trajectories",
     "trajectory",

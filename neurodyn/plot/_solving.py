@@ -6,7 +6,9 @@ from matplotlib.ticker import MaxNLocator
 
 from .._text import flatten
 from ..solving._solution import Solution
-from ..studies._compare import Comparison
+from ..studies._comparison import Comparison
+from ..studies._many_starts import ManyStarts
+from ._profile import profile
 from ._style import COLOUR_MAP, GREY, axes, colour, colour_bar, curve, legend, thinned
 
 # More stems than this run together. A matrix is a picture if it has this many rows and columns.
@@ -21,7 +23,7 @@ def solution(result: Solution, ax: Axes | None = None) -> Axes:
         raise ValueError("This is a batch of solutions. Plot one of them.")
     ax, x = axes(ax), flatten(result.x)
     value = "" if np.isnan(result.objective) else f"\nf = {float(result.objective):.8g}"
-    ax.set_title(f"{result.network}: {result.status}{value}", parse_math=False)
+    ax.set_title(f"{result.network}: {result.status}{value}", pad=10, parse_math=False)
     if x.size <= _MOST_STEMS:
         stems = ax.stem(x, basefmt="k-")
         stems.markerline.set(color=colour(0), ms=5 if x.size <= 60 else 2.5)
@@ -47,11 +49,14 @@ def _matrix(ax: Axes, x: np.ndarray) -> Axes:
     ax.set(xlabel="column", ylabel="row", aspect=1 if 0.5 < len(x) / len(x.T) < 2 else "auto")
     ax.locator_params(nbins=5, integer=True)
     ax.invert_yaxis()
+    ax.set_anchor("C")
     return ax
 
 
 def comparison(result: Comparison, ax: Axes | None = None) -> Axes:
-    """Each network's KKT error against its own time."""
+    """Each network's KKT error against its own time; or, from many starts, their `profile`."""
+    if isinstance(result, ManyStarts):
+        return profile(result, ax)
     ax, lines = axes(ax), []
     for i, entry in enumerate(result.entries):
         shown = ~(entry.ts > 100 * entry.settling_time)
@@ -60,6 +65,9 @@ def comparison(result: Comparison, ax: Axes | None = None) -> Axes:
     ax.axhline(result.tol, color=GREY, lw=0.8)
     ax.set(xscale="log", yscale="log", xlabel="time $t$", ylabel="KKT error")
     ax.set_ylim(bottom=1e-2 * result.tol)
+    # The first steps are tiny, and would leave most of the axis to level lines.
+    halved = [t for e in result.entries for t in e.ts[e.errors < e.errors[:1] / 2][:1]]
+    ax.set_xlim(left=max(ax.get_xlim()[0], 1e-2 * min(halved, default=0)))
     ax.annotate("tolerance", (0, result.tol), (3, 3), ax.get_yaxis_transform(), "offset points")
     labels = [f"{entry.name} ({entry.neurons})" for entry in result.entries]
     legend(ax, lines, labels, title="network (neurons)")

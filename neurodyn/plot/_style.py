@@ -15,6 +15,7 @@ from matplotlib.colorbar import Colorbar
 from matplotlib.figure import Figure
 from matplotlib.legend import Legend
 from matplotlib.lines import Line2D
+from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 from matplotlib.transforms import ScaledTranslation, blended_transform_factory
 
 from .._text import plain
@@ -204,6 +205,16 @@ def colour_bar(ax: Axes, mappable: Any, label: Any = "", **options: Any) -> Colo
     bar.solids.set(rasterized=False, edgecolor="face")
     bar.set_label(wrapped(label, 32), parse_math=False, usetex=False)
     return bar
+
+
+def plain_ticks(axis: Any, values: Any) -> None:
+    """For a logarithmic axis that spans too little for Matplotlib to label it well."""
+    values = np.asarray(values)[np.isfinite(values)]
+    if (span := values.max() / values.min()) < 150 and 0.01 <= values.min() <= 1000:
+        axis.set_major_locator(LogLocator(subs=(1, 2, 5) if span > 5 else (1, 1.5, 2, 3, 5, 7)))
+        axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+    if span > 10 or isinstance(axis.get_major_formatter(), FuncFormatter):
+        axis.set_minor_formatter(NullFormatter())
 
 
 def thinned(points: np.ndarray, cells: int) -> np.ndarray:

@@ -53,8 +53,8 @@ class Checkpoint:
             starts=_identity.starts_identity(source),
         )
 
-    def open(self, totals: Totals) -> Settings:
-        """Fill `totals` from the file, if there is one. Returns the settings to go on with."""
+    def open(self, totals: Any) -> Settings:
+        """Fill `Totals`, or their like, from any file. Returns the settings to go on with."""
         if self.path is not None and Path(self.path).exists():
             self._resume(self.path, totals)
         elif self.path is not None and not Path(self.path).resolve().parent.is_dir():

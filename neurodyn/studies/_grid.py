@@ -144,7 +144,8 @@ def _problem_for(problem: Problem, value: Any) -> Problem:
             "Each value in over['args'] must be like the problem's args, or be a problem with the "
             "same functions and kinds of bound. For a QuadraticProgram, give a list of those."
         )
-    return value
+    real = eqx.is_inexact_array
+    return jax.tree.map(lambda v, old: host_floats(v, ARGS) if real(old) else v, value, problem)
 
 
 def _with(network: AbstractNetwork, path: str, value: PyTree) -> AbstractNetwork:

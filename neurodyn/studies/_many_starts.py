@@ -130,7 +130,7 @@ def _cell(figure: tuple, show: Any) -> str:
     middle, low, high = figure
     if np.isnan(middle):
         return "-"
-    return show(middle) + ("" if np.isnan(low) else f" ({show(low)}–{show(high)})")
+    return show(middle) + ("" if np.isnan(low) else f" ({show(low).rstrip('%')}–{show(high)})")
 
 
 def runs_of(

@@ -51,8 +51,8 @@ class Noise(eqx.Module):
             raise ValueError("A Noisy network never settles, so it needs a horizon: give t1.")
         check_noisy_solver(solver)
         bits = jax.random.bits(jax.random.fold_in(random_key(key), _STREAM), (2,), jnp.uint32)
-        tolerances = step_tolerances(*noisy_tolerances(rtol, atol))
-        return Noise(np.asarray(bits), *tolerances, solver, int(settings.max_steps))
+        rtol, atol = step_tolerances(*noisy_tolerances(rtol, atol))
+        return Noise(np.asarray(bits), rtol, atol, solver, int(settings.max_steps))
 
     def facts(self) -> dict[str, Any]:
         """What a checkpoint must agree on."""
@@ -105,7 +105,7 @@ def _appraise(network: AbstractNetwork, settings: Settings, row: tuple) -> tuple
     join = lambda rest, read, last: jnp.concatenate([rest, read[:-1], last[None]])
     late = t1 * jnp.arange(_TIMES - _READ + 1, _TIMES) / _TIMES
     reports = jax.lax.map(
-        lambda pair: judge(network, *pair, origin, settings.tol),
+        lambda pair: judge(network, pair[0], pair[1], origin, settings.tol),
         (
             jnp.concatenate([begins + _LATE * t1, late, path.t[None]]),
             jax.tree.map(join, rests, path.states, path.last),

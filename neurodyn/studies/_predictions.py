@@ -91,7 +91,7 @@ def reconciled(runs: Any, predicted: np.ndarray) -> Any:
     error = np.fmax(error, _drowned(value, predicted, runs)).astype(error.dtype)
     # Where the decay is of another kind, a linearisation shows only where the run happened to stop.
     predicted[(decay != EXPONENTIAL) & (decay != UNMEASURED) & (predicted < np.inf)] = np.nan
-    return runs._replace(rate=Rate(value, error, decay), predicted_rate=predicted)
+    return runs._replace(rate=Rate(value, error, decay), predicted_rate=predicted)  # pyright: ignore
 
 
 def _drowned(rate: np.ndarray, predicted: np.ndarray, runs: Measured) -> np.ndarray:

@@ -77,6 +77,7 @@ def _portrait(network: AbstractNetwork, noise: Any, rows: Any, attractors: int) 
     slow = bool(rows.steps[chosen].max() > 4_000)
     # A start that never settled ran to an absurd time.
     horizon = np.minimum(rows.time, rows.time[groups[0]].max())
+    horizon = horizon if noise is None else np.full_like(horizon, rows.time.max())
     has_limit = np.isin(rows.status, (Status.SOLVED, Status.NOISE_FLOOR))
     has_limit &= not network.problem.time_varying
     traced = (*take((rows.starts, horizon, has_limit), chosen), chosen.astype(np.uint32))

@@ -49,9 +49,8 @@ class Rows(NamedTuple):
 def saved_rows(columns: dict[str, Any]) -> Rows:
     """What a file of an earlier format lacks is NaN."""
     unknown: Any = np.full_like(columns["objective"], np.nan)
-    return Rows(
-        **dict.fromkeys(("violation", "rate_error", "error_floor", "scatter"), unknown) | columns
-    )
+    later = ("violation", "rate_error", "error_floor", "scatter")
+    return Rows(**{name: columns.get(name, unknown) for name in later} | columns)
 
 
 def _column(name: str, doc: str) -> Any:

@@ -69,7 +69,7 @@ class _Notes(NamedTuple):
     move: Array
     turned: Array
     """Whether a state has turned back since the last look."""
-    here: tuple
+    here: tuple[Any, Any, Any]
     """The step, the state and `furthest`, at the last look."""
     crossing: Crossing
 

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._text import counted, flatten, number, point
+from .._text import counted, flatten, number, point, share_text
 from ..integrate._status import explain
 from ._attractors import Attractor, median, spread
 from ._decay import DECAYS, EXPONENTIAL, UNMEASURED
@@ -96,7 +96,7 @@ def _row(a: Attractor, digits: int) -> list[str]:
     rate = rate if a.decay in (DECAYS[EXPONENTIAL], DECAYS[UNMEASURED]) else "not exponential"
     predicted = "finite time" if a.predicted_rate == np.inf else number(a.predicted_rate)
     where = ("" if a.isolated else "a set of points, such as ") + point(a.x, digits=digits)
-    share = [f"{a.share:.1%}", _between(a.share_interval, "{:.1%}".format).replace("%–", "–")]
+    share = [share_text(a.share), _between(a.share_interval, "{:.1%}".format).replace("%–", "–")]
     speed = [rate, _between(a.rate_spread), predicted]
     return [*share, f"{a.count:,}", a.kind, number(a.objective, 8), *speed, where]
 
@@ -112,7 +112,7 @@ def _remarks(study: "Study") -> list[str]:
             f"{number(remarks.violation)}."
         )
     if "noise" in study.settings:
-        lines.append(_about_floor(*remarks.floors, study.count))
+        lines.append(_about_floor(study))
     return (lines + remarks.about_old_files()) + [
         f"{count:,} {status}: {explain(status, study._advice.get(status, ''))}"
         for status, count in study.statuses.items()
@@ -120,17 +120,25 @@ def _remarks(study: "Study") -> list[str]:
     ]
 
 
-def _about_floor(count: int, sample: np.ndarray, total: int) -> str:
-    if 2 * count < total:
+def floor_of(study: "Study") -> tuple[float, float]:
+    """The median floor, and the root mean square scatter; NaN unless most starts reached one."""
+    count, sample = study._remarks.floors
+    if 2 * count < study.count:
+        return np.nan, np.nan
+    return median(sample[:, 0]), float(np.sqrt(np.mean(sample[:, 1] ** 2)))
+
+
+def _about_floor(study: "Study") -> str:
+    (count, sample), (floor, scatter) = study._remarks.floors, floor_of(study)
+    if np.isnan(floor):
         return (
-            f"The error's floor is not known: only {count:,} of the starts reached one. With noise "
-            "no rate is measured."
+            f"The error's floor is not known: {count:,} of the starts reached one. With noise no "
+            "rate is measured."
         )
-    floors, scatter = sample.T
-    away = number(np.sqrt(np.mean(scatter**2)), 3)
+    away, floors = number(scatter, 3), sample[:, 0]
     away = "" if away == "-" else f" x is {away} from where it would rest, as a root mean square."
     return (
-        f"The floor of the KKT error is {number(median(floors), 3)}, with a spread of "
+        f"The floor of the KKT error is {number(floor, 3)}, with a spread of "
         f"{_between(spread(floors))}, over {counted(count, 'start')}.{away} With noise no rate is "
         "measured."
     )

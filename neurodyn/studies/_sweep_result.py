@@ -22,6 +22,15 @@ _VERSION = 1
 _PLAIN = ("count", "settings", "versions")
 _FIGURES = ("rate", "predicted_rate", "settling_time", "steps")
 _SHOWN = 25
+LABELS = dict(
+    rate="rate",
+    predicted_rate="predicted rate",
+    settling_time="settling time",
+    steps="steps",
+    success="share solved",
+    error_floor="floor of the KKT error",
+    scatter="distance from rest",
+)
 
 
 @dataclass(repr=False, eq=False)
@@ -110,7 +119,8 @@ class Sweep(Tabular):
         """Read a sweep that `save` wrote."""
         saved = _archive.read(path, "sweep", _VERSION)[0]
         axes = [Axis(**axis) for axis in saved["axes"]]
-        return Sweep(*(saved[name] for name in _PLAIN), axes, widened(saved["columns"]))
+        plain = {name: saved[name] for name in _PLAIN}
+        return Sweep(**plain, _axes=axes, _columns=widened(saved["columns"]))
 
     def _records(self) -> tuple:
         table = self._table()

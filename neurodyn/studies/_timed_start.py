@@ -85,7 +85,7 @@ def time_start(network: AbstractNetwork, settings: Settings, pace: Pace, row: Py
     end = run(network, state, refused, settings, watch)
     rate, sudden = fit(end.notes[0], end.status == Status.SOLVED)
     ends = (end.state, end.t, end.status.astype(jnp.int8), end.report.error, end.steps)
-    return Timed(*ends, *end.notes[1:], rate, sudden)
+    return Timed(*ends, *end.notes[1:], rate=rate, sudden=sudden)
 
 
 def time_starts(
