@@ -1,7 +1,9 @@
 """Writes a finished checkpoint, `NAME-VERSION.npz`, of each small study here.
 
 It also saves the first study itself, as `study-VERSION.npz`, from format 2 on.
-Run it with the version of the format as its argument. Those of format 1 are by commit 4fc89a8.
+Run it with the version of the format as its argument. A second one is the version of a sweep's,
+for `sweep-VERSION.npz` and its checkpoint `grid-VERSION.npz`.
+The studies of format 1 are by commit 4fc89a8.
 So is `command-1.npz`: `neurodyn study cubic-sphere --starts 4 --summary-only --checkpoint FILE`.
 """
 
@@ -55,3 +57,6 @@ if __name__ == "__main__":
     for case in tree, own:
         nd.study(**case(), checkpoint=HERE / f"{case.__name__}-{sys.argv[1]}.npz")
     nd.study(**tree()).save(HERE / f"study-{sys.argv[1]}.npz")
+    if len(sys.argv) > 2:
+        names = (HERE / f"{kind}-{sys.argv[2]}.npz" for kind in ("grid", "sweep"))
+        nd.sweep(**tree(), over=dict(mu=[1.5, 3]), checkpoint=next(names)).save(next(names))

@@ -66,7 +66,7 @@ def test_format_one_says_which_verdict_it_holds(tmp_path):
     assert str(nd.Study.load(tmp_path / "again")) == str(result)
 
 
-@pytest.mark.parametrize("version", [2, 3])
+@pytest.mark.parametrize("version", [2, 3, 4])
 def test_later_formats_open(version):
     """Each holds `tree` of make_small.py, whose rate is 2μ = 3, or ν = 2 if infeasible."""
     result = nd.Study.load(FIRST.with_name(f"study-{version}.npz"))
