@@ -59,6 +59,12 @@ def add_case_options(parser: argparse.ArgumentParser) -> None:
     add("--network", metavar="NAME", help="a network from `neurodyn list`, or from your file")
     add("--set", action="append", default=[], metavar="GAIN=VALUE", help="such as mu=5; repeatable")
     add("--gains", metavar="FILE", help="load gains that `neurodyn tune --save` wrote")
+    add("--noise", type=numbers, metavar="SIGMA", help="add white noise to the network's states")
+    add("--disturbance", type=numbers, metavar="D", help="add a constant to its field")
+
+
+def add_table_option(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--table", metavar="FILE", help="write the table to a .csv or .tex file")
 
 
 def add_seed(parser: argparse.ArgumentParser) -> None:
@@ -127,6 +133,10 @@ def load_case(options: argparse.Namespace) -> Case:
         case.t1 = case.t1 if cls is type(old) and not options.set else None
     if options.gains:
         case.network = load_gains(options.gains, case.chosen())
+    for name, sizes in ("Disturbed", options.disturbance), ("Noisy", options.noise):
+        if sizes is not None:
+            wrapper: Any = network_named(name)
+            case.network = wrapper(case.chosen(), sizes[0] if len(sizes) == 1 else sizes)
     return case
 
 

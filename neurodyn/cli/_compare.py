@@ -6,16 +6,21 @@ import inspect
 from ..networks._base import AbstractNetwork, network_named
 from ..solving._choice import rivals
 from ..studies._compare import compare
-from ._case import Case, add_source_options, build, count, load_source
-from ._output import Result
+from ..studies._many_starts import MEASURES
+from ._case import Case, add_seed, add_source_options, add_table_option, build, count, load_source
+from ._output import Result, write_table
 
 _REPORTED = "name neurons status settling_time kkt_error violation objective x steps seconds"
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     add_source_options(parser)
+    add_seed(parser)
+    add_table_option(parser)
     add = parser.add_argument
     add("--networks", nargs="+", metavar="NAME", help="default: the general networks that take it")
+    add("--starts", type=count, metavar="N", help="run this many random starts, in place of one")
+    add("--by", choices=MEASURES, default="evaluations", help="the cost that their profile shows")
     add("--tol", type=float, help="the KKT error that counts as solved (default 1e-6)")
     add("--max-steps", type=count, default=50_000, metavar="N", help="for each (default 50000)")
 
@@ -28,13 +33,27 @@ def _named(name: str, case: Case) -> AbstractNetwork:
     )
 
 
+def _from_many(networks: list, case: Case, options: argparse.Namespace) -> Result:
+    drawn = dict(starts=case.starts(), count=options.starts, key=options.seed)
+    result = compare(networks, None, options.tol, options.max_steps, **drawn)
+    write_table(result, options.table)
+    header, rows = result._records()
+    entries = [dict(zip(header, row, strict=True)) for row in rows]
+    data = dict(problem=options.problem, starts=options.starts, networks=entries)
+    solved = any(entry.success.any() for entry in result.entries)
+    return Result(repr(result), data, solved, lambda plot: plot.profile(result, by=options.by))
+
+
 def run(options: argparse.Namespace) -> Result:
     case = load_source(options)
     names = [name for word in options.networks or () for name in word.split(",")]
     networks = [_named(name, case) for name in names] or rivals(case.problem, case.start())
     if not names and hasattr(case.network, "graph"):
         networks = [case.chosen(), *networks]
+    if options.starts is not None:
+        return _from_many(networks, case, options)
     result = compare(networks, case.start(), options.tol, options.max_steps)
+    write_table(result, options.table)
     entries = [{name: getattr(e, name) for name in _REPORTED.split()} for e in result.entries]
     solved = any(entry.status == "solved" for entry in result.entries)
     data = dict(problem=options.problem, networks=entries)

@@ -24,6 +24,7 @@ from . import (
     _search,
     _solve,
     _study,
+    _sweep,
     _tune,
 )
 from ._case import blaming
@@ -31,6 +32,7 @@ from ._output import check_outputs, draw, to_json
 
 _COMMANDS = (
     _study,
+    _sweep,
     _solve,
     _compare,
     _phase,

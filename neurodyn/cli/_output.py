@@ -13,8 +13,10 @@ import jax
 import numpy as np
 
 from .._files import replacing
+from .._text import Tabular
 
 _PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps")
+_TABLES = {".csv": Tabular.to_csv, ".tex": Tabular.to_latex}
 # This gives 300 dots an inch at the width of a column.
 _DPI = 220
 
@@ -31,9 +33,11 @@ def check_outputs(options: argparse.Namespace) -> None:
     """Refuse a file that cannot be written now, and not after the work is done."""
     if options.plot is not None and Path(options.plot).suffix.lower() not in _PICTURES:
         raise ValueError(f"--plot {options.plot}: the name must end in {', '.join(_PICTURES)}.")
+    if (table := getattr(options, "table", None)) and Path(table).suffix.lower() not in _TABLES:
+        raise ValueError(f"--table {table}: the name must end in {' or '.join(_TABLES)}.")
     inputs = [*getattr(options, "files", ()), getattr(options, "problem", None)]
     taken = {Path(name).resolve() for name in inputs if name and Path(name).exists()}
-    for flag in ("plot", "save", "output", "weights", "checkpoint"):
+    for flag in ("plot", "save", "output", "weights", "checkpoint", "table"):
         if (name := getattr(options, flag, None)) is None:
             continue
         path = Path(name).resolve()
@@ -44,6 +48,11 @@ def check_outputs(options: argparse.Namespace) -> None:
         if path in taken:
             raise ValueError(f"--{flag} {name}: that would overwrite another file of this command.")
         taken.add(path)
+
+
+def write_table(result: Tabular, path: str | None) -> None:
+    if path:
+        _TABLES[Path(path).suffix.lower()](result, path)
 
 
 def draw(picture: Any, path: str) -> None:

@@ -5,13 +5,15 @@ from dataclasses import fields
 
 from ..batching._backend import BACKENDS
 from ..studies._study import study
-from ._case import add_case_options, add_seed, count, load_case
-from ._output import Result
+from ..studies._summary import floor_of
+from ._case import add_case_options, add_seed, add_table_option, count, load_case
+from ._output import Result, write_table
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     add_case_options(parser)
     add_seed(parser)
+    add_table_option(parser)
     add = parser.add_argument
     add("--starts", type=count, default=1000, metavar="N", help="how many starts (default 1000)")
     add("--t1", type=float, help="the horizon (default: the example's, or until each settles)")
@@ -39,6 +41,7 @@ def run(options: argparse.Namespace) -> Result:
     )
     if options.save:
         result.save(options.save)
+    write_table(result, options.table)
     report = result.lyapunov
     names = ("holds", "inconclusive", "worst", "counterexample", "checked", "left_out")
     data = dict(
@@ -54,4 +57,7 @@ def run(options: argparse.Namespace) -> Result:
         attractors=[{f.name: getattr(a, f.name) for f in fields(a)} for a in result.attractors],
         lyapunov=None if report is None else {name: getattr(report, name) for name in names},
     )
-    return Result(repr(result), data, bool(result.attractors), lambda plot: plot.study(result))
+    floor, scatter = floor_of(result)
+    data |= dict(error_floor=floor, scatter=scatter) if "noise" in result.settings else {}
+    found = bool(result.attractors) or floor >= 0
+    return Result(repr(result), data, found, lambda plot: plot.study(result))
