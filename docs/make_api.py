@@ -30,7 +30,8 @@ def members(cls: type) -> list[str]:
     if issubclass(cls, nd.AbstractNetwork) and cls is not nd.AbstractNetwork:
         return []
     lines = []
-    for name in vars(cls):
+    tables = ("to_csv", "to_latex") if hasattr(cls, "to_csv") else ()
+    for name in dict.fromkeys([*vars(cls), *tables]):
         member = getattr(cls, name, None)
         if (inspect.getdoc(member) or "").startswith("Internal"):
             continue
