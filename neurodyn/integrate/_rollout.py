@@ -104,7 +104,7 @@ def rollout(
         ends = jnp.round(ts / horizon.t1 * horizon.max_steps).astype(int)
         stretch = lambda y, span: (jax.lax.fori_loop(*span, step, y),) * 2
         saved = jax.lax.scan(stretch, first, (jnp.append(0, ends[:-1]), ends))[1]
-    return Rollout(*saved, finished=jnp.array(True), too_fast=jnp.array(True))
+    return Rollout(saved[0], saved[1], finished=jnp.array(True), too_fast=jnp.array(True))
 
 
 def _checkpointed(step: Callable, y: tuple, count: int) -> tuple:
