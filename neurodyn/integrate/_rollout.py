@@ -102,7 +102,7 @@ def rollout(
         saved = jax.tree.map(lambda leaf: leaf[None], _checkpointed(step, first, horizon.max_steps))
     else:
         ends = jnp.round(ts / horizon.t1 * horizon.max_steps).astype(int)
-        stretch = lambda y, span: (jax.lax.fori_loop(*span, step, y),) * 2
+        stretch = lambda y, span: (jax.lax.fori_loop(span[0], span[1], step, y),) * 2
         saved = jax.lax.scan(stretch, first, (jnp.append(0, ends[:-1]), ends))[1]
     return Rollout(saved[0], saved[1], finished=jnp.array(True), too_fast=jnp.array(True))
 
