@@ -152,7 +152,9 @@ def kkt(
     error = jnp.where(_on_plateau(e, r, exact), 1, error)
     error = jnp.where(jnp.isfinite(e.f + jnp.sum(e.x) + r.scale + error), error, jnp.inf)
     strained = largest(e.reactions * r.length) > by_precision(*_STRAINED) * r.scale
-    tangent = (_multiple_root(ratio(step.left[1], e.c)) & (row_pulls > _NEGLIGIBLE)).any()
+    # What a step leaves may be only rounding, and so any share of a small residual.
+    felt = (row_pulls > _NEGLIGIBLE) & (jnp.abs(step.left[1]) > e.row_noise)
+    tangent = (_multiple_root(ratio(step.left[1], e.c)) & felt).any()
     cusp = (strained | tangent) & (residual < tol**_CUSP_POWER)
     parts = (residual, stationarity, feasibility, multipliers, gaps, pulls, cusp)
     return Report(error, *parts, r.length, r.scale, (step.x, step.weights), found)

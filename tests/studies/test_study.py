@@ -112,3 +112,11 @@ def test_a_users_network_gets_everything():
     assert result.success.all() and result.lyapunov.holds
     assert_allclose([result.attractors[0].rate, result.attractors[0].predicted_rate], 3, rtol=0.02)
     assert not nd.study(Descent(problem, 1.5, -1.0), starts).lyapunov.holds
+
+
+@pytest.mark.slow
+def test_a_run_cut_short_on_exact_constraints_is_only_unfinished():
+    """The residuals are down to rounding, which must not pass for a cusp."""
+    least = nd.examples.load("least-norm")
+    result = nd.study(nd.GradientProjection(least.problem, 1.5, 20.0), least.starts, 3.0, count=256)
+    assert result.statuses == {"unfinished": 256}
