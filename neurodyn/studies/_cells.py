@@ -9,12 +9,15 @@ from jaxtyping import PyTree
 
 from ..batching._chunks import join
 from ..integrate._status import STATUSES, Status
-from ._decay import EXPONENTIAL, UNMEASURED
+from ._decay import UNMEASURED
 from ._summary import Remarks
 
 Columns = dict[str, np.ndarray]
 # Each figure is a median, with these percentiles as `_low` and `_high`.
 _SPREAD = (5, 95)
+# A run that ends far from its answer may not have shown its slowest mode. Its rate counts only if
+# it is known to this share.
+_SHARP = 0.01
 
 
 def _percentiles(values: np.ndarray) -> np.ndarray:
@@ -27,16 +30,18 @@ def _percentiles(values: np.ndarray) -> np.ndarray:
     return (below + (above - below) * (ranks % 1)).T
 
 
-def figures(runs: Any, cells: int) -> Columns:
+def figures(runs: Any, cells: int, tol: Any) -> Columns:
     """From equal cells of runs, which are `Timed`, or `Measured` with noise."""
     table = lambda values: np.asarray(values, float).reshape(cells, -1)
     status = runs.status.reshape(cells, -1)
     unknown = np.full(status.shape, np.nan)
     each = dict(rate=unknown, settling_time=unknown, steps=table(runs.steps))
     if (floor := getattr(runs, "floor", None)) is None:
-        decay = runs.rate.decay.reshape(cells, -1)
-        mostly = 2 * (decay == EXPONENTIAL).sum(1) > (decay != UNMEASURED).sum(1)
-        each["rate"] = np.where(mostly[:, None], table(runs.rate.value), np.nan)
+        rate, error, decay = runs.rate
+        deep = (runs.error <= np.sqrt(tol)) | (error <= _SHARP * rate)
+        rates = table(np.where(deep, rate, np.nan))
+        mostly = 2 * np.isfinite(rates).sum(1) > table(decay != UNMEASURED).sum(1)
+        each["rate"] = np.where(mostly[:, None], rates, np.nan)
         each["settling_time"] = table(runs.settling_time)
     else:
         known = 2 * np.isnan(table(floor.level)).sum(1, keepdims=True) <= status.shape[1]

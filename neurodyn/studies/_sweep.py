@@ -140,7 +140,7 @@ def _run_cells(
     if noise is not None:
         wander = lambda rows: run_noisily(network, settings, noise, rows, advance, share)
         runs = with_floors(across_hosts(wander, (rows, places)), settings.tol, cells)
-        return runs, figures(runs, cells) | dict(predicted_rate=predicted)
+        return runs, figures(runs, cells, settings.tol) | dict(predicted_rate=predicted)
     runs = across_hosts(lambda rows: time_starts(network, settings, rows, advance, share), rows)
     if rates:
         each = sampled_predictions(network, rows, runs, settings.tol, cells, share)
@@ -150,4 +150,4 @@ def _run_cells(
         predicted = np.where(standing, each, predicted)
     else:
         runs = runs._replace(rate=runs.rate._replace(value=np.nan * runs.rate.value))
-    return runs, figures(runs, cells) | dict(predicted_rate=predicted)
+    return runs, figures(runs, cells, settings.tol) | dict(predicted_rate=predicted)
