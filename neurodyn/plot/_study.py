@@ -14,6 +14,7 @@ from .._text import counted, flatten, number, point
 from ..batching._chunks import take
 from ..batching._starts import flatten_rows
 from ..integrate._simulate import Trajectory
+from ..integrate._status import Status
 from ..studies._attractors import Attractor
 from ..studies._plot_data import Contours, Portrait
 from ..studies._result import Study
@@ -123,7 +124,13 @@ def _scenery(result: Study) -> dict[str, Line2D]:
 
 
 def _labels(result: Study, picture: Portrait) -> np.ndarray:
-    return result._rows.attractor[picture.rows]
+    return _series(result)[picture.rows]
+
+
+def _series(result: Study) -> np.ndarray:
+    """Each start's attractor. Those at the floor of a noise come after the last."""
+    rows = result._rows
+    return np.where(rows.status == Status.NOISE_FLOOR, len(result.attractors), rows.attractor)
 
 
 def _alike(picture: Portrait) -> np.ndarray:
@@ -273,7 +280,7 @@ def basins(result: Study, ax: Axes | None = None) -> Axes:
 
 def _basins(ax: Axes, result: Study, cells: int) -> Axes:
     rows = result._rows
-    starts, labels = flatten_rows(rows.starts), np.asarray(rows.attractor)
+    starts, labels = flatten_rows(rows.starts), _series(result)
     points = starts[:, :2] if starts.shape[1] > 1 else np.c_[starts, flatten_rows(rows.x)[:, 0]]
     shown = thinned(points, cells)
     # A basin may be too small for the sample.
@@ -328,16 +335,17 @@ def _key(
     if rest := result.attractors[_MOST_NAMED:]:
         handles.append(Line2D([], [], ls=""))
         labels.append(f"{counted(len(rest), 'other')}: {_share(sum(a.share for a in rest))}")
-    if unsolved := result.count - result.statuses.get("solved", 0):
+    if floored := result.statuses.get("noise floor", 0):
+        handles.append(look(len(result.attractors)))
+        labels.append(f"at the noise floor: {_share(floored / result.count)}")
+    if unsolved := result.count - result.statuses.get("solved", 0) - floored:
         handles.append(look(-1))
-        floored = unsolved == result.statuses.get("noise floor")
-        name = "at the noise floor" if floored else "unsolved"
-        labels.append(f"{name}: {_share(unsolved / result.count)}")
+        labels.append(f"unsolved: {_share(unsolved / result.count)}")
     return handles, labels
 
 
 def rates(result: Study, ax: Axes | None = None) -> Axes:
-    """A histogram of the measured rates, with those that theory predicts."""
+    """A histogram of the measured rates, with those that theory predicts; with noise, of floors."""
     ax = axes(ax)
     handles, labels = _rates(ax, result)
     legend(ax, handles, labels)
@@ -348,6 +356,12 @@ def _rates(ax: Axes, result: Study) -> tuple[list, list]:
     """Returns a legend's handles and labels. The predicted rate's is last, if there is one."""
     rows, named = result._rows, result.attractors[:_MOST_NAMED]
     measured = np.isfinite(rows.rate)
+    if (floors := rows.error_floor[rows.error_floor > 0]).size:
+        ax.hist(floors, 30, **fill(len(result.attractors)))
+        ax.set(title="Floors", xlabel="floor of the KKT error", ylabel="starts")
+        ax.locator_params(nbins=4)
+        ax.ticklabel_format(axis="x", scilimits=(-3, 4))
+        return [], []
     if not measured.any():
         reason = "No exponential rate" if result.lyapunov is not None else "Run without diagnostics"
         absent(ax, "Rates", "None, with noise" if "noise" in result.settings else reason)

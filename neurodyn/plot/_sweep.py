@@ -163,7 +163,8 @@ def _heat_map(ax: Axes, result: Sweep, table: dict, value: str) -> None:
     z = np.ma.masked_invalid(plane(value))
     norm = Normalize(0, 1) if value == "success" else LogNorm() if _wide(table[value]) else None
     cells = ax.pcolormesh(*edges, z, cmap=COLOUR_MAP, norm=norm, ec="face", lw=0.2)
-    colour_bar(ax, cells, LABELS[value])
+    # Inside the axes' own box, or the layout would squeeze the map to fit the legend beside it.
+    colour_bar(ax, cells, LABELS[value], cax=ax.inset_axes((1.03, 0, 0.04, 1)))
     handles, labels = [], []
     if np.ma.is_masked(z):
         hatch: dict[str, Any] = dict(facecolor="white", edgecolor="#777777", hatch="xxx", lw=0)
