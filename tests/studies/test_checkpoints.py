@@ -102,9 +102,9 @@ def test_small_checkpoints_are_refused(copy, version):
 
 
 def test_a_checkpoint_outlasts_our_own_changes(copy, monkeypatch):
-    field, defaults = nd.GradientProjection.__call__, _study.make_settings
+    field, defaults = nd.GradientProjection.__call__, _request.make_settings
     other = lambda *given: replace(defaults(*given), rtol=np.asarray(1e-9))
-    monkeypatch.setattr(_study, "make_settings", other)
+    monkeypatch.setattr(_request, "make_settings", other)
     monkeypatch.setattr(nd.GradientProjection, "__call__", lambda *args: jax.jit(field)(*args))
     # Adding 1e-16 stands for another compiler's rounding.
     result = nd.study(**make_small.tree(limit=1 + 2e-16, offset=1e-16), checkpoint=copy("tree-3"))
