@@ -15,7 +15,7 @@ from formats import make_first, make_small
 from numpy.testing import assert_allclose, assert_array_equal
 
 import neurodyn as nd
-from neurodyn.studies import _archive, _study
+from neurodyn.studies import _archive, _request
 
 FORMATS = Path(__file__).parents[1] / "formats"
 
