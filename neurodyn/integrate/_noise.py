@@ -16,7 +16,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
 from ..networks._base import AbstractNetwork
-from ..networks._perturbed import noise_levels
+from ..networks._perturbed import longest_step, noise_levels
 from ..numerics._arrays import float_type, machine_eps, select
 from ._stepper import SHORTEST
 from ._tolerance import ROUNDINGS
@@ -110,6 +110,7 @@ class _Control(diffrax.AbstractStepSizeController):
     rtol: Array
     atol: Array
     ts: Array
+    longest: Any
     keeps: bool = eqx.field(static=True)
 
     def wrap(self, direction: Any) -> "_Control":
@@ -141,7 +142,7 @@ class _Control(diffrax.AbstractStepSizeController):
         size = jnp.where(size < jnp.inf, size, jnp.inf)
         kept = size <= 1
         factor = jnp.clip((_AIM / size) ** _GENTLY, _LEAST_FACTOR, _MOST_FACTOR)
-        dt = jnp.where(kept & (h < past.dt / 2), past.dt, jnp.minimum(h * factor, _LONGEST))
+        dt = jnp.where(kept & (h < past.dt / 2), past.dt, jnp.minimum(h * factor, self.longest))
         t = jnp.where(kept, t1, t0)
         stuck = ~kept & (dt < SHORTEST + machine_eps() * t)
         results: Any = diffrax.RESULTS
@@ -197,7 +198,9 @@ def noisy_equation(
         path = diffrax.VirtualBrownianTree(0.0, 1.0, 0.5**levels, sigma.shape, key, area)
     drift = lambda s, y, _: jax.tree.map(lambda f: t1 * f, network(t1 * s, y, None))
     terms = diffrax.MultiTerm(diffrax.ODETerm(drift), _Diagonal(lambda *_: sizes, path))
-    control = jax.lax.stop_gradient(_Control(sigma, rtol, atol, jnp.asarray(ts), keeps))
+    most = longest_step(network, t1)
+    longest = _LONGEST if most is None else jnp.minimum(most / t1, _LONGEST)
+    control = jax.lax.stop_gradient(_Control(sigma, rtol, atol, jnp.asarray(ts), longest, keeps))
     return Equation(
         terms, diffrax.Heun() if solver is None else solver, control, None if keeps else ts
     )

@@ -13,7 +13,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
 from ..networks._base import AbstractNetwork
-from ..networks._perturbed import noise_levels
+from ..networks._perturbed import longest_step, noise_levels
 from ._flow import total
 from ._noise import Equation, noisy_equation, noisy_tolerances
 from ._simulate import step_tolerances
@@ -157,7 +157,8 @@ def _equation(
     """The pair's equation. It ends at t1, or with noise at 1."""
     if key is None:
         rtol, atol = map(float, step_tolerances(None, None))
-        control = diffrax.PIDController(rtol, atol, dtmin=SHORTEST, force_dtmin=False)
+        most = longest_step(network, horizon.t1)
+        control = diffrax.PIDController(rtol, atol, dtmin=SHORTEST, dtmax=most, force_dtmin=False)
         return Equation(_drift(network), horizon.solver or own_solver(network), control, ts)
     t1, tolerances = horizon.t1, step_tolerances(*noisy_tolerances(None, None))
     terms, solver, control, shares = noisy_equation(

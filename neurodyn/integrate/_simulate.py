@@ -11,7 +11,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
 from ..networks._base import AbstractNetwork, check_network
-from ..networks._perturbed import is_noisy
+from ..networks._perturbed import is_noisy, longest_step
 from ..numerics._arrays import (
     by_precision,
     float_tree,
@@ -172,10 +172,11 @@ def follow(
     hopeless = refused | bad | singular
     limit = runaway(state)
     if key is None:
+        most = longest_step(network, t1, len(ts))
         equation = Equation(
             diffrax.ODETerm(network),
             own_solver(network) if solver is None else solver,
-            diffrax.PIDController(rtol, atol, dtmin=SHORTEST, force_dtmin=False),
+            diffrax.PIDController(rtol, atol, dtmin=SHORTEST, dtmax=most, force_dtmin=False),
             ts,
         )
     else:

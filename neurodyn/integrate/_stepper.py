@@ -85,12 +85,13 @@ class Stepper:
         atol: Array,
         max_steps: Array,
         rough: Any = None,
+        longest: Any = None,
     ) -> None:
         """With `rough`, a step may also err by that share of its own length.
 
         `rtol` is then a share of the way come as well, or a small orbit would be damped to rest.
         """
-        self.rough = rough
+        self.rough, self.longest = rough, longest
         self.flow, self.t1, self.max_steps = flow, t1, max_steps
         self.rtol, self.atol = rtol, atol
         self.explicit = isinstance(solver, diffrax.AbstractERK | UnrolledTsit5)
@@ -106,6 +107,7 @@ class Stepper:
         speed = jnp.abs(slope).sum()
         dt = jnp.where(speed > 0, _FIRST_MOVE * (1 + jnp.abs(y).sum()) / speed, _FIRST_AT_REST)
         dt = jnp.clip(dt, SHORTEST, _LONGEST_FIRST)
+        dt = dt if self.longest is None else jnp.minimum(dt, self.longest)
         status = jnp.where(jnp.isfinite(speed), RUNNING, Status.SINGULAR).astype(jnp.int32)
         memory = self._solver.init(self._term, zero, dt, y, t)
         count = jnp.zeros((), jnp.int32)
@@ -184,10 +186,14 @@ class Stepper:
         size = self._scaled(error, allowed)
         # A NaN step fails this test too, and is tried again, shorter.
         size = jnp.where((size < jnp.inf) & (result == diffrax.RESULTS.successful), size, jnp.inf)
+        if self.longest is not None:
+            # The edge of a pulse cannot be found more closely than t is known.
+            size = jnp.where((size < jnp.inf) & (h <= ROUNDINGS * machine_eps() * p.t), 0, size)
         taken, clipped = live & (size <= 1), h < p.dt
         factor = _rough_power(size, -0.5 / self._solver.error_order(self._term))
         factor = jnp.clip(_SAFETY * factor, _LEAST_FACTOR, _MOST_FACTOR)
         dt = jnp.where(live & ~(taken & clipped), h * factor, p.dt)
+        dt = dt if self.longest is None else jnp.minimum(dt, self.longest)
         move = None if p.move is None else (y1 - p.y) * (p.dt / h)
         after = (jnp.where(clipped, self.t1, p.t + h), y1, memory, move)
         t, y, memory, move = select(taken, after, (p.t, p.y, p.memory, p.move))

@@ -9,8 +9,11 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
-from ..toolkit import Flat, Multipliers, check_network, is_traced, setting, signed_gain
+from ..toolkit import Flat, Multipliers, check_network, is_traced, scalar_gain, setting, signed_gain
 from ._base import AbstractNetwork, State
+
+# A disturbance that varies is looked at in at least this many steps.
+_LOOKS = 256
 
 
 class _Perturbed(AbstractNetwork):
@@ -102,8 +105,6 @@ class Noisy(_Perturbed):
 
     def advice(self, status: str) -> str:
         own = {
-            "unfinished": "With noise t1 must be given, and long enough for the network to "
-            "converge without the noise; only then is the error's floor known. ",
             "max steps": "Noise stirs the fastest mode, so every step must follow it. ",
             "singular": "Noise may have pushed the state out of the field's domain. ",
         }
@@ -122,15 +123,27 @@ class Disturbed(_Perturbed):
         network: Any network.
         disturbance: A constant, or a function `disturbance(t)`. Its value has any of the forms of
             `Noisy`'s sigma.
+        max_step: The longest step of the integrator, which could leap a briefer pulse. For a
+            function it is by default 1/256 of the horizon, if there is one.
     """
 
     disturbance: PyTree | Callable = setting()
+    max_step: Array | None = setting()
 
-    def __init__(self, network: AbstractNetwork, disturbance: Any) -> None:
+    def __init__(self, network: AbstractNetwork, disturbance: Any, max_step: Any = None) -> None:
         check_network(network)
         self.problem, self.network = network.problem, network
         moves = callable(disturbance)
         self.disturbance = disturbance if moves else _numbers(disturbance, "disturbance")
+        self.max_step = None if max_step is None else scalar_gain(max_step, "max_step")
+        if moves:
+            try:
+                jax.eval_shape(lambda t: disturbance(t), jnp.zeros(()))
+            except TypeError as error:
+                raise TypeError(
+                    "disturbance must be a function of t alone, written with jax.numpy and with "
+                    f"jnp.where for any choice. It gave: {str(error).splitlines()[0]}"
+                ) from error
 
     def __call__(self, t: Any, state: PyTree, args: Any = None) -> PyTree:
         push = self.disturbance
@@ -143,7 +156,7 @@ class Disturbed(_Perturbed):
         return self.network.predicted_rate(t, start, end)
 
     def advice(self, status: str) -> str:
-        short = status in ("unfinished", "stalled", "infeasible", "orbiting", "max steps")
+        short = status in ("unfinished", "stalled", "infeasible", "orbiting", "noise floor")
         held = "The disturbance may be what holds it from the answer. " * short
         return held + self.network.advice(status)
 
@@ -221,6 +234,17 @@ def noise_levels(network: AbstractNetwork, state: PyTree) -> PyTree:
     """σ for each entry of the state, from every layer of noise."""
     layers = [_on_state(n.sigma, state, "sigma") for n in _layers(network) if isinstance(n, Noisy)]
     return jax.tree.map(lambda *levels: functools.reduce(jnp.hypot, levels), *layers)
+
+
+def longest_step(network: AbstractNetwork, t1: Any, times: int = 0) -> Array | None:
+    """A network at rest takes ever longer steps, and would not see a pulse that is to come."""
+    limits = []
+    for layer in _layers(network):
+        if isinstance(layer, Disturbed) and layer.max_step is not None:
+            limits.append(layer.max_step)
+        elif isinstance(layer, Disturbed) and callable(layer.disturbance) and t1 is not None:
+            limits.append(jnp.where(t1 > 0, t1 / max(_LOOKS, times), 1))
+    return jax.lax.stop_gradient(jnp.min(jnp.stack(limits))) if limits else None
 
 
 def refuse_noise(network: AbstractNetwork) -> None:

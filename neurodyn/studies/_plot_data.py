@@ -92,7 +92,7 @@ def _states(network: AbstractNetwork, settings: Settings, many: bool, row: tuple
     """Times, and the states then. The last one stands for the limit."""
     x0, t1, has_limit, _ = row
     ts = t1 * jnp.asarray(np.append(_TIMES[::-_THINNED][::-1] if many else _TIMES, 2), t1.dtype)
-    states = _path(network, settings, x0, ts)
+    states = _path(network, replace(settings, t1=t1), x0, ts)
     # A later state stands for the limit, unless that is unstable on one side and has been left.
     first, last, later = (position(network, take(states, i)) for i in (0, -2, -1))
     stayed = largest(later - last) <= _STAYED * largest(last - first)

@@ -62,6 +62,20 @@ def test_a_disturbance_shifts_and_shakes_the_limit():
     assert_allclose(shaken.x[:, 0], (6 * np.sin(8 * ts) - 8 * np.cos(8 * ts)) / 100, atol=1e-8)
 
 
+@pytest.mark.slow
+def test_a_pulse_is_not_leapt():
+    pulse = lambda width: lambda t: jnp.where((t > 30) & (t < 30 + width), 5.0, 0.0)
+    for width, max_step in (1.0, None), (0.01, 0.01):
+        network = nd.Disturbed(flow(1.0, 1.0), pulse(width), max_step)
+        left = 5 * (1 - np.exp(-width)) * np.exp(width - 5)
+        assert_allclose(nd.simulate(network, [0.0], [35.0]).x[0], left, 1e-5)
+        result = nd.study(network, [[0.0], [1.0], [-0.3]], 35.0)
+        assert_allclose(result.x, left, 1e-3)
+        assert not result.success.any()
+    with pytest.raises(TypeError, match="written with jax.numpy"):
+        nd.Disturbed(flow(), lambda t: np.sin(t))
+
+
 def test_integral_action_obeys_its_law():
     """Ψ = x, so ẍ + 3ẋ + 2x = 0, with ẋ(0) = −3."""
     network, ts = nd.Zeroing(flow(1.0).problem, 3.0, integral=2.0), np.linspace(0, 4, 9)
