@@ -13,7 +13,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
 from ..networks._base import AbstractNetwork, State
-from ..networks._perturbed import refuse_noise
+from ..networks._perturbed import longest_step, refuse_noise
 from ..numerics._arrays import by_precision, largest, machine_eps, ratio, whole
 from ..problems._check import check_problem, is_large
 from ..problems._copies import as_rows
@@ -38,6 +38,8 @@ MAX_STEPS, _COUNTABLE = 50_000, 2**30
 # Explicit steps in a stride. A verdict or a watcher looks in between, and with neither, longer
 # strides cost less.
 _SETTLING_STRIDE, _WATCHED_STRIDE, _PLAIN_STRIDE = 4, 5, 8
+# Strides between two reviews, for an implicit solver and for an explicit one.
+_REVIEWED = (4, 2)
 # A step's tolerance must be this many times finer than a distance that the run has to resolve.
 _FINER = 10
 
@@ -82,13 +84,17 @@ class Watcher:
     def update(self, notes: Any, stride: Stride) -> Any: ...
 
     def review(self, notes: Any, p: Progress) -> Any:
-        """A dearer look than `update`, after every second explicit stride."""
+        """A dearer look than `update`, after every few strides."""
 
     def ceiling(self, notes: Any) -> Any:
         """A finer tolerance for each state in the next stride, or None."""
 
     def curious(self, notes: Any) -> Any:
         """Whether a run that has settled should go on a little."""
+        return False
+
+    def holds(self, notes: Any) -> Any:
+        """Whether it must go on, at any cost."""
         return False
 
     def finish(self, notes: Any) -> Any:
@@ -193,7 +199,7 @@ def run(
     # In float32 a step can take a rate's whole time constant, so a watcher is shown each one.
     looks = count if watch and by_precision(False, True) else 1
     stride = _repeated(strides(network, settings, stepper, watcher, count // looks), looks)
-    joined = 2 if watcher.reviews and stepper.explicit else 1
+    joined = _REVIEWED[stepper.explicit] if watcher.reviews else 1
     stride = _reviewed(_repeated(stride, joined), watcher) if watcher.reviews else stride
     rests = settings.rests and not network.problem.time_varying
     place = lambda y: _places(network, flow.state(y))
@@ -218,8 +224,8 @@ def run(
     first = first._replace(status=jnp.where(bad, Status.BAD_START, status).astype(jnp.int32))
     carry = (first, watcher.start())
     if settings.t1 is None:
-        rules = Rules(stride, verdict, left, watcher.curious, network.kink_width, settings.tol)
-        (last, notes), end = settle(stepper, rules._replace(joined=joined), carry)
+        rules = (stride, verdict, left, watcher.curious, network.kink_width, settings.tol)
+        (last, notes), end = settle(stepper, Rules(*rules, watcher.holds, joined), carry)
     else:
         last, notes = jax.lax.while_loop(lambda c: c[0].status == RUNNING, stride, carry)
         end = verdict(last)
@@ -235,9 +241,8 @@ def stepper_for(network: AbstractNetwork, state: PyTree, settings: Settings) -> 
     if settings.unrolled and type(solver) is diffrax.Tsit5:
         solver = UnrolledTsit5()
     t1 = jnp.asarray(FOREVER if settings.t1 is None else settings.t1)
-    return Stepper(
-        flow, solver, t1, settings.rtol, settings.atol, settings.max_steps, settings.rough
-    )
+    limits = (settings.max_steps, settings.rough, longest_step(network, settings.t1))
+    return Stepper(flow, solver, t1, settings.rtol, settings.atol, *limits)
 
 
 def strides(

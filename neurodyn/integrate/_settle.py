@@ -55,8 +55,10 @@ class Rules(NamedTuple):
     """Whether a watcher with these notes is still learning."""
     kink_width: Callable[[Any], Any]
     tol: Array
-    joined: int = 1
-    """How many explicit strides each call of `stride` takes."""
+    holds: Callable[[Any], Any]
+    """Whether a watcher with these notes cannot let the run end yet."""
+    joined: int
+    """How many strides each call of `stride` takes."""
 
 
 class _Headway(NamedTuple):
@@ -80,7 +82,7 @@ class _Settling(NamedTuple):
 
 
 def settle(stepper: Stepper, rules: Rules, carry: Carry) -> tuple[Carry, Judged]:
-    leg = partial(_explicit_leg, _LEG // rules.joined) if stepper.explicit else _implicit_leg
+    leg = partial(_explicit_leg if stepper.explicit else _implicit_leg, rules.joined)
     judge = jax.jit(rules.judge)
 
     def body(s: _Settling) -> _Settling:
@@ -99,7 +101,8 @@ def settle(stepper: Stepper, rules: Rules, carry: Carry) -> tuple[Carry, Judged]
         # A run that lands at full speed takes one more leg, for a watcher to see it stop.
         watched = jnp.where(rules.curious(notes), met, True)
         done = now.settled & (now.report.error <= _MARGIN * rules.tol) & watched
-        done |= (spare >= _SPARE) | (p.status != RUNNING)
+        done = (done | (spare >= _SPARE)) & jnp.logical_not(rules.holds(notes))
+        done |= p.status != RUNNING
         best = select(met & ~gained, s.best, now)
         return _Settling((p, notes), best, headway, spare, done, jnp.array(True))
 
@@ -114,19 +117,21 @@ def settle(stepper: Stepper, rules: Rules, carry: Carry) -> tuple[Carry, Judged]
 
 
 def _explicit_leg(
-    count: int, stride: Callable, carry: Carry, strictness: Array
+    joined: int, stride: Callable, carry: Carry, strictness: Array
 ) -> tuple[Carry, Any]:
     """The strides between two verdicts, and their work in implicit steps."""
-    return jax.lax.fori_loop(0, count, lambda _, c: stride(c, strictness), carry), 1
+    return jax.lax.fori_loop(0, _LEG // joined, lambda _, c: stride(c, strictness), carry), 1
 
 
-def _implicit_leg(stride: Callable, carry: Carry, strictness: Array) -> tuple[Carry, Any]:
+def _implicit_leg(
+    joined: int, stride: Callable, carry: Carry, strictness: Array
+) -> tuple[Carry, Any]:
     def going(pair: tuple) -> Array:
         (p, _), count = pair
         more = (count < _LEG) & (p.t < _GROWTH * carry[0].t) & (p.status == RUNNING)
         return (count == 0) | more
 
-    advance = lambda pair: (stride(pair[0], strictness), pair[1] + 1)
+    advance = lambda pair: (stride(pair[0], strictness), pair[1] + joined)
     return jax.lax.while_loop(going, advance, (carry, jnp.int32(0)))
 
 

@@ -10,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from ..batching._backend import Backend
 from ..batching._progress import progress_bar
-from ..batching._runs import make_settings
+from ..batching._runs import make_settings, spread_over
 from ..batching._starts import Starts
 from ..integrate._current import current
 from ..integrate._run import (
@@ -35,9 +36,12 @@ from ..solving._choice import rivals
 from ..solving._solve import settling, start_for
 from ._comparison import Comparison, Entry
 from ._many_starts import ManyStarts, runs_of
+from ._timed_start import time_starts
 
 # The error is kept in bins of log t, from t = 1e-12, so a run of any length fits.
 _PER_DECADE, _FIRST_DECADE, _BINS = 50, -12, 50 * 43
+# An error that rises under this share of `tol` may be the solver's own.
+_NEAR = 0.1
 
 
 def compare(
@@ -90,7 +94,13 @@ def compare(
     source = Starts(starts, count, key, next(iter(named))[1].problem)
     settings = make_settings(None, tol, None, None, max_steps)
     with progress_bar(2 * len(named) * source.count, " runs", progress) as bar:
-        entries = [runs_of(str(name), n, source, settings, bar.update) for name, n in named]
+        entries = []
+        for name, network in named:
+            earlier = sum(type(other) is type(network) for _, other in list(named)[: len(entries)])
+            label = (
+                f"{name} {earlier + 1}" if earlier and not isinstance(networks, Mapping) else name
+            )
+            entries.append(runs_of(str(label), network, source, settings, bar.update))
     return ManyStarts(entries, float(tol))
 
 
@@ -105,9 +115,20 @@ def _entry(name: str, network: AbstractNetwork, x0: PyTree, tol: Any, steps: Any
     if end.status in (Status.SOLVED, Status.STALLED, Status.INFEASIBLE, Status.DISAGREEING):
         above = np.flatnonzero(errors > (tol if error <= tol else 2 * error))
         settled = float(ts[min(above[-1] + 1, len(ts) - 1)]) if above.size else 0.0
+    late = errors[(ts > settled / 2) & (errors > _NEAR * tol)]
+    if end.status == Status.SOLVED and (np.diff(late) > 0).any():
+        # These steps damp a swing, and the run may have ended in one of its troughs.
+        settled = _closely(*arguments)
     neurons = sum(leaf.size for leaf in jax.tree.leaves(end.state))
     work = (int(end.steps), seconds, ts, errors, float(violation))
     return Entry(name, neurons, STATUSES[end.status], settled, error, float(objective), x, *work)
+
+
+def _closely(network: AbstractNetwork, x0: PyTree, tol: Any, steps: Any) -> float:
+    rows = jax.tree.map(lambda leaf: np.asarray(leaf)[None], x0)
+    settings = spread_over(network, make_settings(None, tol, None, None, int(steps)), rows)
+    with Backend().in_use():
+        return float(time_starts(network, settings, rows).settling_time[0])
 
 
 class _Recorder(Watcher):

@@ -1,7 +1,7 @@
 """The settling time: when the KKT error last comes within the tolerance.
 
-A verdict costs about five steps. So a run is judged every ten, which is exact for a plain
-exponential. Where the path bends near the crossing, that stretch is followed again, step by step.
+A verdict costs about five explicit steps. So a run is judged only now and then, which is exact for
+a plain exponential. Where the path bends near the crossing, that stretch is followed step by step.
 """
 
 from dataclasses import replace
@@ -34,11 +34,13 @@ from ..numerics._arrays import float_type, select
 # A swing's troughs are seldom this much under its peaks, so an error this far under `tol` is safe.
 _SAFE = 30
 # A move of this many step tolerances is no chatter.
-_CLEAR = 30
+_CLEAR = 10
 # The fall is a plain exponential if its rate changes by less than this share between two looks.
 _STRAIGHT = 0.05
 # A stretch is followed again in at least this many steps. They may grow by this share of the time.
 _FEWEST, _GROWTH = 16, 0.01
+# A run swings if it has turned back since this share of its settling time.
+_LATELY = 0.75
 # An error of exactly 0 has no logarithm.
 _LEAST_SHARE = 1e-6
 
@@ -61,17 +63,25 @@ class Crossing(NamedTuple):
     y: Any
     furthest: Any
     until: Any
+    swings: Any = None
+    held: Any = None
+    """Whether the run ended before it had shown that the crossing was its last."""
 
 
 class _Notes(NamedTuple):
     last: Look
     slope: Array
     move: Array
+    """The sign of each state's last clear move, which ended at `anchor`."""
+    anchor: Array
     turned: Array
     """Whether a state has turned back since the last look."""
     here: tuple[Any, Any, Any]
     """The step, the state and `furthest`, at the last look."""
     crossing: Crossing
+    last_turn: Array
+    safe_turns: Array
+    """How many looks have followed a turn, since the error was last near `tol`."""
 
 
 def _look(
@@ -102,13 +112,14 @@ class Settling(Watcher):
         first = Look(zero, zero + 1, zero)
         here = (zero + jnp.inf, y, None if self.network.problem.has_objective else y)
         crossing = Crossing(zero + jnp.nan, zero + jnp.nan, no, first, *here, zero)
-        return _Notes(first, zero, 0 * y, no, here, crossing)
+        return _Notes(first, zero, 0 * y, y, no, here, crossing, zero, zero)
 
     def update(self, notes: _Notes, stride: Stride) -> _Notes:
-        move = stride.after.y - stride.before.y
+        move = stride.after.y - notes.anchor
         move = jnp.where(jnp.abs(move) > _CLEAR * stride.tolerance, jnp.sign(move), 0)
         turned = notes.turned | (move * notes.move < 0).any()
-        return notes._replace(move=jnp.where(move == 0, notes.move, move), turned=turned)
+        move, anchor = select(move == 0, (notes.move, notes.anchor), (move, stride.after.y))
+        return notes._replace(move=move, anchor=anchor, turned=turned)
 
     def review(self, notes: _Notes, p: Progress) -> _Notes:
         last, now = notes.last, _look(self.network, self.stepper, self.origin, self.tol, p)
@@ -121,10 +132,21 @@ class Settling(Watcher):
         crossed = (last.height > 0) & (now.height <= 0)
         crossing = select(crossed, fresh, select(swung & (now.height <= 0), wider, old))
         here, no = (p.dt, p.y, p.furthest), jnp.array(False)
-        return select(now.t > last.t, _Notes(now, slope, notes.move, no, here, crossing), notes)
+        last_turn = jnp.where(notes.turned, now.t, notes.last_turn)
+        safe = jnp.where(now.height > -np.log(_SAFE), 0, notes.safe_turns + notes.turned)
+        new = _Notes(now, slope, notes.move, notes.anchor, no, here, crossing, last_turn, safe)
+        return select(now.t > last.t, new, notes)
+
+    def holds(self, notes: _Notes) -> Array:
+        """A run that swings may be within `tol` only in a trough, so it must swing once more."""
+        return _swings(notes) & (notes.safe_turns < 2) & (notes.last.t < 2 * notes.crossing.t)
 
     def finish(self, notes: _Notes) -> Crossing:
-        return notes.crossing
+        return notes.crossing._replace(swings=_swings(notes), held=self.holds(notes))
+
+
+def _swings(notes: _Notes) -> Array:
+    return notes.last_turn > _LATELY * notes.crossing.t
 
 
 def _closely(network: AbstractNetwork, settings: Settings, row: tuple) -> Array:
@@ -158,7 +180,7 @@ def settling_times(
     """The times of these `Timed` runs; NaN for one that is not solved."""
     solved, crossing = runs.status == Status.SOLVED, runs.crossing
     # A start that is an answer takes no step, and has no crossing.
-    times = np.where(solved, np.fmin(crossing.t, runs.t), np.nan)
+    times = np.where(solved, np.where(np.isnan(crossing.t), runs.t, crossing.t), np.nan)
     chunk = chunk_size(total, width(crossing.y), 32)
     for explicit in (True, False):
         if (rows := solved & crossing.doubtful & (runs.explicit == explicit)).any():
@@ -166,4 +188,5 @@ def settling_times(
             retried = not explicit and settings.solver is None
             same = replace(settings, t1=None, solver=Rodas4() if retried else settings.solver)
             times[rows] = map_rows(_closely, (network, same), take((starts, crossing), rows), chunk)
-    return np.minimum(times, runs.t)
+    # Only a swing can leave `tol` after the run's best state. Anything else is a solver's hovering.
+    return np.where(crossing.swings, times, np.minimum(times, runs.t))

@@ -73,6 +73,9 @@ class _Clock(Watcher):
     def curious(self, notes: tuple) -> Any:
         return self.speed.curious(notes[0]) & self.fine
 
+    def holds(self, notes: tuple) -> Any:
+        return self.settling.holds(notes[1])
+
     def finish(self, notes: tuple) -> tuple:
         crossing = self.settling.finish(notes[1])
         return self.speed.finish(notes[0]), jnp.array(self.explicit), crossing, notes[2]
@@ -84,7 +87,9 @@ def time_start(network: AbstractNetwork, settings: Settings, pace: Pace, row: Py
     watch = lambda stepper: _Clock(network, state, stepper, settings.tol, pace.fine)
     end = run(network, state, refused, settings, watch)
     rate, sudden = fit(end.notes[0], end.status == Status.SOLVED)
-    ends = (end.state, end.t, end.status.astype(jnp.int8), end.report.error, end.steps)
+    cut = (end.status == Status.SOLVED) & end.notes[2].held & (end.steps >= settings.max_steps)
+    status = jnp.where(cut, Status.MAX_STEPS, end.status)
+    ends = (end.state, end.t, status.astype(jnp.int8), end.report.error, end.steps)
     return Timed(*ends, *end.notes[1:], rate=rate, sudden=sudden)
 
 

@@ -39,8 +39,12 @@ def test_it_is_saved_and_is_of_the_data_that_ran(tmp_path):
         (nd.PrimalDual(nd.Problem(lambda x: x @ x, ineq=lambda x: 1 - x[0])), 60.0),
         (nd.Zeroing(moving, 2.0, integral=5.0), 25.0),
         (nd.GradientProjection(nd.Problem(bowl, args=(np.array([1, 3e3]), 0.0))), None),
+        (
+            nd.AugmentedLagrangian(nd.Problem(lambda x: x @ x / 20, lambda x: x.sum() - 1), 0.05),
+            None,
+        ),
     ],
-    ids=["ringing", "constrained", "moving", "stiff"],
+    ids=["ringing", "constrained", "moving", "stiff", "ringing and implicit"],
 )
 def test_against_a_dense_simulation(network, t1):
     found = nd.study(network, STARTS, t1).settling_time
@@ -69,3 +73,11 @@ def test_float32():
     with jax.enable_x64(False):
         result = nd.study(nd.GradientProjection(nd.Problem(bowl, args=(2.0, 0.0))), STARTS)
         assert_allclose(result.settling_time, np.log(1e3) / 2, 0.01)
+
+
+@pytest.mark.slow
+def test_one_start_in_a_comparison_does_not_settle_in_a_trough():
+    problem = nd.Problem(lambda x: x @ x / 20, lambda x: x.sum() - 1)
+    network = nd.AugmentedLagrangian(problem, 0.05)
+    (entry,) = nd.compare([network], STARTS[1]).entries
+    assert_allclose(entry.settling_time, nd.study(network, STARTS).settling_time[1], 0.02)
