@@ -79,6 +79,9 @@ class GaussNewton:
         self._batch, self._limits = _sample(batch, knobs), limits
         self.runs, self._signed = Runs(network, horizon, knobs, self._batch), signed_gains(network)
         self._sound = self.runs.ends(knobs, 0, self._batch).sound
+        ends = lambda knobs: self.runs.ends(knobs, _LEAST_COUNT, self._batch).residuals
+        other = lambda name: knobs | {name: (knobs[name][0] - 1, knobs[name][1])}
+        self._idle = {name for name in knobs if np.array_equal(ends(knobs), ends(other(name)))}
 
     def iterates(self, knobs: Knobs, steps: int) -> Iterator[Knobs]:
         """At most `steps` gains, each better than the last after the Euler steps then in hand.
@@ -144,14 +147,14 @@ class GaussNewton:
         return _Point(knobs, residuals, float(level) if level < np.inf else np.inf)
 
     def _calmed(self, knobs: Knobs, count: int) -> _Point:
-        """If the error grows, lower every gain for as long as that helps or a run overflows."""
+        """If the error grows, lower each gain that acts, while that helps or a run overflows."""
         cut = lambda name, log: log / 2 if name in self._signed else log - float(np.log(10))
         point, still = self._point(knobs, count), self._point(knobs, 0).level
         for _ in range(_CUTS):
             if point.level <= still:
                 break
             knobs = {name: (cut(name, log), root) for name, (log, root) in point.knobs.items()}
-            lower = self._point(knobs, count)
+            lower = self._point(knobs | {name: point.knobs[name] for name in self._idle}, count)
             if point.level < np.inf and lower.level > point.level - 1:
                 break
             point = lower

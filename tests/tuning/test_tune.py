@@ -249,3 +249,12 @@ def test_whole_and_signed_gains_are_tuned_and_saved(tmp_path):
 def test_an_undeclared_negative_gain_is_told_how_to_be_declared():
     with pytest.raises(ValueError, match=r"gain must be.*neurodyn\.signed"):
         nd.tune(_Coupled(_bowl, -1.0), _corners, 1.0, dt=0.1)
+
+
+@pytest.mark.slow
+def test_a_gain_that_does_nothing_is_left_alone():
+    P = np.array([[100.0, 99], [99, 100]])
+    network = nd.GradientProjection(nd.QuadraticProgram(P, np.ones(2)), mu=np.eye(2))
+    tuned = nd.tune(network, np.random.default_rng(0).normal(size=(8, 2)), 20.0, 1.0)
+    assert_allclose(tuned.gains["mu"], np.linalg.inv(P), 1e-6)
+    assert tuned.gains["rho"] == 1
