@@ -21,7 +21,9 @@ def _axis(text: str) -> tuple[str, list[float]]:
             return name, listed
         if name and parts[3:] in ([], ["log"]):
             ends, size = (float(parts[0]), float(parts[1])), count(parts[2])
-            if np.isfinite(ends).all() and (not parts[3:] or ends[0] * ends[1] > 0):
+            if parts[3:] and ends[0] * ends[1] <= 0:
+                raise argparse.ArgumentTypeError(f"{text!r}: a log axis cannot reach or cross 0")
+            if np.isfinite(ends).all():
                 return name, (np.geomspace if parts[3:] else np.linspace)(*ends, size).tolist()
     except (ValueError, IndexError):
         pass

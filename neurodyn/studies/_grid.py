@@ -2,6 +2,7 @@
 
 import dataclasses
 import difflib
+import inspect
 import math
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
@@ -118,6 +119,7 @@ def _checked(network: AbstractNetwork, path: str, field: Any, value: Any) -> PyT
     owner, declared, old = field
     if not is_library(type(owner).__module__) or declared.name == "disturbance":
         return signed_gain(value, path)
+    _try_constructor(owner, declared.name, value)
     if declared.metadata.get("optional"):
         return scalar_gain(value, path, or_zero=True)
     if declared.metadata.get("gain", True) and isinstance(owner, AbstractNetwork):
@@ -125,6 +127,18 @@ def _checked(network: AbstractNetwork, path: str, field: Any, value: Any) -> PyT
     if ((value := signed_gain(value, path)) < 0).any() and not np.any(old < 0):
         raise ValueError(f"{path} must be zero or more, but it is {value}.")
     return value
+
+
+def _try_constructor(owner: Any, name: str, value: Any) -> None:
+    """Let one of our own classes refuse the value, if it can be rebuilt from its fields."""
+    names = inspect.signature(type(owner)).parameters
+    fields = {known: getattr(owner, known) for known in names if hasattr(owner, known)}
+    try:
+        type(owner)(**fields)
+    except (TypeError, ValueError):
+        return
+    if name in fields:
+        type(owner)(**fields | {name: value})
 
 
 def _problem_for(problem: Problem, value: Any) -> Problem:

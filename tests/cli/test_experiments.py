@@ -36,7 +36,7 @@ def test_noise_and_many_starts(command):
     ("words", "message"),
     [
         ("--over mu", "is not NAME="),
-        ("--over mu=0:1:3:log", "is not NAME="),
+        ("--over mu=0:1:3:log", "cannot reach or cross 0"),
         ("--over mu=1 --over mu=2", "twice"),
         ("--over nu=1,2", "has no 'nu'"),
         ("--over mu=1 --table a.txt", "must end in .csv or .tex"),

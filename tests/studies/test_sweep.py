@@ -122,6 +122,11 @@ def test_bad_grids(over, words):
         nd.sweep(flow, STARTS, over)
 
 
+def test_a_value_that_the_constructor_refuses():
+    with pytest.raises(ValueError, match="between 0 and 1"):
+        nd.sweep(nd.FixedTime(flow), STARTS, dict(alpha=[0.5, 1.5]))
+
+
 @pytest.mark.slow
 def test_a_cell_is_a_study_even_if_it_rings_or_is_stiff():
     problem = nd.Problem(bowl, args=(np.array([1.0, 3.0]),))
