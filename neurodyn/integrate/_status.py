@@ -38,6 +38,7 @@ class Status(enum.IntEnum):
     STEP_TOO_LONG = 17
     DISAGREEING = 18
     NOISE_FLOOR = 19
+    NO_FLOOR = 20
 
 
 RUNNING = -1
@@ -78,6 +79,9 @@ _ADVICE = {
     "exactly: set integral above 0.",
     "noise floor": "Noise keeps the error above the tolerance, and more time will not help. Lower "
     "sigma, raise the gain, or raise tol.",
+    "no floor": "The error has reached no floor: even without its noise, the network would not get "
+    "well under it in this time. Raise t1. If that does not help, the network does not converge "
+    "here, or lets the noise add up, as FeasibleProjection does across its constraints.",
 }
 
 

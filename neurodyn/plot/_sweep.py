@@ -42,14 +42,14 @@ def sweep(result: Sweep, ax: Axes | None = None, *, value: str | None = None) ->
         result: A sweep.
         ax: Where to draw.
         value: A column of its table. By default the rate; or else the first that is known of the
-            error's floor, the settling time and the share solved.
+            scatter, the error's floor, the settling time and the share solved.
     """
     if not isinstance(result, Sweep):
         raise TypeError(f"plot.sweep takes the result of sweep, not a {type(result).__name__}.")
     table = {name: column.reshape(result.shape) for name, column in result._table().items()}
     offered = [name for name in LABELS if name in table]
     if value is None:
-        usual = ("rate", "error_floor", "settling_time", "success")
+        usual = ("rate", "scatter", "error_floor", "settling_time", "success")
         value = next(name for name in usual if name in table and np.isfinite(table[name]).any())
     if value not in offered:
         raise ValueError(f"value must be one of {offered}, but it is {value!r}.")
@@ -182,6 +182,6 @@ def _heat_map(ax: Axes, result: Sweep, table: dict, value: str) -> None:
         star: dict[str, Any] = dict(ls="", marker="*", ms=11, mfc="white", mec="black", mew=0.8)
         ax.plot(*(axis.places[at[axis.name]] for axis in (across, up)), clip_on=False, **star)
         handles.append(Line2D([], [], **star))
-        labels.append("lowest floor" if "error_floor" in table else "settles soonest")
+        labels.append("best" if "error_floor" in table else "settles soonest")
     ax.set(xlim=edges[0][[0, -1]], ylim=edges[1][[0, -1]])
     legend(ax, handles, labels)

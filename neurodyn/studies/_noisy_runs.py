@@ -72,7 +72,9 @@ class Floor(NamedTuple):
     """The root mean square of the KKT error, over the last quarter."""
     worst: Any
     calm: Any
-    """The error without the noise, after three quarters."""
+    """The errors without the noise, after three quarters: from the start, and from the end."""
+    undone: Any
+    """The second of those, as a share of the way from the end."""
     distance: Any
     """From the last x to where it would come to rest if the noise stopped."""
 
@@ -104,17 +106,20 @@ def _appraise(network: AbstractNetwork, settings: Settings, row: tuple) -> tuple
     )
     join = lambda rest, read, last: jnp.concatenate([rest, read[:-1], last[None]])
     late = t1 * jnp.arange(_TIMES - _READ + 1, _TIMES) / _TIMES
+    # The second rest is judged twice, since a start at the answer gives no length of its own.
+    twice = np.array([1, 0, 1])
     reports = jax.lax.map(
-        lambda pair: judge(network, pair[0], pair[1], origin, settings.tol),
+        lambda row: judge(network, row[0], row[1], row[2], settings.tol),
         (
-            jnp.concatenate([begins + _LATE * t1, late, path.t[None]]),
-            jax.tree.map(join, rests, path.states, path.last),
+            jnp.concatenate([begins[twice] + _LATE * t1, late, path.t[None]]),
+            jax.tree.map(join, take(rests, twice), path.states, path.last),
+            jnp.stack([position(network, path.last), *[origin] * (2 + _READ)]),
         ),
     )
-    calm, errors = reports.error[:2], reports.error[2:]
+    undone, calm, errors = reports.error[0], reports.error[1:3], reports.error[3:]
     gap = jnp.linalg.norm(position(network, path.last) - position(network, take(rests, 1)))
     gap = gap * (jnp.nan if network.problem.time_varying else 1)
-    floor = Floor(jnp.sqrt(jnp.mean(errors**2)), jnp.max(errors), jnp.max(calm), gap)
+    floor = Floor(jnp.sqrt(jnp.mean(errors**2)), jnp.max(errors), calm, undone, gap)
     end = Outcome(path.t, path.last, take(reports, -1), path.status, path.steps, None)
     return measured(network, end, settings.tol), floor
 
@@ -149,11 +154,15 @@ def with_floors(runs: Measured, tol: Any, groups: int = 1) -> Measured:
     # One run's level is itself random, and to judge by it alone would keep the high ones.
     levels = np.where(finished, floor.level, 0).reshape(groups, -1)
     usual = np.repeat(np.median(levels, 1), levels.shape[1])
-    reached = finished & (floor.calm <= _FORGOTTEN * np.fmax(floor.level, usual))
+    first, second = (floor.calm <= _FORGOTTEN * np.fmax(floor.level, usual)[:, None]).T
+    reached = finished & first & (second | (floor.undone <= _FORGOTTEN))
+    # A random walk is sometimes near its start, but most are not.
+    most = 2 * reached.reshape(groups, -1).sum(1) >= finished.reshape(groups, -1).sum(1)
+    reached &= np.repeat(most, levels.shape[1])
     status = np.select(
         [~finished, floor.worst <= tol, ~np.isfinite(floor.level), reached],
         [runs.status, Status.SOLVED, Status.NOT_FINITE, Status.NOISE_FLOOR],
-        Status.UNFINISHED,
+        Status.NO_FLOOR,
     ).astype(np.int8)
     known = lambda values: np.where(reached & np.isfinite(floor.level), values, np.nan)
     floor = floor._replace(level=known(floor.level), distance=known(floor.distance))

@@ -75,6 +75,10 @@ def layout(study: "Study") -> tuple:
     shown = study.attractors[:_SHOWN]
     rows = [_row(attractor, _digits(shown)) for attractor in shown]
     after = _remarks(study)
+    if _only_floor(study):
+        count, floor, low, high, scatter = _floor_row(study)
+        row = [f"{count:,}", number(floor, 3), _between((low, high)), number(scatter, 3)]
+        return [title], ["starts at a floor", "floor", "spread (5–95%)", "scatter"], [row], after
     if study.lyapunov is None:
         return [title], header[:5] + header[8:], [row[:5] + row[8:] for row in rows], after
     return [title], header, rows, [*after, *_rate_remarks(study), repr(study.lyapunov)]
@@ -128,6 +132,15 @@ def floor_of(study: "Study") -> tuple[float, float]:
     return median(sample[:, 0]), float(np.sqrt(np.mean(sample[:, 1] ** 2)))
 
 
+def _only_floor(study: "Study") -> bool:
+    return "noise" in study.settings and not study.attractors
+
+
+def _floor_row(study: "Study") -> list:
+    (count, sample), (floor, scatter) = study._remarks.floors, floor_of(study)
+    return [count, floor, *spread(sample[:, 0] + 0 * floor), scatter]
+
+
 def _about_floor(study: "Study") -> str:
     (count, sample), (floor, scatter) = study._remarks.floors, floor_of(study)
     if np.isnan(floor):
@@ -145,7 +158,10 @@ def _about_floor(study: "Study") -> str:
 
 
 def records(study: "Study") -> tuple[list[str], list[list]]:
-    """Every attractor, in full."""
+    """Every attractor, in full; or the floor, if noise left none."""
+    if _only_floor(study):
+        header = ["starts", "error_floor", "error_floor_low", "error_floor_high", "scatter"]
+        return header, [_floor_row(study)]
     header = "share share_low share_high starts kind isolated objective rate rate_error rate_low"
     header = f"{header} rate_high predicted_rate decay".split()
     rows = [

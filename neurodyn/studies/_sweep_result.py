@@ -65,12 +65,13 @@ class Sweep(Tabular):
         """The row of the table that settles soonest, or None if no start was solved.
 
         A start that failed counts as never settling. If half fail in every cell, the largest share
-        solved wins. With noise it is the lowest floor.
+        solved wins. With noise it is the largest share solved, and then the least scatter.
         """
         c = self._columns
-        if "error_floor" in c:
-            return None if np.isnan(c["error_floor"]).all() else int(np.nanargmin(c["error_floor"]))
         solved = c["statuses"][:, Status.SOLVED]
+        if "error_floor" in c:
+            known = solved.any() or np.isfinite(c["error_floor"]).any()
+            return int(np.lexsort((c["error_floor"], c["scatter"], -solved))[0]) if known else None
         return (
             int(np.lexsort((c["settling_time"], -solved, c["wait"]))[0]) if solved.any() else None
         )
@@ -161,11 +162,11 @@ class Sweep(Tabular):
         if (cell := self.best_cell) is not None:
             where = ", ".join(map("{} = {}".format, self.over, self._cell(cell)))
             value = number(self._columns["error_floor" if noisy else "settling_time"][cell])
+            said = "and the floor of its KKT error is" if noisy else "in a median time of"
             solved = share_text(self._columns["statuses"][cell, Status.SOLVED] / self.count)
             lines.append(
-                f"The lowest floor of the KKT error is {value}, at {where}."
-                if noisy
-                else f"The best cell is {where}: it solves {solved}, in a median time of {value}."
+                f"The best cell is {where}: it solves {solved}"
+                + ("." if value == "-" else f", {said} {value}.")
             )
         return lines + [
             f"{count:,} {status}: {explain(status)}"

@@ -41,8 +41,23 @@ def test_the_variance_and_the_floor(unit, clock, origin):
 def test_a_slow_error_is_no_floor():
     for starts, t1 in (STARTS, 1e-4), (STARTS, 0.5), (0 * STARTS, 0.05):
         result = nd.study(noisy(), starts[:4_096], t1)
-        assert "floor is not known" in str(result) and "solved" not in result.statuses
+        assert "floor is not known" in str(result) and set(result.statuses) == {"no floor"}
     assert nd.study(noisy(1e-9), STARTS[:4_096], 4.0).success.all()
+
+
+@pytest.mark.parametrize("c", [0.0, 3.0])
+def test_a_start_at_the_answer_has_a_floor(c):
+    result = nd.study(noisy(c=c), np.full((4_096, 1), c), 1.5)
+    assert result.statuses == {"noise floor": 4_096}
+    scatter = float(result.to_csv().split(",")[-1])
+    assert_allclose(scatter**2, 0.05**2 / 12, 0.05)
+
+
+def test_a_random_walk_is_no_floor():
+    problem = nd.Problem(lambda x: x @ x, eq=lambda x: x.sum() - 1)
+    starts = np.tile([2.0, -1.0], (300, 1))
+    result = nd.study(nd.Noisy(nd.FeasibleProjection(problem), 0.01), starts, 10.0)
+    assert result.statuses == {"no floor": 300}
 
 
 def test_paths_do_not_depend_on_chunks_or_blocks(monkeypatch, tmp_path):
