@@ -7,8 +7,9 @@ from ._portfolio import frontier, portfolio, weights
 from ._profile import profile
 from ._search import bifurcation, progress, search, visited
 from ._solving import comparison, solution
-from ._study import basins, convergence, energy, rates, study, trajectories, trajectory
+from ._study import basins, convergence, energy, rates, study, trajectories
 from ._sweep import sweep
+from ._trajectory import trajectory
 from ._tuning import loss, tuning
 
 __all__ = [

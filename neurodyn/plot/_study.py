@@ -1,8 +1,7 @@
-"""Plots of a study and of a trajectory."""
+"""Plots of a study."""
 
 from typing import Any
 
-import jax
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -10,40 +9,30 @@ from matplotlib.legend_handler import HandlerTuple
 from matplotlib.lines import Line2D
 from matplotlib.patheffects import withStroke
 
-from .._text import counted, flatten, number, point
-from ..batching._chunks import take
+from .._text import counted, flatten, number
 from ..batching._starts import flatten_rows
 from ..integrate._simulate import Trajectory
-from ..integrate._status import Status
-from ..studies._attractors import Attractor
 from ..studies._plot_data import Contours, Portrait
 from ..studies._result import Study
+from ._study_key import MOST_NAMED, described, mark, series, study_key
 from ._style import (
     LOOKS,
     absent,
     axes,
     colour,
     curve,
-    dots,
     fill,
     legend,
-    line,
     marker,
     new_figure,
     thinned,
     wrapped,
 )
+from ._trajectory import trajectory
 
 _FAINT = "#cccccc"
 _PAIRS: dict[str, Any] = dict(handler_map={tuple: HandlerTuple(None, 0.3)}, handlelength=3.4)
 _NO_TRACES, _PREDICTED = "No trajectory to show", "predicted"
-_MARKERS = {"minimum": "*", "saddle": "X", "maximum": "^", "degenerate": "D", "nash": "*"}
-_MARKERS |= {"not nash": "X"}
-_NAMES = {"none": "answer", "unknown": "answer", "nash": "Nash point", "not nash": "not Nash"}
-# More lines than this show nothing more, and are slow to draw.
-_MOST_LINES = 200
-# More series than this cannot be told apart, so they are not named.
-_MOST_NAMED = 8
 # Under this share of its first size, the error is the integrator's and not the network's.
 _RESOLVED = 3e-10
 # Objectives under this may differ only by how nearly each run came to zero.
@@ -53,34 +42,13 @@ _NIL = 1e-10
 _CELLS, _NARROW_CELLS = 56, 36
 
 
-def trajectory(result: Trajectory, ax: Axes | None = None) -> Axes:
-    """Each variable of one simulation against time, with each agent's own copy of it in faint."""
-    ax, x = axes(ax), flatten_rows(result.x)
-    if result.agents is not None:
-        count = jax.tree.leaves(result.agents)[0].shape[1]
-        for agent in range(0, count, 1 + count * len(x.T) // _MOST_LINES):
-            for i, column in enumerate(
-                flatten_rows(take(result.agents, (slice(None), agent))).T[:_MOST_LINES]
-            ):
-                ax.plot(result.ts, column, **line(i, lw=0.7, alpha=0.5, marker=""))
-        ax.set_title("The agents' mean, and each agent in faint")
-    elif len(x.T) > _MOST_LINES:
-        ax.set_title(f"The first {_MOST_LINES} of {len(x.T):,} variables")
-    for i, column in enumerate(x.T[:_MOST_LINES]):
-        named = dict(label=f"x[{i}]") if len(x.T) <= _MOST_NAMED else dict(lw=1, marker="")
-        curve(ax, result.ts, column, i, **named)
-    ax.set(xlabel="time $t$", ylabel="$x$")
-    legend(ax)
-    return ax
-
-
 def trajectories(result: Study | Trajectory, ax: Axes | None = None) -> Axes:
     """Some trajectories in the plane of the first two variables, over contours and constraints."""
     if isinstance(result, Trajectory):
         return trajectory(result, ax)
     ax = _trajectories(axes(ax, 0.85), result)
     if ax.lines:
-        (handles, labels), scene = _key(result, curves=True), _scenery(result)
+        (handles, labels), scene = study_key(result, curves=True), _scenery(result)
         legend(ax, [*handles, *scene.values()], [*labels, *scene], **_PAIRS)
     return ax
 
@@ -124,13 +92,7 @@ def _scenery(result: Study) -> dict[str, Line2D]:
 
 
 def _labels(result: Study, picture: Portrait) -> np.ndarray:
-    return _series(result)[picture.rows]
-
-
-def _series(result: Study) -> np.ndarray:
-    """Each start's attractor. Those at the floor of a noise come after the last."""
-    rows = result._rows
-    return np.where(rows.status == Status.NOISE_FLOOR, len(result.attractors), rows.attractor)
+    return series(result)[picture.rows]
 
 
 def _alike(picture: Portrait) -> np.ndarray:
@@ -159,18 +121,11 @@ def _contours(ax: Axes, plane: Contours) -> None:
 
 
 def _mark_attractors(ax: Axes, result: Study, rim: float = 3) -> None:
-    for i, attractor in enumerate(result.attractors[:_MOST_NAMED]):
+    for i, attractor in enumerate(result.attractors[:MOST_NAMED]):
         x = flatten(attractor.x)
         if attractor.isolated and x.size > 1:
             halo = withStroke(linewidth=rim, foreground="white")
-            ax.plot(*x[:2], path_effects=[halo], **_mark(attractor, i))
-
-
-def _mark(attractor: Attractor, index: int) -> dict[str, Any]:
-    """The shape says what kind of point it is."""
-    shape = _MARKERS.get(attractor.kind, "o")
-    size = 13 if shape == "*" else 8
-    return dots(index, marker=shape, ms=size, mec="black", mew=0.8, zorder=5)
+            ax.plot(*x[:2], path_effects=[halo], **mark(attractor, i))
 
 
 def _two_decades(ax: Axes) -> None:
@@ -196,7 +151,7 @@ def convergence(result: Study, ax: Axes | None = None) -> Axes:
     ax = axes(ax)
     guides = _convergence(ax, result)
     if ax.lines:
-        handles, labels = _key(result, curves=True, marks=False)
+        handles, labels = study_key(result, curves=True, marks=False)
         legend(ax, handles + guides, labels + [guide.get_label() for guide in guides], **_PAIRS)
     return ax
 
@@ -235,7 +190,7 @@ def energy(result: Study, ax: Axes | None = None) -> Axes:
     """The Lyapunov function, less its value at the limit, against time."""
     ax = _energy(axes(ax), result)
     if ax.lines:
-        legend(ax, *_key(result, curves=True, marks=False), **_PAIRS)
+        legend(ax, *study_key(result, curves=True, marks=False), **_PAIRS)
     return ax
 
 
@@ -274,17 +229,17 @@ def basins(result: Study, ax: Axes | None = None) -> Axes:
     Of many starts, an even sample is drawn.
     """
     ax = _basins(axes(ax, 0.85), result, _CELLS)
-    legend(ax, *_key(result, points=True), **_PAIRS)
+    legend(ax, *study_key(result, points=True), **_PAIRS)
     return ax
 
 
 def _basins(ax: Axes, result: Study, cells: int) -> Axes:
     rows = result._rows
-    starts, labels = flatten_rows(rows.starts), _series(result)
+    starts, labels = flatten_rows(rows.starts), series(result)
     points = starts[:, :2] if starts.shape[1] > 1 else np.c_[starts, flatten_rows(rows.x)[:, 0]]
     shown = thinned(points, cells)
     # A basin may be too small for the sample.
-    for label in np.setdiff1d(labels[labels < _MOST_NAMED], labels[shown]):
+    for label in np.setdiff1d(labels[labels < MOST_NAMED], labels[shown]):
         shown = np.r_[shown, np.flatnonzero(labels == label)[:5]]
     size = float(np.clip(7 * cells**2 / max(len(shown), 1), 7, 20))
     looks = np.where(labels[shown] < 0, -1, labels[shown] % LOOKS)
@@ -302,48 +257,6 @@ def _basins(ax: Axes, result: Study, cells: int) -> Axes:
     return ax
 
 
-def _share(share: float) -> str:
-    """Never rounded to none or to all."""
-    if 0 < share < 1 and f"{share:.1%}" in ("0.0%", "100.0%"):
-        return "under 0.1%" if share < 0.5 else "over 99.9%"
-    return f"{share:.1%}"
-
-
-def _described(a: Attractor, named: list[Attractor]) -> str:
-    """By its objective, or by its place if that would not tell it from another."""
-    value = number(a.objective)
-    alike = lambda b: number(b.objective) == value or max(abs(a.objective), abs(b.objective)) < _NIL
-    placed = np.isnan(a.objective) or sum(map(alike, named)) > 1
-    where = f" at {point(a.x, 2, 3)}" if placed else f", f = {value}"
-    return f"{_NAMES.get(a.kind, a.kind)}{'' if a.isolated else ' set'}{where}: {_share(a.share)}"
-
-
-def _key(
-    result: Study, curves: bool = False, points: bool = False, marks: bool = True
-) -> tuple[list, list]:
-    """For each attractor, how its curves and its starts look, and its own mark."""
-
-    def look(i: int) -> Line2D:
-        own = (dots(i, ms=5) if points else {}) | (line(i) if curves else {})
-        return Line2D([], [], **own)
-
-    handles, labels = [], []
-    for i, a in enumerate(result.attractors[:_MOST_NAMED]):
-        marked = marks and a.isolated and flatten(a.x).size > 1
-        handles.append((look(i), Line2D([], [], **_mark(a, i))) if marked else look(i))
-        labels.append(_described(a, result.attractors[:_MOST_NAMED]))
-    if rest := result.attractors[_MOST_NAMED:]:
-        handles.append(Line2D([], [], ls=""))
-        labels.append(f"{counted(len(rest), 'other')}: {_share(sum(a.share for a in rest))}")
-    if floored := result.statuses.get("noise floor", 0):
-        handles.append(look(len(result.attractors)))
-        labels.append(f"at the noise floor: {_share(floored / result.count)}")
-    if unsolved := result.count - result.statuses.get("solved", 0) - floored:
-        handles.append(look(-1))
-        labels.append(f"unsolved: {_share(unsolved / result.count)}")
-    return handles, labels
-
-
 def rates(result: Study, ax: Axes | None = None) -> Axes:
     """A histogram of the measured rates, with those that theory predicts; with noise, of floors."""
     ax = axes(ax)
@@ -354,7 +267,7 @@ def rates(result: Study, ax: Axes | None = None) -> Axes:
 
 def _rates(ax: Axes, result: Study) -> tuple[list, list]:
     """Returns a legend's handles and labels. The predicted rate's is last, if there is one."""
-    rows, named = result._rows, result.attractors[:_MOST_NAMED]
+    rows, named = result._rows, result.attractors[:MOST_NAMED]
     measured = np.isfinite(rows.rate)
     if (floors := rows.error_floor[rows.error_floor > 0]).size:
         ax.hist(floors, 30, **fill(len(result.attractors)))
@@ -369,14 +282,14 @@ def _rates(ax: Axes, result: Study) -> tuple[list, list]:
     predicted = [a.predicted_rate for a in named if np.isfinite(a.predicted_rate)]
     ends = [*np.quantile(rows.rate[measured], [0.002, 0.998]), *predicted]
     bins = np.linspace(0.98 * min(ends), 1.02 * max(ends), 42)
-    groups, base = np.minimum(rows.attractor, _MOST_NAMED), np.zeros(len(bins) - 1)
+    groups, base = np.minimum(rows.attractor, MOST_NAMED), np.zeros(len(bins) - 1)
     handles, labels = [], []
     for i in np.unique(groups[measured]):
         counts = np.histogram(np.clip(rows.rate[measured & (groups == i)], *bins[[0, -1]]), bins)[0]
-        style = fill(i, facecolor=_FAINT, hatch="") if i == _MOST_NAMED else fill(i)
+        style = fill(i, facecolor=_FAINT, hatch="") if i == MOST_NAMED else fill(i)
         handles.append(ax.bar(bins[:-1], counts, np.diff(bins), base, align="edge", **style))
         labels.append(
-            "unsolved" if i < 0 else "others" if i == _MOST_NAMED else _described(named[i], named)
+            "unsolved" if i < 0 else "others" if i == MOST_NAMED else described(named[i], named)
         )
         base = base + counts
     # Above the bars, which a line through them would hide.
@@ -412,11 +325,11 @@ def study(result: Study) -> Figure:
             ax.ticklabel_format(scilimits=(-2, 4))
             if np.abs(ax.get_xlim()).max() > 100 * np.ptp(ax.get_xlim()):
                 ax.set_xlabel(ax.get_xlabel(), loc="left")  # Clear of the ticks' offset.
-    key, names = _key(result, curves=True, points=True)
+    key, names = study_key(result, curves=True, points=True)
     scene = _scenery(result)
     key, names = [*key, *scene.values()], [*names, *scene]
     if "others" in labels:
-        key[_MOST_NAMED] = handles[labels.index("others")]
+        key[MOST_NAMED] = handles[labels.index("others")]
     if _PREDICTED in labels:
         key, names = [*key, handles[-1]], [*names, f"{_PREDICTED} rates, in (c)"]
     key, names = key + guides, names + [f"{guide.get_label()}, in (d)" for guide in guides]

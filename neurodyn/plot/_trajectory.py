@@ -1,0 +1,39 @@
+"""The plot of one simulation."""
+
+import jax
+from matplotlib.axes import Axes
+
+from ..batching._chunks import take
+from ..batching._starts import flatten_rows
+from ..integrate._simulate import Trajectory
+from ._study_key import MOST_NAMED
+from ._style import (
+    axes,
+    curve,
+    legend,
+    line,
+)
+
+# More lines than this show nothing more, and are slow to draw.
+_MOST_LINES = 200
+
+
+def trajectory(result: Trajectory, ax: Axes | None = None) -> Axes:
+    """Each variable of one simulation against time, with each agent's own copy of it in faint."""
+    ax, x = axes(ax), flatten_rows(result.x)
+    if result.agents is not None:
+        count = jax.tree.leaves(result.agents)[0].shape[1]
+        for agent in range(0, count, 1 + count * len(x.T) // _MOST_LINES):
+            for i, column in enumerate(
+                flatten_rows(take(result.agents, (slice(None), agent))).T[:_MOST_LINES]
+            ):
+                ax.plot(result.ts, column, **line(i, lw=0.7, alpha=0.5, marker=""))
+        ax.set_title("The agents' mean, and each agent in faint")
+    elif len(x.T) > _MOST_LINES:
+        ax.set_title(f"The first {_MOST_LINES} of {len(x.T):,} variables")
+    for i, column in enumerate(x.T[:_MOST_LINES]):
+        named = dict(label=f"x[{i}]") if len(x.T) <= MOST_NAMED else dict(lw=1, marker="")
+        curve(ax, result.ts, column, i, **named)
+    ax.set(xlabel="time $t$", ylabel="$x$")
+    legend(ax)
+    return ax
