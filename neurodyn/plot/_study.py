@@ -35,8 +35,6 @@ _PAIRS: dict[str, Any] = dict(handler_map={tuple: HandlerTuple(None, 0.3)}, hand
 _NO_TRACES, _PREDICTED = "No trajectory to show", "predicted"
 # Under this share of its first size, the error is the integrator's and not the network's.
 _RESOLVED = 3e-10
-# Objectives under this may differ only by how nearly each run came to zero.
-_NIL = 1e-10
 # Of many starts, one is drawn in each cell of a grid with this many to a side. In a narrow panel
 # there are fewer, so that the markers keep their shapes.
 _CELLS, _NARROW_CELLS = 56, 36

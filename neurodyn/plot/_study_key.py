@@ -19,6 +19,8 @@ _MARKERS |= {"not nash": "X"}
 _NAMES = {"none": "answer", "unknown": "answer", "nash": "Nash point", "not nash": "not Nash"}
 # More series than this cannot be told apart, so they are not named.
 MOST_NAMED = 8
+# Objectives under this may differ only by how nearly each run came to zero.
+_NIL = 1e-10
 
 
 def series(result: Study) -> np.ndarray:
