@@ -83,7 +83,6 @@ class Starts:
             if count is None:
                 raise ValueError("starts is a function, so say how many to draw with count.")
             self.count, self.key = whole(count, "count"), random_key(key)
-        self.size = _BLOCK_ROWS
         some = self._rows if self._draw is None else self._drawn(0, min(self.count, 2))
         self.example, self.size = take(some, (0, ...)), block_size(some)
 

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -133,3 +134,9 @@ def with_gains(network: Any, gains: dict[str, Any]) -> Any:
     """A copy of a network with these fields replaced, unchecked. A name may be dotted."""
     where = lambda network: [operator.attrgetter(name)(network) for name in gains]
     return eqx.tree_at(where, network, list(gains.values()), is_leaf=lambda leaf: leaf is None)
+
+
+def with_problem(network: Any, problem: Problem) -> Any:
+    """A copy with another problem, also in any network that it wraps."""
+    is_problem = lambda node: isinstance(node, Problem)
+    return jax.tree.map(lambda n: problem if is_problem(n) else n, network, is_leaf=is_problem)

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from ..networks._base import AbstractNetwork
-from ..networks._gains import metric_gain, scalar_gain, signed_gain, with_gains
+from ..networks._gains import metric_gain, scalar_gain, signed_gain, with_gains, with_problem
 from ..numerics._arrays import float_leaves, host_floats, is_number_list
 from ..problems._closures import is_library
 from ..problems._problem import Problem
@@ -165,10 +165,8 @@ def _problem_for(problem: Problem, value: Any) -> Problem:
 def _with(network: AbstractNetwork, path: str, value: PyTree) -> AbstractNetwork:
     if path != ARGS and not path.startswith("regularizer."):
         return with_gains(network, {path: value})
-    # A wrapper and the network inside it each hold the problem.
     problem = value if path == ARGS else with_gains(network.problem, {path: value})
-    is_problem = lambda node: isinstance(node, Problem)
-    return jax.tree.map(lambda n: problem if is_problem(n) else n, network, is_leaf=is_problem)
+    return with_problem(network, problem)
 
 
 def _axis(network: AbstractNetwork, name: str, path: str, values: list) -> Axis:

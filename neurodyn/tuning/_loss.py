@@ -13,6 +13,7 @@ from ..batching._chunks import count_rows
 from ..integrate._rollout import Horizon, Rollout, rollout
 from ..integrate._run import first_state, smooth_view
 from ..networks._base import AbstractNetwork
+from ..networks._gains import with_problem
 from ..numerics._arrays import by_precision, detached, largest, ratio, select
 from ..numerics._krylov import magnitude
 from ..numerics._linalg import dot
@@ -102,9 +103,7 @@ def _stationary_residuals(first: Flat, flat: Flat, guess: Multipliers | None) ->
 
 
 def posed(network: AbstractNetwork, problem: Problem | None) -> AbstractNetwork:
-    swap = lambda node: problem if isinstance(node, Problem) else node
-    is_problem = lambda node: isinstance(node, Problem)
-    return network if problem is None else jax.tree.map(swap, network, is_leaf=is_problem)
+    return network if problem is None else with_problem(network, problem)
 
 
 def is_sound(network: AbstractNetwork, start: PyTree, refused: Array) -> Array:
