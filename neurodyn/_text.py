@@ -23,8 +23,10 @@ def number(value: Any, digits: int = 4) -> str:
 
 
 def share_text(share: float) -> str:
-    """A failure or a success is never rounded away."""
-    return f"{share if share in (0, 1) else np.clip(share, 0.001, 0.999):.1%}"
+    """Never rounded to none or to all."""
+    if 0 < share < 1 and f"{share:.1%}" in ("0.0%", "100.0%"):
+        return "under 0.1%" if share < 0.5 else "over 99.9%"
+    return f"{share:.1%}"
 
 
 def flatten(tree: Any) -> np.ndarray:

@@ -5,14 +5,11 @@ from typing import Any
 import numpy as np
 from matplotlib.lines import Line2D
 
-from .._text import counted, flatten, number, point
+from .._text import counted, flatten, number, point, share_text
 from ..integrate._status import Status
 from ..studies._attractors import Attractor
 from ..studies._result import Study
-from ._style import (
-    dots,
-    line,
-)
+from ._style import dots, line
 
 _MARKERS = {"minimum": "*", "saddle": "X", "maximum": "^", "degenerate": "D", "nash": "*"}
 _MARKERS |= {"not nash": "X"}
@@ -36,20 +33,15 @@ def mark(attractor: Attractor, index: int) -> dict[str, Any]:
     return dots(index, marker=shape, ms=size, mec="black", mew=0.8, zorder=5)
 
 
-def _share(share: float) -> str:
-    """Never rounded to none or to all."""
-    if 0 < share < 1 and f"{share:.1%}" in ("0.0%", "100.0%"):
-        return "under 0.1%" if share < 0.5 else "over 99.9%"
-    return f"{share:.1%}"
-
-
 def described(a: Attractor, named: list[Attractor]) -> str:
     """By its objective, or by its place if that would not tell it from another."""
     value = number(a.objective)
     alike = lambda b: number(b.objective) == value or max(abs(a.objective), abs(b.objective)) < _NIL
     placed = np.isnan(a.objective) or sum(map(alike, named)) > 1
     where = f" at {point(a.x, 2, 3)}" if placed else f", f = {value}"
-    return f"{_NAMES.get(a.kind, a.kind)}{'' if a.isolated else ' set'}{where}: {_share(a.share)}"
+    return (
+        f"{_NAMES.get(a.kind, a.kind)}{'' if a.isolated else ' set'}{where}: {share_text(a.share)}"
+    )
 
 
 def study_key(
@@ -68,11 +60,11 @@ def study_key(
         labels.append(described(a, result.attractors[:MOST_NAMED]))
     if rest := result.attractors[MOST_NAMED:]:
         handles.append(Line2D([], [], ls=""))
-        labels.append(f"{counted(len(rest), 'other')}: {_share(sum(a.share for a in rest))}")
+        labels.append(f"{counted(len(rest), 'other')}: {share_text(sum(a.share for a in rest))}")
     if floored := result.statuses.get("noise floor", 0):
         handles.append(look(len(result.attractors)))
-        labels.append(f"at the noise floor: {_share(floored / result.count)}")
+        labels.append(f"at the noise floor: {share_text(floored / result.count)}")
     if unsolved := result.count - result.statuses.get("solved", 0) - floored:
         handles.append(look(-1))
-        labels.append(f"unsolved: {_share(unsolved / result.count)}")
+        labels.append(f"unsolved: {share_text(unsolved / result.count)}")
     return handles, labels
