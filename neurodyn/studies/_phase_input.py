@@ -8,7 +8,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
-from .._text import plain, some
+from .._text import some
 from ..integrate._run import first_state, position
 from ..networks._base import AbstractNetwork, State, as_start
 
@@ -16,8 +16,6 @@ from ..networks._base import AbstractNetwork, State, as_start
 MOST_STATES = 100
 # A side under this share of its distance from the origin has too few numbers in it.
 _NARROWEST = 1e-8
-_SYMBOLS = dict(lam="λ")
-_SUBSCRIPTS = str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")
 
 
 def checked_box(box: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -99,19 +97,3 @@ def _guessed(network: AbstractNetwork) -> PyTree:
             f"Nothing fixes the shape of x, and it is not one or two numbers. Pass x0. {errors[0]}"
         ) from errors[0]
     return min(states, key=lambda state: ravel_pytree(state)[0].size != 2)
-
-
-def entry_names(network: AbstractNetwork, state: PyTree) -> list[str]:
-    """Such as x₁, x₂ and λ. A user's own state is named by its keys."""
-    y, unravel = ravel_pytree(state)
-    probe = y + np.linspace(0.1, 0.2, y.size)
-    # A state with no parts may be x, or only stand for it.
-    x = position(network, unravel(probe))
-    bare = "x" if x.shape == y.shape and np.array_equal(x, probe) else "y"
-    heads = []
-    for path, leaf in jax.tree.leaves_with_path(state):
-        keys = [getattr(key, "name", getattr(key, "key", None)) for key in path]
-        keys = [_SYMBOLS.get(key, plain(key)) for key in keys if key is not None]
-        heads += [".".join(keys) or bare] * leaf.size
-    number = lambda i: str(heads[: i + 1].count(heads[i])).translate(_SUBSCRIPTS)
-    return [head + number(i) * (heads.count(head) > 1) for i, head in enumerate(heads)]

@@ -12,19 +12,19 @@ from jaxtyping import Array, PyTree
 from scipy.spatial import KDTree
 
 from ..integrate._current import current
+from ..integrate._entry_names import entry_names
 from ..integrate._equilibrium import find_equilibrium
 from ..lyapunov._energy import Claim, needs_equilibrium
 from ..networks._base import AbstractNetwork, check_network, reads_time
 from ..networks._perturbed import is_noisy, unperturbed
 from ..numerics._arrays import float_leaves, positive
+from ..numerics._zeros import KINDS, Zeros
 from ._phase_input import (
     checked_box,
     checked_coordinates,
-    entry_names,
     states_for,
     usual_coordinates,
 )
-from ._rest_points import KINDS, Zeros
 
 # The grid's points to a side, and one in how many of them seeds Newton's method regardless.
 _SIDE, _SPARSE = 161, 8
