@@ -1,0 +1,1 @@
+"""Traced functions as exact formulas over the reals, and sure bounds on them over boxes."""
