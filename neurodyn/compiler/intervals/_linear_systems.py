@@ -1,0 +1,77 @@
+"""Small linear systems as formulas that fail only where the matrix is singular.
+
+Elimination would fail wherever a pivot passes zero, or where it cannot be told which is largest.
+"""
+
+import functools
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components
+
+from ._formula import ONE, ZERO, Formula, bare, combine, given, inner, power, risks_of, undefined
+
+Matrix = Sequence[Sequence[Formula]]
+
+# Cramer's rule on n unknowns has about n·2ⁿ products.
+MOST_UNKNOWNS = 8
+
+
+def solve(matrix: Matrix, rhs: Sequence[Formula]) -> list[Formula]:
+    """Many right sides come as one system of separate blocks, so those are solved apart."""
+    linked = np.array([[bare(entry) is not ZERO for entry in row] for row in matrix])
+    count, labels = connected_components(linked, directed=False)
+    x: dict[int, Formula] = {}
+    for block in (np.flatnonzero(labels == label).tolist() for label in range(count)):
+        rows = [[matrix[i][j] for j in block] + [rhs[i]] for i in block]
+        x.update(zip(block, _solve_block(rows), strict=True))
+    risks = risks_of(entry for row in (*matrix, rhs) for entry in row)
+    return [given(x[i], risks) for i in range(len(rhs))]
+
+
+def _solve_block(rows: list[list[Formula]]) -> list[Formula]:
+    """Each row ends with its right side. Pivots that are constants are safe, and go first."""
+    n = len(rows)
+    fixed = [(i, j) for i in range(n) for j in range(n) if bare(rows[i][j]).op == "number"]
+    i, j = max(fixed, key=lambda at: abs(bare(rows[at[0]][at[1]]).data), default=(None, 0))
+    if i is None or bare(rows[i][j]) is ZERO:
+        return _cramer(rows)
+    without = lambda items, k: items[:k] + items[k + 1 :]
+    lead = [entry / rows[i][j] for entry in without(rows[i], j)]
+    less = lambda row: [a - row[j] * b for a, b in zip(without(row, j), lead, strict=True)]
+    x = _solve_block([less(row) for row in without(rows, i)])
+    return [*x[:j], lead[-1] - inner(lead[:-1], x), *x[j:]]
+
+
+def _cramer(rows: list[list[Formula]]) -> list[Formula]:
+    n = len(rows)
+    if n > MOST_UNKNOWNS:
+        return [undefined(f"a linear solve has over {MOST_UNKNOWNS} coupled unknowns")] * n
+
+    @functools.cache
+    def minor(columns: tuple[int, ...]) -> Formula:
+        """The determinant of these columns, in as many of the first rows."""
+        last = len(columns) - 1
+        parts = [
+            rows[last][column] * minor(columns[:k] + columns[k + 1 :])
+            for k, column in enumerate(columns)
+        ]
+        return combine([(-1) ** (last + k) for k in range(last + 1)], parts) if parts else ONE
+
+    without = lambda j: minor(tuple(k for k in range(n + 1) if k != j))
+    return [without(j) / without(n) * (-1) ** (n - 1 - j) for j in range(n)]
+
+
+def substitute(lower: Matrix, rhs: Sequence[Formula], unit: bool) -> list[Formula]:
+    x: list[Formula] = []
+    for i, row in enumerate(lower):
+        x.append((rhs[i] - inner(row[:i], x)) / (ONE if unit else row[i]))
+    return x
+
+
+def cholesky(matrix: Matrix) -> list[list[Formula]]:
+    factor: list[list[Formula]] = []
+    for i, row in enumerate(matrix):
+        own = substitute(factor, row, unit=False)
+        factor.append([*own, power(row[i] - inner(own, own), ONE / 2)])
+    return [row + [ZERO] * (len(matrix) - len(row)) for row in factor]
