@@ -4,8 +4,11 @@ Under `vmap`, a LAPACK call or a matrix product on a 2 × 2 system costs far mor
 arithmetic, and a circuit cannot make LAPACK's calls.
 """
 
+import contextlib
+import contextvars
 import functools
 import operator
+from collections.abc import Iterator
 
 import jax.numpy as jnp
 import numpy as np
@@ -20,6 +23,18 @@ _TINY, _TINY_PRODUCT = 6, 512
 _PIVOT_ULPS = 8
 # A ridge must stand well clear of that, or a repeated row would still be called singular.
 _RIDGE_ULPS = 64
+
+_whole = contextvars.ContextVar("whole_solves", default=False)
+
+
+@contextlib.contextmanager
+def whole_solves() -> Iterator[None]:
+    """Trace `solve_general` as one operation. A proof could not tell which pivots it takes."""
+    token = _whole.set(True)
+    try:
+        yield
+    finally:
+        _whole.reset(token)
 
 
 def dot(a: Array, b: Array) -> Array:
@@ -64,7 +79,7 @@ def solve_general(matrix: Float[Array, "n n"], rhs: Float[Array, " n"]) -> Float
     n = rhs.size
     if n == 0:
         return rhs
-    if n > _TINY:
+    if n > _TINY or _whole.get():
         return lu_solver(matrix)(rhs)
     rows = list(jnp.concatenate([matrix, rhs[:, None]], axis=1))
     for k in range(n):

@@ -1,0 +1,232 @@
+"""From a JAX function to formulas, by way of its graph of scalars, with no constant rounded."""
+
+import math
+import operator
+from collections.abc import Callable
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+from jax.extend.core import ClosedJaxpr, JaxprEqn
+
+from .._numpy_rules import on_host
+from .._trial_points import concretely
+from ..scalars._folding import COMPARISONS, fold
+from ..scalars._graph import Graph
+from ..scalars._lower import Lowering
+from ..scalars._steps import CONSTANTS, POSITION, SHIFT, CannotLower, Nodes, Step, step_numbers
+from . import _linear_systems
+from ._branches import branch, by_cases, is_discrete
+from ._enclosure import Enclosure
+from ._formula import (
+    ONE,
+    ZERO,
+    Formula,
+    elementary,
+    given,
+    inner,
+    maximum,
+    minimum,
+    number,
+    power,
+    undefined,
+)
+
+_ROUNDING = {"add", "sub", "mul", "div", "sqrt"}
+_WHOLE_PARTS = {"floor": math.floor, "ceil": math.ceil}
+# Writing a longer loop out would pass the graph's own limit anyway, but slowly.
+_LONGEST_SCAN = 10_000
+# JAX's value, which may have passed through float32, is within this share, or this many widths.
+_AGREEMENT, _WIDTHS = 1e-4, 100
+
+_exp = lambda x: elementary(x, "exp")
+_log = lambda x: elementary(x, "log")
+_atan = lambda x: elementary(x, "atan")
+_sqrt = lambda x: power(x, ONE / 2)
+_asin = lambda x: 2 * _atan(x / (1 + _sqrt(1 - x * x)))
+_REAL: dict[str, Callable[..., Formula]] = {
+    **{name: getattr(operator, name) for name in ("add", "sub", "mul", "neg", "abs")},
+    **{name: lambda x, name=name: elementary(x, name) for name in ("sin", "cos", "tanh")},
+    "div": operator.truediv,
+    "max": maximum,
+    "min": minimum,
+    "pow": power,
+    "sqrt": _sqrt,
+    "exp": _exp,
+    "log": _log,
+    "atan": _atan,
+    "asin": _asin,
+    "acos": lambda x: 2 * _atan(ONE) - _asin(x),
+    "tan": lambda x: elementary(x, "sin") / elementary(x, "cos"),
+    "expm1": lambda x: _exp(x) - 1,
+    "log1p": lambda x: _log(1 + x),
+    "logistic": lambda x: (1 + elementary(x / 2, "tanh")) / 2,
+    "sinh": lambda x: (_exp(x) - _exp(-x)) / 2,
+    "cosh": lambda x: (_exp(x) + _exp(-x)) / 2,
+    "asinh": lambda x: _log(x + _sqrt(x * x + 1)),
+    "acosh": lambda x: _log(x + _sqrt(x * x - 1)),
+    "atanh": lambda x: (_log(1 + x) - _log(1 - x)) / 2,
+    "sign": lambda x: branch(x, -ONE, ZERO, ONE),
+    "is_finite": lambda x: given(ONE, x.risks),
+}
+
+
+class _ExactGraph(Graph):
+    """Every operation is written out, and arithmetic on constants is left for fractions to do."""
+
+    def __init__(self) -> None:
+        super().__init__(lambda depth: np.inf)
+
+    def _single(self, op: str, dtype: np.dtype, args: tuple[int, ...]) -> int:
+        if op in _ROUNDING and dtype.kind == "f" and max(args) < CONSTANTS:
+            ends = [self.pools[arg >> SHIFT][arg & POSITION] for arg in args]
+            if np.isfinite(ends).all():
+                return self.step("single", dtype, 1, self.each_row, op, args).number << SHIFT
+        return super()._single(op, dtype, args)
+
+
+class _ExactLowering(Lowering):
+    def _dispatch(self, name: str, eqn: JaxprEqn, args: list[Nodes]) -> list[Nodes]:
+        graph = self.graph
+        if name == "while" or (name == "scan" and eqn.params["length"] > _LONGEST_SCAN):
+            raise CannotLower("a loop of unknown or great length")
+        # The usual rules for these round a constant, or hold an inexact identity.
+        if name in ("div", "pow", "exp2") and args[0].size and graph.dtype(args[0]).kind == "f":
+            pair = [graph.like(args[0], 2), *args][-2:]
+            return [
+                graph.apply("div" if name == "div" else "pow", *pair, dtype=graph.dtype(pair[0]))
+            ]
+        if name == "custom_linear_solve" and (solved := self._by_matrix(eqn, args)) is not None:
+            return solved
+        return super()._dispatch(name, eqn, args)
+
+    def _by_matrix(self, eqn: JaxprEqn, args: list[Nodes]) -> list[Nodes] | None:
+        """A solve by LU factors, whose pivots are a matter of rounding alone."""
+        graph, counts = self.graph, eqn.params["const_lengths"]
+        own, rhs = args[counts.matvec + counts.vecmat :][: counts.solve], args[sum(counts) :]
+        steps = (graph.steps[i] for nodes in own for i in step_numbers(nodes))
+        pivoted = any(step.kind == "part" and step.detail.op == "lu" for step in steps)
+        if not pivoted or len(rhs) != 1 or len(eqn.outvars) != 1:
+            return None
+        b, matvec = rhs[0], eqn.params["jaxprs"].matvec
+        units = graph.like(b, np.eye(b.size)).reshape(b.size, *b.shape)
+        columns = [self.call(matvec, [*args[: counts.matvec], unit])[0].ravel() for unit in units]
+        return graph.routine(
+            "solve", [np.stack(columns, 1), b.ravel()], [(graph.dtype(b), b.shape)]
+        )
+
+
+def translate(closed: ClosedJaxpr, inputs: list[Formula]) -> list[Formula]:
+    """Every entry of the outputs, given every entry of the inputs.
+
+    An entry that needs an operation with no rule is "undefined", and names it.
+    """
+    graph, avals = _ExactGraph(), closed.in_avals
+    try:
+        given = [graph.given("input", aval.dtype, aval.shape) for aval in avals]  # pyright: ignore
+        outputs = _ExactLowering(graph).call(closed, given)
+    except CannotLower as error:
+        size = sum(aval.size for aval in closed.out_avals)  # pyright: ignore
+        return [undefined(f"there is no rule for {error}")] * size
+    entries = lambda arrays: [node for array in arrays for node in array.ravel().tolist()]
+    reader = _Reader(graph, dict(zip(entries(given), inputs, strict=True)))
+    return reader.formulas(entries(outputs))
+
+
+class _Reader:
+    def __init__(self, graph: Graph, inputs: dict[int, Formula]) -> None:
+        self.graph, self.known = graph, inputs
+
+    def formulas(self, nodes: list[int]) -> list[Formula]:
+        needed = {node >> SHIFT for node in nodes}
+        for step in reversed(self.graph.steps):
+            if step.number in needed and step.kind == "part":
+                needed.add(step.detail.number)
+            elif step.number in needed:
+                needed.update(*(step_numbers(np.asarray(arg)) for arg in step.args))
+        for step in map(self.graph.steps.__getitem__, sorted(needed)):
+            if step.kind == "single":
+                self.known[step.number << SHIFT] = self._single(step)
+            elif step.kind == "routine":
+                parts = [node for part in step.parts for node in part.nodes.tolist()]
+                values = self._routine(step) or [_no_rule(step.op)] * len(parts)
+                self.known.update(zip(parts, values, strict=True))
+        return list(map(self._read, nodes))
+
+    def _constant(self, node: int) -> Any:
+        return self.graph.pools[node >> SHIFT][node & POSITION].item() if node < CONSTANTS else None
+
+    def _read(self, nodes: Any) -> Any:
+        """A formula, or nested lists of them."""
+        if isinstance(nodes, np.ndarray):
+            return [self._read(row if nodes.ndim > 1 else int(row)) for row in nodes]
+        return number(self._constant(nodes)) if nodes < CONSTANTS else self.known[nodes]
+
+    def _single(self, step: Step) -> Formula:
+        op, args = step.op, list(map(self._read, step.args))
+        types = [self.graph.steps[arg >> SHIFT].dtype for arg in step.args]
+        if op == "copy" or (op == "convert" and step.dtype.kind == "f"):
+            return args[0]
+        if op == "select":
+            return by_cases(lambda truth: args[1] if truth else args[2], args[0])
+        if types[0].kind != "f":
+            return by_cases(lambda *values: _whole(step, types, values), *args)
+        if op in COMPARISONS:
+            return self._compare(getattr(operator, op), step, *args)
+        if op in _WHOLE_PARTS and is_discrete(args[0]):
+            return by_cases(_WHOLE_PARTS[op], args[0])
+        real = op in _REAL and (step.dtype.kind == "f" or op == "is_finite")
+        return _REAL[op](*args) if real else _no_rule(op if op != "convert" else "astype(int)")
+
+    def _compare(self, test: Callable, step: Step, a: Formula, b: Formula) -> Formula:
+        ends = [self._constant(arg) or 0 for arg in step.args]
+        if not np.isfinite(ends).all():
+            return given(number(test(*ends)), (b if not np.isfinite(ends[0]) else a).risks)
+        if is_discrete(a) and is_discrete(b):
+            return by_cases(test, a, b)
+        return branch(a - b, *(number(test(side, 0)) for side in (-1, 0, 1)))
+
+    def _routine(self, step: Step) -> list[Formula] | None:
+        args = list(map(self._read, step.args))
+        match step.op:
+            case "pick":
+                return [by_cases(lambda place: args[0][int(place)], at) for at in args[1]]
+            case "solve":
+                return _linear_systems.solve(*args)
+            case "cholesky":
+                return [entry for row in _linear_systems.cholesky(*args) for entry in row]
+            case "substitute":
+                sides = zip(*args[1], strict=True)
+                columns = [_linear_systems.substitute(args[0], b, step.detail) for b in sides]
+                return [entry for row in zip(*columns, strict=True) for entry in row]
+            case "product":
+                return [inner(row, column) for row in args[0] for column in args[1]]
+        return None
+
+
+def _whole(step: Step, types: list[np.dtype], values: tuple[Fraction, ...]) -> Any:
+    """An operation on truths or whole numbers, which wraps round as XLA's does."""
+    typed = [np.array(int(value), dtype) for value, dtype in zip(values, types, strict=True)]
+    result = fold(step.op, step.dtype, typed)
+    return _no_rule(step.op) if result is None else int(result)
+
+
+def _no_rule(op: str) -> Formula:
+    names = dict(lapack="an eigenvalue problem, SVD or QR", bitcast="sort or bitcast")
+    return undefined(f"there is no rule for {names.get(op, op)}")
+
+
+def agrees(closed: ClosedJaxpr, formulas: list[Formula], points: np.ndarray) -> bool:
+    """Whether JAX's own values lie near the formulas' bounds, at most of the points that have any.
+
+    It guards against a rule that another release of JAX has made wrong. The jaxpr takes a time,
+    which it does not read, and a vector.
+    """
+    bounds, run = Enclosure(formulas).ranges(points), on_host(closed)
+    bounds, points = bounds[:, (known := bounds.known.all(0))], points[known]
+    if not len(points):
+        return True
+    with concretely():
+        values = [np.ravel(run(closed.consts, [np.zeros(()), y])[0]) for y in points]
+    room = _AGREEMENT * bounds.size.max(1, keepdims=True) + _WIDTHS * (bounds.hi - bounds.lo)
+    return bool((np.abs(np.transpose(values) - bounds.middle) <= room).all(0).mean() > 0.5)
