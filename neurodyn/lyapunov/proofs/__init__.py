@@ -1,0 +1,1 @@
+"""Proofs that a function falls along the flow, by branch and bound on sure bounds."""

@@ -1,0 +1,136 @@
+"""Finding an equilibrium, and proving that it exists."""
+
+from collections.abc import Iterator, Sequence
+from fractions import Fraction
+from typing import NamedTuple
+
+import numpy as np
+
+from ...compiler.intervals._branches import branch
+from ...compiler.intervals._calculus import Calculus, rebuilt, substituted
+from ...compiler.intervals._enclosure import Enclosure
+from ...compiler.intervals._formula import ZERO, Formula, between, number
+from ...compiler.intervals._interval import TINY, Interval
+from ...numerics._zeros import Zeros
+from ._system import System
+
+_SEEDS, _POLISHES, _INFLATIONS = 48, 3, 6
+# In sides of the box: how far an equilibrium may be from the one given, and from a simple fraction.
+NEAR, _SIMPLE = 0.01, 1e-9
+_DENOMINATOR = 10**4
+
+
+class Rest(NamedTuple):
+    """An equilibrium that surely lies within `bounds`.
+
+    `entries` are its own, as constant formulas. If `exact`, they are numbers, and the field is zero
+    there on whichever side the `ties`, its branches through that point, are taken.
+    """
+
+    point: np.ndarray
+    bounds: Interval
+    entries: list[Formula]
+    exact: bool = False
+    ties: frozenset[Formula] = frozenset()
+
+
+def at_exactly(
+    formulas: Sequence[Formula], variables: Sequence[Formula], entries: Sequence[Formula]
+) -> tuple[list[Formula], frozenset[Formula]]:
+    """Their values, with every branch that is tied there left open; and those branches."""
+    ties = set()
+
+    def build(formula: Formula, args: list[Formula]) -> Formula:
+        if formula.op != "branch" or args[0] is not ZERO:
+            return rebuilt(formula, args)
+        ties.add(formula)
+        return branch(between(Interval(-1, 1), formula.args[0]), *args[1:])
+
+    values = substituted(formulas, dict(zip(variables, entries, strict=True)), build)
+    return values, frozenset(ties)
+
+
+class Equilibria:
+    def __init__(self, system: System) -> None:
+        self.system, self._field = system, Enclosure(system.field)
+        rows = Calculus().jacobian(system.field, system.variables)
+        self._jacobian = Enclosure([entry for row in rows for entry in row])
+        # A search needs slopes at a jump too.
+        rows = Calculus(every=True).jacobian(system.field, system.variables)
+        self._slopes = Enclosure([entry for row in rows for entry in row])
+
+    def velocities(self, points: np.ndarray) -> np.ndarray:
+        rows = points.reshape(-1, points.shape[-1])
+        return self._field.ranges(rows).middle.T.reshape(points.shape)
+
+    def slopes(self, points: np.ndarray) -> np.ndarray:
+        """Zero where there is none."""
+        found = self._slopes.ranges(points.reshape(-1, points.shape[-1])).middle.T
+        return np.nan_to_num(found).reshape(*points.shape, points.shape[-1])
+
+    def found(self) -> np.ndarray:
+        """Points of the box at which the field seems to vanish; the nearest to any guess first."""
+        system, rng = self.system, np.random.default_rng(0)
+        state = lambda u: system.lower + system.sides * u
+        field = lambda u: self.velocities(state(u)) / system.sides
+        slopes = lambda u, ways: (
+            self.slopes(state(u)) @ (ways * system.sides).T / system.sides[:, None]
+        )
+        seeds = np.r_[np.full((1, len(system.sides)), 0.5), rng.random((_SEEDS, len(system.sides)))]
+        sizes = np.nan_to_num(np.abs(field(seeds))).mean(0)
+        grain = np.finfo(float).eps * (1 + np.abs(system.lower / system.sides).max())
+        zeros = Zeros(field, slopes, np.where(sizes > 1e10 * TINY, sizes, 1), grain)
+        if system.guess is not None:
+            guess = (system.guess - system.lower) / system.sides
+            seeds = np.r_[guess[None], np.where(system.stated, guess, seeds)]
+            seeds = seeds[:1] if system.stated.all() else seeds
+        ends = zeros.settled(seeds, zeros.every)
+        ends = ends[zeros.verified(ends) & system.holds(state(ends), _SIMPLE).all(1)]
+        ends = ends[np.argsort(np.abs(ends - seeds[0]) @ system.stated, kind="stable")]
+        _, first = np.unique(np.round(ends, 5), axis=0, return_index=True)
+        return state(ends[np.sort(first)])
+
+    def exact(self, entries: Sequence[Fraction | float]) -> Rest | None:
+        numbers = [number(entry) for entry in entries]
+        values, ties = at_exactly(self.system.field, self.system.variables, numbers)
+        if any(value is not ZERO for value in values):
+            return None
+        bounds = [Interval.around(Fraction(entry)) for entry in entries]
+        bounds = Interval([each.lo for each in bounds], [each.hi for each in bounds])
+        return Rest(np.array(entries, float), bounds, numbers, True, ties)
+
+    def proved(self, point: np.ndarray) -> Rest | None:
+        """An equilibrium within rounding of this point, if one can be shown to exist."""
+        for _ in range(_POLISHES):
+            point = point - self._inverse(point) @ np.nan_to_num(self.velocities(point))
+        exact = (self.exact(entries) for entries in self._simple_forms(point))
+        return next(filter(None, exact), None) or self._enclosed(point)
+
+    def _inverse(self, point: np.ndarray) -> np.ndarray:
+        sides = self.system.sides
+        scaled = self.slopes(point) * sides
+        rows = np.maximum(np.abs(scaled).max(1), TINY)
+        return sides[:, None] * np.linalg.pinv(scaled / rows[:, None]) / rows
+
+    def _simple_forms(self, point: np.ndarray) -> Iterator[list]:
+        near = _SIMPLE * self.system.sides
+        yield np.where(np.abs(point) < near, 0.0, point).tolist()
+        simple = [Fraction(entry).limit_denominator(_DENOMINATOR) for entry in point]
+        if (np.abs(np.array(simple, float) - point) < near).all():
+            yield simple
+
+    def _enclosed(self, point: np.ndarray) -> Rest | None:
+        """By Krawczyk's test (1969): a Newton step maps a box into itself, so it holds a zero."""
+        n, inverse = len(point), Interval(self._inverse(point))
+        step = inverse @ self._field.ranges(point[None])
+        radius = np.maximum(step.size[:, 0], np.finfo(float).eps ** 2 * self.system.sides)
+        for _ in range(_INFLATIONS):
+            box = Interval(-4 * radius, 4 * radius) + point
+            slopes = self._jacobian.ranges(box.lo[None], box.hi[None]).reshape(n, n)
+            image = ((np.eye(n) - inverse @ slopes) @ (box - point)[:, None] - step)[:, 0]
+            radius, image = np.maximum(radius, image.size), image + point
+            if ((box.lo < image.lo) & (image.hi < box.hi)).all():
+                return Rest(point, image, [between(image[i]) for i in range(n)])
+            if not np.isfinite(radius := np.maximum(radius, np.spacing(np.abs(point)))).all():
+                break
+        return None

@@ -1,0 +1,152 @@
+"""The flow that a proof is about: its field as formulas, and the box."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PyTree
+
+from ..._text import point
+from ...compiler.intervals._formula import Formula, in_order, node, undefined, variables
+from ...compiler.intervals._translate import agrees, translate
+from ...integrate._current import current
+from ...integrate._entry_names import entry_names
+from ...networks._base import AbstractNetwork, State
+from ...networks._perturbed import network_name, refuse_noise
+from ...numerics._arrays import float_tree
+from ...numerics._linalg import whole_solves
+from ...problems._check import check_function
+from ._states import (
+    MOST_STATES,
+    check_box,
+    corners,
+    entries,
+    flattened,
+    is_array,
+    shaped,
+    size_of,
+    state_like,
+)
+
+_TIME = node("variable", data="t")
+# The formulas are compared with JAX at this many points.
+_TRIALS = 7
+
+
+class System:
+    """Made and used with JAX in float64.
+
+    Attributes:
+        guess: The entries of the equilibrium that was given, or None.
+        stated: Which of them were given. Only x may have been.
+        grain: The rounding of the precision that the caller works in.
+    """
+
+    def __init__(self, system: Any, box: Any, equilibrium: PyTree, grain: float) -> None:
+        if isinstance(system, type) or not callable(system):
+            raise TypeError(
+                "system must be a network, such as GradientProjection(problem), or a function "
+                f"field(t, y, args), but it is {system!r:.40}."
+            )
+        ends, self.grain = corners(box), grain
+        equilibrium = None if equilibrium is None else float_tree(equilibrium, "equilibrium")
+        self.network = system if isinstance(system, AbstractNetwork) else None
+        if self.network is None:
+            self.name, like = "the field", _field_state(system, equilibrium, *ends)
+        else:
+            refuse_noise(self.network)
+            self.name, like = network_name(system), state_like(self.network, equilibrium, *ends)
+        self.like = jax.tree.map(lambda leaf: np.ones(np.shape(leaf)), like)
+        if (size := size_of(like)) > MOST_STATES:
+            raise ValueError(
+                f"A proof takes a state of up to {MOST_STATES} entries, and this one has {size:,}. "
+                "check_lyapunov samples a state of any size."
+            )
+        if self.network is not None:
+            self.network = system = current(self.network, self.network.output(self.like))
+        self._system, self.names = system, entry_names(self.network, self.like)
+        _check_field(system, self.like)
+        self.lower, self.upper = (entries(self.like, end, "box", self.names) for end in ends)
+        check_box(self.lower, self.upper, self.names)
+        self.sides = self.upper - self.lower
+        self.guess, self.stated = self._guess(equilibrium)
+        self.variables = variables(size)
+        self.field = self.formulas(lambda t, state: system(t, state, None), "the field")
+
+    def _guess(self, given: PyTree) -> tuple[np.ndarray | None, np.ndarray]:
+        stated, network = np.ones(len(self.names), bool), self.network
+        if given is None:
+            return None, stated
+        if network is not None and not isinstance(given, State):
+            x = network.output(self.like)
+            if size_of(given) == size_of(x) != len(stated):
+                given = network.init(shaped(x, flattened(given)))
+                stated = np.arange(len(stated)) < size_of(x) * isinstance(given, State)
+        guess = entries(self.like, given, "equilibrium", self.names)
+        if not np.isfinite(guess).all():
+            raise ValueError(f"equilibrium must be finite, but it is {point(guess, 8)}.")
+        if (outside := np.flatnonzero(stated & ~self.holds(guess, 16 * self.grain))).size:
+            i = outside[0]
+            raise ValueError(
+                f"The equilibrium lies outside the box: {self.names[i]} is {guess[i]:g}, and the "
+                f"box runs from {self.lower[i]:g} to {self.upper[i]:g}."
+            )
+        return guess, stated
+
+    def holds(self, y: np.ndarray, slack: float = 0.0) -> np.ndarray:
+        """Whether each entry is within the box's limits, or `slack` of its side beyond them."""
+        return (self.lower - slack * self.sides <= y) & (y <= self.upper + slack * self.sides)
+
+    def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        return np.minimum(
+            self.lower + self.sides * rng.random((count, len(self.names))), self.upper
+        )
+
+    def state(self, y: Any) -> PyTree:
+        return shaped(self.like, y)
+
+    def velocity(self, y: Any) -> Any:
+        return flattened(self._system(jnp.zeros(()), self.state(y), None))
+
+    def formulas(self, fn: Callable, name: str) -> list[Formula]:
+        """The entries of `fn(t, state)`."""
+        with whole_solves():
+            flat = lambda t, y: flattened(fn(t, self.state(y))).astype(float)
+            closed = jax.make_jaxpr(flat)(np.zeros(()), self.lower)
+        found = translate(closed, [_TIME, *self.variables])
+        if _TIME in in_order(found):
+            return [undefined(f"{name} reads t, and proofs are for flows that do not")] * len(found)
+        if not agrees(closed, found, self.draw(np.random.default_rng(0), _TRIALS)):
+            return [undefined(f"the formulas for {name} do not give JAX's values")] * len(found)
+        return found
+
+    def energy(self, candidate: Any) -> Formula:
+        if not callable(candidate):
+            raise TypeError(f"candidate must be a function fn(t, state), not {candidate!r:.40}.")
+        check_function(lambda y: candidate(jnp.zeros(()), y), self.like, "candidate", scalar=True)
+        return self.formulas(candidate, "the candidate")[0]
+
+
+def _field_state(field: Callable, *given: PyTree) -> PyTree:
+    like = max((value for value in given if value is not None), key=size_of)
+    if size_of(like) > 1 or not is_array(like) or like.ndim:
+        return like
+    try:
+        _check_field(field, like)
+    except (ValueError, TypeError):
+        return like[None]
+    return like
+
+
+def _check_field(field: Callable, like: PyTree) -> None:
+    out = check_function(lambda y: field(jnp.zeros(()), y, None), like, "The field", scalar=False)
+    sizes = lambda tree: jax.tree.map(lambda leaf: leaf.size, tree)
+    ordered = is_array(like) or jax.tree.leaves(sizes(out)) == jax.tree.leaves(sizes(like))
+    if size_of(out) != size_of(like) or not ordered:
+        shapes = lambda tree: jax.tree.map(lambda leaf: str(leaf.shape), tree)
+        raise ValueError(
+            f"The field must be shaped like the state, {shapes(like)}, but it is {shapes(out)}. "
+            "The box's corners, or the equilibrium, give the state its shape."
+        )

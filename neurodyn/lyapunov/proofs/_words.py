@@ -1,0 +1,27 @@
+"""States and boxes in words."""
+
+import numpy as np
+from jaxtyping import PyTree
+
+from ..._text import flatten, some
+from ._system import System
+
+# An entry is shown to this share of the box's side, unless more digits are asked for.
+_DIGITS, _MOST_SHOWN = 5, 8
+
+
+def _entries(system: System, state: PyTree, digits: int) -> list[str]:
+    y, sides = flatten(state), system.sides
+    # Far from the origin, the leading digits tell nothing.
+    more = np.log10(np.maximum(np.abs(y) / sides, 1)).astype(int)
+    y = np.where(np.abs(y) < 1e-12 * min(1, np.abs(y / sides).max() * 1e6) * sides, 0.0, y)
+    return [f"{entry:.{min(digits + own, 17)}g}" for entry, own in zip(y, more, strict=True)]
+
+
+def where(system: System, state: PyTree, digits: int = _DIGITS) -> str:
+    return f"({some(_entries(system, state, digits), _MOST_SHOWN)})"
+
+
+def limits(system: System, lower: PyTree, upper: PyTree) -> str:
+    ends = zip(_entries(system, lower, 3), system.names, _entries(system, upper, 3), strict=True)
+    return some([" ≤ ".join(own) for own in ends], _MOST_SHOWN)
