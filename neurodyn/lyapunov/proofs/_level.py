@@ -1,0 +1,109 @@
+"""The highest level of W under which both conditions hold, and which keeps off the box's faces.
+
+Each box's key is a sure floor under W, at those of its points that break a condition or lie on a
+face. The least key is therefore a proved level, whenever the search stops.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...compiler.intervals._affine import Form, weighted
+from ._boxes import FEW, Boxes, Budget, Queue, joined
+from ._conditions import Conditions
+from ._cover import likely_breaches
+from ._verdicts import place, settled, why_open
+
+_MOST_FLAWS = 512
+
+
+class Level(NamedTuple):
+    """No level over `ceiling` is true of this W. `flaws` are low points that break a condition."""
+
+    value: float
+    ceiling: float
+    limit: str
+    flaws: np.ndarray
+    cut_short: bool
+
+
+def _floor(height: Form, change: Form) -> np.ndarray:
+    """Where the change is not negative, W ≥ W − μ·change for any μ ≥ 0. The best μ zeroes a slope."""
+    weights = np.nan_to_num(np.maximum(height.slopes / change.slopes, 0), posinf=0)
+    tilted = np.abs(height.slopes - weights[:, None] * change.slopes).sum(1)
+    gains = np.nan_to_num(-weights * (change.centre + change.radius) - tilted, nan=-np.inf)
+    weight = np.take_along_axis(weights, gains.argmax(0)[None], 0)[0]
+    floor = weighted(0, (1, -1), (height, change.scaled(weight))).lo
+    return np.where(height.lo > 0, np.fmax(floor, height.lo), height.lo)
+
+
+def _faces(lower: np.ndarray, upper: np.ndarray) -> Boxes:
+    own, every = np.eye(len(lower), dtype=bool), np.ones((len(lower), 1))
+    lo = np.r_[every * lower, np.where(own, upper, lower)]
+    hi = np.r_[np.where(own, lower, upper), every * upper]
+    return Boxes(lo, hi, np.full(len(lo), -np.inf))
+
+
+class _Ceiling:
+    """The lowest points seen that the region must leave out."""
+
+    def __init__(self, conditions: Conditions) -> None:
+        self.conditions, self.value, self.limit = conditions, np.inf, ""
+        self.flaws, self._heights = np.zeros((0, len(conditions.system.sides))), np.zeros(0)
+
+    def look(self, points: np.ndarray) -> None:
+        system = self.conditions.system
+        points = points[system.holds(points).all(1)]
+        found = self.conditions.bounds.ranges(points)
+        face = ((points == system.lower) | (points == system.upper)).any(1)
+        broken = face | (found.hi[0] < 0) | (found.lo[1] > 0) | ~found.known[1]
+        rows = np.flatnonzero(broken & found.known[0])
+        if len(rows) and found.hi[0, i := rows[found.hi[0, rows].argmin()]] < self.value:
+            slow = "stops falling at that rate" if self.conditions.rate else "stops falling"
+            what = (
+                f"V {slow}" if found.known[1, i] else self.conditions.bounds.fault(*points[[i, i]])
+            )
+            what = "V is lower than at the equilibrium" if found.hi[0, i] < 0 else what
+            what = "it meets the edge of the box" if face[i] and found.hi[0, i] >= 0 else what
+            self.value = float(found.hi[0, i])
+            self.limit = f"{what}, near {place(self.conditions, points[i])}"
+        heights = np.r_[self._heights, found.hi[0, rows]]
+        kept = np.argsort(heights, kind="stable")[:_MOST_FLAWS]
+        self.flaws, self._heights = np.r_[self.flaws, points[rows]][kept], heights[kept]
+
+
+def highest_level(conditions: Conditions, budget: Budget, tolerance: float) -> Level:
+    """It ends within a share `tolerance` of the ceiling, unless a box or the budget stops it."""
+    system, ceiling = conditions.system, _Ceiling(conditions)
+    assert conditions.core is not None
+    sides, faces = conditions.core.reach, _faces(system.lower, system.upper)
+    whole = Boxes(system.lower[None], system.upper[None], faces.key[:1])
+    ceiling.look(np.r_[faces.centres, likely_breaches(conditions)])
+    queue, stuck, limit, short = Queue(len(sides)), np.inf, "", ""
+    queue.push(joined([whole, faces]))
+    # Boxes over the target are dropped, and only the least of their keys is kept.
+    dropped = np.inf
+    while queue.least < (target := min(ceiling.value * (1 - tolerance), stuck)) and target > 0:
+        if short := budget.ended(queue.bytes):
+            break
+        room = max(2, min(conditions.bounds.batch(len(sides)), budget.left))
+        boxes = queue.pop(room // 2, target).halved(sides, min(2 * FEW, room))
+        height, change = forms = conditions.bounds.forms(boxes.lo, boxes.hi)
+        solid = (boxes.lo < boxes.hi).all(1)
+        floors = np.fmax(boxes.key, np.where(solid, _floor(height, change), height.lo))
+        sure = solid & settled(conditions, boxes, forms, solid & (floors < target))
+        low = ~sure & (floors < target)
+        dropped = min(dropped, floors[~sure & ~low].min(initial=np.inf))
+        suspect = low & (~solid | ~(change.centre + change.radius < 0) | (height.centre < 0))
+        ceiling.look(boxes.centres[suspect])
+        boxes = boxes._replace(key=floors).take(low)
+        small = boxes.take(~(divisible := boxes.lengths(sides).any(1)))
+        if small.count and small.key[i := small.key.argmin()] < stuck:
+            stuck, limit = float(small.key[i]), why_open(conditions, small.lo[i], small.hi[i])
+        queue.push(boxes.take(divisible))
+        budget.spend(
+            len(floors), f"level {max(min(queue.least, target), 0):.4g} of {ceiling.value:.4g}"
+        )
+    value = float(min(queue.least, stuck, dropped))
+    limit = short or (limit if stuck < ceiling.value * (1 - tolerance) else ceiling.limit)
+    return Level(value, ceiling.value, limit, ceiling.flaws, bool(short))
