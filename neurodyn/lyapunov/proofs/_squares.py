@@ -1,0 +1,60 @@
+"""Candidates that are sums of squares of polynomials, about an equilibrium."""
+
+import contextlib
+import itertools
+import warnings
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+import scipy.linalg
+from jaxtyping import Array, PyTree
+
+from ...numerics._linalg import dot
+from ._states import flattened
+
+
+def monomials(z: Any, degree: int) -> Array:
+    """Those of degree 1 to `degree` in the entries of z, in order of degree."""
+    found = {(i,): entry for i, entry in enumerate(z)}
+    for own in range(2, degree + 1):
+        for powers in itertools.combinations_with_replacement(range(len(z)), own):
+            found[powers] = found[powers[: own // 2]] * found[powers[own // 2 :]]
+    return jnp.stack(list(found.values()))
+
+
+class SumOfSquares(eqx.Module):
+    """V = ‖weights·m(z)‖², where z = axes·(state − centre) and m is `monomials` up to `degree`."""
+
+    centre: np.ndarray
+    axes: np.ndarray
+    weights: np.ndarray
+    degree: int = eqx.field(static=True)
+
+    def __call__(self, t: Any, state: PyTree) -> Array:
+        z = dot(jnp.asarray(self.axes), flattened(state) - self.centre)
+        return jnp.sum(dot(jnp.asarray(self.weights), monomials(z, self.degree)) ** 2)
+
+    def __repr__(self) -> str:
+        return "a quadratic" if self.degree == 1 else f"a polynomial of degree {2 * self.degree}"
+
+
+def decay_rates(jacobian: np.ndarray, sides: np.ndarray) -> np.ndarray:
+    return np.sort(-np.linalg.eigvals(jacobian * sides / sides[:, None]).real)
+
+
+def quadratic(
+    centre: np.ndarray, jacobian: np.ndarray, sides: np.ndarray, rate: float
+) -> SumOfSquares:
+    """From Lyapunov's equation, in the box's units. It falls at `rate` near the centre if any can."""
+    n, slowest = len(sides), decay_rates(jacobian, sides)[0]
+    factor = np.eye(n)
+    if slowest > 0:
+        shift = rate / 2 if rate / 2 < slowest else 0
+        flow = (jacobian * sides / sides[:, None] + shift * np.eye(n)) / (slowest - shift)
+        # An eigenvalue that is zero but for rounding leaves no definite solution.
+        with warnings.catch_warnings(action="ignore"), contextlib.suppress(ValueError):
+            solution = scipy.linalg.solve_continuous_lyapunov(flow.T, -np.eye(n))
+            factor = scipy.linalg.cholesky(solution / np.trace(solution) * n)
+    return SumOfSquares(centre, factor / sides, np.eye(n), 1)
