@@ -12,6 +12,9 @@ from .integrate._simulate import Trajectory, simulate
 from .integrate._status import STATUSES
 from .lyapunov._check import check_lyapunov
 from .lyapunov._report import LyapunovReport
+from .lyapunov.proofs._attraction import region_of_attraction
+from .lyapunov.proofs._prove import prove_lyapunov
+from .lyapunov.proofs._results import LyapunovProof, RegionOfAttraction
 from .networks._allocation import Allocation
 from .networks._augmented_lagrangian import AugmentedLagrangian
 from .networks._barrier_newton import BarrierNewton
@@ -92,6 +95,7 @@ __all__ = [
     "KennedyChua",
     "Lagrange",
     "LocallyCompetitive",
+    "LyapunovProof",
     "LyapunovReport",
     "NewtonFlow",
     "Noisy",
@@ -101,6 +105,7 @@ __all__ = [
     "ProjectionNetwork",
     "ProximalFlow",
     "QuadraticProgram",
+    "RegionOfAttraction",
     "ResourceProblem",
     "Rodas4",
     "STATUSES",
@@ -129,8 +134,10 @@ __all__ = [
     "perceptron",
     "plot",
     "portfolio",
+    "prove_lyapunov",
     "prox",
     "read_qps",
+    "region_of_attraction",
     "save_gains",
     "scipy_method",
     "signed",

@@ -1,0 +1,132 @@
+"""A region from which every start is proved to converge."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import PyTree
+
+from ...compiler.intervals._enclosure import Enclosure
+from ...compiler.intervals._interval import Interval
+from ._boxes import Budget
+from ._conditions import Conditions
+from ._learning import Learner
+from ._level import Level, highest_level
+from ._results import RegionOfAttraction
+from ._task import MAX_BOXES, MAX_MEMORY, MAX_SECONDS, Task, started
+from ._verdicts import obstacle
+from ._volume import Extent, measure
+
+# The search ends when a higher level could add no more than about this share to the volume.
+_GIVEN, _LEARNED = (1e-3, 1e-3, 1e-2, 2e-2), (2e-3, 2e-3, 3e-2, 5e-2)
+_ROUNDS = 5
+# Learning ends once the prover has found no flaw under this level. V is trained up to 1.
+_FLAWLESS = 0.995
+
+
+class _Found(NamedTuple):
+    candidate: Any
+    reason: str
+    energy: Enclosure | None = None
+    level: float = np.nan
+    extent: Extent | None = None
+    search: Level | None = None
+
+    @property
+    def volume(self) -> float:
+        return 0.0 if self.extent is None else self.extent.volume
+
+
+def region_of_attraction(
+    system: Any,
+    box: Any,
+    equilibrium: PyTree,
+    candidate: Callable | None = None,
+    *,
+    rate: Any = 0.0,
+    max_boxes: int = MAX_BOXES,
+    max_seconds: float = MAX_SECONDS,
+    max_memory: float = MAX_MEMORY,
+    progress: bool | None = None,
+) -> RegionOfAttraction:
+    """Find the highest level of V under which every start in the box is proved to converge.
+
+    Under that level V falls, and the set keeps off the box's faces. If a budget runs out, the
+    level is lower, and is still proved.
+
+    Args:
+        system: A network, or a function `field(t, y, args)`, which gets None for `args`.
+        box: (lower, upper) on the whole state. Each is a state, a flat vector or one number.
+        equilibrium: A state, or a network's x, at or near the equilibrium. With None, one is
+            looked for in the box.
+        candidate: A function `fn(t, state)`. By default a sum of squares is learned.
+        rate: Prove also that V, less its value at the equilibrium, falls at this exponential rate.
+        max_boxes: How many boxes may be tested.
+        max_seconds: How long it may take. The clock is read between batches and rounds of learning.
+        max_memory: How many bytes the waiting boxes may take.
+        progress: Show a bar; by default only on a terminal, for a long job.
+    """
+    limits = max_boxes, max_seconds, max_memory
+    with started(system, box, equilibrium, candidate, rate, limits, progress) as task:
+        if task.rest is None:
+            found = _Found(candidate, task.doubt or "no equilibrium was found in the box")
+        elif candidate is None:
+            found = _learned(task)
+        else:
+            found = _prove(task, candidate, task.budget, _GIVEN)
+        name = "the candidate" if candidate is not None else found.candidate
+        return RegionOfAttraction(
+            found.extent is not None,
+            found.candidate,
+            found.level,
+            found.volume,
+            0.0 if found.extent is None else found.extent.error,
+            found.reason,
+            task.equilibrium,
+            task.rate,
+            task.budget.boxes,
+            task.budget.seconds,
+            f"{task.system.name} and {name}" if name else task.system.name,
+            task.system,
+            found.energy,
+            found.extent and (found.extent.lower, found.extent.upper),
+        )
+
+
+def _prove(task: Task, candidate: Callable, budget: Budget, shares: tuple) -> _Found:
+    system, n = task.system, len(task.system.sides)
+    formula = system.energy(candidate)
+    conditions, energy = Conditions(system, formula, task.rest, task.rate), Enclosure([formula])
+    if (reason := obstacle(conditions)) or conditions.core is None:
+        return _Found(candidate, "; ".join(filter(None, [reason, task.linear_limit()])), energy)
+    search = highest_level(conditions, budget, shares[min(n, len(shares)) - 1] * min(1, 2 / n))
+    # Wherever V is at most this, W is under the level that was proved.
+    level = float((Interval(search.value) + conditions.base - conditions.lean).lo)
+    if not level > conditions.base.hi:
+        return _Found(candidate, search.limit, energy, search=search)
+    extent = measure(energy, level, system.lower, system.upper, conditions.core.reach)
+    return _Found(candidate, search.limit, energy, level, extent, search)
+
+
+def _learned(task: Task) -> _Found:
+    """The largest region that is proved, of the first quadratic's and each round's."""
+    budget, sides, start = task.budget, task.system.sides, task.quadratic()
+    best = _prove(task, start, budget.part(0.3), _LEARNED)
+    if best.search is None or budget.ended():
+        return best
+    level = best.level if best.extent is not None else best.search.ceiling
+    if not 0 < level < np.inf:
+        return best
+    modes = np.linalg.eigvals(task.jacobian * sides / sides[:, None])
+    learner = Learner(task.system, start, level, modes, task.rate)
+    flaws = best.search.flaws[:0]
+    for _ in range(_ROUNDS):
+        if budget.ended():
+            break
+        found = _prove(task, learner.improved(flaws), budget.part(0.6), _LEARNED)
+        best = max(best, found, key=lambda each: each.volume)
+        if found.search is not None:
+            flaws = found.search.flaws
+            if found.search.cut_short or found.search.ceiling > _FLAWLESS:
+                break
+    return best

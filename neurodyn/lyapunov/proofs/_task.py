@@ -1,0 +1,129 @@
+"""What both entry points do first: check the arguments, and prove that the equilibrium exists."""
+
+import contextlib
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+from ...batching._progress import progress_bar
+from ...compiler.intervals._enclosure import Enclosure
+from ...compiler.intervals._formula import Formula
+from ...numerics._arrays import is_traced, machine_eps, positive
+from ._boxes import Budget
+from ._rest import NEAR, Equilibria, Rest
+from ._squares import SumOfSquares, decay_rates, quadratic
+from ._system import System
+from ._words import where
+
+MAX_BOXES, MAX_SECONDS, MAX_MEMORY = 10_000_000, 120.0, 500_000_000
+
+
+class Task:
+    """The system, and what is claimed of it.
+
+    Attributes:
+        energy: The user's candidate, if there is one.
+        point: Where the equilibrium seems to be, if anywhere.
+        doubt: Why there can be no proof, or "".
+        nowhere: The same, if no state has bounds at all.
+    """
+
+    def __init__(self, system: System, candidate: Any, rate: Any, budget: Budget) -> None:
+        self.system, self.budget = system, budget
+        self.rate = float(positive(rate, "rate", or_zero=True))
+        self.energy = None if candidate is None else system.energy(candidate)
+        self.rest: Rest | None = None
+        self.point: np.ndarray | None = None
+        own = system.field + ([] if self.energy is None else [self.energy])
+        self.doubt = self.nowhere = _nowhere_defined(system, own)
+        if not self.doubt:
+            self._search = Equilibria(system)
+            self._find_rest()
+
+    def _find_rest(self) -> None:
+        system, guess = self.system, self.system.guess
+        if (
+            guess is not None
+            and system.stated.all()
+            and (rest := self._search.exact(guess.tolist()))
+        ):
+            self.rest, self.point = rest, guess
+            return
+        points = self._search.found()
+        if guess is None:
+            points = points[np.argsort(self._ranks(points), kind="stable")]
+        elif (
+            not len(points)
+            or (np.abs(points[0] - guess) > NEAR * system.sides)[system.stated].any()
+        ):
+            other = f"; there is one at {where(system, points[0])}" if len(points) else ""
+            self.doubt = f"no equilibrium was found in the box near {where(system, guess)}{other}"
+            return
+        if len(points):
+            self.rest = self._search.proved(points[0])
+            self.point = points[0] if self.rest is None else self.rest.point
+        if self.point is not None and self.rest is None:
+            self.doubt = (
+                f"the equilibrium near {where(system, self.point)} cannot be proved to exist, since "
+                "the field jumps there or its Jacobian is singular"
+            )
+
+    def _ranks(self, points: np.ndarray) -> Any:
+        """Of several equilibria, the lowest for the candidate is meant, or else a stable one."""
+        if self.energy is not None:
+            return Enclosure([self.energy]).ranges(points).middle[0]
+        return [decay_rates(self._search.slopes(y), self.system.sides)[0] <= 0 for y in points]
+
+    @property
+    def jacobian(self) -> np.ndarray:
+        assert self.point is not None
+        return self._search.slopes(self.point)
+
+    @property
+    def equilibrium(self) -> PyTree:
+        return None if self.rest is None else self.system.state(self.rest.point + 0.0)
+
+    def quadratic(self) -> SumOfSquares:
+        assert self.point is not None
+        return quadratic(self.point, self.jacobian, self.system.sides, self.rate)
+
+    def linear_limit(self) -> str:
+        """What the Jacobian says against the claim, which no choice of V can mend; or ""."""
+        slowest = decay_rates(self.jacobian, self.system.sides)[0]
+        if slowest < 0:
+            return f"the equilibrium is unstable, with a mode that grows at the rate {-slowest:.4g}"
+        if 0 < 2 * slowest <= self.rate:
+            return f"the rate must be under {2 * slowest:.6g}, twice that of the slowest mode"
+        return ""
+
+
+def _nowhere_defined(system: System, formulas: list[Formula]) -> str:
+    """Why no point of the box has bounds, if an operation with no rule is the cause."""
+    bounds = Enclosure(formulas)
+    if not bounds.missing:
+        return ""
+    points = system.draw(np.random.default_rng(0), 256)
+    return "" if bounds.ranges(points).known.all(0).any() else bounds.fault(points[0], points[0])
+
+
+@contextlib.contextmanager
+def started(
+    system: Any,
+    box: Any,
+    equilibrium: PyTree,
+    candidate: Any,
+    rate: Any,
+    limits: tuple,
+    progress: bool | None,
+) -> Iterator[Task]:
+    """Proofs are in float64, whatever JAX is set to."""
+    if is_traced((system, box, equilibrium, rate)):
+        raise TypeError("A proof needs numbers, so it cannot run under jit, vmap or grad.")
+    grain = machine_eps()
+    with jax.enable_x64(True), np.errstate(all="ignore"):
+        budget = Budget(*limits)
+        with progress_bar(budget.most, "box", progress) as budget.bar:
+            yield Task(System(system, box, equilibrium, grain), candidate, rate, budget)
