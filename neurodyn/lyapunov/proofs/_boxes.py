@@ -61,6 +61,14 @@ def joined(parts: list[Boxes]) -> Boxes:
     return Boxes(*map(np.concatenate, zip(*parts, strict=True)))
 
 
+def faces(lower: np.ndarray, upper: np.ndarray) -> Boxes:
+    """Each has one side of no length."""
+    own, every = np.eye(len(lower), dtype=bool), np.ones((len(lower), 1))
+    lo = np.r_[every * lower, np.where(own, upper, lower)]
+    hi = np.r_[np.where(own, lower, upper), every * upper]
+    return Boxes(lo, hi, np.full(len(lo), -np.inf))
+
+
 class Queue:
     def __init__(self, sides: int) -> None:
         self._heap: list[tuple[float, int, Boxes]] = []

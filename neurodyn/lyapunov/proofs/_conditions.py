@@ -22,7 +22,9 @@ from ...compiler.intervals._formula import (
     risks_of,
 )
 from ...compiler.intervals._interval import Interval
+from ._boxes import Budget
 from ._definite import MatrixTest
+from ._radial import MOST_PARTS, Settled, settle_around
 from ._rest import Rest, at_exactly
 from ._system import System
 
@@ -50,7 +52,8 @@ class Conditions:
         base: V(y*).
         lean: The most by which the last term of W changes it, within the box.
         offset: How far V's minimum seems to be from y*. NaN if that cannot be told.
-        core: The test that reaches y* itself, or None if V is not least there.
+        matrices: The usual test at y* itself, or None if V is not smooth and level there.
+        core: The test that does reach y*, once `close` has found one.
     """
 
     def __init__(
@@ -58,7 +61,8 @@ class Conditions:
     ) -> None:
         rate, self._anchored = rate * anchored, anchored
         self.system, self.energy, self.rest, self.rate = system, energy, rest, rate
-        self.base, self.lean, self.core = Interval(0.0), 0.0, None
+        self.base, self.lean, self.matrices = Interval(0.0), 0.0, None
+        self.core: MatrixTest | Settled | None = None
         self.offset = np.zeros_like(system.sides)
         base, tilt, away = ZERO, [ZERO] * len(system.sides), system.variables
         if rest is not None:
@@ -70,10 +74,28 @@ class Conditions:
             field = [node("sealed", [entry]) for entry in field]
         (change,) = Calculus().along([energy], dict(zip(system.variables, field, strict=True)))
         change = given(change, risks_of([energy, *field]))
+        self._change, self._tilted = change, any(entry is not ZERO for entry in tilt)
         height = energy - base - inner(tilt, away)
         tilted = [height, change - inner(tilt, field) + rate * height]
         self.bounds = Enclosure(tilted)
         self._checks = Enclosure([*tilted, energy - base, change + rate * (energy - base), change])
+
+    @property
+    def reach(self) -> np.ndarray:
+        """The proportions of V's level sets, as far as they are known."""
+        return self.system.sides if self.matrices is None else self.matrices.reach
+
+    def close(self, budget: Budget) -> bool:
+        """Whether the hole at the equilibrium can be closed."""
+        rest, matrices = self.rest, self.matrices
+        if rest is None:
+            return True
+        if matrices and matrices.passes(rest.bounds.lo[None], rest.bounds.hi[None])[0]:
+            self.core = matrices
+        elif rest.exact and not self._tilted and len(in_order([self._change])) <= MOST_PARTS:
+            own = self.energy, self._change, self.rate, budget.part(0.3)
+            self.core = settle_around(self.system, rest, *own)
+        return self.core is not None
 
     def _centre(self, rest: Rest) -> tuple[Formula, list[Formula]]:
         """V(y*), and ∇V(y*) if it is next to nothing."""
@@ -98,7 +120,7 @@ class Conditions:
             self.lean = float((slope[None] @ reach).size[0, 0]) if centred else 0.0
         if not centred:
             return base, [ZERO] * n
-        self.core = MatrixTest(system, rest, own, ties, hessian, self.rate)
+        self.matrices = MatrixTest(system, rest, own, ties, hessian, self.rate)
         return base, tilt
 
     def _is_centred(self, rest: Rest, slope: Interval, hessian: np.ndarray) -> bool:

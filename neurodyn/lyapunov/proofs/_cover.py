@@ -11,7 +11,7 @@ from ._verdicts import obstacle, settled, why_open
 _SAMPLES = 2048
 # Once no proof is possible, this many more boxes look for a counterexample.
 _LAST_BOXES = 150_000
-# So many of the smallest boxes go first, which soon finds a tiny flaw or a box that cannot be split.
+# So many of the smallest boxes go first, which soon finds a tiny flaw or a box too small to split.
 _DIVERS = 8
 # Points are tried at each halving of the distance to the equilibrium, down to this many.
 _HALVINGS = 400
@@ -43,19 +43,24 @@ def likely_breaches(conditions: Conditions) -> np.ndarray:
     points = system.draw(rng, _SAMPLES)
     if conditions.rest is None:
         return points
+    matrices = conditions.matrices
     centre, offset = conditions.rest.point, np.nan_to_num(conditions.offset)
-    ways = np.r_[points[:2] - centre, conditions.core.ways if conditions.core else offset[None]]
+    ways = np.r_[points[:2] - centre, matrices.ways if matrices else offset[None]]
     scales = 0.5 ** np.arange(_HALVINGS)[:, None, None]
     lines = np.unique((centre + scales * np.r_[ways, -ways]).reshape(-1, len(centre)), axis=0)
     return np.r_[points, lines]
 
 
-def cover(conditions: Conditions, budget: Budget, reason: str = "") -> Outcome:
-    """`reason`, if any, is why there can be no proof. Only a counterexample is then looked for."""
+def cover(conditions: Conditions, budget: Budget, reason: str = "", brief: bool = False) -> Outcome:
+    """`reason`, if any, is why there can be no proof. A counterexample is then looked for, at
+    a few points only if the search is to be `brief`.
+    """
     system, sides = conditions.system, conditions.system.sides
-    doubt = reason = reason or obstacle(conditions)
+    doubt = reason = reason or obstacle(conditions, budget)
     if breach := conditions.breach(likely_breaches(conditions)):
         return Outcome(breach, hint=doubt)
+    if doubt and brief:
+        return untried(system.lower, system.upper, doubt)
     queue, stuck, left, end = Queue(len(sides)), Queue(len(sides)), 1.0, np.inf
     divers = Boxes(system.lower[None], system.upper[None], np.zeros(1))
     while (queue.count or divers.count) and budget.boxes < end:

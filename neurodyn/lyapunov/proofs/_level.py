@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...compiler.intervals._affine import Form, weighted
-from ._boxes import FEW, Boxes, Budget, Queue, joined
+from ._boxes import FEW, Boxes, Budget, Queue, faces, joined
 from ._conditions import Conditions
 from ._cover import likely_breaches
 from ._verdicts import place, settled, why_open
@@ -28,20 +28,13 @@ class Level(NamedTuple):
 
 
 def _floor(height: Form, change: Form) -> np.ndarray:
-    """Where the change is not negative, W ≥ W − μ·change for any μ ≥ 0. The best μ zeroes a slope."""
+    """Where the change is not negative, W ≥ W − μ·change for μ ≥ 0. The best μ zeroes a slope."""
     weights = np.nan_to_num(np.maximum(height.slopes / change.slopes, 0), posinf=0)
     tilted = np.abs(height.slopes - weights[:, None] * change.slopes).sum(1)
     gains = np.nan_to_num(-weights * (change.centre + change.radius) - tilted, nan=-np.inf)
     weight = np.take_along_axis(weights, gains.argmax(0)[None], 0)[0]
     floor = weighted(0, (1, -1), (height, change.scaled(weight))).lo
     return np.where(height.lo > 0, np.fmax(floor, height.lo), height.lo)
-
-
-def _faces(lower: np.ndarray, upper: np.ndarray) -> Boxes:
-    own, every = np.eye(len(lower), dtype=bool), np.ones((len(lower), 1))
-    lo = np.r_[every * lower, np.where(own, upper, lower)]
-    hi = np.r_[np.where(own, lower, upper), every * upper]
-    return Boxes(lo, hi, np.full(len(lo), -np.inf))
 
 
 class _Ceiling:
@@ -55,7 +48,7 @@ class _Ceiling:
         system = self.conditions.system
         points = points[system.holds(points).all(1)]
         found = self.conditions.bounds.ranges(points)
-        face = ((points == system.lower) | (points == system.upper)).any(1)
+        face = system.on_faces(points)
         broken = face | (found.hi[0] < 0) | (found.lo[1] > 0) | ~found.known[1]
         rows = np.flatnonzero(broken & found.known[0])
         if len(rows) and found.hi[0, i := rows[found.hi[0, rows].argmin()]] < self.value:
@@ -75,12 +68,11 @@ class _Ceiling:
 def highest_level(conditions: Conditions, budget: Budget, tolerance: float) -> Level:
     """It ends within a share `tolerance` of the ceiling, unless a box or the budget stops it."""
     system, ceiling = conditions.system, _Ceiling(conditions)
-    assert conditions.core is not None
-    sides, faces = conditions.core.reach, _faces(system.lower, system.upper)
-    whole = Boxes(system.lower[None], system.upper[None], faces.key[:1])
-    ceiling.look(np.r_[faces.centres, likely_breaches(conditions)])
+    sides, walls = conditions.reach, faces(system.lower, system.upper)
+    whole = Boxes(system.lower[None], system.upper[None], walls.key[:1])
+    ceiling.look(np.r_[walls.centres, likely_breaches(conditions)])
     queue, stuck, limit, short = Queue(len(sides)), np.inf, "", ""
-    queue.push(joined([whole, faces]))
+    queue.push(joined([whole, walls]))
     # Boxes over the target are dropped, and only the least of their keys is kept.
     dropped = np.inf
     while queue.least < (target := min(ceiling.value * (1 - tolerance), stuck)) and target > 0:

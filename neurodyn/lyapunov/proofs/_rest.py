@@ -65,8 +65,9 @@ class Equilibria:
 
     def slopes(self, points: np.ndarray) -> np.ndarray:
         """Zero where there is none."""
-        found = self._slopes.ranges(points.reshape(-1, points.shape[-1])).middle.T
-        return np.nan_to_num(found).reshape(*points.shape, points.shape[-1])
+        found = self._slopes.ranges(points.reshape(-1, points.shape[-1]))
+        found = np.where(found.size > TINY**0.5, found.middle, 0).T
+        return found.reshape(*points.shape, points.shape[-1])
 
     def found(self) -> np.ndarray:
         """Points of the box at which the field seems to vanish; the nearest to any guess first."""

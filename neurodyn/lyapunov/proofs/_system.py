@@ -99,6 +99,9 @@ class System:
         """Whether each entry is within the box's limits, or `slack` of its side beyond them."""
         return (self.lower - slack * self.sides <= y) & (y <= self.upper + slack * self.sides)
 
+    def on_faces(self, points: np.ndarray) -> np.ndarray:
+        return ((points == self.lower) | (points == self.upper)).any(1)
+
     def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
         return np.minimum(
             self.lower + self.sides * rng.random((count, len(self.names))), self.upper

@@ -4,7 +4,7 @@ import numpy as np
 
 from ..._text import point
 from ...compiler.intervals._affine import Form
-from ._boxes import FEW, Boxes
+from ._boxes import FEW, Boxes, Budget
 from ._conditions import Conditions
 
 # The matrix test is tried on boxes within this many of their own lengths of the equilibrium.
@@ -50,12 +50,10 @@ def place(conditions: Conditions, y: np.ndarray) -> str:
     return point(np.where(np.abs(y) < 1e-12 * conditions.system.sides, 0, y), 8)
 
 
-def obstacle(conditions: Conditions) -> str:
-    """Why nothing can be proved at the equilibrium, however small the box; or ""."""
-    rest, core = conditions.rest, conditions.core
-    if rest is None:
-        return ""
-    if core is not None and core.passes(rest.bounds.lo[None], rest.bounds.hi[None])[0]:
+def obstacle(conditions: Conditions, budget: Budget) -> str:
+    """Close the hole at the equilibrium, or else say why that cannot be done."""
+    rest, core = conditions.rest, conditions.matrices
+    if rest is None or conditions.close(budget):
         return ""
     if cause := (conditions.bounds if core is None else core.bounds).fault(
         rest.bounds.lo, rest.bounds.hi
@@ -66,7 +64,7 @@ def obstacle(conditions: Conditions) -> str:
             f"V is not least at the equilibrium, but about {point(conditions.offset, 8, 2)} from it"
         )
     if core is None:
-        return "V is not smooth and level at the equilibrium"
+        return "V has a slope or a kink at the equilibrium, and does not surely fall all round it"
     if not core.convex:
         return "V's Hessian is not positive definite at the equilibrium"
     speed = "faster than the rate" if conditions.rate else "in every direction"

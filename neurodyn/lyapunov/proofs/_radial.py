@@ -1,0 +1,74 @@
+"""The test at an exact equilibrium where matrices say nothing, as for ẋ = −x³ or V = |x|.
+
+With y = y* + r·d, for d on the faces of a box, W and its change are each a power of r times a
+factor. Bounds on those factors, from r = 0 outwards, settle a whole box around y*.
+"""
+
+from fractions import Fraction
+from typing import NamedTuple
+
+import numpy as np
+
+from ...compiler.intervals._enclosure import Enclosure
+from ...compiler.intervals._formula import Formula, number, variables
+from ...compiler.intervals._interval import Interval
+from ...compiler.intervals._rays import Rays
+from ._boxes import FEW, Boxes, Budget, Queue, faces
+from ._rest import Rest, at_exactly
+from ._system import System
+
+_MOST_BOXES = 100_000
+# Series make a formula many times larger, so none past this many parts is tried.
+MOST_PARTS = 1_500
+
+
+class Settled(NamedTuple):
+    """A box around the equilibrium, on which both conditions hold."""
+
+    lower: np.ndarray
+    upper: np.ndarray
+
+    def passes(self, lo: np.ndarray, hi: np.ndarray) -> np.ndarray:
+        return ((self.lower <= lo) & (hi <= self.upper)).all(1)
+
+
+def _factors(
+    system: System, rest: Rest, energy: Formula, change: Formula, rate: float
+) -> Enclosure | None:
+    """Of W and of its change, in d and then r. None unless V tends to its own value at y*."""
+    *ways, distance = variables(len(rest.entries) + 1)
+    rays, none = Rays(distance), Fraction(0)
+    pairs = zip(rest.entries, ways, system.sides, strict=True)
+    lines = [{none: own, Fraction(1): way * number(side)} for own, way, side in pairs]
+    value, fall = rays.series([energy, change], dict(zip(system.variables, lines, strict=True)))
+    (base,), _ = at_exactly([energy], system.variables, rest.entries)
+    height = rays.total([1, -1], [value, {none: base}])
+    if min(height) <= 0:
+        return None
+    return Enclosure([rays.factor(height), rays.factor(rays.total([1, rate], [fall, height]))])
+
+
+def settle_around(
+    system: System, rest: Rest, energy: Formula, change: Formula, rate: float, budget: Budget
+) -> Settled | None:
+    if (factors := _factors(system, rest, energy, change, rate)) is None:
+        return None
+    sides = np.ones(len(system.sides) + 1)
+    ways = faces(-sides[1:], sides[1:])
+    ends = np.ones((ways.count, 1))
+    queue, reach, end = Queue(len(sides)), 1.0, budget.boxes + _MOST_BOXES
+    queue.push(Boxes(np.c_[ways.lo, 0 * ends], np.c_[ways.hi, ends], 0 * ends[:, 0]))
+    holds = lambda found: (found.lo[0] > 0) & (found.hi[1] < 0)
+    while queue.least < reach and budget.boxes < end and not budget.ended(queue.bytes):
+        room = min(factors.batch(len(sides)), budget.left)
+        boxes = queue.pop(max(room // 2, 1), reach).halved(sides, min(FEW, room))
+        budget.spend(boxes.count, "at the equilibrium")
+        boxes = boxes.take(~holds(factors.ranges(boxes.lo, boxes.hi)))
+        boxes = boxes._replace(key=boxes.lo[:, -1])
+        points = np.r_[boxes.centres, np.c_[boxes.centres[:, :-1], boxes.key]]
+        reach = points[~holds(factors.ranges(points)), -1].min(initial=2 * reach) / 2
+        reach = boxes.key[~boxes.lengths(sides).any(1)].min(initial=reach)
+        queue.push(boxes)
+    radius = (Interval(system.sides) * min(reach, queue.least)).lo
+    box = Settled((rest.bounds - radius).hi, (rest.bounds + radius).lo)
+    return box if ((box.lower < rest.bounds.lo) & (rest.bounds.hi < box.upper)).all() else None
