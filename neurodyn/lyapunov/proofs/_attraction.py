@@ -10,8 +10,8 @@ from ...compiler.intervals._enclosure import Enclosure
 from ...compiler.intervals._interval import Interval
 from ._boxes import Budget
 from ._conditions import Conditions
-from ._learning import Learner
 from ._level import Level, highest_level
+from ._region_learning import RegionLearner
 from ._results import RegionOfAttraction
 from ._task import MAX_BOXES, MAX_MEMORY, MAX_SECONDS, Task, started
 from ._verdicts import obstacle
@@ -97,14 +97,14 @@ def _prove(task: Task, candidate: Callable, budget: Budget, shares: tuple) -> _F
     system, n = task.system, len(task.system.sides)
     formula = system.energy(candidate)
     conditions, energy = Conditions(system, formula, task.rest, task.rate), Enclosure([formula])
-    if (reason := obstacle(conditions)) or conditions.core is None:
+    if reason := obstacle(conditions, budget):
         return _Found(candidate, "; ".join(filter(None, [reason, task.linear_limit()])), energy)
     search = highest_level(conditions, budget, shares[min(n, len(shares)) - 1] * min(1, 2 / n))
     # Wherever V is at most this, W is under the level that was proved.
     level = float((Interval(search.value) + conditions.base - conditions.lean).lo)
     if not level > conditions.base.hi:
         return _Found(candidate, search.limit, energy, search=search)
-    extent = measure(energy, level, system.lower, system.upper, conditions.core.reach)
+    extent = measure(energy, level, system.lower, system.upper, conditions.reach)
     return _Found(candidate, search.limit, energy, level, extent, search)
 
 
@@ -118,7 +118,9 @@ def _learned(task: Task) -> _Found:
     if not 0 < level < np.inf:
         return best
     modes = np.linalg.eigvals(task.jacobian * sides / sides[:, None])
-    learner = Learner(task.system, start, level, modes, task.rate)
+    learner = RegionLearner(
+        task.system, start, level, modes if task.spare_rate > 0 else None, task.rate
+    )
     flaws = best.search.flaws[:0]
     for _ in range(_ROUNDS):
         if budget.ended():

@@ -1,4 +1,4 @@
-"""The basin of an equilibrium by simulation, which guides a search and is drawn. It proves nothing."""
+"""The basin of an equilibrium by simulation, to guide a search or be drawn. It proves nothing."""
 
 from typing import Any
 

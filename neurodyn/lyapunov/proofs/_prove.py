@@ -1,5 +1,6 @@
 """Proving that a function is a Lyapunov function on a box."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
@@ -11,11 +12,11 @@ from jaxtyping import PyTree
 
 from ...compiler.intervals._enclosure import Enclosure
 from ...compiler.intervals._formula import Formula
+from ._box_learning import box_candidates
 from ._conditions import Breach, Conditions
 from ._cover import Outcome, cover, untried
 from ._results import LyapunovProof
 from ._task import MAX_BOXES, MAX_MEMORY, MAX_SECONDS, Task, started
-from ._verdicts import obstacle
 
 # Any constant in a network's own energy is fitted to this many states.
 _FITTED = 256
@@ -42,7 +43,7 @@ def prove_lyapunov(
         system: A network, or a function `field(t, y, args)`, which gets None for `args`.
         box: (lower, upper) on the whole state. Each is a state, a flat vector or one number.
         candidate: A function `fn(t, state)`. By default it is a network's own energy, if that
-            falls strictly near the equilibrium, and otherwise a quadratic from the Jacobian.
+            falls strictly near the equilibrium, and otherwise a sum of squares is found.
         equilibrium: A state, or a network's x, at or near the equilibrium. By default one is
             looked for in the box. If there is none, V* is zero.
         rate: The exponential rate at which V − V* is claimed to fall.
@@ -55,21 +56,12 @@ def prove_lyapunov(
     with started(system, box, equilibrium, candidate, rate, limits, progress) as task:
         if task.energy is not None:
             return _result(task, candidate, "the candidate", task.energy, _cover(task, task.energy))
-        if task.point is None:
+        if task.rest is None:
             reason = task.doubt or "no equilibrium was found in the box, so pass a candidate"
             return _result(task, None, "", None, untried(*_corners(task), reason))
-        if task.rest is not None and (own := _with_own_energy(task)) is not None:
+        if (own := _with_own_energy(task)) is not None:
             return own
-        chosen = task.quadratic()
-        energy = task.system.energy(chosen)
-        return _result(
-            task,
-            chosen,
-            "a quadratic from its Jacobian",
-            energy,
-            _cover(task, energy),
-            task.linear_limit(),
-        )
+        return _with_squares(task)
 
 
 def _corners(task: Task) -> tuple[np.ndarray, np.ndarray]:
@@ -102,9 +94,28 @@ def _with_own_energy(task: Task) -> LyapunovProof | None:
         return bool(network.lyapunov_applies(*at) & (breach.amount > network.lyapunov_margin(*at)))
 
     # Many an energy falls only weakly, or has a kink at the equilibrium. Those get a glance.
-    outcome = cover(conditions, task.budget.part(0 if obstacle(conditions) else 0.5))
+    outcome = cover(conditions, task.budget.part(0.5), brief=True)
     decisive = outcome.proved or refutes(outcome.breach)
     return _result(task, own, "its own energy", energy, outcome) if decisive else None
+
+
+def _with_squares(task: Task) -> LyapunovProof:
+    """The quadratic from the Jacobian, or else one that is learned, if that fares better."""
+    start, hint = task.quadratic(), task.linear_limit()
+    first = _cover(task, energy := task.system.energy(start))
+    if not first.proved and task.spare_rate > 0 and not task.budget.ended():
+        candidates = box_candidates(task.system, start, task.spare_rate, task.rate)
+        with contextlib.suppress(StopIteration):
+            learned = next(candidates)
+            while not task.budget.ended():
+                outcome = _cover(task, own := task.system.energy(learned))
+                if outcome.breach is None and (outcome.proved or first.breach is not None):
+                    return _result(task, learned, repr(learned), own, outcome)
+                if outcome.breach is None:
+                    break
+                learned = candidates.send(outcome.breach.point)
+        hint = "no V that was learned did better, so shrink the box or use region_of_attraction"
+    return _result(task, start, "a quadratic from its Jacobian", energy, first, hint)
 
 
 def _failure(task: Task, breach: Breach) -> str:

@@ -14,6 +14,8 @@ from jaxtyping import Array, PyTree
 from ...numerics._linalg import dot
 from ._states import flattened
 
+_NEUTRAL = 1e-13
+
 
 def monomials(z: Any, degree: int) -> Array:
     """Those of degree 1 to `degree` in the entries of z, in order of degree."""
@@ -41,13 +43,15 @@ class SumOfSquares(eqx.Module):
 
 
 def decay_rates(jacobian: np.ndarray, sides: np.ndarray) -> np.ndarray:
-    return np.sort(-np.linalg.eigvals(jacobian * sides / sides[:, None]).real)
+    """From the slowest up. One that rounding could explain is zero."""
+    modes = np.linalg.eigvals(jacobian * sides / sides[:, None])
+    return np.sort(np.where(np.abs(modes.real) > _NEUTRAL * np.abs(modes).max(), -modes.real, 0))
 
 
 def quadratic(
     centre: np.ndarray, jacobian: np.ndarray, sides: np.ndarray, rate: float
 ) -> SumOfSquares:
-    """From Lyapunov's equation, in the box's units. It falls at `rate` near the centre if any can."""
+    """By Lyapunov's equation, in the box's units. Near the centre it has `rate`, if any can."""
     n, slowest = len(sides), decay_rates(jacobian, sides)[0]
     factor = np.eye(n)
     if slowest > 0:
@@ -55,6 +59,8 @@ def quadratic(
         flow = (jacobian * sides / sides[:, None] + shift * np.eye(n)) / (slowest - shift)
         # An eigenvalue that is zero but for rounding leaves no definite solution.
         with warnings.catch_warnings(action="ignore"), contextlib.suppress(ValueError):
-            solution = scipy.linalg.solve_continuous_lyapunov(flow.T, -np.eye(n))
+            # With |J| on the right, a stiff flow does not get a needlessly thin V.
+            speeds = scipy.linalg.polar(flow)[1]
+            solution = scipy.linalg.solve_continuous_lyapunov(flow.T, -speeds)
             factor = scipy.linalg.cholesky(solution / np.trace(solution) * n)
     return SumOfSquares(centre, factor / sides, np.eye(n), 1)

@@ -90,6 +90,11 @@ class Task:
         assert self.point is not None
         return quadratic(self.point, self.jacobian, self.system.sides, self.rate)
 
+    @property
+    def spare_rate(self) -> float:
+        """By how much the best quadratic beats the claimed rate, at the equilibrium."""
+        return 2 * decay_rates(self.jacobian, self.system.sides)[0] - self.rate
+
     def linear_limit(self) -> str:
         """What the Jacobian says against the claim, which no choice of V can mend; or ""."""
         slowest = decay_rates(self.jacobian, self.system.sides)[0]

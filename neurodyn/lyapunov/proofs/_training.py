@@ -1,0 +1,112 @@
+"""Fitting a sum of squares to points, by optax. Time is measured so that V's best rate is 1."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jaxtyping import Array
+
+from ...compiler.intervals._enclosure import Enclosure
+from ._squares import SumOfSquares, monomials
+from ._system import System
+
+# The degree of the polynomials that are squared, by the number of states. More is dear to prove.
+_DEGREES = {1: 3, 2: 4, 3: 2, 4: 2}
+_STEPS, _STRIDE, _LONGEST = 600, 0.02, 10.0
+# A later round starts this far along a loss's schedule, with this share of the stride.
+_RESUMED, _GENTLER = 0.7, 0.25
+
+
+def usual_degree(states: int) -> int:
+    return _DEGREES.get(states, 1)
+
+
+class Points(NamedTuple):
+    """For each: its monomials, their rates of change, and whether the field has a value."""
+
+    values: Any
+    changes: Any
+    known: Any
+    rate: Any
+
+
+def measures(weights: Array, points: Points) -> tuple[Array, Array]:
+    """log V, and its change with the claimed rate added, which must be negative."""
+    parts = points.values @ weights.T
+    value = jnp.sum(parts**2, 1) + 1e-200
+    change = 2 * jnp.sum(parts * (points.changes @ weights.T), 1) / value
+    return jnp.log(value), change + points.rate
+
+
+def scheduled(ends: tuple[float, float], progress: Array) -> Array:
+    return ends[0] * (ends[1] / ends[0]) ** progress
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _descend(loss: Callable, weights: Array, data: Any, first: float, stride: float) -> Array:
+    adam = optax.adam(optax.cosine_decay_schedule(1.0, _STEPS, 0.01))
+    adam = optax.chain(optax.clip_by_global_norm(_LONGEST), adam)
+
+    def step(carry: tuple, progress: Array) -> tuple:
+        updates, state = adam.update(jax.grad(loss)(carry[0], progress, *data), carry[1])
+        return (carry[0] + stride * updates, state), None
+
+    return jax.lax.scan(step, (weights, adam.init(weights)), jnp.linspace(first, 1, _STEPS))[0][0]
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _features(z: Array, dz: Array, degree: int) -> tuple[Array, Array]:
+    return jax.vmap(lambda z, dz: jax.jvp(lambda z: monomials(z, degree), (z,), (dz,)))(z, dz)
+
+
+class Trainer:
+    """It starts near a quadratic, in a basis that is orthonormal over points of the given masses.
+
+    Args:
+        speed: The rate at which the best quadratic falls at the equilibrium, less the claimed one.
+    """
+
+    def __init__(
+        self,
+        system: System,
+        start: SumOfSquares,
+        degree: int,
+        speed: float,
+        rate: float,
+        sample: tuple[np.ndarray, np.ndarray],
+    ) -> None:
+        self._start, self._degree, self._field = start, degree, Enclosure(system.field)
+        self._speed, self._rate, self.rounds = speed, rate, 0
+        values = self._monomials(sample[0])[0] * np.sqrt(sample[1] / sample[1].sum())[:, None]
+        factor = np.linalg.qr(values, mode="r") * np.sqrt(values.shape[1])
+        self._basis = np.linalg.inv(factor)
+        linear = np.arange(len(factor)) < len(system.sides)
+        weights = factor.T * linear[:, None]
+        weights *= np.sqrt(len(factor)) / np.linalg.norm(weights)
+        self.weights = weights + np.diag(0.1 * ~linear)
+
+    def _monomials(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        flow, axes = self._field.ranges(points).middle.T / self._speed, self._start.axes
+        z, known = (points - self._start.centre) @ axes.T, np.isfinite(flow).all(1)
+        found = _features(z, np.nan_to_num(flow) @ axes.T, self._degree)
+        return np.asarray(found[0]), np.asarray(found[1]), known
+
+    def points(self, points: np.ndarray) -> Points:
+        values, changes, known = self._monomials(points)
+        return Points(values @ self._basis, changes @ self._basis, known, self._rate / self._speed)
+
+    def train(self, loss: Callable, *data: Any) -> None:
+        """On `loss(weights, progress, *data)`, where progress runs up to 1."""
+        first, stride = (_RESUMED, _GENTLER * _STRIDE) if self.rounds else (0.0, _STRIDE)
+        weights = np.asarray(_descend(loss, self.weights, data, first, stride))
+        self.weights = weights if np.isfinite(weights).all() else self.weights
+        self.rounds += 1
+
+    def candidate(self) -> SumOfSquares:
+        # A triangle has the same squares, and half the terms.
+        weights = np.linalg.qr(self.weights @ self._basis.T, mode="r")
+        return SumOfSquares(self._start.centre, self._start.axes, weights, self._degree)
