@@ -18,6 +18,8 @@ from ._interval import Interval
 _MOST_BITS = 3_000
 # Within these sizes, a fraction's float is right to one rounding.
 _SMALLEST, _LARGEST = Fraction(1, 2**900), Fraction(2**900)
+# A factor further from 1 than this is a unit, and stays inside a product that could underflow.
+_UNIT = Fraction(2**100)
 _MOST_SQUARED = 4096
 # These have no value somewhere. A branch has none where the side that it takes has none.
 _RISKY = {"reciprocal", "log", "power", "decided", "undefined"}
@@ -220,7 +222,8 @@ def inner(first: Iterable[Any], second: Iterable[Any]) -> Formula:
 
 
 def _scaled(formula: Formula) -> tuple[Fraction, Formula]:
-    if formula.op == "sum" and len(formula.args) == 1 and not formula.data[0]:
+    alone = formula.op == "sum" and len(formula.args) == 1 and not formula.data[0]
+    if alone and 1 / _UNIT < abs(formula.data[1]) < _UNIT:
         return formula.data[1], formula.args[0]
     return (formula.data, ONE) if formula.op == "number" else (Fraction(1), formula)
 

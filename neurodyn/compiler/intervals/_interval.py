@@ -143,7 +143,7 @@ def positive_definite(matrix: Interval) -> np.ndarray:
         pivot = matrix[0, 0]
         sure = sure & (pivot.lo > 0) & pivot.known
         matrix = matrix[1:, 1:] - matrix[1:, :1] * (matrix[:1, 1:] * pivot.reciprocal())
-    return sure
+    return np.asarray(sure)
 
 
 def _interval(value: Any) -> Interval:

@@ -19,7 +19,7 @@ from ._volume import Extent, measure
 
 # The search ends when a higher level could add no more than about this share to the volume.
 _GIVEN, _LEARNED = (1e-3, 1e-3, 1e-2, 2e-2), (2e-3, 2e-3, 3e-2, 5e-2)
-_ROUNDS = 5
+_ROUNDS, _PACED = 5, 1024
 # Learning ends once the prover has found no flaw under this level. V is trained up to 1.
 _FLAWLESS = 0.995
 
@@ -31,6 +31,7 @@ class _Found(NamedTuple):
     level: float = np.nan
     extent: Extent | None = None
     search: Level | None = None
+    modes: np.ndarray | None = None
 
     @property
     def volume(self) -> float:
@@ -90,6 +91,7 @@ def region_of_attraction(
             task.system,
             found.energy,
             found.extent and (found.extent.lower, found.extent.upper),
+            found.modes,
         )
 
 
@@ -105,22 +107,36 @@ def _prove(task: Task, candidate: Callable, budget: Budget, shares: tuple) -> _F
     if not level > conditions.base.hi:
         return _Found(candidate, search.limit, energy, search=search)
     extent = measure(energy, level, system.lower, system.upper, conditions.reach)
-    return _Found(candidate, search.limit, energy, level, extent, search)
+    return _Found(
+        candidate,
+        search.limit,
+        energy,
+        level,
+        extent,
+        search,
+        _modes(task, conditions, extent, search.value),
+    )
+
+
+def _modes(task: Task, conditions: Conditions, extent: Extent, top: float) -> np.ndarray:
+    """The Jacobian's eigenvalues; or, if they do not make it stable, the pace of V's fall."""
+    if task.spare_rate > 0:
+        return np.linalg.eigvals(task.jacobian * task.system.sides / task.system.sides[:, None])
+    draws = np.random.default_rng(0).random((2, _PACED, len(extent.lower)))
+    points = extent.lower + (extent.upper - extent.lower) * draws[0]
+    points = task.point + (points - task.point) * draws[1, :, :1]
+    height, change = conditions.bounds.ranges(points).middle
+    paces = (change / height)[(height > 0) & (height < top)] - task.rate
+    return np.full(len(extent.lower), np.quantile(paces, 0.7) / 2 if paces.size else -1.0)
 
 
 def _learned(task: Task) -> _Found:
     """The largest region that is proved, of the first quadratic's and each round's."""
-    budget, sides, start = task.budget, task.system.sides, task.quadratic()
+    budget, start = task.budget, task.quadratic()
     best = _prove(task, start, budget.part(0.3), _LEARNED)
-    if best.search is None or budget.ended():
+    if best.search is None or best.modes is None or budget.ended():
         return best
-    level = best.level if best.extent is not None else best.search.ceiling
-    if not 0 < level < np.inf:
-        return best
-    modes = np.linalg.eigvals(task.jacobian * sides / sides[:, None])
-    learner = RegionLearner(
-        task.system, start, level, modes if task.spare_rate > 0 else None, task.rate
-    )
+    learner = RegionLearner(task.system, start, best.level, best.modes, task.rate)
     flaws = best.search.flaws[:0]
     for _ in range(_ROUNDS):
         if budget.ended():

@@ -34,8 +34,8 @@ def fates(
     It misses if it leaves the box by `beyond` of its sides, or is still away at the end. `modes`
     are the eigenvalues of the Jacobian at the centre.
     """
-    slowest = float(np.abs(modes.real).min())
-    solver = Rodas4() if -modes.real.min() > _STIFF * slowest else UnrolledTsit5()
+    slowest = float(np.abs(np.real(modes)).min())
+    solver = Rodas4() if -np.real(modes).min() > _STIFF * slowest else UnrolledTsit5()
     # States are measured in sides of the box, from the centre, and time in lifetimes.
     state = lambda u: centre + system.sides * u
     field = lambda t, u, args: system.velocity(state(u)) / system.sides / slowest

@@ -26,7 +26,7 @@ class Boxes(NamedTuple):
     key: np.ndarray
 
     @property
-    def count(self) -> int:
+    def size(self) -> int:
         return len(self.key)
 
     @property
@@ -53,7 +53,7 @@ class Boxes(NamedTuple):
             first = boxes._replace(hi=np.where(cut, middle, boxes.hi))
             second = boxes._replace(lo=np.where(cut, middle, boxes.lo)).take(cut.any(1))
             boxes = joined([first, second])
-            if 2 * boxes.count > least or not second.count:
+            if 2 * boxes.size > least or not second.size:
                 return boxes
 
 
@@ -74,7 +74,7 @@ class Queue:
         self._heap: list[tuple[float, int, Boxes]] = []
         self._order = itertools.count()
         self._none = Boxes(np.zeros((0, sides)), np.zeros((0, sides)), np.zeros(0))
-        self.count = 0
+        self.size = 0
 
     @property
     def least(self) -> float:
@@ -82,24 +82,24 @@ class Queue:
 
     @property
     def bytes(self) -> int:
-        return 8 * self.count * (2 * self._none.lo.shape[1] + 1)
+        return 8 * self.size * (2 * self._none.lo.shape[1] + 1)
 
     def __iter__(self) -> Iterator[Boxes]:
         return (bundle for *_, bundle in self._heap)
 
     def push(self, boxes: Boxes) -> None:
         order = np.argsort(boxes.key, kind="stable")
-        for first in range(0, boxes.count, _BUNDLE):
+        for first in range(0, boxes.size, _BUNDLE):
             bundle = boxes.take(order[first : first + _BUNDLE])
             heapq.heappush(self._heap, (float(bundle.key[0]), next(self._order), bundle))
-        self.count += boxes.count
+        self.size += boxes.size
 
     def pop(self, most: int, under: float = np.inf) -> Boxes:
         parts, count = [self._none], 0
         while count < most and self.least < under:
             parts.append(heapq.heappop(self._heap)[2])
-            count += parts[-1].count
-        self.count -= count
+            count += parts[-1].size
+        self.size -= count
         boxes = joined(parts)
         wanted = boxes.key < under
         wanted &= np.cumsum(wanted) <= most

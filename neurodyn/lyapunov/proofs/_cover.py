@@ -6,7 +6,7 @@ import numpy as np
 
 from ._boxes import FEW, Boxes, Budget, Queue, joined
 from ._conditions import Breach, Conditions
-from ._verdicts import obstacle, settled, why_open
+from ._verdicts import Judge, obstacle, why_open
 
 _SAMPLES = 2048
 # Once no proof is possible, this many more boxes look for a counterexample.
@@ -62,8 +62,9 @@ def cover(conditions: Conditions, budget: Budget, reason: str = "", brief: bool 
     if doubt and brief:
         return untried(system.lower, system.upper, doubt)
     queue, stuck, left, end = Queue(len(sides)), Queue(len(sides)), 1.0, np.inf
+    judge = Judge(conditions)
     divers = Boxes(system.lower[None], system.upper[None], np.zeros(1))
-    while (queue.count or divers.count) and budget.boxes < end:
+    while (queue.size or divers.size) and budget.boxes < end:
         end = min(end, budget.boxes + _LAST_BOXES) if reason else end
         if limit := budget.ended(queue.bytes + stuck.bytes):
             reason = reason or limit
@@ -71,22 +72,22 @@ def cover(conditions: Conditions, budget: Budget, reason: str = "", brief: bool 
         room = max(2, min(conditions.bounds.batch(len(sides)), budget.left))
         queue.push(divers.take(slice(room // 2, None)))
         boxes = divers.take(slice(room // 2)).halved(sides, min(FEW, room))
-        boxes = joined([boxes, queue.pop((room - boxes.count) // 2).halved(sides)])
+        boxes = joined([boxes, queue.pop((room - boxes.size) // 2).halved(sides)])
         forms = conditions.bounds.forms(boxes.lo, boxes.hi)
-        sure = settled(conditions, boxes, forms, np.ones(boxes.count, bool))
+        sure = judge.settled(boxes, forms)
         left -= boxes.take(sure).shares(sides).sum()
-        budget.spend(boxes.count, f"{max(left, 0):.2g} of the box is open")
+        budget.spend(boxes.size, f"{max(left, 0):.2g} of the box is open")
         suspect = ~sure & ~((forms[0].centre > 0) & (forms[1].centre + forms[1].radius < 0))
         if suspect.any() and (breach := conditions.breach(boxes.centres[suspect])):
             return Outcome(breach, hint=doubt)
         boxes = boxes.take(~sure)
         boxes = boxes._replace(key=-boxes.lengths(sides).sum(1))
         stuck.push(small := boxes.take(boxes.key == 0))
-        if small.count and not reason:
+        if small.size and not reason:
             reason = why_open(conditions, small.lo[0], small.hi[0])
         boxes = boxes.take(boxes.key < 0)
         order = np.argsort(-boxes.key, kind="stable")
-        diving = 0 if stuck.count else _DIVERS
+        diving = 0 if stuck.size else _DIVERS
         divers = boxes.take(order[:diving])
         queue.push(boxes.take(order[diving:]))
     queue.push(divers)
@@ -95,6 +96,6 @@ def cover(conditions: Conditions, budget: Budget, reason: str = "", brief: bool 
     share = max(sum(part.shares(sides).sum() for part in parts), np.finfo(float).tiny)
     ends = [(part.lo.min(0), part.hi.max(0)) for part in parts]
     where = np.min([lo for lo, _ in ends], 0), np.max([hi for _, hi in ends], 0)
-    stride = -(-(queue.count + stuck.count) // _MOST_KEPT)
+    stride = -(-(queue.size + stuck.size) // _MOST_KEPT)
     kept = joined([part.take(slice(None, None, stride)) for part in parts]).take(slice(_MOST_KEPT))
     return Outcome(None, reason, min(float(share), 1.0), kept, where)

@@ -12,7 +12,8 @@ from ...compiler.intervals._affine import Form, weighted
 from ._boxes import FEW, Boxes, Budget, Queue, faces, joined
 from ._conditions import Conditions
 from ._cover import likely_breaches
-from ._verdicts import place, settled, why_open
+from ._verdicts import Judge, why_open
+from ._words import where
 
 _MOST_FLAWS = 512
 
@@ -59,7 +60,7 @@ class _Ceiling:
             what = "V is lower than at the equilibrium" if found.hi[0, i] < 0 else what
             what = "it meets the edge of the box" if face[i] and found.hi[0, i] >= 0 else what
             self.value = float(found.hi[0, i])
-            self.limit = f"{what}, near {place(self.conditions, points[i])}"
+            self.limit = f"{what}, near {where(system, points[i])}"
         heights = np.r_[self._heights, found.hi[0, rows]]
         kept = np.argsort(heights, kind="stable")[:_MOST_FLAWS]
         self.flaws, self._heights = np.r_[self.flaws, points[rows]][kept], heights[kept]
@@ -67,7 +68,7 @@ class _Ceiling:
 
 def highest_level(conditions: Conditions, budget: Budget, tolerance: float) -> Level:
     """It ends within a share `tolerance` of the ceiling, unless a box or the budget stops it."""
-    system, ceiling = conditions.system, _Ceiling(conditions)
+    system, ceiling, judge = conditions.system, _Ceiling(conditions), Judge(conditions)
     sides, walls = conditions.reach, faces(system.lower, system.upper)
     whole = Boxes(system.lower[None], system.upper[None], walls.key[:1])
     ceiling.look(np.r_[walls.centres, likely_breaches(conditions)])
@@ -83,14 +84,14 @@ def highest_level(conditions: Conditions, budget: Budget, tolerance: float) -> L
         height, change = forms = conditions.bounds.forms(boxes.lo, boxes.hi)
         solid = (boxes.lo < boxes.hi).all(1)
         floors = np.fmax(boxes.key, np.where(solid, _floor(height, change), height.lo))
-        sure = solid & settled(conditions, boxes, forms, solid & (floors < target))
+        sure = solid & judge.settled(boxes, forms, solid & (floors < target))
         low = ~sure & (floors < target)
         dropped = min(dropped, floors[~sure & ~low].min(initial=np.inf))
         suspect = low & (~solid | ~(change.centre + change.radius < 0) | (height.centre < 0))
         ceiling.look(boxes.centres[suspect])
         boxes = boxes._replace(key=floors).take(low)
         small = boxes.take(~(divisible := boxes.lengths(sides).any(1)))
-        if small.count and small.key[i := small.key.argmin()] < stuck:
+        if small.size and small.key[i := small.key.argmin()] < stuck:
             stuck, limit = float(small.key[i]), why_open(conditions, small.lo[i], small.hi[i])
         queue.push(boxes.take(divisible))
         budget.spend(

@@ -29,7 +29,7 @@ class Settled(NamedTuple):
     upper: np.ndarray
 
     def passes(self, lo: np.ndarray, hi: np.ndarray) -> np.ndarray:
-        return ((self.lower <= lo) & (hi <= self.upper)).all(1)
+        return np.asarray(((self.lower <= lo) & (hi <= self.upper)).all(1))
 
 
 def _factors(
@@ -55,14 +55,14 @@ def settle_around(
         return None
     sides = np.ones(len(system.sides) + 1)
     ways = faces(-sides[1:], sides[1:])
-    ends = np.ones((ways.count, 1))
+    ends = np.ones((ways.size, 1))
     queue, reach, end = Queue(len(sides)), 1.0, budget.boxes + _MOST_BOXES
     queue.push(Boxes(np.c_[ways.lo, 0 * ends], np.c_[ways.hi, ends], 0 * ends[:, 0]))
     holds = lambda found: (found.lo[0] > 0) & (found.hi[1] < 0)
     while queue.least < reach and budget.boxes < end and not budget.ended(queue.bytes):
         room = min(factors.batch(len(sides)), budget.left)
         boxes = queue.pop(max(room // 2, 1), reach).halved(sides, min(FEW, room))
-        budget.spend(boxes.count, "at the equilibrium")
+        budget.spend(boxes.size, "at the equilibrium")
         boxes = boxes.take(~holds(factors.ranges(boxes.lo, boxes.hi)))
         boxes = boxes._replace(key=boxes.lo[:, -1])
         points = np.r_[boxes.centres, np.c_[boxes.centres[:, :-1], boxes.key]]

@@ -56,12 +56,13 @@ class LyapunovProof:
             share = "all" if self.undecided == 1 else _tiny_share(self.undecided)
             within = f" It lies within {limits(system, *self.where)}." * (self.undecided < 1)
             return plain(
-                f"Undecided, for {self._subject}, on {share} of the box: {self.reason}.{within} {cost}"
+                f"Undecided, for {self._subject}, on {share} of the box: {self.reason}.{within} "
+                + cost
             )
         if self.equilibrium is None:
             return plain(
-                f"Proved, for {self._subject}: V > 0 and {_falls(self.rate, 'V')} all over the box. "
-                f"So it holds no equilibrium, and every trajectory leaves it. {cost}"
+                f"Proved, for {self._subject}: V > 0 and {_falls(self.rate, 'V')} all over the "
+                f"box. So it holds no equilibrium, and every trajectory leaves it. {cost}"
             )
         return plain(
             f"Proved, for {self._subject}: there is an equilibrium at "
@@ -102,11 +103,12 @@ class RegionOfAttraction:
     _system: System = field(repr=False)
     _energy: Enclosure | None = field(repr=False)
     _around: Any = field(repr=False)
+    _modes: Any = field(repr=False)
 
     def contains(self, states: Any) -> np.ndarray:
         """Whether each of a batch of states surely lies in the region. Rows of entries will do."""
         rows, shape = rows_of(self._system.like, states)
-        inside = self._system.holds(rows).all(1) & self.proved
+        inside = np.asarray(self._system.holds(rows).all(1) & self.proved)
         if self._energy is not None:
             inside[inside] = self._energy.ranges(rows[inside]).hi[0] <= self.level
         return inside.reshape(shape)[()]
@@ -119,8 +121,8 @@ class RegionOfAttraction:
         share = _tiny_share(self.volume / np.prod(self._system.sides))
         return plain(
             f"Proved, for {self._subject}: every start in the box with V ≤ {_down(self.level)} "
-            f"converges to {where(self._system, self.equilibrium)}{speed}. That region has a volume "
-            f"of about {self.volume:.4g}, which is {share} of the box. It ends because "
+            f"converges to {where(self._system, self.equilibrium)}{speed}. That region has a "
+            f"volume of about {self.volume:.4g}, which is {share} of the box. It ends because "
             f"{self.reason}. {cost}"
         )
 

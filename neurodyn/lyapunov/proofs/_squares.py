@@ -19,7 +19,7 @@ _NEUTRAL = 1e-13
 
 def monomials(z: Any, degree: int) -> Array:
     """Those of degree 1 to `degree` in the entries of z, in order of degree."""
-    found = {(i,): entry for i, entry in enumerate(z)}
+    found: dict[tuple, Array] = {(i,): entry for i, entry in enumerate(z)}
     for own in range(2, degree + 1):
         for powers in itertools.combinations_with_replacement(range(len(z)), own):
             found[powers] = found[powers[: own // 2]] * found[powers[own // 2 :]]
@@ -27,7 +27,10 @@ def monomials(z: Any, degree: int) -> Array:
 
 
 class SumOfSquares(eqx.Module):
-    """V = ‖weights·m(z)‖², where z = axes·(state − centre) and m is `monomials` up to `degree`."""
+    """V = ‖weights·m(z)‖², where z = axes·(state − centre) and m holds the monomials of z.
+
+    They run from degree 1 to `degree`, as in z₁, z₂, z₁², z₁z₂, z₂², z₁³.
+    """
 
     centre: np.ndarray
     axes: np.ndarray
@@ -45,7 +48,9 @@ class SumOfSquares(eqx.Module):
 def decay_rates(jacobian: np.ndarray, sides: np.ndarray) -> np.ndarray:
     """From the slowest up. One that rounding could explain is zero."""
     modes = np.linalg.eigvals(jacobian * sides / sides[:, None])
-    return np.sort(np.where(np.abs(modes.real) > _NEUTRAL * np.abs(modes).max(), -modes.real, 0))
+    return np.sort(
+        np.where(np.abs(np.real(modes)) > _NEUTRAL * np.abs(modes).max(), -np.real(modes), 0)
+    )
 
 
 def quadratic(

@@ -57,7 +57,10 @@ class System:
             self.name, like = "the field", _field_state(system, equilibrium, *ends)
         else:
             refuse_noise(self.network)
-            self.name, like = network_name(system), state_like(self.network, equilibrium, *ends)
+            self.name, like = (
+                network_name(self.network),
+                state_like(self.network, equilibrium, *ends),
+            )
         self.like = jax.tree.map(lambda leaf: np.ones(np.shape(leaf)), like)
         if (size := size_of(like)) > MOST_STATES:
             raise ValueError(

@@ -67,8 +67,8 @@ class Task:
             self.point = points[0] if self.rest is None else self.rest.point
         if self.point is not None and self.rest is None:
             self.doubt = (
-                f"the equilibrium near {where(system, self.point)} cannot be proved to exist, since "
-                "the field jumps there or its Jacobian is singular"
+                f"the equilibrium near {where(system, self.point)} cannot be proved to exist, "
+                "since the field jumps there or its Jacobian is singular"
             )
 
     def _ranks(self, points: np.ndarray) -> Any:

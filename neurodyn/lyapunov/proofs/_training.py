@@ -18,7 +18,9 @@ from ._system import System
 _DEGREES = {1: 3, 2: 4, 3: 2, 4: 2}
 _STEPS, _STRIDE, _LONGEST = 600, 0.02, 10.0
 # A later round starts this far along a loss's schedule, with this share of the stride.
-_RESUMED, _GENTLER = 0.7, 0.25
+_RESUMED, _GENTLER = 0.8, 0.25
+# Each round's stride is this share of the last, or each would find new gaps between the points.
+_CALMING = 0.7
 
 
 def usual_degree(states: int) -> int:
@@ -32,6 +34,7 @@ class Points(NamedTuple):
     changes: Any
     known: Any
     rate: Any
+    states: Any
 
 
 def measures(weights: Array, points: Points) -> tuple[Array, Array]:
@@ -53,7 +56,7 @@ def _descend(loss: Callable, weights: Array, data: Any, first: float, stride: fl
 
     def step(carry: tuple, progress: Array) -> tuple:
         updates, state = adam.update(jax.grad(loss)(carry[0], progress, *data), carry[1])
-        return (carry[0] + stride * updates, state), None
+        return (carry[0] + stride * jnp.asarray(updates), state), None
 
     return jax.lax.scan(step, (weights, adam.init(weights)), jnp.linspace(first, 1, _STEPS))[0][0]
 
@@ -82,7 +85,7 @@ class Trainer:
         self._start, self._degree, self._field = start, degree, Enclosure(system.field)
         self._speed, self._rate, self.rounds = speed, rate, 0
         values = self._monomials(sample[0])[0] * np.sqrt(sample[1] / sample[1].sum())[:, None]
-        factor = np.linalg.qr(values, mode="r") * np.sqrt(values.shape[1])
+        factor = np.linalg.qr(values).R * np.sqrt(values.shape[1])
         self._basis = np.linalg.inv(factor)
         linear = np.arange(len(factor)) < len(system.sides)
         weights = factor.T * linear[:, None]
@@ -93,20 +96,30 @@ class Trainer:
         flow, axes = self._field.ranges(points).middle.T / self._speed, self._start.axes
         z, known = (points - self._start.centre) @ axes.T, np.isfinite(flow).all(1)
         found = _features(z, np.nan_to_num(flow) @ axes.T, self._degree)
-        return np.asarray(found[0]), np.asarray(found[1]), known
+        return np.asarray(found[0]), np.asarray(found[1]), np.asarray(known)
 
     def points(self, points: np.ndarray) -> Points:
         values, changes, known = self._monomials(points)
-        return Points(values @ self._basis, changes @ self._basis, known, self._rate / self._speed)
+        return Points(
+            values @ self._basis,
+            changes @ self._basis,
+            known,
+            self._rate / self._speed,
+            points.shape[1],
+        )
 
     def train(self, loss: Callable, *data: Any) -> None:
         """On `loss(weights, progress, *data)`, where progress runs up to 1."""
-        first, stride = (_RESUMED, _GENTLER * _STRIDE) if self.rounds else (0.0, _STRIDE)
+        first, stride = (
+            (_RESUMED, _GENTLER * _STRIDE * _CALMING**self.rounds)
+            if self.rounds
+            else (0.0, _STRIDE)
+        )
         weights = np.asarray(_descend(loss, self.weights, data, first, stride))
         self.weights = weights if np.isfinite(weights).all() else self.weights
         self.rounds += 1
 
     def candidate(self) -> SumOfSquares:
         # A triangle has the same squares, and half the terms.
-        weights = np.linalg.qr(self.weights @ self._basis.T, mode="r")
+        weights = np.linalg.qr(self.weights @ self._basis.T).R
         return SumOfSquares(self._start.centre, self._start.axes, weights, self._degree)

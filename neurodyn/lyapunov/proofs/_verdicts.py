@@ -1,39 +1,51 @@
 """The two tests of a box, and the words for why neither settles it."""
 
+from typing import Any
+
 import numpy as np
 
 from ..._text import point
 from ...compiler.intervals._affine import Form
 from ._boxes import FEW, Boxes, Budget
 from ._conditions import Conditions
+from ._radial import Settled
+from ._words import where
 
 # The matrix test is tried on boxes within this many of their own lengths of the equilibrium.
 _NEAR = 16
-# It costs more, so it goes on past the nearest few only if it passes this share of them.
-_WORTHWHILE = 0.15
+# It costs more, so it goes on past a sample only if it passes this share. If not, it rests for
+# up to this many batches.
+_WORTHWHILE, _LONGEST_PAUSE = 0.3, 31
 
 
-def settled(
-    conditions: Conditions, boxes: Boxes, forms: list[Form], wanted: np.ndarray
-) -> np.ndarray:
-    """Whether both conditions hold on each box. Only `wanted` ones get the dearer test."""
-    height, change = forms
-    sure = (height.lo > 0) & (change.hi < 0)
-    if conditions.core is None or conditions.rest is None:
+class Judge:
+    """Tells on which boxes both conditions hold, and learns when the dearer test is a waste."""
+
+    def __init__(self, conditions: Conditions) -> None:
+        self._conditions, self._wait, self._pause = conditions, 0, 0
+
+    def settled(self, boxes: Boxes, forms: list[Form], wanted: Any = True) -> np.ndarray:
+        """Only `wanted` boxes get the test that reaches the equilibrium."""
+        (height, change), core, rest = forms, self._conditions.core, self._conditions.rest
+        sure = (height.lo > 0) & (change.hi < 0)
+        if core is None or rest is None:
+            return sure
+        if isinstance(core, Settled):
+            return sure | core.passes(boxes.lo, boxes.hi)
+        away = np.maximum(boxes.lo - rest.point, rest.point - boxes.hi)
+        gaps, left = (away / (boxes.hi - boxes.lo)).max(1), ~sure & wanted
+        # Nothing else can settle the boxes that touch the equilibrium.
+        touching = np.flatnonzero(left & (gaps < 0.5))
+        near = np.flatnonzero(left & (gaps >= 0.5) & (gaps <= _NEAR) & (self._wait <= 0))
+        trial, self._wait = near[:: len(near) // FEW + 1], self._wait - 1
+        rows = np.r_[touching, trial]
+        sure[rows] = core.passes(boxes.lo[rows], boxes.hi[rows])
+        if len(trial) and sure[trial].mean() > _WORTHWHILE:
+            rows, self._pause = np.setdiff1d(near, trial), 0
+            sure[rows] = core.passes(boxes.lo[rows], boxes.hi[rows])
+        elif len(trial):
+            self._wait = self._pause = min(2 * self._pause + 1, _LONGEST_PAUSE)
         return sure
-    centre, lengths = conditions.rest.point, boxes.hi - boxes.lo
-    gaps = (np.maximum(boxes.lo - centre, centre - boxes.hi) / lengths).max(1)
-    rows = np.flatnonzero(~sure & wanted & (gaps <= _NEAR))
-    rows = rows[np.argsort(gaps[rows], kind="stable")]
-    # Nothing else can settle those that touch the equilibrium.
-    touching = int((gaps[rows] < 0.5).sum())
-    stride = max(1, (len(rows) - touching) // FEW)
-    trial = np.r_[rows[:touching], rows[touching::stride]]
-    sure[trial] = conditions.core.passes(boxes.lo[trial], boxes.hi[trial])
-    if stride > 1 and sure[trial[touching:]].mean() > _WORTHWHILE:
-        others = np.setdiff1d(rows, trial)
-        sure[others] = conditions.core.passes(boxes.lo[others], boxes.hi[others])
-    return sure
 
 
 def why_open(conditions: Conditions, lo: np.ndarray, hi: np.ndarray) -> str:
@@ -43,11 +55,7 @@ def why_open(conditions: Conditions, lo: np.ndarray, hi: np.ndarray) -> str:
         positive = conditions.bounds.ranges(lo[None], hi[None]).lo[0, 0] > 0
         slow = "dV/dt + rate·V" if conditions.rate else "dV/dt"
         cause = f"{slow if positive else 'V'} cannot be told from zero"
-    return f"{cause}, near {place(conditions, lo)}"
-
-
-def place(conditions: Conditions, y: np.ndarray) -> str:
-    return point(np.where(np.abs(y) < 1e-12 * conditions.system.sides, 0, y), 8)
+    return f"{cause}, near {where(conditions.system, lo)}"
 
 
 def obstacle(conditions: Conditions, budget: Budget) -> str:

@@ -26,7 +26,7 @@ def measure(
     edge = Boxes(lower[None], upper[None], np.zeros(1))
     inside = [edge.take(slice(0))]
     for _ in range(_MOST_ROUNDS):
-        if not 0 < edge.count <= _MOST_BOXES / 2:
+        if not 0 < edge.size <= _MOST_BOXES / 2:
             break
         edge = edge.halved(sides, 256)
         found = energy.ranges(edge.lo, edge.hi)[0]
@@ -34,10 +34,10 @@ def measure(
         edge = edge.take(~(found.hi <= level) & ~(found.lo > level))
     every, full = joined([*inside, edge]), joined(inside)
     volume, error, unit = full.shares(np.ones_like(sides)).sum(), 0.0, np.ones_like(sides)
-    if edge.count:
+    if edge.size:
         rng, sizes = np.random.default_rng(0), edge.shares(unit)
         places = (np.arange(_POINTS) + rng.random(_POINTS)) / _POINTS
-        rows = np.minimum(np.searchsorted(np.cumsum(sizes), places * sizes.sum()), edge.count - 1)
+        rows = np.minimum(np.searchsorted(np.cumsum(sizes), places * sizes.sum()), edge.size - 1)
         points = edge.lo[rows] + (edge.hi - edge.lo)[rows] * rng.random((_POINTS, len(sides)))
         share = (energy.ranges(points).middle[0] <= level).mean()
         volume += share * sizes.sum()

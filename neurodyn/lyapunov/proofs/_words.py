@@ -10,7 +10,7 @@ from ._system import System
 _DIGITS, _MOST_SHOWN = 5, 8
 
 
-def _entries(system: System, state: PyTree, digits: int) -> list[str]:
+def entry_texts(system: System, state: PyTree, digits: int) -> list[str]:
     y, sides = flatten(state), system.sides
     # Far from the origin, the leading digits tell nothing.
     more = np.log10(np.maximum(np.abs(y) / sides, 1)).astype(int)
@@ -19,9 +19,11 @@ def _entries(system: System, state: PyTree, digits: int) -> list[str]:
 
 
 def where(system: System, state: PyTree, digits: int = _DIGITS) -> str:
-    return f"({some(_entries(system, state, digits), _MOST_SHOWN)})"
+    return f"({some(entry_texts(system, state, digits), _MOST_SHOWN)})"
 
 
 def limits(system: System, lower: PyTree, upper: PyTree) -> str:
-    ends = zip(_entries(system, lower, 3), system.names, _entries(system, upper, 3), strict=True)
+    ends = zip(
+        entry_texts(system, lower, 3), system.names, entry_texts(system, upper, 3), strict=True
+    )
     return some([" ≤ ".join(own) for own in ends], _MOST_SHOWN)
