@@ -1,11 +1,13 @@
-"""Names for the entries of a flattened state."""
+"""Names for the entries of a flattened state, and the choice of two of them."""
+
+from typing import Any
 
 import jax
 import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import PyTree
 
-from .._text import plain
+from .._text import plain, some
 from ..networks._base import AbstractNetwork
 from ._run import position
 
@@ -27,3 +29,15 @@ def entry_names(network: AbstractNetwork | None, state: PyTree) -> list[str]:
         heads += [".".join(keys) or bare] * leaf.size
     number = lambda i: str(heads[: i + 1].count(heads[i])).translate(_SUBSCRIPTS)
     return [head + number(i) * (heads.count(head) > 1) for i, head in enumerate(heads)]
+
+
+def checked_coordinates(coordinates: Any, names: list[str]) -> list[int]:
+    pair = list(coordinates) if np.iterable(coordinates) else []
+    valid = all(isinstance(i, int | np.integer) and 0 <= i < len(names) for i in pair)
+    if not valid or len(pair) != 2 or pair[0] == pair[1]:
+        known = some([f"{i} is {name}" for i, name in enumerate(names)])
+        raise ValueError(
+            f"coordinates must be two different entries of the state, not {coordinates!r:.40}: "
+            f"{known}."
+        )
+    return [int(i) for i in pair]

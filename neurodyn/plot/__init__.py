@@ -5,6 +5,7 @@ from ._perceptron import fit, training
 from ._phase import phase
 from ._portfolio import frontier, portfolio, weights
 from ._profile import profile
+from ._proofs import proof, region
 from ._search import bifurcation, progress, search, visited
 from ._solving import comparison, solution
 from ._study import basins, convergence, energy, rates, study, trajectories
@@ -26,7 +27,9 @@ __all__ = [
     "portfolio",
     "profile",
     "progress",
+    "proof",
     "rates",
+    "region",
     "search",
     "solution",
     "spread",

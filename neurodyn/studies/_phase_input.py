@@ -8,7 +8,6 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
-from .._text import some
 from ..integrate._run import first_state, position
 from ..networks._base import AbstractNetwork, State, as_start
 
@@ -42,18 +41,6 @@ def usual_coordinates(network: AbstractNetwork, state: PyTree) -> list[int]:
     y, unravel = ravel_pytree(state)
     reach = jax.jacrev(lambda y: position(network, unravel(y)))(y + 0.1)
     return np.argsort(~np.asarray(reach).any(0), kind="stable")[:2].tolist()
-
-
-def checked_coordinates(coordinates: Any, names: list[str]) -> list[int]:
-    pair = list(coordinates) if np.iterable(coordinates) else []
-    valid = all(isinstance(i, int | np.integer) and 0 <= i < len(names) for i in pair)
-    if not valid or len(pair) != 2 or pair[0] == pair[1]:
-        known = some([f"{i} is {name}" for i, name in enumerate(names)])
-        raise ValueError(
-            f"coordinates must be two different entries of the state, not {coordinates!r:.40}: "
-            f"{known}."
-        )
-    return [int(i) for i in pair]
 
 
 def states_for(network: AbstractNetwork, x0: PyTree, through: PyTree) -> tuple[PyTree, Any]:

@@ -12,7 +12,7 @@ from jaxtyping import Array, PyTree
 from scipy.spatial import KDTree
 
 from ..integrate._current import current
-from ..integrate._entry_names import entry_names
+from ..integrate._entry_names import checked_coordinates, entry_names
 from ..integrate._equilibrium import find_equilibrium
 from ..lyapunov._energy import Claim, needs_equilibrium
 from ..networks._base import AbstractNetwork, check_network, reads_time
@@ -21,7 +21,6 @@ from ..numerics._arrays import float_leaves, positive
 from ..numerics._zeros import KINDS, Zeros
 from ._phase_input import (
     checked_box,
-    checked_coordinates,
     states_for,
     usual_coordinates,
 )
