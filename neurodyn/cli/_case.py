@@ -46,6 +46,11 @@ def numbers(text: str) -> list[float]:
         raise argparse.ArgumentTypeError(f"{text!r} is not a list of numbers like 1,2,3") from None
 
 
+def coordinates(options: argparse.Namespace) -> list | None:
+    """Any that is not whole stays as it is, to be refused by name."""
+    return options.coordinates and [int(i) if i.is_integer() else i for i in options.coordinates]
+
+
 def add_source_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("problem", help="an example's name, a .py file that defines `problem`, or a QPS file")
@@ -112,8 +117,8 @@ class Case:
         return lambda key, count: spread(jax.random.uniform(key, (count, x.size)))
 
 
-def load_source(options: argparse.Namespace) -> Case:
-    case = _source(options.problem, options.dimension)
+def load_source(options: argparse.Namespace, names: dict[str, Any] | None = None) -> Case:
+    case = _source(options.problem, options.dimension, names)
     if options.x0 is not None:
         known = case.x0 is not None or case.draw or case.problem.default_start() is not None
         x, unravel = ravel_pytree(case.start() if known else as_start(options.x0))
@@ -123,8 +128,9 @@ def load_source(options: argparse.Namespace) -> Case:
     return case
 
 
-def load_case(options: argparse.Namespace) -> Case:
-    case = load_source(options)
+def load_case(options: argparse.Namespace, names: dict[str, Any] | None = None) -> Case:
+    """`names` are those of `file_names`, if the file has been run already."""
+    case = load_source(options, names)
     if options.network or options.set:
         old = case.chosen()
         cls = network_named(options.network) if options.network else type(old)
@@ -178,7 +184,7 @@ def _value(name: str, text: str) -> Any:
     return {"none": None, "true": True, "false": False}.get(text.lower(), text)
 
 
-def _source(name: str, dimension: int | None) -> Case:
+def _source(name: str, dimension: int | None, names: dict[str, Any] | None) -> Case:
     if name in examples.names():
         example = examples.load(name, dimension)
         return Case(example.problem, example.network, example.x0, example.starts, example.t1)
@@ -193,17 +199,23 @@ def _source(name: str, dimension: int | None) -> Case:
         return Case(read_qps(path))
     if path.suffix.lower() != ".py":
         raise ValueError(f"{name} is not a problem file: the name must end in .py, .qps or .mps.")
-    return _python_file(path)
+    return _python_file(path, names or file_names(name))
 
 
-def _python_file(path: Path) -> Case:
+def file_names(name: str) -> dict[str, Any]:
+    """What a .py file defines. Any other source defines nothing."""
+    if (path := Path(name)).suffix.lower() != ".py" or not path.is_file():
+        return {}
     sys.path.insert(0, str(path.resolve().parent))
     try:
-        found = runpy.run_path(str(path), run_name="neurodyn_problem")
+        return runpy.run_path(str(path), run_name="neurodyn_problem")
     except (Exception, SystemExit) as error:
         raise ValueError(_blame(error, path)) from error
     finally:
         sys.path.pop(0)
+
+
+def _python_file(path: Path, found: dict[str, Any]) -> Case:
     network = found.get("network")
     if network is not None and not isinstance(network, AbstractNetwork):
         raise ValueError(

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._text import as_text, point
 from ..studies._phase_plane import phase_plane
-from ._case import add_case_options, load_case, numbers
+from ._case import add_case_options, coordinates, load_case, numbers
 from ._output import Result
 
 _SHOWN = 30
@@ -41,11 +41,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(options: argparse.Namespace) -> Result:
     case = load_case(options)
-    pair = options.coordinates and [
-        int(i) if float(i).is_integer() else i for i in options.coordinates
-    ]
     box = (options.lower, options.upper)
-    plane = phase_plane(case.chosen(), box, case.start(), pair, options.through, options.time)
+    plane = phase_plane(
+        case.chosen(), box, case.start(), coordinates(options), options.through, options.time
+    )
     across, up = (plane.names[i] for i in plane.coordinates)
     sliced = len(plane.names) > 2
     where = f", in the slice through {point(plane.through, 8)}" * sliced
