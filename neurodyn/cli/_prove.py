@@ -13,11 +13,11 @@ from ..integrate._entry_names import entry_names
 from ..integrate._equilibrium import find_equilibrium
 from ..integrate._run import first_state
 from ..lyapunov.proofs._attraction import region_of_attraction
+from ..lyapunov.proofs._budget import MAX_BOXES, MAX_MEMORY, MAX_SECONDS
 from ..lyapunov.proofs._prove import prove_lyapunov
 from ..lyapunov.proofs._results import LyapunovProof, RegionOfAttraction
 from ..lyapunov.proofs._squares import SumOfSquares
 from ..lyapunov.proofs._states import corners, entries, shaped
-from ..lyapunov.proofs._task import MAX_BOXES, MAX_MEMORY, MAX_SECONDS
 from ..networks._base import as_start
 from ..networks._perturbed import refuse_noise
 from ._case import add_case_options, coordinates, count, file_names, load_case, numbers

@@ -8,12 +8,12 @@ from jaxtyping import PyTree
 
 from ...compiler.intervals._enclosure import Enclosure
 from ...compiler.intervals._interval import Interval
-from ._boxes import Budget
+from ._budget import MAX_BOXES, MAX_MEMORY, MAX_SECONDS, Budget
 from ._conditions import Conditions
 from ._level import Level, highest_level
 from ._region_learning import RegionLearner
 from ._results import RegionOfAttraction
-from ._task import MAX_BOXES, MAX_MEMORY, MAX_SECONDS, Task, started
+from ._task import Task, started
 from ._verdicts import obstacle
 from ._volume import Extent, measure
 

@@ -22,7 +22,7 @@ from ...compiler.intervals._formula import (
     risks_of,
 )
 from ...compiler.intervals._interval import Interval
-from ._boxes import Budget
+from ._budget import Budget
 from ._definite import MatrixTest
 from ._radial import MOST_PARTS, Settled, settle_around
 from ._rest import Rest, at_exactly

@@ -9,9 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ...compiler.intervals._affine import Form, weighted
-from ._boxes import FEW, Boxes, Budget, Queue, faces, joined
+from ._boxes import Boxes, faces, joined
+from ._budget import Budget
 from ._conditions import Conditions
 from ._cover import likely_breaches
+from ._frontier import Frontier
 from ._verdicts import Judge, why_open
 from ._words import where
 
@@ -72,15 +74,13 @@ def highest_level(conditions: Conditions, budget: Budget, tolerance: float) -> L
     sides, walls = conditions.reach, faces(system.lower, system.upper)
     whole = Boxes(system.lower[None], system.upper[None], walls.key[:1])
     ceiling.look(np.r_[walls.centres, likely_breaches(conditions)])
-    queue, stuck, limit, short = Queue(len(sides)), np.inf, "", ""
-    queue.push(joined([whole, walls]))
+    frontier, stuck, short = Frontier(joined([whole, walls]), sides), np.inf, ""
     # Boxes over the target are dropped, and only the least of their keys is kept.
     dropped = np.inf
-    while queue.least < (target := min(ceiling.value * (1 - tolerance), stuck)) and target > 0:
-        if short := budget.ended(queue.bytes):
+    while frontier.least < (target := min(ceiling.value, stuck) * (1 - tolerance)) and target > 0:
+        if short := budget.ended(frontier.bytes):
             break
-        room = max(2, min(conditions.bounds.batch(len(sides)), budget.left))
-        boxes = queue.pop(room // 2, target).halved(sides, min(2 * FEW, room))
+        boxes = frontier.split(min(conditions.bounds.batch(len(sides)), budget.left), target)
         height, change = forms = conditions.bounds.forms(boxes.lo, boxes.hi)
         solid = (boxes.lo < boxes.hi).all(1)
         floors = np.fmax(boxes.key, np.where(solid, _floor(height, change), height.lo))
@@ -89,14 +89,10 @@ def highest_level(conditions: Conditions, budget: Budget, tolerance: float) -> L
         dropped = min(dropped, floors[~sure & ~low].min(initial=np.inf))
         suspect = low & (~solid | ~(change.centre + change.radius < 0) | (height.centre < 0))
         ceiling.look(boxes.centres[suspect])
-        boxes = boxes._replace(key=floors).take(low)
-        small = boxes.take(~(divisible := boxes.lengths(sides).any(1)))
-        if small.size and small.key[i := small.key.argmin()] < stuck:
-            stuck, limit = float(small.key[i]), why_open(conditions, small.lo[i], small.hi[i])
-        queue.push(boxes.take(divisible))
-        budget.spend(
-            len(floors), f"level {max(min(queue.least, target), 0):.4g} of {ceiling.value:.4g}"
-        )
-    value = float(min(queue.least, stuck, dropped))
-    limit = short or (limit if stuck < ceiling.value * (1 - tolerance) else ceiling.limit)
+        frontier.keep(boxes._replace(key=floors).take(low))
+        stuck, proved = frontier.stuck.least, max(min(frontier.least, target), 0)
+        budget.spend(boxes.size, f"level {proved:.4g} of {ceiling.value:.4g}")
+    value, limit = float(min(frontier.least, stuck, dropped)), short or ceiling.limit
+    if not short and stuck < ceiling.value * (1 - tolerance):
+        limit = why_open(conditions, next(iter(frontier)))
     return Level(value, ceiling.value, limit, ceiling.flaws, bool(short))

@@ -13,10 +13,11 @@ from jaxtyping import PyTree
 from ...compiler.intervals._enclosure import Enclosure
 from ...compiler.intervals._formula import Formula
 from ._box_learning import box_candidates
+from ._budget import MAX_BOXES, MAX_MEMORY, MAX_SECONDS
 from ._conditions import Breach, Conditions
 from ._cover import Outcome, cover, untried
 from ._results import LyapunovProof
-from ._task import MAX_BOXES, MAX_MEMORY, MAX_SECONDS, Task, started
+from ._task import Task, started
 
 # Any constant in a network's own energy is fitted to this many states.
 _FITTED = 256

@@ -13,7 +13,9 @@ from ...compiler.intervals._enclosure import Enclosure
 from ...compiler.intervals._formula import Formula, number, variables
 from ...compiler.intervals._interval import Interval
 from ...compiler.intervals._rays import Rays
-from ._boxes import FEW, Boxes, Budget, Queue, faces
+from ._boxes import Boxes, faces
+from ._budget import Budget
+from ._frontier import Frontier
 from ._rest import Rest, at_exactly
 from ._system import System
 
@@ -56,19 +58,20 @@ def settle_around(
     sides = np.ones(len(system.sides) + 1)
     ways = faces(-sides[1:], sides[1:])
     ends = np.ones((ways.size, 1))
-    queue, reach, end = Queue(len(sides)), 1.0, budget.boxes + _MOST_BOXES
-    queue.push(Boxes(np.c_[ways.lo, 0 * ends], np.c_[ways.hi, ends], 0 * ends[:, 0]))
+    frontier = Frontier(
+        Boxes(np.c_[ways.lo, 0 * ends], np.c_[ways.hi, ends], 0 * ends[:, 0]), sides
+    )
+    reach, end = 1.0, budget.boxes + _MOST_BOXES
     holds = lambda found: (found.lo[0] > 0) & (found.hi[1] < 0)
-    while queue.least < reach and budget.boxes < end and not budget.ended(queue.bytes):
-        room = min(factors.batch(len(sides)), budget.left)
-        boxes = queue.pop(max(room // 2, 1), reach).halved(sides, min(FEW, room))
+    while frontier.least < reach and budget.boxes < end and not budget.ended(frontier.bytes):
+        boxes = frontier.split(min(factors.batch(len(sides)), budget.left), reach)
         budget.spend(boxes.size, "at the equilibrium")
         boxes = boxes.take(~holds(factors.ranges(boxes.lo, boxes.hi)))
         boxes = boxes._replace(key=boxes.lo[:, -1])
         points = np.r_[boxes.centres, np.c_[boxes.centres[:, :-1], boxes.key]]
         reach = points[~holds(factors.ranges(points)), -1].min(initial=2 * reach) / 2
-        reach = boxes.key[~boxes.lengths(sides).any(1)].min(initial=reach)
-        queue.push(boxes)
-    radius = (Interval(system.sides) * min(reach, queue.least)).lo
+        frontier.keep(boxes)
+        reach = min(reach, frontier.stuck.least)
+    radius = (Interval(system.sides) * min(reach, frontier.least)).lo
     box = Settled((rest.bounds - radius).hi, (rest.bounds + radius).lo)
     return box if ((box.lower < rest.bounds.lo) & (rest.bounds.hi < box.upper)).all() else None

@@ -12,13 +12,11 @@ from ...batching._progress import progress_bar
 from ...compiler.intervals._enclosure import Enclosure
 from ...compiler.intervals._formula import Formula
 from ...numerics._arrays import is_traced, machine_eps, positive
-from ._boxes import Budget
+from ._budget import Budget
 from ._rest import NEAR, Equilibria, Rest
 from ._squares import SumOfSquares, decay_rates, quadratic
 from ._system import System
 from ._words import where
-
-MAX_BOXES, MAX_SECONDS, MAX_MEMORY = 10_000_000, 120.0, 500_000_000
 
 
 class Task:

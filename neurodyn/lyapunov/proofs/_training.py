@@ -21,6 +21,7 @@ _STEPS, _STRIDE, _LONGEST = 600, 0.02, 10.0
 _RESUMED, _GENTLER = 0.8, 0.25
 # Each round's stride is this share of the last, or each would find new gaps between the points.
 _CALMING = 0.7
+_SLOWEST = 1e-8
 
 
 def usual_degree(states: int) -> int:
@@ -28,7 +29,7 @@ def usual_degree(states: int) -> int:
 
 
 class Points(NamedTuple):
-    """For each: its monomials, their rates of change, and whether the field has a value."""
+    """For each: its monomials, their changes, whether the field has a value, and the rate."""
 
     values: Any
     changes: Any
@@ -84,7 +85,7 @@ class Trainer:
     ) -> None:
         self._start, self._degree, self._field = start, degree, Enclosure(system.field)
         self._speed, self._rate, self.rounds = speed, rate, 0
-        values = self._monomials(sample[0])[0] * np.sqrt(sample[1] / sample[1].sum())[:, None]
+        values = self._monomials(sample[0]).values * np.sqrt(sample[1] / sample[1].sum())[:, None]
         factor = np.linalg.qr(values).R * np.sqrt(values.shape[1])
         self._basis = np.linalg.inv(factor)
         linear = np.arange(len(factor)) < len(system.sides)
@@ -92,21 +93,18 @@ class Trainer:
         weights *= np.sqrt(len(factor)) / np.linalg.norm(weights)
         self.weights = weights + np.diag(0.1 * ~linear)
 
-    def _monomials(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        flow, axes = self._field.ranges(points).middle.T / self._speed, self._start.axes
-        z, known = (points - self._start.centre) @ axes.T, np.isfinite(flow).all(1)
-        found = _features(z, np.nan_to_num(flow) @ axes.T, self._degree)
-        return np.asarray(found[0]), np.asarray(found[1]), np.asarray(known)
+    def _monomials(self, points: np.ndarray) -> Points:
+        flow, axes = self._field.ranges(points).middle.T, self._start.axes
+        z, dz = (points - self._start.centre) @ axes.T, np.nan_to_num(flow) @ axes.T
+        # Where the flow itself is slower than that, V need only keep up with it.
+        pace = 2 * np.linalg.norm(dz, axis=1) / np.linalg.norm(z, axis=1) / self._speed
+        speed = self._speed * np.clip(np.nan_to_num(pace), _SLOWEST, 1)
+        values, changes = map(np.asarray, _features(z, dz / speed[:, None], self._degree))
+        return Points(values, changes, np.isfinite(flow).all(1), self._rate / speed, len(axes))
 
     def points(self, points: np.ndarray) -> Points:
-        values, changes, known = self._monomials(points)
-        return Points(
-            values @ self._basis,
-            changes @ self._basis,
-            known,
-            self._rate / self._speed,
-            points.shape[1],
-        )
+        own = self._monomials(points)
+        return own._replace(values=own.values @ self._basis, changes=own.changes @ self._basis)
 
     def train(self, loss: Callable, *data: Any) -> None:
         """On `loss(weights, progress, *data)`, where progress runs up to 1."""

@@ -6,7 +6,8 @@ import numpy as np
 
 from ..._text import point
 from ...compiler.intervals._affine import Form
-from ._boxes import FEW, Boxes, Budget
+from ._boxes import FEW, Boxes
+from ._budget import Budget
 from ._conditions import Conditions
 from ._radial import Settled
 from ._words import where
@@ -48,8 +49,9 @@ class Judge:
         return sure
 
 
-def why_open(conditions: Conditions, lo: np.ndarray, hi: np.ndarray) -> str:
-    """For a box that is too small to split."""
+def why_open(conditions: Conditions, boxes: Boxes) -> str:
+    """For the first of these boxes, which is tiny."""
+    lo, hi = boxes.lo[0], boxes.hi[0]
     cause = conditions.bounds.fault(lo, hi)
     if not cause:
         positive = conditions.bounds.ranges(lo[None], hi[None]).lo[0, 0] > 0
