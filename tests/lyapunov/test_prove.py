@@ -1,0 +1,291 @@
+"""`prove_lyapunov`: true claims are proved, and false ones never are."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from flows import BOX, SQUARE, P, flow, quadratic, squares, van_der_pol
+from mpmath import mp
+
+import neurodyn as nd
+
+SPOT = np.array([0.3137, -0.571])
+turn = lambda y: jnp.array([y[1], -y[0]])
+from_spot = lambda y: jnp.sum((y - SPOT) ** 2)
+
+
+def prove(fn, candidate=squares, box=SQUARE, **options):
+    proof = nd.prove_lyapunov(flow(fn), box, candidate, **(dict(max_boxes=30_000) | options))
+    assert proof.proved + (proof.counterexample is not None) + (proof.undecided > 0) == 1
+    assert bool(proof.reason) != proof.proved
+    return proof
+
+
+def change(fn, candidate, y):
+    return jax.jvp(lambda y: candidate(0.0, y), (y,), (fn(y),))[1]
+
+
+def huber(t, y):
+    return jnp.where(jnp.abs(y) < 0.5, y**2 / 2, jnp.abs(y) / 2 - 0.125).sum()
+
+
+TRUE = {
+    "clip and abs": (lambda y: -jnp.clip(3 * y, -1, 1) + 0.1 * jnp.abs(y[::-1]), squares),
+    "a switch through the equilibrium": (lambda y: jnp.where(y[::-1] > 0, -y, -2 * y), squares),
+    "a jump away from it": (lambda y: jnp.where(y[0] > 0.4, -y, turn(y) - 2 * y), squares),
+    "a penalty's gradient": (jax.grad(lambda y: -y @ y - jnp.maximum(y[0] - 0.2, 0) ** 2), squares),
+    "a solve": (lambda y: -jnp.linalg.solve(jnp.array([[2, y[0]], [-y[0], 1]]), y), squares),
+    "a fast oscillation": (lambda y: -y * (1.01 + jnp.sin(300 * y[0])), squares),
+    "fast turning": (lambda y: 1e6 * turn(y) - y, squares),
+    "a V with where": (lambda y: -y, huber),
+    "a V that is not zero there": (lambda y: -y, lambda t, y: jnp.cosh(y).sum() + np.pi),
+    "no Jacobian": (lambda y: turn(y) - y**3, squares),
+    "x − sin x": (lambda y: jnp.sin(y) - y, squares),
+    "finite time": (lambda y: -jnp.sign(y) * jnp.abs(y) ** 0.5, squares),
+    "the 1-norm": (lambda y: 0.5 * turn(y) - y, lambda t, y: jnp.abs(y).sum()),
+    "the largest entry": (lambda y: 0.5 * y[::-1] - y, lambda t, y: jnp.abs(y).max()),
+    "the 2-norm": (lambda y: 0.3 * y[::-1] ** 2 - y, lambda t, y: jnp.linalg.norm(y)),
+    "a quartic": (lambda y: -jnp.tanh(y), lambda t, y: jnp.sum(y**4)),
+}
+
+
+@pytest.mark.parametrize("name", TRUE)
+def test_a_true_claim_is_proved(name):
+    proof = prove(*TRUE[name])
+    assert proof.proved and not proof.equilibrium.any() and repr(proof).startswith("Proved")
+
+
+@pytest.mark.parametrize(
+    "gain",
+    [
+        lambda y: 1 - 2 * jnp.maximum(0, 1 - from_spot(y) / 2e-8),
+        lambda y: 1 - jnp.exp(1 - from_spot(y) / 1e-8),
+        lambda y: 1 - 2e-8 / (from_spot(y) + 1e-8),
+        lambda y: jnp.where(from_spot(y) < 1e-8, -1, 1),
+    ],
+)
+def test_it_refutes_a_rise_in_a_ball_that_sampling_misses(gain):
+    fn = lambda y: -gain(y) * y
+    samples = np.random.default_rng(0).uniform(-1, 1, (100_000, 2))
+    assert (jax.jit(jax.vmap(gain))(samples) > 0).all()
+    y = prove(fn).counterexample
+    assert from_spot(y) < 1e-8 and change(fn, squares, y) > 0
+
+
+@pytest.mark.parametrize("size", [1e-3, 1e-7, 1e-20])
+@pytest.mark.parametrize(
+    "fn",
+    [
+        lambda y, size: y * (size**2 - y @ y),
+        lambda y, size: turn(y) - y**3 + size**2 * y,
+        lambda y, size: -y * (1 - 2 * jnp.exp(-((y @ y / size**2 - 4) ** 2))),
+        lambda y, size: -(y**3) * jnp.tanh(jnp.abs(y).sum() / size - 1),
+    ],
+)
+def test_there_is_no_hole_at_the_equilibrium(fn, size):
+    proof = prove(lambda y: fn(y, size), equilibrium=[0, 0])
+    assert not proof.proved
+    assert size < 1e-7 or 0 < np.abs(proof.counterexample).max() < 3 * size
+
+
+def test_an_equilibrium_that_is_no_float_is_proved_to_exist():
+    rest = float(mp.findroot(lambda x: mp.cos(x) - x, 0.7))
+    around = lambda offset: lambda t, y: jnp.sum((y - rest - offset) ** 2)
+    proof = prove(lambda y: jnp.cos(y) - y, around(1e-10), equilibrium=[0.74, 0.74])
+    assert proof.proved and np.allclose(proof.equilibrium, rest, rtol=1e-15, atol=0)
+    proof = prove(lambda y: jnp.cos(y) - y, around(1e-6))
+    assert "not least at the equilibrium" in proof.reason
+    assert change(lambda y: jnp.cos(y) - y, around(1e-6), proof.counterexample) > 0
+
+
+@pytest.mark.parametrize(
+    "fn, words",
+    [
+        (lambda y: -y - 1e-13 * jnp.where(y >= 0, 1, -1), "exist|no equilibrium"),
+        (lambda y: -(y**2) - 1e-30, "exist|no equilibrium"),
+        (lambda y: 0.3 - y, "there is one at \\(0.3\\)"),
+    ],
+)
+def test_an_equilibrium_is_not_taken_on_trust(fn, words):
+    for candidate in (squares, None):
+        proof = prove(fn, candidate, (-1, 1), equilibrium=0.0)
+        assert not proof.proved and proof.equilibrium is None and re.search(words, proof.reason)
+
+
+@jax.custom_jvp
+def sly(y):
+    return y @ y + jnp.sin(5 * y[0]) ** 2
+
+
+sly.defjvp(lambda ys, dys: (sly(*ys), 2 * ys[0] @ dys[0]))
+
+
+@pytest.mark.parametrize(
+    "candidate",
+    [
+        lambda t, y: sly(y),
+        lambda t, y: y @ y + jax.lax.stop_gradient(jnp.sin(5 * y[0]) ** 2),
+    ],
+)
+def test_a_false_derivative_does_not_mislead_it(candidate):
+    y = prove(lambda y: -y, candidate).counterexample
+    assert candidate(0.0, 0.9999 * y) > candidate(0.0, y)
+
+
+def test_a_function_that_falls_but_has_no_minimum_is_refuted():
+    proof = prove(lambda y: y, lambda t, y: -y @ y)
+    assert proof.counterexample.any() and "under its value at the equilibrium" in proof.reason
+
+
+OPEN = {
+    "a divisor may be zero": (lambda y: -y * (1 + 1 / (y[0] - 0.3) ** 2), squares),
+    "divisor": (lambda y: -y + 0 / (y[0] - 0.3), squares),
+    "root's argument": (lambda y: -y * (1 + jnp.sqrt(y[0] + 0.9)), squares),
+    "told from zero": (lambda y: jnp.where(y[0] == 0.3, y, -y), squares),
+    "may jump": (lambda y: -y, lambda t, y: y @ y + 1e-9 * (y[0] < 0.5)),
+    "no rule for erf": (lambda y: -jax.scipy.special.erf(y), squares),
+    "no rule for floor": (lambda y: -y, lambda t, y: y @ y + jnp.floor(y[0] / 9 + 0.5)),
+    "no rule for a loop": (
+        lambda y: -jax.lax.while_loop(lambda z: z[0] > 5, lambda z: z / 2, y),
+        squares,
+    ),
+    "no rule for pure_callback|call back": (lambda y: -jax.pure_callback(np.copy, y, y), squares),
+    "does not surely fall": (turn, squares),
+}
+
+
+@pytest.mark.parametrize("why", OPEN)
+def test_what_cannot_be_bounded_is_undecided_and_says_why(why):
+    proof = prove(*OPEN[why], max_boxes=200_000)
+    assert proof.undecided and re.search(why, proof.reason) and repr(proof).startswith("Undecided")
+
+
+def test_it_says_where_it_is_undecided():
+    proof = prove(*OPEN["a divisor may be zero"])
+    assert np.allclose(proof.where, [[0.3, -1], [0.3, 1]], atol=1e-3) and proof.undecided < 1e-3
+    assert proof.where[0][0] <= 0.3 <= proof.where[1][0]
+
+
+def test_a_slide_along_a_kink_of_v_is_not_missed():
+    """On each side of x = 0.5 V falls. Where the flow slides along that line, it rises."""
+    bump = lambda y: jnp.maximum(0, 1 - 100 * (y[1] - 0.5) ** 2)
+    fn = lambda y: -y + bump(y) * (y[0] > 0.4) * jnp.array([jnp.where(y[0] > 0.5, -9, 9), 3])
+    candidate = lambda t, y: y[1] ** 2 + jnp.abs(y[0] - 0.5)
+    box = ([0.45, 0.49], [0.55, 0.51])
+    for x in (0.499, 0.501):
+        assert change(fn, candidate, jnp.array([x, 0.5])) < 0
+    assert prove(fn, candidate, box).undecided
+
+
+def test_a_field_that_reads_time_is_not_proved_at_one_instant():
+    assert "reads t" in nd.prove_lyapunov(lambda t, y, _: (t - 1) * y, SQUARE, squares).reason
+
+
+def test_the_rate_is_sharp():
+    A = np.array([[0, -1], [1, -1.0]])
+    best = np.linalg.eigvals(np.linalg.solve(P, -(A.T @ P + P @ A))).min()
+    assert prove(lambda y: A @ y, quadratic, rate=best * (1 - 1e-9)).proved
+    y = prove(lambda y: A @ y, quadratic, rate=best * (1 + 1e-9)).counterexample
+    assert 2 * y @ P @ A @ y > -best * (1 + 1e-9) * (y @ P @ y)
+    assert "must be under 1," in prove(lambda y: A @ y, None, rate=1.1).reason
+
+
+def test_a_box_with_no_equilibrium():
+    proof = prove(lambda y: -y, box=([1, 1], [2, 2]))
+    assert proof.proved and proof.equilibrium is None and "leaves" in repr(proof)
+
+
+@pytest.mark.parametrize(
+    "units, origin, speed, height",
+    [((1e-6, 1e5), (0, 0), 1e-7, 1e20), ((1, 1), (1e6 + 0.1, -3e7 / 7), 1e6, 1e-20)],
+)
+def test_units_and_origins_change_no_verdict(units, origin, speed, height):
+    units, origin = np.array(units), np.array(origin)
+    own = lambda y: (y - origin) / units
+    fn = lambda y: speed * units * van_der_pol(0, own(y), None)
+    candidate = lambda t, y: height * quadratic(t, own(y))
+    # On the diagonal, dV/dt = −2x² + x⁴; across it, −2x² + 3x⁴, which is zero at 0.8165.
+    for half, true in ((0.8, True), (0.82, False)):
+        proof = prove(fn, candidate, (origin - half * units, origin + half * units))
+        assert proof.proved == true and (proof.counterexample is None) == true
+
+
+def test_random_flows_get_the_verdict_of_a_fine_grid():
+    grid = np.stack(np.meshgrid(*[np.linspace(-1, 1, 400)] * 2), -1).reshape(-1, 2)
+    verdicts = []
+    for seed in range(20):
+        A, B, C = np.random.default_rng(seed).normal(size=(3, 2, 2))
+        fn = lambda y, xp=jnp: -y + 0.2 * (xp.sin(3 * y @ A) + xp.maximum(y @ B, y @ C) ** 2)  # noqa: B023
+        worst = np.max((fn(grid, np) * grid).sum(1) / (grid**2).sum(1))
+        proof = prove(fn, equilibrium=[0, 0])
+        assert not proof.undecided and proof.proved == (worst < 0), seed
+        verdicts.append(proof.proved)
+    assert 3 < sum(verdicts) < 17
+
+
+def test_in_float32_it_still_proves_in_float64():
+    with jax.enable_x64(False):
+        rest = jnp.log(jnp.array([2.0, 2.0]))
+        proof = prove(lambda y: 2 - jnp.exp(y), lambda t, y: jnp.sum((y - rest) ** 2))
+        assert proof.proved and np.allclose(proof.equilibrium, np.log(2), rtol=1e-15, atol=0)
+        assert not prove(lambda y: y * (1e-14 - y @ y)).proved
+
+
+def test_a_state_may_be_a_tree():
+    field = lambda t, y, _: dict(p=y["v"], v=-y["p"] - y["v"] - y["p"] ** 3)
+    box = dict(p=-0.3, v=-0.3), dict(p=0.3, v=0.3)
+    proof = nd.prove_lyapunov(field, box)
+    assert proof.proved and proof.equilibrium == dict(p=0, v=0)
+
+
+@pytest.mark.parametrize(
+    "limit", [dict(max_boxes=1000), dict(max_seconds=1e-9), dict(max_memory=1000)]
+)
+def test_it_stops_at_its_budget(limit):
+    fn = lambda y: -y * (1e-3 + jnp.sin(90 * y[0] * y[1]) ** 2 + jnp.sin(90 * y[0] * y[1]) ** 3)
+    proof = prove(fn, **(dict(max_boxes=10**7) | limit))
+    assert proof.undecided and f"raise {next(iter(limit))}" in proof.reason and proof.boxes <= 1000
+
+
+def test_it_shows_progress(capsys):
+    nd.prove_lyapunov(van_der_pol, (-0.5, 0.5), quadratic, [0, 0], progress=True)
+    assert "box" in capsys.readouterr().err
+    nd.prove_lyapunov(van_der_pol, (-0.5, 0.5), quadratic, [0, 0])
+    assert not capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    "change, words",
+    [
+        (dict(system=3), "system must be a network"),
+        (dict(system=nd.PrimalDual), "system must be a network"),
+        (dict(system=lambda t, y, args: y[:1]), "shaped like the state"),
+        (dict(system=lambda t, y, args: np.sin(y)), "jax.numpy"),
+        (dict(system=lambda t, y, args: -y, box=(np.zeros(33), 1)), "up to 32"),
+        (dict(box=3), r"\(lower, upper\)"),
+        (dict(box=([0, 1], [1, 1])), "x₂ runs from 1 to 1"),
+        (dict(box=([0, 0], [1, np.inf])), "finite"),
+        (dict(box=([0, 0], [1, 1, 1])), "entries|shaped"),
+        (dict(equilibrium=[9, 0]), "outside the box"),
+        (dict(equilibrium=[np.nan, 0]), "finite"),
+        (dict(candidate=P), "candidate must be a function"),
+        (dict(candidate=lambda t, y: y), "one number"),
+        (dict(rate=-1), "rate must be zero or more"),
+        (dict(max_boxes=0), "max_boxes"),
+        (dict(max_seconds=np.nan), "max_seconds"),
+    ],
+)
+def test_bad_input_is_named(change, words):
+    with pytest.raises((ValueError, TypeError), match=words):
+        nd.prove_lyapunov(**(dict(system=van_der_pol, box=BOX, candidate=quadratic) | change))
+
+
+@pytest.mark.slow
+def test_it_learns_a_v_for_a_box_that_no_quadratic_covers():
+    proof = nd.prove_lyapunov(van_der_pol, ([-1.15] * 2, [1.15] * 2))
+    points = np.random.default_rng(0).uniform(-1.15, 1.15, (10_000, 2))
+    rates = jax.vmap(lambda y: change(lambda y: van_der_pol(0, y, None), proof.candidate, y))
+    assert proof.proved and (rates(points) < 0).all()
+    assert "no V that was learned" in nd.prove_lyapunov(van_der_pol, BOX).reason
