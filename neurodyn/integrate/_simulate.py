@@ -193,7 +193,8 @@ def follow(
             subs=[*times, diffrax.SubSaveAt(t1=True)], controller_state=not times
         ),
         stepsize_controller=equation.control,
-        event=diffrax.Event(lambda t, y, args, **_: hopeless | ~(total(jnp.square, y) < limit)),
+        # JAX would keep a closure for ever, and with it the whole trace.
+        event=diffrax.Event(eqx.Partial(_ended, hopeless, jax.lax.stop_gradient(limit))),
         adjoint=diffrax.RecursiveCheckpointAdjoint() if adjoint is None else adjoint,
         max_steps=max_steps,
         throw=False,
@@ -221,3 +222,7 @@ def follow(
     t = solution.ts[-1][0] * (1 if key is None else t1)
     last = jax.tree.map(lambda y: y[0], last)
     return Followed(states, last, t, solution.stats["num_steps"], status.astype(jnp.int32))
+
+
+def _ended(hopeless: Array, limit: Array, t: Any, y: PyTree, args: Any, **_: Any) -> Array:
+    return hopeless | ~(total(jnp.square, y) < limit)

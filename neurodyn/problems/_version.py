@@ -68,6 +68,11 @@ def version_of(use: Callable, *parts: PyTree) -> Version:
     return record.version
 
 
+def forget_versions() -> None:
+    with _lock:
+        _records.clear()
+
+
 def _static_parts(structure: Any) -> Iterator:
     if (node := structure.node_data()) is not None:
         yield from node
