@@ -47,6 +47,7 @@ SMOOTH = {
         (jax.nn.sigmoid, lambda x: 1 / (1 + mp.exp(-x))),
         (jax.nn.softplus, lambda x: mp.log(1 + mp.exp(x))),
         (jax.lax.rsqrt, lambda x: 1 / mp.sqrt(x)),
+        (jnp.cbrt, lambda x: mp.sign(x) * mp.cbrt(abs(x))),
         (jnp.exp2, lambda x: mp.power(2, x)),
     ],
     2: [*map(both, [operator.add, operator.sub, operator.mul] * 4), both(operator.truediv)],
@@ -57,6 +58,7 @@ KINKED = {
     2: [(jnp.maximum, max), (jnp.minimum, min)],
     3: [
         (jnp.clip, lambda x, lo, hi: min(max(x, lo), hi)),
+        (lambda *all: jnp.sort(jnp.array(all))[1], lambda *all: sorted(all)[1]),
         (lambda a, b, c: jnp.where(a < b, c, a), lambda a, b, c: c if a < b else a),
         (
             lambda a, b, c: jnp.where((a >= 0) | (b == c), b, 2 * c),

@@ -25,7 +25,7 @@ def solve(matrix: Matrix, rhs: Sequence[Formula]) -> list[Formula]:
     for block in (np.flatnonzero(labels == label).tolist() for label in range(count)):
         rows = [[matrix[i][j] for j in block] + [rhs[i]] for i in block]
         x.update(zip(block, _solve_block(rows), strict=True))
-    risks = risks_of(entry for row in (*matrix, rhs) for entry in row)
+    risks = risks_of(entry for row in (*matrix, rhs, x.values()) for entry in row)
     return [given(x[i], risks) for i in range(len(rhs))]
 
 

@@ -52,6 +52,7 @@ _REAL: dict[str, Callable[..., Formula]] = {
     "min": minimum,
     "pow": power,
     "sqrt": _sqrt,
+    "cbrt": lambda x: branch(x, -ONE, ZERO, ONE) * power(abs(x), ONE / 3),
     "exp": _exp,
     "log": _log,
     "atan": _atan,
@@ -73,6 +74,8 @@ _REAL: dict[str, Callable[..., Formula]] = {
 
 class _ExactGraph(Graph):
     """Every operation is written out, and arithmetic on constants is left for fractions to do."""
+
+    real = True
 
     def __init__(self) -> None:
         super().__init__(lambda depth: np.inf)
@@ -190,7 +193,9 @@ class _Reader:
         args = list(map(self._read, step.args))
         match step.op:
             case "pick":
-                return [by_cases(lambda place: args[0][int(place)], at) for at in args[1]]
+                # Only tests that cannot all hold lead out of range, and any value will do there.
+                entry = lambda place: args[0][int(place) % len(args[0])]
+                return [by_cases(entry, at) for at in args[1]]
             case "solve":
                 return _linear_systems.solve(*args)
             case "cholesky":
@@ -212,7 +217,8 @@ def _whole(step: Step, types: list[np.dtype], values: tuple[Fraction, ...]) -> A
 
 
 def _no_rule(op: str) -> Formula:
-    names = dict(lapack="an eigenvalue problem, SVD or QR", bitcast="sort or bitcast")
+    names = dict(lapack="an eigenvalue problem, SVD or QR")
+    names["not"] = "top_k"
     return undefined(f"there is no rule for {names.get(op, op)}")
 
 
@@ -222,11 +228,15 @@ def agrees(closed: ClosedJaxpr, formulas: list[Formula], points: np.ndarray) -> 
     It guards against a rule that another release of JAX has made wrong. The jaxpr takes a time,
     which it does not read, and a vector.
     """
-    bounds, run = Enclosure(formulas).ranges(points), on_host(closed)
+    dtype = closed.in_avals[1].dtype  # pyright: ignore[reportAttributeAccessIssue]
+    points, coarse = points.astype(dtype), np.finfo(dtype).eps / np.finfo(float).eps
+    bounds, run = Enclosure(formulas).ranges(points.astype(float)), on_host(closed)
     bounds, points = bounds[:, (known := bounds.known.all(0))], points[known]
     if not len(points):
         return True
     with concretely():
-        values = [np.ravel(run(closed.consts, [np.zeros(()), y])[0]) for y in points]
-    room = _AGREEMENT * bounds.size.max(1, keepdims=True) + _WIDTHS * (bounds.hi - bounds.lo)
+        values = [np.ravel(run(closed.consts, [np.zeros((), dtype), y])[0]) for y in points]
+    room = _AGREEMENT * bounds.size.max(1, keepdims=True) + _WIDTHS * coarse * (
+        bounds.hi - bounds.lo
+    )
     return bool((np.abs(np.transpose(values) - bounds.middle) <= room).all(0).mean() > 0.5)

@@ -150,7 +150,7 @@ def _iota(graph: Graph, dtype: np.dtype, shape: tuple, dimension: int, **_: Any)
 
 def ordered(graph: Graph, x: Nodes) -> Nodes:
     """Whole numbers in the total order of x, in which −0 is under 0 and NaN is beyond infinity."""
-    if graph.dtype(x).kind != "f":
+    if graph.real or graph.dtype(x).kind != "f":
         return x
     whole = np.dtype(f"i{graph.dtype(x).itemsize}")
     bits = graph.apply("bitcast", x, dtype=whole)

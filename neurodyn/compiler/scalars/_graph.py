@@ -36,6 +36,9 @@ _SMALL_ROWS = 3
 class Graph:
     """An operation on up to `unrolled` elements is written out, and a longer one is a batch."""
 
+    real = False
+    """Whether floats stand for real numbers, which have no NaN and only one zero."""
+
     def __init__(self, unrolled: Callable[[int], float], most: int | None = None) -> None:
         self.unrolled, self._most = unrolled, most or _MOST_ELEMENTS
         self.once, self.each_row = Block(0), Block(1)
