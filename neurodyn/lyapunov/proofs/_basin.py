@@ -10,6 +10,7 @@ from jaxtyping import Array
 from ...batching._chunks import chunk_size, map_rows
 from ...integrate._rodas import Rodas4
 from ...integrate._solvers import UnrolledTsit5
+from ...numerics._arrays import by_precision, float_type
 from ._system import System
 
 ARRIVES, MISSES, UNKNOWN = range(3)
@@ -18,7 +19,7 @@ ARRIVES, MISSES, UNKNOWN = range(3)
 _LIFETIMES, _MOST_STEPS = 300, 4000
 # With modes this far apart, an explicit method would use its steps up.
 _STIFF = 30
-_TOLERANCE = 1e-6
+_TOLERANCE = (1e-6, 1e-4)
 
 
 def fates(
@@ -36,6 +37,7 @@ def fates(
     """
     slowest = float(np.abs(np.real(modes)).min())
     solver = Rodas4() if -np.real(modes).min() > _STIFF * slowest else UnrolledTsit5()
+    tolerance = by_precision(*_TOLERANCE)
     # States are measured in sides of the box, from the centre, and time in lifetimes.
     state = lambda u: centre + system.sides * u
     field = lambda t, u, args: system.velocity(state(u)) / system.sides / slowest
@@ -51,7 +53,7 @@ def fates(
             0.01 * slowest / float(np.abs(modes).max()),
             start,
             stepsize_controller=diffrax.PIDController(
-                _TOLERANCE, min(_TOLERANCE, 0.1 * float((near / system.sides).min()))
+                tolerance, min(tolerance, 0.1 * float((near / system.sides).min()))
             ),
             event=diffrax.Event(lambda t, y, args, **_: arrived(y) | gone(y)),
             adjoint=diffrax.ForwardMode(),
@@ -62,5 +64,5 @@ def fates(
         unfinished = run.result == diffrax.RESULTS.max_steps_reached
         return jnp.where(arrived(end), ARRIVES, jnp.where(unfinished, UNKNOWN, MISSES))
 
-    rows = (starts - centre) / system.sides
+    rows = ((starts - centre) / system.sides).astype(float_type())
     return map_rows(fate, (), rows, chunk_size(*rows.shape))

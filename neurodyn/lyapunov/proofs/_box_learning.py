@@ -9,17 +9,19 @@ from jaxtyping import Array
 
 from ._squares import SumOfSquares
 from ._system import System
-from ._training import Points, Trainer, measures, scheduled, usual_degree
+from ._training import Points, Trainer, in_float64, measures, scheduled, usual_degree
 
 _POINTS, _TRIED, _RENEWED, _ROUNDS = 4096, 32_768, 256, 4
 # How softly the worst point is picked out, from first to last.
 _SOFTNESS = (0.3, 0.01)
 
 
-@jax.jit
 def _changes(weights: Array, points: Points) -> Array:
     """Squashed, since a stiff flow makes some of them huge."""
     return jnp.where(points.known, jnp.arcsinh(measures(weights, points)[1]), -1.0)
+
+
+_judged = in_float64(_changes)
 
 
 def _loss(weights: Array, progress: Array, points: Points) -> Array:
@@ -46,10 +48,10 @@ def box_candidates(
         trainer = Trainer(system, start, degree, speed, rate, (points, np.ones(_POINTS)))
         for _ in range(_ROUNDS):
             trainer.train(_loss, own := trainer.points(points))
-            if np.max(_changes(trainer.weights, own)) >= 0:
+            if np.max(_judged(trainer.weights, own)) >= 0:
                 break
             tried = _draw(system, start.centre, rng, _TRIED)
-            changes = np.asarray(_changes(trainer.weights, trainer.points(tried)))
+            changes = _judged(trainer.weights, trainer.points(tried))
             worst = tried[np.argsort(-changes)[:_RENEWED]]
             if changes.max() < 0:
                 worst[: _RENEWED // 8] = yield trainer.candidate()

@@ -1,8 +1,8 @@
 """What must hold at each state: V is above its value at the equilibrium, and falls fast enough.
 
 An equilibrium y* is known only to rounding, so no V that is written in floats is least exactly
-there. The conditions are on W(y) = V(y) − V(y*) − ∇V(y*)ᵀ(y − y*), which is. That last term is
-allowed only if it moves the minimum by next to nothing.
+there. The conditions are on W(y) = V(y) − V(y*) − ∇V(y*)ᵀ(y − y*), which is. They are on V − V(y*)
+as well, outside a tiny box about y*.
 """
 
 from typing import NamedTuple
@@ -28,9 +28,6 @@ from ._radial import MOST_PARTS, Settled, settle_around
 from ._rest import Rest, at_exactly
 from ._system import System
 
-# V's minimum may lie this share of the box from the equilibrium, or this many roundings.
-_OFF_CENTRE, _ROUNDINGS = 1e-8, 4
-
 
 class Breach(NamedTuple):
     """A point at which a condition surely fails, and by at least how much."""
@@ -48,7 +45,8 @@ class Conditions:
     Unless `anchored`, V* is in doubt, and only a rise in V can refute the claim.
 
     Attributes:
-        bounds: On W, and on Ẇ + rate·W.
+        bounds: On W, and on Ẇ + rate·W. They hold with V − V(y*) for W too.
+        blur: The reach of the tiny box.
         base: V(y*).
         lean: The most by which the last term of W changes it, within the box.
         offset: How far V's minimum seems to be from y*. NaN if that cannot be told.
@@ -59,11 +57,11 @@ class Conditions:
     def __init__(
         self, system: System, energy: Formula, rest: Rest | None, rate: float, anchored: bool = True
     ) -> None:
-        rate, self._anchored = rate * anchored, anchored
+        self._anchored = anchored
         self.system, self.energy, self.rest, self.rate = system, energy, rest, rate
         self.base, self.lean, self.matrices = Interval(0.0), 0.0, None
         self.core: MatrixTest | Settled | None = None
-        self.offset = np.zeros_like(system.sides)
+        self.offset = self.blur = np.zeros_like(system.sides)
         base, tilt, away = ZERO, [ZERO] * len(system.sides), system.variables
         if rest is not None:
             base, tilt = self._centre(rest)
@@ -76,9 +74,8 @@ class Conditions:
         change = given(change, risks_of([energy, *field]))
         self._change, self._tilted = change, any(entry is not ZERO for entry in tilt)
         height = energy - base - inner(tilt, away)
-        tilted = [height, change - inner(tilt, field) + rate * height]
-        self.bounds = Enclosure(tilted)
-        self._checks = Enclosure([*tilted, energy - base, change + rate * (energy - base), change])
+        self.bounds = Enclosure([height, change - inner(tilt, field) + rate * height])
+        self._checks = Enclosure([energy - base, change + rate * (energy - base), change])
 
     @property
     def reach(self) -> np.ndarray:
@@ -98,53 +95,57 @@ class Conditions:
         return self.core is not None
 
     def _centre(self, rest: Rest) -> tuple[Formula, list[Formula]]:
-        """V(y*), and ∇V(y*) if it is next to nothing."""
+        """V(y*); and, if ∇V(y*) is next to nothing, all that lies between it and zero."""
         system, n = self.system, len(rest.point)
         gradient = Calculus().jacobian([self.energy], system.variables)[0]
-        own = [self.energy, *gradient]
+        own, none = [self.energy, *gradient], [ZERO] * n
         bounds = Enclosure(own).ranges(rest.bounds.lo[None], rest.bounds.hi[None])[:, 0]
         values, ties = at_exactly(own, system.variables, rest.entries) if rest.exact else (own, ())
         ties = ties if all(value.op == "number" for value in values[1:]) else ()
-        fixed = lambda i: values[i] if values[i].op == "number" else between(bounds[i])
-        base, *tilt = map(fixed, range(n + 1))
-        self.base, slope = bounds[0], bounds[1:]
-        curvature = [
-            entry for row in Calculus(ties).jacobian(gradient, system.variables) for entry in row
-        ]
-        hessian = Enclosure(curvature).ranges(rest.point[None]).middle.reshape(n, n)
-        if all(entry is ZERO for entry in tilt):
-            centred = np.isfinite(hessian).all()
-        else:
-            centred = self._is_centred(rest, slope, hessian)
-            reach = (Interval(system.lower, system.upper) - rest.bounds)[:, None]
-            self.lean = float((slope[None] @ reach).size[0, 0]) if centred else 0.0
-        if not centred:
-            return base, [ZERO] * n
-        self.matrices = MatrixTest(system, rest, own, ties, hessian, self.rate)
-        return base, tilt
+        self.base, base = bounds[0], values[0] if values[0].op == "number" else between(bounds[0])
+        slope = None if values[1:] == none else bounds[1:]
+        rows = Calculus(ties).jacobian(gradient, system.variables)
+        hessian = Enclosure([entry for row in rows for entry in row]).ranges(rest.point[None])
+        hessian = hessian.middle.reshape(n, n)
+        if slope is not None:
+            self.offset = _newton_step(hessian, slope.middle, system.sides)
+        if not (
+            np.isfinite(hessian).all() and (np.abs(self.offset) <= system.blur(rest.point)).all()
+        ):
+            return base, none
+        matrices = MatrixTest(system, rest, own, ties, hessian, slope, self.rate)
+        if matrices.blur is not None:
+            self.matrices, self.blur = matrices, matrices.blur
+        if matrices.blur is None or slope is None:
+            return base, none
+        reach = (Interval(system.lower, system.upper) - rest.bounds)[:, None]
+        self.lean = float((slope[None] @ reach).size[0, 0])
+        tilt = Interval(np.minimum(slope.lo, 0), np.maximum(slope.hi, 0))
+        return base, [between(tilt[i]) for i in range(n)]
 
-    def _is_centred(self, rest: Rest, slope: Interval, hessian: np.ndarray) -> bool:
-        sides = self.system.sides
-        try:
-            inverse = sides[:, None] * np.linalg.inv(sides[:, None] * hessian * sides) * sides
-        except np.linalg.LinAlgError:
-            inverse = np.nan * hessian
-        self.offset = -inverse @ slope.middle
-        rounding = _ROUNDINGS * self.system.grain * (np.abs(rest.point) + sides)
-        unsure = np.abs(inverse) @ (slope.hi - slope.lo)
-        return bool((np.abs(self.offset) <= _OFF_CENTRE * sides + rounding + unsure).all())
+    def at(self, points: np.ndarray) -> tuple[np.ndarray, Interval]:
+        """Those at which V itself must hold, and there V − V*, its change with the rate, and V̇."""
+        wanted = self.system.holds(points).all(1)
+        if self.rest is not None:
+            wanted &= (np.abs(points - self.rest.point) > self.blur).any(1)
+        return points[wanted], self._checks.ranges(points[wanted])
 
     def breach(self, points: np.ndarray) -> Breach | None:
-        """The clearest among these points. V fails there as it was written, and W too."""
-        points = points[self.system.holds(points).all(1)]
-        found = self._checks.ranges(points)
-        rise = np.where(found.lo[1] > 0, found.lo[3], 0)
-        dip = np.where(self._anchored & (found.hi[0] < 0), -found.hi[2], 0)
-        for amounts in (np.where(rise > 0, found.lo[4], 0), rise, dip):
+        """The clearest among these points."""
+        points, found = self.at(points)
+        rise, slow, dip = found.lo[2], found.lo[1], -found.hi[0]
+        for amounts in (rise, slow, dip) if self._anchored else (rise,):
             if (amounts > 0).any():
-                i = np.argmax(np.where(amounts > 0, amounts, 0))
-                return Breach(points[i], amounts is not dip, float(amounts[i]), amounts is rise)
+                i = np.nanargmax(amounts)
+                return Breach(points[i], amounts is not dip, float(amounts[i]), amounts is slow)
         return None
+
+
+def _newton_step(hessian: np.ndarray, slope: np.ndarray, sides: np.ndarray) -> np.ndarray:
+    try:
+        return -sides * np.linalg.solve(sides[:, None] * hessian * sides, sides * slope)
+    except np.linalg.LinAlgError:
+        return np.nan * slope
 
 
 def _may_jump(formulas: list[Formula], *more: str) -> bool:

@@ -15,11 +15,12 @@ _SAMPLES = 2048
 _LAST_BOXES = 150_000
 # Points are tried at each halving of the distance to the equilibrium, down to this many.
 _HALVINGS = 400
-_MOST_KEPT = 10_000
+# For a picture, so many open boxes are widened to a grid, and so many of those are kept.
+_MOST_READ, _CELLS, _MOST_KEPT = 200_000, 256, 10_000
 
 
 class Outcome(NamedTuple):
-    """`open` has up to 10,000 of the unsettled boxes, and `where` the corners around them all."""
+    """`open` is a rough outline of the unsettled boxes, and `where` the corners around them all."""
 
     breach: Breach | None = None
     reason: str = ""
@@ -27,6 +28,7 @@ class Outcome(NamedTuple):
     open: Boxes | None = None
     where: tuple[np.ndarray, np.ndarray] | None = None
     hint: str = ""
+    blur: float = 0.0
 
     @property
     def proved(self) -> bool:
@@ -71,7 +73,7 @@ def cover(conditions: Conditions, budget: Budget, doubt: str = "", brief: bool =
         height, change = forms = conditions.bounds.forms(boxes.lo, boxes.hi)
         sure = judge.settled(boxes, forms)
         left -= boxes.take(sure).shares(sides).sum()
-        budget.spend(boxes.size, f"{max(left, 0):.2g} of the box is open")
+        budget.spend(boxes.size, f"{max(left, 0):.2%} of the box is open")
         suspect = ~sure & ~((height.centre > 0) & (change.centre + change.radius < 0))
         if breach := conditions.breach(boxes.centres[suspect]):
             return Outcome(breach, hint=doubt)
@@ -80,7 +82,11 @@ def cover(conditions: Conditions, budget: Budget, doubt: str = "", brief: bool =
             reason = why_open(conditions, next(iter(frontier)))
         end = min(end, budget.boxes + _LAST_BOXES) if reason else end
     if not (parts := list(frontier)):
-        return untried(system.lower, system.upper, doubt) if doubt else Outcome()
+        return (
+            untried(system.lower, system.upper, doubt)
+            if doubt
+            else Outcome(blur=conditions.blur.max())
+        )
     if not reason and budget.boxes and conditions.bounds.fault(parts[0].lo[0], parts[0].hi[0]):
         limit += f". In the smallest box {why_open(conditions, parts[0])}"
     return _left_open(parts, sides, reason or limit)
@@ -90,6 +96,12 @@ def _left_open(parts: list[Boxes], sides: np.ndarray, reason: str) -> Outcome:
     share = np.clip(sum(part.shares(sides).sum() for part in parts), np.finfo(float).tiny, 1)
     ends = [(part.lo.min(0), part.hi.max(0)) for part in parts]
     where = np.min([lo for lo, _ in ends], 0), np.max([hi for _, hi in ends], 0)
-    stride = -(-sum(part.size for part in parts) // _MOST_KEPT)
-    kept = joined([part.take(slice(None, None, stride)) for part in parts])
-    return Outcome(None, reason, float(share), kept.take(slice(_MOST_KEPT)), where)
+    stride = -(-sum(part.size for part in parts) // _MOST_READ)
+    read = joined([part.take(slice(None, None, stride)) for part in parts])
+    origin, cell = where[0], sides / _CELLS
+    cells = np.c_[np.floor((read.lo - origin) / cell), np.ceil((read.hi - origin) / cell)]
+    lo, hi = np.split(np.unique(cells, axis=0), 2, 1)
+    kept = Boxes(origin + lo * cell, origin + hi * cell, np.zeros(len(lo)))
+    return Outcome(
+        None, reason, float(share), kept.take(slice(None, None, kept.size // _MOST_KEPT + 1)), where
+    )

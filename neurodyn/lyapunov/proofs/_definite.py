@@ -3,9 +3,13 @@
 With e = y − y*, the field is Je and ∇W is He, for means J and H of the Jacobian and of V's Hessian
 along the way from y* to y. W is ½eᵀHe, for another such mean. So both conditions hold on a box if
 H and −(HᵀJ + ½·rate·H) are positive definite for every J and H over the hull of the box and y*.
+
+V differs from W by gᵀe, where g = ∇V(y*). The matrices must be definite by enough to outweigh that
+term too, everywhere but in a tiny box about y*.
 """
 
 from collections.abc import Collection
+from typing import Any
 
 import numpy as np
 
@@ -18,6 +22,8 @@ from ._system import System
 
 # The matrices of this many boxes are held at once.
 _AT_ONCE = 512
+# The tiny box is at least the first of these times as wide as y* needs, and at most the second.
+_ROOM = (2, 100)
 
 
 class MatrixTest:
@@ -26,10 +32,13 @@ class MatrixTest:
     Args:
         energy: V, and then its gradient.
         ties: The branches in those that pass through y*, and do not change them there.
+        slope: g, or None if it is exactly zero.
 
     Attributes:
         ways: Rows that point from y* to where the conditions are most likely to fail.
+        spokes: As rows, the axes of one of V's level sets near y*.
         reach: The proportions of V's level sets near y*.
+        blur: The reach of the tiny box from y*, or None if V is too far off centre for one.
         convex, falling: Whether the first matrix, and the second, seem definite at y*.
     """
 
@@ -40,17 +49,21 @@ class MatrixTest:
         energy: list[Formula],
         ties: Collection[Formula],
         hessian: np.ndarray,
+        slope: Interval | None,
         rate: float,
     ) -> None:
         self._rest, self._rate, n = rest, rate, len(hessian)
-        flow, slope = Calculus(rest.ties), Calculus(ties)
+        flow, bend = Calculus(rest.ties), Calculus(ties)
         rows = flow.jacobian(system.field, system.variables)
         jacobian = Enclosure([entry for row in rows for entry in row]).ranges(rest.point[None])
-        fall = -hessian @ np.nan_to_num(jacobian.middle).reshape(n, n) - rate / 2 * hessian
-        axes = self._axes(system.sides, hessian, fall)
+        jacobian = np.nan_to_num(jacobian.middle).reshape(n, n)
+        axes = self._axes(system.sides, hessian, -hessian @ jacobian - rate / 2 * hessian)
+        self._slope, self._along, self._radius, self.blur = slope, axes, 1.0, np.zeros(n)
+        if slope is not None:
+            self._fit_blur(system.blur(rest.point), slope.size, hessian, jacobian)
         moves = [dict(zip(system.variables, map(number, axis), strict=True)) for axis in axes]
         J = [flow.along(system.field, move) for move in moves]
-        H = [slope.along(energy[1:], move) for move in moves]
+        H = [bend.along(energy[1:], move) for move in moves]
         # H's usual value joins J in a formula, where whatever cancels between them does so exactly.
         usual, pairs = axes @ hessian, [(k, l) for k in range(n) for l in range(n)]
         matrices = [
@@ -68,8 +81,25 @@ class MatrixTest:
         self.convex, self.falling = bends[0] > 0, speeds[0] > 0
         reach = np.sqrt((flat**2 / bends).sum(1)) if self.convex else np.ones_like(bends)
         self.reach = reach / reach.max() * sides
+        self.spokes = (flat / np.sqrt(bends)).T * sides if self.convex else np.diag(sides)
         self.ways = np.stack([flat[:, 0], slow[:, 0]]) * sides
         return (slow / np.sqrt(speeds)).T * sides if self.falling else np.diag(sides)
+
+    def _fit_blur(self, most: np.ndarray, slope: Any, hessian: Any, jacobian: Any) -> None:
+        """The box holds all that is within `_radius` of y* along each axis."""
+        axes = self._along
+        lengths = np.abs(axes).sum(0)
+        self._radius, needed = np.min(most / lengths), 0.0
+        if self.convex and self.falling:
+            lean, flattest = (
+                (np.abs(axes) @ slope).sum(),
+                np.linalg.eigvalsh(axes @ hessian @ axes.T)[0],
+            )
+            pull = (slope @ np.abs(jacobian @ axes.T)).sum() + self._rate * lean
+            needed = max(pull, 2 * lean / flattest)
+            self._radius = min(self._radius, _ROOM[1] * needed)
+        reach = 1.01 * self._radius * lengths + self._rest.bounds.hi - self._rest.bounds.lo
+        self.blur = reach if self._radius >= _ROOM[0] * needed else None
 
     def hull(self, lo: np.ndarray, hi: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return np.minimum(lo, self._rest.bounds.lo), np.maximum(hi, self._rest.bounds.hi)
@@ -85,4 +115,11 @@ class MatrixTest:
         rest = stray @ J
         change = usual + rest + Interval(rest.lo.swapaxes(0, 1), rest.hi.swapaxes(0, 1))
         change += bend * self._rate * 0.5
+        if self._slope is not None:
+            # Beyond the radius, |aᵀz| ≤ ‖a‖₁‖z‖²/radius. The matrices are doubled.
+            scale, unit = Interval(self._radius).reciprocal() * 2, np.eye(n)[..., None]
+            total = lambda row: (Interval(np.ones((1, n))) @ Interval(row.size))[0] * scale * unit
+            lean = Interval(self._along) @ self._slope[:, None]
+            change += total((self._slope[None, :, None] @ J)[0] + lean * self._rate)
+            bend -= total(lean) * 2
         return found.known.all(0) & positive_definite(bend) & positive_definite(-change)

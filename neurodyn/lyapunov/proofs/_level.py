@@ -49,8 +49,7 @@ class _Ceiling:
 
     def look(self, points: np.ndarray) -> None:
         system = self.conditions.system
-        points = points[system.holds(points).all(1)]
-        found = self.conditions.bounds.ranges(points)
+        points, found = self.conditions.at(points)
         face = system.on_faces(points)
         broken = face | (found.hi[0] < 0) | (found.lo[1] > 0) | ~found.known[1]
         rows = np.flatnonzero(broken & found.known[0])
@@ -95,4 +94,6 @@ def highest_level(conditions: Conditions, budget: Budget, tolerance: float) -> L
     value, limit = float(min(frontier.least, stuck, dropped)), short or ceiling.limit
     if not short and stuck < ceiling.value * (1 - tolerance):
         limit = why_open(conditions, next(iter(frontier)))
+    if not short and value <= 0:
+        limit += "; if that is a second well of V, make the box smaller"
     return Level(value, ceiling.value, limit, ceiling.flaws, bool(short))

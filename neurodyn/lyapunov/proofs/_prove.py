@@ -38,7 +38,9 @@ def prove_lyapunov(
     """Prove that V is least at an equilibrium and falls everywhere else in a box, or refute it.
 
     The claim is V > V* and dV/dt < −rate·(V − V*), where V* is V at the equilibrium. The traced
-    functions are bounded on ever smaller boxes, in arithmetic that rounds outwards.
+    functions are bounded on ever smaller boxes, in arithmetic that rounds outwards. If V is centred
+    only to rounding, then within a tiny distance, which the summary gives, the claim is on V less
+    its slope at the equilibrium.
 
     Args:
         system: A network, or a function `field(t, y, args)`, which gets None for `args`.
@@ -72,8 +74,10 @@ def _corners(task: Task) -> tuple[np.ndarray, np.ndarray]:
 def _cover(task: Task, energy: Formula) -> Outcome:
     if task.nowhere:
         return untried(*_corners(task), task.nowhere)
-    conditions = Conditions(task.system, energy, task.rest, task.rate, anchored=not task.doubt)
-    return cover(conditions, task.budget, task.doubt)
+    conditions = Conditions(task.system, energy, task.rest, task.rate, task.anchored)
+    outcome = cover(conditions, task.budget, task.doubt)
+    lost = "an equilibrium can be neither found nor ruled out, so pass one"
+    return outcome if task.anchored or task.doubt else outcome._replace(hint=lost)
 
 
 def _with_own_energy(task: Task) -> LyapunovProof | None:
@@ -149,4 +153,5 @@ def _result(
         system,
         None if energy is None else Enclosure([energy]),
         outcome.open,
+        outcome.blur,
     )

@@ -14,7 +14,7 @@ from jaxtyping import Array
 from ._basin import ARRIVES, MISSES, fates
 from ._squares import SumOfSquares
 from ._system import System
-from ._training import Points, Trainer, measures, scheduled, usual_degree
+from ._training import Points, Trainer, in_float64, measures, scheduled, usual_degree
 
 _SIMULATED, _ON_FACES, _ADDED, _TRIED = 4096, 512, 3072, 16_384
 # Each round replaces up to this many of the added points with counterexamples of each kind.
@@ -32,7 +32,6 @@ _CLOSE, _CLOSEST = 512, 0.01
 _NEAREST, _ARRIVED = 0.2, 0.03
 
 
-@jax.jit
 def _breaches(weights: Array, points: Points, barred: Array) -> tuple[Array, Array]:
     """log V, and by how much each point is both inside, and barred or too slow."""
     height, change = measures(weights, points)
@@ -40,6 +39,9 @@ def _breaches(weights: Array, points: Points, barred: Array) -> tuple[Array, Arr
     depth = caution * _OVERLAP - height
     slow = jnp.where(barred | ~points.known, depth, jnp.minimum(depth, change + caution * _MARGIN))
     return height, slow
+
+
+_judged = in_float64(_breaches)
 
 
 def _loss(weights: Array, progress: Array, points: Points, barred: Array, worth: Array) -> Array:
@@ -109,7 +111,7 @@ class RegionLearner:
     def _climbed(self, flaws: np.ndarray) -> np.ndarray:
         """Breaches, by a random climb from many points. They cost far less than the prover's."""
         system, weights = self._system, self._trainer.weights
-        score = lambda points: np.asarray(_breaches(weights, *self._data(points))[1])
+        score = lambda points: _judged(weights, *self._data(points))[1]
         fresh = self._rays(_TRIED - _TRIED // 8)[0], self._rays(_TRIED // 8, ends=True)[0]
         points = np.concatenate([flaws, *fresh])[:_TRIED]
         points = points[np.argsort(-score(points))[: 2 * _RENEWED : 2]]

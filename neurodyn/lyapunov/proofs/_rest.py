@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from fractions import Fraction
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,12 +12,17 @@ from ...compiler.intervals._enclosure import Enclosure
 from ...compiler.intervals._formula import ZERO, Formula, between, number
 from ...compiler.intervals._interval import TINY, Interval
 from ...numerics._zeros import Zeros
+from ._boxes import FEW, Boxes
+from ._budget import Budget
+from ._frontier import Frontier
 from ._system import System
 
 _SEEDS, _POLISHES, _INFLATIONS = 48, 3, 6
 # In sides of the box: how far an equilibrium may be from the one given, and from a simple fraction.
 NEAR, _SIMPLE = 0.01, 1e-9
 _DENOMINATOR = 10**4
+# So many boxes look for an equilibrium that Newton's method has missed.
+_SUSPECTS = 20_000
 
 
 class Rest(NamedTuple):
@@ -69,7 +74,21 @@ class Equilibria:
         found = np.where(found.size > TINY**0.5, found.middle, 0).T
         return found.reshape(*points.shape, points.shape[-1])
 
-    def found(self) -> np.ndarray:
+    def suspects(self, budget: Budget) -> np.ndarray:
+        """Points in the smallest boxes that may hold an equilibrium. None are left if none does."""
+        system, end = self.system, budget.boxes + _SUSPECTS
+        frontier = Frontier(
+            Boxes(system.lower[None], system.upper[None], np.zeros(1)), system.sides
+        )
+        while frontier.least < np.inf and budget.boxes < end and not budget.ended(frontier.bytes):
+            boxes = frontier.split(min(2 * FEW, budget.left))
+            budget.spend(boxes.size, "looking for an equilibrium")
+            found = self._field.ranges(boxes.lo, boxes.hi)
+            boxes = boxes._replace(key=-boxes.lengths(system.sides).sum(1))
+            frontier.keep(boxes.take(~((found.lo > 0) | (found.hi < 0)).any(0)))
+        return np.array([part.centres[0] for part in frontier][:_SEEDS])
+
+    def found(self, more: Any = ()) -> np.ndarray:
         """Points of the box at which the field seems to vanish; the nearest to any guess first."""
         system, rng = self.system, np.random.default_rng(0)
         state = lambda u: system.lower + system.sides * u
@@ -85,11 +104,16 @@ class Equilibria:
             guess = (system.guess - system.lower) / system.sides
             seeds = np.r_[guess[None], np.where(system.stated, guess, seeds)]
             seeds = seeds[:1] if system.stated.all() else seeds
+        if len(more):
+            seeds = np.r_[seeds[:1], (more - system.lower) / system.sides]
         ends = zeros.settled(seeds, zeros.every)
         ends = ends[zeros.verified(ends) & system.holds(state(ends), _SIMPLE).all(1)]
         ends = ends[np.argsort(np.abs(ends - seeds[0]) @ system.stated, kind="stable")]
         _, first = np.unique(np.round(ends, 5), axis=0, return_index=True)
         return state(ends[np.sort(first)])
+
+    def fault(self, point: np.ndarray) -> str:
+        return self._field.fault(point, point)
 
     def exact(self, entries: Sequence[Fraction | float]) -> Rest | None:
         numbers = [number(entry) for entry in entries]
@@ -102,8 +126,11 @@ class Equilibria:
 
     def proved(self, point: np.ndarray) -> Rest | None:
         """An equilibrium within rounding of this point, if one can be shown to exist."""
+        start = point
         for _ in range(_POLISHES):
             point = point - self._inverse(point) @ np.nan_to_num(self.velocities(point))
+        if not (np.abs(point - start) <= NEAR * self.system.sides).all():
+            return None
         exact = (self.exact(entries) for entries in self._simple_forms(point))
         return next(filter(None, exact), None) or self._enclosed(point)
 
@@ -131,7 +158,8 @@ class Equilibria:
             image = ((np.eye(n) - inverse @ slopes) @ (box - point)[:, None] - step)[:, 0]
             radius, image = np.maximum(radius, image.size), image + point
             if ((box.lo < image.lo) & (image.hi < box.hi)).all():
-                return Rest(point, image, [between(image[i]) for i in range(n)])
+                tight = ((image - point).size <= self.system.blur(point)).all()
+                return Rest(point, image, [between(image[i]) for i in range(n)]) if tight else None
             if not np.isfinite(radius := np.maximum(radius, np.spacing(np.abs(point)))).all():
                 break
         return None

@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from ..._text import flatten
@@ -64,7 +63,7 @@ def region_section(region: RegionOfAttraction, coordinates: Any) -> Section:
     view = np.maximum(lower - room, system.lower), np.minimum(upper + room, system.upper)
     own = _section(region, coordinates, region.equilibrium, *view)
     starts = _states(own.through, own.coordinates, [ticks[::2] for ticks in own.ticks])
-    with jax.enable_x64(True):
-        rows = starts.reshape(-1, len(lower))
-        fate = fates(system, own.through, modes, _ARRIVED * widths, _LOST, rows)
+    fate = fates(
+        system, own.through, modes, _ARRIVED * widths, _LOST, starts.reshape(-1, len(lower))
+    )
     return own._replace(fate=fate.reshape(starts.shape[:-1]))

@@ -3,9 +3,9 @@
 import contextlib
 import itertools
 import warnings
+from dataclasses import dataclass
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
@@ -26,7 +26,8 @@ def monomials(z: Any, degree: int) -> Array:
     return jnp.stack(list(found.values()))
 
 
-class SumOfSquares(eqx.Module):
+@dataclass(frozen=True, eq=False)
+class SumOfSquares:
     """V = ‖weights·m(z)‖², where z = axes·(state − centre) and m holds the monomials of z.
 
     They run from degree 1 to `degree`, as in z₁, z₂, z₁², z₁z₂, z₂², z₁³.
@@ -35,11 +36,16 @@ class SumOfSquares(eqx.Module):
     centre: np.ndarray
     axes: np.ndarray
     weights: np.ndarray
-    degree: int = eqx.field(static=True)
+    degree: int
 
     def __call__(self, t: Any, state: PyTree) -> Array:
-        z = dot(jnp.asarray(self.axes), flattened(state) - self.centre)
-        return jnp.sum(dot(jnp.asarray(self.weights), monomials(z, self.degree)) ** 2)
+        # From fresh copies, since JAX would remember these arrays in its present precision.
+        centre, axes, weights = (
+            jnp.asarray(a.copy()) for a in (self.centre, self.axes, self.weights)
+        )
+        return jnp.sum(
+            dot(weights, monomials(dot(axes, flattened(state) - centre), self.degree)) ** 2
+        )
 
     def __repr__(self) -> str:
         return "a quadratic" if self.degree == 1 else f"a polynomial of degree {2 * self.degree}"

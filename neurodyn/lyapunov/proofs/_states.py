@@ -11,10 +11,11 @@ from jaxtyping import PyTree
 from ..._text import some
 from ...integrate._run import first_state
 from ...networks._base import AbstractNetwork, State
-from ...numerics._arrays import float_tree
+from ...numerics._arrays import float_tree, is_traced
 
 # The matrix test at the equilibrium grows as the cube of this, and the boxes far faster.
 MOST_STATES = 32
+_MOST_DECADES = 100
 
 
 def size_of(tree: PyTree) -> int:
@@ -23,6 +24,14 @@ def size_of(tree: PyTree) -> int:
 
 def is_array(tree: PyTree) -> bool:
     return jax.tree.structure(tree) == jax.tree.structure(0)
+
+
+def in_full(tree: PyTree, name: str) -> PyTree:
+    """As NumPy's float64."""
+    if is_traced(tree):
+        raise TypeError(f"{name} must be numbers. A proof cannot be used under jit, vmap or grad.")
+    with jax.enable_x64(True):
+        return float_tree(tree, name)
 
 
 def flattened(tree: PyTree) -> Any:
@@ -58,8 +67,7 @@ def entries(like: PyTree, value: PyTree, name: str, names: list[str]) -> np.ndar
 
 def rows_of(like: PyTree, states: Any) -> tuple[np.ndarray, tuple[int, ...]]:
     """A row of entries for each of a batch of states, and the shape of the batch."""
-    with jax.enable_x64(True):
-        states = float_tree(states, "states")
+    states = in_full(states, "states")
     parts, own, size = _parts(states), _parts(like), size_of(like)
 
     def batch(leaf: np.ndarray, shape: tuple) -> tuple | None:
@@ -85,17 +93,23 @@ def corners(box: Any) -> tuple[PyTree, PyTree]:
         lower, upper = box
     except (TypeError, ValueError):
         raise ValueError(f"box must be (lower, upper), but it is {box!r:.60}.") from None
-    return float_tree(lower, "The box's lower corner"), float_tree(upper, "The box's upper corner")
+    return in_full(lower, "The box's lower corner"), in_full(upper, "The box's upper corner")
 
 
 def check_box(lower: np.ndarray, upper: np.ndarray, names: list[str]) -> None:
     with np.errstate(all="ignore"):
         wrong = np.flatnonzero(~(np.isfinite(upper - lower) & (lower < upper)))
+        extreme = np.flatnonzero(np.abs(np.log10(upper - lower)) > _MOST_DECADES)
     if wrong.size:
         i = wrong[0]
         raise ValueError(
             f"box must be (lower, upper), finite and with lower < upper, but {names[i]} runs from "
             f"{lower[i]:g} to {upper[i]:g}."
+        )
+    if extreme.size:
+        raise ValueError(
+            f"The box's side in {names[extreme[0]]} must be between 1e-{_MOST_DECADES} and "
+            f"1e{_MOST_DECADES} long, or its square would leave the range of floats. Change units."
         )
 
 
@@ -105,6 +119,12 @@ def state_like(network: AbstractNetwork, equilibrium: PyTree, *corners: PyTree) 
     if whole := [value for value in given if isinstance(value, State)]:
         return first_state(network, max(whole, key=size_of))[0]
     wanted = max(map(size_of, corners))
+    numbers = not any(np.ndim(leaf) for leaf in jax.tree.leaves(corners))
+    if numbers and wanted == 1 and equilibrium is None and network.problem.default_start() is None:
+        raise ValueError(
+            "Nothing fixes the shape of x. Pass the equilibrium, or give the box's corners as "
+            "vectors or states."
+        )
     most = min(max(map(size_of, given)), MOST_STATES)
     starts = [network.problem.default_start(), *(x for x in given if size_of(x) > 1)]
     starts += [np.ones(size) for size in range(most, 0, -1)] + [np.ones(())]

@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from ..._text import point
+from ..._text import flatten, point
 from ...compiler.intervals._formula import Formula, in_order, node, undefined, variables
 from ...compiler.intervals._translate import agrees, translate
 from ...integrate._current import current
 from ...integrate._entry_names import entry_names
 from ...networks._base import AbstractNetwork, State
 from ...networks._perturbed import network_name, refuse_noise
-from ...numerics._arrays import float_tree
+from ...numerics._arrays import by_precision, float_type, machine_eps
 from ...numerics._linalg import whole_solves
 from ...problems._check import check_function
 from ._states import (
@@ -24,6 +24,7 @@ from ._states import (
     corners,
     entries,
     flattened,
+    in_full,
     is_array,
     shaped,
     size_of,
@@ -33,35 +34,39 @@ from ._states import (
 _TIME = node("variable", data="t")
 # The formulas are compared with JAX at this many points.
 _TRIALS = 7
+# Shares of a side: a solver's error in an equilibrium, and the most that rounding may add up to.
+_BLUR, _MOST_BLUR = 2e-7, 1e-3
+# Rounding, as a share of an entry, once a badly conditioned V has magnified it.
+_ROUNDING = (4e-12, 3e-5)
 
 
 class System:
-    """Made and used with JAX in float64.
+    """The box and all states are in float64, whatever the precision that functions are traced in.
 
     Attributes:
         guess: The entries of the equilibrium that was given, or None.
         stated: Which of them were given. Only x may have been.
-        grain: The rounding of the precision that the caller works in.
     """
 
-    def __init__(self, system: Any, box: Any, equilibrium: PyTree, grain: float) -> None:
+    def __init__(self, system: Any, box: Any, equilibrium: PyTree) -> None:
         if isinstance(system, type) or not callable(system):
             raise TypeError(
                 "system must be a network, such as GradientProjection(problem), or a function "
                 f"field(t, y, args), but it is {system!r:.40}."
             )
-        ends, self.grain = corners(box), grain
-        equilibrium = None if equilibrium is None else float_tree(equilibrium, "equilibrium")
+        ends = corners(box)
+        equilibrium = None if equilibrium is None else in_full(equilibrium, "equilibrium")
         self.network = system if isinstance(system, AbstractNetwork) else None
         if self.network is None:
-            self.name, like = "the field", _field_state(system, equilibrium, *ends)
+            like = _field_state(system, equilibrium, *ends)
+            self.name = "the field" + " of one variable" * (size_of(like) == 1)
         else:
             refuse_noise(self.network)
             self.name, like = (
                 network_name(self.network),
                 state_like(self.network, equilibrium, *ends),
             )
-        self.like = jax.tree.map(lambda leaf: np.ones(np.shape(leaf)), like)
+        self.like = jax.tree.map(lambda leaf: np.ones(np.shape(leaf), float_type()), like)
         if (size := size_of(like)) > MOST_STATES:
             raise ValueError(
                 f"A proof takes a state of up to {MOST_STATES} entries, and this one has {size:,}. "
@@ -85,12 +90,12 @@ class System:
         if network is not None and not isinstance(given, State):
             x = network.output(self.like)
             if size_of(given) == size_of(x) != len(stated):
-                given = network.init(shaped(x, flattened(given)))
+                given = network.init(shaped(x, jnp.array(flatten(given))))
                 stated = np.arange(len(stated)) < size_of(x) * isinstance(given, State)
         guess = entries(self.like, given, "equilibrium", self.names)
         if not np.isfinite(guess).all():
             raise ValueError(f"equilibrium must be finite, but it is {point(guess, 8)}.")
-        if (outside := np.flatnonzero(stated & ~self.holds(guess, 16 * self.grain))).size:
+        if (outside := np.flatnonzero(stated & ~self.holds(guess, 16 * machine_eps()))).size:
             i = outside[0]
             raise ValueError(
                 f"The equilibrium lies outside the box: {self.names[i]} is {guess[i]:g}, and the "
@@ -101,6 +106,11 @@ class System:
     def holds(self, y: np.ndarray, slack: float = 0.0) -> np.ndarray:
         """Whether each entry is within the box's limits, or `slack` of its side beyond them."""
         return (self.lower - slack * self.sides <= y) & (y <= self.upper + slack * self.sides)
+
+    def blur(self, point: np.ndarray) -> np.ndarray:
+        """How far from a point is still that point, but for rounding."""
+        rounding = by_precision(*_ROUNDING) * (np.abs(point) + self.sides)
+        return np.minimum(_BLUR * self.sides + rounding, _MOST_BLUR * self.sides)
 
     def on_faces(self, points: np.ndarray) -> np.ndarray:
         return ((points == self.lower) | (points == self.upper)).any(1)
@@ -120,7 +130,7 @@ class System:
         """The entries of `fn(t, state)`."""
         with whole_solves():
             flat = lambda t, y: flattened(fn(t, self.state(y))).astype(float)
-            closed = jax.make_jaxpr(flat)(np.zeros(()), self.lower)
+            closed = jax.make_jaxpr(flat)(jnp.zeros(()), jnp.zeros(len(self.names)))
         found = translate(closed, [_TIME, *self.variables])
         if _TIME in in_order(found):
             return [undefined(f"{name} reads t, and proofs are for flows that do not")] * len(found)

@@ -4,14 +4,13 @@ import contextlib
 from collections.abc import Iterator
 from typing import Any
 
-import jax
 import numpy as np
 from jaxtyping import PyTree
 
 from ...batching._progress import progress_bar
 from ...compiler.intervals._enclosure import Enclosure
 from ...compiler.intervals._formula import Formula
-from ...numerics._arrays import is_traced, machine_eps, positive
+from ...numerics._arrays import is_traced, positive
 from ._budget import Budget
 from ._rest import NEAR, Equilibria, Rest
 from ._squares import SumOfSquares, decay_rates, quadratic
@@ -26,6 +25,7 @@ class Task:
         energy: The user's candidate, if there is one.
         point: Where the equilibrium seems to be, if anywhere.
         doubt: Why there can be no proof, or "".
+        anchored: Whether V* is sure: the equilibrium is proved, or there is surely none.
         nowhere: The same, if no state has bounds at all.
     """
 
@@ -35,11 +35,13 @@ class Task:
         self.energy = None if candidate is None else system.energy(candidate)
         self.rest: Rest | None = None
         self.point: np.ndarray | None = None
+        self.anchored = False
         own = system.field + ([] if self.energy is None else [self.energy])
         self.doubt = self.nowhere = _nowhere_defined(system, own)
         if not self.doubt:
             self._search = Equilibria(system)
             self._find_rest()
+        self.anchored = self.rest is not None or (self.anchored and not self.doubt)
 
     def _find_rest(self) -> None:
         system, guess = self.system, self.system.guess
@@ -51,6 +53,10 @@ class Task:
             self.rest, self.point = rest, guess
             return
         points = self._search.found()
+        if guess is None and not len(points):
+            suspects = self._search.suspects(self.budget.part(0.3))
+            points = self._search.found(suspects) if len(suspects) else points
+            self.anchored = not len(suspects)
         if guess is None:
             points = points[np.argsort(self._ranks(points), kind="stable")]
         elif (
@@ -59,6 +65,8 @@ class Task:
         ):
             other = f"; there is one at {where(system, points[0])}" if len(points) else ""
             self.doubt = f"no equilibrium was found in the box near {where(system, guess)}{other}"
+            if system.stated.all() and (cause := self._search.fault(guess)):
+                self.doubt = f"at the equilibrium {cause}"
             return
         if len(points):
             self.rest = self._search.proved(points[0])
@@ -66,7 +74,7 @@ class Task:
         if self.point is not None and self.rest is None:
             self.doubt = (
                 f"the equilibrium near {where(system, self.point)} cannot be proved to exist, "
-                "since the field jumps there or its Jacobian is singular"
+                "since the field jumps there, or its Jacobian is singular or nearly so"
             )
 
     def _ranks(self, points: np.ndarray) -> Any:
@@ -94,12 +102,12 @@ class Task:
         return 2 * decay_rates(self.jacobian, self.system.sides)[0] - self.rate
 
     def linear_limit(self) -> str:
-        """What the Jacobian says against the claim, which no choice of V can mend; or ""."""
+        """What the Jacobian says against the claim, which no finer search can mend; or ""."""
         slowest = decay_rates(self.jacobian, self.system.sides)[0]
         if slowest < 0:
             return f"the equilibrium is unstable, with a mode that grows at the rate {-slowest:.4g}"
         if 0 < 2 * slowest <= self.rate:
-            return f"the rate must be under {2 * slowest:.6g}, twice that of the slowest mode"
+            return f"a quadratic's rate must be under {2 * slowest:.6g}, twice the slowest mode's"
         return ""
 
 
@@ -122,11 +130,13 @@ def started(
     limits: tuple,
     progress: bool | None,
 ) -> Iterator[Task]:
-    """Proofs are in float64, whatever JAX is set to."""
+    """JAX's precision is left alone, so that the function is the one that is simulated.
+
+    JAX also remembers a captured NumPy array in whichever precision it first saw it.
+    """
     if is_traced((system, box, equilibrium, rate)):
         raise TypeError("A proof needs numbers, so it cannot run under jit, vmap or grad.")
-    grain = machine_eps()
-    with jax.enable_x64(True), np.errstate(all="ignore"):
+    with np.errstate(all="ignore"):
         budget = Budget(*limits)
         with progress_bar(budget.most, "box", progress) as budget.bar:
-            yield Task(System(system, box, equilibrium, grain), candidate, rate, budget)
+            yield Task(System(system, box, equilibrium), candidate, rate, budget)

@@ -1,4 +1,7 @@
-"""Fitting a sum of squares to points, by optax. Time is measured so that V's best rate is 1."""
+"""Fitting a sum of squares to points, by optax. Time is measured so that V's best rate is 1.
+
+This is in float64, and runs none of the user's code.
+"""
 
 import functools
 from collections.abc import Callable
@@ -22,6 +25,17 @@ _RESUMED, _GENTLER = 0.8, 0.25
 # Each round's stride is this share of the last, or each would find new gaps between the points.
 _CALMING = 0.7
 _SLOWEST = 1e-8
+
+
+def in_float64(fn: Callable, **options: Any) -> Callable[..., Any]:
+    """Compiled, and giving NumPy's arrays."""
+    compiled = jax.jit(fn, **options)
+
+    def call(*args: Any) -> Any:
+        with jax.enable_x64(True):
+            return jax.tree.map(np.asarray, compiled(*args))
+
+    return call
 
 
 def usual_degree(states: int) -> int:
@@ -50,7 +64,7 @@ def scheduled(ends: tuple[float, float], progress: Array) -> Array:
     return ends[0] * (ends[1] / ends[0]) ** progress
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(in_float64, static_argnums=0)
 def _descend(loss: Callable, weights: Array, data: Any, first: float, stride: float) -> Array:
     adam = optax.adam(optax.cosine_decay_schedule(1.0, _STEPS, 0.01))
     adam = optax.chain(optax.clip_by_global_norm(_LONGEST), adam)
@@ -62,7 +76,7 @@ def _descend(loss: Callable, weights: Array, data: Any, first: float, stride: fl
     return jax.lax.scan(step, (weights, adam.init(weights)), jnp.linspace(first, 1, _STEPS))[0][0]
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@functools.partial(in_float64, static_argnums=2)
 def _features(z: Array, dz: Array, degree: int) -> tuple[Array, Array]:
     return jax.vmap(lambda z, dz: jax.jvp(lambda z: monomials(z, degree), (z,), (dz,)))(z, dz)
 
@@ -99,7 +113,7 @@ class Trainer:
         # Where the flow itself is slower than that, V need only keep up with it.
         pace = 2 * np.linalg.norm(dz, axis=1) / np.linalg.norm(z, axis=1) / self._speed
         speed = self._speed * np.clip(np.nan_to_num(pace), _SLOWEST, 1)
-        values, changes = map(np.asarray, _features(z, dz / speed[:, None], self._degree))
+        values, changes = _features(z, dz / speed[:, None], self._degree)
         return Points(values, changes, np.isfinite(flow).all(1), self._rate / speed, len(axes))
 
     def points(self, points: np.ndarray) -> Points:
@@ -113,7 +127,7 @@ class Trainer:
             if self.rounds
             else (0.0, _STRIDE)
         )
-        weights = np.asarray(_descend(loss, self.weights, data, first, stride))
+        weights = _descend(loss, self.weights, data, first, stride)
         self.weights = weights if np.isfinite(weights).all() else self.weights
         self.rounds += 1
 
