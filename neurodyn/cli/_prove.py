@@ -29,6 +29,10 @@ _SHARED = ("proved", "reason", "rate", "boxes", "seconds")
 
 def configure(parser: argparse.ArgumentParser) -> None:
     add_case_options(parser)
+    parser.epilog = (
+        "A .py file may define `candidate`, `box` and `equilibrium`, and `field(t, y, args)` in "
+        "place of `problem`. A noisy network has no proof."
+    )
     add, vector = parser.add_argument, dict[str, Any](type=numbers, metavar="A[,B,...]")
     add("--lower", help="the box's lower corner, on the whole state; write --lower=-1,0", **vector)
     add("--upper", help="its upper corner", **vector)

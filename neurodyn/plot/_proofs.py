@@ -25,6 +25,8 @@ _FATES: dict[str, tuple[int, dict[str, Any]]] = {
 }
 _OPEN: dict[str, Any] = dict(facecolor=colour(1), edgecolor=colour(1), lw=1.5)
 _LEVELS = 9
+# A smaller share of the starts would be in the key, and not be seen.
+_VISIBLE = 1e-3
 
 
 def region(
@@ -50,7 +52,8 @@ def region(
     if view.fate is not None:
         for label, (fate, style) in _FATES.items():
             shown = np.where(view.fate == fate, 0.0, 1.0)
-            key |= _area(ax, [ticks[::2] for ticks in view.ticks], shown, 0.5, label, style)
+            if fate == ARRIVES or (shown == 0).mean() > _VISIBLE:
+                key |= _area(ax, [ticks[::2] for ticks in view.ticks], shown, 0.5, label, style)
         key = _area(ax, view.ticks, view.energy, result.level, "proved region", _PROVED) | key
     if len(view.ticks) == 1 and result.proved:
         floor = np.nanmin(view.energy)
@@ -125,7 +128,7 @@ def _area(ax: Axes, ticks: list, values: np.ndarray, top: float, label: str, sty
     if not (inside := values <= top).any():
         return {}
     if len(ticks) == 1:
-        height = 0.6 if style is _PROVED else 1
+        height = 0.5 if style is _PROVED else 1
         ax.fill_between(ticks[0], 0, height, inside, transform=ax.get_xaxis_transform(), **style)
     else:
         depth = max(top - np.nanmin(values), np.finfo(float).tiny)

@@ -119,6 +119,38 @@ def test_the_volume_of_a_thin_ellipsoid_in_four_dimensions():
     assert abs(found.volume - volume) <= found.volume_error < 0.05 * volume
 
 
+def test_the_volume_of_a_ball_in_twelve_dimensions():
+    found = nd.region_of_attraction(flow(lambda y: -y), (-1, 1), np.zeros(12), squares)
+    volume = np.pi**6 / 720 * found.level**6
+    assert abs(found.volume - volume) <= found.volume_error < 0.01 * volume
+
+
+@pytest.mark.parametrize("lower", [0, 1e-16])
+def test_an_equilibrium_on_the_edge(lower):
+    found = nd.region_of_attraction(flow(lambda y: -y), (lower, 1), 0.0, squares)
+    assert not found.proved and "on the edge of the box" in found.reason
+
+
+def test_a_well_that_is_as_deep_is_named():
+    found = nd.region_of_attraction(
+        flow(lambda y: -jnp.sin(y)), (-4, 8), 0.0, lambda t, y: 1 - jnp.cos(y)
+    )
+    assert not found.proved and "6.28" in found.reason and "second well" in found.reason
+
+
+def test_a_budget_that_ends_the_learning_is_spent_and_named():
+    found = nd.region_of_attraction(van_der_pol, BOX, [0, 0], max_boxes=1000)
+    assert found.proved and 990 < found.boxes <= 1000 and "raise max_boxes" in found.reason
+
+
+@pytest.mark.slow
+def test_it_learns_in_float32():
+    with jax.enable_x64(False):
+        found = nd.region_of_attraction(van_der_pol, BOX, [0, 0])
+        assert 0.95 * BASIN < found.volume < BASIN
+        assert jax.jit(found.candidate)(0, jnp.array([1.9, 0])) < found.level
+
+
 @pytest.mark.slow
 def test_it_learns_nearly_all_of_van_der_pols_basin():
     found = nd.region_of_attraction(van_der_pol, BOX, [0, 0])

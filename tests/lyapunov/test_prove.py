@@ -41,6 +41,7 @@ TRUE = {
     "fast turning": (lambda y: 1e6 * turn(y) - y, squares),
     "a V with where": (lambda y: -y, huber),
     "a V that is not zero there": (lambda y: -y, lambda t, y: jnp.cosh(y).sum() + np.pi),
+    "a sort": (lambda y: -y * (1.2 + jnp.sort(y)[0]), squares),
     "no Jacobian": (lambda y: turn(y) - y**3, squares),
     "x − sin x": (lambda y: jnp.sin(y) - y, squares),
     "finite time": (lambda y: -jnp.sign(y) * jnp.abs(y) ** 0.5, squares),
@@ -142,6 +143,10 @@ def test_a_function_that_falls_but_has_no_minimum_is_refuted():
 OPEN = {
     "a divisor may be zero": (lambda y: -y * (1 + 1 / (y[0] - 0.3) ** 2), squares),
     "divisor": (lambda y: -y + 0 / (y[0] - 0.3), squares),
+    "a divisor": (
+        lambda y: -y * jnp.linalg.solve(jnp.diag(jnp.array([1, y[0] - 0.5])), jnp.ones(2))[0],
+        squares,
+    ),
     "root's argument": (lambda y: -y * (1 + jnp.sqrt(y[0] + 0.9)), squares),
     "told from zero": (lambda y: jnp.where(y[0] == 0.3, y, -y), squares),
     "may jump": (lambda y: -y, lambda t, y: y @ y + 1e-9 * (y[0] < 0.5)),
@@ -189,12 +194,13 @@ def test_the_rate_is_sharp():
     assert prove(lambda y: A @ y, quadratic, rate=best * (1 - 1e-9)).proved
     y = prove(lambda y: A @ y, quadratic, rate=best * (1 + 1e-9)).counterexample
     assert 2 * y @ P @ A @ y > -best * (1 + 1e-9) * (y @ P @ y)
-    assert "must be under 1," in prove(lambda y: A @ y, None, rate=1.1).reason
+    assert "rate must be under 1," in prove(lambda y: A @ y, None, rate=1.1).reason
 
 
 def test_a_box_with_no_equilibrium():
     proof = prove(lambda y: -y, box=([1, 1], [2, 2]))
     assert proof.proved and proof.equilibrium is None and "leaves" in repr(proof)
+    assert prove(lambda y: -y, box=([1, 1], [2, 2]), rate=2.1).counterexample is not None
 
 
 @pytest.mark.parametrize(
@@ -225,12 +231,64 @@ def test_random_flows_get_the_verdict_of_a_fine_grid():
     assert 3 < sum(verdicts) < 17
 
 
-def test_in_float32_it_still_proves_in_float64():
+def test_in_float32_the_bounds_are_still_in_float64():
     with jax.enable_x64(False):
         rest = jnp.log(jnp.array([2.0, 2.0]))
         proof = prove(lambda y: 2 - jnp.exp(y), lambda t, y: jnp.sum((y - rest) ** 2))
         assert proof.proved and np.allclose(proof.equilibrium, np.log(2), rtol=1e-15, atol=0)
         assert not prove(lambda y: y * (1e-14 - y @ y)).proved
+
+
+def test_in_float32_a_proof_is_about_the_function_that_runs_and_leaves_it_working():
+    centre = np.array([1000.00004])
+    fn = lambda y: centre - y
+    with jax.enable_x64(False):
+        proofs = [prove(fn, None, ([999], [1001]))]
+        compiled = jax.jit(fn)
+        rest = compiled(jnp.zeros(1))
+        proofs.append(prove(fn, None, ([999], [1001])))
+        for proof in proofs:
+            assert proof.proved and proof.equilibrium == np.array(rest) != centre
+            assert jax.jit(proof.candidate)(0, rest) == 0 == fn(rest)
+
+
+@pytest.mark.parametrize(
+    "candidate",
+    [
+        lambda t, y: jnp.sum(jnp.sqrt(y**2 + 1e-18) + 2 * y),
+        lambda t, y: jnp.sum(y**2 + 4e-9 * (1 - jnp.exp(-((y / 1e-9) ** 2))) + y),
+        # These fail only within 1e-5 of the equilibrium.
+        lambda t, y: jnp.sum(y**2 + 1e-5 * (jnp.sqrt(y**2 + 1e-18) + 2 * y)),
+        lambda t, y: jnp.sum(y**2 + 1e-5 * (jnp.sqrt(y**2 + 1e-26) + 1.1 * y)),
+    ],
+)
+def test_a_sharp_bend_at_the_equilibrium_does_not_excuse_a_slope(candidate):
+    y = prove(lambda y: -y, candidate, ([-1], [1]), equilibrium=[0]).counterexample
+    assert change(lambda y: -y, candidate, y) > 0
+    assert not nd.region_of_attraction(flow(lambda y: -y), (-1, 1), [0], candidate).proved
+
+
+def test_the_summary_owns_up_to_a_v_that_is_off_centre():
+    summary = repr(prove(lambda y: -y, lambda t, y: (y - 1e-3) ** 2, (-1e6, 1e6)))
+    # It rises between 0 and 1e-3.
+    assert 1e-3 < float(re.search(r"Within (\S+) of the equilibrium", summary)[1]) < 1
+    assert "of one variable" in summary and "Within" not in repr(prove(lambda y: -y))
+
+
+def test_an_equilibrium_that_is_known_only_roughly_is_not_called_proved():
+    fn = lambda y: (1 + 1e-12) - jnp.exp(1e-12 * y)
+    proof = prove(fn, lambda t, y: (y - 1.02) ** 2, (0, 2), equilibrium=1.0)
+    assert not proof.proved and proof.equilibrium is None
+
+
+def test_an_equilibrium_that_newtons_method_misses_is_found():
+    fn = lambda y: -jnp.clip(50 * (y - 0.3), -1, 1)
+    proof = prove(fn, lambda t, y: jnp.sum((y - 0.3) ** 2) - 1, max_boxes=100_000)
+    assert proof.proved and np.allclose(proof.equilibrium, 0.3)
+
+
+def test_a_printed_rate_is_true():
+    assert "−1.999999·" in repr(prove(lambda y: -y, rate=1.9999999))
 
 
 def test_a_state_may_be_a_tree():
@@ -268,6 +326,8 @@ def test_it_shows_progress(capsys):
         (dict(box=([0, 1], [1, 1])), "x₂ runs from 1 to 1"),
         (dict(box=([0, 0], [1, np.inf])), "finite"),
         (dict(box=([0, 0], [1, 1, 1])), "entries|shaped"),
+        (dict(box=([0, 0], [1, 1e200])), "Change units"),
+        (dict(system=nd.Lagrange(nd.Problem(jnp.sum)), box=(-1, 1)), "shape of x"),
         (dict(equilibrium=[9, 0]), "outside the box"),
         (dict(equilibrium=[np.nan, 0]), "finite"),
         (dict(candidate=P), "candidate must be a function"),

@@ -8,11 +8,13 @@ from jaxtyping import PyTree
 
 from ...compiler.intervals._enclosure import Enclosure
 from ...compiler.intervals._interval import Interval
-from ._budget import MAX_BOXES, MAX_MEMORY, MAX_SECONDS, Budget
+from ._budget import MAX_BOXES, MAX_MEMORY, MAX_SECONDS
 from ._conditions import Conditions
 from ._level import Level, highest_level
 from ._region_learning import RegionLearner
+from ._rest import Rest
 from ._results import RegionOfAttraction
+from ._system import System
 from ._task import Task, started
 from ._verdicts import obstacle
 from ._volume import Extent, measure
@@ -32,6 +34,7 @@ class _Found(NamedTuple):
     extent: Extent | None = None
     search: Level | None = None
     modes: np.ndarray | None = None
+    blur: float = 0.0
 
     @property
     def volume(self) -> float:
@@ -71,10 +74,12 @@ def region_of_attraction(
     with started(system, box, equilibrium, candidate, rate, limits, progress) as task:
         if task.rest is None:
             found = _Found(candidate, task.doubt or "no equilibrium was found in the box")
+        elif edge := _on_edge(task.system, task.rest):
+            found = _Found(candidate, edge)
         elif candidate is None:
             found = _learned(task)
         else:
-            found = _prove(task, candidate, task.budget, _GIVEN)
+            found = _prove(task, candidate, _GIVEN)
         name = "the candidate" if candidate is not None else found.candidate
         return RegionOfAttraction(
             found.extent is not None,
@@ -92,11 +97,20 @@ def region_of_attraction(
             found.energy,
             found.extent and (found.extent.lower, found.extent.upper),
             found.modes,
+            found.blur,
         )
 
 
-def _prove(task: Task, candidate: Callable, budget: Budget, shares: tuple) -> _Found:
-    system, n = task.system, len(task.system.sides)
+def _on_edge(system: System, rest: Rest) -> str:
+    touching = np.flatnonzero((rest.bounds.lo <= system.lower) | (system.upper <= rest.bounds.hi))
+    if not touching.size:
+        return ""
+    name = system.names[touching[0]]
+    return f"the equilibrium is on the edge of the box; widen it in {name}, past any bound"
+
+
+def _prove(task: Task, candidate: Callable, shares: tuple) -> _Found:
+    system, budget, n = task.system, task.budget, len(task.system.sides)
     formula = system.energy(candidate)
     conditions, energy = Conditions(system, formula, task.rest, task.rate), Enclosure([formula])
     if reason := obstacle(conditions, budget):
@@ -106,7 +120,7 @@ def _prove(task: Task, candidate: Callable, budget: Budget, shares: tuple) -> _F
     level = float((Interval(search.value) + conditions.base - conditions.lean).lo)
     if not level > conditions.base.hi:
         return _Found(candidate, search.limit, energy, search=search)
-    extent = measure(energy, level, system.lower, system.upper, conditions.reach)
+    extent = measure(energy, level, conditions)
     return _Found(
         candidate,
         search.limit,
@@ -115,6 +129,7 @@ def _prove(task: Task, candidate: Callable, budget: Budget, shares: tuple) -> _F
         extent,
         search,
         _modes(task, conditions, extent, search.value),
+        conditions.blur.max(),
     )
 
 
@@ -133,18 +148,20 @@ def _modes(task: Task, conditions: Conditions, extent: Extent, top: float) -> np
 def _learned(task: Task) -> _Found:
     """The largest region that is proved, of the first quadratic's and each round's."""
     budget, start = task.budget, task.quadratic()
-    best = _prove(task, start, budget.part(0.3), _LEARNED)
-    if best.search is None or best.modes is None or budget.ended():
+    best = first = _prove(task, start, _LEARNED)
+    if first.search is None or first.modes is None or first.search.cut_short:
         return best
-    learner = RegionLearner(task.system, start, best.level, best.modes, task.rate)
-    flaws = best.search.flaws[:0]
+    learner, flaws = None, first.search.flaws[:0]
     for _ in range(_ROUNDS):
         if budget.ended():
             break
-        found = _prove(task, learner.improved(flaws), budget.part(0.6), _LEARNED)
+        learner = learner or RegionLearner(task.system, start, first.level, first.modes, task.rate)
+        found = _prove(task, learner.improved(flaws), _LEARNED)
         best = max(best, found, key=lambda each: each.volume)
-        if found.search is not None:
+        if found.search is not None and not found.search.cut_short:
             flaws = found.search.flaws
-            if found.search.cut_short or found.search.ceiling > _FLAWLESS:
-                break
+            if found.search.ceiling > _FLAWLESS:
+                return best
+    if (limit := budget.ended()) and limit != best.reason:
+        return best._replace(reason=f"{best.reason}. Learning was cut short, since {limit}")
     return best

@@ -47,7 +47,7 @@ class Budget:
         if self.left < 2:
             return f"the budget of {self._limit:,} boxes ran out; raise max_boxes"
         if time.monotonic() > self._deadline:
-            return f"the budget of {self._seconds:g} seconds ran out; raise max_seconds"
+            return f"the budget of {self._seconds:g} s ran out; raise max_seconds"
         if memory > self._memory:
-            return f"the budget of {self._memory:g} bytes ran out; raise max_memory"
+            return f"the budget of {self._memory:,.0f} bytes ran out; raise max_memory"
         return ""

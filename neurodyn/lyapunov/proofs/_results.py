@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import PyTree
 
-from ..._text import plain, share_text
+from ..._text import flatten, plain, share_text
 from ...compiler.intervals._enclosure import Enclosure
 from ._states import rows_of
 from ._system import System
@@ -46,6 +46,7 @@ class LyapunovProof:
     _system: System = field(repr=False)
     _energy: Enclosure | None = field(repr=False)
     _open: Any = field(repr=False)
+    _blur: float = field(repr=False)
 
     def __repr__(self) -> str:
         system, cost = self._system, f"{_cost(self.boxes, self.seconds)}."
@@ -67,8 +68,8 @@ class LyapunovProof:
         return plain(
             f"Proved, for {self._subject}: there is an equilibrium at "
             f"{where(system, self.equilibrium)}, where V = V*. Everywhere else in the box V > V* "
-            f"and {_falls(self.rate, '(V − V*)')}. So every trajectory that stays in the box "
-            f"converges; region_of_attraction finds starts that must. {cost}"
+            f"and {_falls(self.rate, '(V − V*)')}.{_centring(self._blur)} So every trajectory that "
+            f"stays in the box converges; region_of_attraction finds starts that must. " + cost
         )
 
 
@@ -104,6 +105,7 @@ class RegionOfAttraction:
     _energy: Enclosure | None = field(repr=False)
     _around: Any = field(repr=False)
     _modes: Any = field(repr=False)
+    _blur: float = field(repr=False)
 
     def contains(self, states: Any) -> np.ndarray:
         """Whether each of a batch of states surely lies in the region. Rows of entries will do."""
@@ -117,23 +119,36 @@ class RegionOfAttraction:
         cost = f"{_cost(self.boxes, self.seconds)}."
         if not self.proved:
             return plain(f"No region is proved for {self._subject}: {self.reason}. {cost}")
-        speed = f", with V − V* falling as exp(−{self.rate:g}t) or faster" * (self.rate > 0)
+        speed = f", with V − V* falling as exp(−{_down(self.rate)}t) or faster" * (self.rate > 0)
         share = _tiny_share(self.volume / np.prod(self._system.sides))
+        centring = _centring(self._blur) if speed else ""
+        assert self._energy is not None
+        least = self._energy.ranges(flatten(self.equilibrium)[None]).middle.item()
+        # A V that is far from zero needs more digits.
+        more = np.log10(max(abs(self.level) / max(self.level - least, 1e-300), 1))
         return plain(
-            f"Proved, for {self._subject}: every start in the box with V ≤ {_down(self.level)} "
-            f"converges to {where(self._system, self.equilibrium)}{speed}. That region has a "
-            f"volume of about {self.volume:.4g}, which is {share} of the box. It ends because "
-            f"{self.reason}. {cost}"
+            f"Proved, for {self._subject}: every start in the box with "
+            f"V ≤ {_down(self.level, 7 + min(int(more), 10))} converges to "
+            f"{where(self._system, self.equilibrium)}{speed}.{centring}"
+            f" That region has a volume of about {self.volume:.4g}, which is {share} of the box. "
+            f"It ends because {self.reason}. {cost}"
         )
 
 
-def _down(level: float) -> str:
-    """A printed level must be true as well."""
-    return f"{decimal.Context(7, decimal.ROUND_FLOOR).create_decimal(level).normalize():g}"
+def _down(value: float, digits: int = 7) -> str:
+    """A printed level or rate must be true as well. The shortest digits stand for the float."""
+    own = decimal.Context(digits, decimal.ROUND_FLOOR).create_decimal(repr(float(value)))
+    return f"{float(own):.{digits}g}"
+
+
+def _centring(blur: float) -> str:
+    return f" Within {blur:.1e} of the equilibrium, that holds of V less its slope there." * bool(
+        blur
+    )
 
 
 def _falls(rate: float, excess: str) -> str:
-    return f"dV/dt < −{rate:g}·{excess}" if rate else "dV/dt < 0"
+    return f"dV/dt < −{_down(rate)}·{excess}" if rate else "dV/dt < 0"
 
 
 def _tiny_share(share: float) -> str:

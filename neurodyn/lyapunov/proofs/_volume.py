@@ -1,13 +1,17 @@
-"""The volume of a sublevel set, by random points in boxes that cover it."""
+"""The volume of a sublevel set, by random points in boxes that cover it, or along rays."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from ...compiler.intervals._enclosure import Enclosure
 from ._boxes import Boxes, joined
+from ._conditions import Conditions
 
 _MOST_BOXES, _POINTS, _MOST_ROUNDS = 8192, 65_536, 200
+# In many dimensions the boxes are mostly empty. Rays are tried if the error is over this share.
+_ROUGH, _RAYS, _BISECTIONS = 0.01, 8192, 24
 
 
 class Extent(NamedTuple):
@@ -19,7 +23,37 @@ class Extent(NamedTuple):
     upper: np.ndarray
 
 
-def measure(
+def measure(energy: Enclosure, level: float, conditions: Conditions) -> Extent:
+    system, rest, matrices = conditions.system, conditions.rest, conditions.matrices
+    found = _by_boxes(energy, level, system.lower, system.upper, conditions.reach)
+    if rest is None or found.error < _ROUGH * found.volume:
+        return found
+    spokes = np.diag(system.sides) if matrices is None else matrices.spokes
+    volume, error = _by_rays(energy, level, rest.point, spokes, found)
+    return found._replace(volume=volume, error=error) if error < found.error else found
+
+
+def _by_rays(
+    energy: Enclosure, level: float, centre: np.ndarray, spokes: np.ndarray, around: Extent
+) -> tuple[float, float]:
+    """Each ray is sampled once before an edge of the set, and once beyond, so any shape will do."""
+    rng, n = np.random.default_rng(0), len(centre)
+    ways = rng.normal(size=(_RAYS, n))
+    ways = ways / np.linalg.norm(ways, axis=1, keepdims=True) @ spokes
+    walls = ((np.where(ways > 0, around.upper, around.lower) - centre) / ways).min(1)
+    inside = lambda radii: energy.ranges(centre + radii[:, None] * ways).middle[0] <= level
+    near, far = 0 * walls, walls
+    for _ in range(_BISECTIONS):
+        within = inside(middle := (near + far) / 2)
+        near, far = np.where(within, middle, near), np.where(within, far, middle)
+    before, beyond = far * rng.random(_RAYS) ** (1 / n), far * (walls / far) ** rng.random(_RAYS)
+    sizes = far**n * inside(before) + n * beyond**n * np.log(walls / far) * inside(beyond)
+    sizes *= np.pi ** (n / 2) / math.gamma(n / 2 + 1) * abs(np.linalg.det(spokes))
+    error = 3 * sizes.std() / np.sqrt(_RAYS) + 3 * sizes.mean() / _RAYS
+    return float(sizes.mean()), float(error)
+
+
+def _by_boxes(
     energy: Enclosure, level: float, lower: np.ndarray, upper: np.ndarray, sides: np.ndarray
 ) -> Extent:
     """Boxes wholly inside count in full, and those on the edge are sampled."""

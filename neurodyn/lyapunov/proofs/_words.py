@@ -4,6 +4,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from ..._text import flatten, some
+from ._states import is_array
 from ._system import System
 
 # An entry is shown to this share of the box's side, unless more digits are asked for.
@@ -19,7 +20,11 @@ def entry_texts(system: System, state: PyTree, digits: int) -> list[str]:
 
 
 def where(system: System, state: PyTree, digits: int = _DIGITS) -> str:
-    return f"({some(entry_texts(system, state, digits), _MOST_SHOWN)})"
+    """The entries are named, unless the state is one array."""
+    texts = entry_texts(system, state, digits)
+    if not is_array(system.like):
+        texts = [f"{name} = {text}" for name, text in zip(system.names, texts, strict=True)]
+    return f"({some(texts, _MOST_SHOWN)})"
 
 
 def limits(system: System, lower: PyTree, upper: PyTree) -> str:
