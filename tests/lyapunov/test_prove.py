@@ -10,6 +10,8 @@ from flows import BOX, SQUARE, P, flow, quadratic, squares, van_der_pol
 from mpmath import mp
 
 import neurodyn as nd
+from neurodyn.lyapunov.proofs._conditions import Conditions
+from neurodyn.lyapunov.proofs._task import started
 
 SPOT = np.array([0.3137, -0.571])
 turn = lambda y: jnp.array([y[1], -y[0]])
@@ -35,6 +37,12 @@ TRUE = {
     "clip and abs": (lambda y: -jnp.clip(3 * y, -1, 1) + 0.1 * jnp.abs(y[::-1]), squares),
     "a switch through the equilibrium": (lambda y: jnp.where(y[::-1] > 0, -y, -2 * y), squares),
     "a jump away from it": (lambda y: jnp.where(y[0] > 0.4, -y, turn(y) - 2 * y), squares),
+    "opposite turns": (lambda y: jnp.where(y[0] > 0.4, 9 * turn(y), -9 * turn(y)) - y, squares),
+    "the same through it": (lambda y: jnp.where(y[0] > 0, 9 * turn(y), -9 * turn(y)) - y, squares),
+    "a jump with a V that uses each entry twice": (
+        lambda y: jnp.where(y[::-1] > 0.1, -y, -30 * y),
+        lambda t, y: jnp.cosh(y).sum(),
+    ),
     "a penalty's gradient": (jax.grad(lambda y: -y @ y - jnp.maximum(y[0] - 0.2, 0) ** 2), squares),
     "a solve": (lambda y: -jnp.linalg.solve(jnp.array([[2, y[0]], [-y[0], 1]]), y), squares),
     "a fast oscillation": (lambda y: -y * (1.01 + jnp.sin(300 * y[0])), squares),
@@ -173,15 +181,14 @@ def test_it_says_where_it_is_undecided():
     assert proof.where[0][0] <= 0.3 <= proof.where[1][0]
 
 
-def test_a_slide_along_a_kink_of_v_is_not_missed():
+@pytest.mark.parametrize("drift", [(3, 3), (3, 4)])
+def test_a_slide_along_a_kink_of_v_is_not_missed(drift):
     """On each side of x = 0.5 V falls. Where the flow slides along that line, it rises."""
-    bump = lambda y: jnp.maximum(0, 1 - 100 * (y[1] - 0.5) ** 2)
-    fn = lambda y: -y + bump(y) * (y[0] > 0.4) * jnp.array([jnp.where(y[0] > 0.5, -9, 9), 3])
-    candidate = lambda t, y: y[1] ** 2 + jnp.abs(y[0] - 0.5)
-    box = ([0.45, 0.49], [0.55, 0.51])
+    fn = lambda y: jnp.where(y[0] > 0.5, jnp.array([-9, drift[0]]), jnp.array([9.0, drift[1]]))
+    candidate = lambda t, y: 1 + y[1] - y[0] + 2 * jnp.maximum(y[0] - 0.5, 0)
     for x in (0.499, 0.501):
         assert change(fn, candidate, jnp.array([x, 0.5])) < 0
-    assert prove(fn, candidate, box).undecided
+    assert prove(fn, candidate, ([0.4, 0.4], [0.6, 0.6])).undecided
 
 
 def test_a_field_that_reads_time_is_not_proved_at_one_instant():
@@ -266,6 +273,16 @@ def test_a_sharp_bend_at_the_equilibrium_does_not_excuse_a_slope(candidate):
     y = prove(lambda y: -y, candidate, ([-1], [1]), equilibrium=[0]).counterexample
     assert change(lambda y: -y, candidate, y) > 0
     assert not nd.region_of_attraction(flow(lambda y: -y), (-1, 1), [0], candidate).proved
+
+
+def test_the_matrix_test_does_not_pass_a_box_in_which_only_w_falls():
+    """Sampled points usually refute such a V first, but no proof may rest on them."""
+    candidate = lambda t, y: y**2 + 1e-18 * jnp.exp(y / 1e-13) + 1e-6 * y
+    with started(flow(lambda y: -y), (-1, 0), 0.0, candidate, 0, (1, 1, 1), False) as task:
+        conditions = Conditions(task.system, task.energy, task.rest, 0.0)
+        assert candidate(0, -4e-7) < candidate(0, 0.0) and conditions.blur < 1e-7
+        passes = lambda lo, hi: conditions.matrices.passes(np.array([[lo]]), np.array([[hi]]))
+        assert passes(-1e-15, 1e-15) and not passes(-4e-7, -4e-7)
 
 
 def test_the_summary_owns_up_to_a_v_that_is_off_centre():

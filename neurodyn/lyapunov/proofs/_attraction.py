@@ -92,7 +92,7 @@ def region_of_attraction(
             task.rate,
             task.budget.boxes,
             task.budget.seconds,
-            f"{task.system.name} and {name}" if name else task.system.name,
+            task.system.subject(name),
             task.system,
             found.energy,
             found.extent and (found.extent.lower, found.extent.upper),

@@ -15,14 +15,12 @@ from ...compiler.intervals._formula import (
     ZERO,
     Formula,
     between,
-    given,
     in_order,
     inner,
-    node,
-    risks_of,
 )
 from ...compiler.intervals._interval import Interval
 from ._budget import Budget
+from ._change import rate_of_change
 from ._definite import MatrixTest
 from ._radial import MOST_PARTS, Settled, settle_around
 from ._rest import Rest, at_exactly
@@ -67,11 +65,7 @@ class Conditions:
             base, tilt = self._centre(rest)
             away = [y - own for y, own in zip(system.variables, rest.entries, strict=True)]
         field = system.field
-        if _may_jump(field) and _may_jump([energy], "max"):
-            # Along a surface that it slides on, the flow mixes the field's two sides.
-            field = [node("sealed", [entry]) for entry in field]
-        (change,) = Calculus().along([energy], dict(zip(system.variables, field, strict=True)))
-        change = given(change, risks_of([energy, *field]))
+        change = rate_of_change(energy, field, system.variables)
         self._change, self._tilted = change, any(entry is not ZERO for entry in tilt)
         height = energy - base - inner(tilt, away)
         self.bounds = Enclosure([height, change - inner(tilt, field) + rate * height])
@@ -146,7 +140,3 @@ def _newton_step(hessian: np.ndarray, slope: np.ndarray, sides: np.ndarray) -> n
         return -sides * np.linalg.solve(sides[:, None] * hessian * sides, sides * slope)
     except np.linalg.LinAlgError:
         return np.nan * slope
-
-
-def _may_jump(formulas: list[Formula], *more: str) -> bool:
-    return any(formula.op in ("branch", *more) for formula in in_order(formulas))

@@ -149,7 +149,7 @@ def _result(
         task.rate,
         task.budget.boxes,
         task.budget.seconds,
-        f"{system.name} and {name}" if name else system.name,
+        system.subject(name),
         system,
         None if energy is None else Enclosure([energy]),
         outcome.open,

@@ -112,6 +112,11 @@ class System:
         rounding = by_precision(*_ROUNDING) * (np.abs(point) + self.sides)
         return np.minimum(_BLUR * self.sides + rounding, _MOST_BLUR * self.sides)
 
+    def subject(self, candidate: Any) -> str:
+        """What a result is about, in words."""
+        both = f"{self.name} and {candidate}" if candidate else self.name
+        return both + by_precision("", " (constants in float32)")
+
     def on_faces(self, points: np.ndarray) -> np.ndarray:
         return ((points == self.lower) | (points == self.upper)).any(1)
 
