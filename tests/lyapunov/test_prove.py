@@ -1,6 +1,8 @@
 """`prove_lyapunov`: true claims are proved, and false ones never are."""
 
+import itertools
 import re
+import time
 
 import jax
 import jax.numpy as jnp
@@ -181,14 +183,14 @@ def test_it_says_where_it_is_undecided():
     assert proof.where[0][0] <= 0.3 <= proof.where[1][0]
 
 
-@pytest.mark.parametrize("drift", [(3, 3), (3, 4)])
-def test_a_slide_along_a_kink_of_v_is_not_missed(drift):
-    """On each side of x = 0.5 V falls. Where the flow slides along that line, it rises."""
-    fn = lambda y: jnp.where(y[0] > 0.5, jnp.array([-9, drift[0]]), jnp.array([9.0, drift[1]]))
-    candidate = lambda t, y: 1 + y[1] - y[0] + 2 * jnp.maximum(y[0] - 0.5, 0)
-    for x in (0.499, 0.501):
-        assert change(fn, candidate, jnp.array([x, 0.5])) < 0
-    assert prove(fn, candidate, ([0.4, 0.4], [0.6, 0.6])).undecided
+@pytest.mark.parametrize("beyond", [jnp.greater, jnp.greater_equal])
+def test_a_slide_along_a_kink_of_v_is_not_missed(beyond):
+    """On each side of the diagonal V falls. Where the flow slides along it, V rises."""
+    fn = lambda y: jnp.where(beyond(*y), jnp.array([-1.0, 3]), jnp.array([3.0, -1]))
+    candidate = lambda t, y: jnp.maximum(*y)
+    for y in ([1.5, 1.501], [1.501, 1.5]):
+        assert change(fn, candidate, jnp.array(y)) < 0
+    assert prove(fn, candidate, ([1, 1], [2, 2])).undecided
 
 
 def test_a_field_that_reads_time_is_not_proved_at_one_instant():
@@ -278,7 +280,8 @@ def test_a_sharp_bend_at_the_equilibrium_does_not_excuse_a_slope(candidate):
 def test_the_matrix_test_does_not_pass_a_box_in_which_only_w_falls():
     """Sampled points usually refute such a V first, but no proof may rest on them."""
     candidate = lambda t, y: y**2 + 1e-18 * jnp.exp(y / 1e-13) + 1e-6 * y
-    with started(flow(lambda y: -y), (-1, 0), 0.0, candidate, 0, (1, 1, 1), False) as task:
+    with started(flow(lambda y: -y), (-1, 0), 0.0, 0, (1, 100, 1), False) as task:
+        task.prepare(candidate)
         conditions = Conditions(task.system, task.energy, task.rest, 0.0)
         assert candidate(0, -4e-7) < candidate(0, 0.0) and conditions.blur < 1e-7
         passes = lambda lo, hi: conditions.matrices.passes(np.array([[lo]]), np.array([[hi]]))
@@ -322,6 +325,16 @@ def test_it_stops_at_its_budget(limit):
     fn = lambda y: -y * (1e-3 + jnp.sin(90 * y[0] * y[1]) ** 2 + jnp.sin(90 * y[0] * y[1]) ** 3)
     proof = prove(fn, **(dict(max_boxes=10**7) | limit))
     assert proof.undecided and f"raise {next(iter(limit))}" in proof.reason and proof.boxes <= 1000
+
+
+def test_a_long_setup_is_broken_off(monkeypatch):
+    ticks = itertools.count()
+    monkeypatch.setattr(time, "monotonic", lambda: next(ticks) / 100)
+    fn = lambda y: -jax.lax.fori_loop(0, 300, lambda i, z: z + 1e-4 * jnp.sin(z), y)
+    proof = prove(fn, max_seconds=1)
+    region = nd.region_of_attraction(flow(fn), SQUARE, [0, 0], max_seconds=1)
+    for result in (proof, region):
+        assert not result.proved and "raise max_seconds" in result.reason and result.seconds < 4
 
 
 def test_it_shows_progress(capsys):

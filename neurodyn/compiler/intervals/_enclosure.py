@@ -8,6 +8,7 @@ import numpy as np
 
 from . import _affine
 from ._affine import Form
+from ._clock import check_clock
 from ._formula import Formula, in_order
 from ._interval import Interval
 
@@ -104,6 +105,7 @@ class Enclosure:
         boxes, shape = Interval(lo.T, hi.T), (sides, len(lo))
         with np.errstate(all="ignore"):
             for formula, spent in zip(self._order, self._spent, strict=True):
+                check_clock()
                 form = self._form(formula, [known[arg] for arg in formula.args], boxes, shape)
                 if formula.never_negative:
                     np.maximum(form.lo, 0, out=form.lo)

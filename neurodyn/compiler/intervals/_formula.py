@@ -12,6 +12,7 @@ from collections.abc import Callable, Iterable, Sequence
 from fractions import Fraction
 from typing import Any
 
+from ._clock import check_clock
 from ._interval import Interval
 
 # A longer fraction is slow, and is replaced by the two floats around it.
@@ -20,6 +21,8 @@ _MOST_BITS = 3_000
 _SMALLEST, _LARGEST = Fraction(1, 2**900), Fraction(2**900)
 # A factor further from 1 than this is a unit, and stays inside a product that could underflow.
 _UNIT = Fraction(2**100)
+# A longer sum stays whole within another, or a loop that adds to it would take quadratic time.
+_MOST_TERMS = 64
 _MOST_SQUARED = 4096
 # These have no value somewhere. A branch has none where the side that it takes has none.
 _RISKY = {"reciprocal", "log", "power", "decided", "undefined"}
@@ -82,6 +85,7 @@ class Formula:
 
 def node(op: str, args: Sequence[Formula] = (), data: Any = None) -> Formula:
     """The formula just as it is asked for, with nothing simplified."""
+    check_clock()
     key = (op, tuple(arg.serial for arg in args), data)
     if (found := _made.get(key)) is None:
         found = _made[key] = Formula(op, tuple(args), data)
@@ -186,7 +190,7 @@ def strict(build: Callable[..., Formula]) -> Callable[..., Formula]:
 
 
 def terms(formula: Formula) -> tuple[Fraction, dict[Formula, Fraction]]:
-    """The constant, and the weight of each part that is not a sum."""
+    """The constant, and the weight of each term."""
     if formula.op == "sum":
         return formula.data[0], dict(zip(formula.args, formula.data[1:], strict=True))
     return (formula.data, {}) if formula.op == "number" else (Fraction(0), {formula: Fraction(1)})
@@ -196,7 +200,8 @@ def combine(weights: Iterable[Any], parts: Iterable[Any]) -> Formula:
     """Σ weight·part, for weights that are finite Python numbers."""
     parts, constant, total = [number(part) for part in parts], Fraction(0), {}
     for weight, part in zip(map(Fraction, weights), parts, strict=True):
-        own, inner = terms(bare(part))
+        long = len(bare(part).args) > _MOST_TERMS
+        own, inner = (0, {bare(part): Fraction(1)}) if long else terms(bare(part))
         if own:
             constant += weight * own
         for term, scale in inner.items():

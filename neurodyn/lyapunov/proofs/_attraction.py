@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import PyTree
 
+from ...compiler.intervals._clock import OutOfTime, until
 from ...compiler.intervals._enclosure import Enclosure
 from ...compiler.intervals._interval import Interval
 from ._budget import MAX_BOXES, MAX_MEMORY, MAX_SECONDS
@@ -20,8 +21,11 @@ from ._verdicts import obstacle
 from ._volume import Extent, measure
 
 # The search ends when a higher level could add no more than about this share to the volume.
+# There is one for 1, 2, 3 and more states.
 _GIVEN, _LEARNED = (1e-3, 1e-3, 1e-2, 2e-2), (2e-3, 2e-3, 3e-2, 5e-2)
-_ROUNDS, _PACED = 5, 1024
+_ROUNDS = 5
+# With no Jacobian to go by, the pace of the flow is read at this many points.
+_PACED = 1024
 # Learning ends once the prover has found no flaw under this level. V is trained up to 1.
 _FLAWLESS = 0.995
 
@@ -55,8 +59,8 @@ def region_of_attraction(
 ) -> RegionOfAttraction:
     """Find the highest level of V under which every start in the box is proved to converge.
 
-    Under that level V falls, and the set keeps off the box's faces. If a budget runs out, the
-    level is lower, and is still proved.
+    Under that level V falls, and the set keeps off the box's faces. If a budget runs out, any
+    level that is given is lower, and is still proved.
 
     Args:
         system: A network, or a function `field(t, y, args)`, which gets None for `args`.
@@ -66,20 +70,16 @@ def region_of_attraction(
         candidate: A function `fn(t, state)`. By default a sum of squares is learned.
         rate: Prove also that V, less its value at the equilibrium, falls at this exponential rate.
         max_boxes: How many boxes may be tested.
-        max_seconds: How long it may take. The clock is read between batches and rounds of learning.
+        max_seconds: How long it may take.
         max_memory: How many bytes the waiting boxes may take.
         progress: Show a bar; by default only on a terminal, for a long job.
     """
     limits = max_boxes, max_seconds, max_memory
-    with started(system, box, equilibrium, candidate, rate, limits, progress) as task:
-        if task.rest is None:
-            found = _Found(candidate, task.doubt or "no equilibrium was found in the box")
-        elif edge := _on_edge(task.system, task.rest):
-            found = _Found(candidate, edge)
-        elif candidate is None:
-            found = _learned(task)
-        else:
-            found = _prove(task, candidate, _GIVEN)
+    with started(system, box, equilibrium, rate, limits, progress) as task:
+        try:
+            found = _find(task, candidate)
+        except OutOfTime:
+            found = _Found(candidate, task.budget.ended())
         name = "the candidate" if candidate is not None else found.candidate
         return RegionOfAttraction(
             found.extent is not None,
@@ -101,6 +101,15 @@ def region_of_attraction(
         )
 
 
+def _find(task: Task, candidate: Callable | None) -> _Found:
+    task.prepare(candidate)
+    if task.rest is None:
+        return _Found(candidate, task.doubt or "no equilibrium was found in the box")
+    if edge := _on_edge(task.system, task.rest):
+        return _Found(candidate, edge)
+    return _learned(task) if candidate is None else _prove(task, candidate, _GIVEN)
+
+
 def _on_edge(system: System, rest: Rest) -> str:
     touching = np.flatnonzero((rest.bounds.lo <= system.lower) | (system.upper <= rest.bounds.hi))
     if not touching.size:
@@ -120,17 +129,12 @@ def _prove(task: Task, candidate: Callable, shares: tuple) -> _Found:
     level = float((Interval(search.value) + conditions.base - conditions.lean).lo)
     if not level > conditions.base.hi:
         return _Found(candidate, search.limit, energy, search=search)
-    extent = measure(energy, level, conditions)
-    return _Found(
-        candidate,
-        search.limit,
-        energy,
-        level,
-        extent,
-        search,
-        _modes(task, conditions, extent, search.value),
-        conditions.blur.max(),
-    )
+    # A region that is proved is not thrown away for want of its volume.
+    with until(np.inf):
+        extent = measure(energy, level, conditions)
+        modes = _modes(task, conditions, extent, search.value)
+    blur = conditions.blur.max()
+    return _Found(candidate, search.limit, energy, level, extent, search, modes, blur)
 
 
 def _modes(task: Task, conditions: Conditions, extent: Extent, top: float) -> np.ndarray:
@@ -155,8 +159,12 @@ def _learned(task: Task) -> _Found:
     for _ in range(_ROUNDS):
         if budget.ended():
             break
-        learner = learner or RegionLearner(task.system, start, first.level, first.modes, task.rate)
-        found = _prove(task, learner.improved(flaws), _LEARNED)
+        try:
+            own = task.system, start, first.level, first.modes, task.rate
+            learner = learner or RegionLearner(*own)
+            found = _prove(task, learner.improved(flaws), _LEARNED)
+        except OutOfTime:
+            break
         best = max(best, found, key=lambda each: each.volume)
         if found.search is not None and not found.search.cut_short:
             flaws = found.search.flaws

@@ -6,6 +6,8 @@ from typing import Any
 from ...numerics._arrays import positive, whole
 
 MAX_BOXES, MAX_SECONDS, MAX_MEMORY = 10_000_000, 120.0, 500_000_000
+# In seconds, and as a share of the budget.
+_GRACE = (2.0, 0.1)
 
 
 class Budget:
@@ -22,6 +24,11 @@ class Budget:
     @property
     def seconds(self) -> float:
         return time.monotonic() - self._start
+
+    @property
+    def cut_off(self) -> float:
+        """When work is broken off. A search stops before, at the end of a batch."""
+        return self._deadline + max(_GRACE[0], _GRACE[1] * self._seconds)
 
     @property
     def left(self) -> int:

@@ -11,13 +11,7 @@ import numpy as np
 
 from ...compiler.intervals._calculus import Calculus
 from ...compiler.intervals._enclosure import Enclosure
-from ...compiler.intervals._formula import (
-    ZERO,
-    Formula,
-    between,
-    in_order,
-    inner,
-)
+from ...compiler.intervals._formula import ZERO, Formula, between, in_order, inner
 from ...compiler.intervals._interval import Interval
 from ._budget import Budget
 from ._change import rate_of_change
@@ -103,9 +97,8 @@ class Conditions:
         hessian = hessian.middle.reshape(n, n)
         if slope is not None:
             self.offset = _newton_step(hessian, slope.middle, system.sides)
-        if not (
-            np.isfinite(hessian).all() and (np.abs(self.offset) <= system.blur(rest.point)).all()
-        ):
+        centred = (np.abs(self.offset) <= system.blur(rest.point)).all()
+        if not (centred and np.isfinite(hessian).all()):
             return base, none
         matrices = MatrixTest(system, rest, own, ties, hessian, slope, self.rate)
         if matrices.blur is not None:

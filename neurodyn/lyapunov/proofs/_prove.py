@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
+from ...compiler.intervals._clock import OutOfTime
 from ...compiler.intervals._enclosure import Enclosure
 from ...compiler.intervals._formula import Formula
 from ._box_learning import box_candidates
@@ -51,20 +52,26 @@ def prove_lyapunov(
             looked for in the box. If there is none, V* is zero.
         rate: The exponential rate at which V − V* is claimed to fall.
         max_boxes: How many boxes may be tested.
-        max_seconds: How long it may take. The clock is read between batches of boxes.
+        max_seconds: How long it may take.
         max_memory: How many bytes the waiting boxes may take.
         progress: Show a bar; by default only on a terminal, for a long job.
     """
     limits = max_boxes, max_seconds, max_memory
-    with started(system, box, equilibrium, candidate, rate, limits, progress) as task:
-        if task.energy is not None:
-            return _result(task, candidate, "the candidate", task.energy, _cover(task, task.energy))
-        if task.rest is None:
-            reason = task.doubt or "no equilibrium was found in the box, so pass a candidate"
-            return _result(task, None, "", None, untried(*_corners(task), reason))
-        if (own := _with_own_energy(task)) is not None:
-            return own
-        return _with_squares(task)
+    with started(system, box, equilibrium, rate, limits, progress) as task:
+        try:
+            return _decide(task, candidate)
+        except OutOfTime:
+            return _result(task, candidate, "", None, untried(*_corners(task), task.budget.ended()))
+
+
+def _decide(task: Task, candidate: Callable | None) -> LyapunovProof:
+    task.prepare(candidate)
+    if task.energy is not None:
+        return _result(task, candidate, "the candidate", task.energy, _cover(task, task.energy))
+    if task.rest is None:
+        reason = task.doubt or "no equilibrium was found in the box, so pass a candidate"
+        return _result(task, None, "", None, untried(*_corners(task), reason))
+    return _with_own_energy(task) or _with_squares(task)
 
 
 def _corners(task: Task) -> tuple[np.ndarray, np.ndarray]:

@@ -23,13 +23,14 @@ _RENEWED = 512
 _STRIDES = (0.1, 0.05, 0.02)
 # V must fall by this share of its best rate, or the proof would need tiny boxes.
 _MARGIN = 0.03
-# It must do so up to this far above log V = 0.
+# It must do so up to this far above log V = 0. Both grow with the states, as points grow sparse.
 _OVERLAP = 0.01
 # The weight of the breaches, and the softness of the count of points outside, from first to last.
 _PENALTIES, _SOFTNESS = (30.0, 3000.0), (0.3, 0.05)
 # As shares of the first region's radius: the nearest point, and where a simulated one has arrived.
-_CLOSE, _CLOSEST = 512, 0.01
 _NEAREST, _ARRIVED = 0.2, 0.03
+# So many points lie this much closer still, where the flow is all but linear.
+_CLOSE, _CLOSEST = 512, 0.01
 
 
 def _breaches(weights: Array, points: Points, barred: Array) -> tuple[Array, Array]:

@@ -1,5 +1,6 @@
 """The flow that a proof is about: its field as formulas, and the box."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -81,7 +82,10 @@ class System:
         self.sides = self.upper - self.lower
         self.guess, self.stated = self._guess(equilibrium)
         self.variables = variables(size)
-        self.field = self.formulas(lambda t, state: system(t, state, None), "the field")
+
+    @functools.cached_property
+    def field(self) -> list[Formula]:
+        return self.formulas(lambda t, state: self._system(t, state, None), "the field")
 
     def _guess(self, given: PyTree) -> tuple[np.ndarray | None, np.ndarray]:
         stated, network = np.ones(len(self.names), bool), self.network

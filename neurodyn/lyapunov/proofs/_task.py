@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from ...batching._progress import progress_bar
+from ...compiler.intervals._clock import until
 from ...compiler.intervals._enclosure import Enclosure
 from ...compiler.intervals._formula import Formula
 from ...numerics._arrays import is_traced, positive
@@ -25,57 +26,59 @@ class Task:
         energy: The user's candidate, if there is one.
         point: Where the equilibrium seems to be, if anywhere.
         doubt: Why there can be no proof, or "".
-        anchored: Whether V* is sure: the equilibrium is proved, or there is surely none.
         nowhere: The same, if no state has bounds at all.
+        anchored: Whether V* is sure: the equilibrium is proved, or there is surely none.
     """
 
-    def __init__(self, system: System, candidate: Any, rate: Any, budget: Budget) -> None:
+    def __init__(self, system: System, rate: Any, budget: Budget) -> None:
         self.system, self.budget = system, budget
         self.rate = float(positive(rate, "rate", or_zero=True))
-        self.energy = None if candidate is None else system.energy(candidate)
+        self.energy: Formula | None = None
         self.rest: Rest | None = None
         self.point: np.ndarray | None = None
-        self.anchored = False
+        self.anchored, self.doubt, self.nowhere = False, "", ""
+
+    def prepare(self, candidate: Any) -> None:
+        system = self.system
+        self.energy = None if candidate is None else system.energy(candidate)
         own = system.field + ([] if self.energy is None else [self.energy])
         self.doubt = self.nowhere = _nowhere_defined(system, own)
         if not self.doubt:
             self._search = Equilibria(system)
             self._find_rest()
-        self.anchored = self.rest is not None or (self.anchored and not self.doubt)
 
     def _find_rest(self) -> None:
-        system, guess = self.system, self.system.guess
-        if (
-            guess is not None
-            and system.stated.all()
-            and (rest := self._search.exact(guess.tolist()))
-        ):
-            self.rest, self.point = rest, guess
-            return
-        points = self._search.found()
-        if guess is None and not len(points):
-            suspects = self._search.suspects(self.budget.part(0.3))
-            points = self._search.found(suspects) if len(suspects) else points
-            self.anchored = not len(suspects)
-        if guess is None:
-            points = points[np.argsort(self._ranks(points), kind="stable")]
-        elif (
-            not len(points)
-            or (np.abs(points[0] - guess) > NEAR * system.sides)[system.stated].any()
-        ):
-            other = f"; there is one at {where(system, points[0])}" if len(points) else ""
-            self.doubt = f"no equilibrium was found in the box near {where(system, guess)}{other}"
-            if system.stated.all() and (cause := self._search.fault(guess)):
-                self.doubt = f"at the equilibrium {cause}"
-            return
-        if len(points):
-            self.rest = self._search.proved(points[0])
-            self.point = points[0] if self.rest is None else self.rest.point
-        if self.point is not None and self.rest is None:
+        self.point = self._any_rest() if self.system.guess is None else self._given_rest()
+        if self.rest is None and self.point is not None:
+            self.rest = self._search.proved(self.point)
+        if self.rest is not None:
+            self.point, self.anchored = self.rest.point, True
+        elif self.point is not None:
             self.doubt = (
-                f"the equilibrium near {where(system, self.point)} cannot be proved to exist, "
+                f"the equilibrium near {where(self.system, self.point)} cannot be proved to exist, "
                 "since the field jumps there, or its Jacobian is singular or nearly so"
             )
+
+    def _any_rest(self) -> np.ndarray | None:
+        if not len(points := self._search.found()):
+            suspects = self._search.suspects(self.budget.part(0.3))
+            self.anchored = not len(suspects)
+            points = points if self.anchored else self._search.found(suspects)
+        return points[np.argsort(self._ranks(points), kind="stable")[0]] if len(points) else None
+
+    def _given_rest(self) -> np.ndarray | None:
+        system, guess, whole = self.system, np.asarray(self.system.guess), self.system.stated.all()
+        if whole and (rest := self._search.exact(guess.tolist())):
+            self.rest = rest
+            return guess
+        points = self._search.found()
+        if len(points) and (np.abs(points[0] - guess) <= NEAR * system.sides)[system.stated].all():
+            return points[0]
+        other = f"; there is one at {where(system, points[0])}" if len(points) else ""
+        self.doubt = f"no equilibrium was found in the box near {where(system, guess)}{other}"
+        if whole and (cause := self._search.fault(guess)):
+            self.doubt = f"at the equilibrium {cause}"
+        return None
 
     def _ranks(self, points: np.ndarray) -> Any:
         """Of several equilibria, the lowest for the candidate is meant, or else a stable one."""
@@ -125,7 +128,6 @@ def started(
     system: Any,
     box: Any,
     equilibrium: PyTree,
-    candidate: Any,
     rate: Any,
     limits: tuple,
     progress: bool | None,
@@ -138,5 +140,5 @@ def started(
         raise TypeError("A proof needs numbers, so it cannot run under jit, vmap or grad.")
     with np.errstate(all="ignore"):
         budget = Budget(*limits)
-        with progress_bar(budget.most, "box", progress) as budget.bar:
-            yield Task(System(system, box, equilibrium), candidate, rate, budget)
+        with progress_bar(budget.most, "box", progress) as budget.bar, until(budget.cut_off):
+            yield Task(System(system, box, equilibrium), rate, budget)
