@@ -128,8 +128,8 @@ def _area(ax: Axes, ticks: list, values: np.ndarray, top: float, label: str, sty
     if not (inside := values <= top).any():
         return {}
     if len(ticks) == 1:
-        height = 0.5 if style is _PROVED else 1
-        ax.fill_between(ticks[0], 0, height, inside, transform=ax.get_xaxis_transform(), **style)
+        heights = inside * (0.5 if style is _PROVED else 1)
+        ax.fill_between(ticks[0], heights, step="mid", transform=ax.get_xaxis_transform(), **style)
     else:
         depth = max(top - np.nanmin(values), np.finfo(float).tiny)
         scaled = np.nan_to_num((values - top) / depth, nan=1)
