@@ -295,6 +295,12 @@ def test_the_summary_owns_up_to_a_v_that_is_off_centre():
     assert "of one variable" in summary and "Within" not in repr(prove(lambda y: -y))
 
 
+def test_a_stiff_flow_about_an_equilibrium_that_is_no_float():
+    turned = np.array([[0.8, 0.6], [-0.6, 0.8]])
+    A = turned.T @ np.array([[-1, 0], [30, -1e4]]) @ turned
+    assert prove(lambda y: A @ (jnp.exp(y) - 2), None, ([0.69, 0.69], [0.7, 0.7])).proved
+
+
 def test_an_equilibrium_that_is_known_only_roughly_is_not_called_proved():
     fn = lambda y: (1 + 1e-12) - jnp.exp(1e-12 * y)
     proof = prove(fn, lambda t, y: (y - 1.02) ** 2, (0, 2), equilibrium=1.0)

@@ -18,7 +18,7 @@ from ._change import rate_of_change
 from ._definite import MatrixTest
 from ._radial import MOST_PARTS, Settled, settle_around
 from ._rest import Rest, at_exactly
-from ._system import System
+from ._system import MOST_BLUR, System
 
 
 class Breach(NamedTuple):
@@ -42,6 +42,7 @@ class Conditions:
         base: V(y*).
         lean: The most by which the last term of W changes it, within the box.
         offset: How far V's minimum seems to be from y*. NaN if that cannot be told.
+        too_stiff: Whether that is only rounding, and yet the tiny box would have to be large.
         matrices: The usual test at y* itself, or None if V is not smooth and level there.
         core: The test that does reach y*, once `close` has found one.
     """
@@ -52,6 +53,7 @@ class Conditions:
         self._anchored = anchored
         self.system, self.energy, self.rest, self.rate = system, energy, rest, rate
         self.base, self.lean, self.matrices = Interval(0.0), 0.0, None
+        self.too_stiff = False
         self.core: MatrixTest | Settled | None = None
         self.offset = self.blur = np.zeros_like(system.sides)
         base, tilt, away = ZERO, [ZERO] * len(system.sides), system.variables
@@ -97,13 +99,15 @@ class Conditions:
         hessian = hessian.middle.reshape(n, n)
         if slope is not None:
             self.offset = _newton_step(hessian, slope.middle, system.sides)
-        centred = (np.abs(self.offset) <= system.blur(rest.point)).all()
+        centred = (np.abs(self.offset) <= system.tolerance(rest.point)).all()
         if not (centred and np.isfinite(hessian).all()):
             return base, none
         matrices = MatrixTest(system, rest, own, ties, hessian, slope, self.rate)
-        if matrices.blur is not None:
-            self.matrices, self.blur = matrices, matrices.blur
-        if matrices.blur is None or slope is None:
+        if matrices.blur is None:
+            self.too_stiff, self.blur = True, MOST_BLUR * system.sides
+            return base, none
+        self.matrices, self.blur = matrices, matrices.blur
+        if slope is None:
             return base, none
         reach = (Interval(system.lower, system.upper) - rest.bounds)[:, None]
         self.lean = float((slope[None] @ reach).size[0, 0])

@@ -18,12 +18,14 @@ from ...compiler.intervals._enclosure import Enclosure
 from ...compiler.intervals._formula import Formula, combine, number
 from ...compiler.intervals._interval import Interval, positive_definite
 from ._rest import Rest
-from ._system import System
+from ._system import MOST_BLUR, System
 
 # The matrices of this many boxes are held at once.
 _AT_ONCE = 512
 # The tiny box is at least the first of these times as wide as y* needs, and at most the second.
-_ROOM = (2, 100)
+_ROOM = (2, 20)
+# Where the test cannot pass, the box is this share of its limit, and only hides rounding.
+_UNUSED = 1e-4
 
 
 class MatrixTest:
@@ -60,7 +62,7 @@ class MatrixTest:
         axes = self._axes(system.sides, hessian, -hessian @ jacobian - rate / 2 * hessian)
         self._slope, self._along, self._radius, self.blur = slope, axes, 1.0, np.zeros(n)
         if slope is not None:
-            self._fit_blur(system.blur(rest.point), slope.size, hessian, jacobian)
+            self._fit_blur(MOST_BLUR * system.sides, slope.size, hessian, jacobian)
         moves = [dict(zip(system.variables, map(number, axis), strict=True)) for axis in axes]
         J = [flow.along(system.field, move) for move in moves]
         H = [bend.along(energy[1:], move) for move in moves]
@@ -89,7 +91,7 @@ class MatrixTest:
         """The box holds all that is within `_radius` of y* along each axis."""
         axes = self._along
         lengths = np.abs(axes).sum(0)
-        self._radius, needed = np.min(most / lengths), 0.0
+        self._radius, needed = np.min(most / lengths) / 1.02, 0.0
         if self.convex and self.falling:
             lean, flattest = (
                 (np.abs(axes) @ slope).sum(),
@@ -98,6 +100,8 @@ class MatrixTest:
             pull = (slope @ np.abs(jacobian @ axes.T)).sum() + self._rate * lean
             needed = max(pull, 2 * lean / flattest)
             self._radius = min(self._radius, _ROOM[1] * needed)
+        else:
+            self._radius *= _UNUSED
         reach = 1.01 * self._radius * lengths + self._rest.bounds.hi - self._rest.bounds.lo
         self.blur = reach if self._radius >= _ROOM[0] * needed else None
 

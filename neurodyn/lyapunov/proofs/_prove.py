@@ -8,11 +8,14 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PyTree
+from jaxtyping import Array, PyTree
 
 from ...compiler.intervals._clock import OutOfTime
 from ...compiler.intervals._enclosure import Enclosure
 from ...compiler.intervals._formula import Formula
+from ...networks._base import AbstractNetwork
+from ...numerics._arrays import machine_eps
+from .._energy import Claim, Energy
 from ._box_learning import box_candidates
 from ._budget import MAX_BOXES, MAX_MEMORY, MAX_SECONDS
 from ._conditions import Breach, Conditions
@@ -87,9 +90,14 @@ def _cover(task: Task, energy: Formula) -> Outcome:
     return outcome if task.anchored or task.doubt else outcome._replace(hint=lost)
 
 
+@eqx.filter_jit
+def _violated(network: AbstractNetwork, limit: PyTree, state: PyTree) -> Array:
+    return Energy(network, Claim(), limit, 4 * machine_eps()).violated(jnp.zeros(()), state)
+
+
 def _with_own_energy(task: Task) -> LyapunovProof | None:
     """The result for a network's own energy, unless that is of no use for this claim."""
-    system, limit, zero = task.system, task.equilibrium, jnp.zeros(())
+    system, limit = task.system, task.equilibrium
     if system.network is None:
         return None
     states = jax.vmap(system.state)(system.draw(np.random.default_rng(0), _FITTED))
@@ -99,11 +107,10 @@ def _with_own_energy(task: Task) -> LyapunovProof | None:
     conditions = Conditions(system, energy, task.rest, task.rate)
 
     def refutes(breach: Breach | None) -> bool:
-        """Whether the energy rises where the network says that it cannot."""
+        """Whether the energy rises where the network says that it cannot, and not by rounding."""
         if breach is None or breach.slow or not breach.rises:
             return False
-        at = zero, system.state(breach.point), limit
-        return bool(network.lyapunov_applies(*at) & (breach.amount > network.lyapunov_margin(*at)))
+        return bool(_violated(network, limit, system.state(breach.point)))
 
     # Many an energy falls only weakly, or has a kink at the equilibrium. Those get a glance.
     outcome = cover(conditions, task.budget.part(0.5), brief=True)

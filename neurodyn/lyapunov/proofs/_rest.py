@@ -20,6 +20,10 @@ from ._system import System
 _SEEDS, _POLISHES, _INFLATIONS = 48, 3, 6
 # In sides of the box: how far an equilibrium may be from the one given, and from a simple fraction.
 NEAR, _SIMPLE = 0.01, 1e-9
+# A stiff field magnifies rounding. Its equilibrium may be this many times as unsure as usual.
+_STIFFNESS = 10
+# Bounds on a Jacobian that differ by more than this share of it span a kink.
+_SMOOTH = 1e-5
 _DENOMINATOR = 10**4
 # So many boxes look for an equilibrium that Newton's method has missed.
 _SUSPECTS = 20_000
@@ -112,6 +116,11 @@ class Equilibria:
         _, first = np.unique(np.round(ends, 5), axis=0, return_index=True)
         return state(ends[np.sort(first)])
 
+    def is_smooth(self, bounds: Interval) -> bool:
+        """Whether the field has one Jacobian there, and no kink or jump."""
+        found = self._jacobian.ranges(bounds.lo[None], bounds.hi[None])
+        return bool((found.hi - found.lo <= _SMOOTH * found.size.max()).all())
+
     def fault(self, point: np.ndarray) -> str:
         return self._field.fault(point, point)
 
@@ -158,7 +167,7 @@ class Equilibria:
             image = ((np.eye(n) - inverse @ slopes) @ (box - point)[:, None] - step)[:, 0]
             radius, image = np.maximum(radius, image.size), image + point
             if ((box.lo < image.lo) & (image.hi < box.hi)).all():
-                tight = ((image - point).size <= self.system.blur(point)).all()
+                tight = ((image - point).size <= _STIFFNESS * self.system.tolerance(point)).all()
                 return Rest(point, image, [between(image[i]) for i in range(n)]) if tight else None
             if not np.isfinite(radius := np.maximum(radius, np.spacing(np.abs(point)))).all():
                 break

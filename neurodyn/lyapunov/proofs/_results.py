@@ -142,8 +142,10 @@ def _down(value: float, digits: int = 7) -> str:
 
 
 def _centring(blur: float) -> str:
-    return f" Within {blur:.1e} of the equilibrium, that holds of V less its slope there." * bool(
-        blur
+    """The distance is padded, since two digits may round it down."""
+    return (
+        f" Within {1.05 * blur:.1e} of the equilibrium, that holds of V less its slope there."
+        * bool(blur)
     )
 
 

@@ -11,6 +11,7 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Array, PyTree
 
+from ...numerics._arrays import float_type
 from ...numerics._linalg import dot
 from ._states import flattened
 
@@ -39,13 +40,12 @@ class SumOfSquares:
     degree: int
 
     def __call__(self, t: Any, state: PyTree) -> Array:
-        # From fresh copies, since JAX would remember these arrays in its present precision.
-        centre, axes, weights = (
-            jnp.asarray(a.copy()) for a in (self.centre, self.axes, self.weights)
-        )
-        return jnp.sum(
-            dot(weights, monomials(dot(axes, flattened(state) - centre), self.degree)) ** 2
-        )
+        # Fresh copies, since JAX would remember these arrays in its present precision.
+        axes, weights = jnp.asarray(self.axes.copy()), jnp.asarray(self.weights.copy())
+        # In two parts, the centre keeps its digits in float32 too.
+        centre = self.centre.astype(float_type())
+        away = flattened(state) - centre - (self.centre - centre).astype(float_type())
+        return jnp.sum(dot(weights, monomials(dot(axes, away), self.degree)) ** 2)
 
     def __repr__(self) -> str:
         return "a quadratic" if self.degree == 1 else f"a polynomial of degree {2 * self.degree}"

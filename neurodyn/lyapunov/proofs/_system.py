@@ -36,9 +36,9 @@ _TIME = node("variable", data="t")
 # The formulas are compared with JAX at this many points.
 _TRIALS = 7
 # Shares of a side: a solver's error in an equilibrium, and the most that rounding may add up to.
-_BLUR, _MOST_BLUR = 2e-7, 1e-3
-# Rounding, as a share of an entry, once a badly conditioned V has magnified it.
-_ROUNDING = (4e-12, 3e-5)
+_SOLVER_ERROR, MOST_BLUR = 2e-8, 1e-3
+# Rounding, as a share of an entry.
+_ROUNDING = (4e-12, 1e-6)
 
 
 class System:
@@ -111,10 +111,10 @@ class System:
         """Whether each entry is within the box's limits, or `slack` of its side beyond them."""
         return (self.lower - slack * self.sides <= y) & (y <= self.upper + slack * self.sides)
 
-    def blur(self, point: np.ndarray) -> np.ndarray:
+    def tolerance(self, point: np.ndarray) -> np.ndarray:
         """How far from a point is still that point, but for rounding."""
         rounding = by_precision(*_ROUNDING) * (np.abs(point) + self.sides)
-        return np.minimum(_BLUR * self.sides + rounding, _MOST_BLUR * self.sides)
+        return np.minimum(_SOLVER_ERROR * self.sides + rounding, MOST_BLUR * self.sides)
 
     def subject(self, candidate: Any) -> str:
         """What a result is about, in words."""

@@ -106,6 +106,8 @@ class Task:
 
     def linear_limit(self) -> str:
         """What the Jacobian says against the claim, which no finer search can mend; or ""."""
+        if self.rest is None or not self._search.is_smooth(self.rest.bounds):
+            return ""
         slowest = decay_rates(self.jacobian, self.system.sides)[0]
         if slowest < 0:
             return f"the equilibrium is unstable, with a mode that grows at the rate {-slowest:.4g}"

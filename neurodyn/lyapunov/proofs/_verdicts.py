@@ -69,6 +69,8 @@ def obstacle(conditions: Conditions, budget: Budget) -> str:
         rest.bounds.lo, rest.bounds.hi
     ):
         return f"at the equilibrium {cause}"
+    if conditions.too_stiff:
+        return "the flow is too stiff for an equilibrium that is known only to rounding"
     if core is None and np.isfinite(conditions.offset).all() and conditions.offset.any():
         return (
             f"V is not least at the equilibrium, but about {point(conditions.offset, 8, 2)} from it"
