@@ -9,7 +9,7 @@ from jaxtyping import Array
 
 from ._squares import SumOfSquares
 from ._system import System
-from ._training import Points, Trainer, in_float64, measures, scheduled, usual_degree
+from ._training import Points, Trainer, compiled_in_float64, measures, scheduled, usual_degree
 
 _POINTS, _TRIED, _RENEWED, _ROUNDS = 4096, 32_768, 256, 4
 # How softly the worst point is picked out, from first to last.
@@ -21,7 +21,7 @@ def _changes(weights: Array, points: Points) -> Array:
     return jnp.where(points.known, jnp.arcsinh(measures(weights, points)[1]), -1.0)
 
 
-_judged = in_float64(_changes)
+_judged = compiled_in_float64(_changes)
 
 
 def _loss(weights: Array, progress: Array, points: Points) -> Array:

@@ -40,7 +40,7 @@ class MatrixTest:
         ways: Rows that point from y* to where the conditions are most likely to fail.
         spokes: As rows, the axes of one of V's level sets near y*.
         reach: The proportions of V's level sets near y*.
-        blur: The reach of the tiny box from y*, or None if V is too far off centre for one.
+        blur: The reach of the tiny box from y*, or None if it would have to be large.
         convex, falling: Whether the first matrix, and the second, seem definite at y*.
     """
 
@@ -93,10 +93,8 @@ class MatrixTest:
         lengths = np.abs(axes).sum(0)
         self._radius, needed = np.min(most / lengths) / 1.02, 0.0
         if self.convex and self.falling:
-            lean, flattest = (
-                (np.abs(axes) @ slope).sum(),
-                np.linalg.eigvalsh(axes @ hessian @ axes.T)[0],
-            )
+            lean = (np.abs(axes) @ slope).sum()
+            flattest = np.linalg.eigvalsh(axes @ hessian @ axes.T)[0]
             pull = (slope @ np.abs(jacobian @ axes.T)).sum() + self._rate * lean
             needed = max(pull, 2 * lean / flattest)
             self._radius = min(self._radius, _ROOM[1] * needed)

@@ -14,7 +14,7 @@ from jaxtyping import Array
 from ._basin import ARRIVES, MISSES, fates
 from ._squares import SumOfSquares
 from ._system import System
-from ._training import Points, Trainer, in_float64, measures, scheduled, usual_degree
+from ._training import Points, Trainer, compiled_in_float64, measures, scheduled, usual_degree
 
 _SIMULATED, _ON_FACES, _ADDED, _TRIED = 4096, 512, 3072, 16_384
 # Each round replaces up to this many of the added points with counterexamples of each kind.
@@ -42,7 +42,7 @@ def _breaches(weights: Array, points: Points, barred: Array) -> tuple[Array, Arr
     return height, slow
 
 
-_judged = in_float64(_breaches)
+_judged = compiled_in_float64(_breaches)
 
 
 def _loss(weights: Array, progress: Array, points: Points, barred: Array, worth: Array) -> Array:

@@ -27,8 +27,8 @@ _CALMING = 0.7
 _SLOWEST = 1e-8
 
 
-def in_float64(fn: Callable, **options: Any) -> Callable[..., Any]:
-    """Compiled, and giving NumPy's arrays."""
+def compiled_in_float64(fn: Callable, **options: Any) -> Callable[..., Any]:
+    """It gives NumPy's arrays."""
     compiled = jax.jit(fn, **options)
 
     def call(*args: Any) -> Any:
@@ -64,7 +64,7 @@ def scheduled(ends: tuple[float, float], progress: Array) -> Array:
     return ends[0] * (ends[1] / ends[0]) ** progress
 
 
-@functools.partial(in_float64, static_argnums=0)
+@functools.partial(compiled_in_float64, static_argnums=0)
 def _descend(loss: Callable, weights: Array, data: Any, first: float, stride: float) -> Array:
     adam = optax.adam(optax.cosine_decay_schedule(1.0, _STEPS, 0.01))
     adam = optax.chain(optax.clip_by_global_norm(_LONGEST), adam)
@@ -76,7 +76,7 @@ def _descend(loss: Callable, weights: Array, data: Any, first: float, stride: fl
     return jax.lax.scan(step, (weights, adam.init(weights)), jnp.linspace(first, 1, _STEPS))[0][0]
 
 
-@functools.partial(in_float64, static_argnums=2)
+@functools.partial(compiled_in_float64, static_argnums=2)
 def _features(z: Array, dz: Array, degree: int) -> tuple[Array, Array]:
     return jax.vmap(lambda z, dz: jax.jvp(lambda z: monomials(z, degree), (z,), (dz,)))(z, dz)
 
