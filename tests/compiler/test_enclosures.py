@@ -94,7 +94,7 @@ def test_a_change_between_two_points_is_one_that_the_slopes_allow():
     for seed in range(40):
         program, rng = Program(seed, steps=9), np.random.default_rng(seed)
         own, (lo, hi) = program.formulas(), some_boxes(rng, 10)
-        slopes = [entry for row in Calculus().jacobian(own, variables(2)) for entry in row]
+        slopes = Calculus().jacobian(own, variables(2))
         found = Enclosure(own + slopes).ranges(lo, hi)
         values, slopes = found[: len(own)], found[len(own) :].reshape(len(own), 2, -1)
         for box in range(len(lo)):

@@ -114,11 +114,10 @@ class Calculus:
                 rates[formula] = self._rule(formula, own)
         return [rates.get(formula, ZERO) for formula in formulas]
 
-    def jacobian(
-        self, formulas: Sequence[Formula], variables: Sequence[Formula]
-    ) -> list[list[Formula]]:
+    def jacobian(self, formulas: Sequence[Formula], variables: Sequence[Formula]) -> list[Formula]:
+        """Row after row."""
         columns = (self.along(formulas, {variable: ONE}) for variable in variables)
-        return list(map(list, zip(*columns, strict=True)))
+        return [entry for row in zip(*columns, strict=True) for entry in row]
 
     def _rule(self, formula: Formula, rates: list[Formula]) -> Formula:
         args = formula.args

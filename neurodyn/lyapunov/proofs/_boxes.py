@@ -53,6 +53,10 @@ def joined(parts: list[Boxes]) -> Boxes:
     return Boxes(*map(np.concatenate, zip(*parts, strict=True)))
 
 
+def one_box(lower: np.ndarray, upper: np.ndarray, key: float = 0.0) -> Boxes:
+    return Boxes(lower[None], upper[None], np.full(1, key))
+
+
 def faces(lower: np.ndarray, upper: np.ndarray) -> Boxes:
     """Each has one side of no length."""
     own, every = np.eye(len(lower), dtype=bool), np.ones((len(lower), 1))

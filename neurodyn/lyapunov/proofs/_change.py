@@ -27,7 +27,7 @@ def rate_of_change(
         return branch(test, *map(_sealed, changes))
     if tests and not any(part.op in ("branch", "max") for part in in_order([energy])):
         # Each entry comes once, so its jump is counted once.
-        change = inner(Calculus().jacobian([energy], variables)[0], field)
+        change = inner(Calculus().jacobian([energy], variables), field)
     else:
         way = map(_sealed, field) if tests else field
         (change,) = Calculus().along([energy], dict(zip(variables, way, strict=True)))

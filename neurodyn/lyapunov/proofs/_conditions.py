@@ -87,15 +87,16 @@ class Conditions:
     def _centre(self, rest: Rest) -> tuple[Formula, list[Formula]]:
         """V(y*); and, if ∇V(y*) is next to nothing, all that lies between it and zero."""
         system, n = self.system, len(rest.point)
-        gradient = Calculus().jacobian([self.energy], system.variables)[0]
+        gradient = Calculus().jacobian([self.energy], system.variables)
         own, none = [self.energy, *gradient], [ZERO] * n
         bounds = Enclosure(own).ranges(rest.bounds.lo[None], rest.bounds.hi[None])[:, 0]
         values, ties = at_exactly(own, system.variables, rest.entries) if rest.exact else (own, ())
         ties = ties if all(value.op == "number" for value in values[1:]) else ()
         self.base, base = bounds[0], values[0] if values[0].op == "number" else between(bounds[0])
         slope = None if values[1:] == none else bounds[1:]
-        rows = Calculus(ties).jacobian(gradient, system.variables)
-        hessian = Enclosure([entry for row in rows for entry in row]).ranges(rest.point[None])
+        hessian = Enclosure(Calculus(ties).jacobian(gradient, system.variables)).ranges(
+            rest.point[None]
+        )
         hessian = hessian.middle.reshape(n, n)
         if slope is not None:
             self.offset = _newton_step(hessian, slope.middle, system.sides)

@@ -4,10 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ._boxes import Boxes, joined
+from ._boxes import Boxes, joined, one_box
 from ._budget import Budget
 from ._conditions import Breach, Conditions
 from ._frontier import Frontier
+from ._system import System
 from ._verdicts import Judge, obstacle, why_open
 
 _SAMPLES = 2048
@@ -35,8 +36,9 @@ class Outcome(NamedTuple):
         return self.breach is None and not self.reason and not self.share
 
 
-def untried(lower: np.ndarray, upper: np.ndarray, reason: str) -> Outcome:
-    return Outcome(None, reason, 1.0, Boxes(lower[None], upper[None], np.zeros(1)), (lower, upper))
+def untried(system: System, reason: str) -> Outcome:
+    corners = system.lower, system.upper
+    return Outcome(None, reason, 1.0, one_box(*corners), corners)
 
 
 def likely_breaches(conditions: Conditions) -> np.ndarray:
@@ -63,8 +65,8 @@ def cover(conditions: Conditions, budget: Budget, doubt: str = "", brief: bool =
     if breach := conditions.breach(likely_breaches(conditions)):
         return Outcome(breach, hint=doubt)
     if doubt and brief:
-        return untried(system.lower, system.upper, doubt)
-    frontier = Frontier(Boxes(system.lower[None], system.upper[None], np.zeros(1)), sides)
+        return untried(system, doubt)
+    frontier = Frontier(one_box(system.lower, system.upper), sides)
     judge, left, end, limit = Judge(conditions), 1.0, np.inf, ""
     while frontier.least < np.inf and budget.boxes < end:
         if limit := budget.ended(frontier.bytes):
@@ -82,11 +84,7 @@ def cover(conditions: Conditions, budget: Budget, doubt: str = "", brief: bool =
             reason = why_open(conditions, next(iter(frontier)))
         end = min(end, budget.boxes + _LAST_BOXES) if reason else end
     if not (parts := list(frontier)):
-        return (
-            untried(system.lower, system.upper, doubt)
-            if doubt
-            else Outcome(blur=conditions.blur.max())
-        )
+        return untried(system, doubt) if doubt else Outcome(blur=conditions.blur.max())
     if not reason and budget.boxes and conditions.bounds.fault(parts[0].lo[0], parts[0].hi[0]):
         limit += f". In the smallest box {why_open(conditions, parts[0])}"
     return _left_open(parts, sides, reason or limit)

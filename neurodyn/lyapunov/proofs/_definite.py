@@ -56,8 +56,7 @@ class MatrixTest:
     ) -> None:
         self._rest, self._rate, n = rest, rate, len(hessian)
         flow, bend = Calculus(rest.ties), Calculus(ties)
-        rows = flow.jacobian(system.field, system.variables)
-        jacobian = Enclosure([entry for row in rows for entry in row]).ranges(rest.point[None])
+        jacobian = Enclosure(flow.jacobian(system.field, system.variables)).ranges(rest.point[None])
         jacobian = np.nan_to_num(jacobian.middle).reshape(n, n)
         axes = self._axes(system.sides, hessian, -hessian @ jacobian - rate / 2 * hessian)
         self._slope, self._along, self._radius, self.blur = slope, axes, 1.0, np.zeros(n)

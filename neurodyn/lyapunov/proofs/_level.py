@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...compiler.intervals._affine import Form, weighted
-from ._boxes import Boxes, faces, joined
+from ._boxes import faces, joined, one_box
 from ._budget import Budget
 from ._conditions import Conditions
 from ._cover import likely_breaches
@@ -71,7 +71,7 @@ def highest_level(conditions: Conditions, budget: Budget, tolerance: float) -> L
     """It ends within a share `tolerance` of the ceiling, unless a box or the budget stops it."""
     system, ceiling, judge = conditions.system, _Ceiling(conditions), Judge(conditions)
     sides, walls = conditions.reach, faces(system.lower, system.upper)
-    whole = Boxes(system.lower[None], system.upper[None], walls.key[:1])
+    whole = one_box(system.lower, system.upper, -np.inf)
     ceiling.look(np.r_[walls.centres, likely_breaches(conditions)])
     frontier, stuck, short = Frontier(joined([whole, walls]), sides), np.inf, ""
     # Boxes over the target are dropped, and only the least of their keys is kept.

@@ -64,7 +64,7 @@ def prove_lyapunov(
         try:
             return _decide(task, candidate)
         except OutOfTime:
-            return _result(task, candidate, "", None, untried(*_corners(task), task.budget.ended()))
+            return _result(task, candidate, "", None, untried(task.system, task.budget.ended()))
 
 
 def _decide(task: Task, candidate: Callable | None) -> LyapunovProof:
@@ -73,17 +73,13 @@ def _decide(task: Task, candidate: Callable | None) -> LyapunovProof:
         return _result(task, candidate, "the candidate", task.energy, _cover(task, task.energy))
     if task.rest is None:
         reason = task.doubt or "no equilibrium was found in the box, so pass a candidate"
-        return _result(task, None, "", None, untried(*_corners(task), reason))
+        return _result(task, None, "", None, untried(task.system, reason))
     return _with_own_energy(task) or _with_squares(task)
-
-
-def _corners(task: Task) -> tuple[np.ndarray, np.ndarray]:
-    return task.system.lower, task.system.upper
 
 
 def _cover(task: Task, energy: Formula) -> Outcome:
     if task.nowhere:
-        return untried(*_corners(task), task.nowhere)
+        return untried(task.system, task.nowhere)
     conditions = Conditions(task.system, energy, task.rest, task.rate, task.anchored)
     outcome = cover(conditions, task.budget, task.doubt)
     lost = "an equilibrium can be neither found nor ruled out, so pass one"

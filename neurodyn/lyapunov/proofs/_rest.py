@@ -12,7 +12,7 @@ from ...compiler.intervals._enclosure import Enclosure
 from ...compiler.intervals._formula import ZERO, Formula, between, number
 from ...compiler.intervals._interval import TINY, Interval
 from ...numerics._zeros import Zeros
-from ._boxes import FEW, Boxes
+from ._boxes import FEW, one_box
 from ._budget import Budget
 from ._frontier import Frontier
 from ._system import System
@@ -62,11 +62,9 @@ def at_exactly(
 class Equilibria:
     def __init__(self, system: System) -> None:
         self.system, self._field = system, Enclosure(system.field)
-        rows = Calculus().jacobian(system.field, system.variables)
-        self._jacobian = Enclosure([entry for row in rows for entry in row])
+        self._jacobian = Enclosure(Calculus().jacobian(system.field, system.variables))
         # A search needs slopes at a jump too.
-        rows = Calculus(every=True).jacobian(system.field, system.variables)
-        self._slopes = Enclosure([entry for row in rows for entry in row])
+        self._slopes = Enclosure(Calculus(every=True).jacobian(system.field, system.variables))
 
     def velocities(self, points: np.ndarray) -> np.ndarray:
         rows = points.reshape(-1, points.shape[-1])
@@ -81,9 +79,7 @@ class Equilibria:
     def suspects(self, budget: Budget) -> np.ndarray:
         """Points in the smallest boxes that may hold an equilibrium. None are left if none does."""
         system, end = self.system, budget.boxes + _SUSPECTS
-        frontier = Frontier(
-            Boxes(system.lower[None], system.upper[None], np.zeros(1)), system.sides
-        )
+        frontier = Frontier(one_box(system.lower, system.upper), system.sides)
         while frontier.least < np.inf and budget.boxes < end and not budget.ended(frontier.bytes):
             boxes = frontier.split(min(2 * FEW, budget.left))
             budget.spend(boxes.size, "looking for an equilibrium")

@@ -9,11 +9,11 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
 from ...numerics._arrays import float_type
 from ...numerics._linalg import dot
-from ._states import flattened
 
 _NEUTRAL = 1e-13
 
@@ -44,7 +44,7 @@ class SumOfSquares:
         axes, weights = jnp.asarray(self.axes.copy()), jnp.asarray(self.weights.copy())
         # In two parts, the centre keeps its digits in float32 too.
         centre = self.centre.astype(float_type())
-        away = flattened(state) - centre - (self.centre - centre).astype(float_type())
+        away = ravel_pytree(state)[0] - centre - (self.centre - centre).astype(float_type())
         return jnp.sum(dot(weights, monomials(dot(axes, away), self.degree)) ** 2)
 
     def __repr__(self) -> str:

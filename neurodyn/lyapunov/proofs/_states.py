@@ -4,7 +4,6 @@ import math
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
@@ -32,11 +31,6 @@ def in_full(tree: PyTree, name: str) -> PyTree:
         raise TypeError(f"{name} must be numbers. A proof cannot be used under jit, vmap or grad.")
     with jax.enable_x64(True):
         return float_tree(tree, name)
-
-
-def flattened(tree: PyTree) -> Any:
-    """For JAX."""
-    return jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(tree)])
 
 
 def shaped(like: PyTree, y: Any) -> PyTree:

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.flatten_util import ravel_pytree
 from jaxtyping import PyTree
 
 from ..._text import flatten, point
@@ -24,7 +25,6 @@ from ._states import (
     check_box,
     corners,
     entries,
-    flattened,
     in_full,
     is_array,
     shaped,
@@ -133,12 +133,12 @@ class System:
         return shaped(self.like, y)
 
     def velocity(self, y: Any) -> Any:
-        return flattened(self._system(jnp.zeros(()), self.state(y), None))
+        return ravel_pytree(self._system(jnp.zeros(()), self.state(y), None))[0]
 
     def formulas(self, fn: Callable, name: str) -> list[Formula]:
         """The entries of `fn(t, state)`."""
         with whole_solves():
-            flat = lambda t, y: flattened(fn(t, self.state(y))).astype(float)
+            flat = lambda t, y: ravel_pytree(fn(t, self.state(y)))[0].astype(float)
             closed = jax.make_jaxpr(flat)(jnp.zeros(()), jnp.zeros(len(self.names)))
         found = translate(closed, [_TIME, *self.variables])
         if _TIME in in_order(found):

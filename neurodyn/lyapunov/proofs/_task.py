@@ -1,6 +1,7 @@
 """What both entry points do first: check the arguments, and prove that the equilibrium exists."""
 
 import contextlib
+import functools
 from collections.abc import Iterator
 from typing import Any
 
@@ -86,7 +87,7 @@ class Task:
             return Enclosure([self.energy]).ranges(points).middle[0]
         return [decay_rates(self._search.slopes(y), self.system.sides)[0] <= 0 for y in points]
 
-    @property
+    @functools.cached_property
     def jacobian(self) -> np.ndarray:
         assert self.point is not None
         return self._search.slopes(self.point)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...compiler.intervals._enclosure import Enclosure
-from ._boxes import Boxes, joined
+from ._boxes import joined, one_box
 from ._conditions import Conditions
 
 _MOST_BOXES, _POINTS, _MOST_ROUNDS = 8192, 65_536, 200
@@ -57,7 +57,7 @@ def _by_boxes(
     energy: Enclosure, level: float, lower: np.ndarray, upper: np.ndarray, sides: np.ndarray
 ) -> Extent:
     """Boxes wholly inside count in full, and those on the edge are sampled."""
-    edge = Boxes(lower[None], upper[None], np.zeros(1))
+    edge = one_box(lower, upper)
     inside = [edge.take(slice(0))]
     for _ in range(_MOST_ROUNDS):
         if not 0 < edge.size <= _MOST_BOXES / 2:
