@@ -12,7 +12,6 @@ import jax
 from ..compiler.native._check import agrees
 from ..compiler.native._kernel import Kernel
 from ..compiler.scalars._steps import CannotLower
-from ..problems._precision import holds_programs
 
 BACKENDS = ("auto", "native", "xla")
 _current: ContextVar["Backend"] = ContextVar("backend")
@@ -88,7 +87,6 @@ def join_shared(static: tuple, dynamic: list) -> tuple:
     return jax.tree.unflatten(static[0], eqx.combine(dynamic, list(static[1])))
 
 
-@holds_programs
 @functools.lru_cache(maxsize=4)
 def traced(fn: Callable, static: tuple, inputs: tuple, double: bool) -> tuple:
     """The jaxpr of `fn` on the shared arrays and one row, and the shapes of its result."""
@@ -97,14 +95,12 @@ def traced(fn: Callable, static: tuple, inputs: tuple, double: bool) -> tuple:
     return jax.make_jaxpr(one, return_shape=True)(shared, row)
 
 
-@holds_programs
 @functools.lru_cache(maxsize=64)
 def _verdict(*program: Any) -> list[bool | str]:
     """A place for what `vet` finds, so that it is found once for each program."""
     return []
 
 
-@holds_programs
 @functools.lru_cache(maxsize=64)
 def _kernel(program: tuple, alone: bool) -> tuple[Kernel, Any] | str:
     (closed, shapes), inputs = traced(*program), program[2]

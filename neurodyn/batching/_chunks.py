@@ -17,7 +17,6 @@ from jaxtyping import PyTree
 from ..compiler._interpreter import holds
 from ..numerics._arrays import float_type
 from ..numerics._lapack import SERIAL_WORK, SPECTRAL_WORK
-from ..problems._precision import holds_programs
 from ._backend import Backend, join_shared, traced
 
 # The most entries of dense Jacobians in one chunk: 16 MB for a CPU's cache, and 512 MB otherwise.
@@ -100,14 +99,12 @@ def needs_spectrum(fn: Callable, shared: tuple, rows: PyTree) -> bool:
     return _needs_spectrum(*program_for(fn, *split_shared(shared), rows))
 
 
-@holds_programs
 @functools.lru_cache(maxsize=32)
 def _needs_spectrum(*program: Any) -> bool:
     spectral = lambda eqn: eqn.primitive.name in _SPECTRAL
     return any(holds(eqn, spectral) for eqn in traced(*program)[0].eqns)
 
 
-@holds_programs
 @functools.lru_cache(maxsize=32)
 def _compile(
     fn: Callable, static: tuple, inputs: tuple, mesh: Any, brief: bool, double: bool

@@ -2,10 +2,10 @@
 
 from typing import Any, NamedTuple
 
-import jax
 from jaxtyping import PyTree
 
 from ..networks._base import AbstractNetwork
+from ..problems._captured import with_leaves
 
 
 class Posed(NamedTuple):
@@ -18,8 +18,7 @@ def posed(network: AbstractNetwork, row: PyTree) -> tuple[AbstractNetwork, PyTre
     """The network and the start of a row, which may be a plain start."""
     if not isinstance(row, Posed):
         return network, row
-    leaves, structure = jax.tree.flatten(network)
-    return structure.unflatten([row.changes.get(*pair) for pair in enumerate(leaves)]), row.x0
+    return with_leaves(network, row.changes), row.x0
 
 
 def bare(rows: PyTree) -> PyTree:

@@ -25,7 +25,6 @@ from ..networks._newton_flow import NewtonFlow
 from ..networks._subgradient_inclusion import SubgradientInclusion
 from ..numerics._arrays import float_tree, numpy_generator, positive
 from ..problems._flat import Flat
-from ..problems._precision import in_float64
 from . import _forms
 from ._board import Board, OpAmp, engineering
 
@@ -126,7 +125,7 @@ def design(
     scale: bool,
 ) -> Design:
     check_network(network)
-    with in_float64(network):
+    with jax.enable_x64(True):
         network, t1 = current(network, float_tree(x0, "x0")), float(positive(t1, "t1"))
         state = first_state(network, float_tree(x0, "x0"))[0]
         forms = _suitable(network, state, t1)

@@ -4,6 +4,7 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any
 
+import jax
 import numpy as np
 from jaxtyping import PyTree
 
@@ -14,7 +15,6 @@ from ..batching._starts import flatten_rows
 from ..integrate._simulate import simulate
 from ..networks._base import AbstractNetwork
 from ..numerics._arrays import numpy_generator, whole
-from ..problems._precision import in_float64
 from ._board import OpAmp
 from ._netlist import check_tolerance, design
 from ._ngspice import run
@@ -104,7 +104,7 @@ def spread(
     check_tolerance(tolerance)
     plan = design(network, x0, t1, form, opamp, scale)
     netlists = [plan.text(tolerance, rng) for _ in range(draws)]
-    with in_float64(network):
+    with jax.enable_x64(True):
         ideal = flatten_rows(simulate(network, x0, [t1]).x)[0]
 
     def end(text: str) -> tuple[np.ndarray, str]:

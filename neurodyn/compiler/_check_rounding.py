@@ -2,17 +2,18 @@
 
 import collections
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxprs_in_params
+from jax.extend.core import ClosedJaxpr
 
 from ..numerics._arrays import float_type, is_traced, probe_direction
 from . import _trial_points
 from ._find_kinks import Plan
+from ._fingerprint import Fingerprint, HoldsTracer
 from ._numpy_rules import on_host
 from ._round_kinks import Rounding, plain
 
@@ -24,8 +25,7 @@ _REMEMBERED = 128
 
 def rounds_faithfully(closed: ClosedJaxpr, plan: Plan) -> bool:
     with _trial_points.concretely():
-        key = (float_type(), _outline(closed.jaxpr), *map(_sample, closed.consts))
-        if (verdict := _verdicts.get(key)) is None:
+        if (verdict := _verdicts.get(key := _key(closed))) is None:
             verdict = _check(closed, plan)
     with _lock:
         _verdicts[key] = verdict
@@ -34,24 +34,13 @@ def rounds_faithfully(closed: ClosedJaxpr, plan: Plan) -> bool:
     return verdict
 
 
-def _outline(jaxpr: Jaxpr) -> tuple:
-    """Equal for two tracings of one function."""
-    made = [*jaxpr.constvars, *jaxpr.invars, *(v for eqn in jaxpr.eqns for v in eqn.outvars)]
-    place = {v: i for i, v in enumerate(made)}
-    read = lambda atoms: [_sample(v.val) if isinstance(v, Literal) else place[v] for v in atoms]
-    parts: list[Any] = [v.aval.str_short() for v in made]
-    for eqn in jaxpr.eqns:
-        simple = [repr(v) for v in eqn.params.values() if isinstance(v, int | str | tuple)]
-        bodies = [(j.debug_info.func_src_info, _outline(j)) for j in jaxprs_in_params(eqn.params)]
-        parts.append((eqn.primitive.name, *read(eqn.invars), *(bodies or simple), *eqn.params))
-    return (*parts, *read(jaxpr.outvars))
-
-
-def _sample(value: Any) -> bytes | None:
-    if is_traced(value) or jnp.issubdtype(jax.typeof(value).dtype, jax.dtypes.extended):
-        return None
-    entries = np.ravel(np.asarray(value))
-    return entries[:: 1 + entries.size // 1000].tobytes()
+def _key(closed: ClosedJaxpr) -> Hashable:
+    """Equal for two traces of one function. Traced data get stand-ins, so they do not count."""
+    known, fingerprint = [None if is_traced(c) else c for c in closed.consts], Fingerprint()
+    try:
+        return float_type(), fingerprint.equations(closed.jaxpr, 1), fingerprint.of(known)
+    except HoldsTracer:
+        return object()
 
 
 def _with_slope(fn: Callable, *example: Any) -> Callable[..., tuple[np.ndarray, np.ndarray]]:

@@ -1,9 +1,11 @@
 """The jaxpr interpreter. A table of rules makes it a smoother or a lowering to scalars."""
 
+import weakref
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, jaxprs_in_params
+import jax
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxprs_in_params
 
 Rule = Callable[[JaxprEqn, list[Any]], Sequence[Any]]
 
@@ -11,26 +13,57 @@ Rule = Callable[[JaxprEqn, list[Any]], Sequence[Any]]
 _CALLS = {
     "jit": "jaxpr",
     "closed_call": "call_jaxpr",
+    "eval_jaxpr": "call_jaxpr",
     "custom_jvp_call": "call_jaxpr",
     "custom_vjp_call": "call_jaxpr",
     "remat2": "jaxpr",
     "checkpoint": "jaxpr",
 }
+# From JAX 0.11 some functions, such as `searchsorted`, stay whole in a trace, as a "hijax"
+# primitive with a derivative rule of its own.
+_HIJAX = "call_hi_primitive"
+_expansions: dict[int, ClosedJaxpr] = {}
+# Primitives that index, and which of their operands are the indices.
+_INDICES = {
+    "gather": slice(1, 2),
+    "scatter": slice(1, 2),
+    "dynamic_slice": slice(1, None),
+    "dynamic_update_slice": slice(2, None),
+}
 
 
 def callee(eqn: JaxprEqn) -> ClosedJaxpr | None:
-    """The body of a nested `jit`, a checkpoint or a custom derivative rule."""
+    """The body of a nested `jit`, a checkpoint, a custom derivative rule or a hijax primitive."""
+    if eqn.primitive.name == _HIJAX:
+        return _expansion(eqn)
     body = eqn.params.get(_CALLS.get(eqn.primitive.name, ""))
     return body if body is None or isinstance(body, ClosedJaxpr) else ClosedJaxpr(body, ())
 
 
+def _expansion(eqn: JaxprEqn) -> ClosedJaxpr:
+    """A hijax primitive in ordinary ones. Callers know equations by identity, so it is kept."""
+    (primitive,) = eqn.params.values()
+    if id(primitive) not in _expansions:
+        traced: Any = jax.jit(lambda *args: bind(eqn, args)).trace(*(v.aval for v in eqn.invars))
+        _expansions[id(primitive)] = traced.lojax.jaxpr
+        weakref.finalize(primitive, _expansions.pop, id(primitive), None)
+    return _expansions[id(primitive)]
+
+
+def bodies(eqn: JaxprEqn) -> list[Jaxpr]:
+    """Every jaxpr that is nested directly in the equation."""
+    if eqn.primitive.name == _HIJAX:
+        return [_expansion(eqn).jaxpr]
+    return list(jaxprs_in_params(eqn.params))
+
+
 def has_own_derivative(eqn: JaxprEqn) -> bool:
-    return eqn.primitive.name in ("custom_jvp_call", "custom_vjp_call")
+    return eqn.primitive.name in ("custom_jvp_call", "custom_vjp_call", _HIJAX)
 
 
 def holds(eqn: JaxprEqn, test: Callable[[JaxprEqn], Any]) -> bool:
     """Whether the equation, or any that is nested in it, passes the test."""
-    nested = (inner for jaxpr in jaxprs_in_params(eqn.params) for inner in jaxpr.eqns)
+    nested = (inner for jaxpr in bodies(eqn) for inner in jaxpr.eqns)
     return bool(test(eqn)) or any(holds(inner, test) for inner in nested)
 
 
@@ -79,6 +112,27 @@ def scan_counts(eqn: JaxprEqn) -> tuple[int, int]:
 
     carried = unstacked(eqn.outvars, body.out_avals)
     return unstacked(eqn.invars, body.in_avals) - carried, carried
+
+
+def _is_integer(var: Any) -> bool:
+    return getattr(getattr(var.aval, "dtype", None), "kind", None) in ("b", "i", "u")
+
+
+def index_constants(closed: ClosedJaxpr) -> set[int]:
+    """The positions of the closed-over values from which integer operations make an index."""
+    found: set[int] = set()
+
+    def rule(eqn: JaxprEqn, sources: list[frozenset[int]]) -> list[frozenset[int]]:
+        if (body := callee(eqn)) is not None:
+            return interpret(body, sources, rule, lambda _: frozenset())
+        if (operands := _INDICES.get(eqn.primitive.name.partition("-")[0])) is not None:
+            found.update(*sources[operands])
+        return [frozenset().union(*sources) if _is_integer(v) else frozenset() for v in eqn.outvars]
+
+    given = [frozenset([i] * _is_integer(v)) for i, v in enumerate(closed.jaxpr.constvars)]
+    if any(given):
+        interpret(closed, [frozenset()] * len(closed.in_avals), rule, lambda _: frozenset(), given)
+    return found
 
 
 def reaches_output(closed: ClosedJaxpr, marked: Sequence[bool]) -> bool:

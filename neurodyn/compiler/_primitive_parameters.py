@@ -16,6 +16,8 @@ _UNDERSTOOD = {
     "jit": "jaxpr name inline keep_unused donated_invars compiler_options_kvs ctx_mesh "
     "in_shardings out_shardings in_layouts out_layouts",
     "closed_call": "call_jaxpr",
+    "eval_jaxpr": "call_jaxpr",
+    "call_hi_primitive": "_prim",
     "custom_jvp_call": "call_jaxpr jvp_jaxpr_fun num_consts symbolic_zeros",
     "custom_vjp_call": "call_jaxpr fwd_jaxpr_thunk bwd num_consts out_trees symbolic_zeros",
     "remat2": _CHECKPOINT,

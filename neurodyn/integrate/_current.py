@@ -1,38 +1,56 @@
-"""A problem or a network as it is now, whatever has changed in the data that its functions read."""
+"""A snapshot of a problem or a network, with all of the user's code in it freshly traced.
 
-from collections.abc import Callable
+Every entry point takes one, and gives it to compiled code in place of the user's object. See
+`problems/_captured.py` for the method. A snapshot is never handed back to the user.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import PyTree
 
 from ..networks._base import AbstractNetwork, State
-from ..numerics._arrays import float_leaves
-from ..problems._closures import is_library
-from ..problems._problem import Problem, own_code, stamped
-from ..problems._version import version_of
+from ..numerics._arrays import float_leaves, float_type
+from ..problems._captured import Call, Captured, capture, is_captured, signature, with_leaves
+from ..problems._check import check_problem
+from ..problems._functions import is_library, is_traced_function, traced, untraced
+from ..problems._problem import Problem, extra_arguments, functions
+from ..problems._regularizer import AbstractRegularizer
 from ._status import STATUSES
 
 Subject = TypeVar("Subject", bound=Problem | AbstractNetwork)
+Module = TypeVar("Module", bound=eqx.Module)
+
+# The fields of our networks that may hold the user's function of t.
+_FUNCTIONS_OF_TIME = ("guide", "disturbance")
 
 
-def current(subject: Subject, x0: PyTree, *others: tuple[Callable, PyTree]) -> Subject:
-    """`subject`, marked so that no code compiled for other data is used. For every entry point.
+def current(subject: Subject, x0: PyTree) -> Subject:
+    """The snapshot, for starts shaped like `x0`. A snapshot is returned as it is."""
+    if any(map(is_captured, jax.tree.leaves(subject, is_leaf=is_captured))):
+        return subject
+    copied = lambda leaf: np.array(leaf) if isinstance(leaf, np.ndarray) else leaf
+    subject = jax.tree.map(copied, float_leaves(subject))
+    x = variables(subject, x0)
+    return _problem(subject, x) if isinstance(subject, Problem) else _network(subject, x, {})  # pyright: ignore[reportReturnType]
 
-    The mark is good for one call, so the result is not for handing back to the user.
 
-    Args:
-        subject: A problem or a network.
-        x0: One start. Only its shapes count.
-        others: Pairs `(use, fn)`, for the user's other functions that will be compiled with the
-            network. `use(fn, network, state)` calls `fn`, and is defined once.
-    """
-    subject = float_leaves(subject)
-    if (subject if isinstance(subject, Problem) else subject.problem)._version is not None:
-        subject = stamped(subject, None)
-    others = tuple(pair for pair in others if pair[1] is not None)
-    return stamped(subject, version_of(_exercise, subject, x0, others))
+def original(snapshot: Module) -> Module:
+    """The user's own classes and functions again, with the snapshot's gains and `args`."""
+
+    def given(node: Any) -> Any:
+        if is_traced_function(node):
+            return untraced(node)
+        return original(_own_instance(node)) if isinstance(node, _TracedMethods) else node
+
+    is_snapshot = lambda node: is_traced_function(node) or isinstance(node, _TracedMethods)
+    return jax.tree.map(given, snapshot, is_leaf=is_snapshot)
 
 
 def variables(subject: Problem | AbstractNetwork, x0: PyTree) -> PyTree:
@@ -41,51 +59,132 @@ def variables(subject: Problem | AbstractNetwork, x0: PyTree) -> PyTree:
     return subject.output(x0) if whole else x0  # pyright: ignore[reportAttributeAccessIssue]
 
 
-def _exercise(subject: Problem | AbstractNetwork, x0: PyTree, others: tuple) -> list:
-    """Call all of the user's code, and little of ours."""
-    problem = subject if isinstance(subject, Problem) else subject.problem
-    t, x = jnp.zeros(()), variables(subject, x0)
-    results: list = list(own_code(problem, x, t).values())
-    if isinstance(subject, Problem):
-        return results
-    parts = _parts(subject)
-    own_class = any(isinstance(p, AbstractNetwork) and not is_library(p.__module__) for p in parts)
-    if own_class or others or any(map(callable, parts[1:])):
-        state = x0 if isinstance(x0, State) else subject.init(x0)
-        results += [state, subject(t, state, None)]
-        results += [use(fn, subject, state) for use, fn in others]
-        results += _hooks(subject, t, x, state) if own_class else []
-    return results
+def zeros_like(shapes: PyTree) -> PyTree:
+    """Arguments for a trace. Unlike JAX's zeros, NumPy's compile nothing."""
+    return jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
 
 
-def _parts(node: Any) -> list:
-    """This node and those below it, short of any problem."""
-    children = jax.tree.leaves(node, is_leaf=lambda child: child is not node)
-    inner = [c for c in children if c is not node and not isinstance(c, Problem)]
-    return [node, *(part for child in inner for part in _parts(child))]
+def _time() -> np.ndarray:
+    return np.zeros((), float_type())
 
 
-def _hooks(network: AbstractNetwork, t: Any, x: PyTree, state: PyTree) -> list:
-    energy = (t, state, state)
-    arguments = dict(
-        output=(state,),
+def _problem(problem: Problem, x: PyTree) -> Problem:
+    args = (x, *extra_arguments(problem, _time()))
+    changes: dict[str, Any] = {name: traced(fn, *args) for name, fn in functions(problem).items()}
+    if (term := problem.regularizer) is not None and not is_library(type(term)):
+        steps = [_time(), x] if term.separable else [_time()]
+        calls = dict(__call__=[(x,)], prox=[(x, step) for step in steps], violation=[(x,)])
+        changes["regularizer"] = _with_traced_methods(term, AbstractRegularizer, calls)
+    return _rebuilt(problem, type(problem), changes)
+
+
+def _network(network: AbstractNetwork, x: PyTree, problems: dict[Hashable, Problem]) -> Any:
+    """`problems` has those traced so far, since a wrapper and its inner network share one."""
+    changes: dict[str, Any] = {}
+    for name, part in _fields(network).items():
+        if isinstance(part, Problem):
+            if (key := signature(_problem, (part,))) not in problems:
+                problems[key] = _problem(part, x)
+            changes[name] = with_leaves(problems[key], dict(enumerate(jax.tree.leaves(part))))
+        elif isinstance(part, AbstractNetwork):
+            changes[name] = _network(part, x, problems)
+        elif name in _FUNCTIONS_OF_TIME and callable(part) and is_library(type(network)):
+            changes[name] = traced(part, _time())
+    network = _rebuilt(network, type(network), changes)
+    return network if is_library(type(network)) else _own_network(network, x)
+
+
+def _own_network(network: AbstractNetwork, x: PyTree) -> AbstractNetwork:
+    t, state = _time(), _state_like(network, x)
+    energy = [(t, state, None), (t, state, state)]
+    calls = dict(
+        init=[(x,)],
+        __call__=[(t, state, None)],
+        output=[(state,)],
+        copies=[(state,)],
         lyapunov=energy,
         lyapunov_applies=energy,
         lyapunov_margin=energy,
-        copies=(state,),
-        overshoots=(t, state),
-        kink_width=(t,),
-        restrict=(state,),
-        along=(jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], state),),
-        multipliers=(t, state),
-        predicted_rate=energy,
-        decay_rates=(t, state),
-        refuses=(x,),
+        kink_width=[(t,)],
+        restrict=[(state,)],
+        multipliers=[(t, state)],
+        predicted_rate=[(t, state, state)],
+        decay_rates=[(t, state)],
+        overshoots=[(t, state)],
+        refuses=[(x,)],
     )
-    results: list = [network.integrator, *map(network.advice, STATUSES)]
-    for name, given in arguments.items():
-        # The defaults only call the other methods.
-        if getattr(type(network), name) is not getattr(AbstractNetwork, name):
-            result = getattr(network, name)(*given)
-            results.append([leaf for leaf in jax.tree.leaves(result) if not callable(leaf)])
-    return results
+    return _with_traced_methods(network, AbstractNetwork, calls, (_other_methods, (network, state)))
+
+
+def _state_like(network: AbstractNetwork, x: PyTree) -> PyTree:
+    try:
+        return zeros_like(jax.eval_shape(lambda x: network.init(x), x))
+    except Exception:
+        # `init` may call a faulty function of the problem, which has a clearer message.
+        check_problem(network.problem, x, dense=not network.matrix_free)
+        raise
+
+
+def _other_methods(network: AbstractNetwork, state: PyTree) -> tuple:
+    """Those that cannot be replayed, since they return text or take any number of states."""
+    fitted = network.along(jax.tree.map(lambda leaf: jnp.stack([leaf, leaf]), state))
+    return network.integrator, [*map(network.advice, STATUSES)], jax.tree.leaves(fitted)
+
+
+class _TracedMethods:
+    """The base of each class that `_subclass` makes."""
+
+    _captured: Captured
+    _own_class: type
+
+
+def _with_traced_methods(
+    module: Module, base: type, calls: dict[str, list[tuple]], *compared: Call
+) -> Module:
+    """An instance of a subclass in which each of these methods runs its trace.
+
+    `base`'s own definitions only call other methods, and are left alone.
+    """
+    cls = type(module)
+    names = tuple(name for name in calls if getattr(cls, name) is not getattr(base, name))
+    each = [(getattr(cls, name), (module, *args)) for name in names for args in calls[name]]
+    subclass = _subclass(cls, tuple((name, len(calls[name][0])) for name in names))
+    return _rebuilt(module, subclass, dict(_captured=capture(each, compared)))
+
+
+@functools.lru_cache(maxsize=256)
+def _subclass(cls: type, methods: tuple[tuple[str, int], ...]) -> type:
+    """`methods` has the name of each, and its number of arguments."""
+
+    def replaying(name: str, count: int) -> Callable:
+        def method(self: Any, *args: Any) -> Any:
+            # A caller may leave out `args` or `equilibrium`, which are traced as None.
+            args += (None,) * (count - len(args))
+            return self._captured(getattr(cls, name), _own_instance(self), *args)
+
+        return method
+
+    namespace = {name: replaying(name, count) for name, count in methods} | dict(
+        __module__=__name__,
+        __annotations__={"_captured": Captured},
+        _captured=eqx.field(kw_only=True, repr=False),
+        _own_class=cls,
+    )
+    return type(cls)(cls.__name__, (cls, _TracedMethods), namespace)
+
+
+def _own_instance(module: Any) -> Any:
+    return _rebuilt(module, module._own_class, {})
+
+
+def _fields(module: Any) -> dict[str, Any]:
+    return {field.name: getattr(module, field.name) for field in dataclasses.fields(module)}
+
+
+def _rebuilt(module: Any, cls: type, changes: dict[str, Any]) -> Any:
+    """An instance of `cls` with the module's fields and these changes. No constructor is run."""
+    new = object.__new__(cls)
+    for field in dataclasses.fields(cls):
+        value = changes[field.name] if field.name in changes else getattr(module, field.name)
+        object.__setattr__(new, field.name, value)
+    return new

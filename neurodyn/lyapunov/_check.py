@@ -6,19 +6,18 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import PyTree
 
 from ..batching._backend import Backend
 from ..batching._chunks import take
 from ..batching._runs import make_settings, run_starts, spread_over
 from ..batching._starts import as_starts
-from ..integrate._current import current
+from ..integrate._current import current, zeros_like
 from ..integrate._run import first_state
 from ..integrate._simulate import raise_if_refused
 from ..networks._base import AbstractNetwork, check_network
 from ..numerics._arrays import positive, random_key, whole
 from ..problems._check import check_function
-from ..problems._problem import as_pytree
+from ..problems._functions import as_pytree, traced
 from ._counterexamples import hunt
 from ._energy import Claim
 from ._jumps import with_leaps, with_trajectories
@@ -66,11 +65,13 @@ def check_lyapunov(
     starts, key = as_starts(starts, network.problem), random_key(key)
     samples = whole(samples, "samples", least=0)
     rate = None if rate is None else positive(rate, "rate")
-    claim = Claim(None if candidate is None else as_pytree(candidate, "candidate"), rate)
-    network = current(network, take(starts, (0, ...)), (_use_candidate, claim.candidate))
+    network = current(network, take(starts, (0, ...)))
     if candidate is not None:
+        candidate = as_pytree(candidate, "candidate")
         state = jax.eval_shape(lambda x: first_state(network, x)[0], take(starts, 0))
         check_function(lambda y: candidate(jnp.zeros(()), y), state, "candidate", scalar=True)
+        candidate = traced(candidate, 0.0, zeros_like(state))
+    claim = Claim(candidate, rate)
     settings = spread_over(network, make_settings(t1, None, None, None), starts)
     with Backend().in_use():
         runs = run_starts(watch_start, network, settings, claim, starts)
@@ -85,7 +86,3 @@ def check_lyapunov(
             report = with_leaps(report, *box.leaps(points))
             report = hunt(box, points, report) if search else report
         return replace(report, strict_minimum=strict_minimum(network, claim, starts, runs))
-
-
-def _use_candidate(candidate: Callable, network: AbstractNetwork, state: PyTree) -> Any:
-    return candidate(jnp.zeros(()), state)

@@ -14,6 +14,7 @@ from jaxtyping import Array
 
 from ..numerics._arrays import host_floats, is_traced, positive
 from ..numerics._linalg import dot
+from ..problems._functions import is_traced_function, untraced
 from ..problems._problem import Problem
 
 
@@ -97,6 +98,7 @@ def amplify(gain: Array, values: Array, name: str, size: int | None = None) -> A
 def _gain_fields(module: Any, prefix: str = "") -> Iterator[tuple[str, dataclasses.Field, Any]]:
     for field in dataclasses.fields(module):
         value = getattr(module, field.name)
+        value = untraced(value) if is_traced_function(value) else value
         if field.metadata.get("static") or not field.metadata.get("gain", True):
             continue
         if isinstance(value, eqx.Module) and not isinstance(value, Problem):

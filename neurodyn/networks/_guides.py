@@ -10,7 +10,7 @@ from jaxtyping import Array
 
 from ..numerics._arrays import float_type, is_traced
 from ..problems._check import check_function
-from ..problems._problem import as_pytree
+from ..problems._functions import as_pytree
 from ._gains import scalar_gain
 
 

@@ -12,10 +12,11 @@ from jaxtyping import Array, PyTree
 
 from ..numerics._arrays import host_floats, is_traced
 from ._bounds import inside
-from ._problem import Problem, as_pytree, call
+from ._functions import AbstractBuiltIn, as_pytree, built_in, call, traced
+from ._problem import Problem
 
 
-class _Sum(eqx.Module):
+class _Sum(AbstractBuiltIn):
     """Σᵢ local(x, dataᵢ), or with `own` Σᵢ local(xᵢ, dataᵢ)."""
 
     local: Callable
@@ -29,6 +30,10 @@ class _Sum(eqx.Module):
         if costs.size != len(costs):
             raise ValueError(f"local must return one number, but its shape is {costs.shape[1:]}")
         return jnp.sum(costs)
+
+    def traced(self, x: PyTree, data: PyTree, total: Array | None = None) -> "_Sum":
+        row = lambda tree: jax.tree.map(lambda leaf: np.zeros(leaf.shape[1:], leaf.dtype), tree)
+        return _Sum(traced(self.local, row(x) if self.own else x, row(data)), self.own)
 
 
 def _balance(x: Array, data: PyTree, total: Array) -> Array:
@@ -117,7 +122,7 @@ class ResourceProblem(_Shared):
         if not is_traced(total) and not np.isfinite(total).all():
             raise ValueError(f"total must be finite, but it is {total}.")
         objective, args = _Sum(as_pytree(local, "local"), True), (_rows(data), jnp.asarray(total))
-        Problem.__init__(self, objective, _balance, bounds=bounds, args=args)
+        Problem.__init__(self, objective, built_in(_balance), bounds=bounds, args=args)
         self.box.indices(jnp.zeros((self.agents, *total.shape)))
 
     @property

@@ -14,6 +14,7 @@ from jaxtyping import PyTree
 from ..compiler._reroll import length
 from ._equilibria import Game, positions
 from ._flat import Flat
+from ._functions import untraced
 from ._problem import Problem, extra_arguments, functions
 
 MAX_VARIABLES = 5_000
@@ -49,7 +50,7 @@ def check_problem(problem: Problem, x: PyTree, dense: bool = True) -> None:
         named = {f"costs[{i}]": fn for i, fn in enumerate(problem.costs)} | named
     for name, fn in named.items():
         scalar = name not in ("operator", "eq", "ineq")
-        out = check_function(lambda x, fn=fn: fn(x, *extra), x, name, scalar=scalar)
+        out = check_function(fn, x, name, scalar=scalar, args=extra)
         if name == "operator":
             _check_like(out, x, name)
     if (term := problem.regularizer) is not None:
@@ -83,11 +84,11 @@ def check_length(flat: Flat) -> None:
             )
 
 
-def check_function(fn: Callable, x: PyTree, name: str, *, scalar: bool) -> PyTree:
-    """The shapes of the result."""
+def check_function(fn: Callable, x: PyTree, name: str, *, scalar: bool, args: tuple = ()) -> PyTree:
+    """The shapes of `fn(x, *args)`."""
     shape = jax.tree.map(lambda leaf: str(leaf.shape), x)
     try:
-        out = jax.eval_shape(lambda x: fn(x), x)  # JAX would remember `fn` as it once was.
+        out = jax.eval_shape(lambda x: fn(x, *args), x)  # JAX would remember `fn` as it once was.
     except BoolError as error:
         raise TypeError(
             f"{name} branches on a traced value, with `if`, `max` or `min`. "
@@ -117,7 +118,7 @@ def check_function(fn: Callable, x: PyTree, name: str, *, scalar: bool) -> PyTre
     if scalar and (not hasattr(out, "shape") or out.size != 1):
         found = jax.tree.map(lambda leaf: str(leaf.shape), out)
         raise ValueError(f"{name} must return one number (a scalar), but its shape is {found}.")
-    if (error := _index_error(fn, x)) is not None:
+    if (error := _index_error(lambda x: untraced(fn)(x, *args), x)) is not None:
         raise ValueError(f"{name} reads past the end of x, whose shape is {shape}: {error}.")
     return out
 
@@ -130,6 +131,7 @@ def _index_error(fn: Callable, x: PyTree) -> Any:
             jax.eval_shape(lambda: fn(ones))
         except IndexError as error:
             return error if "out of bounds" in str(error) else None
-        except Exception:  # The function needs a JAX array, as for `x.at`, so this cannot tell.
+        except (AttributeError, TypeError, ValueError, ArithmeticError):
+            # It has just run on a JAX array, so it needs one, as for `x.at`. NumPy cannot tell.
             return None
     return None

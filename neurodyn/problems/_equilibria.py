@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from ._problem import Problem, as_pytree, call
+from ._functions import AbstractBuiltIn, as_pytree, call, traced
+from ._problem import Problem
 from ._regularizer import AbstractRegularizer
 
 
@@ -54,7 +55,7 @@ class VariationalInequality(Problem):
         super().__init__(_NoObjective(), eq, ineq, bounds, args, regularizer=regularizer)
 
 
-class _OwnGradients(eqx.Module):
+class _OwnGradients(AbstractBuiltIn):
     """Each player's gradient of their own cost."""
 
     costs: tuple[Callable, ...]
@@ -68,6 +69,9 @@ class _OwnGradients(eqx.Module):
             jax.grad(lambda x, i=i: self.cost(i, x, *args))(x)[i] for i in range(len(self.costs))
         ]
         return type(x)(own) if type(x) in (list, tuple) else jnp.stack(own)
+
+    def traced(self, *args: Any) -> "_OwnGradients":
+        return _OwnGradients(tuple(traced(cost, *args) for cost in self.costs))
 
 
 class Game(VariationalInequality):

@@ -13,7 +13,8 @@ from jaxtyping import Array, Float, PyTree
 from ..compiler._interpreter import reaches_output
 from ..numerics._arrays import largest
 from ..numerics._linalg import dot
-from ._problem import Problem, call, functions
+from ._functions import call
+from ._problem import Problem, functions
 
 Vector = Float[Array, " _"]
 

@@ -8,7 +8,8 @@ from jaxtyping import Array, PyTree
 from ..compiler._find_kinks import union
 from ..compiler._smooth import Trait, smoothed, soft_max, traits
 from ._flat import Flat, Vector
-from ._problem import Problem, call, functions
+from ._functions import call
+from ._problem import Problem, functions
 
 
 class Smoothed(Flat):

@@ -1,23 +1,18 @@
 """The problem, as the user states it."""
 
-import copy
 import numbers
-import operator
 from collections.abc import Callable
-from typing import Any, ClassVar, TypeVar
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from ..compiler._reroll import rerolled
 from ..numerics._arrays import float_leaves, floats
 from ._bounds import Bounds
+from ._functions import as_pytree
 from ._regularizer import AbstractRegularizer
-from ._version import Version, version_of
-
-T = TypeVar("T")
 
 
 class Problem(eqx.Module):
@@ -48,7 +43,6 @@ class Problem(eqx.Module):
     args: tuple
     regularizer: AbstractRegularizer | None
     time_varying: bool = eqx.field(static=True)
-    _version: Version | None = eqx.field(static=True, repr=False)
     has_objective: ClassVar[bool] = True
 
     def __init__(
@@ -67,7 +61,6 @@ class Problem(eqx.Module):
         self.box = Bounds.parse(bounds)
         self.args = float_leaves(jax.tree.map(_number, args if type(args) is tuple else (args,)))
         self.time_varying = bool(time_varying)
-        self._version = None
         self.regularizer = _checked(regularizer, self.bounds is not None)
 
     @property
@@ -124,55 +117,3 @@ def _number(leaf: Any) -> Any:
     if isinstance(leaf, numbers.Integral) and not isinstance(leaf, bool):
         return jnp.asarray(leaf) if abs(int(leaf)) < 2**31 else floats(leaf, "args")
     return leaf
-
-
-class _Function(eqx.Module):
-    """A function as a pytree with no leaves, so that plain `jax.jit` and `vmap` accept it."""
-
-    fn: Callable = eqx.field(static=True)
-    _version: Version | None = eqx.field(static=True, repr=False, default=None)
-
-    def __call__(self, *args: Any) -> Any:
-        return self.fn(*args)
-
-
-@eqx.filter_jit
-def _traced_once(fn: _Function, *args: Any) -> Any:
-    return rerolled(lambda: fn(*args))
-
-
-def call(fn: Callable, *args: Any) -> Any:
-    """A solve uses each function dozens of times, and a long one is slow to trace and derive."""
-    if not isinstance(fn, _Function):
-        return fn(*args)
-    if fn._version is None:  # No entry point has looked at it, as when a network is called.
-        fn = stamped(fn, version_of(operator.call, fn, *args))
-    return _traced_once(fn, *args)
-
-
-def stamped(tree: T, version: Version | None) -> T:
-    """A copy in which every problem and function bears this version."""
-
-    def stamp(node: Any) -> Any:
-        if not isinstance(node, Problem | _Function):
-            return node
-        node = copy.copy(node)
-        parts = functions(node) if isinstance(node, Problem) else {}
-        for name, fn in parts.items():
-            object.__setattr__(node, name, stamped(fn, version))
-        object.__setattr__(node, "_version", version)
-        return node
-
-    return jax.tree.map(stamp, tree, is_leaf=lambda node: isinstance(node, Problem | _Function))
-
-
-def stamp_of(problem: Problem) -> Version:
-    assert problem._version is not None
-    return problem._version
-
-
-def as_pytree(fn: Any, name: str) -> Callable:
-    if not callable(fn):
-        hint = " Return several constraints from one function." if isinstance(fn, list) else ""
-        raise TypeError(f"{name} must be a function, but it is a {type(fn).__name__}.{hint}")
-    return _Function(fn) if jax.tree_util.all_leaves([fn]) else fn

@@ -10,6 +10,7 @@ from ..numerics._arrays import by_precision, host_floats, is_traced, largest
 from ..numerics._lapack import cholesky
 from ..numerics._linalg import dot
 from ._check import check_size
+from ._functions import built_in
 from ._problem import Problem
 
 # Data printed to five digits or so may be indefinite by this share of the diagonal.
@@ -93,8 +94,9 @@ class QuadraticProgram(Problem):
         (G, h), (A, b) = _rows(G, h, "Gh", n), _rows(A, b, "Ab", n)
         offset = _array(offset, "offset").reshape(())
         data = Data(*map(jnp.asarray, ((P + P.T) / 2, q, G, h, A, b, offset)))
-        eq, ineq = _equalities if b.size else None, _inequalities if h.size else None
-        super().__init__(_objective, eq, ineq, bounds, (data,))
+        eq = built_in(_equalities) if b.size else None
+        ineq = built_in(_inequalities) if h.size else None
+        super().__init__(built_in(_objective), eq, ineq, bounds, (data,))
         self.box.indices(q)
 
     def default_start(self) -> Array:

@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..problems._bound_forms import from_pairs
-from ..problems._precision import in_float64
 from ..problems._problem import Problem
 from ._solve import solve
 
@@ -53,7 +52,7 @@ def scipy_method(
     ranges = [_as_range(constraint) for constraint in listed if constraint is not None]
     eq = lambda x: [_sides(*one, x)[0] for one in ranges]
     ineq = lambda x: [_sides(*one, x)[1] for one in ranges]
-    with in_float64(fun, args, *(fn for fn, _, _ in ranges)):
+    with jax.enable_x64(True):
         problem = Problem(objective, eq if ranges else None, ineq if ranges else None, bounds)
         found = solve(problem, x0, tol, maxiter)
         breaches = [jnp.abs(h) for h in eq(found.x)] + ineq(found.x)

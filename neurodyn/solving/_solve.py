@@ -27,13 +27,14 @@ from ..integrate._solvers import check_solver
 from ..integrate._status import STATUSES, Status
 from ..networks._base import AbstractNetwork
 from ..numerics._arrays import detached, float_tree, is_traced, positive
+from ..problems._captured import is_replayable
 from ..problems._check import check_length, check_problem
 from ..problems._curvature import active_rows
 from ..problems._equilibria import Game
 from ..problems._flat import Flat
 from ..problems._kind import UNKNOWN, Curvature, curvature
 from ..problems._kinks import kink_advice, rounded
-from ..problems._problem import Problem, stamp_of
+from ..problems._problem import Problem
 from ..problems._quadratic import QuadraticProgram
 from ._choice import QP_NETWORK, Method, is_split, split_network
 from ._implicit import differentiable
@@ -98,7 +99,7 @@ def _is_small_and_concrete(job: tuple, x0: PyTree) -> bool:
     if is_split(subject):
         return False
     small = sum(leaf.size for leaf in jax.tree.leaves(x0)) <= _FEW_VARIABLES
-    return small and stamp_of(subject).digest is not None and not is_traced((job, x0))
+    return small and is_replayable(subject) and not is_traced((job, x0))
 
 
 def _users_part(problem: Problem, x0: PyTree) -> tuple:

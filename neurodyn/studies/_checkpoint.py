@@ -12,7 +12,7 @@ import numpy as np
 
 from ..batching._hosts import check_agreement
 from ..batching._starts import Starts, flatten_rows
-from ..integrate._current import variables
+from ..integrate._current import original, variables
 from ..integrate._run import Settings, first_state
 from ..networks._base import AbstractNetwork
 from . import _archive, _checkpoint_v1, _identity
@@ -88,7 +88,7 @@ class Checkpoint:
             asked, solver = self.identity["asked"], self.settings.solver
             used = _checkpoint_v1.numbers(asked)
             starts = self.source.whole_or_first()
-            part = _checkpoint_v1.difference(saved, self.network, asked, solver, starts)
+            part = _checkpoint_v1.difference(saved, original(self.network), asked, solver, starts)
         else:
             used, part = saved["identity"]["used"], self._difference(saved["identity"])
         if part is None:

@@ -23,8 +23,8 @@ from ..integrate._run import Settings, first_state, run
 from ..integrate._status import Status
 from ..networks._base import AbstractNetwork
 from ..numerics._arrays import by_precision, float_type, machine_eps, probe_direction
-from ..problems._closures import is_library
 from ..problems._flat import Flat
+from ..problems._functions import is_library
 from ..problems._problem import Problem
 from ._identity import agree, at_points, rounding, spread, start_points
 from ._result import Rows
@@ -60,7 +60,7 @@ def _digest(*parts: Any) -> str:
 
 
 def _gains(module: Any, prefix: str = "") -> dict[str, Any]:
-    ours = [cls for cls in type(module).__mro__ if is_library(cls.__module__)]
+    ours = [cls for cls in type(module).__mro__ if is_library(cls)]
     names = _GAINS.get(ours[0].__name__, "").split()
     inherited = getattr(ours[0], "__dataclass_fields__", {})
     for field in dataclasses.fields(module):

@@ -15,7 +15,7 @@ from jaxtyping import PyTree
 from ..networks._base import AbstractNetwork
 from ..networks._gains import metric_gain, scalar_gain, signed_gain, with_gains, with_problem
 from ..numerics._arrays import float_leaves, host_floats, is_number_list
-from ..problems._closures import is_library
+from ..problems._functions import is_library
 from ..problems._problem import Problem
 
 ARGS = "args"
@@ -117,7 +117,7 @@ def _checked(network: AbstractNetwork, path: str, field: Any, value: Any) -> PyT
     if path == ARGS:
         return _problem_for(network.problem, value)
     owner, declared, old = field
-    if not is_library(type(owner).__module__) or declared.name == "disturbance":
+    if not is_library(type(owner)) or declared.name == "disturbance":
         return signed_gain(value, path)
     _try_constructor(owner, declared.name, value)
     if declared.metadata.get("optional"):

@@ -5,6 +5,7 @@ the nudges and the digests may never change without a new version.
 """
 
 import dataclasses
+import functools
 import hashlib
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -18,10 +19,10 @@ from jaxtyping import Array, PyTree
 
 from ..batching._chunks import count_rows, map_rows, take
 from ..batching._starts import Starts, flatten_rows, width
-from ..integrate._current import variables
+from ..integrate._current import original, variables
 from ..networks._base import AbstractNetwork, State
 from ..numerics._arrays import by_precision, float_type
-from ..problems._closures import is_library
+from ..problems._functions import is_library
 from ..problems._problem import Problem, functions, own_code
 from ..problems._quadratic import QuadraticProgram
 
@@ -44,13 +45,13 @@ def _walk(node: Any, name: str) -> Iterator[tuple[str, Any]]:
     if isinstance(node, eqx.Module):
         for field in dataclasses.fields(node):
             value = getattr(node, field.name, None)
-            private = field.name.startswith("_") and is_library(type(node).__module__)
+            private = field.name.startswith("_") and is_library(type(node))
             if not (private or isinstance(value, Problem) or _is_wrapper(node)):
                 yield from _walk(value, f"{name}.{field.name}")
 
 
 def _is_wrapper(node: Any) -> bool:
-    return type(node).__name__.startswith("_") and is_library(type(node).__module__)
+    return type(node).__name__.startswith("_") and is_library(type(node))
 
 
 def _fact(value: Any) -> str:
@@ -74,7 +75,7 @@ def _plain(leaf: Any) -> Any:
 
 
 def fields(module: Any, name: str) -> dict[str, str]:
-    return {path: _fact(value) for path, value in _walk(module, name)}
+    return {path: _fact(value) for path, value in _walk(original(module), name)}
 
 
 def problem_facts(problem: Problem, x: PyTree) -> dict[str, str]:
@@ -137,7 +138,10 @@ def _own_values(network: AbstractNetwork, t: Array, x: PyTree) -> dict[str, PyTr
     problem, values = network.problem, {}
     if not isinstance(problem, QuadraticProgram):
         values = own_code(problem, x, t)
-    for name, part in _walk(network, "network"):
+    for name, _ in _walk(original(network), "network"):
+        part = functools.reduce(
+            lambda node, f: getattr(node, f, None), name.split(".")[1:], network
+        )
         if isinstance(part, AbstractNetwork):
             values |= {f"{name}.{method}": v for method, v in _own_methods(part, t, x).items()}
         elif name.endswith((".guide", ".disturbance")) and callable(part):
@@ -146,7 +150,7 @@ def _own_values(network: AbstractNetwork, t: Array, x: PyTree) -> dict[str, PyTr
 
 
 def _own_methods(network: AbstractNetwork, t: Array, x: PyTree) -> dict[str, PyTree]:
-    own = {n for c in type(network).__mro__ if not is_library(c.__module__) for n in vars(c)}
+    own = {n for c in type(network).__mro__ if not is_library(c) for n in vars(c)}
     if not own:
         return {}
     first = network.init(x)

@@ -19,7 +19,6 @@ from ..networks._base import AbstractNetwork, check_network, reads_time
 from ..networks._perturbed import is_noisy, unperturbed
 from ..numerics._arrays import float_leaves, positive
 from ..numerics._zeros import KINDS, Zeros
-from ..problems._precision import in_float64
 from ._phase_input import (
     checked_box,
     states_for,
@@ -79,7 +78,7 @@ def phase_plane(
     check_network(network)
     lower, upper = checked_box(box)
     # Float32 could not tell an equilibrium from a slow spot.
-    with in_float64(network), np.errstate(all="ignore"):
+    with jax.enable_x64(True), np.errstate(all="ignore"):
         network, t = float_leaves(network), np.asarray(positive(t, "t", or_zero=True), float)
         like, given = states_for(network, x0, through)
         network = current(network, network.output(like))

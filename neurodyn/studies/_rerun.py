@@ -1,7 +1,5 @@
 """What a study works out only when it is asked, by running its starts again."""
 
-import warnings
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,7 +12,6 @@ from ..batching._starts import block_size
 from ..integrate._run import Settings, step_budget
 from ..integrate._status import Status
 from ..networks._base import AbstractNetwork
-from ._as_run import AsRun
 from ._noisy_runs import Noise
 from ._plot_data import MANY_STATES, Portrait, contours, trace
 from ._timed_start import time_starts
@@ -25,27 +22,20 @@ _MORE_STEPS = 4
 
 @dataclass
 class Rerun:
-    as_run: AsRun
+    network: AbstractNetwork
+    """The snapshot that ran, which later changes to the user's data do not reach."""
     settings: Settings
     noise: Noise | None
     backend: str
 
-    def _with_network(self, job: Callable[[AbstractNetwork], Any], lost: str) -> Any:
-        if (network := self.as_run.network()) is None:
-            warnings.warn(
-                "The network's functions, or data that they read, have changed since this study "
-                f"ran, so its {lost} or saved. Put them back, or rerun it.",
-                stacklevel=5,
-            )
-            return None
-        with Backend("auto" if self.backend == "native" else "xla").in_use():
-            return job(network)
+    def _backend(self) -> Backend:
+        return Backend("auto" if self.backend == "native" else "xla")
 
     def portrait(self, rows: Any, attractors: int) -> Portrait | None:
-        job = lambda network: _portrait(network, self.noise, rows, attractors)
-        return self._with_network(job, "trajectories cannot be drawn")
+        with self._backend().in_use():
+            return _portrait(self.network, self.noise, rows, attractors)
 
-    def settling_times(self, rows: Any) -> np.ndarray | None:
+    def settling_times(self, rows: Any) -> np.ndarray:
         solved, times = (
             np.flatnonzero(rows.status == Status.SOLVED),
             np.full_like(rows.time, np.nan),
@@ -54,14 +44,12 @@ class Rerun:
             return times
         most = step_budget(_MORE_STEPS * int(self.settings.max_steps))
         settings, size = replace(self.settings, max_steps=most), block_size(rows.starts)
-
-        def job(network: AbstractNetwork) -> np.ndarray:
+        with self._backend().in_use():
             for block in np.split(solved, range(size, solved.size, size)):
-                runs = time_starts(network, settings, take(rows.starts, block), None, len(times))
+                starts = take(rows.starts, block)
+                runs = time_starts(self.network, settings, starts, None, len(times))
                 times[block] = runs.settling_time
-            return times
-
-        return self._with_network(job, "settling times cannot be found")
+        return times
 
 
 def _portrait(network: AbstractNetwork, noise: Any, rows: Any, attractors: int) -> Portrait | None:

@@ -14,6 +14,7 @@ from ..batching._chunks import count_rows, join, take
 from ..batching._hosts import across_hosts
 from ..batching._progress import progress_bar
 from ..batching._runs import run_starts, spread_over
+from ..integrate._current import current
 from ..integrate._run import MAX_STEPS
 from ..integrate._simulate import raise_if_refused
 from ..integrate._status import STATUSES
@@ -24,7 +25,6 @@ from ..networks._perturbed import unperturbed
 from ..numerics._arrays import float_leaves, float_type
 from ..problems._flat import Flat
 from ..solving._solve import advice_for
-from ._as_run import AsRun
 from ._checkpoint import Checkpoint
 from ._decay import DECAYS
 from ._noisy_runs import run_noisily, with_floors
@@ -84,8 +84,8 @@ def study(
     request = Request(t1, tol, rtol, atol, max_steps, solver)
     source, settings, noise = request.resolve(network, starts, count, key)
     diagnostics = diagnostics and noise is None
-    given, as_run = float_leaves(network), AsRun(network, source.example)
-    network, totals, file = as_run.marked, Totals(bool(keep)), None
+    given, network = float_leaves(network), current(network, source.example)
+    totals, file = Totals(bool(keep)), None
     options = dict(precision=float_type().name, diagnostics=bool(diagnostics), keep=bool(keep))
     if checkpoint is not None or jax.process_count() > 1:
         asked = request.asked(settings, noise) | options
@@ -120,8 +120,8 @@ def study(
             if file is not None:
                 file.save_if_due(totals, last=totals.done == source.count)
     described = describe(given, settings, noise) | options | dict(backend=totals.backend)
-    result = _finish(given, as_run, totals, described)
-    result._rerun = Rerun(as_run, settings, noise, totals.backend)
+    result = _finish(given, network, totals, described)
+    result._rerun = Rerun(network, settings, noise, totals.backend)
     return result
 
 
@@ -131,8 +131,9 @@ def _advice(network: AbstractNetwork, x: Any) -> tuple[str, ...]:
     return advice_for(network.advice, Flat(network.problem, x), network.kink_width(0.0) is not None)
 
 
-def _finish(given: AbstractNetwork, as_run: AsRun, totals: Totals, described: dict) -> Study:
-    network = as_run.marked
+def _finish(
+    given: AbstractNetwork, network: AbstractNetwork, totals: Totals, described: dict
+) -> Study:
     order = sorted(range(len(totals.groups)), key=lambda i: -totals.groups[i].count)
     rows = join(totals.blocks)
     rows = rows._replace(attractor=np.append(np.argsort(order), -1)[rows.attractor])

@@ -1,6 +1,6 @@
 """One step of an optax optimiser on the tuning loss."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -8,16 +8,22 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array
 
-from ..networks._base import AbstractNetwork
 from ..numerics._linalg import dot
+from ..problems._captured import Captured, capture
 from ._constraints import Knobs, confine
 from ._loss import Batch, Goal, loss_and_gradient, mean_loss
 
 
-def optimiser(own: Any, rate: Any = None) -> Any:
+class OwnOptimiser(NamedTuple):
+    transformation: optax.GradientTransformation
+    trace: Captured
+    """Of one update, so that a change to what it reads, such as a schedule, compiles again."""
+
+
+def optimiser(own: OwnOptimiser | None, rate: Any = None) -> Any:
     """The user's own, or else the default at this rate."""
     if own is not None:
-        return optax.with_extra_args_support(own)
+        return optax.with_extra_args_support(own.transformation)
     # A short memory, since the gradient changes a hundredfold on leaving an unstable gain.
     return _relative(optax.adam(rate, b1=0.8, b2=0.9))
 
@@ -50,9 +56,12 @@ def _relative(inner: optax.GradientTransformation) -> optax.GradientTransformati
     return optax.GradientTransformationExtraArgs(inner.init, update)
 
 
-def use_optimiser(own: Any, network: AbstractNetwork, state: Any) -> Any:
-    """For `current`, to find the data that the user's optimiser reads."""
-    knobs, chosen = dict(gain=(jnp.zeros(()), None)), optimiser(own)
+def own_optimiser(given: optax.GradientTransformation | None) -> OwnOptimiser | None:
+    return None if given is None else OwnOptimiser(given, capture([], [(_one_update, (given,))]))
+
+
+def _one_update(given: optax.GradientTransformation) -> Any:
+    knobs, chosen = dict(gain=(jnp.zeros(()), None)), optax.with_extra_args_support(given)
     extra = dict(value=jnp.zeros(()), grad=knobs, value_fn=lambda knobs: knobs["gain"][0])
     return chosen.update(knobs, chosen.init(knobs), knobs, **extra)
 

@@ -15,7 +15,7 @@ from ._loss import Batch
 def batches(problem: Problem, starts: Any, family: Any, holdout: float) -> tuple[Batch, Any]:
     if family is None:
         return Batch(starts, None), None
-    problems = _stack(problem, family)
+    problems = jax.tree.leaves(_stack(problem, family))
     size = count_rows(problems)
     kept = size - int(np.ceil(positive(holdout, "holdout", or_zero=True) * size))
     if kept < 1:

@@ -17,11 +17,11 @@ from ..networks._gains import with_problem
 from ..numerics._arrays import by_precision, detached, largest, ratio, select
 from ..numerics._krylov import magnitude
 from ..numerics._linalg import dot
+from ..problems._captured import with_leaves
 from ..problems._certificate import certificate
 from ..problems._copies import disagreement
 from ..problems._flat import Flat, Multipliers
 from ..problems._lengths import ordinary
-from ..problems._problem import Problem
 from ..problems._scaling import local_scales
 from ..problems._subgradient import natural_step
 from ._constraints import Knobs, upward, with_knobs
@@ -34,7 +34,7 @@ _EULER_PATHS, _ADAPTIVE_PATHS = (8, 128), (4, 32)
 
 
 class Batch(NamedTuple):
-    """One row for each run. `problems` is None when they all share the network's."""
+    """One row for each run. `problems` has the leaves of each run's problem, if they differ."""
 
     starts: PyTree
     problems: Any
@@ -102,8 +102,11 @@ def _stationary_residuals(first: Flat, flat: Flat, guess: Multipliers | None) ->
     return jnp.concatenate([scales.f * scales.x * slope, scales.h * flat.h(flat.x), apart])
 
 
-def posed(network: AbstractNetwork, problem: Problem | None) -> AbstractNetwork:
-    return network if problem is None else with_problem(network, problem)
+def posed(network: AbstractNetwork, problem: list[Array] | None) -> AbstractNetwork:
+    """The network on one member of a family, which differs from its problem only in numbers."""
+    if problem is None:
+        return network
+    return with_problem(network, with_leaves(network.problem, dict(enumerate(problem))))
 
 
 def is_sound(network: AbstractNetwork, start: PyTree, refused: Array) -> Array:

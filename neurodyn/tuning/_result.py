@@ -5,16 +5,13 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
-import jax
 import numpy as np
 
 from .._text import Tabular, number, point
-from ..batching._chunks import take
 from ..integrate._rollout import Horizon
 from ..networks._base import AbstractNetwork
 from ..networks._gains import gains_of, with_gains
 from ..networks._perturbed import network_name
-from ..studies._as_run import AsRun
 from ._gain_files import save_gains
 from ._loss import Batch, error_curves
 
@@ -39,7 +36,8 @@ class Tuning(Tabular):
     _drawn: Batch
     _losses: tuple[float, float]
     """Of the initial gains, and of those returned."""
-    _as_run: AsRun | None = field(default=None)
+    _snapshot: AbstractNetwork
+    """`initial` as it ran, which later changes to the user's data do not reach."""
     _notes: list[str] = field(default_factory=list)
 
     @property
@@ -56,17 +54,7 @@ class Tuning(Tabular):
         t1, dt = self._horizon.t1, self._horizon.dt
         ts = np.linspace(0, t1, 120, dtype=t1.dtype)
         ts = ts if dt is None else np.unique(np.minimum(np.round(ts / dt) * dt, t1))
-        as_run = self._as_run or AsRun(self.initial, take(self._drawn.starts, (0, ...)))
-        if (initial := as_run.network()) is None:
-            raise ValueError(
-                "The network's functions, or data that they read, have changed since it was tuned, "
-                "so its errors cannot be drawn. Put them back, or tune it again."
-            )
-        shown = self._drawn
-        if shown.problems is not None:
-            # The members differ from the network's own problem only in their numbers.
-            like = jax.tree.structure(initial.problem)
-            shown = shown._replace(problems=like.unflatten(jax.tree.leaves(shown.problems)))
+        initial, shown = self._snapshot, self._drawn
         curves = lambda network: np.asarray(error_curves(network, self._horizon, shown, ts))
         return ts, curves(initial), curves(with_gains(initial, gains_of(self.network)))
 

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Iterable
-from typing import Any, cast
+from typing import Any
 
 import diffrax
 import jax
@@ -13,7 +13,7 @@ import optax
 from ..batching._chunks import take
 from ..batching._progress import progress_bar
 from ..batching._starts import as_starts
-from ..integrate._current import current
+from ..integrate._current import current, zeros_like
 from ..integrate._noise import check_noisy_solver
 from ..integrate._rollout import Horizon
 from ..integrate._run import first_state
@@ -22,10 +22,9 @@ from ..networks._base import AbstractNetwork, check_network
 from ..networks._gains import gains_of, with_gains
 from ..networks._perturbed import is_noisy
 from ..numerics._arrays import float_leaves, positive, random_key, whole
-from ..problems._problem import as_pytree, stamp_of, stamped
-from ..studies._as_run import AsRun
+from ..problems._functions import as_pytree, traced
 from ._constraints import free_knobs, log_limits, with_knobs
-from ._descent import use_optimiser
+from ._descent import own_optimiser
 from ._family import batches
 from ._loss import Goal, failure, floor, small, with_paths
 from ._result import Tuning
@@ -106,20 +105,18 @@ def tune(
             "grow for ever. Give dt for fixed Euler steps, effort for a charge on speed, or bounds."
         )
     horizon = Horizon.of(t1, dt, solver, whole(max_steps, "max_steps"))
-    goal = Goal(
-        horizon, effort if effort else None, None if loss is None else as_pytree(loss, "loss")
-    )
     train, test = batches(network.problem, as_starts(starts, network.problem), family, holdout)
-    shown, start = take(train if test is None else test, slice(64)), take(train.starts, (0, ...))
-    shown = with_paths(shown, key, horizon)
-    given, as_run = network, AsRun(network, start)
-    network = current(network, start, (_use_loss, goal.loss), (use_optimiser, optimizer))
-    version = stamp_of(network.problem)
-    train, test = stamped(train, version), cast(Any, stamped(test, version))
+    start = take(train.starts, (0, ...))
+    given, network = network, current(network, start)
+    shown = with_paths(take(train if test is None else test, slice(64)), key, horizon)
+    if loss is not None:
+        state = jax.eval_shape(lambda x0: first_state(network, x0)[0], start)
+        loss = traced(as_pytree(loss, "loss"), network, zeros_like(state))
+    goal = Goal(horizon, effort if effort else None, loss)
 
     with progress_bar(steps + 1, " steps", progress) as bar:
         search = Search(network, goal, train, limits, key, bar)
-        first, best = search.run(knobs, optimizer, steps)
+        first, best = search.run(knobs, own_optimiser(optimizer), steps)
     if np.allclose(search.history, failure()):
         raise ValueError(
             "No start gave a finite loss at any gain that was tried. Check that the network takes "
@@ -127,7 +124,7 @@ def tune(
         )
     held_out = None if test is None else (search.score(first, test), search.score(best, test))
     tuned, history = with_knobs(given, best), np.array(search.history)
-    result = Tuning(tuned, given, history, held_out, horizon, shown, search.losses, as_run)
+    result = Tuning(tuned, given, history, held_out, horizon, shown, search.losses, network)
     blind = loss is None and key is None and not search.finished
     if blind and (effort or history.min() < np.log(small())):
         result._notes = _too_long(result)
@@ -161,7 +158,3 @@ def _too_long(result: Tuning) -> list[str]:
         f"t1 = {ts[-1]:g} is too long: the error reaches its floor by t = {reached:.3g}, and the "
         f"loss cannot tell better gains from these. Try a shorter t1, such as {reached / 3:.2g}."
     ]
-
-
-def _use_loss(loss: Callable, network: AbstractNetwork, state: Any) -> Any:
-    return loss(network, state)

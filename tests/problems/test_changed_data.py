@@ -14,8 +14,8 @@ import scipy.optimize
 from numpy.testing import assert_allclose
 
 import neurodyn as nd
+from neurodyn.compiler.native._kernel import Kernel
 from neurodyn.integrate._current import current
-from neurodyn.problems._problem import stamp_of
 
 C = 1.0
 X0, STARTS = np.zeros(2), np.array([[0.0, 0.5], [2.0, -1.0]])
@@ -47,7 +47,9 @@ def f(x):
 
 
 def version(subject):
-    return stamp_of(current(nd.GradientProjection(subject), X0).problem)
+    """All that compiled code is cached by, and the captured arrays that it takes as inputs."""
+    arrays, structure = jax.tree.flatten(current(nd.GradientProjection(subject), X0))
+    return structure, [np.asarray(array).tolist() for array in arrays]
 
 
 SOURCES = {
@@ -55,6 +57,14 @@ SOURCES = {
     "inner code": ("c = 1.0\nf = lambda x: sum(bowl(v, c) for v in x)", "c = 7.0"),
     "large array": ("a = np.ones(10**6)\nf = lambda x: bowl(x, a[543_210])", "a[543_210] = 7"),
     "view": ("a = np.ones((3, 3))\nv = a[::2, 1]\nf = lambda x: bowl(x, v)", "a[:] = 7"),
+    "integers": ("a = np.array([1, 1])\nf = lambda x: bowl(x, a)", "a += 6"),
+    "equal arrays": ("a, b = np.ones((2, 2))\nf = lambda x: bowl(x, a * jnp.asarray(b))", "a += 6"),
+    "in a loop": (
+        "a = np.ones(2)\nf = lambda x: jax.lax.fori_loop(0, 1, lambda i, s: bowl(x, a), 0.0)",
+        "a += 6",
+    ),
+    "no axes": ("a = np.ones(())\nf = lambda x: bowl(x, a)", "a += 6"),
+    "indices": ("i = np.zeros(2, int)\nf = lambda x: bowl(x, jnp.array([1.0, 7])[i])", "i += 1"),
     "jax array": ("c = jnp.ones(2)\nf = lambda x: bowl(x, c)", "c = 7 * c"),
     "entry": ("d = {'k': [1.0]}\nf = lambda x: bowl(x, d['k'][0])", "d['k'][0] = 7.0"),
     "long list": ("a = [1.0] * 999\nf = lambda x: bowl(x, a[500])", "a[500] = 7 * np.ones(2)"),
@@ -106,6 +116,8 @@ SOURCES = {
         "c = 7",
     ),
 }
+# Only arrays change in these, so the compiled code stays.
+ARRAYS = {"view", "integers", "equal arrays", "in a loop", "jax array", "default", "partial"}
 
 
 @pytest.mark.parametrize("name", SOURCES)
@@ -115,14 +127,17 @@ def test_whatever_a_function_reads(name, tmp_path):
     exec(SOURCES[name][0], space)
     problem = nd.Problem(space["f"])
     network, before = nd.GradientProjection(problem), version(problem)
-    assert version(problem) is before is version(nd.Problem(space["f"]))
+    assert version(problem) == before == version(nd.Problem(space["f"]))
     assert_allclose(network(0.0, X0), [2, 2])  # −∇f = 2(c − x).
+    snapshot = current(network, X0)
     exec(SOURCES[name][1], space)
-    assert before is not version(problem) is version(nd.Problem(space["f"]))
+    assert before != version(problem) == version(nd.Problem(space["f"]))
+    assert (before[0] == version(problem)[0]) == (name in ARRAYS)
+    assert_allclose(snapshot(0.0, X0), [2, 2])
     assert_allclose(network(0.0, X0), [14, 14])
 
 
-def test_ordinary_functions_are_not_called_again():
+def test_a_warm_call_traces_once():
     calls, A = [], np.eye(2)
 
     class Model:
@@ -139,18 +154,21 @@ def test_ordinary_functions_are_not_called_again():
 
     problem = nd.Problem(Model())
     first, _ = version(problem), calls.clear()
-    assert version(problem) is first and not calls
+    assert version(problem) == first and len(calls) == 1
 
 
-def test_a_function_that_cannot_be_watched_keeps_its_version():
+def test_two_traces_of_a_function_are_equal():
     def objective(x):
         A = np.eye(2) * np.random.default_rng(0).uniform(1, 2)
         y = jnp.linalg.solve(A, x) + jax.scipy.linalg.expm(x[0] * A)[0] + jax.nn.relu(jnp.sort(x))
         y = jax.lax.fori_loop(0, 3, lambda i, y: y.at[0].add(x[1]), y)
+        y += jnp.interp(x, np.arange(3.0), np.ones(3)) + jax.nn.softmax(x) + x[np.array([1, 0])]
+        y += nd.toolkit.solve_general(jnp.eye(8) + x[0], jnp.ones(8))[:2]
+        y += jax.lax.custom_root(lambda z: z - x, x, lambda _, z: z, lambda _, b: b)
         y += jax.random.normal(jax.random.key(0), (2,))
         return jax.lax.cond(x[0] > 0, jax.checkpoint(lambda y: y @ y), jnp.sum, y)
 
-    assert version(nd.Problem(objective)) is version(nd.Problem(objective))
+    assert version(nd.Problem(objective)) == version(nd.Problem(objective))
 
 
 ANSWERS = {
@@ -291,11 +309,67 @@ def test_a_late_plot_shows_the_function_that_ran(set_c):
 
 
 @pytest.mark.slow
-def test_a_late_plot_of_a_changed_network_is_withheld(set_c, tmp_path):
+def test_a_late_plot_shows_the_network_that_ran(set_c):
     result = nd.study(Pull(nd.Problem(lambda x: x @ x)), STARTS, diagnostics=False)
     set_c(7.0)
-    with pytest.warns(UserWarning, match="have changed since this study ran"):
-        result.save(tmp_path / "study")
-    assert nd.Study.load(tmp_path / "study")._picture() is None
-    set_c(1.0)
-    assert result._picture() is not None
+    traces = result._picture().traces
+    assert_allclose(traces.x, traces.x[:, :1] * np.exp(-traces.t)[..., None], atol=1e-5)
+
+
+def test_a_changed_array_compiles_nothing(compiled, monkeypatch):
+    centre, pace, threshold = np.ones(2), np.ones(2), np.zeros(2)
+
+    class Paced(nd.AbstractNetwork):
+        def __call__(self, t, x, args=None):
+            return -pace * jax.grad(self.problem.objective)(x)
+
+        def lyapunov(self, t, x, equilibrium=None):
+            return self.problem.objective(x)
+
+    class Shrink(nd.prox.AbstractRegularizer):
+        def __call__(self, x):
+            return jnp.abs(x) @ threshold
+
+        def prox(self, v, step=1.0):
+            return jnp.sign(v) * jnp.maximum(jnp.abs(v) - step * threshold, 0)
+
+    def check():
+        # New functions, as when a notebook's cell is run again.
+        network = Paced(nd.Problem(lambda x: bowl(x, centre)))
+        found = nd.study(network, STARTS, 1.0, diagnostics=False)
+        assert_allclose(found.x, centre + (STARTS - centre) * np.exp(-2 * pace), atol=1e-6)
+        lasso = nd.Problem(lambda x: bowl(x, centre), regularizer=Shrink())
+        found = nd.simulate(nd.ProximalFlow(lasso, alpha=0.5), X0, [30.0])
+        assert_allclose(found.x[0], centre - threshold / 2, atol=1e-6)
+
+    check()
+    compiled.clear()
+    monkeypatch.delattr(Kernel, "__init__")
+    centre += [2, 4]
+    pace /= [2, 4]
+    threshold += [1, 3]
+    check()
+    assert not compiled
+
+
+def test_an_index_array_is_checked_again():
+    indices = np.array([0, 1])
+    network = nd.GradientProjection(nd.Problem(lambda x: bowl(x[indices], 1)))
+    nd.simulate(network, X0, [1.0])
+    indices += 1
+    with pytest.raises(ValueError, match="reads past the end"):
+        nd.simulate(network, X0, [1.0])
+
+
+def test_a_rule_that_closes_over_a_gain_warns_and_stays_right(set_c):
+    class Surrogate(Pull):
+        def __call__(self, t, state, args=None):
+            activation = jax.custom_jvp(lambda u: u)
+            activation.defjvp(lambda p, d: (p[0], self.gain * d[0]))
+            return -C * activation(state)
+
+    network = Surrogate(nd.Problem(lambda x: x @ x))
+    for c in 1.0, 2.0:
+        set_c(c)
+        with pytest.warns(UserWarning, match="compiled again on every call"):
+            assert_allclose(nd.simulate(network, X0 + 1, [1.0]).x, np.exp(-c), rtol=1e-7)

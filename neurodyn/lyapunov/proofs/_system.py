@@ -74,7 +74,8 @@ class System:
                 "check_lyapunov samples a state of any size."
             )
         if self.network is not None:
-            self.network = system = current(self.network, self.network.output(self.like))
+            with whole_solves():
+                self.network = system = current(self.network, self.network.output(self.like))
         self._system, self.names = system, entry_names(self.network, self.like)
         _check_field(system, self.like)
         self.lower, self.upper = (entries(self.like, end, "box", self.names) for end in ends)

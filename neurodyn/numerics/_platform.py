@@ -1,0 +1,30 @@
+"""The devices that JAX computes on by default, and the precision of their matrix products."""
+
+from contextlib import AbstractContextManager
+
+import jax
+
+
+def default_devices() -> list[jax.Device]:
+    """The device that `jax.default_device` names, or else all of this process's on its platform.
+
+    `jax.default_backend()` and `jax.local_devices()` ignore that setting.
+    """
+    chosen = jax.config.jax_default_device  # pyright: ignore[reportAttributeAccessIssue]
+    if chosen is None or isinstance(chosen, str):
+        return jax.local_devices(backend=chosen)
+    return [chosen]
+
+
+def platform() -> str:
+    """The kind of those devices, such as "cpu" or "gpu"."""
+    return default_devices()[0].platform
+
+
+def full_precision() -> AbstractContextManager:
+    """Trace matrix products in full precision, unless the user has set JAX's own option.
+
+    Recent GPUs otherwise round float32 operands to 10 bits (TF32), which is above every tolerance.
+    """
+    chosen = jax.config.jax_default_matmul_precision  # pyright: ignore[reportAttributeAccessIssue]
+    return jax.default_matmul_precision(chosen or "highest")
