@@ -2,6 +2,7 @@
 
 import collections
 import threading
+import warnings
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
@@ -21,6 +22,8 @@ from ._round_kinks import Rounding, plain
 _verdicts: collections.OrderedDict[Any, bool] = collections.OrderedDict()
 _lock = threading.Lock()
 _REMEMBERED = 128
+# What JAX raises for an operation with no reverse derivative.
+_NO_DERIVATIVE = (NotImplementedError, ValueError)
 
 
 def rounds_faithfully(closed: ClosedJaxpr, plan: Plan) -> bool:
@@ -80,13 +83,16 @@ def _check(closed: ClosedJaxpr, plan: Plan) -> bool:
             lambda consts, args, _: _trial_points.original(closed, consts, args), *example
         )
         expected = [sharp(*point, 0.0) for point in points]
-    except Exception:  # The original has no gradient here, so there is nothing to hold it to.
+    except _NO_DERIVATIVE:  # The original has no gradient, so there is nothing to hold it to.
         return True
     try:
         soft = _with_slope(rounded, *example)
-        return _tends_to(soft, sharp, points, expected)
-    except Exception:  # Whatever the original can do, its rounded form must.
+    except _NO_DERIVATIVE as error:
+        reason = str(error).partition("\n")[0]
+        text = f"A function's kinks stay sharp, since its rounded form has no gradient: {reason}"
+        warnings.warn(text, stacklevel=2)
         return False
+    return _tends_to(soft, sharp, points, expected)
 
 
 def _tends_to(soft: Callable, sharp: Callable, points: list, expected: list) -> bool:

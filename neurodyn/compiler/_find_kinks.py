@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, jaxprs_in_params
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 
-from ._interpreter import callee, has_own_derivative, interpret, scan_counts
+from ._interpreter import bodies, callee, has_own_derivative, interpret, scan_counts
 from ._jax_functions import is_smooth_inside, library_call
 from ._primitive_parameters import unknown_parameter
 from ._rearrange import REARRANGEMENTS
@@ -162,8 +162,8 @@ class _Surveyor:
 
     def sealed(self, eqn: JaxprEqn) -> Trait:
         """What is inside a branch, a loop or the like, where nothing is rounded."""
-        bodies = [ClosedJaxpr(j, [None] * len(j.constvars)) for j in jaxprs_in_params(eqn.params)]
-        inner = union([f.trait for b in bodies for f in self.call(b, self.arguments(b))[0]])
+        nested = [ClosedJaxpr(j, [None] * len(j.constvars)) for j in bodies(eqn)]
+        inner = union([f.trait for b in nested for f in self.call(b, self.arguments(b))[0]])
         return Trait.SWITCHED if inner & (Trait.KINKED | Trait.SWITCHED) else CONSTANT
 
 

@@ -15,6 +15,7 @@ _JAX = os.path.dirname(jax.__file__) + os.sep
 _SPECIAL = inspect.getsourcefile(inspect.unwrap(jax.scipy.special.ndtr))
 _SMOOTH = {"logaddexp", "logaddexp2", "logsumexp", "softplus", "log_sigmoid", "sinc", "i0"}
 _SMOOTH |= {"det", "slogdet", "expm", "sqrtm", "pinv", "corrcoef", "standardize"}
+_SMOOTH |= {"softmax", "_softmax", "log_softmax", "squareplus", "ldexp"}
 
 
 def library_call(eqn: JaxprEqn) -> str | None:

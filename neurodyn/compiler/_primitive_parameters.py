@@ -43,11 +43,12 @@ _UNDERSTOOD = {
     **{f"scatter{kind}": _SCATTER for kind in ("", "-add", "-sub", "-mul", "-min", "-max")},
     "iota": "shape dimension",
     "integer_pow": "y",
+    "polynomial": "unroll",
     "dot_general": "dimension_numbers preferred_element_type",
     **{f"cum{kind}": "axis reverse" for kind in ("sum", "prod", "max", "min", "logsumexp")},
     "conv_general_dilated": "window_strides padding lhs_dilation rhs_dilation dimension_numbers "
     "feature_group_count batch_group_count preferred_element_type",
-    "top_k": "k axis",
+    "top_k": "k axis is_stable",
     "device_put": "devices srcs copy_semantics",
     **dict.fromkeys(("argmax", "argmin"), "axes index_dtype"),
     "round": "rounding_method",
@@ -72,10 +73,16 @@ def unknown_parameter(eqn: JaxprEqn) -> str | None:
     """The name of a parameter that no rule takes into account, if the equation has one."""
     known = _NAMES.get(eqn.primitive.name, _HINTS)
     for name, value in eqn.params.items():
-        if value is None or name in known:
-            continue
-        # A `Precision` only allows a product to be coarse. A named algorithm demands it.
-        loose = name == "precision" and isinstance(value, tuple)
-        if not (loose and all(isinstance(part, lax.Precision) for part in value)):
+        if not (value is None or name in known or _is_accuracy_hint(name, value)):
             return name
     return None
+
+
+def _is_accuracy_hint(name: str, value: object) -> bool:
+    """Whether it only chooses between a coarse result and one that is right to rounding.
+
+    A named algorithm demands a coarse product, and a `Tolerance` a bound that we do not check.
+    """
+    if name == "precision" and isinstance(value, tuple):
+        return all(isinstance(part, lax.Precision) for part in value)
+    return name == "accuracy" and isinstance(value, lax.AccuracyMode)

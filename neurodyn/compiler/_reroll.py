@@ -12,10 +12,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, jaxpr_as_fun, jaxprs_in_params
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, jaxpr_as_fun
 
 from ..numerics._arrays import machine_eps
-from ._interpreter import bind, callee, has_own_derivative, interpret
+from ._interpreter import bind, bodies, callee, has_own_derivative, interpret
 from ._numpy_rules import on_host
 from ._primitive_parameters import unknown_parameter
 from ._rearrange import REARRANGEMENTS
@@ -42,7 +42,7 @@ def length(jaxpr: Jaxpr) -> int:
 
     @functools.cache
     def count(jaxpr: Jaxpr) -> int:
-        return sum(1 + sum(map(count, jaxprs_in_params(eqn.params))) for eqn in jaxpr.eqns)
+        return sum(1 + sum(map(count, bodies(eqn))) for eqn in jaxpr.eqns)
 
     return count(jaxpr)
 

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from jax.extend.core import ClosedJaxpr, JaxprEqn
 
+from .._interpreter import holds
 from .._numpy_rules import on_host
 from .._trial_points import concretely
 from ..scalars._folding import COMPARISONS, fold
@@ -106,9 +107,10 @@ class _ExactLowering(Lowering):
     def _by_matrix(self, eqn: JaxprEqn, args: list[Nodes]) -> list[Nodes] | None:
         """A solve by LU factors, whose pivots are a matter of rounding alone."""
         graph, counts = self.graph, eqn.params["const_lengths"]
-        own, rhs = args[counts.matvec + counts.vecmat :][: counts.solve], args[sum(counts) :]
-        steps = (graph.steps[i] for nodes in own for i in step_numbers(nodes))
-        pivoted = any(step.kind == "part" and step.detail.op == "lu" for step in steps)
+        rhs = args[sum(counts) :]
+        # Of JAX's own solves, only the one by LU has a factor with a unit diagonal.
+        unit = lambda inner: inner.params.get("unit_diagonal", False)
+        pivoted = any(holds(inner, unit) for inner in eqn.params["jaxprs"].solve.eqns)
         if not pivoted or len(rhs) != 1 or len(eqn.outvars) != 1:
             return None
         b, matvec = rhs[0], eqn.params["jaxprs"].matvec
@@ -178,6 +180,8 @@ class _Reader:
             return self._compare(getattr(operator, op), step, *args)
         if op in _WHOLE_PARTS and is_discrete(args[0]):
             return by_cases(_WHOLE_PARTS[op], args[0])
+        if op == "convert" and is_discrete(args[0]):
+            return by_cases(lambda value: _truncated(value, step.dtype), args[0])
         real = op in _REAL and (step.dtype.kind == "f" or op == "is_finite")
         return _REAL[op](*args) if real else _no_rule(op if op != "convert" else "astype(int)")
 
@@ -214,6 +218,12 @@ def _whole(step: Step, types: list[np.dtype], values: tuple[Fraction, ...]) -> A
     typed = [np.array(int(value), dtype) for value, dtype in zip(values, types, strict=True)]
     result = fold(step.op, step.dtype, typed)
     return _no_rule(step.op) if result is None else int(result)
+
+
+def _truncated(value: Fraction, dtype: np.dtype) -> int:
+    """XLA's conversion to a whole number, which saturates."""
+    limits = np.iinfo(dtype)
+    return min(max(math.trunc(value), limits.min), limits.max)
 
 
 def _no_rule(op: str) -> Formula:

@@ -111,7 +111,7 @@ def _sort(
     return [np.moveaxis(pick(graph, array, order, rows), -1, dimension) for array in arrays]
 
 
-def _top_k(graph: Graph, dtype: np.dtype, x: Nodes, k: int, axis: int) -> list[Nodes]:
+def _top_k(graph: Graph, dtype: np.dtype, x: Nodes, k: int, axis: int, **_: Any) -> list[Nodes]:
     x = np.moveaxis(x, axis, -1)
     places = np.broadcast_to(graph.const(np.arange(x.shape[-1]), INDEX), x.shape)
     falling = graph.apply("not", ordered(graph, x))

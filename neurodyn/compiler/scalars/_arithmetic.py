@@ -114,6 +114,23 @@ def _exp2(graph: Graph, dtype: np.dtype, x: Nodes, **_: Any) -> Nodes:
     return graph.apply("exp", graph.apply("mul", x, graph.const(math.log(2), dtype)))
 
 
+@_rule("log2")
+def _log2(graph: Graph, dtype: np.dtype, x: Nodes, **_: Any) -> Nodes:
+    return graph.apply("div", graph.apply("log", x), graph.apply("log", graph.const(2, dtype)))
+
+
+@_rule("fmuladd")
+def _multiply_add(graph: Graph, dtype: np.dtype, a: Nodes, b: Nodes, c: Nodes) -> Nodes:
+    return graph.apply("add", graph.apply("mul", a, b), c)
+
+
+@_rule("polynomial")
+def _polynomial(graph: Graph, dtype: np.dtype, x: Nodes, *coefficients: Nodes, **_: Any) -> Nodes:
+    """Horner's rule. The coefficients begin with the constant term."""
+    step = lambda total, coefficient: _multiply_add(graph, dtype, total, x, coefficient)
+    return functools.reduce(step, reversed(coefficients))
+
+
 @_rule("one_minus_square")
 def _one_minus_square(graph: Graph, dtype: np.dtype, x: Nodes) -> Nodes:
     one = graph.const(1, dtype)

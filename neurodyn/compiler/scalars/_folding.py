@@ -31,6 +31,8 @@ def fold(op: str, dtype: np.dtype, values: Sequence[Any]) -> Any:
             wild = kind == "f" and dtype.kind in "iu"
             tame = not wild or np.all((values[0] >= 0) & (values[0] < np.iinfo(dtype).max))
             return values[0].astype(dtype) if tame else None
+        if op == "sign" and kind != "f":
+            return np.sign(values[0])
         if op == "div" and kind == "f":
             return values[0] / values[1]
         if op in ("div", "rem") and kind in "iu" and np.all(values[1] > 0):

@@ -52,6 +52,11 @@ class Graph:
         self._elements = 0
         self._shortcuts = functools.cache(self._find_shortcuts)
 
+    @property
+    def is_formula(self) -> bool:
+        """Whether every operation is written out, as for a proof or a circuit."""
+        return self.unrolled(self.block.depth) == np.inf
+
     def spend(self, elements: int) -> None:
         self._elements += elements
         if self._elements > self._most:

@@ -43,7 +43,7 @@ def scan(
         return [graph.apply("add", count, graph.const(1, INDEX)), *carry], ys
 
     carries, passes = [graph.const(0, INDEX), *carry], []
-    if length > 1 and not flat and graph.unrolled(graph.block.depth) < np.inf:
+    if length > 1 and not flat and not graph.is_formula:
         carries, stacks = loop(graph, carries, counted, length)
         return carries[1:], stacks
     for _ in range(length):

@@ -8,6 +8,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, JaxprEqn
 
 from .._interpreter import callee, interpret, scan_counts
+from .._jax_functions import library_call
 from .._primitive_parameters import unknown_parameter
 from .._rearrange import REARRANGEMENTS
 from . import _along_axes, _arithmetic, _control, _indexing, _matrices
@@ -18,6 +19,8 @@ from ._steps import BOOL, DTYPES, INDEX, CannotLower, Nodes, Subroutine, step_nu
 _RULES = _arithmetic.RULES | _along_axes.RULES | _indexing.RULES | _matrices.RULES
 _UNCHANGED = {"copy", "stop_gradient", "pvary", "optimization_barrier", "keep_calls"}
 _UNCHANGED |= {"name", "device_put"}
+# From JAX 0.12 these choose pivots, which a proof would see as branches and divisions.
+_SMALL_DETERMINANTS = ("_det_2x2", "_det_3x3")
 _TYPES = frozenset(DTYPES)
 
 
@@ -72,7 +75,7 @@ class Lowering:
             results = self._dispatch(name, eqn, args)
         except (AttributeError, KeyError, TypeError, ValueError, IndexError) as error:
             # Another release of JAX may give a known parameter another form.
-            raise CannotLower(name) from error
+            raise CannotLower(f"{name}, whose rule failed with {error!r}") from error
         if (unknown := unknown_parameter(eqn)) is not None:
             raise CannotLower(f"{name}[{unknown}]")
         for result, var in zip(results, eqn.outvars, strict=True):
@@ -86,6 +89,9 @@ class Lowering:
             if (size := _aval(eqn.outvars[0]).size) > _aval(eqn.invars[0]).size:
                 self.graph.spend(size // 4)
             return [np.asarray(array) for array in REARRANGEMENTS[name](*args, **params)]
+        small_determinant = name == "custom_jvp_call" and library_call(eqn) in _SMALL_DETERMINANTS
+        if small_determinant and self.graph.is_formula:
+            return [np.asarray(_matrices.determinant(self.graph, args[0]))]
         if (body := callee(eqn)) is not None:
             return (self._by_call if id(body.jaxpr) in self._repeated else self.call)(body, args)
         if name in _UNCHANGED:

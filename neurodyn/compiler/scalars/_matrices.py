@@ -14,6 +14,8 @@ from ._steps import BOOL, FEWEST_LANES, INDEX, CannotLower, Nodes
 _BLOCKED = 64
 # A batch of more matrices than this is a loop.
 _WRITTEN_OUT = 3
+# In a formula, LU factors are written out up to this order. JAX differentiates `det` by them.
+_FORMULA_ORDER = 3
 # The scratch space begins with room for a call's numbers, and the operand follows.
 OPERAND = 16
 
@@ -51,8 +53,43 @@ class _Scratch:
 
 
 def _lu(graph: Graph, a: Nodes) -> list[Nodes]:
+    if graph.is_formula and len(a) == len(a.T) <= _FORMULA_ORDER:
+        return _written_out_lu(graph, a)
     results = [(graph.dtype(a), a.shape), (INDEX, (min(a.shape),)), (INDEX, a.shape[:1])]
     return graph.routine("lu", [a], results)
+
+
+def _written_out_lu(graph: Graph, a: Nodes) -> list[Nodes]:
+    """Gaussian elimination with partial pivoting, in which each exchange of rows is a choice."""
+    n, a, apply = len(a), a.copy(), graph.apply
+    rows = graph.const(np.arange(n), INDEX)
+    pivots, order = rows.copy(), rows.copy()
+    for k in range(n - 1):
+        size = apply("abs", a[k, k, ...])
+        for i in range(k + 1, n):
+            larger = apply("gt", own := apply("abs", a[i, k, ...]), size)
+            size = apply("select", larger, own, size)
+            pivots[k] = apply("select", larger, rows[i, ...], pivots[k, ...])
+        for i in range(k + 1, n):
+            chosen = apply("eq", pivots[k, ...], rows[i, ...])
+            for array in a, order:
+                array[[k, i]] = apply("select", chosen, array[[i, k]], array[[k, i]])
+        pivot = a[k, k, ...]
+        pivot = apply("select", apply("eq", pivot, graph.like(a, 0)), graph.like(a, 1), pivot)
+        a[k + 1 :, k] = apply("div", a[k + 1 :, k], pivot)
+        products = apply("mul", a[k + 1 :, k, None], a[None, k, k + 1 :])
+        a[k + 1 :, k + 1 :] = apply("sub", a[k + 1 :, k + 1 :], products)
+    return [a, pivots, order]
+
+
+def determinant(graph: Graph, a: Nodes) -> Nodes:
+    """Laplace's expansion along the first row, for the last two axes."""
+    n, total = a.shape[-1], a[..., 0, 0]
+    for j in range(n if n > 1 else 0):
+        minor = determinant(graph, a[..., 1:, np.arange(n) != j])
+        term = graph.apply("mul", a[..., 0, j], minor)
+        total = graph.apply("sub" if j % 2 else "add", total, term) if j else term
+    return total
 
 
 def _triangular_solve(graph: Graph, a: Nodes, b: Nodes, **params: Any) -> list[Nodes]:
