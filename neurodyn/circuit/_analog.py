@@ -37,6 +37,8 @@ def _restate(graph: Formula, op: str, args: list[int]) -> int:
         sides = [arg for arg in args[1:] if not math.isnan(graph.value(arg) or 0)] or args[1:]
         held = [_held(graph, side) for side in sides]
         return apply(op, args[0], held[0], held[-1])
+    if op == "where" and (shared := _shared_tie(graph, *args)) is not None:
+        return shared
     if op in ("eq", "ne") and (wins := _wins(graph, *args)) is not None:
         return wins if op == "eq" else apply("not", wins)
     if op == "pow" and values[1] is not None and float(values[1]).is_integer():
@@ -66,6 +68,22 @@ def _restate(graph: Formula, op: str, args: list[int]) -> int:
 def _held(graph: Formula, node: int) -> int:
     value = graph.value(node) or 0
     return graph.const(math.copysign(HUGE, value)) if abs(value) >= 1e100 else node
+
+
+def _shared_tie(graph: Formula, test: int, over: int, otherwise: int) -> int | None:
+    """`p if a > b else m if a == b else q`, by a ≥ b and a ≤ b. It is JAX's derivative of max.
+
+    A circuit never meets an exact tie. This way, the two sides' shares add up to one near it.
+    """
+    strict, choice = graph.nodes[test], graph.nodes[otherwise]
+    if strict.op not in ("gt", "lt") or choice.op != "where":
+        return None
+    tie, at, under = choice.args
+    if graph.nodes[tie][:2] != ("eq", tuple(sorted(strict.args))):
+        return None
+    a, b = strict.args if strict.op == "gt" else strict.args[::-1]
+    upper = graph.apply("where", graph.apply("le", a, b), at, over)
+    return graph.apply("where", graph.apply("ge", a, b), upper, under)
 
 
 def _wins(graph: Formula, first: int, second: int) -> int | None:

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from .._text import plain
+from ..compiler._closed_forms import closed_forms
 from ..compiler.scalars._steps import CannotLower
 from ..integrate._current import current
 from ..integrate._flow import Flow
@@ -126,7 +127,8 @@ def design(
 ) -> Design:
     check_network(network)
     with jax.enable_x64(True):
-        network, t1 = current(network, float_tree(x0, "x0")), float(positive(t1, "t1"))
+        with closed_forms():
+            network, t1 = current(network, float_tree(x0, "x0")), float(positive(t1, "t1"))
         state = first_state(network, float_tree(x0, "x0"))[0]
         forms = _suitable(network, state, t1)
         if form is not None and form not in forms:

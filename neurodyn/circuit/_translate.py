@@ -58,8 +58,9 @@ def _restated(formula: Formula, step: Step, source: np.dtype, args: list[int]) -
         return truncated(args[0]) if source.kind == "f" and kind != "f" else args[0]
     if op not in OPERATIONS or (op in ("and", "or", "not") and kind != "b"):
         raise CannotLower(op)
-    if op == "div" and kind != "f":
+    if op in ("div", "rem") and kind != "f":
         # The half keeps a rounded quotient on the right side of the whole number.
         half = apply("mul", apply("sign", args[0]), formula.const(0.5))
-        return truncated(apply("div", apply("add", args[0], half), args[1]))
+        quotient = truncated(apply("div", apply("add", args[0], half), args[1]))
+        return quotient if op == "div" else apply("sub", args[0], apply("mul", quotient, args[1]))
     return apply(op, *args)

@@ -20,6 +20,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun
 from jaxtyping import Array, PyTree
 
+from ..compiler._closed_forms import in_wanted_form
 from ..compiler._fingerprint import Fingerprint
 from ..compiler._interpreter import index_constants
 from ..numerics._arrays import is_traced
@@ -156,7 +157,7 @@ def _trace(fn: Callable, args: tuple) -> tuple[ClosedJaxpr, tuple]:
         return list(filter(eqx.is_array, outputs))
 
     with full_precision(), _in_capture():
-        return jax.make_jaxpr(on_arrays)(*_inputs(args)), tuple(layout)
+        return in_wanted_form(jax.make_jaxpr(on_arrays)(*_inputs(args))), tuple(layout)
 
 
 def _copy(value: Any) -> Any:

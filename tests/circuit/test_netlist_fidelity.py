@@ -55,6 +55,11 @@ FLOWS = {
     "a huge part": (lambda x: jnp.log(jnp.exp(x).sum()) + jax.nn.relu(x[0]), [40, 39]),
     "a tiny part": (lambda x: square(1e14 * (jnp.log1p(x / 1e14) + jnp.expm1(x / 1e14)) - 1), [3]),
     "a long number": (lambda x: square(x + 123456789.123456 - 123456789), [3]),
+    "log2": (lambda x: square(jnp.log2(x) - 1), [1]),
+    "polyval": (lambda x: jnp.polyval(jnp.array([0.25, 0, -1, 0.5, 0]), x).sum(), [3]),
+    "sinc": (lambda x: jnp.sinc(x).sum(), [0.2]),
+    "det": (lambda x: square(jnp.linalg.det(jnp.diag(x) + 0.1) - 2), [1, 1.2, 0.9]),
+    "softmax": (lambda x: square(jax.nn.softmax(x) - A / 4.5), [0, 1, 2]),
     "single precision": (lambda x: square(x.astype(jnp.float32) - 1), [3]),
 }
 

@@ -8,6 +8,7 @@ from everyday import PROMISES
 from kernels import native
 from numpy.testing import assert_allclose
 
+from neurodyn.compiler._closed_forms import closed_forms
 from neurodyn.compiler._smooth import Trait, smoothed, traits
 from neurodyn.compiler.intervals._enclosure import Enclosure
 from neurodyn.compiler.intervals._formula import node, variables
@@ -54,6 +55,8 @@ def test_value_and_gradient(name):
         assert not np.allclose(rounded(POINTS[0], 0.1), expected[0], atol=1e-7)
 
     if promise.proof:
+        with closed_forms():
+            both = with_gradient(traced(as_pytree(promise.fn, name), POINTS[0]))
         closed = jax.make_jaxpr(lambda t, x: both(x))(0.0, POINTS[0])
         formulas = translate(closed, [node("variable", data="t"), *variables(3)])
         bounds = Enclosure(formulas).ranges(POINTS)

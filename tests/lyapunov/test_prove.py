@@ -36,6 +36,11 @@ def huber(t, y):
 
 
 TRUE = {
+    "sinc": (lambda y: -y * (2 + jnp.sinc(3 * y[::-1] + 4)), squares),
+    "the gradient of a determinant": (
+        lambda y: -y * jax.grad(lambda z: jnp.linalg.det(jnp.diag(jnp.append(3 + z, 1)) + 0.1))(y),
+        squares,
+    ),
     "clip and abs": (lambda y: -jnp.clip(3 * y, -1, 1) + 0.1 * jnp.abs(y[::-1]), squares),
     "a switch through the equilibrium": (lambda y: jnp.where(y[::-1] > 0, -y, -2 * y), squares),
     "a jump away from it": (lambda y: jnp.where(y[0] > 0.4, -y, turn(y) - 2 * y), squares),
@@ -199,7 +204,7 @@ def test_a_field_that_reads_time_is_not_proved_at_one_instant():
 
 def test_the_rate_is_sharp():
     A = np.array([[0, -1], [1, -1.0]])
-    best = np.linalg.eigvals(np.linalg.solve(P, -(A.T @ P + P @ A))).min()
+    best = np.linalg.eigvals(np.linalg.solve(P, -(A.T @ P + P @ A))).real.min()
     assert prove(lambda y: A @ y, quadratic, rate=best * (1 - 1e-9)).proved
     y = prove(lambda y: A @ y, quadratic, rate=best * (1 + 1e-9)).counterexample
     assert 2 * y @ P @ A @ y > -best * (1 + 1e-9) * (y @ P @ y)

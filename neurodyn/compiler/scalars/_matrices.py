@@ -14,7 +14,7 @@ from ._steps import BOOL, FEWEST_LANES, INDEX, CannotLower, Nodes
 _BLOCKED = 64
 # A batch of more matrices than this is a loop.
 _WRITTEN_OUT = 3
-# In a formula, LU factors are written out up to this order. JAX differentiates `det` by them.
+# In a formula, LU factors and solves are written out up to this order, for `det`'s derivative.
 _FORMULA_ORDER = 3
 # The scratch space begins with room for a call's numbers, and the operand follows.
 OPERAND = 16
@@ -98,8 +98,21 @@ def _triangular_solve(graph: Graph, a: Nodes, b: Nodes, **params: Any) -> list[N
     a, b = a.T if turned else a, b if params["left_side"] else b.T
     step = 1 if params["lower"] != turned else -1
     operands, results = [a[::step, ::step], b[::step]], [(graph.dtype(a), b.shape)]
-    x = graph.routine("substitute", operands, results, unit)[0][::step]
+    if graph.is_formula and len(a) <= _FORMULA_ORDER:
+        x = _written_out_substitution(graph, *operands, unit)[::step]
+    else:
+        x = graph.routine("substitute", operands, results, unit)[0][::step]
     return [x if params["left_side"] else x.T]
+
+
+def _written_out_substitution(graph: Graph, a: Nodes, b: Nodes, unit_diagonal: bool) -> Nodes:
+    x = b.copy()
+    for i in range(len(a)):
+        for j in range(i):
+            x[i] = graph.apply("sub", x[i], graph.apply("mul", a[i, j, ...], x[j]))
+        if not unit_diagonal:
+            x[i] = graph.apply("div", x[i], a[i, i, ...])
+    return x
 
 
 def _cholesky(graph: Graph, a: Nodes) -> list[Nodes]:

@@ -11,6 +11,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import PyTree
 
 from ..._text import flatten, point
+from ...compiler._closed_forms import closed_forms, in_wanted_form
 from ...compiler.intervals._formula import Formula, in_order, node, undefined, variables
 from ...compiler.intervals._translate import agrees, translate
 from ...integrate._current import current
@@ -74,7 +75,7 @@ class System:
                 "check_lyapunov samples a state of any size."
             )
         if self.network is not None:
-            with whole_solves():
+            with whole_solves(), closed_forms():
                 self.network = system = current(self.network, self.network.output(self.like))
         self._system, self.names = system, entry_names(self.network, self.like)
         _check_field(system, self.like)
@@ -138,9 +139,9 @@ class System:
 
     def formulas(self, fn: Callable, name: str) -> list[Formula]:
         """The entries of `fn(t, state)`."""
-        with whole_solves():
+        with whole_solves(), closed_forms():
             flat = lambda t, y: ravel_pytree(fn(t, self.state(y)))[0].astype(float)
-            closed = jax.make_jaxpr(flat)(jnp.zeros(()), jnp.zeros(len(self.names)))
+            closed = in_wanted_form(jax.make_jaxpr(flat)(jnp.zeros(()), jnp.zeros(len(self.names))))
         found = translate(closed, [_TIME, *self.variables])
         if _TIME in in_order(found):
             return [undefined(f"{name} reads t, and proofs are for flows that do not")] * len(found)

@@ -1,0 +1,58 @@
+"""Tracing `sinc` as sin(πx)/(πx), for proofs and circuits.
+
+JAX 0.12 computes it by reducing the argument and summing a polynomial. That is more accurate near
+its zeros, but it has no formula. It must be replaced before it is differentiated.
+"""
+
+import contextlib
+import contextvars
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import ClosedJaxpr, JaxprEqn
+from jaxtyping import Array
+
+from ._interpreter import bind, callee, has_own_derivative, holds, interpret
+from ._jax_functions import library_call
+
+_wanted = contextvars.ContextVar("closed forms", default=False)
+
+
+@contextlib.contextmanager
+def closed_forms() -> Iterator[None]:
+    """Within it, `in_wanted_form` makes the replacement."""
+    token = _wanted.set(True)
+    try:
+        yield
+    finally:
+        _wanted.reset(token)
+
+
+def in_wanted_form(closed: ClosedJaxpr) -> ClosedJaxpr:
+    if not (_wanted.get() and any(holds(eqn, _is_sinc) for eqn in closed.eqns)):
+        return closed
+    return jax.make_jaxpr(lambda *args: interpret(closed, args, _rule))(*closed.in_avals)
+
+
+def _is_sinc(eqn: JaxprEqn) -> bool:
+    """The parts of its derivative have the same name, so the body is compared too."""
+    if library_call(eqn) != "sinc" or len(eqn.invars) != 1:
+        return False
+    (fresh,) = jax.make_jaxpr(lambda x: jnp.sinc(x))(eqn.invars[0].aval).eqns
+    return str(callee(eqn)) == str(callee(fresh))
+
+
+def _rule(eqn: JaxprEqn, args: list[Any]) -> list[Any]:
+    if _is_sinc(eqn):
+        return [_sinc(jnp.asarray(args[0], eqn.outvars[0].aval.dtype))]  # pyright: ignore[reportAttributeAccessIssue]
+    if (body := callee(eqn)) is not None and not has_own_derivative(eqn):
+        return interpret(body, args, _rule)
+    return bind(eqn, args)
+
+
+def _sinc(x: Array) -> Array:
+    angle = np.pi * jnp.where(x == 0, 1, x)
+    return jnp.where(x == 0, 1, jnp.sin(angle) / angle)
