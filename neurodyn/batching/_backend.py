@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import logging
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 from typing import Any
@@ -12,15 +13,18 @@ import jax
 from ..compiler.native._check import agrees
 from ..compiler.native._kernel import Kernel
 from ..compiler.scalars._steps import CannotLower
+from ..numerics._platform import platform
 
 BACKENDS = ("auto", "native", "xla")
 _current: ContextVar["Backend"] = ContextVar("backend")
+_log = logging.getLogger("neurodyn")
 
 
 class Backend:
     """What was asked for, and what `ran`. The smaller jobs that go with a batch follow it.
 
-    `alone` says that there is one row, so that compiling is nearly all of the time.
+    `alone` says that there is one row, so that compiling is nearly all of the time. `fallback` is
+    the reason why "auto" left some or all of the starts to XLA.
     """
 
     def __init__(self, asked: Any = "auto", alone: bool = False) -> None:
@@ -28,6 +32,7 @@ class Backend:
             raise ValueError(f'backend must be "auto", "native" or "xla", but it is {asked!r:.40}.')
         self.asked, self.alone = asked, alone
         self.ran: str | None = None
+        self.fallback: str | None = None
 
     @staticmethod
     def current() -> "Backend":
@@ -48,16 +53,22 @@ class Backend:
                 f'backend="native" cannot run this, because it holds {what}. '
                 'Use backend="auto", which falls back to XLA.'
             )
+        self._fall_back(f"the program holds {what}")
+
+    def _fall_back(self, reason: str) -> None:
+        if self.asked == "auto" and self.fallback is None:
+            self.fallback = reason
+            _log.info("XLA runs in place of the native kernel, because %s.", reason)
         self.ran = self.ran or "xla"
 
-    @property
     def _may_be_native(self) -> bool:
-        on_cpu = self.asked == "auto" and jax.default_backend() == "cpu"
-        return (self.asked == "native" or on_cpu) and self.ran != "xla"
+        if self.asked == "auto" and platform() != "cpu":
+            self._fall_back(f"JAX's default device is a {platform().upper()}, and not a CPU")
+        return self.asked != "xla" and self.ran != "xla"
 
     def vet(self, program: tuple, shared: list, rows: list) -> None:
         """Leave the batch to XLA unless this program's kernel gives JAX's results on these rows."""
-        if not self._may_be_native:
+        if not self._may_be_native():
             return
         verdict = _verdict(*program)
         if not verdict:
@@ -74,9 +85,11 @@ class Backend:
 
         `main` says that the program runs the starts themselves.
         """
-        found = _kernel(program, self.alone) if self._may_be_native else None
+        found = _kernel(program, self.alone) if self._may_be_native() else None
         if isinstance(found, str) and main:
             self.lacks(found)
+        elif isinstance(found, str):
+            _log.debug("XLA runs %s, because it holds %s.", program[0].__name__, found)
         found = found if isinstance(found, tuple) else None
         if main and self.ran is None:
             self.ran = "xla" if found is None else "native"

@@ -17,22 +17,27 @@ from jaxtyping import PyTree
 from ..compiler._interpreter import holds
 from ..numerics._arrays import float_type
 from ..numerics._lapack import SERIAL_WORK, SPECTRAL_WORK
+from ..numerics._platform import default_devices, full_precision, platform
 from ._backend import Backend, join_shared, traced
 
-# The most entries of dense Jacobians in one chunk: 16 MB for a CPU's cache, and 512 MB otherwise.
+# The most array entries in one chunk: 16 MB for a CPU's cache, and 512 MB otherwise.
 _CPU_ENTRIES, _DEVICE_ENTRIES = 2**21, 2**26
 # An accelerator has this many times more lanes to fill.
 _DEVICE_LANES = 256
+# The vectors that a matrix-free run holds: an explicit solver's stages, and the diagnostics.
+_VECTORS = 16
+# The ratio of a CPU's two sizes of chunk.
+_SMALL_CHUNK = 8
 
 # Rows on which a kernel is compared with JAX.
 _VETTED = 4
 
 _SPECTRAL = ("eig", "eigh", "svd")
 
-_BRIEF_OPTIONS: dict[str, Any] = {
-    "xla_backend_optimization_level": 0,
-    "xla_cpu_use_fusion_emitters": False,
-}
+# XLA's options for a job that takes longer to compile than to run. The second is gone after 0.10.
+_BRIEF_OPTIONS: dict[str, Any] = {"xla_backend_optimization_level": 0}
+if jax.__version_info__ < (0, 11):
+    _BRIEF_OPTIONS["xla_cpu_use_fusion_emitters"] = False
 
 
 def cores() -> int:
@@ -52,25 +57,32 @@ def join(parts: list[PyTree]) -> PyTree:
     return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
 
 
-def chunk_size(rows: int, states: int, most: int = 256) -> int:
-    """A power of two, so that few sizes are ever compiled.
+def chunk_size(rows: int, states: int, most: int = 256, dense: bool = True) -> int:
+    """How many of these rows XLA runs at once on each device. `most` is the limit on a CPU.
 
-    A chunk runs as long as its slowest member, and on a CPU it should fit in the cache. An
-    accelerator needs far more work at once. Dense Jacobians bound both.
+    A chunk runs as long as its slowest member, and on a CPU it should fit in the cache. Memory
+    bounds it too: a row holds a Jacobian if it is `dense`, and otherwise a few vectors.
+
+    Each size is compiled separately. So an accelerator, whose idle lanes cost little, has one size
+    for any number of rows. A CPU has a second, for jobs that would leave the first mostly empty.
     """
-    on_cpu = jax.default_backend() == "cpu"
-    most, entries = (most, _CPU_ENTRIES) if on_cpu else (_DEVICE_LANES * most, _DEVICE_ENTRIES)
-    most = min(most, entries // states**2)
-    devices = jax.local_device_count()
-    share = -(-rows // (cores() if on_cpu and devices == 1 else devices))
-    return min(1 << (max(most, 1).bit_length() - 1), 1 << (share - 1).bit_length())
+    entries = states**2 if dense else _VECTORS * states
+    if platform() != "cpu":
+        return _power_of_two(min(_DEVICE_LANES * most, _DEVICE_ENTRIES // entries))
+    full = _power_of_two(min(most, _CPU_ENTRIES // entries))
+    return full if rows > full else max(full // _SMALL_CHUNK, 1)
+
+
+def _power_of_two(limit: int) -> int:
+    return 1 << (max(limit, 1).bit_length() - 1)
 
 
 def chunk_function(fn: Callable, static: tuple, mesh: Mesh | None = None) -> Any:
     """A jitted function of the shared arrays and a chunk of rows, spread over the mesh."""
 
     def chunk(dynamic: list, rows: PyTree) -> PyTree:
-        return jax.vmap(lambda row: fn(*join_shared(static, dynamic), row))(rows)
+        with full_precision():
+            return jax.vmap(lambda row: fn(*join_shared(static, dynamic), row))(rows)
 
     if mesh is None:
         return jax.jit(chunk)
@@ -107,17 +119,19 @@ def _needs_spectrum(*program: Any) -> bool:
 
 @functools.lru_cache(maxsize=32)
 def _compile(
-    fn: Callable, static: tuple, inputs: tuple, mesh: Any, brief: bool, double: bool
+    fn: Callable, static: tuple, inputs: tuple, devices: tuple, brief: bool, double: bool
 ) -> tuple:
     """The compiled chunk, and how many threads may call it at once."""
+    mesh = _mesh(devices)
     lowered = chunk_function(fn, static, mesh).lower(*jax.tree.unflatten(*inputs))
-    if jax.default_backend() != "cpu":
+    if devices[0].platform != "cpu":
         return lowered.compile(), 2 if mesh is None else 1
     threads = 1 if mesh is not None or _spreads_lapack(lowered.as_text()) else cores()
-    try:
-        return lowered.compile(_BRIEF_OPTIONS if brief else None), threads
-    except jax.errors.JaxRuntimeError:  # The options only add speed, and a later XLA may lack them.
-        return lowered.compile(), threads
+    return lowered.compile(_BRIEF_OPTIONS if brief else None), threads
+
+
+def _mesh(devices: tuple) -> Mesh | None:
+    return Mesh(np.array(devices), ("rows",)) if len(devices) > 1 else None
 
 
 def _spreads_lapack(program: str) -> bool:
@@ -169,9 +183,8 @@ def map_rows(
 def _by_xla(
     fn: Callable, static: tuple, dynamic: list, rows: PyTree, chunk: int, advance: Any, brief: bool
 ) -> PyTree:
-    count, devices = count_rows(rows), jax.local_devices()
-    mesh = Mesh(np.array(devices), ("rows",)) if len(devices) > 1 and not brief else None
-    chunk *= 1 if mesh is None else len(devices)
+    count, devices = count_rows(rows), tuple(default_devices()[: 1 if brief else None])
+    mesh, chunk = _mesh(devices), chunk * len(devices)
     place = None if mesh is None else NamedSharding(mesh, PartitionSpec())
     dynamic = jax.device_put(jax.tree.map(np.asarray, dynamic), place)
     # The last chunk repeats its last row, so that every chunk has one shape.
@@ -179,7 +192,7 @@ def _by_xla(
     double = float_type() == np.float64
     leaves, structure = jax.tree.flatten((dynamic, piece(0)))
     shapes = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
-    compiled, threads = _compile(fn, static, (structure, shapes), mesh, brief, double)
+    compiled, threads = _compile(fn, static, (structure, shapes), devices, brief, double)
 
     def work(first: int) -> PyTree:
         with jax.enable_x64(double):  # The caller's setting may be local to its thread.

@@ -36,6 +36,8 @@ _FIRST_TRY = 4_000
 _UNSTIFF = 2.5
 # Starts in a chunk on XLA. Implicit runs differ more in length, and those tried again differ most.
 _EXPLICIT_CHUNK, _STIFF_CHUNK, _RETRY_CHUNK = 256, 32, 8
+# The kinds of a few end points are found one by one. More than that are found in chunks.
+_FEW_KINDS, _KINDS_CHUNK = 8, 256
 # With more states than this, a dense factorisation costs more than the explicit steps it saves.
 RETRY_STATES = 500
 # The finest `rtol` that float64 can hold. `atol` keeps its usual two digits more.
@@ -91,8 +93,11 @@ def run_starts(
         if states > _MOST_NATIVE:
             Backend.current().lacks(f"over {_MOST_NATIVE:,} states")
     vet_rows(users_part, (network, getattr(watched, "candidate", None)), starts)
-    most = _STIFF_CHUNK if is_stiff(network) else _EXPLICIT_CHUNK
-    chunk = chunk_size(total or count_rows(starts), states, most)
+    most, total = (
+        _STIFF_CHUNK if is_stiff(network) else _EXPLICIT_CHUNK,
+        total or count_rows(starts),
+    )
+    chunk = chunk_size(total, states, most, forms_matrices(network, settings.solver))
     quick = replace(settings, max_steps=np.asarray(np.minimum(settings.max_steps, _FIRST_TRY)))
     ends = map_rows(one, (network, quick, watched), starts, chunk, advance, main=True)
 
@@ -114,9 +119,15 @@ def run_starts(
         rings[slow] = map_rows(_rings, (network,), take((ends.t, last), slow), chunk)
         again(rings, settings, chunk)
         slow = ends.status == Status.MAX_STEPS
-    chunk = chunk if is_stiff(network) else min(chunk, _RETRY_CHUNK)
+    chunk = chunk if is_stiff(network) else chunk_size(total, states, _RETRY_CHUNK)
     again(slow, replace(settings, solver=Rodas4()), chunk)
     return ends
+
+
+def forms_matrices(network: AbstractNetwork, solver: Any = None) -> bool:
+    """Whether a run may hold a dense Jacobian or Hessian."""
+    explicit = solver is None or isinstance(solver, diffrax.AbstractERK)
+    return not (network.matrix_free and explicit) or is_stiff(network)
 
 
 def _rings(network: AbstractNetwork, row: tuple) -> Array:
@@ -149,7 +160,10 @@ def end_kinds(
     `ends` has each run's `t`, `state` and packed `report`.
     """
     chosen = take((ends.t, ends.state, ends.report), rows)
-    return map_rows(_end_kind, (network,), chosen, 1, brief=True)
+    chunk = 1
+    if len(rows) > _FEW_KINDS:
+        chunk = min(chunk_size(_KINDS_CHUNK + 1, width(ends.state)), _KINDS_CHUNK)
+    return map_rows(_end_kind, (network,), chosen, chunk, brief=True)
 
 
 def _end_kind(network: AbstractNetwork, row: tuple) -> tuple[Array, Array]:

@@ -31,8 +31,6 @@ _exact = functools.partial(jnp.matmul, precision="highest")
 def _serial(fn: Callable, work: int, *args: Array, columns: bool = False) -> Any:
     """`fn(*args)`, of `work` operations. With `columns`, the last is a matrix of right sides."""
     call = jax.jit(lambda *args: keep_calls(fn(*args)))
-    if jax.default_backend() != "cpu":
-        return call(*args)
 
     @custom_vmap
     def many(*args: Array) -> Any:
@@ -58,7 +56,11 @@ def _serial(fn: Callable, work: int, *args: Array, columns: bool = False) -> Any
         out = jax.tree.map(lambda a: a.reshape(size, count, *a.shape[1:]), out)
         return out, jax.tree.map(lambda _: True, out)
 
-    return jax.tree.map(lambda a: a[0], many(*(a[None] for a in args)))
+    in_pieces = lambda *args: jax.tree.map(lambda a: a[0], many(*(a[None] for a in args)))
+    # Where there is an accelerator, a trace does not know which device it will be compiled for.
+    if jax.default_backend() == "cpu":
+        return in_pieces(*args)
+    return jax.lax.platform_dependent(*args, cpu=in_pieces, default=call)
 
 
 def _substitute(fn: Callable, factors: tuple, rhs: Array) -> Array:

@@ -1,6 +1,6 @@
 """The devices that JAX computes on by default, and the precision of their matrix products."""
 
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, nullcontext
 
 import jax
 
@@ -18,7 +18,15 @@ def default_devices() -> list[jax.Device]:
 
 def platform() -> str:
     """The kind of those devices, such as "cpu" or "gpu"."""
-    return default_devices()[0].platform
+    chosen = jax.config.jax_default_device  # pyright: ignore[reportAttributeAccessIssue]
+    return jax.default_backend() if chosen is None else default_devices()[0].platform
+
+
+def on_cpu() -> AbstractContextManager:
+    """Make the CPU the default device, for work that an accelerator would hand to the host."""
+    if platform() == "cpu":
+        return nullcontext()
+    return jax.default_device(jax.local_devices(backend="cpu")[0])
 
 
 def full_precision() -> AbstractContextManager:

@@ -68,6 +68,7 @@ class Cells:
     x: PyTree = None
     """Where some runs ended, for the checkpoint to probe the problem at."""
     backend: str = "xla"
+    fallback: str | None = None
     remarks: Remarks = field(default_factory=Remarks)
 
     def add(self, columns: Columns) -> None:
@@ -76,10 +77,12 @@ class Cells:
 
     def content(self) -> dict[str, Any]:
         self.blocks = [join(self.blocks)]
-        return dict(columns=self.blocks[0], rows=dict(x=self.x), backend=self.backend)
+        ran = dict(backend=self.backend, fallback=self.fallback)
+        return dict(columns=self.blocks[0], rows=dict(x=self.x), **ran)
 
     def restore(self, saved: dict[str, Any], *_: Any) -> None:
         self.x, self.backend = saved["rows"]["x"], saved["backend"]
+        self.fallback = saved.get("fallback")
         self.add(widened(saved["columns"]))
 
 

@@ -135,7 +135,8 @@ def run_noisily(
     """`rows` has the starts, and the position of each among all. A `Backend` must be in use."""
     backend, starts = Backend.current(), rows[0]
     backend.lacks("noise")
-    chunk = chunk_size(total, state_size(network, take(bare(starts), (0, ...))))
+    states = state_size(network, take(bare(starts), (0, ...)))
+    chunk = chunk_size(total, states, dense=not network.matrix_free)
     paths = map_rows(_wander, (network, noise, settings.t1), rows, chunk, advance, main=True)
     calm = replace(make_settings(settings.t1, settings.tol, None, None), spread=settings.spread)
     calm = replace(calm, max_steps=np.maximum(calm.max_steps, settings.max_steps))

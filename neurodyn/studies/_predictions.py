@@ -2,6 +2,7 @@
 
 An eigenvalue problem can cost more than a whole run. So where a network needs one, the starts that
 ended at one point share its state, and the compiler does that part of the work once for them all.
+It always runs on the CPU, since a GPU would send each unsymmetric eigenvalue problem there anyway.
 """
 
 from typing import Any
@@ -16,6 +17,7 @@ from ..batching._starts import flatten_rows, width
 from ..integrate._run import first_state
 from ..integrate._status import Status
 from ..networks._base import AbstractNetwork
+from ..numerics._platform import on_cpu
 from ._attractors import median
 from ._decay import EXPONENTIAL, FINITE_TIME, UNMEASURED
 from ._envelope import RUNGS, rung
@@ -54,7 +56,8 @@ def with_predictions(
     network: AbstractNetwork, starts: PyTree, runs: Measured, tol: Any
 ) -> Measured:
     """The runs with their predicted rates, and with what theory adds to their kinds of decay."""
-    predicted = _predictions(network, starts, runs, np.flatnonzero(runs.error <= np.sqrt(tol)))
+    with on_cpu():
+        predicted = _predictions(network, starts, runs, np.flatnonzero(runs.error <= np.sqrt(tol)))
     return reconciled(runs, predicted)
 
 
@@ -73,10 +76,10 @@ def sampled_predictions(
     rows = (np.take_along_axis(order, ranks, 1) + size * np.arange(cells)[:, None])[count > 0]
     predicted = np.full(cells, np.nan, runs.t.dtype)
     if rows.size:
-        chunk = chunk_size(total // size * each, width(runs.state))
-        found = map_rows(
-            _predict, (network,), take((starts, runs.t, runs.state), rows.ravel()), chunk
-        )
+        sample = take((starts, runs.t, runs.state), rows.ravel())
+        with on_cpu():
+            chunk = chunk_size(total // size * each, width(runs.state))
+            found = map_rows(_predict, (network,), sample, chunk)
         predicted[count > 0] = [median(row) for row in found.reshape(rows.shape)]
     return predicted
 

@@ -181,6 +181,11 @@ class Study(Tabular):
         return self.settings.get("backend", "xla")
 
     @property
+    def fallback(self) -> str | None:
+        """Why `backend="auto"` left starts to XLA; None if it did not, or if XLA was asked for."""
+        return self.settings.get("fallback")
+
+    @property
     def success(self) -> np.ndarray:
         """Whether each start's KKT error is within the tolerance."""
         return self._kept().status == Status.SOLVED

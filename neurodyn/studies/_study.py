@@ -77,7 +77,8 @@ def study(
         max_steps: The most steps for each start.
         progress: Show a bar. By default, only on a terminal.
         backend: "native" is a vectorised kernel for the CPU, and raises if it lacks an operation.
-            "xla" is plain JAX, on every device. "auto" is the first where it can run.
+            "xla" is plain JAX, on every device. "auto" is the first where it can run, and
+            otherwise `Study.fallback` says why not.
     """
     check_network(network)
     chosen = Backend(backend)
@@ -114,12 +115,14 @@ def study(
             if claim is not None:
                 runs = with_predictions(network, rows, runs, settings.tol)
             totals.backend = chosen.ran or totals.backend
+            totals.fallback = chosen.fallback or totals.fallback
             totals.add(network if noise is None else unperturbed(network), settings, rows, runs)
             if claim is not None:
                 totals.lyapunov = with_trajectories(totals.lyapunov, network, claim, runs.finding)
             if file is not None:
                 file.save_if_due(totals, last=totals.done == source.count)
-    described = describe(given, settings, noise) | options | dict(backend=totals.backend)
+    ran = dict(backend=totals.backend, fallback=totals.fallback)
+    described = describe(given, settings, noise) | options | ran
     result = _finish(given, network, totals, described)
     result._rerun = Rerun(network, settings, noise, totals.backend)
     return result

@@ -117,11 +117,18 @@ def _remarks(study: "Study") -> list[str]:
         )
     if "noise" in study.settings:
         lines.append(_about_floor(study))
-    return (lines + remarks.about_old_files()) + [
+    return (lines + about_fallback(study.settings) + remarks.about_old_files()) + [
         f"{count:,} {status}: {explain(status, study._advice.get(status, ''))}"
         for status, count in study.statuses.items()
         if status != "solved"
     ]
+
+
+def about_fallback(settings: dict[str, Any]) -> list[str]:
+    if (reason := settings.get("fallback")) is None:
+        return []
+    which = "Some starts" if settings["backend"] == "native" else "The starts"
+    return [f"{which} ran on XLA, and not as a native kernel, because {reason}."]
 
 
 def floor_of(study: "Study") -> tuple[float, float]:

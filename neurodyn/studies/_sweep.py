@@ -110,6 +110,7 @@ def sweep(
             job = (advance, -(-total // hosts), options["diagnostics"])
             runs, columns = _run_cells(marked, settings, noise, grid, rows, block, *job)
             cells.backend = chosen.ran or cells.backend
+            cells.fallback = chosen.fallback or cells.fallback
             cells.add(columns)
             if file is not None:
                 if cells.x is None:
@@ -118,7 +119,8 @@ def sweep(
     columns = join(cells.blocks)
     if columns["statuses"][:, Status.REFUSED].sum() == total:
         raise_if_refused(marked, Status.REFUSED)
-    described = describe(network, settings, noise) | options | dict(backend=cells.backend)
+    ran = dict(backend=cells.backend, fallback=cells.fallback)
+    described = describe(network, settings, noise) | options | ran
     return Sweep(source.count, described, versions(), grid.axes, columns, grid.network)
 
 

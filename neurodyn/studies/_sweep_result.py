@@ -14,6 +14,7 @@ from ..networks._base import AbstractNetwork
 from . import _archive
 from ._cells import Columns, widened
 from ._grid import Axis
+from ._summary import about_fallback
 
 if TYPE_CHECKING:
     import pandas
@@ -59,6 +60,11 @@ class Sweep(Tabular):
     def shape(self) -> tuple[int, ...]:
         """The grid's. The table's rows are in its order, with the last axis running fastest."""
         return tuple(len(axis.places) for axis in self._axes)
+
+    @property
+    def fallback(self) -> str | None:
+        """As `Study.fallback`."""
+        return self.settings.get("fallback")
 
     @property
     def best_cell(self) -> int | None:
@@ -168,6 +174,7 @@ class Sweep(Tabular):
                 f"The best cell is {where}: it solves {solved}"
                 + ("." if value == "-" else f", {said} {value}.")
             )
+        lines += about_fallback(self.settings)
         return lines + [
             f"{count:,} {status}: {explain(status)}"
             for status, count in zip(STATUSES, counts, strict=True)

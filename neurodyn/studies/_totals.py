@@ -33,6 +33,7 @@ class Totals:
     decays: np.ndarray = field(default_factory=lambda: np.zeros(len(DECAYS), np.int64))
     remarks: Remarks = field(default_factory=Remarks)
     backend: str = "xla"
+    fallback: str | None = None
 
     def add(
         self, network: AbstractNetwork, settings: Settings, starts: PyTree, m: Measured
@@ -75,6 +76,7 @@ class Totals:
         return vars(self.remarks) | dict(
             done=self.done,
             backend=self.backend,
+            fallback=self.fallback,
             groups=[vars(group) for group in self.groups],
             rows=self.blocks[0]._asdict(),
             lyapunov=vars(self.lyapunov),
@@ -101,7 +103,7 @@ class Totals:
             **report | dict(counterexample=shaped(state, report["counterexample"]))
         )
         self.done, self.remarks = saved["done"], Remarks.saved(saved, version, saved["done"])
-        self.backend = saved.get("backend", "xla")
+        self.backend, self.fallback = saved.get("backend", "xla"), saved.get("fallback")
         # A later release may know more statuses than the one that wrote this.
         self.statuses[: len(saved["statuses"])] = saved["statuses"]
         self.decays[: len(saved["decays"])] = saved["decays"]

@@ -13,11 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from oracles import qp_answer, random_qp
 
 import neurodyn as nd
-from neurodyn.batching._chunks import chunk_function, split_shared
-from neurodyn.batching._runs import make_settings
-from neurodyn.lyapunov._energy import Claim
 from neurodyn.studies import _study
-from neurodyn.studies._one_start import measure_start
 
 pytestmark = pytest.mark.slow
 
@@ -143,26 +139,3 @@ def test_float32_is_honest():
         for subject in qp, nd.PrimalDual(qp):
             result = nd.solve(subject, tol=1e-12)
             assert not result.success and "float64" in result.message
-
-
-def test_nothing_is_tied_to_the_cpu(monkeypatch):
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    jax.clear_caches()
-    qp, kinked = nd.QuadraticProgram(**random_qp(0)), nd.examples.load("least-deviation")
-    static, shared = split_shared((volume.network, make_settings(3.0, None, None, None), Claim()))
-    jobs = [
-        (jax.jit(nd.solve), (volume.network, volume.x0)),
-        (jax.jit(nd.solve), (kinked.problem, kinked.x0)),
-        (jax.jit(nd.solve), (qp,)),
-        (chunk_function(measure_start, static), (shared, np.ones((64, 3)))),
-    ]
-    for fn, arguments in jobs:
-        leaves, structure = jax.tree.flatten(arguments)
-        flat = jax.jit(
-            lambda *xs, fn=fn, tree=structure: jax.tree.leaves(fn(*jax.tree.unflatten(tree, xs)))
-        )
-        program = jax.export.export(flat, platforms=["cuda"])(*leaves).mlir_module()
-        assert (
-            "stablehlo.while" in program and "python_" not in program and "@lapack" not in program
-        )
-    jax.clear_caches()

@@ -1,5 +1,7 @@
 """A study gives the same answers from the native kernel as from XLA."""
 
+import re
+
 import diffrax
 import jax
 import jax.numpy as jnp
@@ -41,7 +43,8 @@ def both(network, starts, *args, **options):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("double", [True, pytest.param(False, marks=pytest.mark.sweep)])
+@pytest.mark.sample(4)
+@pytest.mark.parametrize("double", [True, False])
 @pytest.mark.parametrize("cls", NETWORKS, ids=lambda cls: cls.__name__)
 def test_every_network_ends_alike(cls, double):
     with jax.enable_x64(double):
@@ -100,7 +103,12 @@ def test_a_users_own_network_runs_natively():
 def test_anything_else_falls_back_or_is_named(tmp_path):
     network = nd.GradientProjection(nd.Problem(lambda x: jax.lax.lgamma(x).sum()))
     result = nd.study(network, [[1.0], [3.0]], 30.0, diagnostics=False)
-    assert result.backend == "xla"
+    assert result.backend == "xla" and "gamma" in result.fallback
+    assert f"ran on XLA, and not as a native kernel, because {result.fallback}." in str(result)
+    result.save(tmp_path / "study")
+    assert nd.Study.load(tmp_path / "study").fallback == result.fallback
+    asked = nd.study(network, [[1.0], [3.0]], 30.0, diagnostics=False, backend="xla")
+    assert asked.fallback is None and "XLA" not in str(asked)
     assert_allclose(result.x, 1.4616321449683623, atol=1e-6)
     with pytest.raises(ValueError, match="native.*digamma"):
         nd.study(network, [[1.0]], 30.0, diagnostics=False, backend="native")
@@ -111,11 +119,28 @@ def test_anything_else_falls_back_or_is_named(tmp_path):
 
 
 @pytest.mark.slow
+def test_a_sweep_and_its_checkpoint_say_why_they_fell_back(tmp_path):
+    network = nd.GradientProjection(nd.Problem(lambda x: jax.lax.lgamma(x).sum()))
+    for _ in range(2):
+        options = dict(diagnostics=False, checkpoint=tmp_path / "progress")
+        result = nd.sweep(network, [[1.0]], {"mu": [1, 2]}, 30.0, **options)
+        assert "gamma" in result.fallback and result.fallback in str(result)
+    result.save(tmp_path / "sweep")
+    assert nd.Sweep.load(tmp_path / "sweep").fallback == result.fallback
+
+
+def test_a_small_solve_runs_natively(caplog):
+    with caplog.at_level("INFO", "neurodyn"), jax.log_compiles():
+        result = nd.solve(nd.Problem(lambda x: jnp.cosh(x[0] - 1) + x[1] ** 2), [0, 1])
+    assert result.success and not re.search("XLA runs|Compiling.*_solve", caplog.text)
+
+
+@pytest.mark.slow
 def test_a_kernel_that_differs_from_jax_is_not_used(monkeypatch):
     monkeypatch.setitem(_elementary.FUNCTIONS, "exp", lambda x: 1.001 * _elementary.exp(x))
     network = nd.GradientProjection(nd.Problem(lambda x: jnp.sum(jnp.exp(x) - 7.25 * x)))
     result = nd.study(network, [[1.0], [3.0]], 30.0, diagnostics=False)
-    assert result.backend == "xla"
+    assert result.backend == "xla" and "does not give JAX's results" in result.fallback
     assert_allclose(result.x, np.log(7.25), atol=1e-6)
     with pytest.raises(ValueError, match="native.*does not give JAX's results"):
         nd.study(network, [[1.0]], backend="native")
@@ -138,7 +163,8 @@ def test_a_start_does_not_depend_on_the_others(tmp_path):
     for name in "x", "steps", "kkt_error", "rate", "predicted_rate":
         assert_array_equal(getattr(first, name)[order], getattr(second, name))
     for _ in range(2):
-        assert nd.study(sphere.network, starts, 9.0, checkpoint=tmp_path / "c").backend == "native"
+        result = nd.study(sphere.network, starts, 9.0, checkpoint=tmp_path / "c")
+        assert result.backend == "native" and result.fallback is None
 
 
 @pytest.mark.slow
