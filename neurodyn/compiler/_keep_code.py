@@ -1,9 +1,12 @@
 """Turning on the cache of compiled code."""
 
 import atexit
+import functools
 import hashlib
 import os
+import re
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +20,7 @@ from .native._target import processor
 
 # Hundreds of problems' worth.
 _MAX_BYTES = 2**28
+_UNREADABLE = re.compile("Error reading persistent compilation cache entry for '(.*?)'")
 
 
 def enable_cache(
@@ -32,7 +36,8 @@ def enable_cache(
         max_bytes: Past this size, the code that was used longest ago is deleted.
 
     Returns:
-        The folder for this processor, or None if it cannot be made, or if others can write to it.
+        The folder for this processor. If it cannot be made, or if others can write to it, there is
+        a warning, and the result is None.
     """
     if not isinstance(folder, str | os.PathLike | None):
         raise TypeError(f"folder must be a path, or left out, but it is {folder!r:.40}.")
@@ -47,8 +52,9 @@ def enable_cache(
         own.parent.mkdir(0o700, parents=True, exist_ok=True)
         own.mkdir(0o700, exist_ok=True)
         if not cache.is_private():
-            return None
-    except OSError:
+            raise PermissionError(f"others can write to {own}")
+    except OSError as error:
+        warnings.warn(f"Compiled code is not kept on disk: {error}.", stacklevel=2)
         return None
     earlier, _cache.active = _cache.active, cache
     if earlier is not None:
@@ -59,5 +65,23 @@ def enable_cache(
         compilation_cache.reset_cache()
         jax.config.update("jax_compilation_cache_dir", str(own))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-        warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+        _replace_damaged_entries()
     return own
+
+
+def _replace_damaged_entries() -> None:
+    """JAX warns of an entry that it cannot read, and compiles, but never overwrites an entry.
+
+    So that warning is taken as the cue to delete the entry, and JAX then writes it anew.
+    """
+    warnings.filterwarnings("always", _UNREADABLE.pattern)
+    warnings.filterwarnings("ignore", "Error writing persistent compilation cache")
+    if getattr(warnings.showwarning, "func", None) is not _on_warning:
+        warnings.showwarning = functools.partial(_on_warning, warnings.showwarning)
+
+
+def _on_warning(show: Callable, message: Warning | str, *args: Any, **options: Any) -> None:
+    if _cache.active is not None and (damaged := _UNREADABLE.match(str(message))):
+        _cache.active.drop_jax_entries(damaged[1])
+    else:
+        show(message, *args, **options)

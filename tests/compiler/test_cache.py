@@ -73,9 +73,17 @@ def test_a_folder_that_is_unsafe_or_impossible_is_not_used(compiled, tmp_path):
     nd.enable_cache(tmp_path).chmod(0o777)
     _cache.active = None
     (tmp_path / "file").write_text("")
-    assert nd.enable_cache(tmp_path) is None and nd.enable_cache(tmp_path / "file") is None
+    for folder, cause in (tmp_path, "others can write"), (tmp_path / "file", "exists"):
+        with pytest.warns(UserWarning, match=f"not kept on disk.*{cause}"):
+            assert nd.enable_cache(folder) is None
     run(), run()
     assert len(compiled) == 2
+
+
+def test_windows_has_a_cache_though_every_mode_is_777(compiled, tmp_path, monkeypatch):
+    nd.enable_cache(tmp_path).chmod(0o777)
+    monkeypatch.delattr(os, "getuid")
+    assert nd.enable_cache(tmp_path) is not None
 
 
 def test_the_size_is_bounded_and_other_files_stay(compiled, tmp_path):
@@ -97,6 +105,7 @@ def test_the_command_keeps_its_code_and_survives_losing_it(tmp_path):
     def command(*flags):
         words = [sys.executable, "-m", "neurodyn", "study", "cubic-sphere", "--json", *flags]
         env = os.environ | dict(NEURODYN_CACHE=str(tmp_path))
+        del env["JAX_COMPILATION_CACHE_DIR"]
         done = subprocess.run(words, env=env, capture_output=True, text=True, check=True)
         assert not done.stderr
         return json.loads(done.stdout)
@@ -109,4 +118,6 @@ def test_the_command_keeps_its_code_and_survives_losing_it(tmp_path):
     assert command() == first and kept == {entry: entry.stat().st_ino for entry in entries()}
     for entry in kept:
         entry.write_bytes(entry.read_bytes()[:-20])
+    damaged = {entry.read_bytes() for entry in kept}
     assert command() == first
+    assert entries() == list(kept) and not damaged & {entry.read_bytes() for entry in kept}

@@ -5,6 +5,7 @@ It holds a format version, a checksum and an object file. Whatever goes wrong he
 """
 
 import contextlib
+import glob
 import hashlib
 import os
 import stat
@@ -25,10 +26,14 @@ class Cache:
     max_bytes: int
 
     def is_private(self) -> bool:
-        """Code from here is run, so nobody else may be able to put any here."""
+        """Code from here is run, so nobody else may be able to put any here.
+
+        Windows has neither owners' numbers nor modes. There `mkdir(0o700)` sets a private ACL.
+        """
+        if not hasattr(os, "getuid"):
+            return True
         found = self.folder.stat()
-        mine = not hasattr(os, "getuid") or found.st_uid == os.getuid()
-        return mine and not found.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
+        return found.st_uid == os.getuid() and not found.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
 
     def _seal(self, name: str, image: bytes) -> bytes:
         return _HEADER + hashlib.sha256(name.encode() + image).digest()
@@ -49,6 +54,12 @@ class Cache:
             with os.fdopen(handle, "wb") as file:
                 file.write(self._seal(name, image) + image)
             os.replace(draft, self.folder / (name + _SUFFIX))
+
+    def drop_jax_entries(self, program: str) -> None:
+        """Delete JAX's entries for the programs of this name."""
+        for path in self.folder.glob(f"{glob.escape(program)}-*{_JAX_SUFFIX}"):
+            with contextlib.suppress(OSError):
+                path.unlink()
 
     def trim(self) -> None:
         """Delete the entries that were used longest ago, until the rest fit."""
