@@ -1,5 +1,6 @@
 """Running a netlist in ngspice."""
 
+import os
 import re
 import shutil
 import subprocess
@@ -50,9 +51,15 @@ def run(netlist: str, timeout: float = 60.0) -> Transient:
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "circuit.cir").write_text(netlist, encoding="utf-8")
         command = [program, "-b", "-n", "-r", "circuit.raw", "circuit.cir"]
+        binary = os.environ | dict(SPICE_ASCIIRAWFILE="0")
         try:
             done = subprocess.run(
-                command, cwd=folder, stdin=subprocess.DEVNULL, capture_output=True, timeout=limit
+                command,
+                cwd=folder,
+                env=binary,
+                stdin=subprocess.DEVNULL,
+                capture_output=True,
+                timeout=limit,
             )
         except subprocess.TimeoutExpired:
             raise RuntimeError(

@@ -193,6 +193,13 @@ def test_text_stays_a_comment(tmp_path):
     assert not (tmp_path / "ran").exists()
 
 
+def test_the_environment_cannot_change_ngspices_output(monkeypatch):
+    text = netlist(bowl, [2, 2], 1.0)
+    usual = run(text)
+    monkeypatch.setenv("SPICE_ASCIIRAWFILE", "1")
+    assert_allclose(run(text).x, usual.x)
+
+
 def test_failures_of_ngspice(monkeypatch):
     text = netlist(bowl, [2, 2], 1.0)
     with pytest.raises(RuntimeError, match="time limit"):
