@@ -61,7 +61,8 @@ def variables(subject: Problem | AbstractNetwork, x0: PyTree) -> PyTree:
 
 def zeros_like(shapes: PyTree) -> PyTree:
     """Arguments for a trace. Unlike JAX's zeros, NumPy's compile nothing."""
-    return jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
+    zeros = lambda leaf: np.zeros(leaf.shape, leaf.dtype) if hasattr(leaf, "shape") else leaf
+    return jax.tree.map(zeros, shapes)
 
 
 def _time() -> np.ndarray:
@@ -74,7 +75,7 @@ def _problem(problem: Problem, x: PyTree) -> Problem:
     if (term := problem.regularizer) is not None and not is_library(type(term)):
         steps = [_time(), x] if term.separable else [_time()]
         calls = dict(__call__=[(x,)], prox=[(x, step) for step in steps], violation=[(x,)])
-        changes["regularizer"] = _with_traced_methods(term, AbstractRegularizer, calls)
+        changes["regularizer"] = _with_traced_methods([term], AbstractRegularizer, calls)
     return _rebuilt(problem, type(problem), changes)
 
 
@@ -113,7 +114,16 @@ def _own_network(network: AbstractNetwork, x: PyTree) -> AbstractNetwork:
         overshoots=[(t, state)],
         refuses=[(x,)],
     )
-    return _with_traced_methods(network, AbstractNetwork, calls, (_other_methods, (network, state)))
+    forms = [network]
+    if type(network).along is not AbstractNetwork.along:
+        # It may fill in a field that was None, and the methods are then called on that network.
+        shapes = eqx.filter_eval_shape(_fitted, network, state)
+        forms += [zeros_like(shapes)]
+    return _with_traced_methods(forms, AbstractNetwork, calls, (_other_methods, (network, state)))
+
+
+def _fitted(network: AbstractNetwork, state: PyTree) -> AbstractNetwork:
+    return network.along(jax.tree.map(lambda leaf: jnp.stack([leaf, leaf]), state))
 
 
 def _state_like(network: AbstractNetwork, x: PyTree) -> PyTree:
@@ -127,8 +137,8 @@ def _state_like(network: AbstractNetwork, x: PyTree) -> PyTree:
 
 def _other_methods(network: AbstractNetwork, state: PyTree) -> tuple:
     """Those that cannot be replayed, since they return text or take any number of states."""
-    fitted = network.along(jax.tree.map(lambda leaf: jnp.stack([leaf, leaf]), state))
-    return network.integrator, [*map(network.advice, STATUSES)], jax.tree.leaves(fitted)
+    fitted = jax.tree.leaves(_fitted(network, state))
+    return network.integrator, [*map(network.advice, STATUSES)], fitted
 
 
 class _TracedMethods:
@@ -139,15 +149,21 @@ class _TracedMethods:
 
 
 def _with_traced_methods(
-    module: Module, base: type, calls: dict[str, list[tuple]], *compared: Call
+    forms: list[Module], base: type, calls: dict[str, list[tuple]], *compared: Call
 ) -> Module:
     """An instance of a subclass in which each of these methods runs its trace.
 
-    `base`'s own definitions only call other methods, and are left alone.
+    `forms` has the module, and then any copies of another structure on which the methods are
+    called. `base`'s own definitions only call other methods, and are left alone.
     """
-    cls = type(module)
+    module, cls = forms[0], type(forms[0])
     names = tuple(name for name in calls if getattr(cls, name) is not getattr(base, name))
-    each = [(getattr(cls, name), (module, *args)) for name in names for args in calls[name]]
+    each = [
+        (getattr(cls, name), (form, *args))
+        for form in forms
+        for name in names
+        for args in calls[name]
+    ]
     subclass = _subclass(cls, tuple((name, len(calls[name][0])) for name in names))
     return _rebuilt(module, subclass, dict(_captured=capture(each, compared)))
 

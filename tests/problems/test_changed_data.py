@@ -313,7 +313,7 @@ def test_a_late_plot_shows_the_network_that_ran(set_c):
     result = nd.study(Pull(nd.Problem(lambda x: x @ x)), STARTS, diagnostics=False)
     set_c(7.0)
     traces = result._picture().traces
-    assert_allclose(traces.x, traces.x[:, :1] * np.exp(-traces.t)[..., None], atol=1e-5)
+    assert_allclose(traces.x, traces.x[:, :1] * np.exp(-traces.ts)[..., None], atol=1e-5)
 
 
 def test_a_changed_array_compiles_nothing(compiled, monkeypatch):
