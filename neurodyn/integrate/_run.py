@@ -208,7 +208,9 @@ def run(
         report = judge(network, p.t, flow.state(p.y), origin, settings.tol, p.furthest)
         settled = report.error <= settings.tol
         if rests:
-            settled &= _near(place(p.y), place(stepper.ahead(p)), report, settings.tol)
+            # Along a set of answers, rounding times a huge step looks like a move, until time ends.
+            stays = _near(place(p.y), place(stepper.ahead(p)), report, settings.tol)
+            settled &= stays | (p.t >= FOREVER)
         return Judged(p.t, p.y, report, settled)
 
     def left(best: Judged, now: Judged) -> Array:
