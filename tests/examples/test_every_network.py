@@ -18,11 +18,21 @@ DESCENDING = {
     "FeasibleProjection",
     "GradientProjection",
     "NewtonFlow",
-    "ProjectionNetwork",
     "AugmentedLagrangian",
     "SafeGradientFlow",
     "FixedTime",
 }
+# These take only problems of their own form, and no general constraints.
+SPECIALISED = {
+    nd.Allocation,
+    nd.Consensus,
+    nd.Inertial,
+    nd.LocallyCompetitive,
+    nd.ProjectionNetwork,
+    nd.ProximalFlow,
+}
+OWN = {name: type(nd.examples.load(name).network) for name in nd.examples.names()}
+PAIRS = [(cls, name) for cls in NETWORKS for name in OWN]
 FEASIBLE = {
     "cubic-sphere": [0, 1, 0],
     "cubic-disc": [0, 0.5],
@@ -32,20 +42,20 @@ FEASIBLE = {
 
 
 def must_solve(cls, name):
-    if name in UNIQUE or name == "kojima-shindo":
-        own = type(nd.examples.load(name).network)
-        return cls is own or (cls is nd.ComplementarityNewton and name in UNIQUE)
+    if name in UNIQUE or name in ("kojima-shindo", "arm") or cls in SPECIALISED:
+        smooth_and_unique = name in UNIQUE - {"lasso"}
+        return cls is OWN[name] or (cls is nd.ComplementarityNewton and smooth_and_unique)
     if cls in (nd.Extragradient, nd.ForwardBackwardForward):  # Their α must suit the problem.
         return name == "least-norm"
     if name in KINKED:
         return cls is nd.SubgradientInclusion
     if name in ("rastrigin", "schwefel", "easom"):
-        return cls in (nd.ProjectionNetwork, nd.AugmentedLagrangian, nd.SafeGradientFlow)
+        return cls in (nd.AugmentedLagrangian, nd.SafeGradientFlow)
     if name == "markowitz":
         return cls in (nd.FischerBurmeister, nd.AugmentedLagrangian, nd.ComplementarityNewton)
     if name == "spiral" or cls is nd.KennedyChua:
         return False
-    return name in CONVEX or name == "arm" or cls.__name__ in DESCENDING
+    return name in CONVEX or cls.__name__ in DESCENDING
 
 
 def independent_residual(problem, x):
@@ -63,26 +73,44 @@ def independent_residual(problem, x):
     return kkt_residual(x, *jax.tree.map(np.asarray, at(x)), problem.bounds or (-np.inf, np.inf))
 
 
-@pytest.mark.sweep
-@pytest.mark.slow
-@pytest.mark.parametrize("name", nd.examples.names())
-@pytest.mark.parametrize("cls", NETWORKS, ids=lambda cls: cls.__name__)
-def test_network_on_example(cls, name):
+def posed(cls, name):
+    """The network for the example, and a start that it accepts."""
     example = nd.examples.load(name)
     x0 = np.array(FEASIBLE.get(name, example.x0), float)
     if name == "least-norm":
         x0 = np.r_[
             np.linalg.solve(example.problem.args[0][:, :3], example.problem.args[1]), 0, 0, 0
         ]
+    subject = example.network if cls is nd.FixedTime else example.problem
+    graph = [None] * (cls in (nd.Consensus, nd.Allocation))
+    network = example.network if isinstance(example.network, cls) else cls(subject, *graph)
+    network.init(x0)
+    return network, x0
+
+
+def pair(cls, name):
+    """Those that must be solved are sampled apart from the rest, which are five times as many."""
+    mark = pytest.mark.sample(10 if must_solve(cls, name) else 6)
+    return pytest.param(cls, name, marks=mark, id=f"{cls.__name__}-{name}")
+
+
+@pytest.mark.slow
+def test_no_network_refuses_what_it_must_solve():
+    for cls, name in PAIRS:
+        if must_solve(cls, name):
+            assert isinstance(posed(cls, name)[0], cls)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("cls, name", [pair(*one) for one in PAIRS])
+def test_network_on_example(cls, name):
+    example = nd.examples.load(name)
     try:
-        subject = example.network if cls is nd.FixedTime else example.problem
-        graph = [None] * (cls in (nd.Consensus, nd.Allocation))
-        network = example.network if isinstance(example.network, cls) else cls(subject, *graph)
-        network.init(x0)
+        network, x0 = posed(cls, name)
     except ValueError as refusal:
-        assert cls.__name__ in str(refusal)
+        assert not must_solve(cls, name) and cls.__name__ in str(refusal)
         return
-    # A study of one start compiles far less than `solve`, and there are over a hundred pairs.
+    # A study of one start compiles far less than `solve`, and there are hundreds of pairs.
     # Those that theory does not promise to solve may orbit or chatter, so they get few steps.
     steps = 50_000 if must_solve(cls, name) else 2_500
     solver = None if cls is nd.Allocation else nd.Rodas4()

@@ -35,8 +35,8 @@ def test_solve(name):
 
 @pytest.mark.parametrize("name", KNOWN)
 def test_study(name):
-    """Horizons of many lengths stop the runs all along their way."""
-    rng, n, solved = np.random.default_rng(1), len(KNOWN[name].answer), 0
+    """Horizons of many lengths stop the runs all along their way, and a last one lets them end."""
+    rng, n, ends = np.random.default_rng(1), len(KNOWN[name].answer), []
     for trial in range(40):
         d = disguise(rng, n)
         problem = disguised(name, d)
@@ -44,14 +44,17 @@ def test_study(name):
             network = nd.SubgradientInclusion(problem, gain=d.u.min() ** 2 / d.a)
         else:
             network = nd.GradientProjection(problem, mu=d.u**2 / d.a if trial % 4 else np.ones(n))
-        t1 = 10 ** rng.uniform(-1, 3)
+        short = 10 ** rng.uniform(-1, 3)
         starts = d.x(rng.uniform(-2, 2, (8, n)))
-        result = nd.study(
-            network, starts, t1, diagnostics=False, solver=nd.Rodas4(), max_steps=1_500
-        )
-        assert (misses(name, d, result.x)[result.success] < NEAR).all(), (trial, d)
-        solved += result.success.sum()
-    assert solved >= 8
+        for t1 in short, 1e9:
+            result = nd.study(
+                network, starts, t1, diagnostics=False, solver=nd.Rodas4(), max_steps=1_500
+            )
+            assert (misses(name, d, result.x)[result.success] < NEAR).all(), (trial, d)
+        # One gain for all the variables does not suit their units, and such a run may never end.
+        arrived = misses(name, d, result.x) < 1e-8 if name in KINKED else np.full(8, trial % 4 > 0)
+        ends += list(result.success[arrived])
+    assert len(ends) >= 64 and np.mean(ends) >= (0.6 if name in KINKED else 0.75)
 
 
 def test_quadratic_programs():

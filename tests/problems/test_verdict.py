@@ -25,11 +25,11 @@ def cosh(x, centre):
     return jnp.cosh(x[0] - centre)
 
 
-def right_or_failed(problem, x0, answer, unit=1.0):
+def assert_solved(problem, x0, answer, unit=1.0):
     single = nd.solve(problem, x0)
     many = nd.study(nd.AugmentedLagrangian(problem), [x0], diagnostics=False, max_steps=2_000)
     for success, x in (single.success, single.x), (many.success[0], many.x[0]):
-        assert not success or np.abs(x - np.array(answer)).max() < 1e-4 * unit
+        assert success and np.abs(x - np.array(answer)).max() < 1e-4 * unit
     return single
 
 
@@ -38,7 +38,7 @@ def right_or_failed(problem, x0, answer, unit=1.0):
     [((2030.0, 2.0, 2020.0), 2015), ((305.0, 8.0, 300.0), 299), ((1.0, 3e3, 0.99), 0.98)],
 )
 def test_a_steep_constraint(data, x0):
-    result = right_or_failed(nd.Problem(square, ineq=wall, args=data), [x0], [data[2]])
+    result = assert_solved(nd.Problem(square, ineq=wall, args=data), [x0], [data[2]])
     assert_allclose(result.violation, max(wall(result.x, *data), 0), rtol=1e-9, atol=1e-12)
     assert "violation" in str(result)
 
@@ -46,14 +46,14 @@ def test_a_steep_constraint(data, x0):
 @pytest.mark.slow
 @pytest.mark.parametrize("centre", [5000.0, 2000.0])
 def test_a_moved_origin(centre):
-    right_or_failed(nd.Problem(cosh, args=centre), [centre + 3], [centre])
+    assert_solved(nd.Problem(cosh, args=centre), [centre + 3], [centre])
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("unit", [1e-4, 1e-6, 1e-9])
 def test_small_units(unit):
     problem = nd.Problem(rosenbrock, args=unit)
-    right_or_failed(problem, [-1.2 * unit, unit], [unit, unit], unit)
+    assert_solved(problem, [-1.2 * unit, unit], [unit, unit], unit)
 
 
 @pytest.mark.slow
@@ -106,10 +106,10 @@ def test_a_runaway_is_not_solved_in_float32():
 
 
 @pytest.mark.slow
-def test_a_kink_narrower_than_its_smoothing_is_not_solved_wrongly():
+def test_a_kink_narrower_than_its_smoothing_is_found():
     median = nd.Problem(lambda x: jnp.abs(x[0] - 1e-9 * np.array([1, 2, 9])).sum())
     result = nd.solve(median, [5e-9])
-    assert not result.success or abs(result.x[0] - 2e-9) < 1e-12
+    assert result.success and abs(result.x[0] - 2e-9) < 1e-12
 
 
 @pytest.mark.slow
@@ -130,8 +130,12 @@ def test_warm_starts(name):
         again = nd.solve(example.problem, start)
         assert again.success, again
         assert_allclose(again.x, example.x, atol=1e-6)
-    result = nd.study(example.network, first.x + nudges, 1.5 * example.t1, diagnostics=False)
-    assert result.success.all(), result
+    run = lambda t1: nd.study(example.network, first.x + nudges, t1, diagnostics=False)
+    assert run(None).success.all()
+    # At a fixed time, a start within rounding of the answer is judged by the solver's last digits.
+    result = run(1.5 * example.t1)
+    assert result.success[2:].all(), result
+    assert_allclose(result.x - example.x, 0, atol=1e-6)
 
 
 @pytest.mark.slow
@@ -213,7 +217,10 @@ def test_a_narrow_valley_in_float32():
 
     with jax.enable_x64(False):
         result = nd.solve(nd.Problem(valley), [1003, 1009])
-    assert not result.success or np.abs(result.x - 1001).max() < 2e-2
+    assert np.abs(result.x - 1001).max() < 2e-2
+    assert result.status in ("solved", "stalled", "low precision")
+    result = nd.solve(nd.Problem(valley), [1003, 1009])
+    assert result.success and np.abs(result.x - 1001).max() < 1e-6
 
 
 @pytest.mark.slow
