@@ -29,7 +29,7 @@ def baseline(network: nd.GradientProjection, t1: float) -> Callable:
         controller = diffrax.PIDController(RTOL, ATOL)
         term, solver = diffrax.ODETerm(field), diffrax.Tsit5()
         return diffrax.diffeqsolve(
-            term, solver, 0, t1, None, x0, stepsize_controller=controller
+            term, solver, 0, t1, None, x0, stepsize_controller=controller, throw=False
         ).ys[0]
 
     return jax.jit(jax.vmap(one))

@@ -23,6 +23,7 @@ from . import (
     _prove,
     _reproduce,
     _search,
+    _selftest,
     _solve,
     _study,
     _sweep,
@@ -43,6 +44,7 @@ _COMMANDS = (
     _search,
     _circuit,
     _reproduce,
+    _selftest,
     _list,
 )
 # Python's own threshold is 700.
@@ -68,7 +70,7 @@ def _parser() -> argparse.ArgumentParser:
         command.add_argument(
             "--json", action="store_true", help="print one JSON object, and no more"
         )
-        if module not in (_list, _reproduce):
+        if module not in (_list, _reproduce, _selftest):
             command.add_argument("--plot", metavar="FILE", help="draw to a .png, .pdf or .svg file")
         if module is not _list:
             command.add_argument("--no-cache", action="store_true", help="keep no compiled code")

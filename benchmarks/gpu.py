@@ -1,0 +1,110 @@
+"""One command for a machine with a GPU: the self-test, and then the speed of large studies.
+
+It times cubic-sphere in float64 by plain jit(vmap(diffeqsolve)) and by a study on JAX's default
+device, and by the native kernel on the CPU. With no GPU it runs small sizes on the CPU.
+"""
+
+import argparse
+import faulthandler
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+
+import jax
+import numpy as np
+from _timing import header, row, timed
+from study import ATOL, RTOL, baseline
+
+import neurodyn as nd
+
+GPU_SIZES, CPU_SIZES = (10**4, 10**5, 10**6, 10**7), (10**3, 10**4)
+# Seconds from the start: the self-test's limit, when the last run should end, and a hard stop.
+SELFTEST_LIMIT, LAST_RUN, HARD_STOP = 300, 450, 475
+# A run that is shorter than this many seconds is repeated.
+BRIEF = 0.5
+# End points that are this near are the same.
+SAME = 1e-5
+
+EXAMPLE = nd.examples.load("cubic-sphere")
+Method = Callable[[np.ndarray], Callable[[], np.ndarray]]
+"""It takes the starts, and returns a call that has been compiled for them."""
+
+
+def selftest() -> bool:
+    """In its own process, which has freed the GPU before this one takes it."""
+    command = [sys.executable, "-m", "neurodyn", "selftest", "--no-cache"]
+    try:
+        return subprocess.run(command, timeout=SELFTEST_LIMIT).returncode == 0
+    except subprocess.TimeoutExpired:
+        print(f"The self-test did not end within {SELFTEST_LIMIT} s.", flush=True)
+        return False
+
+
+def plain_vmap(starts: np.ndarray) -> Callable[[], np.ndarray]:
+    compiled = baseline(EXAMPLE.network, EXAMPLE.t1).lower(starts).compile()
+    return lambda: np.asarray(compiled(starts))
+
+
+def study_by(backend: str, platform: str | None) -> Method:
+    def run(starts: np.ndarray) -> np.ndarray:
+        options = dict(rtol=RTOL, atol=ATOL, diagnostics=False, progress=False, backend=backend)
+        with jax.default_device(platform):
+            return nd.study(EXAMPLE.network, starts, EXAMPLE.t1, **options).x
+
+    def prepare(starts: np.ndarray) -> Callable[[], np.ndarray]:
+        run(starts[: CPU_SIZES[0]])
+        return lambda: run(starts)
+
+    return prepare
+
+
+def measure(sizes: tuple[int, ...], deadline: float) -> bool:
+    """Print a row for each size. Returns whether the methods agreed on the end points."""
+    methods = {
+        "plain vmap": plain_vmap,
+        "study on XLA": study_by("xla", None),
+        "CPU kernel": study_by("native", "cpu"),
+    }
+    per_start, agreed = dict.fromkeys(methods, 0.0), True
+    ratios = [f"{name} over plain vmap" for name in list(methods)[1:]]
+    header("starts", *(f"{name}, µs a start" for name in methods), *ratios, "ends that agree")
+    for size in sizes:
+        starts, ends = np.asarray(EXAMPLE.starts(0, size)), {}
+        for name, prepare in methods.items():
+            if time.monotonic() + per_start[name] * size < deadline:
+                call = prepare(starts)
+                timing = timed(call, 0)
+                timing = timed(call) if timing.first < BRIEF else timing
+                per_start[name], ends[name] = timing.later / size, timing.result
+        times = [per_start[name] if name in ends else np.nan for name in methods]
+        share = np.mean(np.ptp([*ends.values()], 0).max(1) < SAME) if len(ends) > 1 else np.nan
+        # A start on the edge of a basin may end on either side.
+        agreed &= not share < 0.999
+        show = lambda value, form: "no time" if np.isnan(value) else form.format(value)
+        row(
+            f"{size:,}",
+            *(show(1e6 * each, "{:.3g}") for each in times),
+            *(show(times[0] / each, "{:.3g}× as fast") for each in times[1:]),
+            show(share, "{:.3%}"),
+        )
+    return agreed
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--no-selftest", action="store_true", help="only time the studies")
+    options, begin = parser.parse_args(), time.monotonic()
+    # If anything hangs, this shows where, and exits.
+    faulthandler.dump_traceback_later(HARD_STOP, exit=True)
+    passed = options.no_selftest or selftest()
+    jax.config.update("jax_enable_x64", True)
+    devices = jax.local_devices()
+    print(f"\nJAX {jax.__version__} on {len(devices)} × {devices[0].device_kind}", flush=True)
+    agreed = measure(CPU_SIZES if devices[0].platform == "cpu" else GPU_SIZES, begin + LAST_RUN)
+    print(f"\nIt took {time.monotonic() - begin:.0f} s.")
+    return 0 if passed and agreed else 1
+
+
+if __name__ == "__main__":
+    sys.exit(main())

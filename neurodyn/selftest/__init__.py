@@ -1,0 +1,1 @@
+"""Each kind of work, run on this machine and checked against known answers."""
