@@ -1,17 +1,30 @@
+import gc
 import importlib.metadata
 import os
+import random
 import shutil
-import time
+import tempfile
+from collections import defaultdict
 from pathlib import Path
 
 # Compiling dominates the tests' time, and little of it needs to run fast.
-# XLA aborts on a flag that it does not know, so these are tied to one release.
+# XLA aborts on a flag that it does not know, so each but the first is tied to its releases.
 # No user has them, so `test_own_flags.py` runs each kind of work without them.
+flags = "--xla_backend_optimization_level=0"
 if importlib.metadata.version("jaxlib").startswith("0.10."):
-    quick = "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false"
-    os.environ.setdefault("XLA_FLAGS", quick)
+    flags += " --xla_cpu_use_fusion_emitters=false"
+else:
+    flags += " --xla_cpu_opt_preset=FAST_COMPILE"
+os.environ.setdefault("XLA_FLAGS", flags)
+# Otherwise the first worker takes 75% of a GPU's memory.
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 os.environ.setdefault("MPLBACKEND", "Agg")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# The workers and notebooks of one run inherit this folder, and share what XLA has compiled.
+if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+    compiled = tempfile.TemporaryDirectory()
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = compiled.name
+os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
 
 import jax
 import pytest
@@ -21,16 +34,27 @@ jax.config.update("jax_enable_x64", True)
 
 def pytest_addoption(parser):
     parser.addoption(
-        "--until",
-        type=float,
-        help="A Unix time, after which the remaining tests are skipped and listed",
+        "--exhaustive", action="store_true", help="run every case of the tests marked `sample`"
     )
+    parser.addoption("--sample-seed", default="0", help="draw other samples of those cases")
 
 
-def pytest_runtest_setup(item):
-    end = item.config.getoption("--until")
-    if end is not None and time.time() > end:
-        pytest.skip("the time for slow tests is used up")
+def pytest_collection_modifyitems(config, items):
+    """Keep a seeded sample of the cases of each test that is marked `sample(count)`."""
+    # Searching JAX's traces for garbage takes a sixth of a run.
+    gc.freeze()
+    gc.set_threshold(100_000, 50)
+    if config.getoption("--exhaustive"):
+        return
+    cases, left_out = defaultdict(list), set()
+    for item in items:
+        if marker := item.get_closest_marker("sample"):
+            cases[item.path.name, item.originalname, marker.args[0]].append(item)
+    for (_, name, count), group in cases.items():
+        random.Random(name + config.getoption("--sample-seed")).shuffle(group)
+        left_out.update(group[count:])
+    config.hook.pytest_deselected(items=list(left_out))
+    items[:] = [item for item in items if item not in left_out]
 
 
 @pytest.fixture(scope="session")

@@ -187,7 +187,7 @@ def test_a_refusal_says_what_to_use(cls):
 
 
 @pytest.mark.slow
-@pytest.mark.sweep
+@pytest.mark.sample(4)
 @pytest.mark.parametrize("cls", [c for c in NETWORKS if c not in NEED_MORE], **by_name)
 def test_every_other_network_takes_an_operator(cls):
     bounds_only = cls in (nd.ProjectionNetwork, nd.ProximalFlow, nd.LocallyCompetitive)

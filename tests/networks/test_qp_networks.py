@@ -40,7 +40,7 @@ def test_agrees_with_clarabel(cls):
             assert_allclose(found, np.r_[x, lam, u], atol=2e-6)
 
 
-@pytest.mark.sweep
+@pytest.mark.sample(2)
 @pytest.mark.slow
 @each
 def test_own_energy_falls(cls):

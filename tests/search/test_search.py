@@ -85,7 +85,6 @@ def test_bad_options(options, words):
         nd.chaos_search(rastrigin.objective, **dict(bounds=rastrigin.bounds) | options)
 
 
-@pytest.mark.sweep
 @pytest.mark.slow
 def test_collaborative_search_on_a_constrained_rastrigin():
     """benchmarks/search.py runs a hundred keys."""

@@ -80,18 +80,16 @@ def test_maros_meszaros(data):
         assert result.objective == pytest.approx(optima(folder)[name], rel=1e-6, abs=1e-6)
 
 
-@pytest.mark.sweep
 @pytest.mark.slow
-def test_the_command_solves_every_qps_file(data, command):
+@pytest.mark.sample(2)
+@pytest.mark.parametrize("index", range(12))
+def test_the_command_solves_every_qps_file(data, command, index):
     folder = data / "maros_meszaros"
-    paths = sorted(folder.glob("*.QPS"))
-    assert len(paths) == 12
-    for path in paths:
-        status, out, _ = command("solve", path, "--json")
-        assert status == 0
-        assert json.loads(out)["objective"] == pytest.approx(
-            optima(folder)[path.stem], rel=1e-6, abs=1e-6
-        )
+    path = sorted(folder.glob("*.QPS"))[index]
+    status, out, _ = command("solve", path, "--json")
+    assert status == 0
+    least = optima(folder)[path.stem]
+    assert json.loads(out)["objective"] == pytest.approx(least, rel=1e-6, abs=1e-6)
 
 
 QPS = """NAME small

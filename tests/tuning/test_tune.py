@@ -124,23 +124,17 @@ def test_a_metric_keeps_the_equilibria_and_the_law_for_h(mu):
     assert_allclose(result.rate, result.predicted_rate, rtol=0.1)
 
 
-@pytest.mark.sweep
 @pytest.mark.slow
-def test_every_network_can_be_tuned():
+@pytest.mark.sample(3)
+@pytest.mark.parametrize("cls", NETWORKS, ids=lambda cls: cls.__name__)
+def test_every_network_can_be_tuned(cls):
     qp = nd.QuadraticProgram(**random_qp(0, n=2, m=0, p=0), bounds=(0, None))
-    for cls in NETWORKS:
-        network = simple_network(cls, 2) or cls(nd.PrimalDual(qp) if cls is nd.FixedTime else qp)
-        # Some gains act only once agents have parted, a ball has rolled or a neuron has fired.
-        t1 = 1.0 if simple_network(cls, 2) else 1e-3
-        result = nd.tune(
-            network,
-            [[1.0 if cls is nd.FeasibleProjection else -1.0, 2.0]],
-            t1,
-            dt=t1 / 10,
-            optimizer=optax.sgd(1e-3),
-            steps=1,
-        )
-        assert result.history[1] < result.history[0], cls
+    network = simple_network(cls, 2) or cls(nd.PrimalDual(qp) if cls is nd.FixedTime else qp)
+    # Some gains act only once agents have parted, a ball has rolled or a neuron has fired.
+    t1 = 1.0 if simple_network(cls, 2) else 1e-3
+    start = [1.0 if cls is nd.FeasibleProjection else -1.0, 2.0]
+    result = nd.tune(network, [start], t1, dt=t1 / 10, optimizer=optax.sgd(1e-3), steps=1)
+    assert result.history[1] < result.history[0]
 
 
 @pytest.mark.parametrize(
