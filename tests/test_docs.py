@@ -28,15 +28,16 @@ def test_the_code_runs(page, request, tmp_path, command):
     (tmp_path / "bowl.py").write_text(code, encoding="utf-8")
     assert "nd" in runpy.run_path(str(tmp_path / "bowl.py"))
     for line in "".join(blocks(page, "sh")).splitlines():
-        if line.startswith("neurodyn "):
+        if line.startswith("neurodyn ") and line != "neurodyn selftest":
             assert command(*shlex.split(line)[1:])[0] == 0, line
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "line", re.findall(r"`neurodyn (\w[^`]*)` \|", PAGES[0].read_text(encoding="utf-8"))
+    "line", re.findall(r"`neurodyn (?!selftest)(\w[^`]*)` \|", PAGES[0].read_text(encoding="utf-8"))
 )
 def test_the_readmes_commands(line, command, ngspice):
+    """`tests/selftest` runs the self-test."""
     assert command(*(ROOT / word if "/" in word else word for word in line.split()))[0] == 0
 
 
