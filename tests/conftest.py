@@ -74,6 +74,19 @@ def _forget_compiled_code(request):
 
 
 @pytest.fixture
+def compiled():
+    """A list that gains an entry whenever XLA is asked for a program."""
+    events = []
+
+    def listen(name, seconds, **_):
+        events.extend([name] * name.endswith("backend_compile_duration"))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield events
+    jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@pytest.fixture
 def command(capsys, tmp_path, monkeypatch):
     """Runs the command in a scratch folder, and returns its status, output and errors."""
     from neurodyn.cli import main

@@ -26,18 +26,6 @@ def set_c(monkeypatch):
     return lambda value: monkeypatch.setattr(sys.modules[__name__], "C", value)
 
 
-@pytest.fixture
-def compiled():
-    events = []
-
-    def listen(name, seconds, **_):
-        events.extend([name] * name.endswith("backend_compile_duration"))
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    yield events
-    jax.monitoring.unregister_event_duration_listener(listen)
-
-
 def bowl(x, c):
     return ((x - c) ** 2).sum()
 

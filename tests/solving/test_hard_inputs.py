@@ -167,20 +167,16 @@ def test_starting_at_the_answer():
 
 
 @pytest.mark.slow
-def test_gradients_at_the_answer_and_one_trace():
-    traces = []
-
-    def objective(x, b):
-        traces.append(1)
-        return x[0] ** 2 + 3 * x[1] ** 2
-
+def test_gradients_at_the_answer_and_one_compilation(compiled):
+    objective = lambda x, b: x[0] ** 2 + 3 * x[1] ** 2
     eq = lambda x, b: x.sum() - b
     answer = lambda b, x0=(0, 0): nd.solve(nd.Problem(objective, eq, args=(b,)), x0).x
     answer(1.0)
-    seen = len(traces)
+    assert compiled
+    compiled.clear()
     for b in range(2, 21):
         assert_allclose(answer(float(b)), [0.75 * b, 0.25 * b])
-    assert len(traces) == seen
+    assert not compiled
     slope = jax.jit(jax.jacrev(answer))
     for x0 in [0.0, 0.0], [0.75, 0.25]:
         assert_allclose(slope(1.0, np.array(x0)), [0.75, 0.25])

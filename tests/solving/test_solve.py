@@ -12,21 +12,16 @@ cubic = nd.examples.load("cubic-sphere")
 MINIMUM = (-0.5159686241, 0.8566074824, 0)
 
 
-def test_solve_is_ordinary_jax():
-    traces = []
-
-    def objective(x, b):
-        traces.append(1)
-        return x[0] ** 2 + 3 * x[1] ** 2
-
+def test_solve_is_ordinary_jax(compiled):
+    objective = lambda x, b: x[0] ** 2 + 3 * x[1] ** 2
     eq = lambda x, b: x.sum() - b
     answer = lambda b, mu=1.0: (
         nd.solve(nd.GradientProjection(nd.Problem(objective, eq, args=(b,)), mu), [0, 1]).x
     )
     answer(1.0)
-    seen = len(traces)
+    compiled.clear()
     assert_allclose(answer(2.0, mu=3.0), [1.5, 0.5], atol=1e-8)
-    assert len(traces) == seen
+    assert not compiled
     assert_allclose(
         jax.jit(jax.vmap(jax.jacrev(answer)))(jnp.array([1.0, 4.0])), [[0.75, 0.25]] * 2
     )
