@@ -3,12 +3,12 @@
 from typing import Any
 
 import numpy as np
-from jax.extend.core import ClosedJaxpr
 
 from ..compiler.scalars._graph import Graph
 from ..compiler.scalars._lower import Lowering
 from ..compiler.scalars._steps import POSITION, SHIFT, CannotLower, Step
 from ..numerics._arrays import float_type
+from ..numerics._jaxpr import ClosedJaxpr
 from ._formula import OPERATIONS, Formula, Node
 
 # ngspice takes minutes over a circuit of this many operations.

@@ -9,9 +9,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr
 
 from ..numerics._arrays import float_type, is_traced, probe_direction
+from ..numerics._jaxpr import ClosedJaxpr
 from . import _trial_points
 from ._find_kinks import Plan
 from ._fingerprint import Fingerprint, HoldsTracer

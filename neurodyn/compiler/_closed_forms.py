@@ -12,9 +12,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, JaxprEqn
+from jax.extend.core import JaxprEqn
 from jaxtyping import Array
 
+from ..numerics._jaxpr import ClosedJaxpr
 from ._interpreter import bind, callee, has_own_derivative, holds, interpret
 from ._jax_functions import library_call
 

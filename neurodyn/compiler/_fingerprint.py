@@ -8,8 +8,9 @@ import jax
 import jax.core
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
+from jax.extend.core import Jaxpr, JaxprEqn, Literal
 
+from ..numerics._jaxpr import ClosedJaxpr
 from ._interpreter import bind, callee, has_own_derivative
 
 # Custom derivative rules are compared to this order, since the networks use Hessians.

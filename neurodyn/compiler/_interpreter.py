@@ -5,7 +5,9 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxprs_in_params
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, jaxprs_in_params
+
+from ..numerics._jaxpr import ClosedJaxpr
 
 Rule = Callable[[JaxprEqn, list[Any]], Sequence[Any]]
 

@@ -9,8 +9,9 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-from jax.extend.core import ClosedJaxpr, JaxprEqn
+from jax.extend.core import JaxprEqn
 
+from ..numerics._jaxpr import ClosedJaxpr
 from ._interpreter import bind, callee, interpret
 from ._primitive_parameters import unknown_parameter
 from ._rearrange import REARRANGEMENTS

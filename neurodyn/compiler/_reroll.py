@@ -12,9 +12,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, jaxpr_as_fun
+from jax.extend.core import Jaxpr, JaxprEqn, jaxpr_as_fun
 
 from ..numerics._arrays import machine_eps
+from ..numerics._jaxpr import ClosedJaxpr
 from ._interpreter import bind, bodies, callee, has_own_derivative, interpret
 from ._numpy_rules import on_host
 from ._primitive_parameters import unknown_parameter

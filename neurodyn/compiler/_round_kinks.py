@@ -9,9 +9,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import ClosedJaxpr, JaxprEqn
+from jax.extend.core import JaxprEqn
 from jaxtyping import Array
 
+from ..numerics._jaxpr import ClosedJaxpr
 from ._find_kinks import Plan, Step, Trait, union
 from ._interpreter import bind, callee, interpret, scan_counts
 from ._soft_kinks import soft_clip, soft_max, soft_norm, soft_reduce

@@ -4,9 +4,10 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+from jax.extend.core import jaxpr_as_fun
 from jaxtyping import PyTree
 
+from ..numerics._jaxpr import ClosedJaxpr
 from ._check_rounding import rounds_faithfully
 from ._find_kinks import Plan, Trait, survey
 from ._round_kinks import Rounding, plain

@@ -12,9 +12,10 @@ import jax
 import jax.core
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, JaxprEqn
+from jax.extend.core import JaxprEqn
 
 from ..numerics._arrays import is_traced
+from ..numerics._jaxpr import ClosedJaxpr
 from ._interpreter import Rule, bind, callee, has_own_derivative, holds, interpret
 
 # Of both signs, and positive at several sizes, so that some lie in most functions' domains.
@@ -60,13 +61,15 @@ def points(closed: ClosedJaxpr) -> Iterator[tuple[list, list]]:
 
 def nudged(args: Sequence[Any], share: float, least: float = 0.0) -> Iterator[list]:
     """The arguments moved each way in two directions, by `share` of their size plus `least`."""
+
+    def moved(a: np.ndarray, direction: np.ndarray) -> np.ndarray:
+        if a.dtype.kind != "f":
+            return a
+        return np.asarray(a + direction * (share * abs(a) + least), a.dtype)
+
     for seed, sign in ((0, 1), (0, -1), (1, 1), (1, -1)):
-        rng, moved = np.random.default_rng(seed), []
-        for a in map(np.asarray, args):
-            step = sign * rng.uniform(-1, 1, a.shape)
-            real = a.dtype.kind == "f"
-            moved.append(np.asarray(a + step * (share * abs(a) + least), a.dtype) if real else a)
-        yield moved
+        rng = np.random.default_rng(seed)
+        yield [moved(a, sign * rng.uniform(-1, 1, a.shape)) for a in map(np.asarray, args)]
 
 
 def spread(value: np.ndarray, nearby: Sequence[np.ndarray]) -> np.ndarray:

@@ -67,10 +67,10 @@ def check_lyapunov(
     rate = None if rate is None else positive(rate, "rate")
     network = current(network, take(starts, (0, ...)))
     if candidate is not None:
-        candidate = as_pytree(candidate, "candidate")
+        given = as_pytree(candidate, "candidate")
         state = jax.eval_shape(lambda x: first_state(network, x)[0], take(starts, 0))
-        check_function(lambda y: candidate(jnp.zeros(()), y), state, "candidate", scalar=True)
-        candidate = traced(candidate, 0.0, zeros_like(state))
+        check_function(lambda y: given(jnp.zeros(()), y), state, "candidate", scalar=True)
+        candidate = traced(given, 0.0, zeros_like(state))
     claim = Claim(candidate, rate)
     settings = spread_over(network, make_settings(t1, None, None, None), starts)
     with Backend().in_use():

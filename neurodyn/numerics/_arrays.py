@@ -9,8 +9,10 @@ import jax
 import jax.core
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+from jax.extend.core import jaxpr_as_fun
 from jaxtyping import Array, PyTree
+
+from ._jaxpr import ClosedJaxpr
 
 T = TypeVar("T")
 

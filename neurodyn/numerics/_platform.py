@@ -5,7 +5,7 @@ from contextlib import AbstractContextManager, nullcontext
 import jax
 
 
-def default_devices() -> list[jax.Device]:
+def default_devices() -> list[jax.Device]:  # pyright: ignore[reportInvalidTypeForm]
     """The device that `jax.default_device` names, or else all of this process's on its platform.
 
     `jax.default_backend()` and `jax.local_devices()` ignore that setting.

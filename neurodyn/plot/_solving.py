@@ -22,7 +22,8 @@ def solution(result: Solution, ax: Axes | None = None) -> Axes:
     if np.ndim(result.success):
         raise ValueError("This is a batch of solutions. Plot one of them.")
     ax, x = axes(ax), flatten(result.x)
-    value = "" if np.isnan(result.objective) else f"\nf = {float(result.objective):.8g}"
+    objective = float(result.objective)
+    value = "" if np.isnan(objective) else f"\nf = {objective:.8g}"
     ax.set_title(f"{result.network}: {result.status}{value}", pad=10, parse_math=False)
     if x.size <= _MOST_STEMS:
         stems = ax.stem(x, basefmt="k-")

@@ -76,7 +76,7 @@ class Quest:
             return (self.aim.target - gain) / max(variance**0.5, 1e-300)
         if self.aim.target == np.inf:
             return -gain / self.model.unit
-        return variance / (np.trace(self.model.cov) or 1)
+        return variance / float(np.trace(self.model.cov) or 1)
 
     def _breach(self, part: Model, z: np.ndarray) -> float:
         short = self.aim.target - part.expected_return(z) if np.isfinite(self.aim.target) else 0
@@ -187,7 +187,7 @@ class Quest:
                     break
                 base = self.best if i % 4 > 1 else self._choose(swarm.own[i])
                 chaos = np.roll(swarm.chaos[i], attempt)
-                choice = self._exchanged(base, entrants, chaos, rng.choice([1, 2, 2, 3]))
+                choice = self._exchanged(base, entrants, chaos, int(rng.choice([1, 2, 2, 3])))
             choices.append(choice)
         if self.aim.target != np.inf:
             screened = improved(self.model, self.aim, np.array(choices[::2]), self.optional, rng)

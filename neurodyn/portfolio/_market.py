@@ -128,7 +128,7 @@ def estimate(
     values = numbers(table, "returns")
     if len(table) < 2 or not values.size:
         raise ValueError(f"Estimates need at least two periods, but there are {len(table)}.")
-    for row, column in np.argwhere(~np.isfinite(values))[:1]:
+    for row, column in np.argwhere(~np.isfinite(values))[:1].tolist():
         where = f"{table.columns[column]!r} at {table.index[row]}"
         raise ValueError(f"returns has a gap (NaN): {where}. Drop such rows, as with .dropna().")
     own = asset_grades(grades, table)

@@ -17,13 +17,14 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun
+from jax.extend.core import Jaxpr, jaxpr_as_fun
 from jaxtyping import Array, PyTree
 
 from ..compiler._closed_forms import in_wanted_form
 from ..compiler._fingerprint import Fingerprint
 from ..compiler._interpreter import index_constants
 from ..numerics._arrays import is_traced
+from ..numerics._jaxpr import ClosedJaxpr
 from ..numerics._platform import full_precision
 
 Call = tuple[Callable, tuple]

@@ -32,12 +32,12 @@ class _Function(eqx.Module):
 class AbstractBuiltIn(eqx.Module):
     """One of our own functions. It reads no data but its arguments, so it needs no fresh trace."""
 
-    def traced(self, *args: Any) -> Callable:
+    def traced(self, *args: Any, **kwargs: Any) -> Callable:
         """A copy in which any functions of the user's are traced, for these arguments."""
         return self
 
     @abc.abstractmethod
-    def __call__(self, *args: Any) -> Any: ...
+    def __call__(self, *args: Any, **kwargs: Any) -> Any: ...
 
 
 class _BuiltInFunction(_Function, AbstractBuiltIn):

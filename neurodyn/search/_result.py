@@ -56,6 +56,6 @@ def search_box(bounds: Any, warn: bool = True) -> tuple[Array, Array, Any]:
     if (like := box.centre()) is None:
         raise ValueError("bounds must give the shape of x, as in [(-5, 5), (-5, 5)].")
     lower, upper = box.vectors(like)
-    if not is_traced((lower, upper)) and not np.isfinite(upper - lower).all():
+    if not is_traced((lower, upper)) and not np.isfinite(np.asarray(upper - lower)).all():
         raise ValueError("A search needs finite bounds on every variable.")
     return lower, upper, ravel_pytree(like)[1]

@@ -24,7 +24,7 @@ def checked_box(box: Any) -> tuple[np.ndarray, np.ndarray]:
         raise ValueError(
             f"box must be (lower, upper), each a number or a pair, but it is {box!r:.60}."
         ) from None
-    if not (np.isfinite([lower, upper]).all() and (lower < upper).all()):
+    if not (np.isfinite(np.r_[lower, upper]).all() and (lower < upper).all()):
         raise ValueError(
             "box must be (lower, upper), finite and with lower < upper, but lower is "
             f"{lower.tolist()} and upper is {upper.tolist()}."

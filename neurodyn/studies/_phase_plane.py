@@ -154,7 +154,7 @@ class _Grid:
     def limit(self) -> np.ndarray | None:
         """An equilibrium near the one at which the start comes to rest, if there is one."""
         end, error, _ = eqx.filter_jit(find_equilibrium)(unperturbed(self.network), self.like)
-        state = np.array(ravel_pytree(end)[0] if np.isfinite(error) else self.start)
+        state = np.array(ravel_pytree(end)[0] if np.isfinite(float(error)) else self.start)
         self.place(state)
         point = self.zeros.settled((state - self.corner)[None] / self.span, self.every)
         return self.states(point[0]) if self.zeros.verified(point)[0] else None

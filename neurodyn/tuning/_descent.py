@@ -6,7 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import optax
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from ..numerics._linalg import dot
 from ..problems._captured import Captured, capture
@@ -61,7 +61,8 @@ def own_optimiser(given: optax.GradientTransformation | None) -> OwnOptimiser | 
 
 
 def _one_update(given: optax.GradientTransformation) -> Any:
-    knobs, chosen = dict(gain=(jnp.zeros(()), None)), optax.with_extra_args_support(given)
+    knobs: PyTree = dict(gain=(jnp.zeros(()), None))
+    chosen = optax.with_extra_args_support(given)
     extra = dict(value=jnp.zeros(()), grad=knobs, value_fn=lambda knobs: knobs["gain"][0])
     return chosen.update(knobs, chosen.init(knobs), knobs, **extra)
 

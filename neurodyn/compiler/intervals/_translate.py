@@ -7,8 +7,9 @@ from fractions import Fraction
 from typing import Any
 
 import numpy as np
-from jax.extend.core import ClosedJaxpr, JaxprEqn
+from jax.extend.core import JaxprEqn
 
+from ...numerics._jaxpr import ClosedJaxpr
 from .._interpreter import holds
 from .._numpy_rules import on_host
 from .._trial_points import concretely

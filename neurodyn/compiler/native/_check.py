@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from jax.extend.core import ClosedJaxpr
 
 from ...numerics._arrays import float_type, machine_eps
+from ...numerics._jaxpr import ClosedJaxpr
 from .._numpy_rules import on_host
 from .._trial_points import concretely, nudged, spread, within
 from ._kernel import Kernel

@@ -8,8 +8,8 @@ from concurrent import futures
 from typing import Any
 
 import numpy as np
-from jax.extend.core import ClosedJaxpr
 
+from ...numerics._jaxpr import ClosedJaxpr
 from . import _cache
 from ._driver import FINISHED, WORKSPACES
 from ._memory import ALIGNMENT

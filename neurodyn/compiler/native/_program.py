@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from jax.extend.core import ClosedJaxpr
 
+from ...numerics._jaxpr import ClosedJaxpr
 from ..scalars._graph import Graph
 from ..scalars._lower import Lowering
 from ..scalars._steps import DTYPES, FEWEST_LANES, Nodes, Step

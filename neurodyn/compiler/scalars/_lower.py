@@ -5,8 +5,9 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, JaxprEqn
+from jax.extend.core import JaxprEqn
 
+from ...numerics._jaxpr import ClosedJaxpr
 from .._interpreter import callee, interpret, scan_counts
 from .._jax_functions import library_call
 from .._primitive_parameters import unknown_parameter

@@ -97,11 +97,11 @@ def _triangular_solve(graph: Graph, a: Nodes, b: Nodes, **params: Any) -> list[N
     turned, unit = params["transpose_a"] == params["left_side"], params["unit_diagonal"]
     a, b = a.T if turned else a, b if params["left_side"] else b.T
     step = 1 if params["lower"] != turned else -1
-    operands, results = [a[::step, ::step], b[::step]], [(graph.dtype(a), b.shape)]
+    a, rows, results = a[::step, ::step], b[::step], [(graph.dtype(a), b.shape)]
     if graph.is_formula and len(a) <= _FORMULA_ORDER:
-        x = _written_out_substitution(graph, *operands, unit)[::step]
+        x = _written_out_substitution(graph, a, rows, unit)[::step]
     else:
-        x = graph.routine("substitute", operands, results, unit)[0][::step]
+        x = graph.routine("substitute", [a, rows], results, unit)[0][::step]
     return [x if params["left_side"] else x.T]
 
 

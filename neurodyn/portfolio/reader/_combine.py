@@ -117,7 +117,7 @@ def _gap_notes(values: pd.DataFrame, returns: pd.DataFrame) -> list[str]:
         first = present.argmax(0)
         if first.any():
             named = [
-                f"{values.columns[j]} ({_listed(index[[first[j]]])})"
+                f"{values.columns[j]} ({_listed(index[[int(first[j])]])})"
                 for j in np.argsort(-first)
                 if first[j]
             ]
