@@ -74,7 +74,8 @@ def nudged(args: Sequence[Any], share: float, least: float = 0.0) -> Iterator[li
 
 def spread(value: np.ndarray, nearby: Sequence[np.ndarray]) -> np.ndarray:
     """How far nudging moved each entry: what rounding, or a jump close by, can explain."""
-    return np.nan_to_num(np.max(np.abs(np.subtract(nearby, value)), 0), nan=np.inf, posinf=np.inf)
+    moves: np.ndarray = np.subtract(nearby, value)
+    return np.nan_to_num(abs(moves).max(0), nan=np.inf, posinf=np.inf)
 
 
 def within(found: np.ndarray, expected: np.ndarray, allowance: Any) -> np.ndarray:

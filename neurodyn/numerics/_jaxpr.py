@@ -1,5 +1,5 @@
 """`ClosedJaxpr`, which JAX 0.12 exports under an alias that type checkers take as private."""
 
-from jax.extend.core import ClosedJaxpr  # pyright: ignore[reportPrivateImportUsage]
+from jax.extend import core
 
-__all__ = ["ClosedJaxpr"]
+ClosedJaxpr = core.ClosedJaxpr  # pyright: ignore[reportPrivateImportUsage]

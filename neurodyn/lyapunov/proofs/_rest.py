@@ -165,6 +165,7 @@ class Equilibria:
             if ((box.lo < image.lo) & (image.hi < box.hi)).all():
                 tight = ((image - point).size <= _STIFFNESS * self.system.tolerance(point)).all()
                 return Rest(point, image, [between(image[i]) for i in range(n)]) if tight else None
-            if not np.isfinite(radius := np.maximum(radius, np.spacing(np.abs(point)))).all():
+            radius = np.maximum(radius, np.spacing(abs(point)))
+            if not np.isfinite(radius).all():
                 break
         return None

@@ -118,7 +118,7 @@ def _gap_notes(values: pd.DataFrame, returns: pd.DataFrame) -> list[str]:
         if first.any():
             named = [
                 f"{values.columns[j]} ({_listed(index[[int(first[j])]])})"
-                for j in np.argsort(-first)
+                for j in np.argsort(-first).tolist()
                 if first[j]
             ]
             notes.append(
