@@ -13,8 +13,9 @@ import numpy as np
 from ..numerics._arrays import float_type, is_traced, probe_direction
 from ..numerics._jaxpr import ClosedJaxpr
 from . import _trial_points
+from ._derivative_rules import HoldsTracer
 from ._find_kinks import Plan
-from ._fingerprint import Fingerprint, HoldsTracer
+from ._fingerprint import Fingerprint
 from ._numpy_rules import on_host
 from ._round_kinks import Rounding, plain
 

@@ -24,7 +24,7 @@ _wanted = contextvars.ContextVar("closed forms", default=False)
 
 @contextlib.contextmanager
 def closed_forms() -> Iterator[None]:
-    """Within it, `in_wanted_form` makes the replacement."""
+    """Within it, `with_closed_forms` makes the replacement."""
     token = _wanted.set(True)
     try:
         yield
@@ -32,7 +32,8 @@ def closed_forms() -> Iterator[None]:
         _wanted.reset(token)
 
 
-def in_wanted_form(closed: ClosedJaxpr) -> ClosedJaxpr:
+def with_closed_forms(closed: ClosedJaxpr) -> ClosedJaxpr:
+    """The jaxpr with `sinc` replaced, if a proof or a circuit is being built; else as it is."""
     if not (_wanted.get() and any(holds(eqn, _is_sinc) for eqn in closed.eqns)):
         return closed
     return jax.make_jaxpr(lambda *args: interpret(closed, args, _rule))(*closed.in_avals)

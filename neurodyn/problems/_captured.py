@@ -15,15 +15,14 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Jaxpr, jaxpr_as_fun
 from jaxtyping import Array, PyTree
 
-from ..compiler._closed_forms import in_wanted_form
+from ..compiler._closed_forms import with_closed_forms
+from ..compiler._copies import copied_array, with_copied_constants
 from ..compiler._fingerprint import Fingerprint
 from ..compiler._interpreter import index_constants
-from ..numerics._arrays import is_traced
 from ..numerics._jaxpr import ClosedJaxpr
 from ..numerics._platform import full_precision
 
@@ -31,25 +30,33 @@ Call = tuple[Callable, tuple]
 """A function, and arguments of the shapes with which it will be called."""
 
 
+class _Layout(NamedTuple):
+    """How to make a function's result from the arrays that its jaxpr returns."""
+
+    structure: Any
+    leaves: tuple
+    """The leaves that are not arrays, with None in place of each that is."""
+
+
 class _Trace(NamedTuple):
     jaxpr: Jaxpr
-    constants: list[int | np.ndarray]
-    """For each value that it closes over, a position in `Captured.arrays`, or an index array."""
-    structure: Any
-    static_results: list
-    """The leaves of the result, with None in place of each array."""
+    inputs: dict[int, int]
+    """For a closed-over value that may change, its position in `Captured.arrays`."""
+    fixed: dict[int, np.ndarray]
+    """The others. Indices stay constant, so that their bounds can be checked."""
+    layout: _Layout
 
 
 @dataclass(eq=False)
 class Program:
-    """The traces of some functions, by function and signature. It is compared by identity."""
+    """The traces of some functions, by `signature`. It is compared by identity."""
 
-    traces: dict[Hashable, _Trace] = field(default_factory=dict, repr=False)
-    failures: dict[Hashable, str] = field(default_factory=dict, repr=False)
+    traces: dict[Hashable, _Trace] = field(repr=False)
+    failures: dict[Hashable, str] = field(repr=False)
     """Why each of the other calls has no trace."""
-    fingerprint: Fingerprint = field(default_factory=Fingerprint, repr=False)
     reusable: bool = True
-    """False once compiled code may hold data of a function that was called without a trace."""
+    """Whether a later capture may share it. A function that has no trace is called directly, which
+    puts its data into the compiled code, where a change would go unseen."""
 
     def give_up_reuse(self, name: Hashable) -> None:
         self.reusable = False
@@ -75,53 +82,62 @@ class Captured(eqx.Module):
         """`fn(*args)` as it was when it was traced."""
         if (trace := self.program.traces.get(signature(fn, args))) is None:
             return self._call_directly(fn, args)
-        constants = [self.arrays[c] if isinstance(c, int) else c for c in trace.constants]
-        values = iter(jaxpr_as_fun(ClosedJaxpr(trace.jaxpr, constants))(*_inputs(args)))
-        leaves = [next(values) if leaf is None else leaf for leaf in trace.static_results]
-        return jax.tree.unflatten(trace.structure, leaves)
+        constants = trace.fixed | {i: self.arrays[place] for i, place in trace.inputs.items()}
+        closed = ClosedJaxpr(trace.jaxpr, [constants[i] for i in range(len(constants))])
+        values = iter(jaxpr_as_fun(closed)(*_inputs(args)))
+        leaves = [next(values) if leaf is None else leaf for leaf in trace.layout.leaves]
+        return jax.tree.unflatten(trace.layout.structure, leaves)
 
     def _call_directly(self, fn: Callable, args: tuple) -> Any:
-        """This also raises the error of a function that cannot be traced, where it is explained."""
+        """For a call with no trace. A faulty function raises its own error here."""
         with full_precision():
             result = fn(*args)
-        # Inside another capture, the data become inputs of that trace.
+        # An enclosing capture records what the function reads, so reuse stays safe.
         if not _capturing.get():
             self.program.give_up_reuse(signature(fn, args))
         return result
 
 
 def capture(calls: Iterable[Call], compared: Iterable[Call] = ()) -> Captured:
-    """Trace these calls. The `compared` ones are never replayed: any change to one recompiles."""
-    program, arrays, key = Program(), [], []
+    """Trace these calls, and share the `Program` of any earlier capture whose traces are equal.
+
+    The `compared` calls are for functions that must be run directly, such as one that returns text.
+    They are traced only so that a change to them, or to their data, makes a new `Program`.
+    """
+    traces, failures, arrays, key = {}, {}, [], []
+    fingerprint, compared = Fingerprint(), list(compared)
     for fn, args, replayed in [(*c, True) for c in calls] + [(*c, False) for c in compared]:
         name = signature(fn, args)
         try:
-            closed, results = _trace(fn, args)
-            fixed = index_constants(closed) if replayed else range(len(closed.consts))
-            values = {i: _copy(closed.consts[i]) for i in fixed}
-            # From JAX 0.12 a jaxpr holds its constants, and would keep the user's arrays alive.
-            jaxpr = ClosedJaxpr(closed.jaxpr, [None] * len(closed.consts)).jaxpr
-            described = program.fingerprint.equations(jaxpr)
-            key.append((name, described, program.fingerprint.of(list(values.items())), *results))
+            closed, layout = _trace(fn, args)
+            values = list(map(copied_array, closed.consts))
+            positions = index_constants(closed) if replayed else range(len(values))
+            fixed = {i: values[i] for i in positions}
+            # From JAX 0.12 even an open jaxpr carries the constants, so they are blanked out.
+            jaxpr = ClosedJaxpr(closed.jaxpr, [None] * len(values)).jaxpr
+            key.append(
+                (name, fingerprint.equations(jaxpr), fingerprint.of([*fixed.items()]), layout)
+            )
         except Exception as error:
             # It may never be called. If it is, `_call_directly` raises this again, or reports it.
-            program.failures[name] = str(error).partition("\n")[0]
-            if not replayed:
-                program.give_up_reuse(name)
+            failures[name] = str(error).partition("\n")[0]
             continue
-        for i, value in enumerate(closed.consts):
-            if i not in values:
-                values[i] = len(arrays)
-                arrays.append(_on_device(_copy(value)))
-        constants = [values[i] for i in range(len(values))]
-        program.traces[name] = _Trace(jaxpr, constants, results[0], list(results[1]))
-    known = _programs.get(tuple(key))
-    if known is None or not (known.reusable and known.fingerprint.arrays_unchanged()):
-        known = _programs[tuple(key)] = program
-    return Captured(tuple(arrays), known)
+        varying = [i for i in range(len(values)) if i not in fixed]
+        inputs = {i: len(arrays) + offset for offset, i in enumerate(varying)}
+        traces[name] = _Trace(jaxpr, inputs, fixed, layout)
+        arrays += [_on_device(values[i]) for i in varying]
+    program = _programs.get(tuple(key))
+    if program is None or not program.reusable:
+        kept = {n: t._replace(jaxpr=with_copied_constants(t.jaxpr)) for n, t in traces.items()}
+        program = _programs[tuple(key)] = Program(kept, failures)
+    for fn, args in compared:
+        if (name := signature(fn, args)) in failures:
+            program.give_up_reuse(name)
+    return Captured(tuple(arrays), program)
 
 
 def signature(fn: Callable, args: tuple) -> Hashable:
+    """The key of a call: the function, the shape and type of each array, and every other leaf."""
     leaves, structure = jax.tree.flatten(args)
     types = [jax.typeof(leaf) if _is_input(leaf) else None for leaf in leaves]
     pairs = zip(leaves, types, strict=True)
@@ -145,8 +161,8 @@ def _in_capture() -> Iterator[None]:
         _capturing.reset(token)
 
 
-def _trace(fn: Callable, args: tuple) -> tuple[ClosedJaxpr, tuple]:
-    """The jaxpr on the arrays among `args`; and the structure and other leaves of the result."""
+def _trace(fn: Callable, args: tuple) -> tuple[ClosedJaxpr, _Layout]:
+    """The jaxpr from the arrays among `args` to the arrays in the result."""
     leaves, structure = jax.tree.flatten(args)
     layout = []
 
@@ -158,17 +174,11 @@ def _trace(fn: Callable, args: tuple) -> tuple[ClosedJaxpr, tuple]:
         return list(filter(eqx.is_array, outputs))
 
     with full_precision(), _in_capture():
-        return in_wanted_form(jax.make_jaxpr(on_arrays)(*_inputs(args))), tuple(layout)
-
-
-def _copy(value: Any) -> Any:
-    """The user may write to a NumPy array later, and a JAX array may share the memory of one."""
-    if is_traced(value) or jnp.issubdtype(value.dtype, jax.dtypes.extended):
-        return value
-    return np.array(value)
+        return with_closed_forms(jax.make_jaxpr(on_arrays)(*_inputs(args))), _Layout(*layout)
 
 
 def _on_device(value: Any) -> Array:
+    # Under the user's `jit` the result would be a tracer, whose values could not be checked.
     with jax.ensure_compile_time_eval():
         return jax.device_put(value) if isinstance(value, np.ndarray) else value
 
@@ -184,7 +194,7 @@ def is_replayable(tree: PyTree) -> bool:
 
 
 def with_leaves(tree: PyTree, changes: dict[int, Any]) -> PyTree:
-    """A copy with new leaves, by the positions that they had before any function was captured."""
+    """A copy with new leaves. Positions skip the captured arrays, so they match the user's tree."""
     nodes, structure = jax.tree.flatten(tree, is_leaf=is_captured)
     places = [i for i, node in enumerate(nodes) if not is_captured(node)]
     for position, leaf in changes.items():

@@ -125,6 +125,70 @@ def test_whatever_a_function_reads(name, tmp_path):
     assert_allclose(network(0.0, X0), [14, 14])
 
 
+def with_jvp(a):
+    """Only the rule reads the array."""
+    fn = jax.custom_jvp(lambda x, n: (x @ x, n))
+    no_tangent = np.zeros((), jax.dtypes.float0)
+    fn.defjvp(lambda p, t: (fn(*p), (2 * (p[0] - a) @ t[0], no_tangent)))
+    return lambda x: fn(x, 3)[0]
+
+
+def with_vjp(a):
+    fn = jax.custom_vjp(lambda x, n: bowl(x, a))
+    fn.defvjp(lambda x, n: (fn(x, n), x), lambda x, g: (2 * g * (x - a), None))
+    return lambda x: fn(x, 3)
+
+
+def with_body_and_jvp(a):
+    fn = jax.custom_jvp(lambda x: bowl(x, a))
+    fn.defjvp(lambda p, t: (bowl(p[0], a), 2 * (p[0] - a) @ t[0]))
+    return fn
+
+
+READERS = {
+    "plain": lambda a: lambda x: bowl(x, a),
+    "jit": lambda a: lambda x: jax.jit(lambda x: bowl(x, a))(x),
+    "jit in cond": lambda a: (
+        lambda x: jax.lax.cond(x[0] < 99, jax.jit(lambda x: bowl(x, a)), jnp.sum, x)
+    ),
+    "jvp": with_jvp,
+    "vjp": with_vjp,
+    "body and jvp": with_body_and_jvp,
+    "jvp in loop": lambda a: lambda x: jax.lax.fori_loop(0, 1, lambda *_: with_jvp(a)(x), x[0]),
+}
+
+
+@pytest.mark.parametrize("x64", [False, True])
+@pytest.mark.parametrize("name", READERS)
+def test_a_kept_trace_hides_no_write(name, x64):
+    """In float32, JAX reuses its conversion of a float64 array while any jaxpr holds it."""
+    a = np.ones(() if name == "plain" else 2)
+    with jax.enable_x64(x64):
+        network, x = nd.GradientProjection(nd.Problem(READERS[name](a))), jnp.zeros(2)
+        field, kept = eqx.filter_jit(lambda network, x: network(0.0, x)), []
+        for value in 1, 7:
+            a[...] = value
+            kept.append(current(network, x))
+            assert_allclose(field(kept[-1], x), 2 * value)
+        assert_allclose(jax.jacrev(field, 1)(kept[0], x), -2 * np.eye(2))
+        assert_allclose(jax.value_and_grad(kept[0].problem.objective)(x)[1], -2)
+        assert_allclose(kept[0].problem.objective(x + 1), 2 * ("jvp" in name.split()[0]))
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error")
+def test_a_reverse_rule_that_reads_an_array_beside_a_kink():
+    """The minimum of |x − a|² + |x|₁ is at a − 1/2."""
+    a = np.ones(2)
+    fn = jax.custom_vjp(lambda x: bowl(x, a))
+    fn.defvjp(lambda x: (bowl(x, a), x), lambda x, g: (2 * g * (x - a),))
+    with jax.enable_x64(False):
+        problem = nd.Problem(lambda x: fn(x) + jnp.abs(x).sum())
+        for value in 1, 7:
+            a[:] = value
+            assert_allclose(nd.solve(problem, X0).x, value - 0.5, rtol=1e-3)
+
+
 def test_a_warm_call_traces_once():
     calls, A = [], np.eye(2)
 

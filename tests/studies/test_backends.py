@@ -146,14 +146,14 @@ def test_a_kernel_that_differs_from_jax_is_not_used(monkeypatch):
         nd.study(network, [[1.0]], backend="native")
 
 
-def test_new_counts_gains_and_horizons_compile_nothing(monkeypatch, caplog):
+def test_new_counts_gains_and_horizons_compile_nothing(monkeypatch, compiled):
     nd.study(sphere.network, sphere.starts, 9.0, count=100)
     monkeypatch.setattr(Target, "compile", None)
     faster = nd.GradientProjection(sphere.problem, mu=3.0, rho=5.0)
-    with jax.log_compiles():
-        for network, count, t1 in (faster, 1, 9.0), (sphere.network, 777, 11.0), (faster, 5_000, 7):
-            assert nd.study(network, sphere.starts, t1, count=count).success.all()
-    assert not caplog.records
+    compiled.clear()
+    for network, count, t1 in (faster, 1, 9.0), (sphere.network, 777, 11.0), (faster, 5_000, 7):
+        assert nd.study(network, sphere.starts, t1, count=count).success.all()
+    assert not compiled
 
 
 def test_a_start_does_not_depend_on_the_others(tmp_path):

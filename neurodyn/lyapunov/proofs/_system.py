@@ -11,7 +11,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import PyTree
 
 from ..._text import flatten, point
-from ...compiler._closed_forms import closed_forms, in_wanted_form
+from ...compiler._closed_forms import closed_forms, with_closed_forms
 from ...compiler.intervals._formula import Formula, in_order, node, undefined, variables
 from ...compiler.intervals._translate import agrees, translate
 from ...integrate._current import current
@@ -141,7 +141,9 @@ class System:
         """The entries of `fn(t, state)`."""
         with whole_solves(), closed_forms():
             flat = lambda t, y: ravel_pytree(fn(t, self.state(y)))[0].astype(float)
-            closed = in_wanted_form(jax.make_jaxpr(flat)(jnp.zeros(()), jnp.zeros(len(self.names))))
+            closed = with_closed_forms(
+                jax.make_jaxpr(flat)(jnp.zeros(()), jnp.zeros(len(self.names)))
+            )
         found = translate(closed, [_TIME, *self.variables])
         if _TIME in in_order(found):
             return [undefined(f"{name} reads t, and proofs are for flows that do not")] * len(found)
