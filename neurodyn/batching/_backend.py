@@ -53,7 +53,7 @@ class Backend:
                 f'backend="native" cannot run this, because it holds {what}. '
                 'Use backend="auto", which falls back to XLA.'
             )
-        self._fall_back(f"the program holds {what}")
+        self._fall_back(f"the run, with its derivatives, needs {what}")
 
     def _fall_back(self, reason: str) -> None:
         if self.asked == "auto" and self.fallback is None:

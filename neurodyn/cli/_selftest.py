@@ -1,4 +1,5 @@
-"""Run each kind of work on this machine, in both precisions, against known answers."""
+"""Run each kind of work on this machine, in both precisions, against known answers. It takes a
+few minutes, and exits with status 1 if a check fails."""
 
 import argparse
 import platform
@@ -42,7 +43,7 @@ def run(options: argparse.Namespace) -> Result:
         f"neurodyn {software['neurodyn']} with JAX {software['jax']}, on "
         f"{counted(len(devices), 'device')}: {devices[0]['kind']}.",
         "",
-        as_text(["check", "precision", "result", "seconds", "ran as"], rows),
+        as_text(["check", "precision", "result", "seconds", "back end"], rows),
         "",
         *(f"{o.check}, {o.precision}: {text}." for o in failed for text in o.failures),
         f"{len(found) - len(failed)} of {len(found)} checks passed.",

@@ -16,7 +16,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from ..networks._base import AbstractNetwork, State
-from ..numerics._arrays import float_leaves, float_type
+from ..numerics._arrays import float_leaves, float_tree, float_type
 from ..problems._captured import Call, Captured, capture, is_captured, signature, with_leaves
 from ..problems._check import check_problem
 from ..problems._functions import is_library, is_traced_function, traced, untraced
@@ -32,12 +32,15 @@ _FUNCTIONS_OF_TIME = ("guide", "disturbance")
 
 
 def current(subject: Subject, x0: PyTree) -> Subject:
-    """The snapshot, for starts shaped like `x0`. A snapshot is returned as it is."""
+    """A snapshot of `subject` as it is now, for starts shaped like `x0`.
+
+    A snapshot is returned as it is.
+    """
     if any(map(is_captured, jax.tree.leaves(subject, is_leaf=is_captured))):
         return subject
     copied = lambda leaf: np.array(leaf) if isinstance(leaf, np.ndarray) else leaf
     subject = jax.tree.map(copied, float_leaves(subject))
-    x = variables(subject, x0)
+    x = float_tree(variables(subject, x0), "x0")
     return _problem(subject, x) if isinstance(subject, Problem) else _network(subject, x, {})  # pyright: ignore[reportReturnType]
 
 
@@ -60,7 +63,7 @@ def variables(subject: Problem | AbstractNetwork, x0: PyTree) -> PyTree:
 
 
 def zeros_like(shapes: PyTree) -> PyTree:
-    """Arguments for a trace. Unlike JAX's zeros, NumPy's compile nothing."""
+    """Zeros of these shapes, as arguments for a trace. Unlike JAX's, NumPy's compile nothing."""
     zeros = lambda leaf: np.zeros(leaf.shape, leaf.dtype) if hasattr(leaf, "shape") else leaf
     return jax.tree.map(zeros, shapes)
 
@@ -73,6 +76,7 @@ def _problem(problem: Problem, x: PyTree) -> Problem:
     args = (x, *extra_arguments(problem, _time()))
     changes: dict[str, Any] = {name: traced(fn, *args) for name, fn in functions(problem).items()}
     if (term := problem.regularizer) is not None and not is_library(type(term)):
+        # A separable prox also takes one step size for each variable, shaped like x.
         steps = [_time(), x] if term.separable else [_time()]
         calls = dict(__call__=[(x,)], prox=[(x, step) for step in steps], violation=[(x,)])
         changes["regularizer"] = _with_traced_methods([term], AbstractRegularizer, calls)
@@ -84,6 +88,7 @@ def _network(network: AbstractNetwork, x: PyTree, problems: dict[Hashable, Probl
     changes: dict[str, Any] = {}
     for name, part in _fields(network).items():
         if isinstance(part, Problem):
+            # The key is that of the call below: the problem's structure and shapes.
             if (key := signature(_problem, (part,))) not in problems:
                 problems[key] = _problem(part, x)
             changes[name] = with_leaves(problems[key], dict(enumerate(jax.tree.leaves(part))))
@@ -96,6 +101,7 @@ def _network(network: AbstractNetwork, x: PyTree, problems: dict[Hashable, Probl
 
 
 def _own_network(network: AbstractNetwork, x: PyTree) -> AbstractNetwork:
+    """A user's network. `calls` lists each method of `AbstractNetwork` that computes arrays."""
     t, state = _time(), _state_like(network, x)
     energy = [(t, state, None), (t, state, state)]
     calls = dict(
@@ -116,13 +122,15 @@ def _own_network(network: AbstractNetwork, x: PyTree) -> AbstractNetwork:
     )
     forms = [network]
     if type(network).along is not AbstractNetwork.along:
-        # It may fill in a field that was None, and the methods are then called on that network.
+        # `along(states)` returns a network adapted to a trajectory, which may have filled in a
+        # field that was None. The methods are called on that network too.
         shapes = eqx.filter_eval_shape(_fitted, network, state)
         forms += [zeros_like(shapes)]
     return _with_traced_methods(forms, AbstractNetwork, calls, (_other_methods, (network, state)))
 
 
 def _fitted(network: AbstractNetwork, state: PyTree) -> AbstractNetwork:
+    """`network.along`, for a trajectory of two states."""
     return network.along(jax.tree.map(lambda leaf: jnp.stack([leaf, leaf]), state))
 
 
@@ -136,7 +144,7 @@ def _state_like(network: AbstractNetwork, x: PyTree) -> PyTree:
 
 
 def _other_methods(network: AbstractNetwork, state: PyTree) -> tuple:
-    """Those that cannot be replayed, since they return text or take any number of states."""
+    """The results of the methods that run untraced, as they return text or take many states."""
     fitted = jax.tree.leaves(_fitted(network, state))
     return network.integrator, [*map(network.advice, STATUSES)], fitted
 
@@ -186,6 +194,7 @@ def _subclass(cls: type, methods: tuple[tuple[str, int], ...]) -> type:
         _captured=eqx.field(kw_only=True, repr=False),
         _own_class=cls,
     )
+    # A `class` statement with a computed name, through equinox's metaclass.
     return type(cls)(cls.__name__, (cls, _TracedMethods), namespace)
 
 

@@ -14,7 +14,7 @@ from jaxtyping import Array, PyTree
 
 from ..networks._base import AbstractNetwork, State
 from ..networks._perturbed import longest_step, refuse_noise
-from ..numerics._arrays import by_precision, largest, machine_eps, ratio, whole
+from ..numerics._arrays import by_precision, float_tree, largest, machine_eps, ratio, whole
 from ..problems._check import check_problem, is_large
 from ..problems._copies import as_rows
 from ..problems._flat import Flat, Vector
@@ -113,9 +113,9 @@ class Outcome(NamedTuple):
 def first_state(network: AbstractNetwork, x0: PyTree) -> tuple[PyTree, Array]:
     """The state for x0, which may be a `State` already, and whether the network refuses it."""
     given = isinstance(x0, State)
-    x = network.output(x0) if given else x0
+    x = network.output(x0) if given else float_tree(x0, "x0")
     check_problem(network.problem, x, dense=not network.matrix_free)
-    return _completed(network, x0) if given else network.init(x0), network.refuses(x)
+    return _completed(network, x0) if given else network.init(x), network.refuses(x)
 
 
 def _completed(network: AbstractNetwork, state: State) -> State:

@@ -128,6 +128,7 @@ def differentiated_solves() -> Iterator[Claim | str]:
         return result.x, (result.x, result.success)
 
     derivatives, (points, solved) = jax.jit(jax.vmap(jax.jacrev(answer, has_aux=True)))(q, P)
+    yield "xla"
     yield Claim("the number of QPs solved", np.sum(np.asarray(solved)), count)
     yield Claim("the answers", points, x, by_precision(*_POINT))
     yield Claim("their derivatives", derivatives, jacobians, by_precision(*_POINT))
@@ -138,12 +139,13 @@ def tuning() -> Iterator[Claim | str]:
     starts, dt = np.random.default_rng(0).normal(size=(16, 2)), 0.1
     result = tune(GradientProjection(_bowl(), mu=0.1), starts, t1=4.0, dt=dt, progress=False)
     best = 2 / (11 * dt)
+    yield "xla"
     yield Claim("the tuned gain", result.gains["mu"], best, _RATE * best)
 
 
 CHECKS: dict[str, Check] = {
-    "explicit study": explicit_study,
-    "explicit study on XLA": lambda: explicit_study("xla"),
+    "non-stiff study": explicit_study,
+    "non-stiff study on XLA": lambda: explicit_study("xla"),
     "stiff study": stiff_study,
     "study of 2,500 attractors": many_attractors,
     "sweep": gain_sweep,

@@ -28,7 +28,8 @@ def tuned(P, starts=12, gain=None, **options):
 def test_a_matrix_gain_becomes_the_inverse_hessian(condition, unit):
     P = unit * hessian(7, condition)
     result = tuned(P)
-    assert_allclose(0.5 * result.gains["mu"] @ P, np.eye(7), atol=1e-6)
+    # Rounding in the residual fixes the gain only to the condition number times as much.
+    assert_allclose(0.5 * result.gains["mu"] @ P, np.eye(7), atol=1e-11 * condition)
     assert len(result.history) == 301 and "held-out" not in repr(result)
 
 
