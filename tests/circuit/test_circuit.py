@@ -29,6 +29,7 @@ def gap(network, x0, t1, form=None, **parts):
 
 
 @pytest.mark.slow
+@pytest.mark.sample(2)
 @pytest.mark.parametrize(
     "network, x0, t1",
     [
@@ -51,6 +52,7 @@ def test_the_reference_circuit():
 
 
 @pytest.mark.slow
+@pytest.mark.sample(3)
 @pytest.mark.parametrize(
     "network, x0, form",
     [
@@ -122,6 +124,7 @@ def test_newton_flow_by_conductances(network, x0):
 
 
 @pytest.mark.slow
+@pytest.mark.sample(4)
 @pytest.mark.parametrize("bandwidth", [None, 1e6])
 @pytest.mark.parametrize(
     "network, form",

@@ -65,6 +65,7 @@ FLOWS = {
 
 
 @pytest.mark.slow
+@pytest.mark.sample(6)
 @pytest.mark.parametrize("name", FLOWS)
 def test_a_circuit_follows_short_steps_down_the_gradient(name):
     objective, x0 = FLOWS[name]

@@ -47,6 +47,7 @@ def test_random_programs(size):
 
 
 @pytest.mark.slow
+@pytest.mark.sample(2)
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 @pytest.mark.parametrize("size", [3, 11])
 def test_random_programs_of_every_piece(size, dtype):
@@ -75,6 +76,7 @@ SMOOTH = [
 
 
 @pytest.mark.slow
+@pytest.mark.sample(5)
 @pytest.mark.parametrize("seed", range(len(SMOOTH)))
 def test_random_functions_with_their_derivatives(seed):
     """Only the end results are kept, so work is shared, fused and dropped as in a study."""

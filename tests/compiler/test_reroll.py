@@ -44,6 +44,7 @@ def with_slopes(fn, x, data):
 
 
 @pytest.mark.slow
+@pytest.mark.sample(2)
 @pytest.mark.parametrize("seed", range(5))
 def test_random_loops(seed):
     fn, x, data = looped(seed)

@@ -259,6 +259,7 @@ LAYERS = [
 
 
 @pytest.mark.slow
+@pytest.mark.sample(4)
 @pytest.mark.parametrize("double", [True, False])
 @pytest.mark.parametrize("seed", range(5))
 def test_random_nestings_are_rounded_and_keep_their_values(seed, double):

@@ -71,6 +71,7 @@ def test_the_shipped_answers_are_roots():
 
 
 @pytest.mark.slow
+@pytest.mark.sample(1)
 @pytest.mark.parametrize("name", ["bilinear", "cournot", "river-basin", "kojima-shindo"])
 def test_the_examples(name):
     example = nd.examples.load(name)
@@ -187,7 +188,7 @@ def test_a_refusal_says_what_to_use(cls):
 
 
 @pytest.mark.slow
-@pytest.mark.sample(4)
+@pytest.mark.sample(3)
 @pytest.mark.parametrize("cls", [c for c in NETWORKS if c not in NEED_MORE], **by_name)
 def test_every_other_network_takes_an_operator(cls):
     bounds_only = cls in (nd.ProjectionNetwork, nd.ProximalFlow, nd.LocallyCompetitive)
@@ -208,6 +209,7 @@ def test_every_other_network_takes_an_operator(cls):
 
 
 @pytest.mark.slow
+@pytest.mark.sample(1)
 @pytest.mark.parametrize("cls", [nd.ProjectionNetwork, nd.ProximalFlow, *CORRECTED], **by_name)
 def test_the_energies_fall_for_a_monotone_operator(cls):
     term = None if cls is nd.ProjectionNetwork else nd.prox.L1(0.3)

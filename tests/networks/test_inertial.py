@@ -40,6 +40,7 @@ def test_vanishing_damping_follows_a_bessel_function():
 
 
 @pytest.mark.slow
+@pytest.mark.sample(2)
 @pytest.mark.parametrize("r, t1", [(3, None), (3, 300.0), (2, 1000.0), (6, None)])
 def test_the_power_law_is_recognised(r, t1):
     result = nd.study(nd.Inertial(bowl(), r, vanishing=True), STARTS, t1)

@@ -13,6 +13,7 @@ deviation = nd.examples.load("least-deviation")
 
 
 @pytest.mark.slow
+@pytest.mark.sample(1)
 @pytest.mark.parametrize("name", ["nonsmooth-exp", "nonsmooth-cos", "least-deviation"])
 def test_every_start_reaches_the_answer(name):
     example = nd.examples.load(name)
@@ -121,6 +122,7 @@ FITS = {
 
 
 @pytest.mark.slow
+@pytest.mark.sample(3)
 @pytest.mark.parametrize("n", [5, 50])
 @pytest.mark.parametrize("name", FITS)
 def test_fits_agree_with_clarabel(name, n):

@@ -34,6 +34,7 @@ def test_the_example_has_exact_zeros():
 
 
 @pytest.mark.slow
+@pytest.mark.sample(2)
 @pytest.mark.parametrize("cls", PROXIMAL, ids=lambda cls: cls.__name__)
 def test_each_network_on_the_example(cls):
     network = cls(lasso.problem) if cls is nd.LocallyCompetitive else cls(lasso.problem, alpha=0.05)
@@ -74,6 +75,7 @@ def test_diabetes_as_scikit_learn_fits_it(scaled):
 
 
 @pytest.mark.slow
+@pytest.mark.sample(2)
 @pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 @pytest.mark.parametrize("name", ["bounded", "groups", "nuclear", "simplex", "capped"])
 def test_the_other_terms_against_clarabel(name):
@@ -106,6 +108,7 @@ def masked(X, seen, Y):
 
 
 @pytest.mark.slow
+@pytest.mark.sample(1)
 @pytest.mark.parametrize("shape", [(6, 5), (30, 20)])
 def test_matrix_completion(shape):
     """f does not feel the entries that are not seen."""

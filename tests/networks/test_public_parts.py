@@ -41,9 +41,8 @@ def test_few_files_know_a_particular_network():
         imported = {alias.name for node in relative_imports(tree_of(path)) for alias in node.names}
         if imported & names:
             knowing.add(path.relative_to(PACKAGE).as_posix())
-    elsewhere = {
-        path for path in knowing if not path.startswith(("circuit/", "examples/", "reproduce/"))
-    }
+    users = ("circuit/", "examples/", "reproduce/", "selftest/")
+    elsewhere = {path for path in knowing if not path.startswith(users)}
     assert elsewhere == {"__init__.py", "solving/_choice.py"}
 
 

@@ -23,6 +23,7 @@ STARTS = np.random.default_rng(0).normal(size=(4, 5)) * 2
 
 
 @pytest.mark.slow
+@pytest.mark.sample(3)
 @each
 def test_agrees_with_clarabel(cls):
     for seed in range(8):

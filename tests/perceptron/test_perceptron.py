@@ -46,6 +46,7 @@ def test_random_starts_reach_the_published_shares(data, neurons, share):
 
 
 @pytest.mark.slow
+@pytest.mark.sample(2)
 @pytest.mark.parametrize(
     "start, published",
     [

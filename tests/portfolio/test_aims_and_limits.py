@@ -126,6 +126,7 @@ class Case:
         return min(found)
 
 
+@pytest.mark.sample(1)
 @slow
 @pytest.mark.parametrize("most", [None, 3])
 @pytest.mark.parametrize("credit", [0, 0.4])

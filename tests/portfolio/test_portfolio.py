@@ -75,6 +75,7 @@ def test_every_model_at_once_agrees_with_clarabel():
 
 
 @pytest.mark.slow
+@pytest.mark.sample(1)
 @pytest.mark.parametrize("k", [1, 2, 5])
 def test_published_frontiers(data, k):
     published = np.loadtxt(data / "orlib" / f"portef{k}.txt")[np.linspace(0, 1999, 50).astype(int)]

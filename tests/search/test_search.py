@@ -15,6 +15,7 @@ KEYS = jax.random.split(jax.random.key(0), 100)
 
 
 @pytest.mark.slow
+@pytest.mark.sample(1)
 @pytest.mark.parametrize("name", ["rastrigin", "schwefel", "easom"])
 def test_the_defaults_find_the_minimum(name):
     example = nd.examples.load(name)

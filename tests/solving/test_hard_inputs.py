@@ -73,6 +73,7 @@ def test_infinite_bounds(form):
 
 
 @pytest.mark.slow
+@pytest.mark.sample(2)
 @both
 @pytest.mark.parametrize("traced", [False, True])
 def test_lower_equals_upper(form, traced):

@@ -53,6 +53,7 @@ def largest_array(jaxpr):
     return max([0, *(v.aval.size for eqn in jaxpr.eqns for v in eqn.outvars), *inner])
 
 
+@pytest.mark.sample(1)
 @pytest.mark.parametrize("name", NAMES)
 def test_a_hundred_thousand_variables_or_ten_thousand_agents(name):
     network, x = case(name, 100_000)

@@ -142,6 +142,7 @@ def differences(fn, x, h=1e-5):
     return np.stack([(fn(x + h * e) - fn(x - h * e)) / (2 * h) for e in np.eye(len(x))], -1)
 
 
+@pytest.mark.sample(1)
 @pytest.mark.parametrize("network", [lambda game: game, nd.Extragradient])
 def test_an_equilibrium_can_be_differentiated(network):
     example = nd.examples.load("river-basin")
@@ -158,6 +159,7 @@ def test_an_equilibrium_can_be_differentiated(network):
     assert_allclose(jax.jacrev(answer)(v), differences(answer, v, 1e-3), atol=1e-5)
 
 
+@pytest.mark.sample(1)
 @pytest.mark.parametrize("network", [lambda problem: problem, nd.LocallyCompetitive])
 def test_a_lasso_can_be_differentiated(network):
     A, b = nd.examples.load("lasso").problem.args

@@ -43,7 +43,7 @@ def both(network, starts, *args, **options):
 
 
 @pytest.mark.slow
-@pytest.mark.sample(4)
+@pytest.mark.sample(2)
 @pytest.mark.parametrize("double", [True, False])
 @pytest.mark.parametrize("cls", NETWORKS, ids=lambda cls: cls.__name__)
 def test_every_network_ends_alike(cls, double):

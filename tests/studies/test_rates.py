@@ -54,6 +54,7 @@ def _studies(sizes, networks, t1=None):
     return {mode: np.concatenate(parts, axis=1) for mode, parts in found.items()}
 
 
+@pytest.mark.sample(1)
 @pytest.mark.parametrize(
     ("sizes", "networks", "t1"),
     [
