@@ -117,5 +117,6 @@ def _with_rule(eqn: JaxprEqn, rule: TracedRule) -> JaxprEqn:
         return fn(*args)
 
     traced = jax.make_jaxpr(call)(*operands).jaxpr
-    (new,), outer = traced.eqns, dict(zip(traced.invars, eqn.invars, strict=True))
+    (new,) = traced.eqns
+    outer: dict[object, Any] = dict(zip(traced.invars, eqn.invars, strict=True))
     return eqn.replace(invars=[outer[var] for var in new.invars], params=new.params)
