@@ -74,9 +74,12 @@ def _forget_compiled_code(request):
 
 
 @pytest.fixture
-def compiled():
-    """A list that gains an entry whenever XLA is asked for a program."""
-    events = []
+def compiled(monkeypatch):
+    """A list that gains an entry whenever XLA is asked for a program, or LLVM for a kernel."""
+    from neurodyn.compiler.native._target import Target
+
+    events, compile = [], Target.compile
+    monkeypatch.setattr(Target, "compile", lambda *args: events.append("kernel") or compile(*args))
 
     def listen(name, seconds, **_):
         events.extend([name] * name.endswith("backend_compile_duration"))

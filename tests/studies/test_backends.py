@@ -12,7 +12,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import neurodyn as nd
 from neurodyn.compiler.native import _elementary
-from neurodyn.compiler.native._target import Target
 
 TARGET = np.array([1.0, -2.0, 0.5, 0.2])
 STARTS = np.random.default_rng(0).uniform(-1, 1, (21, 4))
@@ -146,9 +145,8 @@ def test_a_kernel_that_differs_from_jax_is_not_used(monkeypatch):
         nd.study(network, [[1.0]], backend="native")
 
 
-def test_new_counts_gains_and_horizons_compile_nothing(monkeypatch, compiled):
+def test_new_counts_gains_and_horizons_compile_nothing(compiled):
     nd.study(sphere.network, sphere.starts, 9.0, count=100)
-    monkeypatch.setattr(Target, "compile", None)
     faster = nd.GradientProjection(sphere.problem, mu=3.0, rho=5.0)
     compiled.clear()
     for network, count, t1 in (faster, 1, 9.0), (sphere.network, 777, 11.0), (faster, 5_000, 7):
