@@ -16,7 +16,7 @@ def optima(folder: Path) -> dict[str, float]:
 
 def read_mat(path: Path) -> dict:
     """The arguments of `QuadraticProgram`. The last n rows of a file are its bounds."""
-    file = scipy.io.loadmat(path)
+    file = scipy.io.loadmat(path, spmatrix=False)
     P, C = (file[name].astype(float).toarray() for name in "PA")
     q, low, high = (file[name].astype(float).ravel() for name in "qlu")
     low[low < -1e19], high[high > 1e19] = -np.inf, np.inf

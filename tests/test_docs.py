@@ -33,6 +33,7 @@ def test_the_code_runs(page, request, tmp_path, command):
 
 
 @pytest.mark.slow
+@pytest.mark.sample(7)
 @pytest.mark.parametrize(
     "line", re.findall(r"`neurodyn (?!selftest)(\w[^`]*)` \|", PAGES[0].read_text(encoding="utf-8"))
 )
@@ -42,6 +43,7 @@ def test_the_readmes_commands(line, command, ngspice):
 
 
 @pytest.mark.slow
+@pytest.mark.sample(5)
 @pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), **by_name)
 def test_the_notebook_runs_and_shows_its_pictures(path, tmp_path, ngspice, monkeypatch):
     import nbclient

@@ -35,7 +35,7 @@ def as_a_user(code, one_core, double=False):
 
 
 @pytest.mark.slow
-@pytest.mark.sample(2)
+@pytest.mark.sample(1)
 @pytest.mark.parametrize("precision", ["float32", "float64"])
 @pytest.mark.parametrize("cores", ["one core", "all cores"])
 def test_each_kind_of_work(cores, precision):

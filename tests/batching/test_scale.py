@@ -117,7 +117,7 @@ def test_many_attractors_are_told_apart():
     assert len(cells) > 100 and [a.count for a in result.attractors] == sorted(counts, reverse=True)
 
 
-@pytest.mark.sample(2)
+@pytest.mark.sample(1)
 @pytest.mark.parametrize("name", ["cubic-sphere", "hs50", "least-norm", "least-deviation"])
 def test_float32(name):
     with jax.enable_x64(False):

@@ -52,7 +52,7 @@ def test_the_reference_circuit():
 
 
 @pytest.mark.slow
-@pytest.mark.sample(3)
+@pytest.mark.sample(2)
 @pytest.mark.parametrize(
     "network, x0, form",
     [
@@ -147,6 +147,7 @@ def test_signals_stay_inside_the_rails(network, form, bandwidth):
 
 
 @pytest.mark.slow
+@pytest.mark.sample(1)
 @pytest.mark.parametrize("size", [1e-8, 1e8])
 def test_newtons_circuit_whatever_the_size_of_f(size):
     problem = nd.Problem(lambda x: size * bowl.problem.objective(x), bowl.problem.eq)

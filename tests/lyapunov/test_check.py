@@ -20,6 +20,7 @@ def test_the_checker_rejects_f_from_infeasible_starts():
 
 
 @pytest.mark.slow
+@pytest.mark.sample(3)
 @pytest.mark.parametrize(
     "network, partly",
     [

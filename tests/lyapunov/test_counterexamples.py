@@ -41,7 +41,7 @@ def test_a_claimed_rate():
     assert check(2.0).holds and "not proof" in str(check(2.0)) and not check(2.01).holds
 
 
-@pytest.mark.sample(3)
+@pytest.mark.sample(2)
 @pytest.mark.parametrize("cls", NETWORKS, ids=lambda cls: cls.__name__)
 def test_no_false_alarm(cls):
     m, p = {nd.Lagrange: (1, 0), nd.NewtonFlow: (1, 0), nd.ProjectionNetwork: (0, 0)}.get(

@@ -74,6 +74,7 @@ def test_a_sound_candidate_holds_with_a_strict_minimum(candidate):
 program = nd.QuadraticProgram(np.diag([1, 3, 2]), [1, -4, 1], [0, 1, 0], 0.8, np.ones(3), 1)
 
 
+@pytest.mark.sample(2)
 @pytest.mark.parametrize(
     "kind",
     [

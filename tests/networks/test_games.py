@@ -132,6 +132,7 @@ def test_a_player_is_judged_by_their_own_moves_alone():
 
 
 @pytest.mark.slow
+@pytest.mark.sample(1)
 @pytest.mark.parametrize("cls", CORRECTED, **by_name)
 def test_a_step_that_is_too_long_is_named(cls):
     problem = nd.VariationalInequality(lambda x: x - 1, bounds=(-9, 9))

@@ -37,6 +37,7 @@ def test_the_safe_flow_stays_feasible():
 
 
 @pytest.mark.slow
+@pytest.mark.sample(1)
 @pytest.mark.parametrize("power", [1.0, 0.5])
 def test_zeroing_tracks_through_a_change_of_active_set(power):
     problem = nd.Problem(

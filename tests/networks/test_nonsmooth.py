@@ -122,7 +122,7 @@ FITS = {
 
 
 @pytest.mark.slow
-@pytest.mark.sample(3)
+@pytest.mark.sample(2)
 @pytest.mark.parametrize("n", [5, 50])
 @pytest.mark.parametrize("name", FITS)
 def test_fits_agree_with_clarabel(name, n):

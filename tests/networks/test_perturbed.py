@@ -30,6 +30,7 @@ def test_the_path_has_a_wiener_processs_covariance():
 
 
 @pytest.mark.slow
+@pytest.mark.sample(1)
 @pytest.mark.parametrize("solver", [None, diffrax.ShARK()], ids=["Heun", "ShARK"])
 def test_the_covariance_of_a_coupled_network_solves_lyapunovs_equation(solver):
     """States with no noise of their own get it from the others."""

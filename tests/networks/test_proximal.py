@@ -34,7 +34,7 @@ def test_the_example_has_exact_zeros():
 
 
 @pytest.mark.slow
-@pytest.mark.sample(2)
+@pytest.mark.sample(1)
 @pytest.mark.parametrize("cls", PROXIMAL, ids=lambda cls: cls.__name__)
 def test_each_network_on_the_example(cls):
     network = cls(lasso.problem) if cls is nd.LocallyCompetitive else cls(lasso.problem, alpha=0.05)
@@ -75,7 +75,7 @@ def test_diabetes_as_scikit_learn_fits_it(scaled):
 
 
 @pytest.mark.slow
-@pytest.mark.sample(2)
+@pytest.mark.sample(1)
 @pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 @pytest.mark.parametrize("name", ["bounded", "groups", "nuclear", "simplex", "capped"])
 def test_the_other_terms_against_clarabel(name):
@@ -125,6 +125,7 @@ def test_matrix_completion(shape):
 
 
 @pytest.mark.slow
+@pytest.mark.sample(1)
 @pytest.mark.parametrize("term", [nd.prox.L1(), nd.prox.GroupL2()])
 def test_a_variable_that_only_the_regularizer_feels(term):
     problem = nd.Problem(lambda x: (x[0] - 3) ** 2 / 2, regularizer=term)

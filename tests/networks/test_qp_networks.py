@@ -23,7 +23,7 @@ STARTS = np.random.default_rng(0).normal(size=(4, 5)) * 2
 
 
 @pytest.mark.slow
-@pytest.mark.sample(3)
+@pytest.mark.sample(2)
 @each
 def test_agrees_with_clarabel(cls):
     for seed in range(8):
@@ -41,7 +41,7 @@ def test_agrees_with_clarabel(cls):
             assert_allclose(found, np.r_[x, lam, u], atol=2e-6)
 
 
-@pytest.mark.sample(2)
+@pytest.mark.sample(1)
 @pytest.mark.slow
 @each
 def test_own_energy_falls(cls):

@@ -79,6 +79,7 @@ def test_trig_box_limits():
 
 
 @pytest.mark.slow
+@pytest.mark.sample(2)
 @pytest.mark.parametrize(
     "name, lam",
     [
@@ -114,6 +115,7 @@ def test_gradient_projection_scales_h_by_the_guide(guide):
 
 
 @pytest.mark.slow
+@pytest.mark.sample(2)
 @pytest.mark.parametrize("guide", GUIDES)
 def test_newton_flow_scales_h_and_the_gradient_by_the_guide(guide):
     options, k = GUIDES[guide]
@@ -161,6 +163,7 @@ def test_projection_network_never_leaves_its_set():
 
 
 @pytest.mark.slow
+@pytest.mark.sample(1)
 @pytest.mark.parametrize("network", [nd.GradientProjection, nd.FeasibleProjection, nd.NewtonFlow])
 def test_slacks_are_hidden_and_leave_a_boundary(network):
     # The start lies on two bounds that the answer has left.

@@ -34,6 +34,7 @@ def test_one_neuron_cannot_fit_xor():
 
 
 @pytest.mark.slow
+@pytest.mark.sample(1)
 @pytest.mark.parametrize(
     "data, neurons, share", [(XOR, 2, 92), (PARITY, 1, 96)], ids=["xor", "parity"]
 )

@@ -83,7 +83,7 @@ def test_quadratic_programs():
     assert solved == 40
 
 
-@pytest.mark.sample(6)
+@pytest.mark.sample(4)
 @pytest.mark.parametrize("name", KNOWN)
 @pytest.mark.parametrize("double", [True, False], ids=["float64", "float32"])
 def test_the_verdict_at_any_point(name, double):

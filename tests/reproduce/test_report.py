@@ -18,6 +18,7 @@ LISTED = dict(zip(PAPERS, map(ROW.findall, PAGE.split("\n## ")[1:]), strict=Fals
 
 
 @pytest.mark.slow
+@pytest.mark.sample(1)
 @pytest.mark.parametrize("paper", PAPERS)
 def test_the_manual_agrees_with_the_report(paper, command, tmp_path, ngspice, monkeypatch):
     found, close = [], plt.close

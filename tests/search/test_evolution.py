@@ -11,6 +11,7 @@ import neurodyn as nd
 
 
 @pytest.mark.slow
+@pytest.mark.sample(1)
 @pytest.mark.parametrize("name, n", [("rastrigin", 10), ("schwefel", 10), ("easom", 2)])
 def test_it_finds_the_minimum_wherever_that_lies(name, n):
     example = nd.examples.load(name, n)

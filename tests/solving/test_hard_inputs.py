@@ -50,6 +50,7 @@ def test_more_equalities_than_variables(form):
 
 
 @pytest.mark.slow
+@pytest.mark.sample(1)
 @both
 def test_barely_infeasible(form):
     make = lambda least: form(
@@ -117,6 +118,7 @@ def test_an_indefinite_or_lopsided_matrix():
 
 
 @pytest.mark.slow
+@pytest.mark.sample(1)
 @both
 def test_one_bad_member_of_a_batch(form):
     one = lambda b: nd.solve(

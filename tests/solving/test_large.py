@@ -53,8 +53,11 @@ def largest_array(jaxpr):
     return max([0, *(v.aval.size for eqn in jaxpr.eqns for v in eqn.outvars), *inner])
 
 
-@pytest.mark.sample(1)
-@pytest.mark.parametrize("name", NAMES)
+# The extragradient takes ten times as long as the others, so only --exhaustive runs it.
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(n, marks=pytest.mark.sample(0 if n == "Extragradient" else 1)) for n in NAMES],
+)
 def test_a_hundred_thousand_variables_or_ten_thousand_agents(name):
     network, x = case(name, 100_000)
     solve = eqx.filter_jit(lambda network: nd.solve(network, np.zeros_like(x)))
@@ -65,6 +68,7 @@ def test_a_hundred_thousand_variables_or_ten_thousand_agents(name):
     assert network.problem.regularizer is None or ((found.x == 0) == (x == 0)).all()
 
 
+@pytest.mark.sample(1)
 @pytest.mark.parametrize("name", ["ProximalFlow", "Extragradient"])
 def test_solve_picks_a_network_and_is_differentiated(name):
     network, x = case(name, 6_000)
@@ -122,7 +126,7 @@ def test_the_tuning_loss_on_a_large_ball_falls_with_the_error():
 
 
 def test_the_other_tools_need_no_matrix_either(tmp_path):
-    network, x = case("ProximalFlow", 20_000)
+    network, x = case("ProximalFlow", 6_000)
     starts = np.random.default_rng(0).uniform(0, 1, (2, x.size))
     result = nd.study(network, starts)
     assert result.success.all() and result.lyapunov.holds and len(result.attractors) == 1

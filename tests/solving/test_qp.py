@@ -81,7 +81,7 @@ def test_maros_meszaros(data):
 
 
 @pytest.mark.slow
-@pytest.mark.sample(2)
+@pytest.mark.sample(1)
 @pytest.mark.parametrize("index", range(12))
 def test_the_command_solves_every_qps_file(data, command, index):
     folder = data / "maros_meszaros"

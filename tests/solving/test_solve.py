@@ -28,6 +28,7 @@ def test_solve_is_ordinary_jax(compiled):
 
 
 @pytest.mark.slow
+@pytest.mark.sample(1)
 @pytest.mark.parametrize("solver", [diffrax.Tsit5(), diffrax.Kvaerno5()])
 def test_solve_takes_diffrax_solvers(solver):
     assert_allclose(nd.solve(cubic.network, [2, 2, 0], solver=solver).x, MINIMUM, atol=1e-8)

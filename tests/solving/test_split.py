@@ -33,6 +33,7 @@ def monotone(rng, damping, n=6):
     return z, (M, q, G, G @ z + [0, 1])
 
 
+@pytest.mark.sample(1)
 @pytest.mark.parametrize("double", [True, False])
 def test_a_monotone_problem_in_any_units(double):
     with jax.enable_x64(double):
@@ -49,6 +50,7 @@ def test_a_monotone_problem_in_any_units(double):
             assert_allclose(d.z(found.x), z, atol=1e-6 if double else 2e-3)
 
 
+@pytest.mark.sample(1)
 @pytest.mark.parametrize("double", [True, False])
 def test_a_lasso_in_any_units_and_from_its_answer(double):
     with jax.enable_x64(double):

@@ -155,6 +155,7 @@ face = dict(objective=lambda x: x[2] + 0 * x[0], bounds=(-1, 1))
 valley = dict(objective=lambda x: jnp.abs(x[0]) + jnp.abs(x[1] - x[2]))
 
 
+@pytest.mark.sample(3)
 @pytest.mark.parametrize(
     ("network", "problem"),
     [

@@ -23,7 +23,7 @@ def noisy(sigma=0.05, a=2.0, mu=3.0, c=0.0):
     return nd.Noisy(nd.GradientProjection(nd.Problem(bowl, args=(a, c)), mu), sigma)
 
 
-@pytest.mark.sample(2)
+@pytest.mark.sample(1)
 @pytest.mark.parametrize(
     ("unit", "clock", "origin"), [(1.0, 1.0, 0.0), (1e-9, 1e6, 0.0), (1.0, 1e-4, 1e6)]
 )

@@ -32,7 +32,7 @@ def test_it_is_saved_and_is_of_the_data_that_ran(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.sample(2)
+@pytest.mark.sample(1)
 @pytest.mark.parametrize(
     ("network", "t1"),
     [

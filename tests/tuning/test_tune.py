@@ -20,6 +20,7 @@ cubic = nd.examples.load("cubic-sphere")
 
 
 @pytest.mark.slow
+@pytest.mark.sample(1)
 @pytest.mark.parametrize("solver", [diffrax.Tsit5(), nd.Rodas4()], ids=["explicit", "rosenbrock"])
 def test_the_gradient_matches_finite_differences(solver):
     """One tiny step of plain descent reveals the gradient with respect to the gains' logarithms."""
@@ -110,6 +111,7 @@ def test_a_matrix_gain_on_a_family(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.sample(1)
 @pytest.mark.parametrize(
     "mu", [np.array([1.0, 2, 3]), np.array([[2.0, 1, 0], [1, 2, 0.5], [0, 0.5, 1]])]
 )
