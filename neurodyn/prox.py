@@ -1,6 +1,5 @@
 """Regularisers: convex terms known by their proximal maps, for `Problem(..., regularizer=)`."""
 
-from .problems._regularizer import AbstractRegularizer
-from .problems._regularizers import L1, GroupL2, Nuclear, Simplex
+from .problems import L1, AbstractRegularizer, GroupL2, Nuclear, Simplex
 
 __all__ = ["AbstractRegularizer", "GroupL2", "L1", "Nuclear", "Simplex"]

@@ -41,18 +41,20 @@ from .networks._splitting import (
     check_only_bounds,
     projection_advice,
 )
-from .numerics._active_set import least_multipliers
-from .numerics._arrays import by_precision, is_traced, largest, machine_eps
-from .numerics._linalg import (
+from .numerics import (
+    by_precision,
     dot,
     eigenvalues,
+    is_traced,
+    largest,
+    least_multipliers,
+    machine_eps,
     null_basis,
     solve_general,
     solve_gram,
     solve_positive,
 )
-from .problems._flat import Flat, Multipliers, jacobian
-from .problems._kinks import Smoothed
+from .problems import Flat, Multipliers, Smoothed, jacobian
 
 __all__ = [
     "AbstractCorrectedNetwork",

@@ -1,1 +1,63 @@
 """One function over many starts: chunks, threads, devices and hosts. Private."""
+
+from ._backend import BACKENDS, Backend
+from ._chunks import (
+    chunk_size,
+    cores,
+    count_rows,
+    join,
+    map_rows,
+    needs_spectrum,
+    program_for,
+    split_shared,
+    take,
+    vet_rows,
+)
+from ._hosts import across_hosts, check_agreement
+from ._one_row import natively
+from ._posed import Posed, bare, posed
+from ._progress import progress_bar
+from ._runs import (
+    RETRY_STATES,
+    end_kinds,
+    make_settings,
+    run_starts,
+    spread_over,
+    state_size,
+    users_part,
+)
+from ._starts import Starts, as_starts, block_size, flatten_rows, width
+
+__all__ = [
+    "BACKENDS",
+    "Backend",
+    "Posed",
+    "RETRY_STATES",
+    "Starts",
+    "across_hosts",
+    "as_starts",
+    "bare",
+    "block_size",
+    "check_agreement",
+    "chunk_size",
+    "cores",
+    "count_rows",
+    "end_kinds",
+    "flatten_rows",
+    "join",
+    "make_settings",
+    "map_rows",
+    "natively",
+    "needs_spectrum",
+    "posed",
+    "program_for",
+    "progress_bar",
+    "run_starts",
+    "split_shared",
+    "spread_over",
+    "state_size",
+    "take",
+    "users_part",
+    "vet_rows",
+    "width",
+]

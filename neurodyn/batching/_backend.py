@@ -11,11 +11,10 @@ import equinox as eqx
 import jax
 
 from ..compiler.cuda import _kernel as cuda
-from ..compiler.cuda._driver import local_gpus
-from ..compiler.native._check import agrees
-from ..compiler.native._kernel import Kernel
-from ..compiler.scalars._steps import CannotLower
-from ..numerics._platform import platform
+from ..compiler.cuda import local_gpus
+from ..compiler.native import Kernel, agrees
+from ..compiler.scalars import CannotLower
+from ..numerics import platform
 
 BACKENDS = ("auto", "native", "xla", "cuda")
 _current: ContextVar["Backend"] = ContextVar("backend")

@@ -14,10 +14,15 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
-from ..compiler._interpreter import holds
-from ..numerics._arrays import float_type
-from ..numerics._lapack import SERIAL_WORK, SPECTRAL_WORK
-from ..numerics._platform import default_devices, full_precision, platform
+from ..compiler import holds
+from ..numerics import (
+    SERIAL_WORK,
+    SPECTRAL_WORK,
+    default_devices,
+    float_type,
+    full_precision,
+    platform,
+)
 from ._backend import Backend, join_shared, traced
 
 # The most array entries in one chunk: 16 MB for a CPU's cache, and 512 MB otherwise.

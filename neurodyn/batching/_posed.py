@@ -4,8 +4,8 @@ from typing import Any, NamedTuple
 
 from jaxtyping import PyTree
 
-from ..networks._base import AbstractNetwork
-from ..problems._captured import with_leaves
+from ..networks import AbstractNetwork
+from ..problems import with_leaves
 
 
 class Posed(NamedTuple):

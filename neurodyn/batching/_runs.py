@@ -11,18 +11,26 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from ..integrate._flow import Flow
-from ..integrate._rodas import Rodas4
-from ..integrate._run import LOOSE_TOL, MAX_STEPS, Settings, first_state, smooth_view, step_budget
-from ..integrate._simulate import checked_max_step, step_tolerances
-from ..integrate._solvers import check_solver, is_stiff
-from ..integrate._status import Status
-from ..integrate._tolerance import HOVER, spread_of
-from ..networks._base import AbstractNetwork, State
-from ..numerics._arrays import by_precision, positive
-from ..numerics._krylov import spectral_radius
-from ..problems._kind import curvature
-from ..problems._kkt import unpack
+from ..integrate import (
+    HOVER,
+    LOOSE_TOL,
+    MAX_STEPS,
+    Flow,
+    Rodas4,
+    Settings,
+    Status,
+    check_solver,
+    checked_max_step,
+    first_state,
+    is_stiff,
+    smooth_view,
+    spread_of,
+    step_budget,
+    step_tolerances,
+)
+from ..networks import AbstractNetwork, State
+from ..numerics import by_precision, positive, spectral_radius
+from ..problems.optimality import curvature, unpack
 from ._backend import Backend
 from ._chunks import chunk_size, count_rows, map_rows, take, vet_rows
 from ._posed import Posed, bare, posed

@@ -6,9 +6,8 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from ..numerics._arrays import float_tree, is_number_list, is_traced, random_key, whole
-from ..problems._equilibria import Game
-from ..problems._problem import Problem
+from ..numerics import float_tree, is_number_list, is_traced, random_key, whole
+from ..problems import Game, Problem
 from ._chunks import count_rows, take
 
 # Drawn starts depend on the block's size, so these never change, and ignore the hardware.

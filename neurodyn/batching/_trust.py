@@ -14,12 +14,10 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from ..compiler.cuda._driver import CudaError, Gpu
-from ..compiler.cuda._kernel import Kernel
-from ..integrate._run import Settings
-from ..integrate._status import Status
-from ..networks._base import AbstractNetwork
-from ..numerics._arrays import machine_eps
+from ..compiler.cuda import CudaError, Gpu, Kernel
+from ..integrate import Settings, Status
+from ..networks import AbstractNetwork
+from ..numerics import machine_eps
 from ._backend import Backend
 from ._chunks import by_xla, count_rows, program_for, split_shared, take
 from ._posed import Posed, bare

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..numerics._arrays import positive
+from ..numerics import positive
 from ._sources import sources_for
 
 _PREFIXES = {

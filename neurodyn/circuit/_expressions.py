@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..compiler.scalars._steps import CannotLower
+from ..compiler.scalars import CannotLower
 from ._analog import COMPARISONS, HUGE
 from ._formula import Formula
 from ._spice import as_read

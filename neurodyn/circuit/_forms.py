@@ -13,13 +13,9 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import PyTree
 
-from ..networks._base import State
-from ..networks._newton_flow import NewtonFlow
-from ..networks._slacks import Lifted
-from ..numerics._arrays import float_type
-from ..numerics._linalg import dot
-from ..problems._flat import jacobian
-from ..problems._kinks import Smoothed
+from ..networks import Lifted, NewtonFlow, State
+from ..numerics import dot, float_type
+from ..problems import Smoothed, jacobian
 from ._board import Board
 
 # Volts. Real comparators and rectifiers are no sharper, and SPICE could not step across one.

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..compiler.scalars._steps import CannotLower
+from ..compiler.scalars import CannotLower
 
 
 class Node(NamedTuple):

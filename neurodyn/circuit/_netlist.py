@@ -10,22 +10,19 @@ import numpy as np
 from jaxtyping import PyTree
 
 from .._text import plain
-from ..compiler._closed_forms import closed_forms
-from ..compiler.scalars._steps import CannotLower
-from ..integrate._current import current
-from ..integrate._flow import Flow
-from ..integrate._run import first_state
-from ..integrate._simulate import simulate
-from ..integrate._solvers import own_solver
-from ..integrate._status import RUNNING
-from ..integrate._stepper import Stepper
-from ..networks._base import AbstractNetwork, check_network
-from ..networks._feasible_projection import FeasibleProjection
-from ..networks._gradient_projection import GradientProjection
-from ..networks._newton_flow import NewtonFlow
-from ..networks._subgradient_inclusion import SubgradientInclusion
-from ..numerics._arrays import float_tree, numpy_generator, positive
-from ..problems._flat import Flat
+from ..compiler import closed_forms
+from ..compiler.scalars import CannotLower
+from ..integrate import RUNNING, Flow, Stepper, current, first_state, own_solver, simulate
+from ..networks import (
+    AbstractNetwork,
+    FeasibleProjection,
+    GradientProjection,
+    NewtonFlow,
+    SubgradientInclusion,
+    check_network,
+)
+from ..numerics import float_tree, numpy_generator, positive
+from ..problems import Flat
 from . import _forms
 from ._board import Board, OpAmp, engineering
 

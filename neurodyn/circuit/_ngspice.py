@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from .._text import point
-from ..numerics._arrays import positive
+from ..numerics import positive
 
 
 @dataclass(frozen=True, repr=False, eq=False)

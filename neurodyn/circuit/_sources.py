@@ -8,8 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..compiler import _trial_points
-from ..compiler._numpy_rules import on_host
+from ..compiler import _trial_points, on_host
 from ._analog import for_voltages
 from ._expressions import Source, Writer
 from ._spice import evaluate

@@ -9,12 +9,10 @@ import numpy as np
 from jaxtyping import PyTree
 
 from .._text import Tabular, number
-from ..batching._chunks import cores
-from ..batching._progress import progress_bar
-from ..batching._starts import flatten_rows
-from ..integrate._simulate import simulate
-from ..networks._base import AbstractNetwork
-from ..numerics._arrays import numpy_generator, whole
+from ..batching import cores, flatten_rows, progress_bar
+from ..integrate import simulate
+from ..networks import AbstractNetwork
+from ..numerics import numpy_generator, whole
 from ._board import OpAmp
 from ._netlist import check_tolerance, design
 from ._ngspice import run

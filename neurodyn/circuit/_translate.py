@@ -4,11 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from ..compiler.scalars._graph import Graph
-from ..compiler.scalars._lower import Lowering
-from ..compiler.scalars._steps import POSITION, SHIFT, CannotLower, Step
-from ..numerics._arrays import float_type
-from ..numerics._jaxpr import ClosedJaxpr
+from ..compiler.scalars import POSITION, SHIFT, CannotLower, Graph, Lowering, Step
+from ..numerics import ClosedJaxpr, float_type
 from ._formula import OPERATIONS, Formula, Node
 
 # ngspice takes minutes over a circuit of this many operations.

@@ -20,15 +20,12 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
 from .. import examples
-from ..networks._base import AbstractNetwork, as_start, network_named
-from ..networks._guides import ArctanGuide, PowerGuide
-from ..numerics._arrays import whole
-from ..problems._agents import ResourceProblem, SumProblem
-from ..problems._problem import Problem
-from ..problems._qps import load_qps
-from ..problems.mps._formats import FORMATS
-from ..solving._choice import agent_network, default_network
-from ..tuning._gain_files import load_gains
+from ..networks import AbstractNetwork, ArctanGuide, PowerGuide, as_start, network_named
+from ..numerics import whole
+from ..problems import Problem, ResourceProblem, SumProblem, load_qps
+from ..problems.mps import FORMATS
+from ..solving import agent_network, default_network
+from ..tuning import load_gains
 
 _GUIDES = {"power": PowerGuide, "arctan": ArctanGuide}
 

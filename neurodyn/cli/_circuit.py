@@ -8,9 +8,9 @@ import numpy as np
 from .. import circuit
 from .._files import replacing
 from .._text import point
-from ..batching._starts import flatten_rows
+from ..batching import flatten_rows
 from ..circuit._netlist import FORMS
-from ..integrate._simulate import simulate
+from ..integrate import simulate
 from ._case import add_case_options, add_seed, count, load_case
 from ._output import Result
 

@@ -3,11 +3,10 @@
 import argparse
 import inspect
 
-from ..batching._backend import BACKENDS
-from ..networks._base import AbstractNetwork, network_named
-from ..solving._choice import rivals
-from ..studies._compare import compare
-from ..studies._many_starts import MEASURES
+from ..batching import BACKENDS
+from ..networks import AbstractNetwork, network_named
+from ..solving import rivals
+from ..studies import MEASURES, compare
 from ._case import Case, add_seed, add_source_options, add_table_option, build, count, load_source
 from ._output import Result, write_table
 from ._sense import as_maximisation

@@ -5,7 +5,7 @@ import inspect
 
 from .. import examples
 from .._text import as_text
-from ..networks._base import network_classes
+from ..networks import network_classes
 from ._output import Result
 
 

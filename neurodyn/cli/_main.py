@@ -13,8 +13,8 @@ from typing import NoReturn
 import jax
 
 from .._text import plain
-from ..compiler._keep_code import enable_cache
-from ..compiler.cuda._driver import CudaError
+from ..compiler import enable_cache
+from ..compiler.cuda import CudaError
 from . import (
     _circuit,
     _compare,

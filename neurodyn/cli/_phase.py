@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._text import as_text, point
-from ..studies._phase_plane import phase_plane
+from ..studies import phase_plane
 from ._case import add_case_options, coordinates, load_case, numbers
 from ._output import Result
 

@@ -197,7 +197,8 @@ def _portfolios(options: argparse.Namespace, market: Any, banded: bool, terms: d
 
 
 def run(options: argparse.Namespace) -> Result:
-    from ..portfolio._notices import CostWarning, by_side
+    from ..portfolio import CostWarning
+    from ..portfolio._notices import by_side
 
     if options.risk_free is not None and not options.max_sharpe:
         raise ValueError("--risk-free is for --max-sharpe. The interest on credit is --rate.")

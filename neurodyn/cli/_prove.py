@@ -9,17 +9,21 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 
 from .._text import flatten
-from ..integrate._entry_names import entry_names
-from ..integrate._equilibrium import find_equilibrium
-from ..integrate._run import first_state
-from ..lyapunov.proofs._attraction import region_of_attraction
-from ..lyapunov.proofs._budget import MAX_BOXES, MAX_MEMORY, MAX_SECONDS
-from ..lyapunov.proofs._prove import prove_lyapunov
-from ..lyapunov.proofs._results import LyapunovProof, RegionOfAttraction
-from ..lyapunov.proofs._squares import SumOfSquares
-from ..lyapunov.proofs._states import corners, entries, shaped
-from ..networks._base import as_start
-from ..networks._perturbed import refuse_noise
+from ..integrate import entry_names, find_equilibrium, first_state
+from ..lyapunov.proofs import (
+    MAX_BOXES,
+    MAX_MEMORY,
+    MAX_SECONDS,
+    LyapunovProof,
+    RegionOfAttraction,
+    SumOfSquares,
+    corners,
+    entries,
+    prove_lyapunov,
+    region_of_attraction,
+    shaped,
+)
+from ..networks import as_start, refuse_noise
 from ._case import add_case_options, coordinates, count, file_names, load_case, numbers
 from ._output import Result
 

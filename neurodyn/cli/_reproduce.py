@@ -21,7 +21,7 @@ def run(options: argparse.Namespace) -> Result:
     import matplotlib
 
     matplotlib.use("Agg")
-    from ..reproduce._report import VERDICTS, reproduce, tally
+    from ..reproduce import VERDICTS, reproduce, tally
 
     names = [name for name in PAPERS if name in (options.paper or PAPERS)]
     found = reproduce(options.folder, names, options.progress)

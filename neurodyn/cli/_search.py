@@ -6,10 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
-from ..problems._bound_forms import from_pairs
-from ..search._chaos import METHODS, chaos_search
-from ..search._collaborative import collaborative_search
-from ..search._evolution import evolutionary_search
+from ..problems import from_pairs
+from ..search import METHODS, chaos_search, collaborative_search, evolutionary_search
 from ._case import add_case_options, add_seed, count, load_case
 from ._output import Result
 from ._sense import as_maximisation

@@ -7,8 +7,8 @@ from dataclasses import asdict
 
 from .._files import versions
 from .._text import as_text, counted
-from ..batching._progress import progress_bar
-from ..numerics._platform import default_devices
+from ..batching import progress_bar
+from ..numerics import default_devices
 from ._output import Result
 
 
@@ -19,7 +19,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> Result:
-    from ..selftest._run import available, outcomes
+    from ..selftest import available, outcomes
 
     (planned, no_cuda), found = available(), []
     with progress_bar(2 * len(planned), " checks", options.progress) as bar:

@@ -5,11 +5,10 @@ from typing import TypeVar
 
 import numpy as np
 
-from ..problems._kind import KINDS
-from ..search._result import Search
-from ..solving._solution import Solution
-from ..studies._comparison import Comparison
-from ..studies._result import Study
+from ..problems.optimality import KINDS
+from ..search import Search
+from ..solving import Solution
+from ..studies import Comparison, Study
 
 _Result = TypeVar("_Result", Solution, Comparison, Search, Study)
 _OPPOSITE = {"minimum": "maximum", "maximum": "minimum"}

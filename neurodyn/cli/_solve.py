@@ -5,11 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from ..batching._runs import RETRY_STATES, state_size
-from ..batching._starts import flatten_rows
-from ..integrate._rodas import Rodas4
-from ..integrate._simulate import simulate
-from ..solving._solve import solve
+from ..batching import RETRY_STATES, flatten_rows, state_size
+from ..integrate import Rodas4, simulate
+from ..solving import solve
 from ._case import add_case_options, count, load_case
 from ._output import Result
 from ._sense import as_maximisation

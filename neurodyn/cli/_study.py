@@ -3,9 +3,8 @@
 import argparse
 from dataclasses import fields
 
-from ..batching._backend import BACKENDS
-from ..studies._study import study
-from ..studies._summary import floor_of
+from ..batching import BACKENDS
+from ..studies import floor_of, study
 from ._case import add_case_options, add_seed, add_table_option, count, load_case
 from ._output import Result, write_table
 from ._sense import as_maximisation

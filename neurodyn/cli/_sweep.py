@@ -4,9 +4,8 @@ import argparse
 
 import numpy as np
 
-from ..batching._backend import BACKENDS
-from ..studies._sweep import sweep
-from ..studies._sweep_result import LABELS
+from ..batching import BACKENDS
+from ..studies import LABELS, sweep
 from ._case import add_case_options, add_seed, add_table_option, count, load_case, numbers
 from ._output import Result, write_table
 

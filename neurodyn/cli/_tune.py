@@ -5,7 +5,7 @@ import warnings
 
 import jax
 
-from ..tuning._tune import tune
+from ..tuning import tune
 from ._case import add_case_options, add_seed, count, load_case
 from ._output import Result
 

@@ -10,8 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..numerics._arrays import float_type, is_traced, probe_direction
-from ..numerics._jaxpr import ClosedJaxpr
+from ..numerics import ClosedJaxpr, float_type, is_traced, probe_direction
 from . import _trial_points
 from ._derivative_rules import HoldsTracer
 from ._find_kinks import Plan

@@ -15,7 +15,7 @@ import numpy as np
 from jax.extend.core import JaxprEqn
 from jaxtyping import Array
 
-from ..numerics._jaxpr import ClosedJaxpr
+from ..numerics import ClosedJaxpr
 from ._interpreter import bind, callee, has_own_derivative, holds, interpret
 from ._jax_functions import library_call
 

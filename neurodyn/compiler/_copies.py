@@ -13,8 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, jaxpr_as_fun
 
-from ..numerics._arrays import is_traced
-from ..numerics._jaxpr import ClosedJaxpr
+from ..numerics import ClosedJaxpr, is_traced
 from ._derivative_rules import RULE_ORDER, TracedRule, is_inexact, traced_rule
 from ._interpreter import callee, holds
 from ._jax_functions import library_call

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import JaxprEqn, Literal
 
-from ..numerics._jaxpr import ClosedJaxpr
+from ..numerics import ClosedJaxpr
 from ._interpreter import bodies, callee, has_own_derivative, interpret, scan_counts
 from ._jax_functions import is_smooth_inside, library_call
 from ._primitive_parameters import unknown_parameter

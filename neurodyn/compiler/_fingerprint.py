@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn, Literal
 
-from ..numerics._jaxpr import ClosedJaxpr
+from ..numerics import ClosedJaxpr
 from ._derivative_rules import RULE_ORDER, HoldsTracer, traced_rule
 from ._interpreter import callee, has_own_derivative
 

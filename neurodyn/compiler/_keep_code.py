@@ -14,9 +14,9 @@ import jax
 import platformdirs
 from jax.experimental.compilation_cache import compilation_cache
 
-from ..numerics._arrays import whole
+from ..numerics import whole
 from .codegen import _cache
-from .native._target import processor
+from .native import processor
 
 # Hundreds of problems' worth.
 _MAX_BYTES = 2**28

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from jax.extend.core import JaxprEqn
 
-from ..numerics._jaxpr import ClosedJaxpr
+from ..numerics import ClosedJaxpr
 from ._interpreter import bind, callee, interpret
 from ._primitive_parameters import unknown_parameter
 from ._rearrange import REARRANGEMENTS

@@ -14,8 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn, jaxpr_as_fun
 
-from ..numerics._arrays import machine_eps
-from ..numerics._jaxpr import ClosedJaxpr
+from ..numerics import ClosedJaxpr, machine_eps
 from ._interpreter import bind, bodies, callee, has_own_derivative, interpret
 from ._numpy_rules import on_host
 from ._primitive_parameters import unknown_parameter

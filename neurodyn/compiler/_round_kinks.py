@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax.extend.core import JaxprEqn
 from jaxtyping import Array
 
-from ..numerics._jaxpr import ClosedJaxpr
+from ..numerics import ClosedJaxpr
 from ._find_kinks import Plan, Step, Trait, union
 from ._interpreter import bind, callee, interpret, scan_counts
 from ._soft_kinks import soft_clip, soft_max, soft_norm, soft_reduce

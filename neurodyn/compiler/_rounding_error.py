@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax.extend.core import JaxprEqn
 from jaxtyping import Array
 
-from ..numerics._arrays import machine_eps, probe_direction
+from ..numerics import machine_eps, probe_direction
 from ._interpreter import bind, callee, interpret
 
 # The perturbation, in units of the last place. A smaller one could itself be rounded away.

@@ -7,7 +7,7 @@ import jax
 from jax.extend.core import jaxpr_as_fun
 from jaxtyping import PyTree
 
-from ..numerics._jaxpr import ClosedJaxpr
+from ..numerics import ClosedJaxpr
 from ._check_rounding import rounds_faithfully
 from ._concave_kinks import CountingRounding
 from ._find_kinks import Plan, Trait, survey

@@ -14,8 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import JaxprEqn
 
-from ..numerics._arrays import is_traced
-from ..numerics._jaxpr import ClosedJaxpr
+from ..numerics import ClosedJaxpr, is_traced
 from ._interpreter import Rule, bind, callee, has_own_derivative, holds, interpret
 
 # Of both signs, and positive at several sizes, so that some lie in most functions' domains.

@@ -1,6 +1,6 @@
 """Named problems with known answers."""
 
-from ..numerics._arrays import whole
+from ..numerics import whole
 from . import _agents, _equilibria, _global, _markowitz, _nonsmooth, _smooth, _sparse, _tracking
 from ._example import Example
 from ._markowitz import markowitz_market

@@ -6,9 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..networks._allocation import Allocation
-from ..networks._consensus import Consensus
-from ..problems._agents import ResourceProblem, SumProblem
+from ..networks import Allocation, Consensus
+from ..problems import ResourceProblem, SumProblem
 from ._example import example
 
 

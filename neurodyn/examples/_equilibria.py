@@ -7,9 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..networks._extragradient import Extragradient
-from ..networks._projection_network import ProjectionNetwork
-from ..problems._equilibria import Game, VariationalInequality
+from ..networks import Extragradient, ProjectionNetwork
+from ..problems import Game, VariationalInequality
 from ._example import example
 
 

@@ -8,9 +8,9 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from ..networks._base import AbstractNetwork
-from ..numerics._arrays import host_floats, is_traced, random_key, whole
-from ..problems._problem import Problem
+from ..networks import AbstractNetwork
+from ..numerics import host_floats, is_traced, random_key, whole
+from ..problems import Problem
 
 _SHORTEST_DRAW, _LONGER = 2**15, 8
 

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..networks._projection_network import ProjectionNetwork
-from ..problems._problem import Problem
+from ..networks import ProjectionNetwork
+from ..problems import Problem
 from ._example import example
 
 

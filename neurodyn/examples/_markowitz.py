@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..networks._fischer_burmeister import FischerBurmeister
+from ..networks import FischerBurmeister
 from ._example import example
 
 if TYPE_CHECKING:

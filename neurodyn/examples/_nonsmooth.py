@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..networks._subgradient_inclusion import SubgradientInclusion
-from ..problems._problem import Problem
+from ..networks import SubgradientInclusion
+from ..problems import Problem
 from ._example import example
 
 _T1, _BOX = 40.0, (-5, 5)

@@ -6,10 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..networks._gradient_projection import GradientProjection
-from ..networks._projection_network import ProjectionNetwork
-from ..numerics._arrays import floats
-from ..problems._problem import Problem
+from ..networks import GradientProjection, ProjectionNetwork
+from ..numerics import floats
+from ..problems import Problem
 from ._example import example
 
 _CUBIC_X, _CUBIC_F = (-0.5159686241, 0.8566074824), -9.8089092626

@@ -6,10 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..networks._proximal_flow import ProximalFlow
-from ..numerics._linalg import dot
-from ..problems._problem import Problem
-from ..problems._regularizers import L1
+from ..networks import ProximalFlow
+from ..numerics import dot
+from ..problems import L1, Problem
 from ._example import example
 
 

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..networks._zeroing import Zeroing
-from ..problems._problem import Problem
+from ..networks import Zeroing
+from ..problems import Problem
 from ._example import example
 
 _LINKS, _REST = np.array([1.0, 0.8, 0.6, 0.4]), np.array([-0.3, 0.7, 0.7, 0.7])

@@ -8,8 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from ..numerics._arrays import constant, differentiated_part
-from ..numerics._undefined import undefined_where
+from ..numerics import constant, differentiated_part, undefined_where
 from ._error_control import ErrorControl, flat
 from ._replay import choose_mesh, replay
 from ._sensitivity_control import SensitivityControl

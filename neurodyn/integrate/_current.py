@@ -15,13 +15,25 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from ..networks._base import AbstractNetwork, State
-from ..numerics._arrays import float_leaves, float_tree, float_type
-from ..problems._captured import Call, Captured, capture, is_captured, signature, with_leaves
-from ..problems._check import check_problem
-from ..problems._functions import is_library, is_traced_function, traced, untraced
-from ..problems._problem import Problem, extra_arguments, functions
-from ..problems._regularizer import AbstractRegularizer
+from ..networks import AbstractNetwork, State
+from ..numerics import float_leaves, float_tree, float_type
+from ..problems import (
+    AbstractRegularizer,
+    Call,
+    Captured,
+    Problem,
+    capture,
+    check_problem,
+    extra_arguments,
+    functions,
+    is_captured,
+    is_library,
+    is_traced_function,
+    signature,
+    traced,
+    untraced,
+    with_leaves,
+)
 from ._status import STATUSES
 
 Subject = TypeVar("Subject", bound=Problem | AbstractNetwork)

@@ -5,11 +5,9 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..networks._base import AbstractNetwork
-from ..numerics._arrays import largest, machine_eps
-from ..problems._copies import disagreement
-from ..problems._kkt import Report
-from ..problems._lengths import ordinary
+from ..networks import AbstractNetwork
+from ..numerics import largest, machine_eps
+from ..problems.optimality import Report, disagreement, ordinary
 from ._flow import Flow
 from ._settle import Judged
 from ._status import Status, first_of, past_precision

@@ -8,7 +8,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import PyTree
 
 from .._text import plain, some
-from ..networks._base import AbstractNetwork
+from ..networks import AbstractNetwork
 from ._run import position
 
 _SYMBOLS = dict(lam="λ")

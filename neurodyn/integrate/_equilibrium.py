@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from ..networks._base import AbstractNetwork
-from ..numerics._arrays import by_precision, machine_eps
+from ..networks import AbstractNetwork
+from ..numerics import by_precision, machine_eps
 from ._rodas import Rodas4
 from ._run import Settings, default_tol, run
 from ._solvers import is_stiff

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
-from ..compiler._rounding_error import rounding_error
-from ..numerics._arrays import float_type, largest, machine_eps
+from ..compiler import rounding_error
+from ..numerics import float_type, largest, machine_eps
 from ._stepper import LEAST_FACTOR, MOST_FACTOR, SAFETY, SHORTEST
 from ._tolerance import ROUNDINGS
 

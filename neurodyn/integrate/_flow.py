@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
-from ..networks._base import AbstractNetwork
+from ..networks import AbstractNetwork
 
 
 class Flow:

@@ -16,9 +16,8 @@ from jax.extend.random import threefry_2x32
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
-from ..networks._base import AbstractNetwork
-from ..networks._perturbed import noise_levels
-from ..numerics._arrays import float_type, machine_eps, select
+from ..networks import AbstractNetwork, noise_levels
+from ..numerics import float_type, machine_eps, select
 from ._adaptive import InitialValueProblem
 from ._error_control import flat, result_if
 from ._step_limit import step_limit

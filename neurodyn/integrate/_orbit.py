@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..numerics._arrays import select
+from ..numerics import select
 
 # The first comparison that counts is of steps 375–750 with 750–1,500: a dozen turns or more.
 _FIRST_WINDOW, _FIRST_VERDICT = 375, 1_500

@@ -17,7 +17,7 @@ from jax.custom_batching import custom_vmap
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
-from ..numerics._arrays import select
+from ..numerics import select
 from ._sensitivity_control import one_step
 
 # More levels keep fewer states and skip fewer steps, but take longer to compile.

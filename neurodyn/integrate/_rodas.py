@@ -10,8 +10,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
-from ..numerics._lapack import lu_solver
-from ..numerics._linalg import dot
+from ..numerics import dot, lu_solver
 
 
 def _rows(*rows: list[float]) -> np.ndarray:

@@ -12,8 +12,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
-from ..networks._base import AbstractNetwork
-from ..networks._perturbed import noise_levels
+from ..networks import AbstractNetwork, noise_levels
 from ._adaptive import InitialValueProblem, integrate
 from ._flow import total
 from ._noise import noisy_problem, noisy_tolerances, on_unit_clock

@@ -12,15 +12,10 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
-from ..networks._base import AbstractNetwork, State
-from ..networks._perturbed import refuse_noise
-from ..numerics._arrays import by_precision, float_tree, largest, machine_eps, ratio, whole
-from ..problems._check import check_problem, is_large
-from ..problems._copies import as_rows
-from ..problems._flat import Flat, Vector
-from ..problems._kind import slopes_down
-from ..problems._kinks import rounded
-from ..problems._kkt import Report, Way, kkt
+from ..networks import AbstractNetwork, State, refuse_noise
+from ..numerics import by_precision, float_tree, largest, machine_eps, ratio, whole
+from ..problems import Flat, Vector, check_problem, is_large, rounded
+from ..problems.optimality import Report, Way, as_rows, kkt, slopes_down
 from ._diagnosis import diagnose
 from ._flow import Flow
 from ._settle import FOREVER, Carry, Judged, Rules, settle

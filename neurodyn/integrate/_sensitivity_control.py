@@ -16,9 +16,8 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
-from ..compiler._interpreter import holds, reaches_output
-from ..numerics._arrays import float_type, largest, machine_eps, select
-from ..numerics._krylov import probes
+from ..compiler import holds, reaches_output
+from ..numerics import float_type, largest, machine_eps, probes, select
 from ._error_control import Proposal, decide, error_norm, flat, result_if
 from ._tolerance import ROUNDINGS
 

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..numerics._arrays import select
-from ..problems._kkt import Report
+from ..numerics import select
+from ..problems.optimality import Report
 from ._status import RUNNING, Status
 from ._stepper import Progress, Stepper
 

@@ -11,17 +11,8 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
-from ..networks._base import AbstractNetwork, check_network
-from ..networks._perturbed import is_noisy
-from ..numerics._arrays import (
-    by_precision,
-    float_tree,
-    host_floats,
-    is_traced,
-    positive,
-    random_key,
-    whole,
-)
+from ..networks import AbstractNetwork, check_network, is_noisy
+from ..numerics import by_precision, float_tree, host_floats, is_traced, positive, random_key, whole
 from ._adaptive import InitialValueProblem, integrate
 from ._current import current
 from ._error_control import ErrorControl, flat

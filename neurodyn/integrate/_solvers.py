@@ -8,7 +8,7 @@ import diffrax
 import equinox as eqx
 from jaxtyping import Array, PyTree
 
-from ..networks._base import AbstractNetwork
+from ..networks import AbstractNetwork
 from ._rodas import Rodas4
 
 

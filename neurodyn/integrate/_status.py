@@ -7,7 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from ..numerics._arrays import by_precision, is_traced, machine_eps
+from ..numerics import by_precision, is_traced, machine_eps
 
 # No error can be shown to be under this many roundings.
 _LEAST_ULPS = 10

@@ -6,8 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from ..networks._base import AbstractNetwork, reads_time
-from ..networks._perturbed import own_step_limits
+from ..networks import AbstractNetwork, own_step_limits, reads_time
 
 # By default, a field that depends on t takes at least this many steps to the horizon.
 FEWEST_STEPS = 256

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..numerics._arrays import by_precision, float_type, largest, machine_eps, select
+from ..numerics import by_precision, float_type, largest, machine_eps, select
 from . import _orbit
 from ._flow import Flow, total
 from ._solvers import UnrolledTsit5, with_tolerances

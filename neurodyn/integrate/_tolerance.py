@@ -10,8 +10,8 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
-from ..networks._base import AbstractNetwork
-from ..numerics._arrays import by_precision, machine_eps
+from ..networks import AbstractNetwork
+from ..numerics import by_precision, machine_eps
 from ._flow import Flow
 
 # An error estimate is a sum of several terms, so it cannot be held under this many roundings.

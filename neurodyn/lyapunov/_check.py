@@ -7,17 +7,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from ..batching._backend import Backend
-from ..batching._chunks import take
-from ..batching._runs import make_settings, run_starts, spread_over
-from ..batching._starts import as_starts
-from ..integrate._current import current, zeros_like
-from ..integrate._run import first_state
-from ..integrate._simulate import raise_if_refused
-from ..networks._base import AbstractNetwork, check_network
-from ..numerics._arrays import positive, random_key, whole
-from ..problems._check import check_function
-from ..problems._functions import as_pytree, traced
+from ..batching import Backend, as_starts, make_settings, run_starts, spread_over, take
+from ..integrate import current, first_state, raise_if_refused, zeros_like
+from ..networks import AbstractNetwork, check_network
+from ..numerics import positive, random_key, whole
+from ..problems import as_pytree, check_function, traced
 from ._counterexamples import hunt
 from ._energy import Claim
 from ._jumps import with_leaps, with_trajectories

@@ -9,10 +9,9 @@ import optax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
-from ..batching._chunks import chunk_size, map_rows, take
-from ..integrate._equilibrium import find_equilibrium
-from ..numerics._arrays import by_precision, select
-from ..numerics._linalg import dot
+from ..batching import chunk_size, map_rows, take
+from ..integrate import find_equilibrium
+from ..numerics import by_precision, dot, select
 from ._region import Region
 from ._report import LyapunovReport, with_findings
 

@@ -9,10 +9,9 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
-from ..compiler._interpreter import reaches_output
-from ..networks._base import AbstractNetwork
-from ..numerics._arrays import by_precision, machine_eps, probe_direction
-from ..numerics._linalg import dot
+from ..compiler import reaches_output
+from ..networks import AbstractNetwork
+from ..numerics import by_precision, dot, machine_eps, probe_direction
 
 # The terms of dV/dt cancel to this share of their size, after a linear solve in the field.
 _CANCELLING = (1e-9, 1e-4)

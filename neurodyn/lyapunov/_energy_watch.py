@@ -6,9 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..integrate._run import Stride, Watcher
-from ..integrate._stepper import Stepper
-from ..numerics._arrays import float_type, select
+from ..integrate import Stepper, Stride, Watcher
+from ..numerics import float_type, select
 from ._energy import Energy, Finding, Glance, Leap
 
 

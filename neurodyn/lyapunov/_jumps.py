@@ -12,10 +12,9 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
-from ..batching._chunks import map_rows, take
-from ..networks._base import AbstractNetwork
-from ..numerics._arrays import by_precision, largest, machine_eps, probe_direction, select
-from ..numerics._linalg import dot
+from ..batching import map_rows, take
+from ..networks import AbstractNetwork
+from ..numerics import by_precision, dot, largest, machine_eps, probe_direction, select
 from ._energy import Claim, Energy, Finding, Leap
 from ._report import LyapunovReport, with_findings
 from ._trajectories import energy_from

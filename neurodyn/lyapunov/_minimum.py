@@ -10,15 +10,10 @@ import scipy
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
-from ..batching._chunks import map_rows, take
-from ..batching._runs import end_kinds
-from ..batching._starts import flatten_rows
-from ..integrate._equilibrium import find_equilibrium
-from ..integrate._status import Status
-from ..networks._base import MOST_LINEARISED, AbstractNetwork, State
-from ..numerics._arrays import by_precision, largest, machine_eps, select
-from ..numerics._lapack import eigh
-from ..numerics._linalg import dot
+from ..batching import end_kinds, flatten_rows, map_rows, take
+from ..integrate import Status, find_equilibrium
+from ..networks import MOST_LINEARISED, AbstractNetwork, State
+from ..numerics import by_precision, dot, eigh, largest, machine_eps, select
 from ._energy import Claim, Energy
 from ._region import first_states
 from ._trajectories import Watched

@@ -9,13 +9,11 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
-from ..batching._chunks import chunk_size, map_rows, take
-from ..batching._starts import flatten_rows
-from ..integrate._run import first_state
-from ..integrate._status import Status
-from ..networks._base import AbstractNetwork
-from ..numerics._arrays import largest
-from ..problems._bounds import Bounds
+from ..batching import chunk_size, flatten_rows, map_rows, take
+from ..integrate import Status, first_state
+from ..networks import AbstractNetwork
+from ..numerics import largest
+from ..problems import Bounds
 from ._energy import Claim, Energy, Finding, Leap
 from ._jumps import rise_between
 from ._trajectories import Watched, energy_from

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from .._text import point
-from ..batching._chunks import take
+from ..batching import take
 from ._energy import Finding
 
 _MINIMUM = {

@@ -5,10 +5,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from ..integrate._equilibrium import find_equilibrium
-from ..integrate._run import Settings, first_state, run
-from ..networks._base import AbstractNetwork
-from ..problems._kkt import pack
+from ..integrate import Settings, find_equilibrium, first_state, run
+from ..networks import AbstractNetwork
+from ..problems.optimality import pack
 from ._energy import Claim, Energy, needs_equilibrium
 from ._energy_watch import EnergyWatch
 

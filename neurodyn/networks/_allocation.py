@@ -3,7 +3,7 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from ..problems._agents import ResourceProblem
+from ..problems import ResourceProblem
 from ..toolkit import Flat, Graph, Multipliers, Splitting, scalar_gain, setting
 from ._base import AbstractNetwork, State
 

@@ -3,7 +3,7 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from ..problems._problem import Problem
+from ..problems import Problem
 from ..toolkit import (
     AbstractMultiplierNetwork,
     Flat,

@@ -10,11 +10,9 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
-from ..compiler._interpreter import reaches_output
-from ..numerics._arrays import by_precision, float_tree, largest, machine_eps, probe_direction
-from ..numerics._lapack import eigvals
-from ..problems._flat import Flat, Multipliers, Vector
-from ..problems._problem import Problem
+from ..compiler import reaches_output
+from ..numerics import by_precision, eigvals, float_tree, largest, machine_eps, probe_direction
+from ..problems import Flat, Multipliers, Problem, Vector
 
 # A rate that varies by less than this share over time is one rate.
 _STEADY = 0.05

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from ..problems._agents import SumProblem
+from ..problems import SumProblem
 from ..toolkit import Graph, Splitting, optional, scalar_gain, setting
 from ._base import AbstractNetwork, State
 

@@ -8,10 +8,8 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
-from ..numerics._arrays import machine_eps
-from ..numerics._linalg import dot
-from ..problems._flat import Flat, Vector
-from ..problems._quadratic import QuadraticProgram
+from ..numerics import dot, machine_eps
+from ..problems import Flat, QuadraticProgram, Vector
 from ._base import AbstractNetwork
 from ._gains import amplify
 

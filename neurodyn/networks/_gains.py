@@ -11,10 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..numerics._arrays import host_floats, is_traced, positive
-from ..numerics._linalg import dot
-from ..problems._functions import is_traced_function, untraced
-from ..problems._problem import Problem
+from ..numerics import dot, host_floats, is_traced, positive
+from ..problems import Problem, is_traced_function, untraced
 
 
 def setting(**options: Any) -> Any:

@@ -10,7 +10,7 @@ import scipy
 from jaxtyping import Array, PyTree
 
 from .._text import counted, some
-from ..numerics._arrays import floats, host_floats, is_traced
+from ..numerics import floats, host_floats, is_traced
 
 # Two weights of one edge may differ by this share, as after rounding to float32.
 _LOPSIDED = 1e-6

@@ -8,9 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..numerics._arrays import float_type, is_traced
-from ..problems._check import check_function
-from ..problems._functions import as_pytree
+from ..numerics import float_type, is_traced
+from ..problems import as_pytree, check_function
 from ._gains import scalar_gain
 
 

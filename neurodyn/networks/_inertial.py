@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
-from ..problems._problem import Problem
+from ..problems import Problem
 from ..toolkit import Flat, dot, half_square, optional, scalar_gain
 from ._base import AbstractNetwork, State
 

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from ..problems._problem import Problem
+from ..problems import Problem
 from ..toolkit import Flat, Multipliers, check_only_bounds, scalar_gain
 from ._base import AbstractNetwork
 

@@ -9,10 +9,8 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
-from ..numerics._arrays import machine_eps
-from ..numerics._linalg import solve_general
-from ..problems._flat import Flat, Multipliers, Vector
-from ..problems._problem import Problem
+from ..numerics import machine_eps, solve_general
+from ..problems import Flat, Multipliers, Problem, Vector
 from ._base import AbstractNetwork, State, as_start
 
 

@@ -6,7 +6,7 @@ from jax.flatten_util import ravel_pytree
 from jax.tree_util import Partial
 from jaxtyping import Array, PyTree
 
-from ..problems._problem import Problem
+from ..problems import Problem
 from ..toolkit import (
     Flat,
     Multipliers,

@@ -2,7 +2,7 @@ from typing import Any, ClassVar
 
 from jaxtyping import Array, PyTree
 
-from ..problems._problem import Problem
+from ..problems import Problem
 from ..toolkit import Multipliers, Splitting, check_only_bounds, projection_advice, scalar_gain
 from ._base import AbstractNetwork
 

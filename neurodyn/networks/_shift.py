@@ -6,7 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..numerics._arrays import by_precision, largest, machine_eps
+from ..numerics import by_precision, largest, machine_eps
 from ._gains import scalar_gain
 
 # Shares of the largest curvature. A least one under the first is all but singular, and is raised

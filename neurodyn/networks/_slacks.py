@@ -6,12 +6,19 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from ..numerics._arrays import largest, machine_eps, ratio
-from ..numerics._lapack import eigvals, lu_solver
-from ..numerics._linalg import dot, eigenvalues, null_basis, solve_positive
-from ..problems._flat import Flat, Multipliers, Vector, jacobian
-from ..problems._lengths import ordinary
-from ..problems._problem import Problem
+from ..numerics import (
+    dot,
+    eigenvalues,
+    eigvals,
+    largest,
+    lu_solver,
+    machine_eps,
+    null_basis,
+    ratio,
+    solve_positive,
+)
+from ..problems import Flat, Multipliers, Problem, Vector, jacobian
+from ..problems.optimality import ordinary
 from ._base import State, as_start, slowest
 from ._gains import amplify
 

@@ -8,10 +8,8 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
-from ..numerics._arrays import by_precision, machine_eps
-from ..numerics._linalg import dot
-from ..problems._flat import Flat, Multipliers, Vector
-from ..problems._problem import Problem
+from ..numerics import by_precision, dot, machine_eps
+from ..problems import Flat, Multipliers, Problem, Vector
 from ._base import AbstractNetwork, State, as_start
 from ._energies import difference, gap_energy, half_square, monotone_along, monotone_between
 

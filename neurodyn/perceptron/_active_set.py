@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ..problems._quadratic import QuadraticProgram
-from ..solving._solve import solve
+from ..problems import QuadraticProgram
+from ..solving import solve
 from ._move import moves
 
 # An error under this share of the targets' squared range is an exact fit.

@@ -7,9 +7,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..batching._progress import progress_bar
-from ..numerics._arrays import host_floats, numpy_generator, positive, whole
-from ..problems._check import check_size
+from ..batching import progress_bar
+from ..numerics import host_floats, numpy_generator, positive, whole
+from ..problems import check_size
 from ._active_set import Trainer
 from ._model import Perceptron
 from ._starts import knee_start, published_start

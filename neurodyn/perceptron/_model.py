@@ -6,8 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..numerics._arrays import floats
-from ..numerics._linalg import dot
+from ..numerics import dot, floats
 
 
 class Perceptron(eqx.Module):

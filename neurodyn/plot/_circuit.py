@@ -3,10 +3,9 @@
 import numpy as np
 from matplotlib.axes import Axes
 
-from ..batching._starts import flatten_rows
-from ..circuit._ngspice import Transient
-from ..circuit._spread import Spread
-from ..integrate._simulate import Trajectory
+from ..batching import flatten_rows
+from ..circuit import Spread, Transient
+from ..integrate import Trajectory
 from ._style import GREY, absent, axes, colour, curve, expect, legend, marker, thinned
 
 # More voltages than this cannot be told apart, so they are not named.

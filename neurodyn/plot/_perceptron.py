@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from ..perceptron._fit import Fit
+from ..perceptron import Fit
 from ._style import GREY, axes, dots, expect, legend, line, thinned
 
 # Of very many samples, one is drawn in each cell of a grid with this many to a side.

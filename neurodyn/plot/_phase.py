@@ -9,8 +9,8 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from .._text import point, some
-from ..networks._base import AbstractNetwork
-from ..studies._phase_plane import Plane, phase_plane
+from ..networks import AbstractNetwork
+from ..studies import Plane, phase_plane
 from ._style import axes, colour, legend, literal, wrapped
 
 _FLOW, _INFEASIBLE, _LEVELS = "#3F6690", "#e8e8e8", 11

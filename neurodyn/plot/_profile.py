@@ -3,8 +3,7 @@
 import numpy as np
 from matplotlib.axes import Axes
 
-from ..studies._comparison import Comparison
-from ..studies._many_starts import MEASURES, ManyStarts
+from ..studies import MEASURES, Comparison, ManyStarts
 from ._style import axes, curve, legend, plain_ticks
 
 # A column shows no more steps than this.

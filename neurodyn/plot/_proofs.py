@@ -9,10 +9,16 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from .._text import flatten, some
-from ..lyapunov.proofs._basin import ARRIVES, UNKNOWN
-from ..lyapunov.proofs._results import LyapunovProof, RegionOfAttraction
-from ..lyapunov.proofs._section import Section, proof_section, region_section
-from ..lyapunov.proofs._words import entry_texts
+from ..lyapunov.proofs import (
+    ARRIVES,
+    UNKNOWN,
+    LyapunovProof,
+    RegionOfAttraction,
+    Section,
+    entry_texts,
+    proof_section,
+    region_section,
+)
 from ._style import axes, colour, expect, legend, literal, wrapped
 
 _PROVED: dict[str, Any] = dict(facecolor="#7FA6CF", edgecolor=colour(0))

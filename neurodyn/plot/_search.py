@@ -8,8 +8,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogFormatter
 
 from .._text import flatten
-from ..numerics._maps import orbit
-from ..search._result import Search
+from ..numerics import orbit
+from ..search import Search
 from ._style import COLOUR_MAP, absent, axes, colour, colour_bar, expect, legend, stack, thinned
 
 # The diagram's columns and rows. A printed column resolves no more.

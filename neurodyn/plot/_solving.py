@@ -5,9 +5,8 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from .._text import flatten
-from ..solving._solution import Solution
-from ..studies._comparison import Comparison
-from ..studies._many_starts import ManyStarts
+from ..solving import Solution
+from ..studies import Comparison, ManyStarts
 from ._profile import profile
 from ._style import COLOUR_MAP, GREY, axes, colour, colour_bar, curve, expect, legend, thinned
 

@@ -10,10 +10,9 @@ from matplotlib.lines import Line2D
 from matplotlib.patheffects import withStroke
 
 from .._text import counted, flatten, number
-from ..batching._starts import flatten_rows
-from ..integrate._simulate import Trajectory
-from ..studies._plot_data import Contours, Portrait
-from ..studies._result import Study
+from ..batching import flatten_rows
+from ..integrate import Trajectory
+from ..studies import Contours, Portrait, Study
 from ._study_key import MOST_NAMED, described, mark, series, study_key
 from ._style import (
     LOOKS,

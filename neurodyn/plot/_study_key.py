@@ -6,9 +6,9 @@ import numpy as np
 from matplotlib.lines import Line2D
 
 from .._text import counted, flatten, number, point, share_text
-from ..integrate._status import Status
-from ..studies._attractors import Attractor
-from ..studies._result import Study
+from ..integrate import Status
+from ..studies import Study
+from ..studies.attractors import Attractor
 from ._style import dots, line
 
 _MARKERS = {"minimum": "*", "saddle": "X", "maximum": "^", "degenerate": "D", "nash": "*"}

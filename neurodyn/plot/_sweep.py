@@ -11,8 +11,7 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
 from .._text import number
-from ..studies._grid import Axis
-from ..studies._sweep_result import LABELS, Sweep
+from ..studies import LABELS, Axis, Sweep
 from ._style import (
     COLOUR_MAP,
     absent,

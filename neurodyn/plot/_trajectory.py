@@ -4,9 +4,8 @@ import jax
 import numpy as np
 from matplotlib.axes import Axes
 
-from ..batching._chunks import take
-from ..batching._starts import flatten_rows
-from ..integrate._simulate import Trajectory
+from ..batching import flatten_rows, take
+from ..integrate import Trajectory
 from ._study_key import MOST_NAMED
 from ._style import (
     absent,

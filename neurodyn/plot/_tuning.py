@@ -3,7 +3,7 @@
 import numpy as np
 from matplotlib.axes import Axes
 
-from ..tuning._tune import Tuning
+from ..tuning import Tuning
 from ._style import axes, colour, expect, legend, line
 
 

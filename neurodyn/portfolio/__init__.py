@@ -8,7 +8,7 @@ from ._frontier import band, frontier, optimize
 from ._market import Market, estimate
 from ._notices import CostWarning
 from ._results import Band, Frontier, Portfolio
-from .reader._read import read_returns
+from .reader import read_returns
 
 __all__ = [
     "Band",

@@ -8,8 +8,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..integrate._status import Status
-from ..numerics._arrays import positive
+from ..integrate import Status
+from ..numerics import positive
 from ._conflicts import limits_named
 from ._market import Market
 from ._model import Model

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._text import some
-from ..integrate._status import Status
+from ..integrate import Status
 from ._model import Model
 from ._program import solve_targets
 

@@ -12,9 +12,9 @@ from collections.abc import Generator, Iterable
 
 import numpy as np
 
-from ..batching._progress import progress_bar
-from ..integrate._status import Status
-from ..solving._swarm import Swarm
+from ..batching import progress_bar
+from ..integrate import Status
+from ..solving import Swarm
 from ._model import Model
 from ._program import Aim, solve_each
 from ._screen import improved

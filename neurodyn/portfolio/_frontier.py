@@ -7,8 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..integrate._status import Status
-from ..numerics._arrays import host_floats, whole
+from ..integrate import Status
+from ..numerics import host_floats, whole
 from ._market import Market
 from ._model import share_bounds
 from ._notices import CostWarning, by_side, target_notes, warn

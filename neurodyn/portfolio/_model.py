@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..numerics._arrays import positive
-from ..problems._bound_forms import as_sides, from_pairs
+from ..numerics import positive
+from ..problems import as_sides, from_pairs
 from ._groups import Groups
 from ._labels import per_asset
 from ._market import Market

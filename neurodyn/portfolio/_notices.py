@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._text import counted, some
-from ..integrate._status import Status
+from ..integrate import Status
 from ._model import Model
 from ._program import Aim, solve_each
 from ._task import Answer, Task, shares

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .reader._options import option
+from .reader import option
 
 
 def refuse_prices(table: pd.DataFrame) -> None:

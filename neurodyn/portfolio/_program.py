@@ -15,12 +15,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from ..batching._backend import Backend
-from ..batching._chunks import chunk_size, map_rows
-from ..integrate._status import Status
-from ..problems._quadratic import Data, QuadraticProgram
-from ..solving._choice import QP_NETWORK
-from ..solving._solve import solve
+from ..batching import Backend, chunk_size, map_rows
+from ..integrate import Status
+from ..problems import Data, QuadraticProgram
+from ..solving import QP_NETWORK, solve
 from ._model import Model
 
 # With weights over this many times the wealth, the best ratio is only approached.

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..integrate._status import STATUSES, Status, explain
-from ..networks._base import AbstractNetwork, network_named
-from ..numerics._arrays import numpy_generator, whole
+from ..integrate import STATUSES, Status, explain
+from ..networks import AbstractNetwork, network_named
+from ..numerics import numpy_generator, whole
 from ._conflicts import check_count, check_turnover, conflict, limits_named
 from ._few_assets import Choice, Quest, search
 from ._market import Market

@@ -1,1 +1,81 @@
 """What is asked: problems, their scaling and their optimality test. Private."""
+
+from ._agents import ResourceProblem, SumProblem
+from ._bound_forms import as_sides, from_pairs
+from ._bounds import Bounds, inside
+from ._captured import Call, Captured, capture, is_captured, is_replayable, signature, with_leaves
+from ._check import (
+    MAX_VARIABLES,
+    MOST_DENSE,
+    check_function,
+    check_length,
+    check_problem,
+    check_size,
+    is_large,
+)
+from ._equilibria import Game, VariationalInequality
+from ._flat import Flat, Multipliers, Vector, jacobian
+from ._functions import as_pytree, is_library, is_traced_function, traced, untraced
+from ._kinks import Smoothed, has_kinks, is_smooth, kink_advice, rounded
+from ._problem import Problem, extra_arguments, functions, own_code
+from ._qps import load_qps, read_qps
+from ._quadratic import Data, QuadraticProgram, is_convex
+from ._regularizer import AbstractRegularizer
+from ._regularizers import L1, GroupL2, Nuclear, Simplex
+from ._scaling import Scales, equilibrate, local_scales
+
+__all__ = [
+    "AbstractRegularizer",
+    "Bounds",
+    "Call",
+    "Captured",
+    "Data",
+    "Flat",
+    "Game",
+    "GroupL2",
+    "L1",
+    "MAX_VARIABLES",
+    "MOST_DENSE",
+    "Multipliers",
+    "Nuclear",
+    "Problem",
+    "QuadraticProgram",
+    "ResourceProblem",
+    "Scales",
+    "Simplex",
+    "Smoothed",
+    "SumProblem",
+    "VariationalInequality",
+    "Vector",
+    "as_pytree",
+    "as_sides",
+    "capture",
+    "check_function",
+    "check_length",
+    "check_problem",
+    "check_size",
+    "equilibrate",
+    "extra_arguments",
+    "from_pairs",
+    "functions",
+    "has_kinks",
+    "inside",
+    "is_captured",
+    "is_convex",
+    "is_large",
+    "is_library",
+    "is_replayable",
+    "is_smooth",
+    "is_traced_function",
+    "jacobian",
+    "kink_advice",
+    "load_qps",
+    "local_scales",
+    "own_code",
+    "read_qps",
+    "rounded",
+    "signature",
+    "traced",
+    "untraced",
+    "with_leaves",
+]

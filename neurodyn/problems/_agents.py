@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from ..numerics._arrays import host_floats, is_traced
+from ..numerics import host_floats, is_traced
 from ._bounds import inside
 from ._functions import AbstractBuiltIn, as_pytree, built_in, call, traced
 from ._problem import Problem

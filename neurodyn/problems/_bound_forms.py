@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from ..numerics._arrays import is_traced
+from ..numerics import is_traced
 
 FORMS = "(lower, upper), or a pair (low, high) for each variable, or a scipy.optimize.Bounds"
 

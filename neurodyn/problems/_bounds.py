@@ -9,7 +9,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
-from ..numerics._arrays import float_type, host_floats, is_number_list, is_traced
+from ..numerics import float_type, host_floats, is_number_list, is_traced
 from ._bound_forms import FORMS, as_sides
 
 

@@ -19,12 +19,14 @@ import numpy as np
 from jax.extend.core import Jaxpr, jaxpr_as_fun
 from jaxtyping import Array, PyTree
 
-from ..compiler._closed_forms import with_closed_forms
-from ..compiler._copies import copied_array, with_copied_constants
-from ..compiler._fingerprint import Fingerprint
-from ..compiler._interpreter import index_constants
-from ..numerics._jaxpr import ClosedJaxpr
-from ..numerics._platform import full_precision
+from ..compiler import (
+    Fingerprint,
+    copied_array,
+    index_constants,
+    with_closed_forms,
+    with_copied_constants,
+)
+from ..numerics import ClosedJaxpr, full_precision
 
 Call = tuple[Callable, tuple]
 """A function, and arguments of the shapes with which it will be called."""

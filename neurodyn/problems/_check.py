@@ -11,7 +11,7 @@ from jax.errors import TracerBoolConversionError as BoolError
 from jax.errors import TracerIntegerConversionError as IntegerError
 from jaxtyping import PyTree
 
-from ..compiler._reroll import length
+from ..compiler import length
 from ._equilibria import Game, positions
 from ._flat import Flat
 from ._functions import untraced

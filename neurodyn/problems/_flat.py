@@ -10,9 +10,8 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
-from ..compiler._interpreter import reaches_output
-from ..numerics._arrays import largest
-from ..numerics._linalg import dot
+from ..compiler import reaches_output
+from ..numerics import dot, largest
 from ._functions import call
 from ._problem import Problem, functions
 

@@ -9,7 +9,7 @@ from typing import Any
 import equinox as eqx
 import jax
 
-from ..compiler._reroll import rerolled
+from ..compiler import rerolled
 from ._captured import Captured, capture
 
 _LIBRARIES = "abc builtins diffrax equinox jax lineax neurodyn optax optimistix typing"

@@ -8,9 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from ..compiler._find_kinks import union
-from ..compiler._smooth import Trait, smoothed, soft_max, traits
-from ..numerics._linalg import dot
+from ..compiler import Trait, smoothed, soft_max, traits, union
+from ..numerics import dot
 from ._equilibria import Game
 from ._flat import Flat, Vector
 from ._functions import call

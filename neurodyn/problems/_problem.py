@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from ..numerics._arrays import float_leaves, floats
+from ..numerics import float_leaves, floats
 from ._bounds import Bounds
 from ._functions import as_pytree
 from ._regularizer import AbstractRegularizer

@@ -13,8 +13,7 @@ from typing import Literal, overload
 
 from .._text import plain
 from ._quadratic import QuadraticProgram
-from .mps._errors import LineError
-from .mps._formats import FORMATS, parse
+from .mps import FORMATS, LineError, parse
 
 Format = Literal["fixed", "free"]
 

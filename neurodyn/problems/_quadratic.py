@@ -6,9 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..numerics._arrays import by_precision, host_floats, is_traced, largest
-from ..numerics._lapack import cholesky
-from ..numerics._linalg import dot
+from ..numerics import by_precision, cholesky, dot, host_floats, is_traced, largest
 from ._check import check_size
 from ._functions import built_in
 from ._problem import Problem

@@ -9,7 +9,8 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
-from ..numerics._arrays import (
+from ..numerics import (
+    dot,
     float_tree,
     host_floats,
     is_traced,
@@ -17,9 +18,8 @@ from ..numerics._arrays import (
     machine_eps,
     positive,
     ratio,
+    svd,
 )
-from ..numerics._lapack import svd
-from ..numerics._linalg import dot
 from ._bounds import spread
 from ._regularizer import AbstractRegularizer
 

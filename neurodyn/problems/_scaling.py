@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..numerics._arrays import largest, probe_direction
+from ..numerics import largest, probe_direction
 from ._flat import Flat, Vector, jacobian
 from ._quadratic import Data
 

@@ -7,9 +7,9 @@ import numpy as np
 
 from .. import plot
 from ..examples import load
-from ..numerics._maps import orbit
+from ..numerics import orbit
 from ..plot._style import GREY, colour, legend, stack
-from ..search._chaos import chaos_search
+from ..search import chaos_search
 from ._claims import Claim, Paper, Picture, Section, within
 
 _RUNS = 100

@@ -5,10 +5,10 @@ import numpy as np
 from .. import plot
 from .._text import point
 from ..examples import load
-from ..integrate._simulate import simulate
-from ..networks._subgradient_inclusion import SubgradientInclusion
+from ..integrate import simulate
+from ..networks import SubgradientInclusion
 from ..plot._style import GREY, stack
-from ..problems._flat import Flat, jacobian
+from ..problems import Flat, jacobian
 from ._claims import Claim, Paper, Picture, Section
 from ._pictures import breach, objective
 

@@ -7,10 +7,9 @@ import jax
 import numpy as np
 from matplotlib.figure import Figure
 
-from ..integrate._simulate import Trajectory
+from ..integrate import Trajectory
 from ..plot._style import colour, curve, legend, line, new_figure, stack
-from ..problems._flat import Flat
-from ..problems._problem import Problem
+from ..problems import Flat, Problem
 
 # Under this, ‖h‖ is the integrator's error and not the network's.
 _FLOOR = 1e-8

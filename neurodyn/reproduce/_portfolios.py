@@ -7,7 +7,7 @@ import numpy as np
 
 from ..examples import markowitz_market
 from ..examples._markowitz import TRADING
-from ..networks._fischer_burmeister import FischerBurmeister
+from ..networks import FischerBurmeister
 from ..plot._style import axes, legend, line
 from ..portfolio import Band, CostWarning, band
 from ._claims import Claim, Paper, Picture, Section, located, printed

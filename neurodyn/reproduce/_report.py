@@ -7,7 +7,7 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 
 from .._files import replacing, versions
-from ..batching._progress import progress_bar
+from ..batching import progress_bar
 from . import _chaos, _nonsmooth, _perceptrons, _portfolios, _smooth
 from ._claims import Claim, Section
 

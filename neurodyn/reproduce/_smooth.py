@@ -10,14 +10,11 @@ import numpy as np
 from .. import circuit, plot
 from .._text import point
 from ..examples import load
-from ..integrate._rodas import Rodas4
-from ..integrate._simulate import Trajectory, simulate
-from ..networks._base import State
-from ..networks._gradient_projection import GradientProjection
-from ..networks._newton_flow import NewtonFlow
+from ..integrate import Rodas4, Trajectory, simulate
+from ..networks import GradientProjection, NewtonFlow, State
 from ..plot._style import colour, curve, legend, stack
-from ..problems._problem import Problem
-from ..studies._study import study
+from ..problems import Problem
+from ..studies import study
 from ._claims import Claim, Paper, Picture, Section, counted, located, printed, within
 from ._pictures import histories, objective, surface
 

@@ -9,20 +9,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..integrate._current import current
-from ..numerics._arrays import (
+from ..integrate import current
+from ..numerics import (
+    DEFAULT_R,
     by_precision,
+    check_chaotic,
     floats,
+    logistic_map,
     positive,
     probe_direction,
     random_key,
     select,
+    square_map,
     whole,
 )
-from ..numerics._maps import DEFAULT_R, check_chaotic, logistic_map, square_map
-from ..problems._check import check_problem
-from ..problems._flat import Flat
-from ..problems._problem import Problem
+from ..problems import Flat, Problem, check_problem
 from ._result import MOST_EVALUATIONS, RECORDS, Search, search_box
 
 METHODS = ("improved", "baseline", "random")

@@ -7,19 +7,14 @@ import jax
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from ..batching._backend import Backend
-from ..batching._progress import progress_bar
-from ..batching._runs import make_settings, run_starts
-from ..batching._starts import flatten_rows
-from ..integrate._current import current
-from ..integrate._simulate import raise_if_refused
-from ..integrate._status import STATUSES, Status, explain
-from ..networks._base import AbstractNetwork, check_network
-from ..numerics._arrays import numpy_generator, whole
-from ..problems._flat import Flat
-from ..problems._kkt import unpack
-from ..solving._swarm import Swarm
-from ..studies._one_start import Measured, measure_start
+from ..batching import Backend, flatten_rows, make_settings, progress_bar, run_starts
+from ..integrate import STATUSES, Status, current, explain, raise_if_refused
+from ..networks import AbstractNetwork, check_network
+from ..numerics import numpy_generator, whole
+from ..problems import Flat
+from ..problems.optimality import unpack
+from ..solving import Swarm
+from ..studies import Measured, measure_start
 from ._result import Search, search_box
 
 _EVALUATIONS_A_STEP = 6

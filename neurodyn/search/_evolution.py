@@ -9,11 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..integrate._current import current
-from ..numerics._arrays import machine_eps, random_key, whole
-from ..problems._check import check_problem
-from ..problems._flat import Flat
-from ..problems._problem import Problem
+from ..integrate import current
+from ..numerics import machine_eps, random_key, whole
+from ..problems import Flat, Problem, check_problem
 from ._result import MOST_EVALUATIONS, RECORDS, Search, search_box
 
 # Members for each variable, within these limits, and the generations that a budget should allow.

@@ -9,8 +9,8 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
 from .._text import point
-from ..numerics._arrays import is_traced
-from ..problems._bounds import Bounds
+from ..numerics import is_traced
+from ..problems import Bounds
 
 # The stages that a search's history has, and the most evaluations that an int32 can count.
 RECORDS, MOST_EVALUATIONS = 200, 2 * 10**9

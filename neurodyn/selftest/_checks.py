@@ -9,16 +9,12 @@ import numpy as np
 from jaxtyping import Array
 from numpy.typing import ArrayLike
 
-from ..networks._gradient_projection import GradientProjection
-from ..networks._perturbed import Noisy
-from ..numerics._arrays import by_precision
-from ..problems._problem import Problem
-from ..problems._quadratic import QuadraticProgram
-from ..solving._solve import solve
-from ..studies._result import Study
-from ..studies._study import study
-from ..studies._sweep import sweep
-from ..tuning._tune import tune
+from ..networks import GradientProjection, Noisy
+from ..numerics import by_precision
+from ..problems import Problem, QuadraticProgram
+from ..solving import solve
+from ..studies import Study, study, sweep
+from ..tuning import tune
 
 # The error allowed in a point or a derivative of order 1, in float64 and in float32.
 _POINT = (1e-5, 1e-2)

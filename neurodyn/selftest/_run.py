@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 import jax
 import numpy as np
 
-from ..compiler.cuda._driver import CudaError, local_gpus
+from ..compiler.cuda import CudaError, local_gpus
 from ._checks import CHECKS, CUDA_CHECKS, Check, Claim
 
 

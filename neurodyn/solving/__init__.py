@@ -1,1 +1,21 @@
 """One answer: scaling, the choice of network, derivatives and SciPy's interface. Private."""
+
+from ._choice import QP_NETWORK, agent_network, default_network, rivals
+from ._scipy import scipy_method
+from ._solution import Solution
+from ._solve import advice_for, settling, solve, start_for
+from ._swarm import Swarm
+
+__all__ = [
+    "QP_NETWORK",
+    "Solution",
+    "Swarm",
+    "advice_for",
+    "agent_network",
+    "default_network",
+    "rivals",
+    "scipy_method",
+    "settling",
+    "solve",
+    "start_for",
+]

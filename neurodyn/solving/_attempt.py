@@ -6,17 +6,10 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
-from ..integrate._rodas import Rodas4
-from ..integrate._run import Outcome, Settings, run
-from ..integrate._status import Status, first_of, past_precision
-from ..integrate._tolerance import HOVER
-from ..numerics._arrays import by_precision, largest, ratio
-from ..problems._flat import Flat, Vector, jacobian
-from ..problems._kind import MINIMUM, Curvature, curvature
-from ..problems._kinks import rounded
-from ..problems._kkt import Way, kkt
-from ..problems._lengths import ordinary
-from ..problems._scaling import local_scales
+from ..integrate import HOVER, Outcome, Rodas4, Settings, Status, first_of, past_precision, run
+from ..numerics import by_precision, largest, ratio
+from ..problems import Flat, Vector, jacobian, local_scales, rounded
+from ..problems.optimality import MINIMUM, Curvature, Way, curvature, kkt, ordinary
 from ._barrier_path import Manner, follow
 from ._choice import Method
 from ._runaway import falls_without_limit

@@ -6,11 +6,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..integrate._status import RUNNING, Status, first_of
-from ..numerics._arrays import by_precision, largest, machine_eps, ratio, select
-from ..numerics._linalg import dot
-from ..problems._flat import Flat, Multipliers, Vector
-from ..problems._lengths import ordinary
+from ..integrate import RUNNING, Status, first_of
+from ..numerics import by_precision, dot, largest, machine_eps, ratio, select
+from ..problems import Flat, Multipliers, Vector
+from ..problems.optimality import ordinary
 from ._barrier_step import LEAST_MU, Iterate, Model, Schedule, Stride, Walls, step
 from ._runaway import FAR, HORIZON, SPACING, Trend
 from ._survey import Survey

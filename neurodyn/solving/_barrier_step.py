@@ -13,12 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..networks._barrier_newton import Barrier
-from ..numerics._arrays import by_precision, largest, machine_eps, ratio
-from ..numerics._lapack import cholesky, lu_solver
-from ..numerics._linalg import dot
-from ..problems._expansion import bend
-from ..problems._flat import Flat, Vector, jacobian
+from ..networks import Barrier
+from ..numerics import by_precision, cholesky, dot, largest, lu_solver, machine_eps, ratio
+from ..problems import Flat, Vector, jacobian
+from ..problems.optimality import bend
 
 # At first μ is this share of the change in f over the lengths.
 _FIRST_MU = 0.03

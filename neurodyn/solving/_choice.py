@@ -7,35 +7,44 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from ..integrate._current import current
-from ..networks._allocation import Allocation
-from ..networks._augmented_lagrangian import AugmentedLagrangian
-from ..networks._barrier_newton import BarrierNewton
-from ..networks._base import AbstractNetwork, State
-from ..networks._complementarity_newton import ComplementarityNewton
-from ..networks._consensus import Consensus
-from ..networks._extragradient import Extragradient
-from ..networks._fischer_burmeister import FischerBurmeister
-from ..networks._forward_backward_forward import ForwardBackwardForward
-from ..networks._gradient_projection import GradientProjection
-from ..networks._kennedy_chua import KennedyChua
-from ..networks._kkt_merit import KKTMerit
-from ..networks._lagrange import Lagrange
-from ..networks._locally_competitive import LocallyCompetitive
-from ..networks._primal_dual import PrimalDual
-from ..networks._projection_network import ProjectionNetwork
-from ..networks._proximal_flow import ProximalFlow
-from ..networks._splitting import Splitting
-from ..networks._squared_multiplier import SquaredMultiplier
-from ..networks._subgradient_inclusion import SubgradientInclusion
-from ..networks._zeroing import Zeroing
-from ..numerics._krylov import norm
-from ..problems._agents import ResourceProblem, SumProblem
-from ..problems._check import MAX_VARIABLES, MOST_DENSE, check_problem
-from ..problems._flat import Flat, Vector
-from ..problems._kinks import has_kinks
-from ..problems._problem import Problem
-from ..problems._quadratic import QuadraticProgram
+from ..integrate import current
+from ..networks import (
+    AbstractNetwork,
+    Allocation,
+    AugmentedLagrangian,
+    BarrierNewton,
+    ComplementarityNewton,
+    Consensus,
+    Extragradient,
+    FischerBurmeister,
+    ForwardBackwardForward,
+    GradientProjection,
+    KennedyChua,
+    KKTMerit,
+    Lagrange,
+    LocallyCompetitive,
+    PrimalDual,
+    ProjectionNetwork,
+    ProximalFlow,
+    Splitting,
+    SquaredMultiplier,
+    State,
+    SubgradientInclusion,
+    Zeroing,
+)
+from ..numerics import norm
+from ..problems import (
+    MAX_VARIABLES,
+    MOST_DENSE,
+    Flat,
+    Problem,
+    QuadraticProgram,
+    ResourceProblem,
+    SumProblem,
+    Vector,
+    check_problem,
+    has_kinks,
+)
 from ._survey import kink_size
 
 # `solve` follows this network's flow on a QP, in the long steps of `_newton_path.py`.

@@ -8,15 +8,18 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..integrate._run import Outcome
-from ..integrate._status import Status
-from ..numerics._arrays import constant, differentiated_part, largest
-from ..numerics._inverse import Inverse
-from ..numerics._linalg import dot
-from ..numerics._undefined import inspected, undefined_where
-from ..problems._equilibria import Game
-from ..problems._flat import Flat, Multipliers, Vector
-from ..problems._lengths import ordinary
+from ..integrate import Outcome, Status
+from ..numerics import (
+    Inverse,
+    constant,
+    differentiated_part,
+    dot,
+    inspected,
+    largest,
+    undefined_where,
+)
+from ..problems import Flat, Game, Multipliers, Vector
+from ..problems.optimality import ordinary
 from ._kkt_equations import KKTEquations, Point, first_point
 from ._matrix_free_derivative import iterative_root, polish_without_matrix
 from ._polish import is_on_a_jump, polish

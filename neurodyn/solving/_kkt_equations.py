@@ -6,14 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..numerics._arrays import machine_eps, probe_direction
-from ..numerics._linalg import dot
-from ..problems._curvature import active_rows
-from ..problems._flat import Flat, Multipliers, Vector
-from ..problems._kinks import rounded
-from ..problems._kkt import Report
-from ..problems._lengths import ordinary
-from ..problems._subgradient import Foot, bound_share
+from ..numerics import dot, machine_eps, probe_direction
+from ..problems import Flat, Multipliers, Vector, rounded
+from ..problems.optimality import Foot, Report, active_rows, bound_share, ordinary
 
 
 class Point(NamedTuple):

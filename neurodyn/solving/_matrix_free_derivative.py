@@ -4,10 +4,18 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..numerics._arrays import by_precision, largest, select
-from ..numerics._inverse import equilibrate
-from ..numerics._krylov import Linear, least_squares, magnitude, probes, transposed
-from ..problems._flat import Vector
+from ..numerics import (
+    Linear,
+    by_precision,
+    equilibrate,
+    largest,
+    least_squares,
+    magnitude,
+    probes,
+    select,
+    transposed,
+)
+from ..problems import Vector
 from ._kkt_equations import KKTEquations, Point
 from ._polish import MOST_ERROR, MOST_ROUNDS, jacobian_at, next_active_set
 

@@ -12,11 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..networks._multipliers import fischer_burmeister
-from ..numerics._arrays import by_precision, largest, machine_eps, ratio, select
-from ..numerics._lapack import lu_solver
-from ..numerics._linalg import dot
-from ..problems._flat import Vector
+from ..networks import fischer_burmeister
+from ..numerics import by_precision, dot, largest, lu_solver, machine_eps, ratio, select
+from ..problems import Vector
 
 # Every pair of a length and a share of it for ε is tried at once, for less than one solve costs.
 _LENGTHS = np.array([1, 0.93, 0.85, 0.75, 0.62, 0.5, 0.38, 0.27, 0.17, 0.1, 0.04, 0.01, 1e-3])

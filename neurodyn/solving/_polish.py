@@ -11,12 +11,20 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..numerics._arrays import by_precision, largest, machine_eps, select
-from ..numerics._inverse import Inverse, invert
-from ..numerics._krylov import Linear, magnitude, probes
-from ..numerics._linalg import dot
-from ..problems._kinks import is_smooth
-from ..problems._lengths import ordinary
+from ..numerics import (
+    Inverse,
+    Linear,
+    by_precision,
+    dot,
+    invert,
+    largest,
+    machine_eps,
+    magnitude,
+    probes,
+    select,
+)
+from ..problems import is_smooth
+from ..problems.optimality import ordinary
 from ._kkt_equations import KKTEquations, Point
 
 # A first Newton step is enough if it changes the Jacobian by this fraction.

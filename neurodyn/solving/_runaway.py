@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..numerics._arrays import by_precision, select
+from ..numerics import by_precision, select
 
 # Past this many lengths, the rounding of x can hide a slope.
 FAR = (1e13, 1e6)

@@ -8,12 +8,9 @@ import jax.numpy as jnp
 from jax.tree_util import Partial
 from jaxtyping import Array, PyTree
 
-from ..networks._base import AbstractNetwork, State
-from ..numerics._arrays import machine_eps
-from ..problems._flat import Flat, Multipliers, Vector
-from ..problems._kinks import rounded
-from ..problems._problem import Problem
-from ..problems._scaling import Scales
+from ..networks import AbstractNetwork, State
+from ..numerics import machine_eps
+from ..problems import Flat, Multipliers, Problem, Scales, Vector, rounded
 from ._choice import Method
 
 # A fence stands this many roundings inside a bound, where ln x or √x still has a derivative.

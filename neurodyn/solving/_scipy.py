@@ -9,8 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..problems._bound_forms import from_pairs
-from ..problems._problem import Problem
+from ..problems import Problem, from_pairs
 from ._solve import solve
 
 

@@ -7,9 +7,9 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from .._text import Tabular, flatten, point, some
-from ..integrate._status import STATUSES, explain, named
-from ..numerics._arrays import is_traced
-from ..problems._kind import KINDS
+from ..integrate import STATUSES, explain, named
+from ..numerics import is_traced
+from ..problems.optimality import KINDS
 
 _WHERE = {
     "degenerate": ", at a degenerate point",

@@ -9,31 +9,37 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from ..batching._one_row import natively
-from ..integrate._current import current
-from ..integrate._equilibrium import settling
-from ..integrate._run import (
+from ..batching import natively
+from ..integrate import (
     MAX_STEPS,
+    STATUSES,
     Outcome,
+    Status,
+    check_solver,
+    current,
     default_tol,
+    first_of,
     first_state,
+    raise_if_refused,
     reported,
     run,
+    settling,
     step_budget,
     view,
 )
-from ..integrate._simulate import raise_if_refused
-from ..integrate._solvers import check_solver
-from ..integrate._status import STATUSES, Status, first_of
-from ..networks._base import AbstractNetwork
-from ..numerics._arrays import detached, float_tree, is_traced, positive
-from ..problems._captured import is_replayable
-from ..problems._check import check_length, check_problem
-from ..problems._flat import Flat
-from ..problems._kind import UNKNOWN, Curvature, curvature
-from ..problems._kinks import kink_advice, rounded
-from ..problems._problem import Problem
-from ..problems._quadratic import QuadraticProgram
+from ..networks import AbstractNetwork
+from ..numerics import detached, float_tree, is_traced, positive
+from ..problems import (
+    Flat,
+    Problem,
+    QuadraticProgram,
+    check_length,
+    check_problem,
+    is_replayable,
+    kink_advice,
+    rounded,
+)
+from ..problems.optimality import UNKNOWN, Curvature, curvature
 from ._choice import QP_NETWORK, Method, is_split, split_network
 from ._implicit import Answer, Found, costs_at, differentiable
 from ._solution import Solution

@@ -12,15 +12,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from ..integrate._run import Outcome
-from ..integrate._status import Status, first_of
-from ..numerics._arrays import by_precision, largest, machine_eps, select
-from ..problems._bounds import inside
-from ..problems._expansion import ULPS
-from ..problems._flat import Flat, Vector
-from ..problems._kind import DEGENERATE, MINIMUM, UNKNOWN, Curvature
-from ..problems._kinks import rounded
-from ..problems._problem import Problem
+from ..integrate import Outcome, Status, first_of
+from ..numerics import by_precision, largest, machine_eps, select
+from ..problems import Flat, Problem, Vector, inside, rounded
+from ..problems.optimality import DEGENERATE, MINIMUM, ULPS, UNKNOWN, Curvature
 from ._attempt import Attempt, Plan, Task, attempt
 from ._barrier_path import Manner, follow
 from ._choice import Method

@@ -8,16 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..integrate._run import Outcome
-from ..integrate._status import RUNNING, SINGLE_FLOOR, Status, past_precision
-from ..integrate._tolerance import ROUNDINGS
-from ..numerics._arrays import by_precision, largest, machine_eps, select
-from ..numerics._lapack import svd
-from ..numerics._linalg import dot
-from ..problems._flat import Flat, Multipliers, Vector
-from ..problems._kkt import Report, kkt
-from ..problems._quadratic import QuadraticProgram, is_convex
-from ..problems._scaling import Scales, equilibrate
+from ..integrate import ROUNDINGS, RUNNING, SINGLE_FLOOR, Outcome, Status, past_precision
+from ..numerics import by_precision, dot, largest, machine_eps, select, svd
+from ..problems import Flat, Multipliers, QuadraticProgram, Scales, Vector, equilibrate, is_convex
+from ..problems.optimality import Report, kkt
 from ._newton_path import End, Iterate, Path, System, follow
 
 _ANSWER, _POLISH, _UNMOVED, _LEAST_BREACH, _RAY = range(5)

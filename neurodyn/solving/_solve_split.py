@@ -11,17 +11,21 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
-from ..integrate._equilibrium import settling
-from ..integrate._run import Outcome, is_probed, judge, run, view
-from ..integrate._status import Status, first_of, past_precision
-from ..networks._base import AbstractNetwork
-from ..networks._gains import with_gains
-from ..networks._splitting import AbstractCorrectedNetwork, Splitting
-from ..numerics._arrays import by_precision, largest, ratio, select
-from ..problems._bounds import inside
-from ..problems._flat import Flat, Vector
-from ..problems._kind import MAXIMUM, NOT_NASH, SADDLE, Curvature, curvature
-from ..problems._lengths import ordinary, room
+from ..integrate import (
+    Outcome,
+    Status,
+    first_of,
+    is_probed,
+    judge,
+    past_precision,
+    run,
+    settling,
+    view,
+)
+from ..networks import AbstractCorrectedNetwork, AbstractNetwork, Splitting, with_gains
+from ..numerics import by_precision, largest, ratio, select
+from ..problems import Flat, Vector, inside
+from ..problems.optimality import MAXIMUM, NOT_NASH, SADDLE, Curvature, curvature, ordinary, room
 from ._runaway import falls_without_limit
 from ._split_steps import SHORTEST, Flow, Orders, Walk, explicit, implicit
 from ._step_sizes import step_sizes

@@ -7,12 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..integrate._stepper import further
-from ..networks._splitting import Splitting
-from ..numerics._arrays import by_precision, machine_eps, select
-from ..numerics._lapack import lu_solver
-from ..numerics._linalg import dot
-from ..problems._flat import Vector
+from ..integrate import further
+from ..networks import Splitting
+from ..numerics import by_precision, dot, lu_solver, machine_eps, select
+from ..problems import Vector
 
 # A step is taken if one more Newton iteration on its equation would change it by under this share.
 _CORRECTION = 0.3

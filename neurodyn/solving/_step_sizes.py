@@ -4,11 +4,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..networks._splitting import Splitting
-from ..numerics._arrays import largest, probe_direction
-from ..numerics._krylov import magnitude, norm, transposed
-from ..problems._flat import Vector
-from ..problems._lengths import room
+from ..networks import Splitting
+from ..numerics import largest, magnitude, norm, probe_direction, transposed
+from ..problems import Vector
+from ..problems.optimality import room
 
 # Each of Ruiz's sweeps takes the root of the imbalance, so the first few even out any range of
 # floats. They leave the rows' pull on x out, or x's steps could shrink while the multipliers' grew.

@@ -9,13 +9,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..numerics._arrays import by_precision, largest, machine_eps, probe_direction
-from ..numerics._linalg import dot
-from ..problems._bounds import inside
-from ..problems._expansion import bend
-from ..problems._flat import Flat, Vector, jacobian
-from ..problems._kinks import rounded
-from ..problems._lengths import ordinary
+from ..numerics import by_precision, dot, largest, machine_eps, probe_direction
+from ..problems import Flat, Vector, inside, jacobian, rounded
+from ..problems.optimality import bend, ordinary
 
 # A value, or a distance, under this many roundings is zero.
 _ZERO_ULPS = (1e3, 10)

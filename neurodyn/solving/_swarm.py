@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..numerics._maps import DEFAULT_R, square_map
+from ..numerics import DEFAULT_R, square_map
 
 # Clerc and Kennedy's constriction: the inertia, and the pull of each best point.
 _INERTIA, _PULL = 0.73, 1.5

@@ -1,1 +1,35 @@
 """Many starts: rates, attractors, comparisons and saved studies. Private."""
+
+from ._compare import compare
+from ._comparison import Comparison
+from ._grid import Axis
+from ._many_starts import MEASURES, ManyStarts
+from ._one_start import measure_start
+from ._phase_plane import Plane, phase_plane
+from ._plot_data import Contours, Portrait
+from ._record import Measured
+from ._result import Study
+from ._study import study
+from ._summary import floor_of
+from ._sweep import sweep
+from ._sweep_result import LABELS, Sweep
+
+__all__ = [
+    "Axis",
+    "Comparison",
+    "Contours",
+    "LABELS",
+    "MEASURES",
+    "ManyStarts",
+    "Measured",
+    "Plane",
+    "Portrait",
+    "Study",
+    "Sweep",
+    "compare",
+    "floor_of",
+    "measure_start",
+    "phase_plane",
+    "study",
+    "sweep",
+]

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from jaxtyping import PyTree
 
-from ..batching._chunks import join
-from ..integrate._status import STATUSES, Status
-from ._decay import UNMEASURED
+from ..batching import join
+from ..integrate import STATUSES, Status
 from ._summary import Remarks
+from .rates import UNMEASURED
 
 Columns = dict[str, np.ndarray]
 # Each figure is a median, with these percentiles as `_low` and `_high`.

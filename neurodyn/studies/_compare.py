@@ -10,30 +10,26 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from ..batching._backend import Backend
-from ..batching._progress import progress_bar
-from ..batching._runs import make_settings, spread_over
-from ..batching._starts import Starts
-from ..integrate._current import current
-from ..integrate._run import (
+from ..batching import Backend, Starts, make_settings, progress_bar, spread_over
+from ..integrate import (
     LOOSE_TOL,
     MAX_STEPS,
+    STATUSES,
+    Status,
+    Stepper,
     Stride,
     Watcher,
+    current,
     first_state,
     judge,
     position,
     reported,
     run,
 )
-from ..integrate._status import STATUSES, Status
-from ..integrate._stepper import Stepper
-from ..networks._base import AbstractNetwork, check_network
-from ..networks._perturbed import network_name, refuse_noise
-from ..numerics._arrays import by_precision, positive, whole
-from ..problems._problem import Problem
-from ..solving._choice import rivals
-from ..solving._solve import settling, start_for
+from ..networks import AbstractNetwork, check_network, network_name, refuse_noise
+from ..numerics import by_precision, positive, whole
+from ..problems import Problem
+from ..solving import rivals, settling, start_for
 from ._comparison import Comparison, Entry
 from ._many_starts import ManyStarts, runs_of
 from ._timed_start import time_starts

@@ -12,11 +12,16 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from ..networks._base import AbstractNetwork
-from ..networks._gains import metric_gain, scalar_gain, signed_gain, with_gains, with_problem
-from ..numerics._arrays import float_leaves, host_floats, is_number_list
-from ..problems._functions import is_library
-from ..problems._problem import Problem
+from ..networks import (
+    AbstractNetwork,
+    metric_gain,
+    scalar_gain,
+    signed_gain,
+    with_gains,
+    with_problem,
+)
+from ..numerics import float_leaves, host_floats, is_number_list
+from ..problems import Problem, is_library
 
 ARGS = "args"
 

@@ -6,16 +6,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._text import counted, number, share_text
-from ..batching._chunks import join
-from ..batching._runs import run_starts, spread_over, state_size
-from ..batching._starts import Starts
-from ..integrate._current import current
-from ..integrate._run import Settings
-from ..integrate._status import STATUSES, Status, named
-from ..networks._base import AbstractNetwork
-from ._attractors import median, median_interval, wilson
+from ..batching import Starts, join, run_starts, spread_over, state_size
+from ..integrate import STATUSES, Settings, Status, current, named
+from ..networks import AbstractNetwork
 from ._comparison import BOUGHT, Comparison
 from ._timed_start import Pace, time_start, time_starts
+from .attractors import median, median_interval, wilson
 
 if TYPE_CHECKING:
     import pandas

@@ -13,19 +13,40 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from ..batching._backend import Backend
-from ..batching._chunks import chunk_size, map_rows, take, vet_rows
-from ..batching._posed import bare, posed
-from ..batching._runs import make_settings, state_size, users_part
-from ..integrate._noise import check_noisy_solver, noisy_tolerances
-from ..integrate._run import Outcome, Settings, Watcher, first_state, judge, position, stepper_for
-from ..integrate._run import strides as strides_of
-from ..integrate._simulate import Followed, StepOptions, follow, step_tolerances
-from ..integrate._status import RUNNING, Status
-from ..networks._base import AbstractNetwork
-from ..networks._perturbed import unperturbed
-from ..numerics._arrays import random_key
-from ._one_start import Measured, measured
+from ..batching import (
+    Backend,
+    bare,
+    chunk_size,
+    make_settings,
+    map_rows,
+    posed,
+    state_size,
+    take,
+    users_part,
+    vet_rows,
+)
+from ..integrate import (
+    RUNNING,
+    Followed,
+    Outcome,
+    Settings,
+    Status,
+    StepOptions,
+    Watcher,
+    check_noisy_solver,
+    first_state,
+    follow,
+    judge,
+    noisy_tolerances,
+    position,
+    step_tolerances,
+    stepper_for,
+)
+from ..integrate import strides as strides_of
+from ..networks import AbstractNetwork, unperturbed
+from ..numerics import random_key
+from ._one_start import measured
+from ._record import Measured
 
 # The error is read at the last 5 of 16 even times, which span the last quarter of the run.
 _TIMES, _READ = 16, 5

@@ -1,74 +1,32 @@
 """All that is learnt from one start, in one compiled function."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, PyTree
 
-from ..integrate._run import Outcome, Settings, Stride, Watcher, first_state, reported, run
-from ..integrate._status import Status
-from ..integrate._stepper import Stepper
-from ..lyapunov._energy import Claim, Energy
-from ..lyapunov._energy_watch import EnergyWatch
-from ..lyapunov._trajectories import energy_from
-from ..networks._base import AbstractNetwork
-from ..numerics._arrays import largest, machine_eps, ratio
-from ..problems._kkt import Report, pack
-from ._rates import fit
-from ._speed import Speedometer, TrackingError
+from ..integrate import (
+    Outcome,
+    Settings,
+    Status,
+    Stepper,
+    Stride,
+    Watcher,
+    first_state,
+    reported,
+    run,
+)
+from ..lyapunov import Claim, Energy, EnergyWatch, energy_from
+from ..networks import AbstractNetwork
+from ..numerics import largest, machine_eps, ratio
+from ..problems.optimality import Report, pack
+from ._record import Measured
+from .rates import Speedometer, TrackingError, fit
 
 # A Newton step is 1/(p − 1) of the way to a minimum like x^p.
 _STEPS_AWAY = 10
 # Two runs to one point may end this many roundings apart.
 _PLACE_ULPS = 16
-
-
-class Measured(NamedTuple):
-    """The four from `rate` are None without diagnostics."""
-
-    x: PyTree
-    state: PyTree
-    t: Any
-    objective: Any
-    status: Any
-    error: Any
-    steps: Any
-    violation: Any
-    report: Any
-    """The verdict's whole report, as one vector."""
-    scale: Any
-    lengths: Any
-    radius: Any
-    """How far each entry of x may be from its limit, if it is solved."""
-    resolution: Any
-    """`tol` of each length, or of the range of the starts if that is less, and rounding."""
-    looseness: Any
-    """The way that may be still to go, as a multiple of the resolution."""
-    limit: Any
-    """x after the verdict's Newton step, as a vector."""
-    rate: Any = None
-    tail: Any = None
-    finding: Any = None
-    predicted_rate: Any = None
-    """It is added by `measure_and_predict`, or else afterwards by `with_predictions`."""
-    floor: Any = None
-    """The `Floor` of a noisy run."""
-
-    def plain(self) -> "Measured":
-        """Without the figures that only some runs have."""
-        return self._replace(**self._field_defaults)
-
-    def overwritten(self, rows: np.ndarray, new: "Measured") -> "Measured":
-        """A copy of a batch, with `new` in these rows."""
-
-        def put(leaf: np.ndarray, values: np.ndarray) -> np.ndarray:
-            leaf = leaf.copy()
-            leaf[rows] = values
-            return leaf
-
-        return jax.tree.map(put, self, new)
 
 
 class _Diagnostics(Watcher):

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from ..batching._starts import flatten_rows
+from ..batching import flatten_rows
 
 # Temporaries of this many numbers stay in a core's cache, and need no fresh pages.
 _CACHED = 2**15

@@ -8,8 +8,8 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
-from ..integrate._run import first_state, position
-from ..networks._base import AbstractNetwork, State, as_start
+from ..integrate import first_state, position
+from ..networks import AbstractNetwork, State, as_start
 
 # Each equilibrium's Jacobian is formed several times over.
 MOST_STATES = 100

@@ -11,14 +11,10 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 from scipy.spatial import KDTree
 
-from ..integrate._current import current
-from ..integrate._entry_names import checked_coordinates, entry_names
-from ..integrate._equilibrium import find_equilibrium
-from ..lyapunov._energy import Claim, needs_equilibrium
-from ..networks._base import AbstractNetwork, check_network, reads_time
-from ..networks._perturbed import is_noisy, unperturbed
-from ..numerics._arrays import float_leaves, positive
-from ..numerics._zeros import KINDS, Zeros
+from ..integrate import checked_coordinates, current, entry_names, find_equilibrium
+from ..lyapunov import Claim, needs_equilibrium
+from ..networks import AbstractNetwork, check_network, is_noisy, reads_time, unperturbed
+from ..numerics import KINDS, Zeros, float_leaves, positive
 from ._phase_input import (
     checked_box,
     states_for,

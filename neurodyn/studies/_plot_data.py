@@ -9,15 +9,20 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
-from ..batching._chunks import map_rows, take
-from ..batching._runs import RETRY_STATES, make_settings
-from ..integrate._rodas import Rodas4
-from ..integrate._run import Settings, first_state, position, stepper_for
-from ..integrate._status import RUNNING, Status
-from ..integrate._stepper import Progress
-from ..networks._base import AbstractNetwork
-from ..numerics._arrays import by_precision, largest
-from ..problems._copies import as_rows
+from ..batching import RETRY_STATES, make_settings, map_rows, take
+from ..integrate import (
+    RUNNING,
+    Progress,
+    Rodas4,
+    Settings,
+    Status,
+    first_state,
+    position,
+    stepper_for,
+)
+from ..networks import AbstractNetwork
+from ..numerics import by_precision, largest
+from ..problems.optimality import as_rows
 from ._noisy_runs import calmly
 
 # Even in t for the tail, and even in log t for the fast start.

@@ -17,21 +17,26 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from ..batching._backend import Backend
-from ..batching._chunks import chunk_size, map_rows, needs_spectrum, program_for, split_shared, take
-from ..batching._posed import posed
-from ..batching._starts import width
-from ..integrate._run import Settings, first_state
-from ..integrate._status import Status
-from ..lyapunov._energy import Claim
-from ..networks._base import AbstractNetwork
-from ..numerics._arrays import float_type
-from ..numerics._platform import on_cpu
-from ._attractors import median
-from ._decay import EXPONENTIAL, FINITE_TIME, UNMEASURED
-from ._one_start import Measured, measure_start
+from ..batching import (
+    Backend,
+    chunk_size,
+    map_rows,
+    needs_spectrum,
+    posed,
+    program_for,
+    split_shared,
+    take,
+    width,
+)
+from ..integrate import Settings, Status, first_state
+from ..lyapunov import Claim
+from ..networks import AbstractNetwork
+from ..numerics import float_type, on_cpu
+from ._one_start import measure_start
 from ._passes import by_slices, table, within
-from ._rates import Rate, Tail
+from ._record import Measured
+from .attractors import median
+from .rates import EXPONENTIAL, FINITE_TIME, UNMEASURED, Rate, Tail
 
 _FAILURES = (
     Status.DIVERGED,

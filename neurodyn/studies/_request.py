@@ -4,14 +4,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..batching._runs import make_settings
-from ..batching._starts import Starts
-from ..integrate._run import MAX_STEPS, Settings
-from ..networks._base import AbstractNetwork
-from ..networks._gains import gains_of
-from ..networks._perturbed import is_noisy, network_name
-from ._checkpoint import numbers
+from ..batching import Starts, make_settings
+from ..integrate import MAX_STEPS, Settings
+from ..networks import AbstractNetwork, gains_of, is_noisy, network_name
 from ._noisy_runs import Noise
+from .saved import numbers
 
 
 class Request(NamedTuple):

@@ -5,13 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from ..batching._backend import Backend
-from ..batching._chunks import take
-from ..batching._runs import state_size
-from ..batching._starts import block_size
-from ..integrate._run import Settings, step_budget
-from ..integrate._status import Status
-from ..networks._base import AbstractNetwork
+from ..batching import Backend, block_size, state_size, take
+from ..integrate import Settings, Status, step_budget
+from ..networks import AbstractNetwork
 from ._noisy_runs import Noise
 from ._plot_data import MANY_STATES, Portrait, contours, trace
 from ._timed_start import time_starts

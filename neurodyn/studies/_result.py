@@ -2,55 +2,28 @@
 
 import os
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from jaxtyping import PyTree
 
 from .._text import Tabular
-from ..batching._starts import flatten_rows
-from ..integrate._status import STATUSES, Status, explain, named
-from ..lyapunov._report import LyapunovReport
-from ..networks._base import AbstractNetwork
-from . import _archive
-from ._attractors import Attractor, wilson
-from ._decay import DECAYS
+from ..batching import flatten_rows
+from ..integrate import STATUSES, Status, explain, named
+from ..lyapunov import LyapunovReport
+from ..networks import AbstractNetwork
 from ._plot_data import Contours, Portrait, Traces
+from ._record import Rows, saved_rows
 from ._rerun import Rerun
 from ._summary import Remarks, layout, records
+from .attractors import Attractor, wilson
+from .rates import DECAYS
+from .saved import read, write
 
 if TYPE_CHECKING:
     import pandas
 
 _VERSION = 4
 _PLAIN = ("count", "statuses", "decays", "settings", "versions")
-
-
-class Rows(NamedTuple):
-    """What is kept of each start."""
-
-    starts: PyTree
-    x: PyTree
-    objective: np.ndarray
-    status: np.ndarray
-    kkt_error: np.ndarray
-    steps: np.ndarray
-    time: np.ndarray
-    rate: np.ndarray
-    predicted_rate: np.ndarray
-    decay: np.ndarray
-    attractor: np.ndarray
-    violation: np.ndarray
-    rate_error: np.ndarray
-    error_floor: np.ndarray
-    scatter: np.ndarray
-
-
-def saved_rows(columns: dict[str, Any]) -> Rows:
-    """What a file of an earlier format lacks is NaN."""
-    unknown: Any = np.full_like(columns["objective"], np.nan)
-    later = ("violation", "rate_error", "error_floor", "scatter")
-    return Rows(**{name: columns.get(name, unknown) for name in later} | columns)
 
 
 def _column(name: str, doc: str) -> Any:
@@ -150,12 +123,12 @@ class Study(Tabular):
             settling=self.settling_time if self.settings["keep"] else None,
             **vars(self._remarks),
         )
-        _archive.write(path, "study", _VERSION, content, compress=True)
+        write(path, "study", _VERSION, content, compress=True)
 
     @staticmethod
     def load(path: str | os.PathLike) -> "Study":
         """Read a study that `save` wrote."""
-        saved, version = _archive.read(path, "study", _VERSION)
+        saved, version = read(path, "study", _VERSION)
         report, picture, count = saved["lyapunov"], saved["portrait"], saved["count"]
         if picture is not None:
             plane = picture.get("contours")

@@ -12,12 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from ..batching._chunks import chunk_size, map_rows, take
-from ..batching._posed import posed
-from ..batching._starts import width
-from ..integrate._rodas import Rodas4
-from ..integrate._run import (
+from ..batching import chunk_size, map_rows, posed, take, width
+from ..integrate import (
+    RUNNING,
+    Progress,
+    Rodas4,
     Settings,
+    Status,
+    Stepper,
     Stride,
     Watcher,
     first_state,
@@ -26,10 +28,8 @@ from ..integrate._run import (
     stepper_for,
     strides,
 )
-from ..integrate._status import RUNNING, Status
-from ..integrate._stepper import Progress, Stepper
-from ..networks._base import AbstractNetwork
-from ..numerics._arrays import float_type, select
+from ..networks import AbstractNetwork
+from ..numerics import float_type, select
 
 # A swing's troughs are seldom this much under its peaks, so an error this far under `tol` is safe.
 _SAFE = 30

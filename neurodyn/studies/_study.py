@@ -10,26 +10,21 @@ import jax
 import numpy as np
 
 from .._files import versions
-from ..batching._backend import Backend
-from ..batching._chunks import count_rows, take
-from ..batching._hosts import across_hosts
-from ..batching._progress import progress_bar
-from ..batching._runs import run_starts, spread_over
-from ..integrate._current import current
-from ..integrate._rodas import Rodas4
-from ..integrate._run import MAX_STEPS
-from ..integrate._simulate import raise_if_refused
-from ..integrate._status import STATUSES
-from ..lyapunov._energy import Claim
-from ..lyapunov._jumps import with_trajectories
-from ..networks._base import AbstractNetwork, check_network
-from ..networks._perturbed import unperturbed
-from ..numerics._arrays import float_leaves, float_type
-from ..problems._flat import Flat
-from ..solving._solve import advice_for
-from ._checkpoint import Checkpoint
-from ._decay import DECAYS
-from ._limits import beside_saddles
+from ..batching import (
+    Backend,
+    across_hosts,
+    count_rows,
+    progress_bar,
+    run_starts,
+    spread_over,
+    take,
+)
+from ..integrate import MAX_STEPS, STATUSES, Rodas4, current, raise_if_refused
+from ..lyapunov import Claim, with_trajectories
+from ..networks import AbstractNetwork, check_network, unperturbed
+from ..numerics import float_leaves, float_type
+from ..problems import Flat
+from ..solving import advice_for
 from ._noisy_runs import run_noisily, with_floors
 from ._one_start import measure_start
 from ._predictions import start_program, with_predictions
@@ -37,6 +32,9 @@ from ._request import Request, describe
 from ._rerun import Rerun
 from ._result import Study
 from ._totals import Totals
+from .attractors import beside_saddles
+from .rates import DECAYS
+from .saved import Checkpoint
 
 
 def study(

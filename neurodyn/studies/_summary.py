@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._text import counted, flatten, number, point, share_text
-from ..integrate._status import explain
-from ._attractors import Attractor, median, spread
-from ._decay import DECAYS, EXPONENTIAL, UNMEASURED
+from ..integrate import explain
+from .attractors import Attractor, median, spread
+from .rates import DECAYS, EXPONENTIAL, UNMEASURED
 
 if TYPE_CHECKING:
     from ._result import Study

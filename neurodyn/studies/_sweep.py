@@ -9,28 +9,28 @@ import jax
 import numpy as np
 
 from .._files import versions
-from ..batching._backend import Backend
-from ..batching._chunks import count_rows, join, take
-from ..batching._hosts import across_hosts
-from ..batching._posed import Posed
-from ..batching._progress import progress_bar
-from ..batching._runs import spread_over
-from ..batching._starts import block_size
-from ..integrate._current import current
-from ..integrate._run import MAX_STEPS, Settings
-from ..integrate._simulate import raise_if_refused
-from ..integrate._status import Status
-from ..networks._base import AbstractNetwork, check_network
-from ..numerics._arrays import float_type
-from . import _identity
+from ..batching import (
+    Backend,
+    Posed,
+    across_hosts,
+    block_size,
+    count_rows,
+    join,
+    progress_bar,
+    spread_over,
+    take,
+)
+from ..integrate import MAX_STEPS, Settings, Status, current, raise_if_refused
+from ..networks import AbstractNetwork, check_network
+from ..numerics import float_type
 from ._cells import Cells, figures
-from ._checkpoint import Checkpoint
 from ._grid import Grid
 from ._noisy_runs import Noise, run_noisily, with_floors
 from ._predictions import reconciled, sampled_predictions
 from ._request import Request, describe
 from ._sweep_result import Sweep
 from ._timed_start import time_starts
+from .saved import Checkpoint, digest, spread
 
 # With a checkpoint the grid is run in about this many blocks, of at least this many runs.
 _BLOCKS, _LEAST_RUNS = 16, 256
@@ -96,7 +96,7 @@ def sweep(
     step = block_size(Posed(take(rows, slice(1)), grid.changes([0]))) // source.count
     if checkpoint is not None or jax.process_count() > 1:
         tables = [(axis.name, axis.tables) for axis in grid.axes]
-        asked = request.asked(settings, noise) | options | dict(grid=_identity.digest(tables))
+        asked = request.asked(settings, noise) | options | dict(grid=digest(tables))
         file = _SweepCheckpoint(checkpoint, marked, source, settings, asked)
         settings = file.open(cells)
         step = min(step, max(grid.size // _BLOCKS, _LEAST_RUNS // source.count))
@@ -116,7 +116,7 @@ def sweep(
             cells.add(columns)
             if file is not None:
                 if cells.x is None:
-                    cells.x = jax.vmap(marked.output)(_identity.spread(runs.state))
+                    cells.x = jax.vmap(marked.output)(spread(runs.state))
                 file.save_if_due(cells, last=cells.done == grid.size)
     columns = join(cells.blocks)
     if columns["statuses"][:, Status.REFUSED].sum() == total:

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._text import Tabular, counted, number, share_text
-from ..batching._posed import Posed, posed
-from ..integrate._status import STATUSES, Status, explain, named
-from ..networks._base import AbstractNetwork
-from . import _archive
+from ..batching import Posed, posed
+from ..integrate import STATUSES, Status, explain, named
+from ..networks import AbstractNetwork
 from ._cells import Columns, widened
 from ._grid import Axis
 from ._summary import about_fallback
+from .saved import read, write
 
 if TYPE_CHECKING:
     import pandas
@@ -117,14 +117,12 @@ class Sweep(Tabular):
         """Write the sweep to one file. The network is not saved."""
         content = {name: getattr(self, name) for name in _PLAIN}
         axes = [axis._asdict() for axis in self._axes]
-        _archive.write(
-            path, "sweep", _VERSION, content | dict(axes=axes, columns=self._columns), True
-        )
+        write(path, "sweep", _VERSION, content | dict(axes=axes, columns=self._columns), True)
 
     @staticmethod
     def load(path: str | os.PathLike) -> "Sweep":
         """Read a sweep that `save` wrote."""
-        saved = _archive.read(path, "sweep", _VERSION)[0]
+        saved = read(path, "sweep", _VERSION)[0]
         axes = [Axis(**axis) for axis in saved["axes"]]
         plain = {name: saved[name] for name in _PLAIN}
         return Sweep(**plain, _axes=axes, _columns=widened(saved["columns"]))

@@ -7,18 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from ..batching._chunks import count_rows
-from ..batching._posed import posed
-from ..batching._runs import run_starts
-from ..integrate._run import Settings, Stride, Watcher, first_state, run
-from ..integrate._status import Status
-from ..integrate._stepper import Progress, Stepper
-from ..lyapunov._energy import Claim
-from ..lyapunov._trajectories import energy_from
-from ..networks._base import AbstractNetwork
-from ._rates import fit
+from ..batching import count_rows, posed, run_starts
+from ..integrate import Progress, Settings, Status, Stepper, Stride, Watcher, first_state, run
+from ..lyapunov import Claim, energy_from
+from ..networks import AbstractNetwork
 from ._settling import Crossing, Settling, settling_times
-from ._speed import Speedometer, TrackingError
+from .rates import Speedometer, TrackingError, fit
 
 
 class Timed(NamedTuple):

@@ -7,19 +7,15 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from ..batching._chunks import count_rows, join, take
-from ..integrate._run import Settings, first_state
-from ..integrate._status import STATUSES, Status
-from ..lyapunov._report import LyapunovReport
-from ..networks._base import AbstractNetwork
-from ._attractors import SAMPLE, Group, nearest_labels
-from ._decay import DECAYS, UNMEASURED
-from ._grouping import Grouping
-from ._one_start import Measured
+from ..batching import count_rows, join, take
+from ..integrate import STATUSES, Settings, Status, first_state
+from ..lyapunov import LyapunovReport
+from ..networks import AbstractNetwork
 from ._passes import table
-from ._result import Rows, saved_rows
-from ._set_probes import Spots
+from ._record import Measured, Rows, saved_rows
 from ._summary import Remarks, disagrees
+from .attractors import SAMPLE, Group, Grouping, Spots, nearest_labels
+from .rates import DECAYS, UNMEASURED
 
 
 @dataclass

@@ -12,8 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..numerics._arrays import machine_eps
-from ..numerics._linalg import dot
+from ..numerics import dot, machine_eps
 from ._constraints import Knobs
 
 

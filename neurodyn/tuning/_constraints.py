@@ -14,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..networks._base import AbstractNetwork
-from ..networks._gains import (
+from ..networks import (
+    AbstractNetwork,
     empty_gains,
     gains_of,
     metric_gain,
@@ -24,10 +24,8 @@ from ..networks._gains import (
     signed_gains,
     with_gains,
 )
-from ..numerics._arrays import float_type, machine_eps, positive
-from ..numerics._lapack import cholesky, eigh
-from ..numerics._linalg import dot
-from ..problems._bound_forms import as_sides
+from ..numerics import cholesky, dot, eigh, float_type, machine_eps, positive
+from ..problems import as_sides
 
 Knobs = dict[str, tuple[Array, Array | None]]
 _WHAT_IS_A_GAIN = "A gain is a field that holds floats, or is annotated `float`, and is not frozen."

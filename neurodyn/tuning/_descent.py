@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, PyTree
 
-from ..numerics._linalg import dot
-from ..problems._captured import Captured, capture
+from ..numerics import dot
+from ..problems import Captured, capture
 from ._constraints import Knobs, confine
 from ._loss import Batch, Goal, loss_and_gradient, mean_loss
 

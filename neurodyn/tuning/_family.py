@@ -6,9 +6,9 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from ..batching._chunks import count_rows, take
-from ..numerics._arrays import float_leaves, positive
-from ..problems._problem import Problem
+from ..batching import count_rows, take
+from ..numerics import float_leaves, positive
+from ..problems import Problem
 from ._loss import Batch
 
 

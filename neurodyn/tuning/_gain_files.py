@@ -9,8 +9,9 @@ import numpy as np
 from jaxtyping import Array
 
 from .._files import check_stamp, replacing, stamp
-from ..networks._base import AbstractNetwork, check_network
-from ..networks._gains import (
+from ..networks import (
+    AbstractNetwork,
+    check_network,
     gains_of,
     metric_gain,
     optional_gains,

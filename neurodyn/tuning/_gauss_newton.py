@@ -12,11 +12,10 @@ import jax
 import numpy as np
 import scipy.linalg
 
-from ..batching._chunks import count_rows, join, take
-from ..integrate._rollout import Horizon
-from ..networks._base import AbstractNetwork
-from ..networks._gains import signed_gains
-from ..numerics._arrays import by_precision, numpy_generator
+from ..batching import count_rows, join, take
+from ..integrate import Horizon
+from ..networks import AbstractNetwork, signed_gains
+from ..numerics import by_precision, numpy_generator
 from ._chart import aligned, blocked, dimension, least_share, moved
 from ._constraints import Knobs, confine
 from ._loss import Batch, floor

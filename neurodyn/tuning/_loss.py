@@ -9,21 +9,12 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
-from ..batching._chunks import count_rows
-from ..integrate._rollout import Horizon, Rollout, rollout
-from ..integrate._run import first_state, smooth_view
-from ..networks._base import AbstractNetwork
-from ..networks._gains import with_problem
-from ..numerics._arrays import by_precision, detached, largest, ratio, select
-from ..numerics._krylov import magnitude
-from ..numerics._linalg import dot
-from ..problems._captured import with_leaves
-from ..problems._certificate import certificate
-from ..problems._copies import disagreement
-from ..problems._flat import Flat, Multipliers
-from ..problems._lengths import ordinary
-from ..problems._scaling import local_scales
-from ..problems._subgradient import natural_step
+from ..batching import count_rows
+from ..integrate import Horizon, Rollout, first_state, rollout, smooth_view
+from ..networks import AbstractNetwork, with_problem
+from ..numerics import by_precision, detached, dot, largest, magnitude, ratio, select
+from ..problems import Flat, Multipliers, local_scales, with_leaves
+from ..problems.optimality import certificate, disagreement, natural_step, ordinary
 from ._constraints import Knobs, upward, with_knobs
 
 # A step as long as this shows that f is constant, as in basis pursuit, and sets no scale.

@@ -10,10 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..batching._chunks import count_rows, join, take
-from ..integrate._rollout import Horizon, after_steps
-from ..integrate._run import first_state
-from ..networks._base import AbstractNetwork
+from ..batching import count_rows, join, take
+from ..integrate import Horizon, after_steps, first_state
+from ..networks import AbstractNetwork
 from ._chart import dimension, tangent
 from ._constraints import Knobs, with_knobs
 from ._loss import Batch, failure, floor, is_sound, kkt_error, kkt_residuals, posed

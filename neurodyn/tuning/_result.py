@@ -8,10 +8,8 @@ from typing import Any
 import numpy as np
 
 from .._text import Tabular, number, point
-from ..integrate._rollout import Horizon
-from ..networks._base import AbstractNetwork
-from ..networks._gains import gains_of, with_gains
-from ..networks._perturbed import network_name
+from ..integrate import Horizon
+from ..networks import AbstractNetwork, gains_of, network_name, with_gains
 from ._gain_files import save_gains
 from ._loss import Batch, error_curves
 

@@ -9,9 +9,9 @@ from jaxtyping import Array
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
-from ..batching._chunks import count_rows
-from ..networks._base import AbstractNetwork
-from ..numerics._arrays import float_type
+from ..batching import count_rows
+from ..networks import AbstractNetwork
+from ..numerics import float_type
 from ._constraints import Knobs, confine
 from ._descent import descend, optimiser
 from ._gauss_newton import GaussNewton, is_worthwhile

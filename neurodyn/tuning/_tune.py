@@ -10,19 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from ..batching._chunks import take
-from ..batching._progress import progress_bar
-from ..batching._starts import as_starts
-from ..integrate._current import current, zeros_like
-from ..integrate._noise import check_noisy_solver
-from ..integrate._rollout import Horizon
-from ..integrate._run import first_state
-from ..integrate._solvers import check_solver
-from ..networks._base import AbstractNetwork, check_network
-from ..networks._gains import gains_of, with_gains
-from ..networks._perturbed import is_noisy
-from ..numerics._arrays import float_leaves, positive, random_key, whole
-from ..problems._functions import as_pytree, traced
+from ..batching import as_starts, progress_bar, take
+from ..integrate import Horizon, check_noisy_solver, check_solver, current, first_state, zeros_like
+from ..networks import AbstractNetwork, check_network, gains_of, is_noisy, with_gains
+from ..numerics import float_leaves, positive, random_key, whole
+from ..problems import as_pytree, traced
 from ._constraints import free_knobs, log_limits, with_knobs
 from ._descent import own_optimiser
 from ._family import batches

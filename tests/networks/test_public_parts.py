@@ -43,7 +43,7 @@ def test_few_files_know_a_particular_network():
             knowing.add(path.relative_to(PACKAGE).as_posix())
     users = ("circuit/", "examples/", "reproduce/", "selftest/")
     elsewhere = {path for path in knowing if not path.startswith(users)}
-    assert elsewhere == {"__init__.py", "solving/_choice.py"}
+    assert elsewhere == {"__init__.py", "networks/__init__.py", "solving/_choice.py"}
 
 
 def test_a_copy_outside_the_package_is_studied_alike(tmp_path):

@@ -11,7 +11,7 @@ from oracles import qp_answer, random_qp
 
 import neurodyn as nd
 from neurodyn.problems._flat import Flat
-from neurodyn.problems._kkt import kkt
+from neurodyn.problems.optimality._kkt import kkt
 
 pytestmark = pytest.mark.slow
 

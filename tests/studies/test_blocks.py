@@ -9,12 +9,13 @@ from own_networks import descent, towards_one, uniform
 import neurodyn as nd
 from neurodyn.batching._backend import Backend
 from neurodyn.studies import _passes, _totals
-from neurodyn.studies._attractors import Group
-from neurodyn.studies._decay import DECAYS
-from neurodyn.studies._matching import matches
-from neurodyn.studies._one_start import Measured, measure_start
+from neurodyn.studies._one_start import measure_start
 from neurodyn.studies._predictions import measure_and_predict, start_program
-from neurodyn.studies._rates import Rate
+from neurodyn.studies._record import Measured
+from neurodyn.studies.attractors._attractors import Group
+from neurodyn.studies.attractors._matching import matches
+from neurodyn.studies.rates._decay import DECAYS
+from neurodyn.studies.rates._rates import Rate
 
 precisions = pytest.mark.parametrize("dtype", [np.float64, np.float32])
 bowl = lambda x: (x[0] ** 2 + 3 * x[1] ** 2) / 2

@@ -15,7 +15,8 @@ from formats import make_first, make_small
 from numpy.testing import assert_allclose, assert_array_equal
 
 import neurodyn as nd
-from neurodyn.studies import _archive, _request
+from neurodyn.studies import _request
+from neurodyn.studies.saved import _archive
 
 FORMATS = Path(__file__).parents[1] / "formats"
 

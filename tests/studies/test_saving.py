@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import neurodyn as nd
-from neurodyn.studies import _archive
+from neurodyn.studies.saved import _archive
 
 FIRST = Path(__file__).parents[1] / "formats" / "study-1.npz"
 

@@ -151,7 +151,7 @@ def test_problems_wrappers_and_gains_that_were_off():
 
 KILLED = """
 import os, sys, jax, numpy as np, neurodyn as nd
-from neurodyn.studies._checkpoint import Checkpoint
+from neurodyn.studies.saved._checkpoint import Checkpoint
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 4)
 save = Checkpoint.save

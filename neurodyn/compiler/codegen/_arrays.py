@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..scalars._steps import INDEX, SHIFT, Nodes, step_numbers
+from ..scalars import INDEX, SHIFT, Nodes, step_numbers
 from ._code import COUNT, Code, Value
 from ._memory import Memory
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..scalars._steps import BOOL, DTYPES
+from ..scalars import BOOL, DTYPES
 
 BYTE, COUNT, DOUBLE = np.dtype(np.int8), np.dtype(np.int64), np.dtype(np.float64)
 _TYPES = {dtype: f"i{8 * dtype.itemsize}" for dtype in DTYPES}

@@ -5,10 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from ...numerics._jaxpr import ClosedJaxpr
-from ..scalars._graph import Graph
-from ..scalars._lower import Lowering
-from ..scalars._steps import DTYPES, Step
+from ...numerics import ClosedJaxpr
+from ..scalars import DTYPES, Graph, Lowering, Step
 from ._memory import ALIGNMENT, Memory
 from ._schedule import Schedule
 

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ..scalars._steps import POSITION, SHIFT, CannotLower, Nodes, Step, step_numbers
+from ..scalars import POSITION, SHIFT, CannotLower, Nodes, Step, step_numbers
 from ._schedule import Fused, Invoke, Move, Repeat, Schedule
 
 # A cache line.

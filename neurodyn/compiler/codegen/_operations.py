@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from ..scalars._folding import COMPARISONS
-from ..scalars._steps import BOOL
+from ..scalars import BOOL, COMPARISONS
 from . import _elementary
 from ._code import DOUBLE, Code, Value
 

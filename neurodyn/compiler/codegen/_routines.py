@@ -3,8 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-from ..scalars._folding import neutral
-from ..scalars._steps import BOOL, INDEX
+from ..scalars import BOOL, INDEX, neutral
 from ._arrays import Grid
 from ._code import COUNT, Code, Value
 from ._operations import combine

@@ -11,12 +11,12 @@ from typing import Any
 
 import numpy as np
 
-from ..scalars._graph import Graph
-from ..scalars._steps import (
+from ..scalars import (
     POSITION,
     SHIFT,
     Block,
     CannotLower,
+    Graph,
     Nodes,
     Step,
     Subroutine,

@@ -6,8 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..scalars._folding import neutral
-from ..scalars._steps import BOOL, CONSTANTS, POSITION, SHIFT, Nodes, Step
+from ..scalars import BOOL, CONSTANTS, POSITION, SHIFT, Nodes, Step, neutral
 from ._arrays import Grid, Tables
 from ._code import COUNT, Code, Value
 from ._memory import Memory

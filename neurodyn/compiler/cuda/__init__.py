@@ -1,1 +1,6 @@
 """A graph of scalars as kernels for NVIDIA's GPUs, in which each thread runs one row of a batch."""
+
+from ._driver import CudaError, Gpu, local_gpus
+from ._kernel import Kernel
+
+__all__ = ["CudaError", "Gpu", "Kernel", "local_gpus"]

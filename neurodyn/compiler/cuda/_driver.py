@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from ...numerics._platform import default_devices, platform
+from ...numerics import default_devices, platform
 from ._ptx import OLDEST_CAPABILITY, OLDEST_DRIVER
 
 _OTHERWISE = 'Use backend="auto" on this machine.'

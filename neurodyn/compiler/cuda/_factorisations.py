@@ -11,9 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from ..codegen._arrays import Grid
-from ..codegen._code import Code, Value
-from ..scalars._steps import BOOL, CannotLower
+from ..codegen import Code, Grid, Value
+from ..scalars import BOOL, CannotLower
 
 # Jacobi's methods converge quadratically, and need about ten sweeps.
 _MOST_SWEEPS = 60

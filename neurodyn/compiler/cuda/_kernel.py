@@ -11,9 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from ...numerics._jaxpr import ClosedJaxpr
-from ..codegen._code import COUNT
-from ..codegen._writer import STOP
+from ...numerics import ClosedJaxpr
+from ..codegen import COUNT, STOP
 from ._driver import CudaError, Function, Gpu, OutOfMemory, Stream, allocated, free_bytes
 from ._program import ACTIVE, BLOCK, COUNTS, POINTERS, WARP, Program, whole_warps
 from ._ptx import as_ptx

@@ -8,8 +8,7 @@ import functools
 
 import numpy as np
 
-from ..codegen._code import COUNT, DOUBLE, Value
-from ..codegen._elementary import as_bits, turned
+from ..codegen import COUNT, DOUBLE, Value, as_bits, turned
 
 _WORD = np.dtype(np.uint64)
 # The table has one word of zeros before the binary point, and reaches the largest exponent.

@@ -11,8 +11,9 @@ import numpy as np
 import scipy
 from numpy.polynomial import chebyshev, polynomial
 
-from ..codegen._code import DOUBLE, Value
-from ..codegen._elementary import (
+from ..codegen import (
+    DOUBLE,
+    Value,
     as_bits,
     economised,
     exp,
@@ -23,7 +24,7 @@ from ..codegen._elementary import (
     series,
     sine_and_cosine,
 )
-from ..scalars._steps import CannotLower
+from ..scalars import CannotLower
 from ._large_angles import sine_and_cosine_of_large
 
 _FRACTION_BITS, _TINY = 52, float(np.finfo(DOUBLE).tiny)

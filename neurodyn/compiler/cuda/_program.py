@@ -12,12 +12,9 @@ from typing import Any
 
 import numpy as np
 
-from ...numerics._jaxpr import ClosedJaxpr
-from ..codegen._code import BYTE, COUNT, Code, Value
-from ..codegen._layout import Layout
-from ..codegen._writer import STOP
-from ..scalars._graph import Graph
-from ..scalars._steps import Nodes
+from ...numerics import ClosedJaxpr
+from ..codegen import BYTE, COUNT, STOP, Code, Layout, Value
+from ..scalars import Graph, Nodes
 from ._writer import ThreadCode, ThreadWriter
 
 WARP = 32

@@ -2,8 +2,7 @@
 
 import functools
 
-from ..codegen import _cache
-from ..codegen._llvm import emit, llvm
+from ..codegen import _cache, emit, llvm
 
 # The PTX is written for Volta and CUDA 12.0. Every later GPU and driver can load it.
 OLDEST_CAPABILITY, OLDEST_DRIVER = (7, 0), (12, 0)

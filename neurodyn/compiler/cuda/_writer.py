@@ -10,12 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from ..codegen._code import Code, Value
-from ..codegen._memory import Memory
-from ..codegen._routines import ROUTINES
-from ..codegen._schedule import Invoke, Repeat
-from ..codegen._writer import Writer, write_tasks
-from ..scalars._steps import Step
+from ..codegen import ROUTINES, Code, Invoke, Memory, Repeat, Value, Writer, write_tasks
+from ..scalars import Step
 from . import _factorisations, _math
 
 

@@ -9,14 +9,23 @@ from typing import Any
 import numpy as np
 from jax.extend.core import JaxprEqn
 
-from ...numerics._jaxpr import ClosedJaxpr
+from ...numerics import ClosedJaxpr
 from .._interpreter import holds
 from .._numpy_rules import on_host
 from .._trial_points import concretely
-from ..scalars._folding import COMPARISONS, fold
-from ..scalars._graph import Graph
-from ..scalars._lower import Lowering
-from ..scalars._steps import CONSTANTS, POSITION, SHIFT, CannotLower, Nodes, Step, step_numbers
+from ..scalars import (
+    COMPARISONS,
+    CONSTANTS,
+    POSITION,
+    SHIFT,
+    CannotLower,
+    Graph,
+    Lowering,
+    Nodes,
+    Step,
+    fold,
+    step_numbers,
+)
 from . import _linear_systems
 from ._branches import branch, by_cases, is_discrete
 from ._enclosure import Enclosure

@@ -5,8 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ...numerics._arrays import float_type, machine_eps
-from ...numerics._jaxpr import ClosedJaxpr
+from ...numerics import ClosedJaxpr, float_type, machine_eps
 from .._numpy_rules import on_host
 from .._trial_points import concretely, nudged, spread, within
 from ._kernel import Kernel

@@ -9,9 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from ..codegen._code import COUNT, Code, Value
-from ..codegen._writer import may_go_on
-from ..scalars._steps import BOOL
+from ..codegen import COUNT, Code, Value, may_go_on
+from ..scalars import BOOL
 from ._writer import POINTERS, VectorWriter
 
 # The words at `%control`, a cache line apart from `STOP`: rows taken up, and rows finished.

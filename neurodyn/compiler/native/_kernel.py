@@ -9,11 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from ...numerics._jaxpr import ClosedJaxpr
-from ..codegen import _cache
-from ..codegen._layout import aligned
-from ..codegen._memory import ALIGNMENT
-from ..codegen._writer import STOP
+from ...numerics import ClosedJaxpr
+from ..codegen import ALIGNMENT, STOP, _cache, aligned
 from ._driver import FINISHED, WORKSPACES
 from ._program import Program
 from ._target import Target, host, link

@@ -6,10 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ..codegen._arrays import Grid
-from ..codegen._code import Code, Value
-from ..scalars._matrices import OPERAND, Area, Call
-from ..scalars._steps import BOOL, INDEX, CannotLower
+from ..codegen import Code, Grid, Value
+from ..scalars import BOOL, INDEX, OPERAND, Area, Call, CannotLower
 
 PREFIX = "lapack."
 

@@ -5,10 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from ...numerics._jaxpr import ClosedJaxpr
-from ..codegen._layout import Layout
-from ..scalars._graph import Graph
-from ..scalars._steps import FEWEST_LANES, Nodes, Step
+from ...numerics import ClosedJaxpr
+from ..codegen import Layout
+from ..scalars import FEWEST_LANES, Graph, Nodes, Step
 from ._driver import PLAN, write_entry
 from ._target import Target
 from ._vectors import SCRATCH

@@ -11,9 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from ..codegen._code import Code
-from ..codegen._llvm import emit, llvm
-from ..scalars._steps import CannotLower
+from ..codegen import Code, emit, llvm
+from ..scalars import CannotLower
 from . import _lapack
 
 # Flush to zero, and take denormals as zero, as XLA does: in x86's MXCSR, and in arm64's FPCR.

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from ..codegen._code import DOUBLE, Code, Value
-from ..scalars._steps import BOOL
+from ..codegen import DOUBLE, Code, Value
+from ..scalars import BOOL
 
 # The C library's functions take their arguments from this many vectors, first in the workspace.
 SCRATCH = 2

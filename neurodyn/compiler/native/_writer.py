@@ -5,11 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..codegen._code import COUNT, Code, Value
-from ..codegen._memory import Memory
-from ..codegen._routines import ROUTINES
-from ..codegen._schedule import Invoke, Repeat
-from ..codegen._writer import Writer, write_tasks
+from ..codegen import COUNT, ROUTINES, Code, Invoke, Memory, Repeat, Value, Writer, write_tasks
 from ._lapack import lapack
 from ._target import Target
 from ._vectors import VectorCode

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax.extend.core import JaxprEqn
 
-from ...numerics._jaxpr import ClosedJaxpr
+from ...numerics import ClosedJaxpr
 from .._interpreter import callee, interpret, scan_counts
 from .._jax_functions import library_call
 from .._primitive_parameters import unknown_parameter

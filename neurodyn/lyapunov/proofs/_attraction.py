@@ -6,9 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import PyTree
 
-from ...compiler.intervals._clock import OutOfTime, until
-from ...compiler.intervals._enclosure import Enclosure
-from ...compiler.intervals._interval import Interval
+from ...compiler.intervals import Enclosure, Interval, OutOfTime, until
 from ._budget import MAX_BOXES, MAX_MEMORY, MAX_SECONDS
 from ._conditions import Conditions
 from ._level import Level, highest_level

@@ -7,10 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ...batching._chunks import chunk_size, map_rows
-from ...integrate._rodas import Rodas4
-from ...integrate._solvers import UnrolledTsit5
-from ...numerics._arrays import by_precision, float_type
+from ...batching import chunk_size, map_rows
+from ...integrate import Rodas4, UnrolledTsit5
+from ...numerics import by_precision, float_type
 from ._system import System
 
 ARRIVES, MISSES, UNKNOWN = range(3)

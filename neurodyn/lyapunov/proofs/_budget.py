@@ -3,7 +3,7 @@
 import time
 from typing import Any
 
-from ...numerics._arrays import positive, whole
+from ...numerics import positive, whole
 
 MAX_BOXES, MAX_SECONDS, MAX_MEMORY = 10_000_000, 120.0, 500_000_000
 # In seconds, and as a share of the budget.

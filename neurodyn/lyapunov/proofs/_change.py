@@ -6,9 +6,18 @@ dV/dt must be bounded for each side of the field with each side of any kink in V
 
 from collections import Counter
 
-from ...compiler.intervals._branches import branch
-from ...compiler.intervals._calculus import Calculus, rebuilt, substituted
-from ...compiler.intervals._formula import Formula, given, in_order, inner, node, risks_of
+from ...compiler.intervals import (
+    Calculus,
+    Formula,
+    branch,
+    given,
+    in_order,
+    inner,
+    node,
+    rebuilt,
+    risks_of,
+    substituted,
+)
 
 # The field is written out for each side of its tests while the copies have up to this many parts.
 _MOST_PARTS = 1_000

@@ -10,11 +10,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...compiler.intervals._calculus import Calculus
-from ...compiler.intervals._enclosure import Enclosure
-from ...compiler.intervals._formula import ZERO, Formula, between, in_order, inner
-from ...compiler.intervals._interval import Interval
-from ...numerics._arrays import float_type
+from ...compiler.intervals import (
+    ZERO,
+    Calculus,
+    Enclosure,
+    Formula,
+    Interval,
+    between,
+    in_order,
+    inner,
+)
+from ...numerics import float_type
 from ._budget import Budget
 from ._change import rate_of_change
 from ._definite import MatrixTest

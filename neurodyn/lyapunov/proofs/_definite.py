@@ -12,10 +12,15 @@ from collections.abc import Collection
 
 import numpy as np
 
-from ...compiler.intervals._calculus import Calculus
-from ...compiler.intervals._enclosure import Enclosure
-from ...compiler.intervals._formula import Formula, combine, number
-from ...compiler.intervals._interval import Interval, positive_definite
+from ...compiler.intervals import (
+    Calculus,
+    Enclosure,
+    Formula,
+    Interval,
+    combine,
+    number,
+    positive_definite,
+)
 from ._rest import Rest
 from ._system import MOST_BLUR, System
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...compiler.intervals._affine import Form, weighted
+from ...compiler.intervals import Form, weighted
 from ._boxes import faces, joined, one_box
 from ._budget import Budget
 from ._conditions import Conditions

@@ -10,11 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from ...compiler.intervals._clock import OutOfTime
-from ...compiler.intervals._enclosure import Enclosure
-from ...compiler.intervals._formula import Formula
-from ...networks._base import AbstractNetwork
-from ...numerics._arrays import machine_eps
+from ...compiler.intervals import Enclosure, Formula, OutOfTime
+from ...networks import AbstractNetwork
+from ...numerics import machine_eps
 from .._energy import Claim, Energy
 from ._box_learning import box_candidates
 from ._budget import MAX_BOXES, MAX_MEMORY, MAX_SECONDS

@@ -9,10 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...compiler.intervals._enclosure import Enclosure
-from ...compiler.intervals._formula import Formula, number, variables
-from ...compiler.intervals._interval import Interval
-from ...compiler.intervals._rays import Rays
+from ...compiler.intervals import Enclosure, Formula, Interval, Rays, number, variables
 from ._boxes import Boxes, faces
 from ._budget import Budget
 from ._frontier import Frontier

@@ -6,13 +6,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...compiler.intervals._branches import branch
-from ...compiler.intervals._calculus import Calculus, rebuilt, substituted
-from ...compiler.intervals._enclosure import Enclosure
-from ...compiler.intervals._formula import ZERO, Formula, between, number
-from ...compiler.intervals._interval import TINY, Interval
-from ...numerics._arrays import by_precision
-from ...numerics._zeros import Zeros
+from ...compiler.intervals import (
+    TINY,
+    ZERO,
+    Calculus,
+    Enclosure,
+    Formula,
+    Interval,
+    between,
+    branch,
+    number,
+    rebuilt,
+    substituted,
+)
+from ...numerics import Zeros, by_precision
 from ._boxes import FEW, one_box
 from ._budget import Budget
 from ._frontier import Frontier

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from ..._text import flatten, plain, share_text
-from ...compiler.intervals._enclosure import Enclosure
+from ...compiler.intervals import Enclosure
 from ._states import rows_of
 from ._system import System
 from ._words import limits, where

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._text import flatten
-from ...integrate._entry_names import checked_coordinates
+from ...integrate import checked_coordinates
 from ._basin import fates
 from ._results import LyapunovProof, RegionOfAttraction
 

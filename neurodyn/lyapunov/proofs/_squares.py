@@ -12,8 +12,7 @@ import scipy.linalg
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
-from ...numerics._arrays import float_type
-from ...numerics._linalg import dot
+from ...numerics import dot, float_type
 
 _NEUTRAL = 1e-13
 

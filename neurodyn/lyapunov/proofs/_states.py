@@ -8,9 +8,9 @@ import numpy as np
 from jaxtyping import PyTree
 
 from ..._text import some
-from ...integrate._run import first_state
-from ...networks._base import AbstractNetwork, State
-from ...numerics._arrays import float_tree, is_traced
+from ...integrate import first_state
+from ...networks import AbstractNetwork, State
+from ...numerics import float_tree, is_traced
 
 # The matrix test at the equilibrium grows as the cube of this, and the boxes far faster.
 MOST_STATES = 32

@@ -11,16 +11,12 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import PyTree
 
 from ..._text import flatten, point
-from ...compiler._closed_forms import closed_forms, with_closed_forms
-from ...compiler.intervals._formula import Formula, in_order, node, undefined, variables
-from ...compiler.intervals._translate import agrees, translate
-from ...integrate._current import current
-from ...integrate._entry_names import entry_names
-from ...networks._base import AbstractNetwork, State
-from ...networks._perturbed import network_name, refuse_noise
-from ...numerics._arrays import by_precision, float_type, machine_eps
-from ...numerics._linalg import whole_solves
-from ...problems._check import check_function
+from ...compiler import closed_forms, with_closed_forms
+from ...compiler.intervals import Formula, agrees, in_order, node, translate, undefined, variables
+from ...integrate import current, entry_names
+from ...networks import AbstractNetwork, State, network_name, refuse_noise
+from ...numerics import by_precision, float_type, machine_eps, whole_solves
+from ...problems import check_function
 from ._states import (
     MOST_STATES,
     check_box,

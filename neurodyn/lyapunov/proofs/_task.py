@@ -8,11 +8,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import PyTree
 
-from ...batching._progress import progress_bar
-from ...compiler.intervals._clock import until
-from ...compiler.intervals._enclosure import Enclosure
-from ...compiler.intervals._formula import Formula
-from ...numerics._arrays import is_traced, positive
+from ...batching import progress_bar
+from ...compiler.intervals import Enclosure, Formula, until
+from ...numerics import is_traced, positive
 from ._budget import Budget
 from ._rest import NEAR, Equilibria, Rest
 from ._squares import SumOfSquares, decay_rates, quadratic

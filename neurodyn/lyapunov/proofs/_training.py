@@ -13,7 +13,7 @@ import numpy as np
 import optax
 from jaxtyping import Array
 
-from ...compiler.intervals._enclosure import Enclosure
+from ...compiler.intervals import Enclosure
 from ._squares import SumOfSquares, monomials
 from ._system import System
 

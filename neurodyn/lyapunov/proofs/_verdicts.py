@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..._text import point
-from ...compiler.intervals._affine import Form
+from ...compiler.intervals import Form
 from ._boxes import FEW, Boxes
 from ._budget import Budget
 from ._conditions import Conditions

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...compiler.intervals._enclosure import Enclosure
+from ...compiler.intervals import Enclosure
 from ._boxes import joined, one_box
 from ._conditions import Conditions
 

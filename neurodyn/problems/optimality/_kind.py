@@ -1,0 +1,99 @@
+"""Which kind of KKT point it is, for each kind of problem."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from ...numerics import largest, ratio
+from .._equilibria import Game, positions
+from .._flat import Flat, Vector
+from .._kinks import has_sharp_values, sharp
+from ._curvature import Reduced, Shape
+from ._kkt import Report, judged_point
+from ._probed_curvature import ProbedCurvature
+from ._sharp_descent import own_costs, sharp_descent
+
+# Results hold these numbers, so only ever append.
+KINDS = ("minimum", "saddle", "maximum", "degenerate", "unknown", "none", "nash", "not nash")
+MINIMUM, SADDLE, MAXIMUM, DEGENERATE, UNKNOWN, NONE, NASH, NOT_NASH = range(8)
+
+
+class Curvature(NamedTuple):
+    kind: Array
+    flat: Array
+    """Whether it may lie on a curve of others, as it can if some tangent has no curvature."""
+    descent: Vector
+    """A unit tangent along which the Lagrangian, or a player's, curves down; or zero."""
+    players: Array | None = None
+    """In a game, the kind of each player's own choice, with the others' held."""
+    off_a_kink: Array | bool = False
+    """Whether `descent` is instead the whole move from a kink to a lower point."""
+    slopes_down: Array | bool = False
+    """Whether a one-sided slope leads down, so that it is no KKT point after all."""
+
+
+def curvature(flat: Flat, report: Report, needed: Array | bool = True) -> Curvature:
+    """With no matrix the search is dear, so it is made only if `needed`."""
+    flat = judged_point(flat, report)
+    shape = _second_order(flat, report, needed)
+    return _checked_by_values(flat, report, shape, needed) if has_sharp_values(flat) else shape
+
+
+def slopes_down(flat: Flat, report: Report, needed: Array) -> Array:
+    """Whether the point is on a kink from which a one-sided slope leads down."""
+    if not has_sharp_values(flat):
+        return jnp.array(False)
+    return sharp_descent(judged_point(flat, report), report, needed).slopes_down
+
+
+def _checked_by_values(
+    flat: Flat, report: Report, shape: Curvature, needed: Array | bool
+) -> Curvature:
+    """On a kink the Hessian is one side's, or the rounding's. The sharp values overrule it."""
+    found = sharp_descent(flat, report, jnp.asarray(needed) & (report.error < 1))
+    kind, players = shape.kind, shape.players
+    if players is None:
+        peak = (kind == MAXIMUM) | (kind == SADDLE)
+        cases = [found.falls & peak, found.falls, found.isolated]
+        kind = jnp.select(cases, [kind, SADDLE, MINIMUM], kind)
+    else:
+        gains = own_costs(sharp(flat), flat.x) - own_costs(sharp(flat), flat.x + found.way)
+        players = jnp.where(found.falls & (gains >= gains.max()), SADDLE, players)
+        kind = jnp.where(found.falls, NOT_NASH, kind)
+    descent = jnp.where(found.falls, found.way, shape.descent)
+    return Curvature(kind, shape.flat, descent, players, found.falls, found.slopes_down)
+
+
+def _second_order(flat: Flat, report: Report, needed: Array | bool) -> Curvature:
+    local = ProbedCurvature(flat, report, needed) if flat.probed else Reduced(flat, report)
+    if flat.problem.has_objective:
+        shape = local.shape()
+        return Curvature(_kind(shape), shape.flat, _unit(shape.descent))
+    if not isinstance(flat.problem, Game):
+        return Curvature(jnp.asarray(NONE), local.is_singular(), jnp.zeros_like(flat.x))
+
+    parts = positions(flat.problem, flat.like)
+    sizes = np.array([part.size for part in parts])
+    players, descent = jnp.zeros(len(parts), int), jnp.zeros_like(flat.x)
+    for size in np.unique(sizes):
+        alike = np.flatnonzero(sizes == size)
+        shapes = jax.vmap(local.shape)(np.stack([parts[i] for i in alike]))
+        players = players.at[alike].set(jax.vmap(_kind)(shapes))
+        descent += jnp.sum(jnp.where(shapes.falls[:, None], shapes.descent, 0), 0)
+    some = lambda kind: (players == kind).any()
+    cases = [some(SADDLE) | some(MAXIMUM), some(UNKNOWN), some(DEGENERATE)]
+    kind = jnp.select(cases, [NOT_NASH, UNKNOWN, DEGENERATE], NASH)
+    return Curvature(kind, local.is_singular(), _unit(descent), players)
+
+
+def _kind(shape: Shape) -> Array:
+    cases = [shape.rises, ~shape.told, ~shape.falls, shape.falls_everywhere]
+    return jnp.select(cases, [MINIMUM, UNKNOWN, DEGENERATE, MAXIMUM], SADDLE)
+
+
+def _unit(way: Vector) -> Vector:
+    way = ratio(way, largest(way))
+    return ratio(way, jnp.linalg.norm(way))
