@@ -23,7 +23,7 @@ from ..integrate import (
     checked_max_step,
     first_state,
     is_stiff,
-    smooth_view,
+    smoothed_problem_at,
     spread_of,
     step_budget,
     step_tolerances,
@@ -195,5 +195,5 @@ def end_kinds(
 
 
 def _end_kind(network: AbstractNetwork, row: tuple) -> tuple[Array, Array]:
-    flat = smooth_view(network, *row[:2])
+    flat = smoothed_problem_at(network, *row[:2])
     return curvature(flat, unpack(row[2], flat))[:2]

@@ -12,7 +12,7 @@ from jaxtyping import PyTree
 from .._text import plain
 from ..compiler import closed_forms
 from ..compiler.scalars import CannotLower
-from ..integrate import RUNNING, Flow, Stepper, current, first_state, own_solver, simulate
+from ..integrate import RUNNING, AdaptiveStepper, Flow, current, first_state, own_solver, simulate
 from ..networks import (
     AbstractNetwork,
     FeasibleProjection,
@@ -160,7 +160,7 @@ def _moments(
     """Times and states at which to check the sources: the start, and the flow as far as it goes."""
     flow, solver = Flow(network, state), own_solver(network)
     # A rough flow will do, and it gets further along a kink.
-    stepper = Stepper(flow, solver, *map(jnp.asarray, (t1, 1e-4, 1e-5, 5_000)))
+    stepper = AdaptiveStepper(flow, solver, *map(jnp.asarray, (t1, 1e-4, 1e-5, 5_000)))
     steps, advance = [jax.jit(stepper.start)()], jax.jit(lambda p: stepper.advance(p, 1))
     while int(steps[-1].status) == RUNNING:
         steps.append(advance(steps[-1]))

@@ -2,7 +2,7 @@
 
 from ._current import current, original, variables, zeros_like
 from ._entry_names import checked_coordinates, entry_names
-from ._equilibrium import find_equilibrium, settling
+from ._equilibrium import find_equilibrium, settings_for_limit
 from ._flow import Flow
 from ._noise import check_noisy_solver, noisy_tolerances
 from ._rodas import Rodas4
@@ -10,22 +10,22 @@ from ._rollout import Horizon, Rollout, after_steps, rollout
 from ._run import (
     LOOSE_TOL,
     MAX_STEPS,
+    Observer,
     Outcome,
     Settings,
     Stride,
-    Watcher,
+    check_optimality,
     default_tol,
     first_state,
-    is_probed,
-    judge,
+    is_matrix_free_test,
     position,
-    reported,
-    run,
-    smooth_view,
+    problem_at,
+    reported_point,
+    run_network,
+    smoothed_problem_at,
     step_budget,
     stepper_for,
     strides,
-    view,
 )
 from ._simulate import (
     Followed,
@@ -48,16 +48,18 @@ from ._status import (
     named,
     past_precision,
 )
-from ._stepper import Progress, Stepper, further
+from ._stepper import AdaptiveStepper, Progress, further
 from ._tolerance import HOVER, ROUNDINGS, spread_of
 
 __all__ = [
+    "AdaptiveStepper",
     "Flow",
     "Followed",
     "HOVER",
     "Horizon",
     "LOOSE_TOL",
     "MAX_STEPS",
+    "Observer",
     "Outcome",
     "Progress",
     "ROUNDINGS",
@@ -69,13 +71,12 @@ __all__ = [
     "Settings",
     "Status",
     "StepOptions",
-    "Stepper",
     "Stride",
     "Trajectory",
     "UnrolledTsit5",
-    "Watcher",
     "after_steps",
     "check_noisy_solver",
+    "check_optimality",
     "check_solver",
     "checked_coordinates",
     "checked_max_step",
@@ -88,28 +89,27 @@ __all__ = [
     "first_state",
     "follow",
     "further",
-    "is_probed",
+    "is_matrix_free_test",
     "is_stiff",
-    "judge",
     "named",
     "noisy_tolerances",
     "original",
     "own_solver",
     "past_precision",
     "position",
+    "problem_at",
     "raise_if_refused",
-    "reported",
+    "reported_point",
     "rollout",
-    "run",
-    "settling",
+    "run_network",
+    "settings_for_limit",
     "simulate",
-    "smooth_view",
+    "smoothed_problem_at",
     "spread_of",
     "step_budget",
     "step_tolerances",
     "stepper_for",
     "strides",
     "variables",
-    "view",
     "zeros_like",
 ]

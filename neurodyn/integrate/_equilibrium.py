@@ -10,7 +10,7 @@ from jaxtyping import Array, PyTree
 from ..networks import AbstractNetwork
 from ..numerics import by_precision, machine_eps
 from ._rodas import Rodas4
-from ._run import Settings, default_tol, run
+from ._run import Settings, default_tol, run_network
 from ._solvers import is_stiff
 from ._status import Status
 from ._tolerance import HOVER, ROUNDINGS
@@ -27,7 +27,7 @@ _STEPS = 5_000
 _STATE_ERROR, _LEAST_ERROR = 100, (1e-12, 1e-5)
 
 
-def settling(
+def settings_for_limit(
     network: AbstractNetwork, state: PyTree, tol: Array, max_steps: Array, solver: Any = None
 ) -> Settings:
     """Settings for reaching the limit."""
@@ -45,9 +45,9 @@ def settling(
 def find_equilibrium(network: AbstractNetwork, state: PyTree) -> tuple[PyTree, Array, Array]:
     """The limit from this state, a bound on its error (infinite if none was found), and when."""
     tol = default_tol(network)
-    settings = replace(settling(network, state, tol, jnp.int32(_STEPS)), unrolled=True)
+    settings = replace(settings_for_limit(network, state, tol, jnp.int32(_STEPS)), unrolled=True)
     if network.matrix_free and isinstance(settings.solver, Rodas4):
         settings = replace(settings, rough=_DAMPING)
-    end = run(network, state, jnp.array(False), settings)
+    end = run_network(network, state, jnp.array(False), settings)
     error = _STATE_ERROR * end.report.error + by_precision(*_LEAST_ERROR)
     return end.state, jnp.where(end.status == Status.SOLVED, error, jnp.inf), end.t

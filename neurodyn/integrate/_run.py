@@ -22,8 +22,8 @@ from ._settle import FOREVER, Carry, Judged, Rules, settle
 from ._solvers import UnrolledTsit5, own_solver
 from ._status import RUNNING, Status, first_of
 from ._step_limit import step_limit
-from ._stepper import Progress, Stepper
-from ._tolerance import ROUNDINGS, Ceiling
+from ._stepper import AdaptiveStepper, Progress
+from ._tolerance import ROUNDINGS, ToleranceCeiling
 
 # A step moves x by up to about three times its distance from the limit. Passing through is faster.
 _AT_REST = 10
@@ -73,27 +73,27 @@ class Stride(NamedTuple):
     tolerance: Any
 
 
-class Watcher:
+class Observer:
     """Keeps notes along a trajectory, so that the trajectory need not be stored."""
 
     reviews = False
     """Whether it wants `review`, and the run's effort."""
 
-    def start(self) -> Any: ...
+    def init(self) -> Any: ...
 
     def update(self, notes: Any, stride: Stride) -> Any: ...
 
     def review(self, notes: Any, p: Progress) -> Any:
         """A dearer look than `update`, after every few strides."""
 
-    def ceiling(self, notes: Any) -> Any:
+    def tolerance(self, notes: Any) -> Any:
         """A finer tolerance for each state in the next stride, or None."""
 
-    def curious(self, notes: Any) -> Any:
+    def wants_more(self, notes: Any) -> Any:
         """Whether a run that has settled should go on a little."""
         return False
 
-    def holds(self, notes: Any) -> Any:
+    def needs_more(self, notes: Any) -> Any:
         """Whether it must go on, at any cost."""
         return False
 
@@ -131,7 +131,7 @@ def position(network: AbstractNetwork, state: PyTree) -> Vector:
     return ravel_pytree(network.output(state))[0]
 
 
-def judge(
+def check_optimality(
     network: AbstractNetwork,
     t: Array,
     state: PyTree,
@@ -141,35 +141,35 @@ def judge(
 ) -> Report:
     """`furthest` is as in `Progress`."""
     flat, guess = network.judged(t, state)
-    flat.probed = is_probed(network, flat)
+    flat.probed = is_matrix_free_test(network, flat)
     if furthest is not None:
         furthest = position(network, ravel_pytree(state)[1](furthest))
     way = Way(origin, furthest, network.copies(state))
     return kkt(flat, guess, way, tol, network.kink_width(t))
 
 
-def is_probed(network: AbstractNetwork, flat: Flat) -> bool:
+def is_matrix_free_test(network: AbstractNetwork, flat: Flat) -> bool:
     """Whether the verdict, like the network, is to form no matrix."""
     return network.matrix_free and is_large(flat)
 
 
-def view(network: AbstractNetwork, t: Array, state: PyTree) -> Flat:
+def problem_at(network: AbstractNetwork, t: Array, state: PyTree) -> Flat:
     """The problem as the verdict sees it."""
     flat = network.judged(t, state)[0]
-    flat.probed = is_probed(network, flat)
+    flat.probed = is_matrix_free_test(network, flat)
     return flat
 
 
-def reported(flat: Flat, end: Outcome) -> Flat:
+def reported_point(flat: Flat, end: Outcome) -> Flat:
     """The problem at the x to report. If solved, that has a regulariser's exact zeros."""
     if end.report.foot is None:
         return flat
     return flat.moved_to(jnp.where(end.status == Status.SOLVED, end.report.foot.x, flat.x))
 
 
-def smooth_view(network: AbstractNetwork, t: Array, state: PyTree) -> Flat:
+def smoothed_problem_at(network: AbstractNetwork, t: Array, state: PyTree) -> Flat:
     """The problem as the network sees it, which has the derivatives that the user's may lack."""
-    return rounded(view(network, t, state), network.kink_width(t))
+    return rounded(problem_at(network, t, state), network.kink_width(t))
 
 
 def default_tol(network: AbstractNetwork | None = None, kinks: bool = False) -> Array:
@@ -182,18 +182,18 @@ def step_budget(max_steps: Any) -> np.ndarray:
     return np.asarray(min(whole(max_steps, "max_steps"), _COUNTABLE), np.int32)
 
 
-def run(
+def run_network(
     network: AbstractNetwork,
     state: PyTree,
     refused: Array,
     settings: Settings,
-    watch: Callable[[Stepper], Watcher] | None = None,
+    watch: Callable[[AdaptiveStepper], Observer] | None = None,
     origin: Vector | None = None,
 ) -> Outcome:
     """`origin` is the user's start, if this run only carries on from another."""
     origin = position(network, state) if origin is None else origin
     stepper = stepper_for(network, state, settings)
-    flow, watcher = stepper.flow, Watcher() if watch is None else watch(stepper)
+    flow, watcher = stepper.flow, Observer() if watch is None else watch(stepper)
     timed = _WATCHED_STRIDE if watch else _PLAIN_STRIDE
     count = 1 if not stepper.explicit else _SETTLING_STRIDE if settings.t1 is None else timed
     # In float32 a step can take a rate's whole time constant, so a watcher is shown each one.
@@ -205,7 +205,7 @@ def run(
     place = lambda y: _places(network, flow.state(y))
 
     def verdict(p: Progress) -> Judged:
-        report = judge(network, p.t, flow.state(p.y), origin, settings.tol, p.furthest)
+        report = check_optimality(network, p.t, flow.state(p.y), origin, settings.tol, p.furthest)
         settled = report.error <= settings.tol
         if rests:
             # Along a set of answers, rounding times a huge step looks like a move, until time ends.
@@ -224,10 +224,10 @@ def run(
     status = jnp.where(refused, Status.REFUSED, first.status)
     bad = ~jnp.isfinite(position(network, state)).all()
     first = first._replace(status=jnp.where(bad, Status.BAD_START, status).astype(jnp.int32))
-    carry = (first, watcher.start())
+    carry = (first, watcher.init())
     if settings.t1 is None:
-        rules = (stride, verdict, left, watcher.curious, network.kink_width, settings.tol)
-        (last, notes), end = settle(stepper, Rules(*rules, watcher.holds, joined), carry)
+        rules = (stride, verdict, left, watcher.wants_more, network.kink_width, settings.tol)
+        (last, notes), end = settle(stepper, Rules(*rules, watcher.needs_more, joined), carry)
     else:
         last, notes = jax.lax.while_loop(lambda c: c[0].status == RUNNING, stride, carry)
         end = verdict(last)
@@ -237,12 +237,14 @@ def run(
     status = diagnose(network, flow, last, end, settings.tol)
     state = flow.state(last.y)
     if settings.tests_kinks:
-        down = slopes_down(smooth_view(network, last.t, state), end.report, status == Status.SOLVED)
+        down = slopes_down(
+            smoothed_problem_at(network, last.t, state), end.report, status == Status.SOLVED
+        )
         status = first_of([(down, Status.NOT_A_MINIMUM)], status)
     return Outcome(last.t, state, end.report, status, last.steps, watcher.finish(notes))
 
 
-def stepper_for(network: AbstractNetwork, state: PyTree, settings: Settings) -> Stepper:
+def stepper_for(network: AbstractNetwork, state: PyTree, settings: Settings) -> AdaptiveStepper:
     refuse_noise(network)
     solver = own_solver(network) if settings.solver is None else settings.solver
     flow = Flow(network, state)
@@ -252,13 +254,17 @@ def stepper_for(network: AbstractNetwork, state: PyTree, settings: Settings) -> 
     longest = step_limit(network, state, settings.t1, settings.max_step).longest
     ceiling = None
     if settings.spread is not None:
-        ceiling = Ceiling(network, flow, settings.spread, settings.rtol, settings.atol)
+        ceiling = ToleranceCeiling(network, flow, settings.spread, settings.rtol, settings.atol)
     limits = (settings.max_steps, settings.rough, longest)
-    return Stepper(flow, solver, t1, settings.rtol, settings.atol, *limits, ceiling=ceiling)
+    return AdaptiveStepper(flow, solver, t1, settings.rtol, settings.atol, *limits, ceiling=ceiling)
 
 
 def strides(
-    network: AbstractNetwork, settings: Settings, stepper: Stepper, watcher: Watcher, count: int
+    network: AbstractNetwork,
+    settings: Settings,
+    stepper: AdaptiveStepper,
+    watcher: Observer,
+    count: int,
 ) -> Callable[..., Carry]:
     """A function that takes `count` steps, as fine as the run needs, and tells the watcher."""
     flow, ahead = stepper.flow, stepper.way_to_go() if stepper.explicit else None
@@ -277,7 +283,7 @@ def strides(
             strictness = jnp.maximum(strictness, needed)
         usual = finer = None
         if ceiling is not None:
-            usual, finer = ceiling.at(p.y), ceiling.at(p.y, watcher.ceiling(notes))
+            usual, finer = ceiling.at(p.y), ceiling.at(p.y, watcher.tolerance(notes))
         after = stepper.advance(p, count, strictness, finer)
         allowed = (stepper.tolerance(p.y, after.y, strictness, most) for most in (usual, finer))
         return after, watcher.update(notes, Stride(p, after, *allowed))
@@ -291,7 +297,7 @@ def _repeated(stride: Callable[..., Carry], times: int) -> Callable[..., Carry]:
     return lambda carry, *rest: jax.lax.fori_loop(0, times, lambda _, c: stride(c, *rest), carry)
 
 
-def _reviewed(stride: Callable[..., Carry], watcher: Watcher) -> Callable[..., Carry]:
+def _reviewed(stride: Callable[..., Carry], watcher: Observer) -> Callable[..., Carry]:
     def reviewed(carry: Carry, *rest: Any) -> Carry:
         p, notes = stride(carry, *rest)
         return p, watcher.review(notes, p)

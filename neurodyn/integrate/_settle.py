@@ -11,7 +11,7 @@ from jaxtyping import Array
 from ..numerics import select
 from ..problems.optimality import Report
 from ._status import RUNNING, Status
-from ._stepper import Progress, Stepper
+from ._stepper import AdaptiveStepper, Progress
 
 FOREVER = 1e30
 # The verdict costs as much as several implicit steps, so it waits for this many strides.
@@ -96,7 +96,7 @@ class _Settling(NamedTuple):
     begun: Array
 
 
-def settle(stepper: Stepper, rules: Rules, carry: Carry) -> tuple[Carry, Judged]:
+def settle(stepper: AdaptiveStepper, rules: Rules, carry: Carry) -> tuple[Carry, Judged]:
     leg = partial(_explicit_leg if stepper.explicit else _implicit_leg, rules.joined)
     judge = jax.jit(rules.judge)
 
@@ -170,7 +170,7 @@ def _rise(last: _Rise, now: Judged) -> _Rise:
     return _Rise(legs, y, now.report.error, last.from_best & rose)
 
 
-def _headway(stepper: Stepper, last: _Headway, now: Judged, work: Any) -> _Headway:
+def _headway(stepper: AdaptiveStepper, last: _Headway, now: Judged, work: Any) -> _Headway:
     """A real move is headway, and so is a much later time, or a lower error."""
     moved, error = stepper.distance(last.y, now.y) > _HEADWAY, now.report.error
     made = moved | (now.t > _LATER * last.t) | (error < _LOWER * last.error)

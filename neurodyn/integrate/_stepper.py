@@ -17,7 +17,7 @@ from . import _orbit
 from ._flow import Flow, total
 from ._solvers import UnrolledTsit5, with_tolerances
 from ._status import RUNNING, Status
-from ._tolerance import ROUNDINGS, Ceiling
+from ._tolerance import ROUNDINGS, ToleranceCeiling
 
 # A sharp turn takes some steps too short to change t. Only a singularity takes this many.
 _CRAWL_LIMIT = 200
@@ -95,7 +95,7 @@ def _stable_step(secant: tuple[Array, Array], y: Array, tolerance: Array, h: Arr
     )
 
 
-class Stepper:
+class AdaptiveStepper:
     def __init__(
         self,
         flow: Flow,
@@ -107,7 +107,7 @@ class Stepper:
         rough: Any = None,
         longest: Any = None,
         *,
-        ceiling: Ceiling | None = None,
+        ceiling: ToleranceCeiling | None = None,
     ) -> None:
         """With `rough`, a step may also err by that share of its own length.
 

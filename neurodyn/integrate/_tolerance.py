@@ -35,7 +35,7 @@ def spread_of(starts: np.ndarray) -> np.ndarray:
     return np.where(spread > by_precision(*_SAME_ULPS) * machine_eps() * size, spread, np.inf)
 
 
-class Ceiling:
+class ToleranceCeiling:
     """The most that the tolerance of each state may be, given `spread` for each entry of x."""
 
     def __init__(

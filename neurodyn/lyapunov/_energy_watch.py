@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..integrate import Stepper, Stride, Watcher
+from ..integrate import AdaptiveStepper, Observer, Stride
 from ..numerics import float_type, select
 from ._energy import Energy, Finding, Glance, Leap
 
@@ -18,12 +18,12 @@ class _Notes(NamedTuple):
     margin: Array
 
 
-class EnergyWatch(Watcher):
-    def __init__(self, energy: Energy, stepper: Stepper) -> None:
+class EnergyWatch(Observer):
+    def __init__(self, energy: Energy, stepper: AdaptiveStepper) -> None:
         self.energy, self.flow = energy, stepper.flow
         self._glance = jax.jit(lambda t, y: energy.glance(t, stepper.flow.state(y)))
 
-    def start(self) -> _Notes:
+    def init(self) -> _Notes:
         zero, count, y = jnp.zeros((), float_type()), jnp.zeros((), jnp.int32), self.flow.start
         leap = Leap(zero, zero, (zero, y), (zero, y))
         blank = Finding(zero - jnp.inf, jnp.array(False), zero, y, count, count, leap)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from ..integrate import Settings, find_equilibrium, first_state, run
+from ..integrate import Settings, find_equilibrium, first_state, run_network
 from ..networks import AbstractNetwork
 from ..problems.optimality import pack
 from ._energy import Claim, Energy, needs_equilibrium
@@ -33,6 +33,8 @@ def energy_from(network: AbstractNetwork, claim: Claim, state: PyTree) -> Energy
 def watch_start(network: AbstractNetwork, settings: Settings, claim: Claim, x0: PyTree) -> Watched:
     state, refused = first_state(network, x0)
     energy = energy_from(network, claim, state)
-    end = run(network, state, refused, settings, lambda stepper: EnergyWatch(energy, stepper))
+    end = run_network(
+        network, state, refused, settings, lambda stepper: EnergyWatch(energy, stepper)
+    )
     status, report = end.status.astype(jnp.int8), end.report
     return Watched(end.t, end.state, status, report.error, pack(report), end.notes)

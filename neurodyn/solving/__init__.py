@@ -3,7 +3,7 @@
 from ._choice import QP_NETWORK, agent_network, default_network, rivals
 from ._scipy import scipy_method
 from ._solution import Solution
-from ._solve import advice_for, settling, solve, start_for
+from ._solve import advice_for, solve, start_for
 from ._swarm import Swarm
 
 __all__ = [
@@ -15,7 +15,6 @@ __all__ = [
     "default_network",
     "rivals",
     "scipy_method",
-    "settling",
     "solve",
     "start_for",
 ]

@@ -6,7 +6,16 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
-from ..integrate import HOVER, Outcome, Rodas4, Settings, Status, first_of, past_precision, run
+from ..integrate import (
+    HOVER,
+    Outcome,
+    Rodas4,
+    Settings,
+    Status,
+    first_of,
+    past_precision,
+    run_network,
+)
 from ..numerics import by_precision, largest, ratio
 from ..problems import Flat, Vector, jacobian, local_scales, rounded
 from ..problems.optimality import MINIMUM, Curvature, Way, curvature, kkt, ordinary
@@ -114,7 +123,7 @@ def _by_solver(
     rough = solver is None or isinstance(solver, Rodas4)
     steps = (_ROUGH_RTOL, by_precision(*_ROUGH_ATOL)) if rough else (HOVER * tol, HOVER * tol)
     settings = Settings(None, tol, *steps, budget, solver, rests=False)
-    end = run(network, network.init(plan.start), jnp.array(False), settings, origin=origin)
+    end = run_network(network, network.init(plan.start), jnp.array(False), settings, origin=origin)
     here = Flat(flat.problem, network.output(end.state))
     status = _reconsider(here, end, tol, origin)
     end = end._replace(state=here.x, status=status, notes=network.kink_width(end.t))

@@ -20,12 +20,12 @@ from ..integrate import (
     default_tol,
     first_of,
     first_state,
+    problem_at,
     raise_if_refused,
-    reported,
-    run,
-    settling,
+    reported_point,
+    run_network,
+    settings_for_limit,
     step_budget,
-    view,
 )
 from ..networks import AbstractNetwork
 from ..numerics import detached, float_tree, is_traced, positive
@@ -133,7 +133,7 @@ def _judged(subject: AbstractNetwork | Problem, end: Outcome) -> Flat:
     """The problem where the run ended, as the verdict saw it."""
     if isinstance(subject, Problem):
         return Flat(subject, end.state)
-    return view(subject, end.t, end.state)
+    return problem_at(subject, end.t, end.state)
 
 
 def _network_route(
@@ -143,7 +143,9 @@ def _network_route(
 
     def find() -> tuple[Outcome, None]:
         state, refused = first_state(network, x0)
-        return run(network, state, refused, settling(network, state, tol, steps, solver)), None
+        return run_network(
+            network, state, refused, settings_for_limit(network, state, tol, steps, solver)
+        ), None
 
     return _Route(
         type(network).__name__, find, network, lambda end: network.kink_width(end.t), network.advice
@@ -183,7 +185,7 @@ def _solve(subject: Any, tol: Any, steps: Any, solver: Any, x0: PyTree) -> Solut
         shape = shape or curvature(rounded(flat, width), end.report, end.status == Status.SOLVED)
         down = (end.status == Status.SOLVED) & shape.slopes_down
         end = end._replace(status=first_of([(down, Status.NOT_A_MINIMUM)], end.status))
-        exact = reported(flat, end)
+        exact = reported_point(flat, end)
         x, has_objective = exact.x, exact.problem.has_objective
         objective = exact.objective(x) if has_objective else jnp.full((), jnp.nan, x.dtype)
         answer = Answer(x, end.report.multipliers, objective, costs_at(exact, x))

@@ -14,13 +14,13 @@ from jaxtyping import Array, PyTree
 from ..integrate import (
     Outcome,
     Status,
+    check_optimality,
     first_of,
-    is_probed,
-    judge,
+    is_matrix_free_test,
     past_precision,
-    run,
-    settling,
-    view,
+    problem_at,
+    run_network,
+    settings_for_limit,
 )
 from ..networks import AbstractCorrectedNetwork, AbstractNetwork, Splitting, with_gains
 from ..numerics import by_precision, largest, ratio, select
@@ -69,18 +69,20 @@ def solve_split(
     split = lambda z: Splitting(problem, unravel(z))
     stepped = lambda alpha: with_gains(network, dict(alpha=alpha))
     shape_of = lambda end: curvature(
-        view(network, end.t, end.state), end.report, end.status == Status.SOLVED
+        problem_at(network, end.t, end.state), end.report, end.status == Status.SOLVED
     )
     if solver is not None:
         scaled = stepped(step_sizes(split(start), flat.x))
-        settings = settling(scaled, state, tol, max_steps, solver)
-        end = run(scaled, state, jnp.array(False), settings, origin=flat.x)
+        settings = settings_for_limit(scaled, state, tol, max_steps, solver)
+        end = run_network(scaled, state, jnp.array(False), settings, origin=flat.x)
         return _refusing_saddles(end, shape := shape_of(end)), shape
 
     field = lambda z, alpha: ravel_pytree(stepped(alpha)(0.0, unravel(z), None))[0]
     flow = Flow(split, field, isinstance(network, AbstractCorrectedNetwork))
     advance, lengths = (
-        (explicit, _EXPLICIT_STEPS) if is_probed(network, flat) else (implicit, _IMPLICIT_STEPS)
+        (explicit, _EXPLICIT_STEPS)
+        if is_matrix_free_test(network, flat)
+        else (implicit, _IMPLICIT_STEPS)
     )
 
     @jax.jit
@@ -89,7 +91,7 @@ def solve_split(
         until = jnp.minimum(walk.steps + length, max_steps)
         walk = advance(flow, walk, Orders(alpha, start, aim, kicked | problem.has_objective, until))
         furthest = None if problem.has_objective else walk.furthest
-        report = judge(stepped(alpha), walk.t, unravel(walk.z), flat.x, tol, furthest)
+        report = check_optimality(stepped(alpha), walk.t, unravel(walk.z), flat.x, tol, furthest)
         end = Outcome(walk.t, unravel(walk.z), report, jnp.int32(0), walk.steps, None)
         end = end._replace(status=_status(flat, split(walk.z), walk, end, tol, max_steps))
         return walk, end, shape_of(end)

@@ -15,21 +15,22 @@ from ..integrate import (
     LOOSE_TOL,
     MAX_STEPS,
     STATUSES,
+    AdaptiveStepper,
+    Observer,
     Status,
-    Stepper,
     Stride,
-    Watcher,
+    check_optimality,
     current,
     first_state,
-    judge,
     position,
-    reported,
-    run,
+    reported_point,
+    run_network,
+    settings_for_limit,
 )
 from ..networks import AbstractNetwork, check_network, network_name, refuse_noise
 from ..numerics import by_precision, positive, whole
 from ..problems import Problem
-from ..solving import rivals, settling, start_for
+from ..solving import rivals, start_for
 from ._comparison import Comparison, Entry
 from ._many_starts import ManyStarts, runs_of
 from ._timed_start import time_starts
@@ -132,8 +133,8 @@ def _closely(network: AbstractNetwork, x0: PyTree, tol: Any, steps: Any) -> floa
         return float(time_starts(network, settings, rows).settling_time[0])
 
 
-class _Recorder(Watcher):
-    def __init__(self, network: AbstractNetwork, stepper: Stepper, tol: Array) -> None:
+class _Recorder(Observer):
+    def __init__(self, network: AbstractNetwork, stepper: AdaptiveStepper, tol: Array) -> None:
         self.network, self.flow, self.tol = network, stepper.flow, tol
         self.origin = position(network, self.flow.state(self.flow.start))
 
@@ -143,7 +144,9 @@ class _Recorder(Watcher):
     def update(self, notes: Array, stride: Stride) -> Array:
         after = stride.after
         state = self.flow.state(after.y)
-        error = judge(self.network, after.t, state, self.origin, self.tol, after.furthest).error
+        error = check_optimality(
+            self.network, after.t, state, self.origin, self.tol, after.furthest
+        ).error
         place = _PER_DECADE * (jnp.log10(after.t) - _FIRST_DECADE)
         return notes.at[jnp.clip(place, 0, _BINS - 1).astype(int)].set(jnp.stack([after.t, error]))
 
@@ -151,7 +154,9 @@ class _Recorder(Watcher):
 @eqx.filter_jit
 def _race(network: AbstractNetwork, x0: PyTree, tol: Array, steps: Array) -> tuple:
     state, refused = first_state(network, x0)
-    settings = settling(network, state, tol, steps)
-    end = run(network, state, refused, settings, lambda stepper: _Recorder(network, stepper, tol))
-    flat = reported(network.judged(end.t, end.state)[0], end)
+    settings = settings_for_limit(network, state, tol, steps)
+    end = run_network(
+        network, state, refused, settings, lambda stepper: _Recorder(network, stepper, tol)
+    )
+    flat = reported_point(network.judged(end.t, end.state)[0], end)
     return end, flat.like, flat.objective(flat.x), flat.violation()

@@ -28,15 +28,15 @@ from ..batching import (
 from ..integrate import (
     RUNNING,
     Followed,
+    Observer,
     Outcome,
     Settings,
     Status,
     StepOptions,
-    Watcher,
     check_noisy_solver,
+    check_optimality,
     first_state,
     follow,
-    judge,
     noisy_tolerances,
     position,
     step_tolerances,
@@ -111,7 +111,7 @@ def calmly(network: AbstractNetwork, settings: Settings, state: PyTree, t0: Any,
     """Where the network goes without its noise and disturbances, or NaN if it fails."""
     network, settings = unperturbed(network), replace(settings, t1=t1)
     stepper = stepper_for(network, state, settings)
-    stride = strides_of(network, settings, stepper, Watcher(), 1)
+    stride = strides_of(network, settings, stepper, Observer(), 1)
     p = jax.lax.while_loop(
         lambda p: p.status == RUNNING, lambda p: stride((p, None))[0], stepper.start(t=t0)
     )
@@ -132,7 +132,7 @@ def _appraise(network: AbstractNetwork, settings: Settings, row: tuple) -> tuple
     # The second rest is judged twice, since a start at the answer gives no length of its own.
     twice = np.array([1, 0, 1])
     reports = jax.lax.map(
-        lambda row: judge(network, row[0], row[1], row[2], settings.tol),
+        lambda row: check_optimality(network, row[0], row[1], row[2], settings.tol),
         (
             jnp.concatenate([begins[twice] + _LATE * t1, late, path.t[None]]),
             jax.tree.map(join, take(rests, twice), path.states, path.last),

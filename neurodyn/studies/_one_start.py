@@ -6,15 +6,15 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from ..integrate import (
+    AdaptiveStepper,
+    Observer,
     Outcome,
     Settings,
     Status,
-    Stepper,
     Stride,
-    Watcher,
     first_state,
-    reported,
-    run,
+    reported_point,
+    run_network,
 )
 from ..lyapunov import Claim, Energy, EnergyWatch, energy_from
 from ..networks import AbstractNetwork
@@ -29,27 +29,27 @@ _STEPS_AWAY = 10
 _PLACE_ULPS = 16
 
 
-class _Diagnostics(Watcher):
+class _Diagnostics(Observer):
     """Watches the speed and the energy."""
 
-    def __init__(self, energy: Energy, stepper: Stepper) -> None:
+    def __init__(self, energy: Energy, stepper: AdaptiveStepper) -> None:
         moving = energy.network.problem.time_varying
         self.speed: Any = (
             TrackingError(energy, stepper) if moving else Speedometer(energy.network, stepper)
         )
         self.energy = EnergyWatch(energy, stepper)
 
-    def start(self) -> tuple:
-        return self.speed.start(), self.energy.start()
+    def init(self) -> tuple:
+        return self.speed.init(), self.energy.init()
 
     def update(self, notes: tuple, stride: Stride) -> tuple:
         return self.speed.update(notes[0], stride), self.energy.update(notes[1], stride)
 
-    def ceiling(self, notes: tuple) -> Any:
-        return self.speed.ceiling(notes[0])
+    def tolerance(self, notes: tuple) -> Any:
+        return self.speed.tolerance(notes[0])
 
-    def curious(self, notes: tuple) -> Any:
-        return self.speed.curious(notes[0])
+    def wants_more(self, notes: tuple) -> Any:
+        return self.speed.wants_more(notes[0])
 
     def finish(self, notes: tuple) -> tuple:
         return self.speed.finish(notes[0]), self.energy.finish(notes[1])
@@ -63,7 +63,7 @@ def measure_start(
     if claim is not None:
         energy = energy_from(network, claim, state)
         watch = lambda stepper: _Diagnostics(energy, stepper)
-    end = run(network, state, refused, settings, watch)
+    end = run_network(network, state, refused, settings, watch)
     result = measured(network, end, settings)
     if claim is None:
         return result
@@ -72,7 +72,7 @@ def measure_start(
 
 
 def measured(network: AbstractNetwork, end: Outcome, settings: Settings) -> Measured:
-    flat, report = reported(network.judged(end.t, end.state)[0], end), end.report
+    flat, report = reported_point(network.judged(end.t, end.state)[0], end), end.report
     x, status = flat.like, end.status.astype(jnp.int8)
     common = (x, end.state, end.t, flat.objective(flat.x), status, report.error, end.steps)
     sizes = (report.scale, report.lengths, *_accuracy(network, flat.x, report, settings))

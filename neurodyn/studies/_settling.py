@@ -15,15 +15,15 @@ from jaxtyping import Array, PyTree
 from ..batching import chunk_size, map_rows, posed, take, width
 from ..integrate import (
     RUNNING,
+    AdaptiveStepper,
+    Observer,
     Progress,
     Rodas4,
     Settings,
     Status,
-    Stepper,
     Stride,
-    Watcher,
+    check_optimality,
     first_state,
-    judge,
     position,
     stepper_for,
     strides,
@@ -85,9 +85,9 @@ class _Notes(NamedTuple):
 
 
 def _look(
-    network: AbstractNetwork, stepper: Stepper, origin: Array, tol: Array, p: Progress
+    network: AbstractNetwork, stepper: AdaptiveStepper, origin: Array, tol: Array, p: Progress
 ) -> Look:
-    error = judge(network, p.t, stepper.flow.state(p.y), origin, tol, p.furthest).error
+    error = check_optimality(network, p.t, stepper.flow.state(p.y), origin, tol, p.furthest).error
     height = jnp.log(jnp.clip(error, _LEAST_SHARE * tol, 1) / tol)
     return Look(p.t, jnp.where(error < jnp.inf, height, -jnp.log(tol)), p.steps.astype(p.t.dtype))
 
@@ -97,16 +97,16 @@ def _between(above: Look, below: Look) -> Look:
     return jax.tree.map(lambda a, b: a + share * (b - a), above, below)
 
 
-class Settling(Watcher):
+class Settling(Observer):
     """Notes the last crossing of `tol`."""
 
     reviews = True
 
-    def __init__(self, network: AbstractNetwork, stepper: Stepper, tol: Array) -> None:
+    def __init__(self, network: AbstractNetwork, stepper: AdaptiveStepper, tol: Array) -> None:
         self.network, self.stepper, self.tol = network, stepper, tol
         self.origin = position(network, stepper.flow.state(stepper.flow.start))
 
-    def start(self) -> _Notes:
+    def init(self) -> _Notes:
         y, zero, no = self.stepper.flow.start, jnp.zeros((), float_type()), jnp.array(False)
         # The start counts as far off. If the first look says otherwise, the stretch is doubtful.
         first = Look(zero, zero + 1, zero)
@@ -137,12 +137,12 @@ class Settling(Watcher):
         new = _Notes(now, slope, notes.move, notes.anchor, no, here, crossing, last_turn, safe)
         return select(now.t > last.t, new, notes)
 
-    def holds(self, notes: _Notes) -> Array:
+    def needs_more(self, notes: _Notes) -> Array:
         """A run that swings may be within `tol` only in a trough, so it must swing once more."""
         return _swings(notes) & (notes.safe_turns < 2) & (notes.last.t < 2 * notes.crossing.t)
 
     def finish(self, notes: _Notes) -> Crossing:
-        return notes.crossing._replace(swings=_swings(notes), held=self.holds(notes))
+        return notes.crossing._replace(swings=_swings(notes), held=self.needs_more(notes))
 
 
 def _swings(notes: _Notes) -> Array:
@@ -155,7 +155,7 @@ def _closely(network: AbstractNetwork, settings: Settings, row: tuple) -> Array:
     state = first_state(network, x0)[0]
     origin, begin = position(network, state), crossing.begin
     stepper = stepper_for(network, state, replace(settings, t1=crossing.until))
-    stride = strides(network, settings, stepper, Watcher(), 1)
+    stride = strides(network, settings, stepper, Observer(), 1)
     longest = jnp.minimum(crossing.dt, (crossing.until - begin.t) / _FEWEST)
 
     def step(carry: tuple) -> tuple:

@@ -8,7 +8,16 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from ..batching import count_rows, posed, run_starts
-from ..integrate import Progress, Settings, Status, Stepper, Stride, Watcher, first_state, run
+from ..integrate import (
+    AdaptiveStepper,
+    Observer,
+    Progress,
+    Settings,
+    Status,
+    Stride,
+    first_state,
+    run_network,
+)
 from ..lyapunov import Claim, energy_from
 from ..networks import AbstractNetwork
 from ._settling import Crossing, Settling, settling_times
@@ -37,11 +46,16 @@ class Pace(eqx.Module):
     fine: Any
 
 
-class _Clock(Watcher):
+class _Clock(Observer):
     reviews = True
 
     def __init__(
-        self, network: AbstractNetwork, state: PyTree, stepper: Stepper, tol: Array, fine: Array
+        self,
+        network: AbstractNetwork,
+        state: PyTree,
+        stepper: AdaptiveStepper,
+        tol: Array,
+        fine: Array,
     ) -> None:
         self.fine = fine
         self.settling, self.explicit = Settling(network, stepper, tol), stepper.explicit
@@ -51,8 +65,8 @@ class _Clock(Watcher):
             else Speedometer(network, stepper)
         )
 
-    def start(self) -> tuple:
-        return self.speed.start(), self.settling.start(), jnp.zeros(())
+    def init(self) -> tuple:
+        return self.speed.init(), self.settling.init(), jnp.zeros(())
 
     def update(self, notes: tuple, stride: Stride) -> tuple:
         return self.speed.update(notes[0], stride), self.settling.update(notes[1], stride), notes[2]
@@ -60,15 +74,15 @@ class _Clock(Watcher):
     def review(self, notes: tuple, p: Progress) -> tuple:
         return notes[0], self.settling.review(notes[1], p), p.effort
 
-    def ceiling(self, notes: tuple) -> Any:
-        asked = self.speed.ceiling(notes[0])
+    def tolerance(self, notes: tuple) -> Any:
+        asked = self.speed.tolerance(notes[0])
         return None if asked is None else jnp.where(self.fine, asked, jnp.inf)
 
-    def curious(self, notes: tuple) -> Any:
-        return self.speed.curious(notes[0]) & self.fine
+    def wants_more(self, notes: tuple) -> Any:
+        return self.speed.wants_more(notes[0]) & self.fine
 
-    def holds(self, notes: tuple) -> Any:
-        return self.settling.holds(notes[1])
+    def needs_more(self, notes: tuple) -> Any:
+        return self.settling.needs_more(notes[1])
 
     def finish(self, notes: tuple) -> tuple:
         crossing = self.settling.finish(notes[1])
@@ -79,7 +93,7 @@ def time_start(network: AbstractNetwork, settings: Settings, pace: Pace, row: Py
     network, x0 = posed(network, row)
     state, refused = first_state(network, x0)
     watch = lambda stepper: _Clock(network, state, stepper, settings.tol, pace.fine)
-    end = run(network, state, refused, settings, watch)
+    end = run_network(network, state, refused, settings, watch)
     rate, tail = fit(end.notes[0], end.status == Status.SOLVED)
     cut = (end.status == Status.SOLVED) & end.notes[2].held & (end.steps >= settings.max_steps)
     status = jnp.where(cut, Status.MAX_STEPS, end.status)

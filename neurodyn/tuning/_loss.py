@@ -10,7 +10,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
 from ..batching import count_rows
-from ..integrate import Horizon, Rollout, first_state, rollout, smooth_view
+from ..integrate import Horizon, Rollout, first_state, rollout, smoothed_problem_at
 from ..networks import AbstractNetwork, with_problem
 from ..numerics import by_precision, detached, dot, largest, magnitude, ratio, select
 from ..problems import Flat, Multipliers, local_scales, with_leaves
@@ -53,8 +53,8 @@ def kkt_residuals(network: AbstractNetwork, start: PyTree, t: Array, state: PyTr
 
     Scales taken at the state itself would grow with a diverging one, and hide the way back.
     """
-    first = smooth_view(network, jnp.zeros(()), jax.lax.stop_gradient(start))
-    flat, guess = smooth_view(network, t, state), network.judged(t, state)[1]
+    first = smoothed_problem_at(network, jnp.zeros(()), jax.lax.stop_gradient(start))
+    flat, guess = smoothed_problem_at(network, t, state), network.judged(t, state)[1]
     by_step = flat.probed or flat.problem.regularizer is not None
     residuals = (_step_residuals if by_step else _stationary_residuals)(first, flat, guess)
     if (copies := network.copies(state)) is None:

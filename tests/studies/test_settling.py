@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import neurodyn as nd
-from neurodyn.integrate._run import judge
+from neurodyn.integrate._run import check_optimality
 
 STARTS = np.random.default_rng(0).uniform(-2, 2, (8, 2))
 bowl = lambda x, a, c: jnp.sum(a * (x - c) ** 2) / 2
@@ -53,7 +53,9 @@ def test_against_a_dense_simulation(network, t1):
 
     def errors(x0):
         states = nd.simulate(network, x0, ts).states
-        return jax.vmap(lambda t, state: judge(network, t, state, x0, 1e-6).error)(ts, states)
+        return jax.vmap(lambda t, state: check_optimality(network, t, state, x0, 1e-6).error)(
+            ts, states
+        )
 
     last = [ts[np.flatnonzero(row > 1e-6)[-1] + 1] for row in jax.jit(jax.vmap(errors))(STARTS)]
     assert_allclose(found, last, 0.005)

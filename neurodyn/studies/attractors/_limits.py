@@ -13,14 +13,14 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from ...batching import RETRY_STATES, chunk_size, end_kinds, map_rows, take, width
-from ...integrate import Flow, Outcome, Settings, first_state, is_stiff, judge, position
+from ...integrate import Flow, Outcome, Settings, check_optimality, first_state, is_stiff, position
 from ...networks import AbstractNetwork
 from ...numerics import dot, largest, lu_solver, machine_eps, select
 from ...problems.optimality import KINDS
 from .._one_start import measured
 from .._record import Measured
 from ._attractors import Group
-from ._set_probes import displaced
+from ._relaxation import displaced
 
 # At a minimum like x⁴ a step gains a factor of 1.5, so this many gain nine digits.
 _MOST_STEPS = 50
@@ -46,7 +46,7 @@ def _refine(network: AbstractNetwork, settings: Settings, row: tuple) -> Measure
         last, left = carry
         move = last.limit - position(network, last.state)
         state = displaced(network, last.state, move)
-        report = judge(network, last.t, state, origin, settings.tol)
+        report = check_optimality(network, last.t, state, origin, settings.tol)
         outcome = Outcome(last.t, state, report, last.status, last.steps, None)
         end = measured(network, outcome, settings)
         size = lambda step: largest(step / first.resolution)

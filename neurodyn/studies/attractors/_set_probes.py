@@ -1,33 +1,23 @@
 """Probing a set of equilibria with the network's own flow: a state near the set falls onto it."""
 
-import functools
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, PyTree
+from jaxtyping import PyTree
 
 from ..._text import flatten
 from ...batching import RETRY_STATES, chunk_size, map_rows, take
 from ...integrate import (
     ROUNDINGS,
-    RUNNING,
-    Progress,
     Rodas4,
     Settings,
     Status,
-    Watcher,
     is_stiff,
-    position,
-    stepper_for,
-    strides,
 )
 from ...networks import AbstractNetwork
-from ...numerics import dot, machine_eps
+from ...numerics import machine_eps
+from ._relaxation import relax_start
 
 _EXPLICIT_STEPS, _STEPS = 600, 4_000
 # A kick is this share of a length, or this many radii if that is more.
@@ -67,44 +57,6 @@ class Sizes(NamedTuple):
     """How long they took to reach."""
 
 
-def displaced(network: AbstractNetwork, state: PyTree, move: Array) -> PyTree:
-    """The state with its x moved. Going through `init` keeps whatever ties the rest to x."""
-    (y, unravel), (x, as_x) = ravel_pytree(state), ravel_pytree(network.output(state))
-    both = jax.vmap(lambda x: ravel_pytree(network.init(as_x(x)))[0])(jnp.stack([x, x + move]))
-    return network.restrict(unravel(y + jnp.nan_to_num(both[1] - both[0])))
-
-
-def _is_zero_to_rounding(field: Callable[[Array], Array], y: Array) -> Array:
-    """Oettli and Prager's test: |F(y)| ≤ ε·|J|·|y|, entry by entry."""
-    velocity, slopes = field(y), jax.jacfwd(field)(y)
-    return (jnp.abs(velocity) <= machine_eps() * dot(jnp.abs(slopes), jnp.abs(y))).all()
-
-
-def _relax(network: AbstractNetwork, settings: Settings, like: PyTree, row: tuple) -> tuple:
-    """It stops early if its present speed would not carry it `still` in the time that is left."""
-    y, kick, still, since, span = row
-    state = displaced(network, ravel_pytree(like)[1](y), kick)
-    stepper = stepper_for(network, state, replace(settings, t1=since + span))
-    stride = strides(network, settings, stepper, Watcher(), 8 if stepper.explicit else 1)
-    place = lambda p: position(network, stepper.flow.state(p.y))
-
-    def advance(p: Progress) -> Progress:
-        q = stride((p, None))[0]
-        to_come = jnp.abs(place(q) - place(p)) * ((since + span - q.t) / (q.t - p.t))
-        rests = (to_come < still).all()
-        if not stepper.explicit:
-            # Implicit steps grow until rounding alone carries the state far along the set.
-            rests |= _is_zero_to_rounding(functools.partial(stepper.flow.field, q.t), q.y)
-        return q._replace(status=jnp.where(rests, int(Status.SOLVED), q.status))
-
-    end = jax.lax.while_loop(lambda p: p.status == RUNNING, advance, stepper.start(t=since))
-    state = stepper.flow.state(end.y)
-    flat = network.judged(end.t, state)[0]
-    # A step of no length brings x into a regulariser's domain, which the flow only tends to.
-    x = flat.x if flat.problem.regularizer is None else flat.prox(flat.x, 0.0)
-    return ravel_pytree(state)[0], position(network, state), flat.objective(x), end.status
-
-
 class Probe:
     """For the equilibria at one value of f. `like` is any state."""
 
@@ -138,7 +90,7 @@ class Probe:
         chunk = chunk_size(
             _PROBES, rows[0].shape[1], _STIFF_CHUNK if self.stiff else _EXPLICIT_CHUNK
         )
-        return map_rows(_relax, (self.network, settings, self.like), rows, chunk)  # pyright: ignore
+        return map_rows(relax_start, (self.network, settings, self.like), rows, chunk)  # pyright: ignore
 
     def relax(self, y: np.ndarray, kicks: Any = 0.0) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Where these states end, as y and x, and whether that is at this value of f."""

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ...integrate import Stepper, Stride, Watcher, position
+from ...integrate import AdaptiveStepper, Observer, Stride, position
 from ...lyapunov import Energy
 from ...networks import AbstractNetwork
 from ...numerics import by_precision, float_type, select
@@ -74,10 +74,10 @@ def _square(values: Any, reach: Any) -> Array:
     return jnp.sum(jnp.where(reach > 0, values / reach, 0) ** 2)
 
 
-class Speedometer(Watcher):
+class Speedometer(Observer):
     """Asks for steps whose error is a small share of their length, so that the tail stays true."""
 
-    def __init__(self, network: AbstractNetwork, stepper: Stepper) -> None:
+    def __init__(self, network: AbstractNetwork, stepper: AdaptiveStepper) -> None:
         self.network, self.stepper = network, stepper
         self.kinked = network.kink_width(0.0) is not None
 
@@ -85,7 +85,7 @@ class Speedometer(Watcher):
         """On kinks only x counts, since a penalty's weight may grow for ever."""
         return position(self.network, self.stepper.flow.state(y)) if self.kinked else y
 
-    def start(self) -> _Notes:
+    def init(self) -> _Notes:
         zero = jnp.zeros((), float_type())
         y = self._shown(self.stepper.flow.start)
         reach = jnp.zeros_like(y)
@@ -140,15 +140,15 @@ class Speedometer(Watcher):
         width, narrowing = jax.value_and_grad(self.network.kink_width)(t)
         return jnp.sum(velocity**2) > (_UNDRAGGED * (width + jnp.abs(narrowing))) ** 2
 
-    def ceiling(self, notes: _Notes) -> Any:
+    def tolerance(self, notes: _Notes) -> Any:
         if self.kinked:
             return None
         share = notes.ease * notes.envelope * by_precision(*_STEP_ERROR)
         share = jnp.maximum(share / self.stepper.flow.size**0.5, by_precision(*_LEAST_ERROR))
-        share = jnp.where(self.curious(notes), share, jnp.inf)
+        share = jnp.where(self.wants_more(notes), share, jnp.inf)
         return jnp.where(notes.reach > 0, share * notes.reach, jnp.inf)
 
-    def curious(self, notes: _Notes) -> Array:
+    def wants_more(self, notes: _Notes) -> Array:
         return (notes.quiet < _SILENCE) & (notes.ladder.t >= 0)
 
     def finish(self, notes: _Notes) -> Reading:
@@ -159,13 +159,13 @@ class Speedometer(Watcher):
         return Reading(notes.ladder, jnp.sqrt(notes.square), notes.stirred, stopped, coasted)
 
 
-class TrackingError(Watcher):
+class TrackingError(Observer):
     """For an optimum that moves, the speed never falls. The energy is then the error's square."""
 
-    def __init__(self, energy: Energy, stepper: Stepper) -> None:
+    def __init__(self, energy: Energy, stepper: AdaptiveStepper) -> None:
         self.energy, self.stepper = energy, stepper
 
-    def start(self) -> tuple[Ladder, Array]:
+    def init(self) -> tuple[Ladder, Array]:
         return _envelope.empty(), jnp.zeros((), float_type())
 
     def update(self, notes: tuple[Ladder, Array], stride: Stride) -> tuple[Ladder, Array]:

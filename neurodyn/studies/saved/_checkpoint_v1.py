@@ -17,7 +17,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
 from ...batching import flatten_rows, map_rows, take
-from ...integrate import Rodas4, Settings, Status, first_state, run
+from ...integrate import Rodas4, Settings, Status, first_state, run_network
 from ...networks import AbstractNetwork
 from ...numerics import by_precision, float_type, machine_eps, probe_direction
 from ...problems import Flat, Problem, is_library
@@ -109,7 +109,7 @@ def _replay(network: AbstractNetwork, settings: Settings, row: tuple) -> tuple[A
     start, t1, looser = row
     state, refused = first_state(network, start)
     tolerances = dict(rtol=looser * settings.rtol, atol=looser * settings.atol)
-    end = run(network, state, refused, replace(settings, t1=t1, **tolerances))
+    end = run_network(network, state, refused, replace(settings, t1=t1, **tolerances))
     return ravel_pytree(network.output(end.state))[0], end.status
 
 
