@@ -1,5 +1,12 @@
 """One trajectory, by diffrax: solvers, stopping and statuses. Private."""
 
+from ._classify import (
+    SINGLE_FLOOR,
+    Evidence,
+    classify,
+    multipliers_prove_infeasibility,
+    past_precision,
+)
 from ._current import current, original, variables, zeros_like
 from ._entry_names import checked_coordinates, entry_names
 from ._equilibrium import find_equilibrium, settings_for_limit
@@ -40,19 +47,18 @@ from ._simulate import (
 from ._solvers import UnrolledTsit5, check_solver, is_stiff, own_solver
 from ._status import (
     RUNNING,
-    SINGLE_FLOOR,
     STATUSES,
     Status,
     explain,
     first_of,
     named,
-    past_precision,
 )
 from ._stepper import AdaptiveStepper, Progress, further
 from ._tolerance import HOVER, ROUNDINGS, spread_of
 
 __all__ = [
     "AdaptiveStepper",
+    "Evidence",
     "Flow",
     "Followed",
     "HOVER",
@@ -80,6 +86,7 @@ __all__ = [
     "check_solver",
     "checked_coordinates",
     "checked_max_step",
+    "classify",
     "current",
     "default_tol",
     "entry_names",
@@ -91,6 +98,7 @@ __all__ = [
     "further",
     "is_matrix_free_test",
     "is_stiff",
+    "multipliers_prove_infeasibility",
     "named",
     "noisy_tolerances",
     "original",

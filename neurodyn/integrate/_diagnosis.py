@@ -8,9 +8,10 @@ from jaxtyping import Array
 from ..networks import AbstractNetwork
 from ..numerics import largest, machine_eps
 from ..problems.optimality import Report, disagreement, ordinary
+from ._classify import past_precision
 from ._flow import Flow
 from ._settle import Judged
-from ._status import Status, first_of, past_precision
+from ._status import Status, first_of
 from ._stepper import Progress
 from ._tolerance import ROUNDINGS
 

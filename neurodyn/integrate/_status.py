@@ -7,12 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from ..numerics import by_precision, is_traced, machine_eps
-
-# No error can be shown to be under this many roundings.
-_LEAST_ULPS = 10
-# What float32 can be counted on for. Below it, reaching `tol` is luck.
-SINGLE_FLOOR = 1e-4
+from ..numerics import is_traced
 
 
 class Status(enum.IntEnum):
@@ -103,9 +98,3 @@ def first_of(cases: Sequence[tuple[Any, Any]], otherwise: Any) -> Any:
 
 def explain(status: str, extra: str = "") -> str:
     return f"{_ADVICE[status]} {extra}".strip()
-
-
-def past_precision(tol: Any, error: Any) -> Any:
-    """Whether a run that fell short of `tol` was stopped by the arithmetic."""
-    lucky = (tol < by_precision(0.0, SINGLE_FLOOR)) & (error < SINGLE_FLOOR)
-    return (tol < _LEAST_ULPS * machine_eps()) | lucky
