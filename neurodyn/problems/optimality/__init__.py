@@ -18,6 +18,7 @@ from ._kind import (
 )
 from ._kkt import Report, Way, kkt, pack, unpack
 from ._lengths import ordinary, room
+from ._residual import kkt_residual
 from ._subgradient import Foot, bound_share, natural_step
 
 __all__ = [
@@ -41,6 +42,7 @@ __all__ = [
     "curvature",
     "disagreement",
     "kkt",
+    "kkt_residual",
     "natural_step",
     "ordinary",
     "pack",
