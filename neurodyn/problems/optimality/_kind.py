@@ -1,5 +1,6 @@
 """Which kind of KKT point it is, for each kind of problem."""
 
+from functools import singledispatch
 from typing import NamedTuple
 
 import jax
@@ -8,9 +9,10 @@ import numpy as np
 from jaxtyping import Array
 
 from ...numerics import largest, ratio
-from .._equilibria import Game, positions
+from .._equilibria import Game, VariationalInequality, positions
 from .._flat import Flat, Vector
 from .._kinks import has_sharp_values, sharp
+from .._problem import Problem
 from ._curvature import Reduced, Shape
 from ._kkt import Report, judged_point
 from ._probed_curvature import ProbedCurvature
@@ -18,7 +20,15 @@ from ._sharp_descent import own_costs, sharp_descent
 
 # Results hold these numbers, so only ever append.
 KINDS = ("minimum", "saddle", "maximum", "degenerate", "unknown", "none", "nash", "not nash")
-MINIMUM, SADDLE, MAXIMUM, DEGENERATE, UNKNOWN, NONE, NASH, NOT_NASH = range(8)
+
+MINIMUM = KINDS.index("minimum")
+SADDLE = KINDS.index("saddle")
+MAXIMUM = KINDS.index("maximum")
+DEGENERATE = KINDS.index("degenerate")
+UNKNOWN = KINDS.index("unknown")
+NONE = KINDS.index("none")
+NASH = KINDS.index("nash")
+NOT_NASH = KINDS.index("not nash")
 
 
 class Curvature(NamedTuple):
@@ -38,7 +48,7 @@ class Curvature(NamedTuple):
 def curvature(flat: Flat, report: Report, needed: Array | bool = True) -> Curvature:
     """With no matrix the search is dear, so it is made only if `needed`."""
     flat = judged_point(flat, report)
-    shape = _second_order(flat, report, needed)
+    shape = classify(flat.problem, flat, report, needed)
     return _checked_by_values(flat, report, shape, needed) if has_sharp_values(flat) else shape
 
 
@@ -67,15 +77,29 @@ def _checked_by_values(
     return Curvature(kind, shape.flat, descent, players, found.falls, found.slopes_down)
 
 
-def _second_order(flat: Flat, report: Report, needed: Array | bool) -> Curvature:
-    local = ProbedCurvature(flat, report, needed) if flat.probed else Reduced(flat, report)
-    if flat.problem.has_objective:
-        shape = local.shape()
-        return Curvature(_kind(shape), shape.flat, _unit(shape.descent))
-    if not isinstance(flat.problem, Game):
-        return Curvature(jnp.asarray(NONE), local.is_singular(), jnp.zeros_like(flat.x))
+@singledispatch
+def classify(problem: Problem, flat: Flat, report: Report, needed: Array | bool) -> Curvature:
+    """The kind of the KKT point `flat.x`, from derivatives alone. `problem` is `flat.problem`.
 
-    parts = positions(flat.problem, flat.like)
+    A new class of problem gives its own rule with `@classify.register`. This one is for a
+    minimisation: the second-order conditions (Nocedal and Wright 2006, section 12.5).
+    """
+    shape = _second_order(flat, report, needed).shape()
+    return Curvature(kind=_kind(shape), flat=shape.flat, descent=_unit(shape.descent))
+
+
+@classify.register
+def _(
+    problem: VariationalInequality, flat: Flat, report: Report, needed: Array | bool
+) -> Curvature:
+    singular = _second_order(flat, report, needed).is_singular()
+    return Curvature(kind=jnp.asarray(NONE), flat=singular, descent=jnp.zeros_like(flat.x))
+
+
+@classify.register
+def _(problem: Game, flat: Flat, report: Report, needed: Array | bool) -> Curvature:
+    """Each player's second-order conditions, with the others' choices fixed."""
+    local, parts = _second_order(flat, report, needed), positions(problem, flat.like)
     sizes = np.array([part.size for part in parts])
     players, descent = jnp.zeros(len(parts), int), jnp.zeros_like(flat.x)
     for size in np.unique(sizes):
@@ -87,6 +111,10 @@ def _second_order(flat: Flat, report: Report, needed: Array | bool) -> Curvature
     cases = [some(SADDLE) | some(MAXIMUM), some(UNKNOWN), some(DEGENERATE)]
     kind = jnp.select(cases, [NOT_NASH, UNKNOWN, DEGENERATE], NASH)
     return Curvature(kind, local.is_singular(), _unit(descent), players)
+
+
+def _second_order(flat: Flat, report: Report, needed: Array | bool) -> Reduced | ProbedCurvature:
+    return ProbedCurvature(flat, report, needed) if flat.probed else Reduced(flat, report)
 
 
 def _kind(shape: Shape) -> Array:
