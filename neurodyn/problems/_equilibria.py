@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from ._functions import AbstractBuiltIn, as_pytree, call, traced
-from ._problem import Problem
+from ._problem import Problem, Values
 from ._regularizer import AbstractRegularizer
 
 
@@ -41,6 +41,7 @@ class VariationalInequality(Problem):
 
     operator: Any
     has_objective: ClassVar[bool] = False
+    can_rotate: ClassVar[bool] = True
 
     def __init__(
         self,
@@ -53,6 +54,23 @@ class VariationalInequality(Problem):
     ) -> None:
         self.operator = as_pytree(operator, "operator")
         super().__init__(_NoObjective(), eq, ineq, bounds, args, regularizer=regularizer)
+
+    def require_objective(self, needed_by: str, advice: str) -> None:
+        """Internal: see `Problem`."""
+        kind = type(self).__name__
+        raise ValueError(f"{needed_by} needs an objective, and a {kind} has none. {advice}")
+
+    def objective_or_zero(self, values: Values) -> Values:
+        """Internal: see `Problem`."""
+        return np.zeros_like(values) if isinstance(values, np.ndarray) else jnp.zeros_like(values)
+
+    def cost_functions(self) -> tuple[Callable, ...]:
+        """Internal: see `Problem`."""
+        return ()
+
+    def defining_function(self) -> tuple[str, Callable]:
+        """Internal: see `Problem`."""
+        return "operator", self.operator
 
 
 class _OwnGradients(AbstractBuiltIn):
@@ -112,6 +130,10 @@ class Game(VariationalInequality):
     def costs(self) -> tuple[Callable, ...]:
         """Each player's cost function."""
         return self.operator.costs
+
+    def cost_functions(self) -> tuple[Callable, ...]:
+        """Internal: see `Problem`."""
+        return self.costs
 
 
 def positions(game: Game, x: PyTree) -> list[np.ndarray]:

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, PyTree
 from ..compiler import reaches_output
 from ..numerics import dot, largest
 from ._functions import call
-from ._problem import Problem, functions
+from ._problem import Problem
 
 Vector = Float[Array, " _"]
 
@@ -112,7 +112,7 @@ class Flat:
         """∇f, or the operator F that takes its place."""
         if self.problem.has_objective:
             return jax.grad(self.f)(x)
-        return self._rows(functions(self.problem)["operator"], x)
+        return self._rows(self.problem.defining_function()[1], x)
 
     def r(self, x: Vector) -> Array:
         """The regulariser, or 0."""
@@ -120,8 +120,12 @@ class Flat:
         return jnp.reshape(0 if term is None else term(self.unravel(x)), ()).astype(x.dtype)
 
     def objective(self, x: Vector) -> Array:
-        """f + r."""
+        """f + r. It is NaN for a variational inequality or a game."""
         return self.f(x) if self.problem.regularizer is None else self.f(x) + self.r(x)
+
+    def is_defined(self, x: Vector) -> Array:
+        """Internal: whether the objective, or else the operator, is finite at x."""
+        return jnp.isfinite(self.f(x) if self.problem.has_objective else jnp.sum(self.gradient(x)))
 
     def prox(self, v: Vector, step: Any = 1.0, bounded: bool = True) -> Vector:
         """The x within the bounds that minimises step·r(x) + ½‖x − v‖².

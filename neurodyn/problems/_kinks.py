@@ -10,7 +10,6 @@ from jaxtyping import Array, PyTree
 
 from ..compiler import Trait, smoothed, soft_max, traits, union
 from ..numerics import dot
-from ._equilibria import Game
 from ._flat import Flat, Vector
 from ._functions import call
 from ._problem import Problem, functions
@@ -86,8 +85,7 @@ def has_kinks(flat: Flat) -> bool:
 
 def has_sharp_values(flat: Flat) -> bool:
     """Whether it has an objective or costs, and any of its functions may have a kink or a jump."""
-    valued = flat.problem.has_objective or isinstance(flat.problem, Game)
-    return valued and not is_smooth(flat)
+    return bool(flat.problem.cost_functions()) and not is_smooth(flat)
 
 
 def is_smooth(flat: Flat, if_rounded: bool = False) -> bool:

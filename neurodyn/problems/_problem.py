@@ -2,17 +2,20 @@
 
 import numbers
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import PyTree
+import numpy as np
+from jaxtyping import Array, PyTree
 
 from ..numerics import float_leaves, floats
 from ._bounds import Bounds
 from ._functions import as_pytree
 from ._regularizer import AbstractRegularizer
+
+Values = TypeVar("Values", Array, np.ndarray)
 
 
 class Problem(eqx.Module):
@@ -44,6 +47,12 @@ class Problem(eqx.Module):
     regularizer: AbstractRegularizer | None
     time_varying: bool = eqx.field(static=True)
     has_objective: ClassVar[bool] = True
+    can_rotate: ClassVar[bool] = False
+    """Whether the Jacobian of the field may have a skew part, so that trajectories can spiral.
+
+    A run must then track each variable's furthest excursion for the KKT test, and a method must
+    not count on descent. A gradient has a symmetric Jacobian, and an operator need not.
+    """
 
     def __init__(
         self,
@@ -73,6 +82,28 @@ class Problem(eqx.Module):
         """A start, if the problem's data fix the shape of x; otherwise None."""
         return self.box.centre()
 
+    def require_objective(self, needed_by: str, advice: str) -> None:
+        """Internal: raise a ValueError if there is no objective.
+
+        The message is "<needed_by> needs an objective, and a Game has none. <advice>"
+        """
+
+    def objective_or_zero(self, values: Values) -> Values:
+        """Internal: these values of the objective, or zeros for an operator, whose values are NaN.
+
+        Use it where values are compared or summed, so that all of an operator's solutions tie.
+        To report a value use `Flat.objective`, which is NaN for an operator.
+        """
+        return values
+
+    def cost_functions(self) -> tuple[Callable, ...]:
+        """Internal: what is minimised. That is the objective, a game's costs, or nothing."""
+        return (self.objective,)
+
+    def defining_function(self) -> tuple[str, Callable]:
+        """Internal: the objective or the operator, with the name of its attribute."""
+        return "objective", self.objective
+
     def _unlimited(self, g: Any) -> Any:
         """Which rows of `ineq`, whose values are g, have an infinite right-hand side."""
         return g == -jnp.inf
@@ -96,9 +127,8 @@ def _checked(regularizer: Any, bounded: bool) -> AbstractRegularizer | None:
 
 def functions(problem: Problem) -> dict[str, Callable]:
     """Those that the problem has, by name."""
-    names = ("objective" if problem.has_objective else "operator", "eq", "ineq")
-    found = {name: getattr(problem, name) for name in names}
-    return {name: fn for name, fn in found.items() if fn is not None}
+    named = problem.defining_function(), ("eq", problem.eq), ("ineq", problem.ineq)
+    return {name: fn for name, fn in named if fn is not None}
 
 
 def extra_arguments(problem: Problem, t: Any) -> tuple:

@@ -28,7 +28,7 @@ class Expansion(abc.ABC):
         self.flat, self.x, self.foot = flat, flat.x, foot
         self.weights, self.bound = multipliers.of_rows, multipliers.bound
         f, self.gradient = jax.value_and_grad(flat.f)(self.x)
-        self.f = f if flat.problem.has_objective else jnp.zeros_like(f)
+        self.f = flat.problem.objective_or_zero(f)
         self.equal = jnp.arange(self.weights.size) < flat.n_eq
 
     @abc.abstractmethod
