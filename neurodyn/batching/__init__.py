@@ -17,6 +17,7 @@ from ._hosts import across_hosts, check_agreement
 from ._one_row import natively
 from ._posed import Posed, bare, posed
 from ._progress import progress_bar
+from ._record import RunRecord, record_of
 from ._runs import (
     RETRY_STATES,
     end_kinds,
@@ -33,6 +34,7 @@ __all__ = [
     "Backend",
     "Posed",
     "RETRY_STATES",
+    "RunRecord",
     "Starts",
     "across_hosts",
     "as_starts",
@@ -52,6 +54,7 @@ __all__ = [
     "posed",
     "program_for",
     "progress_bar",
+    "record_of",
     "run_starts",
     "split_shared",
     "spread_over",

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, TypeVar
 
 import diffrax
 import equinox as eqx
@@ -11,10 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from .._types import Integer, Real
 from ..integrate import (
     HOVER,
     LOOSE_TOL,
     MAX_STEPS,
+    ErrorFunction,
     Flow,
     Rodas4,
     Settings,
@@ -34,50 +35,52 @@ from ..problems.optimality import curvature, unpack
 from ._backend import Backend
 from ._chunks import chunk_size, count_rows, map_rows, take, vet_rows
 from ._posed import Posed, bare, posed
+from ._record import RunRecord
 from ._starts import flatten_rows, width
 from ._trust import check_runs
 
-Ends = TypeVar("Ends")
-
 # A start that has taken this many steps is set aside, and then tried with a stiff solver.
 _FIRST_TRY = 4_000
-# Stability holds Tsit5's step to about 3.5 over the fastest mode, which is well above this.
-_UNSTIFF = 2.5
-# Starts in a chunk on XLA. Implicit runs differ more in length, and those tried again differ most.
-_EXPLICIT_CHUNK, _STIFF_CHUNK, _RETRY_CHUNK = 256, 32, 8
-# The kinds of a few end points are found one by one. More than that are found in chunks.
-_FEW_KINDS, _KINDS_CHUNK = 8, 256
+# Stability limits Tsit5 to |hλ| ≤ 3.5. Steps under this value were limited by accuracy instead.
+_NOT_STIFF = 2.5
+# The starts in a chunk on XLA. A chunk waits for its slowest, and implicit runs differ more.
+_EXPLICIT_CHUNK = 256
+_STIFF_CHUNK = 32
+_RETRY_CHUNK = 8
+# The kinds of up to this many end points are found one by one, and of more in explicit chunks.
+_FEW_KINDS = 8
 # With more states than this, a dense factorisation costs more than the explicit steps it saves.
 RETRY_STATES = 500
 # The finest `rtol` that float64 can hold. `atol` keeps its usual two digits more.
 _FINEST = 1e-14
 # The time at which a kernel is checked. Zero would hide every term that t multiplies.
-_SOON = 0.1
+_CHECK_TIME = 0.1
 # XLA runs arrays as long as this at full speed, and a kernel for them is slow to make.
 _MOST_NATIVE = 500
 
 
 def make_settings(
-    t1: Any,
-    tol: Any,
-    rtol: Any,
-    atol: Any,
-    max_steps: int = MAX_STEPS,
-    solver: Any = None,
-    max_step: Any = None,
+    t1: Real | None,
+    tol: Real | None,
+    rtol: Real | None,
+    atol: Real | None,
+    max_steps: Integer = MAX_STEPS,
+    solver: diffrax.AbstractSolver | None = None,
+    max_step: Real | None = None,
 ) -> Settings:
+    """For a batch, from the user's arguments."""
     check_solver(solver)
-    tol = positive(by_precision(*LOOSE_TOL) if tol is None else tol, "tol")
-    if rtol is None and atol is None and tol < by_precision(LOOSE_TOL[0], 0):
-        rtol, atol = max(HOVER * tol, _FINEST), max(HOVER**2 * tol, HOVER * _FINEST)
-    steps = step_budget(max_steps)
-    t1 = None if t1 is None else positive(t1, "t1")
+    accuracy = positive(by_precision(*LOOSE_TOL) if tol is None else tol, "tol")
+    if rtol is None and atol is None and accuracy < by_precision(LOOSE_TOL[0], 0):
+        rtol, atol = max(HOVER * accuracy, _FINEST), max(HOVER**2 * accuracy, HOVER * _FINEST)
+    rtol, atol = step_tolerances(rtol, atol)
     return Settings(
-        t1,
-        tol,
-        *step_tolerances(rtol, atol),
-        steps,
-        solver,
+        t1=None if t1 is None else positive(t1, "t1"),
+        tol=accuracy,
+        rtol=rtol,
+        atol=atol,
+        max_steps=step_budget(max_steps),
+        solver=solver,
         unrolled=True,
         max_step=checked_max_step(max_step),
         tests_kinks=True,
@@ -91,17 +94,17 @@ def spread_over(network: AbstractNetwork, settings: Settings, starts: PyTree) ->
 
 
 def run_starts(
-    one: Callable[..., Ends],
+    one: Callable[..., RunRecord],
     network: AbstractNetwork,
     settings: Settings,
-    watched: Any,
+    request: PyTree,
     starts: PyTree,
     advance: Callable | None = None,
     total: int | None = None,
-) -> Ends:
-    """`one(network, settings, watched, x0)` for each start. It returns a `status` and a `state`.
+) -> RunRecord:
+    """`one(network, settings, request, x0)` for each start.
 
-    `watched` is for the run's watcher, such as a claim to check. The starts may be `Posed`. `total`
+    `request` says what to observe, such as a claim to check. The starts may be `Posed`. `total`
     is the size of the whole job, which fixes the chunk. A `Backend` must be in use.
     """
     if (
@@ -116,21 +119,21 @@ def run_starts(
         states = state_size(network, take(bare(starts), (0, ...)))
         if states > _MOST_NATIVE:
             Backend.current().lacks(f"over {_MOST_NATIVE:,} states")
-    vet_rows(users_part, (network, getattr(watched, "candidate", None)), starts)
+    vet_rows(users_part, (network, getattr(request, "candidate", None), settings.error), starts)
     most, total = (
         _STIFF_CHUNK if is_stiff(network) else _EXPLICIT_CHUNK,
         total or count_rows(starts),
     )
     chunk = chunk_size(total, states, most, forms_matrices(network, settings.solver))
     quick = replace(settings, max_steps=np.asarray(np.minimum(settings.max_steps, _FIRST_TRY)))
-    check_runs(one, network, quick, watched, starts)
-    ends = map_rows(one, (network, quick, watched), starts, chunk, advance, main=True)
+    check_runs(one, network, quick, request, starts)
+    ends = map_rows(one, (network, quick, request), starts, chunk, advance, main=True)
 
     def again(slow: np.ndarray, settings: Settings, chunk: int) -> None:
         if settings.max_steps > _FIRST_TRY and slow.any():
             rows = take(starts, slow)
-            check_runs(one, network, replace(settings, max_steps=quick.max_steps), watched, rows)
-            better = map_rows(one, (network, settings, watched), rows, chunk, main=True)
+            check_runs(one, network, replace(settings, max_steps=quick.max_steps), request, rows)
+            better = map_rows(one, (network, settings, request), rows, chunk, main=True)
             for leaf, new in zip(jax.tree.leaves(ends), jax.tree.leaves(better), strict=True):
                 leaf[slow] = new
 
@@ -140,29 +143,29 @@ def run_starts(
     if settings.solver is not None or width(ends.state) > RETRY_STATES:
         again(slow, settings, chunk)
         return ends
-    # What slows an explicit solver is nearly always stiffness, but these networks also ring.
+    # What slows an explicit solver is nearly always stiffness, but these networks also oscillate.
     if network.matrix_free and settings.max_steps > _FIRST_TRY:
-        rings = slow.copy()
+        oscillating = slow.copy()
         last = starts._replace(x0=ends.state) if isinstance(starts, Posed) else ends.state
-        rings[slow] = map_rows(_rings, (network,), take((ends.t, last), slow), chunk)
-        again(rings, settings, chunk)
+        oscillating[slow] = map_rows(_oscillates, (network,), take((ends.t, last), slow), chunk)
+        again(oscillating, settings, chunk)
         slow = ends.status == Status.MAX_STEPS
     chunk = chunk if is_stiff(network) else chunk_size(total, states, _RETRY_CHUNK)
     again(slow, replace(settings, solver=Rodas4()), chunk)
     return ends
 
 
-def forms_matrices(network: AbstractNetwork, solver: Any = None) -> bool:
+def forms_matrices(network: AbstractNetwork, solver: diffrax.AbstractSolver | None = None) -> bool:
     """Whether a run may hold a dense Jacobian or Hessian."""
     explicit = solver is None or isinstance(solver, diffrax.AbstractERK)
     return not (network.matrix_free and explicit) or is_stiff(network)
 
 
-def _rings(network: AbstractNetwork, row: tuple) -> Array:
+def _oscillates(network: AbstractNetwork, row: tuple) -> Array:
     """Whether the first try's steps were too short for stability to have set them."""
     t, flow = row[0], Flow(*posed(network, row[1]))
     linear = jax.linearize(lambda y: flow.field(t, y), flow.start)[1]
-    return spectral_radius(linear, flow.start) * t / _FIRST_TRY < _UNSTIFF
+    return spectral_radius(linear, flow.start) * t / _FIRST_TRY < _NOT_STIFF
 
 
 @eqx.filter_jit
@@ -171,17 +174,20 @@ def state_size(network: AbstractNetwork, x0: PyTree) -> int:
     return sum(leaf.size for leaf in jax.tree.leaves(first_state(network, x0)[0]))
 
 
-def users_part(network: AbstractNetwork, candidate: Callable | None, row: PyTree) -> tuple:
+def users_part(
+    network: AbstractNetwork, candidate: Callable | None, error: ErrorFunction | None, row: PyTree
+) -> tuple:
     """What the user may have written. The rest of a run is the same in every study."""
     network, x0 = posed(network, row)
-    state, t = first_state(network, x0)[0], jnp.asarray(_SOON)
+    state, t = first_state(network, x0)[0], jnp.asarray(_CHECK_TIME)
     flat = network.judged(t, state)[0]
     energy = None if candidate is None else candidate(t, state)
-    return state, network(t, state, None), flat.objective(flat.x), flat.rows(flat.x), energy
+    own = None if error is None else error(t, flat.like)
+    return state, network(t, state, None), flat.objective(flat.x), flat.rows(flat.x), energy, own
 
 
 def end_kinds(
-    network: AbstractNetwork, ends: Any, rows: np.ndarray
+    network: AbstractNetwork, ends: RunRecord, rows: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The kind of each of these runs' end points, and whether it has a flat direction.
 
@@ -190,7 +196,7 @@ def end_kinds(
     chosen = take((ends.t, ends.state, ends.report), rows)
     chunk = 1
     if len(rows) > _FEW_KINDS:
-        chunk = min(chunk_size(_KINDS_CHUNK + 1, width(ends.state)), _KINDS_CHUNK)
+        chunk = min(chunk_size(_EXPLICIT_CHUNK + 1, width(ends.state)), _EXPLICIT_CHUNK)
     return map_rows(_end_kind, (network,), chosen, chunk, brief=True)
 
 

@@ -1,75 +1,68 @@
 """One trajectory, by diffrax: solvers, stopping and statuses. Private."""
 
-from ._classify import (
-    SINGLE_FLOOR,
-    Evidence,
-    classify,
-    multipliers_prove_infeasibility,
-    past_precision,
+from ._adaptive import StepOptions
+from ._adaptive_stepper import AdaptiveStepper, further
+from ._classify import SINGLE_FLOOR, past_precision
+from ._convergence_tests import (
+    check_optimality,
+    is_matrix_free_test,
+    position,
+    problem_at,
+    smoothed_problem_at,
 )
 from ._current import current, original, variables, zeros_like
 from ._entry_names import checked_coordinates, entry_names
 from ._equilibrium import find_equilibrium, settings_for_limit
 from ._flow import Flow
+from ._loop import (
+    AbstractTermination,
+    AtFinalTime,
+    Observer,
+    Progress,
+    Requests,
+    Stride,
+    run,
+    states_at,
+)
 from ._noise import check_noisy_solver, noisy_tolerances
 from ._rodas import Rodas4
 from ._rollout import Horizon, Rollout, after_steps, rollout
 from ._run import (
     LOOSE_TOL,
     MAX_STEPS,
-    Observer,
     Outcome,
     Settings,
-    Stride,
-    check_optimality,
     default_tol,
     first_state,
-    is_matrix_free_test,
-    position,
-    problem_at,
     reported_point,
     run_network,
-    smoothed_problem_at,
     step_budget,
     stepper_for,
-    strides,
 )
-from ._simulate import (
-    Followed,
-    StepOptions,
-    Trajectory,
-    checked_max_step,
-    follow,
-    raise_if_refused,
-    simulate,
-    step_tolerances,
-)
+from ._simulate import Trajectory, checked_max_step, raise_if_refused, simulate, step_tolerances
 from ._solvers import UnrolledTsit5, check_solver, is_stiff, own_solver
-from ._status import (
-    RUNNING,
-    STATUSES,
-    Status,
-    explain,
-    first_of,
-    named,
-)
-from ._stepper import AdaptiveStepper, Progress, further
+from ._status import RUNNING, STATUSES, Status, explain, first_of, named
+from ._stochastic_stepper import NoisyPath, noisy_path
 from ._tolerance import HOVER, ROUNDINGS, spread_of
+from ._user_error import ErrorFunction, current_error, user_error
 
 __all__ = [
+    "AbstractTermination",
     "AdaptiveStepper",
-    "Evidence",
+    "AtFinalTime",
+    "ErrorFunction",
     "Flow",
-    "Followed",
     "HOVER",
     "Horizon",
     "LOOSE_TOL",
     "MAX_STEPS",
+    "NoisyPath",
     "Observer",
     "Outcome",
     "Progress",
     "ROUNDINGS",
     "RUNNING",
+    "Requests",
     "Rodas4",
     "Rollout",
     "SINGLE_FLOOR",
@@ -86,20 +79,19 @@ __all__ = [
     "check_solver",
     "checked_coordinates",
     "checked_max_step",
-    "classify",
     "current",
+    "current_error",
     "default_tol",
     "entry_names",
     "explain",
     "find_equilibrium",
     "first_of",
     "first_state",
-    "follow",
     "further",
     "is_matrix_free_test",
     "is_stiff",
-    "multipliers_prove_infeasibility",
     "named",
+    "noisy_path",
     "noisy_tolerances",
     "original",
     "own_solver",
@@ -109,15 +101,17 @@ __all__ = [
     "raise_if_refused",
     "reported_point",
     "rollout",
+    "run",
     "run_network",
     "settings_for_limit",
     "simulate",
     "smoothed_problem_at",
     "spread_of",
+    "states_at",
     "step_budget",
     "step_tolerances",
     "stepper_for",
-    "strides",
+    "user_error",
     "variables",
     "zeros_like",
 ]

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
+from .._types import Real
 from ..numerics import constant, differentiated_part, undefined_where
 from ._error_control import ErrorControl, flat
 from ._replay import choose_mesh, replay
@@ -15,16 +16,28 @@ from ._sensitivity_control import SensitivityControl
 from ._solvers import in_both_modes
 
 
+class StepOptions(NamedTuple):
+    """The user's choices about the steps."""
+
+    rtol: Real
+    atol: Real
+    solver: diffrax.AbstractSolver | None
+    max_steps: int
+    max_step: Real | None = None
+    scaled: bool = False
+    """Whether `atol` is to be multiplied by the size of each small state."""
+
+
 class InitialValueProblem(NamedTuple):
     """From t = 0 to t1. The terms must hold their data as leaves, and not in closures."""
 
-    terms: Any
-    solver: Any
-    control: Any
+    terms: PyTree[diffrax.AbstractTerm]
+    solver: diffrax.AbstractSolver
+    control: PyTree
+    """A diffrax controller that also has `sensitivity_tolerances`."""
     y0: PyTree
-    t1: Any
-    ts: Array | None
-    """None if the control keeps the states. They then have no derivative."""
+    t1: Real
+    ts: Array
     max_steps: int
 
 
@@ -34,18 +47,25 @@ class Path(NamedTuple):
     t: Array
     last: PyTree
     steps: Array
-    result: Any
-    """One of diffrax's `RESULTS`."""
-    memory: Any
+    result: diffrax.RESULTS
+    memory: PyTree
     """The control's last state."""
 
+    @property
+    def finished(self) -> Array:
+        return jnp.asarray(self.result == diffrax.RESULTS.successful)
 
-def integrate(problem: InitialValueProblem, ended: eqx.Partial, adjoint: Any = None) -> Path:
+    @property
+    def out_of_steps(self) -> Array:
+        return jnp.asarray(self.result == diffrax.RESULTS.max_steps_reached)
+
+
+def integrate(
+    problem: InitialValueProblem, ended: eqx.Partial, adjoint: diffrax.AbstractAdjoint | None = None
+) -> Path:
     """Solve it, unless `ended(t, y, args)` stops it first. Only `ys` has a derivative."""
     fixed, ended = constant((problem, ended))
     path, assumed = _solve_refined(fixed, ended)
-    if problem.ts is None:
-        return path
     control = fixed.control if assumed is None else fixed.control.assuming(assumed)
     tolerances = control.sensitivity_tolerances(path.memory)
     problem = problem._replace(control=control, solver=fixed.solver)
@@ -59,12 +79,18 @@ def _diffeqsolve(problem: InitialValueProblem, **options: Any) -> Any:
 
 
 def _solve(problem: InitialValueProblem, ended: eqx.Partial) -> Path:
-    times = [] if problem.ts is None else [diffrax.SubSaveAt(ts=problem.ts)]
-    saveat = diffrax.SaveAt(subs=[*times, diffrax.SubSaveAt(t1=True)], controller_state=True)
+    subs = [diffrax.SubSaveAt(ts=problem.ts), diffrax.SubSaveAt(t1=True)]
+    saveat = diffrax.SaveAt(subs=subs, controller_state=True)
     found = _diffeqsolve(problem, saveat=saveat, event=diffrax.Event(ended))
     t, last = jax.tree.map(lambda a: a[0], (found.ts[-1], found.ys[-1]))
-    steps, ys = found.stats["num_steps"], found.ys[0] if times else None
-    return Path(ys, t, last, steps, found.result, found.controller_state)
+    return Path(
+        ys=found.ys[0],
+        t=t,
+        last=last,
+        steps=found.stats["num_steps"],
+        result=found.result,
+        memory=found.controller_state,
+    )
 
 
 def _solve_refined(problem: InitialValueProblem, ended: eqx.Partial) -> tuple[Path, Array | None]:
@@ -78,7 +104,7 @@ def _solve_refined(problem: InitialValueProblem, ended: eqx.Partial) -> tuple[Pa
         own = control.assuming(assumed)
         path = _solve(problem._replace(control=own), ended)
         assumed, again = own.refined(path.memory)
-        return path, assumed, again & (path.result != diffrax.RESULTS.max_steps_reached)
+        return path, assumed, again & ~path.out_of_steps
 
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(run, control.assumed)[0])
     first = blank, control.assumed, jnp.array(True)
@@ -87,14 +113,20 @@ def _solve_refined(problem: InitialValueProblem, ended: eqx.Partial) -> tuple[Pa
 
 @eqx.filter_custom_jvp
 def _differentiable(
-    problem: InitialValueProblem, ys: PyTree, tolerances: tuple, *, adjoint: Any
+    problem: InitialValueProblem,
+    ys: PyTree,
+    tolerances: tuple,
+    *,
+    adjoint: diffrax.AbstractAdjoint | None,
 ) -> PyTree:
     """`ys`, which solve the problem, as a function of its data."""
     return ys
 
 
 @_differentiable.def_jvp
-def _(primals: tuple, tangents: tuple, *, adjoint: Any) -> tuple[PyTree, PyTree]:
+def _(
+    primals: tuple, tangents: tuple, *, adjoint: diffrax.AbstractAdjoint | None
+) -> tuple[PyTree, PyTree]:
     (problem, ys, tolerances), change = primals, tangents[0]
     solver = in_both_modes(problem.solver)
     data = differentiated_part(constant(problem.terms), change.terms)
@@ -109,7 +141,6 @@ def _(primals: tuple, tangents: tuple, *, adjoint: Any) -> tuple[PyTree, PyTree]
             again = _diffeqsolve(p, saveat=diffrax.SaveAt(ts=p.ts), adjoint=adjoint).ys
             return again, _finite_rows(again)
         terms, _, _, y0, _, ts, most = constant(problem)
-        assert ts is not None and p.ts is not None
         mesh = choose_mesh(terms, solver, control, y0, ts, reached.sum(), most + ts.size)
         return replay(p.terms, solver, p.y0, p.ts, mesh), jnp.arange(ts.size) < mesh.saved
 

@@ -1,80 +1,118 @@
-"""The status of a run that has ended."""
+"""The evidence about a trajectory that has ended, from which `classify` gives its status."""
 
-from typing import Any
+from dataclasses import dataclass
 
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
+from .._types import Real
 from ..networks import AbstractNetwork
 from ..numerics import largest, machine_eps
 from ..problems.optimality import Report, disagreement, ordinary
-from ._classify import past_precision
-from ._flow import Flow
-from ._settle import Judged
-from ._status import Status, first_of
-from ._stepper import Progress
+from ._classify import Evidence, classify, past_precision
+from ._convergence_tests import Check
+from ._flow import Flow, total
+from ._loop import Progress
+from ._status import Status
 from ._tolerance import ROUNDINGS
 
-# A run is still if, at its last speed, all its time would cover this share of the way that is left.
-_STILL = 1e-2
-# Growth in x, or in f, that makes a failure a divergence. No network overshoots as far.
-_GROWN_X, _GROWN_F = 1e3, 1e8
-# A KKT error that shows real progress.
-_HOPEFUL = 0.1
-# Agents disagree only if they differ by this many times the rounding of a step.
-_CLEAR = 10
 
+@dataclass(frozen=True)
+class Diagnosis:
+    """For a run that ends in a convergence test."""
 
-def diagnose(
-    network: AbstractNetwork, flow: Flow, last: Progress, end: Judged, tol: Array
-) -> Array:
-    status, state, report = last.status, flow.state(last.y), end.report
-    flat = network.judged(last.t, state)[0]
-    begin = network.judged(0.0, flow.state(flow.start))[0]
-    speed = jnp.abs(flow.field(last.t, last.y)).sum()
-    still = (status == Status.UNFINISHED) & (speed * last.t < _STILL * largest(report.step[0]))
-    still = still & (report.stationarity <= tol**0.5)
-    grown = (largest(flat.x) > _GROWN_X * largest(ordinary(begin.x))) | (
-        jnp.abs(flat.f(flat.x)) > _GROWN_F * (1 + jnp.abs(begin.f(begin.x)))
-    )
-    value = flat.f(flat.x) if flat.problem.has_objective else jnp.sum(flat.gradient(flat.x))
-    broken = ~jnp.isfinite(value + report.scale + report.feasibility)
-    collapsed = status == Status.SINGULAR
-    stopped = (
-        (status == Status.STALLED) | (status == Status.MAX_STEPS) | (status == Status.UNFINISHED)
-    )
-    cases = [
-        ((status == Status.BAD_START) | (status == Status.REFUSED), status),
-        (end.settled, Status.SOLVED),
-        (report.error <= tol, status),
-        *_own_faults(network, flow, last, report, tol),
-        (collapsed & grown, Status.DIVERGED),
-        ((status == Status.DIVERGED) & ~grown & (report.feasibility > tol), Status.INFEASIBLE),
-        (broken & (status != Status.DIVERGED), Status.NOT_FINITE),
-        (stopped & past_precision(tol, report.error), Status.LOW_PRECISION),
-        (stopped & report.cusp, Status.DEGENERATE_CONSTRAINTS),
-        (((status == Status.STALLED) | still) & (report.feasibility > tol), Status.INFEASIBLE),
-    ]
-    return first_of(cases, status)
+    network: AbstractNetwork
+    flow: Flow
+    tol: Real
+    rest: float = 1e-2
+    """A run is at rest if ‖ẏ‖·t is under this fraction of the distance that is left."""
+    x_growth: float = 1e3
+    """With this growth in x, a failure is a divergence. No network overshoots as far."""
+    f_growth: float = 1e8
+    """The same for f."""
+    small_error: float = 0.1
+    """A KKT error that shows a run to be converging."""
+    least_gap: float = 10
+    """Agents disagree only if they differ by this many times the rounding of a step."""
 
+    def status(self, last: Progress, end: Check, not_a_minimum: Array | bool = False) -> Array:
+        stop, report, tol = last.status, end.report, self.tol
+        flat = self.network.judged(last.t, self.flow.state(last.y))[0]
+        first = self.network.judged(0.0, self.flow.state(self.flow.start))[0]
+        grown = largest(flat.x) > self.x_growth * largest(ordinary(first.x))
+        grown |= jnp.abs(flat.f(flat.x)) > self.f_growth * (1 + jnp.abs(first.f(first.x)))
+        finite = flat.is_defined(flat.x) & jnp.isfinite(report.scale + report.feasibility)
+        violated, velocity = report.feasibility > tol, self.flow.field(last.t, last.y)
+        at_rest = jnp.abs(velocity).sum() * last.t < self.rest * largest(report.step[0])
+        at_rest &= (stop == Status.UNFINISHED) & (report.stationarity <= tol**0.5)
+        faults = Evidence(
+            step_too_long=self._step_too_long(last, report, velocity),
+            disagreeing=self._disagreeing(last, report, velocity),
+            # The state diverged and x did not, so it was the multipliers.
+            infeasible=(stop == Status.DIVERGED) & ~grown & violated,
+            diverged=(stop == Status.SINGULAR) & grown,
+            not_finite=~finite,
+            below_precision=past_precision(tol, report.error),
+            degenerate_constraints=report.cusp,
+            at_rest_infeasible=((stop == Status.STALLED) | at_rest) & violated,
+        )
+        # A run that is within `tol` but still moving has no fault but the reason that it stopped.
+        stop = jnp.where(report.error <= tol, stop, classify(faults, stop))
+        return classify(Evidence(converged=end.converged, not_a_minimum=not_a_minimum), stop)
 
-def _own_faults(
-    network: AbstractNetwork, flow: Flow, last: Progress, report: Report, tol: Array
-) -> list[tuple[Array, Status]]:
-    """Failures that only some networks can have."""
-    state, cases = flow.state(last.y), []
-    if (long := network.overshoots(last.t, state)) is not None:
+    def _step_too_long(self, last: Progress, report: Report, velocity: Array) -> Array | bool:
+        if (now := self.network.overshoots(last.t, self.flow.state(last.y))) is None:
+            return False
+        at_start = self.network.overshoots(0 * last.t, self.flow.state(self.flow.start))
+        assert at_start is not None
         # A run that is only cut short may be converging in spite of its step.
-        first: Any = network.overshoots(0 * last.t, flow.state(flow.start))
-        moving = largest(flow.field(last.t, last.y)) * last.t > largest(report.step[0])
-        hopeful = (last.status == Status.UNFINISHED) & moving & (report.error < _HOPEFUL)
-        broke = (last.status == Status.SINGULAR) | (last.status == Status.DIVERGED)
-        cases.append(((long | (first & broke)) & ~hopeful, Status.STEP_TOO_LONG))
-    if (copies := network.copies(state)) is not None:
-        gaps = disagreement(network.judged(last.t, state)[0], copies)
-        resting = largest(flow.field(last.t, last.y)) * last.t < _STILL * largest(gaps)
-        resting = (last.status == Status.STALLED) | ((last.status == Status.UNFINISHED) & resting)
-        rounding = ROUNDINGS * machine_eps() * largest(last.y)
-        apart = (gaps > jnp.maximum(tol * report.lengths, _CLEAR * rounding)).any()
-        cases.append((resting & apart, Status.DISAGREEING))
-    return cases
+        moving = largest(velocity) * last.t > largest(report.step[0])
+        converging = (last.status == Status.UNFINISHED) & moving & (report.error < self.small_error)
+        failed = (last.status == Status.SINGULAR) | (last.status == Status.DIVERGED)
+        return (now | (at_start & failed)) & ~converging
+
+    def _disagreeing(self, last: Progress, report: Report, velocity: Array) -> Array | bool:
+        state = self.flow.state(last.y)
+        if (copies := self.network.copies(state)) is None:
+            return False
+        gaps = disagreement(self.network.judged(last.t, state)[0], copies)
+        slow = largest(velocity) * last.t < self.rest * largest(gaps)
+        at_rest = (last.status == Status.STALLED) | ((last.status == Status.UNFINISHED) & slow)
+        rounding = self.least_gap * ROUNDINGS * machine_eps() * largest(last.y)
+        return at_rest & (gaps > jnp.maximum(self.tol * report.lengths, rounding)).any()
+
+
+def start_faults(network: AbstractNetwork, state: PyTree, refused: Array) -> Evidence:
+    """Why a trajectory cannot even begin."""
+    return Evidence(
+        bad_start=~jnp.isfinite(total(jnp.abs, network.output(state))),
+        refused=refused,
+        singular=~jnp.isfinite(total(jnp.abs, network(jnp.zeros(()), state, None))),
+    )
+
+
+def path_status(
+    network: AbstractNetwork,
+    first: PyTree,
+    last: PyTree,
+    faults: Evidence,
+    finished: Array,
+    out_of_steps: Array,
+    growth: float = 1e6,
+) -> Array:
+    """For a run that had only to reach a final time. `faults` are its `start_faults`.
+
+    One that failed after ‖y‖² had grown by the factor `growth` was diverging.
+    """
+    began = jnp.logical_not(faults.singular)
+    grown = began & ~(total(jnp.square, last) < growth * (1 + total(jnp.square, first)))
+    singular = ~began | ~out_of_steps
+    overshoots = network.overshoots(jnp.zeros(()), first)
+    evidence = faults._replace(
+        finished=began & finished,
+        step_too_long=False if overshoots is None else overshoots & (grown | singular),
+        diverged=grown,
+        singular=singular,
+        out_of_steps=out_of_steps,
+    )
+    return classify(evidence)

@@ -9,7 +9,7 @@ from jaxtyping import PyTree
 
 from .._text import plain, some
 from ..networks import AbstractNetwork
-from ._run import position
+from ._convergence_tests import position
 
 _SYMBOLS = dict(lam="λ")
 _SUBSCRIPTS = str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")

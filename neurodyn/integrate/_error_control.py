@@ -1,7 +1,7 @@
 """Step-size control for `simulate` and `tune` (Hairer, Nørsett and Wanner, section II.4)."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import diffrax
 import equinox as eqx
@@ -10,10 +10,11 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
+from .._types import Real
 from ..compiler import rounding_error
 from ..numerics import float_type, largest, machine_eps
-from ._stepper import LEAST_FACTOR, MOST_FACTOR, SAFETY, SHORTEST
-from ._tolerance import ROUNDINGS
+from ._adaptive_stepper import StepSizeRule
+from ._tolerance import ROUNDINGS, SHORTEST
 
 # The first step, as a fraction of the horizon. The control corrects it within a few steps.
 _FIRST_STEP = 1e-6
@@ -24,6 +25,11 @@ _MOST_FORCED = 2
 _HUGE = 1e15
 # A run is repeated if its errors were this many times the tolerance that its states' sizes ask for.
 _TOO_COARSE = 10
+
+State = TypeVar("State")
+Adapted = tuple[Array, Array, Array, bool, State, diffrax.RESULTS]
+"""What diffrax wants of a controller: whether the step is accepted, the two ends of the next one,
+whether the field jumped, the controller's state, and a result."""
 
 
 def flat(tree: PyTree) -> Array:
@@ -55,12 +61,12 @@ class Decision(NamedTuple):
     next: Proposal
 
 
-def decide(t0: Array, t1: Array, last: Proposal, norm: Array, order: Any) -> Decision:
+def decide(t0: Array, t1: Array, last: Proposal, norm: Array, order: Real) -> Decision:
     """For a step with this scaled error, which may have been cut short at t1."""
     h, accurate = t1 - t0, norm <= 1
     shortest = ~accurate & (h <= 2 * shortest_step(t0))
     accepted = accurate | (shortest & (last.forced < _MOST_FORCED) & (norm < jnp.inf))
-    factor = jnp.clip(SAFETY * norm ** (-1 / order), LEAST_FACTOR, MOST_FACTOR)
+    factor = StepSizeRule().factor(norm ** (-1 / order))
     dt = jnp.where(accurate & (h < last.dt / 2), last.dt, h * factor)
     # A step of a few roundings of t could be rounded back to the one that failed.
     dt = jnp.where(accurate, dt, jnp.minimum(dt, h - shortest_step(t1)))
@@ -69,7 +75,9 @@ def decide(t0: Array, t1: Array, last: Proposal, norm: Array, order: Any) -> Dec
     return Decision(accepted, shortest & ~accepted, Proposal(dt, forced))
 
 
-def result_if(condition: Array, name: str, otherwise: Any = None) -> Any:
+def result_if(
+    condition: Array, name: str, otherwise: diffrax.RESULTS | None = None
+) -> diffrax.RESULTS:
     """One of diffrax's `RESULTS`."""
     results: Any = diffrax.RESULTS
     otherwise = results.successful if otherwise is None else otherwise
@@ -102,14 +110,14 @@ class ErrorControl(diffrax.AbstractStepSizeController):
     """
 
     term: diffrax.AbstractTerm
-    rtol: Array
-    atol: Array
+    rtol: Real
+    atol: Real
     assumed: Array | None
     longest: Array | None
     stops: Array | None
     max_steps: int = eqx.field(static=True)
 
-    def wrap(self, direction: Any) -> "ErrorControl":
+    def wrap(self, direction: object) -> "ErrorControl":
         return self
 
     def _end(self, t: Array, dt: Array) -> Array:
@@ -120,7 +128,9 @@ class ErrorControl(diffrax.AbstractStepSizeController):
         stop = self.stops[jnp.minimum(jnp.searchsorted(self.stops, t, side="right"), last)]
         return jnp.minimum(end, stop)
 
-    def init(self, terms: Any, t0: Any, t1: Any, y0: PyTree, *_: Any) -> tuple:  # pyright: ignore[reportIncompatibleMethodOverride]
+    def init(
+        self, terms: PyTree, t0: Real, t1: Real, y0: PyTree, *_: object
+    ) -> tuple[Array, History]:  # pyright: ignore[reportIncompatibleMethodOverride]
         t0, t1 = (jax.lax.stop_gradient(jnp.asarray(t, float_type())) for t in (t0, t1))
         dt, size = jnp.maximum(_FIRST_STEP * t1, SHORTEST), jnp.abs(flat(y0))
         zero = jnp.zeros_like(size)
@@ -136,8 +146,16 @@ class ErrorControl(diffrax.AbstractStepSizeController):
         return jnp.clip(self.atol * size + rounding, jnp.finfo(size.dtype).tiny, self.atol)
 
     def adapt_step_size(  # pyright: ignore[reportIncompatibleMethodOverride]
-        self, t0: Any, t1: Any, y0: Any, y1: Any, args: Any, error: Any, order: Any, past: History
-    ) -> tuple:
+        self,
+        t0: Array,
+        t1: Array,
+        y0: PyTree,
+        y1: PyTree,
+        args: None,
+        error: PyTree,
+        order: Real,
+        past: History,
+    ) -> Adapted[History]:
         t0, t1 = jax.lax.stop_gradient((t0, t1))
         unravel, (y0, y1, error) = ravel_pytree(y0)[1], map(flat, (y0, y1, error))
         size = jnp.maximum(past.size, jnp.abs(y1))
@@ -152,7 +170,7 @@ class ErrorControl(diffrax.AbstractStepSizeController):
             noise = jax.lax.cond(norm(noise) > 1, lambda: rounding_error(field, y0), lambda: noise)
         step = decide(t0, t1, past.proposal, norm(noise), order)
 
-        counted = past.counted + (t1 - t0 > SAFETY * past.proposal.dt)
+        counted = past.counted + (t1 - t0 > StepSizeRule.safety * past.proposal.dt)
         kept = lambda new, old: jnp.where(step.accepted, jnp.maximum(new, old), old)
         worst = kept(jnp.abs(error) - rounding(noise), past.error)
         now = History(step.next, counted, kept(size, past.size), worst, noise)
@@ -161,7 +179,7 @@ class ErrorControl(diffrax.AbstractStepSizeController):
         result = result_if(step.stuck, "dt_min_reached", result)
         return step.accepted, t, self._end(t, step.next.dt), False, now, result
 
-    def sensitivity_tolerances(self, history: History) -> tuple[Array, Array]:
+    def sensitivity_tolerances(self, history: History) -> tuple[Real, Array]:
         """The `rtol` and `atol` of a `SensitivityControl`, after a run."""
         return self.rtol + self.atol, self.absolute_tolerance(history.size)
 

@@ -1,49 +1,54 @@
-"""Telling a run that orbits from one that is slow.
+"""Telling a run that orbits from one that converges slowly.
 
-The steps are cut into windows, each twice the last, and each state's range is kept for two of them.
-A slow run covers new ground or swings less. An orbit does neither.
+The steps are divided into windows, each twice as long as the last, and the range of each state is
+kept for the latest two. In a slow run the ranges move or shrink. On an orbit they do neither.
 """
 
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..numerics import select
 
-# The first comparison that counts is of steps 375–750 with 750–1,500: a dozen turns or more.
-_FIRST_WINDOW, _FIRST_VERDICT = 375, 1_500
-# Steps miss the very top of a swing by about 1e-4 of it, so a smaller loss cannot be seen.
-_KEPT = 0.9995
-# With several frequencies the range of a window varies by this share.
-_UNEVEN = 0.02
-# A range of fewer step tolerances than this may be the integrator's own chatter.
-_CHATTER = 100
 
-
-class Swing(NamedTuple):
-    now: tuple[Any, Any]
+class Ranges(NamedTuple):
+    now: tuple[Array, Array]
     """The least and the greatest value of each state in this window."""
-    before: tuple[Any, Any]
+    before: tuple[Array, Array]
+    """The same for the window before."""
     until: Array
-    """The step at which the window ends."""
+    """The step at which this window ends."""
+
+    def including(self, y: Array) -> "Ranges":
+        low, high = self.now
+        return self._replace(now=(jnp.minimum(low, y), jnp.maximum(high, y)))
 
 
-def first_swing(y: Any) -> Swing:
-    return Swing((y, y), (y, y), jnp.int32(_FIRST_WINDOW))
+@dataclass(frozen=True)
+class OrbitTest:
+    first_window: int = 375
+    """In steps. The first test compares steps 375–750 with 750–1,500: a dozen turns or more."""
+    least_ratio: float = 0.9995
+    """An amplitude that keeps this fraction is constant. Steps miss a peak by about 1e-4 of it."""
+    variation: float = 0.02
+    """The fraction by which the range of a window may vary, as it does with several frequencies."""
+    noise: float = 100
+    """A range of fewer step tolerances than this may be the integrator's own error."""
 
+    def init(self, y: Array) -> Ranges:
+        return Ranges(now=(y, y), before=(y, y), until=jnp.int32(self.first_window))
 
-def widen(swing: Swing, y: Any) -> Swing:
-    low, high = swing.now
-    return swing._replace(now=(jnp.minimum(low, y), jnp.maximum(high, y)))
-
-
-def review(swing: Swing, y: Any, steps: Array, tolerance: Any) -> tuple[Swing, Array]:
-    """Begin a new window if one is due, and say whether the two that are over show an orbit."""
-    (low, high), (below, above) = swing.now, swing.before
-    slack = _UNEVEN * (above - below) + _CHATTER * tolerance
-    changed = (jnp.abs(low - below) > slack) | (jnp.abs(high - above) > slack)
-    kept = (high - low >= _KEPT * (above - below)) & (above - below > _CHATTER * tolerance)
-    orbits, due = ~changed.any() & kept.any(), steps >= swing.until
-    fresh = Swing((y, y), swing.now, 2 * swing.until)
-    return select(due, fresh, swing), due & orbits & (steps >= _FIRST_VERDICT)
+    def update(
+        self, ranges: Ranges, y: Array, steps: Array, tolerance: Array
+    ) -> tuple[Ranges, Array]:
+        """Begin a new window if one is due, and say whether the last two show an orbit."""
+        (low, high), (below, above) = ranges.now, ranges.before
+        width, noise = above - below, self.noise * tolerance
+        slack = self.variation * width + noise
+        changed = (jnp.abs(low - below) > slack) | (jnp.abs(high - above) > slack)
+        sustained = (high - low >= self.least_ratio * width) & (width > noise)
+        orbits, due = ~changed.any() & sustained.any(), steps >= ranges.until
+        fresh = Ranges(now=(y, y), before=ranges.now, until=2 * ranges.until)
+        return select(due, fresh, ranges), due & orbits & (steps >= 4 * self.first_window)

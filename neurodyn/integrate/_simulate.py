@@ -1,20 +1,22 @@
 """Following a network's flow exactly as it is defined."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
+from .._types import Numbers, Real, Seed
 from ..networks import AbstractNetwork, check_network, is_noisy
 from ..numerics import by_precision, float_tree, host_floats, is_traced, positive, random_key, whole
-from ._adaptive import InitialValueProblem, integrate
+from ._adaptive import InitialValueProblem, StepOptions, integrate
+from ._adaptive_stepper import divergence_bound
 from ._current import current
+from ._diagnosis import path_status, start_faults
 from ._error_control import ErrorControl, flat
 from ._flow import total
 from ._noise import check_noisy_solver, noisy_problem, noisy_tolerances
@@ -22,14 +24,13 @@ from ._run import first_state
 from ._solvers import check_adjoint, check_solver, is_stiff, own_solver, with_tolerances
 from ._status import STATUSES, Status, explain, named
 from ._step_limit import FEWEST_STEPS, StepLimit, step_limit
-from ._stepper import runaway
 
-# The usual tolerances of a step: two digits finer than a study's `tol`.
-_RTOL, _ATOL = (1e-8, 1e-5), (1e-10, 1e-6)
-# An explicit solver pays little for these in float64, and exact laws then hold to 1e-8.
-_EXPLICIT_RTOL, _EXPLICIT_ATOL = 1e-10, 1e-11
-# A run that fails after its squared state has grown by this much was diverging.
-_GROWN = 1e6
+# The usual tolerances of a step, in float64 and in float32: two digits finer than a study's `tol`.
+_RTOL = (1e-8, 1e-5)
+_ATOL = (1e-10, 1e-6)
+# An explicit solver pays little for these in float64, and conservation laws then hold to 1e-8.
+_EXPLICIT_RTOL = 1e-10
+_EXPLICIT_ATOL = 1e-11
 
 
 class Trajectory(eqx.Module):
@@ -64,23 +65,13 @@ class Trajectory(eqx.Module):
         return f"Trajectory({self.ts.shape[-1]} times, status={self.status}, steps={self.steps})"
 
 
-class StepOptions(NamedTuple):
-    rtol: Any
-    atol: Any
-    solver: Any
-    max_steps: int
-    max_step: Any = None
-    scaled: bool = False
-    """Whether `atol` is to be multiplied by the size of each small state."""
-
-
-def step_tolerances(rtol: Any, atol: Any) -> tuple[Any, Any]:
+def step_tolerances(rtol: Real | None, atol: Real | None) -> tuple[Real, Real]:
     rtol = by_precision(*_RTOL) if rtol is None else rtol
     atol = by_precision(*_ATOL) if atol is None else atol
     return positive(rtol, "rtol", or_zero=True), positive(atol, "atol")
 
 
-def checked_max_step(max_step: Any) -> Any:
+def checked_max_step(max_step: Real | None) -> Real | None:
     """None leaves the default, and infinity sets no limit."""
     if max_step is None:
         return None
@@ -92,15 +83,15 @@ def checked_max_step(max_step: Any) -> Any:
 def simulate(
     network: AbstractNetwork,
     x0: PyTree,
-    ts: Any,
-    rtol: Any = None,
-    atol: Any = None,
+    ts: Numbers,
+    rtol: Real | None = None,
+    atol: Real | None = None,
     solver: diffrax.AbstractSolver | None = None,
     *,
     max_steps: int = 100_000,
     adjoint: diffrax.AbstractAdjoint | None = None,
-    key: Any = None,
-    max_step: Any = None,
+    key: Seed | None = None,
+    max_step: Real | None = None,
 ) -> Trajectory:
     """Integrate a network from x0 at time 0, with no rescaling. It works under jit, vmap and grad.
 
@@ -143,7 +134,7 @@ def simulate(
     return result
 
 
-def raise_if_refused(network: AbstractNetwork, status: Any) -> None:
+def raise_if_refused(network: AbstractNetwork, status: Array | np.ndarray | int) -> None:
     if not is_traced(status) and np.all(np.asarray(status) == Status.REFUSED):
         raise ValueError(explain("refused", network.advice("refused")))
 
@@ -155,82 +146,50 @@ def _simulate(
     ts: Array,
     options: StepOptions,
     key: Array | None,
-    adjoint: Any,
+    adjoint: diffrax.AbstractAdjoint | None,
 ) -> Trajectory:
-    path = follow(network, x0, ts[-1], ts, options, key, adjoint)
-    x, agents = jax.vmap(network.output)(path.states), jax.vmap(network.copies)(path.states)
-    return Trajectory(ts, x, path.states, path.steps, path.status, agents)
-
-
-class Followed(NamedTuple):
-    states: PyTree
-    last: PyTree
-    t: Array
-    steps: Array
-    status: Array
-
-
-def follow(
-    network: AbstractNetwork,
-    x0: PyTree,
-    t1: Array,
-    ts: Any,
-    options: StepOptions,
-    key: Array | None,
-    adjoint: Any = None,
-) -> Followed:
-    """The states at `ts`. With a key they are noisy, and `ts` may be an int, for even times."""
     state, refused = first_state(network, x0)
-    bad = ~jnp.isfinite(total(jnp.abs, network.output(state)))
-    singular = ~jnp.isfinite(total(jnp.abs, network(jnp.zeros(()), state, None)))
-    hopeless = refused | bad | singular
+    faults = start_faults(network, state, refused)
     if key is None:
-        limit = step_limit(network, state, t1, options.max_step)
+        limit = step_limit(network, state, ts[-1], options.max_step)
         solver = own_solver(network) if options.solver is None else options.solver
         problem = ordinary_problem(network, state, ts, options._replace(solver=solver), limit)
     else:
-        rtol, atol, solver, max_steps, max_step, _ = options
-        problem = noisy_problem(
-            network, state, t1, ts, rtol, atol, solver, max_steps, key, max_step
-        )
+        problem = noisy_problem(network, state, ts, options, key)
+    hopeless = refused | faults.bad_start | faults.singular
     # JAX would keep a closure for ever, and with it the whole trace.
-    path = integrate(problem, eqx.Partial(_ended, hopeless, runaway(state)), adjoint)
-    last, unravel = path.last, ravel_pytree(state)[1]
-    states = jax.vmap(unravel)(path.memory.saved) if problem.ts is None else path.ys
-    grown = ~(total(jnp.square, last) < _GROWN * (1 + total(jnp.square, state)))
-    status = jnp.select(
-        [
-            bad,
-            refused,
-            singular,
-            path.result == diffrax.RESULTS.successful,
-            grown,
-            path.result == diffrax.RESULTS.max_steps_reached,
-        ],
-        [Status.BAD_START, Status.REFUSED, Status.SINGULAR]
-        + [Status.FINISHED, Status.DIVERGED, Status.MAX_STEPS],
-        Status.SINGULAR,
+    path = integrate(problem, eqx.Partial(_ended, hopeless, divergence_bound(state)), adjoint)
+    finished, out_of_steps = path.finished, path.out_of_steps
+    states = jax.tree.map(lambda y: jnp.where(jnp.isfinite(y) & ~refused, y, jnp.nan), path.ys)
+    return Trajectory(
+        ts=ts,
+        x=jax.vmap(network.output)(states),
+        states=states,
+        steps=path.steps,
+        status_code=path_status(network, state, path.last, faults, finished, out_of_steps),
+        agents=jax.vmap(network.copies)(states),
     )
-    if (long := network.overshoots(jnp.zeros(()), state)) is not None:
-        failed = (status == Status.DIVERGED) | (status == Status.SINGULAR)
-        status = jnp.where(failed & long, Status.STEP_TOO_LONG, status)
-    states = jax.tree.map(lambda y: jnp.where(jnp.isfinite(y) & ~refused, y, jnp.nan), states)
-    t = path.t * (1 if key is None else t1)
-    return Followed(states, last, t, path.steps, status.astype(jnp.int32))
 
 
 def ordinary_problem(
     field: Callable, y0: PyTree, ts: Array, options: StepOptions, limit: StepLimit
 ) -> InitialValueProblem:
     """ẏ = field(t, y, None), with no noise, up to the last of `ts`."""
-    rtol, atol, solver, max_steps, _, scaled = options
+    rtol, atol, max_steps = options.rtol, options.atol, options.max_steps
     term, start = diffrax.ODETerm(field), flat(y0)
-    assumed = (start == 0).astype(start.dtype) if scaled else None
+    assumed = (start == 0).astype(start.dtype) if options.scaled else None
     stops, added = (ts, len(ts) + FEWEST_STEPS) if limit.is_default else (None, 0)
-    control = ErrorControl(term, rtol, atol, assumed, limit.longest, stops, max_steps)
-    solver = with_tolerances(solver, rtol, atol)
-    return InitialValueProblem(term, solver, control, y0, ts[-1], ts, max_steps + added)
+    assert options.solver is not None
+    return InitialValueProblem(
+        terms=term,
+        solver=with_tolerances(options.solver, rtol, atol),
+        control=ErrorControl(term, rtol, atol, assumed, limit.longest, stops, max_steps),
+        y0=y0,
+        t1=ts[-1],
+        ts=ts,
+        max_steps=max_steps + added,
+    )
 
 
-def _ended(hopeless: Array, limit: Array, t: Any, y: PyTree, args: Any, **_: Any) -> Array:
+def _ended(hopeless: Array, limit: Array, t: Array, y: PyTree, args: None, **_: object) -> Array:
     return hopeless | ~(total(jnp.square, y) < limit)

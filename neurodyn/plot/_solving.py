@@ -55,7 +55,7 @@ def _matrix(ax: Axes, x: np.ndarray) -> Axes:
 
 
 def comparison(result: Comparison, ax: Axes | None = None) -> Axes:
-    """Each network's KKT error against its own time; or, from many starts, their `profile`."""
+    """Each network's error against its own time; or, from many starts, their `profile`."""
     expect(result, Comparison, "compare")
     if isinstance(result, ManyStarts):
         return profile(result, ax)
@@ -65,7 +65,12 @@ def comparison(result: Comparison, ax: Axes | None = None) -> Axes:
         errors = np.maximum(entry.errors[shown], 1e-16)
         lines.append(curve(ax, entry.ts[shown], errors, i))
     ax.axhline(result.tol, color=GREY, lw=0.8)
-    ax.set(xscale="log", yscale="log", xlabel="time $t$", ylabel="KKT error")
+    ax.set(
+        xscale="log",
+        yscale="log",
+        xlabel="time $t$",
+        ylabel="error" if result._own_error else "KKT error",
+    )
     ax.set_ylim(bottom=1e-2 * result.tol)
     # The first steps are tiny, and would leave most of the axis to level lines.
     halved = [t for e in result.entries for t in e.ts[e.errors < e.errors[:1] / 2][:1]]

@@ -177,6 +177,7 @@ def _convergence(ax: Axes, result: Study) -> list[Line2D]:
             label = f"predicted rate {number(rate)}"
             (drawn[number(rate, 2)],) = ax.plot(ts, guide, label=label, **style)
     name = r"$\|x - x^*\|$" if traces.has_limit.any() else r"speed $\|\dot y\|$"
+    name = "error" if "own_error" in result.settings else name
     ax.set(
         title="Convergence", ylabel=name, ylim=(max(limits[0], _RESOLVED * limits[1]), limits[1])
     )

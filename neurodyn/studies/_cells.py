@@ -2,13 +2,13 @@
 
 import warnings
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 from jaxtyping import PyTree
 
-from ..batching import join
-from ..integrate import STATUSES, Status
+from .._types import Real
+from ..batching import RunRecord, join
+from ..integrate import STATUSES
 from ._summary import Remarks
 from .rates import UNMEASURED
 
@@ -16,7 +16,7 @@ Columns = dict[str, np.ndarray]
 # Each figure is a median, with these percentiles as `_low` and `_high`.
 _SPREAD = (5, 95)
 # A run that ends far from its answer may not have shown its slowest mode. Its rate counts only if
-# it is known to this share.
+# it is known to this fraction.
 _SHARP = 0.01
 
 
@@ -30,13 +30,13 @@ def _percentiles(values: np.ndarray) -> np.ndarray:
     return (below + (above - below) * (ranks % 1)).T
 
 
-def figures(runs: Any, cells: int, tol: Any) -> Columns:
-    """From equal cells of runs, which are `Timed`, or `Measured` with noise."""
+def figures(runs: RunRecord, cells: int, tol: Real) -> Columns:
+    """From equal cells of runs, which were timed unless they were noisy."""
     table = lambda values: np.asarray(values, float).reshape(cells, -1)
     status = runs.status.reshape(cells, -1)
     unknown = np.full(status.shape, np.nan)
     each = dict(rate=unknown, settling_time=unknown, steps=table(runs.steps))
-    if (floor := getattr(runs, "floor", None)) is None:
+    if (floor := runs.floor) is None:
         rate, error, decay = runs.rate
         deep = (runs.error <= np.sqrt(tol)) | (error <= _SHARP * rate)
         rates = table(np.where(deep, rate, np.nan))
@@ -46,6 +46,8 @@ def figures(runs: Any, cells: int, tol: Any) -> Columns:
     else:
         known = 2 * np.isnan(table(floor.level)).sum(1, keepdims=True) <= status.shape[1]
         each["error_floor"] = np.where(known, table(floor.level), np.nan)
+    if runs.user_error is not None:
+        each["error"] = table(runs.user_error)
     columns = dict(statuses=(status[:, :, None] == np.arange(len(STATUSES))).sum(1))
     for name, values in each.items():
         columns |= zip((name, f"{name}_low", f"{name}_high"), _percentiles(values), strict=True)
@@ -53,9 +55,9 @@ def figures(runs: Any, cells: int, tol: Any) -> Columns:
         with warnings.catch_warnings(action="ignore"):  # A cell may have no floor at all.
             squares = np.nanmean(table(floor.distance) ** 2, 1)
         columns["scatter"] = np.where(np.isnan(columns["error_floor"]), np.nan, np.sqrt(squares))
-    # A start that failed counts as one that never settles.
-    waits = np.where(status == Status.SOLVED, each["settling_time"], np.nan)
-    columns["wait"] = np.median(np.where(np.isnan(waits), np.inf, waits), 1)
+    # A start with no settling time counts as one that never settles.
+    times = each["settling_time"]
+    columns["wait"] = np.median(np.where(np.isnan(times), np.inf, times), 1)
     return columns
 
 
@@ -75,12 +77,12 @@ class Cells:
         self.blocks.append(columns)
         self.done += len(columns["wait"])
 
-    def content(self) -> dict[str, Any]:
+    def content(self) -> dict[str, PyTree]:
         self.blocks = [join(self.blocks)]
         ran = dict(backend=self.backend, fallback=self.fallback)
         return dict(columns=self.blocks[0], rows=dict(x=self.x), **ran)
 
-    def restore(self, saved: dict[str, Any], *_: Any) -> None:
+    def restore(self, saved: dict[str, PyTree], *_: object) -> None:
         self.x, self.backend = saved["rows"]["x"], saved["backend"]
         self.fallback = saved.get("fallback")
         self.add(widened(saved["columns"]))

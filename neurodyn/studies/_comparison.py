@@ -21,14 +21,17 @@ class Entry:
         status: One of `STATUSES`.
         settling_time: The network's own time from which the KKT error stays within `tol`, or within
             twice its last value if it came to rest short of that. NaN if it never came to rest.
+            With `error=` it is that error's time, and NaN if that does not end within `tol`.
         kkt_error: The accuracy reached.
         objective: f at the end, with any regulariser; NaN if there is no objective.
         x: The end point.
         steps: How many integrator steps were tried.
         seconds: The wall time after compiling.
         ts: Times along the run.
-        errors: The KKT error at those times.
-        violation: The largest breach of a constraint or a bound, in the problem's own units.
+        errors: The KKT error at those times, or your own error if you gave one.
+        violation: The largest violation of a constraint or a bound, in the problem's own units.
+        kkt_residual: The unscaled KKT residual at the end, as in `Solution`.
+        error: Your own error at the end, or None if you gave none.
     """
 
     name: str
@@ -43,6 +46,8 @@ class Entry:
     ts: np.ndarray
     errors: np.ndarray
     violation: float = np.nan
+    kkt_residual: float = np.nan
+    error: float | None = None
 
 
 @dataclass(frozen=True, repr=False)
@@ -57,32 +62,25 @@ class Comparison(Tabular):
     entries: list[Any]
     tol: float
 
+    @property
+    def _own_error(self) -> bool:
+        return self.entries[0].error is not None
+
     def _layout(self) -> tuple:
-        header = [
-            "network",
-            "neurons",
-            "status",
-            "settling time",
-            "KKT error",
-            "violation",
-            "objective",
-            "steps",
-            "ms",
-        ]
+        own = self._own_error
+        header = ["network", "neurons", "status", "settling time", *["error"] * own, "KKT error"]
+        header += ["KKT residual", "violation", "objective", "steps", "ms"]
         rows = [
-            [e.name, e.neurons, e.status, number(e.settling_time, 3), f"{e.kkt_error:.0e}"]
-            + [
-                number(e.violation, 2),
-                number(e.objective, 9),
-                f"{e.steps:,}",
-                f"{1e3 * e.seconds:.1f}",
-            ]
+            [e.name, e.neurons, e.status, number(e.settling_time, 3)]
+            + [f"{value:.0e}" for value in [e.error] * own + [e.kkt_error, e.kkt_residual]]
+            + [number(e.violation, 2), number(e.objective, 9)]
+            + [f"{e.steps:,}", f"{1e3 * e.seconds:.1f}"]
             for e in self.entries
         ]
         return [], header, rows, [f"{BOUGHT} With starts, compare also gives it at equal effort."]
 
     def _records(self) -> tuple:
-        names = ("neurons", "status", "settling_time", "kkt_error", "violation", "objective")
-        names += ("steps", "seconds")
+        names = ["neurons", "status", "settling_time", "kkt_error", "violation", "objective"]
+        names += ["steps", "seconds", "kkt_residual", *["error"] * self._own_error]
         rows = [[e.name, *(getattr(e, name) for name in names)] for e in self.entries]
         return ["network", *names], rows

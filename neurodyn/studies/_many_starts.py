@@ -1,16 +1,18 @@
 """Several networks from the same many starts."""
 
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from .._text import counted, number, share_text
 from ..batching import Starts, join, run_starts, spread_over, state_size
-from ..integrate import STATUSES, Settings, Status, current, named
+from ..integrate import STATUSES, ErrorFunction, Settings, Status, current, current_error, named
 from ..networks import AbstractNetwork
 from ._comparison import BOUGHT, Comparison
-from ._timed_start import Pace, time_start, time_starts
+from ._settling import has_settled
+from ._timed_start import Timing, time_start, time_starts
 from .attractors import median, median_interval, wilson
 
 if TYPE_CHECKING:
@@ -26,9 +28,16 @@ MEASURES = dict(
 _STAGES = 6
 
 
+def _no_values() -> np.ndarray:
+    return np.zeros(0)
+
+
 @dataclass(frozen=True)
 class Runs:
-    """One network's runs. Each array has an entry for each start, and NaN where it was not solved.
+    """One network's runs. Each array has an entry for each start.
+
+    The four costs are NaN where the run did not settle: where it was not solved, or with `error=`
+    where that error did not end within `tol`.
 
     Attributes:
         name: The network's name, or the label that it was given.
@@ -39,6 +48,10 @@ class Runs:
         steps: How many steps it tried until it settled.
         evaluations: How many times those steps evaluated the field. A Jacobian counts as one for
             each state.
+        kkt_error: The KKT error at the end, solved or not.
+        kkt_residual: The unscaled KKT residual there, as in `Solution`.
+        objective: f there, with any regulariser; NaN if there is no objective.
+        error: Your own error there, or None if you gave none.
     """
 
     name: str
@@ -48,6 +61,10 @@ class Runs:
     effort: np.ndarray
     steps: np.ndarray
     evaluations: np.ndarray
+    kkt_error: np.ndarray = field(default_factory=_no_values)
+    kkt_residual: np.ndarray = field(default_factory=_no_values)
+    objective: np.ndarray = field(default_factory=_no_values)
+    error: np.ndarray | None = None
 
     @property
     def success(self) -> np.ndarray:
@@ -66,7 +83,8 @@ class ManyStarts(Comparison):
     def to_pandas(self) -> "pandas.DataFrame":
         """A row for each network: the share solved, and medians over the starts that it solved.
 
-        Each has a 95% interval, from `_low` to `_high`.
+        The final errors and the objective are medians over all the starts at which they are finite.
+        Each figure has a 95% interval, from `_low` to `_high`.
         """
         import pandas
 
@@ -92,15 +110,26 @@ class ManyStarts(Comparison):
 
     def _records(self) -> tuple:
         three = lambda name: [name, f"{name}_low", f"{name}_high"]
-        header = ["network", "neurons", *(n for m in ("success", *MEASURES) for n in three(m))]
-        return header, [[e.name, e.neurons, *np.ravel(_figures(e)).tolist()] for e in self.entries]
+        figures = ("success", *MEASURES, *self._finals)
+        header = ["network", "neurons", *(column for name in figures for column in three(name))]
+        each = lambda e: _figures(e) + [_final(e, name) for name in self._finals]
+        return header, [[e.name, e.neurons, *np.ravel(each(e)).tolist()] for e in self.entries]
+
+    @property
+    def _finals(self) -> list[str]:
+        return ["error"] * self._own_error + ["kkt_error", "kkt_residual", "objective"]
 
     def _layout(self) -> tuple:
         shows = [share_text, *[lambda value: number(value, 3)] * 2, *["{:,.0f}".format] * 2]
         rows = [[e.name, e.neurons, *map(_cell, _figures(e), shows)] for e in self.entries]
+        measure = "error" if self._own_error else "kkt_error"
+        for row, e in zip(rows, self.entries, strict=True):
+            row += [number(_final(e, measure)[0], 2), number(_final(e, "objective")[0], 9)]
+        error, which = ("an error", "settled") if self._own_error else ("a KKT error", "solved")
         title = (
-            f"{counted(len(self.entries[0].status), 'start')}, to a KKT error of {self.tol:g}. "
-            "Medians are over each network's solved starts, with 95% intervals."
+            f"{counted(len(self.entries[0].status), 'start')}, to {error} of {self.tol:g}. "
+            f"Medians are over each network's {which} starts, with 95% intervals. Those of the "
+            "final error and the objective are over all its starts."
         )
         after = [
             f"{BOUGHT} At equal effort every clock is scaled so that ∫‖ẏ‖² dt = 1, which no common "
@@ -110,7 +139,9 @@ class ManyStarts(Comparison):
             kinds, counts = np.unique(entry.status[~entry.success], return_counts=True)
             if kinds.size:
                 after.append(f"{entry.name}: {', '.join(map('{:,} {}'.format, counts, kinds))}.")
-        return [title], ["network", "neurons", "solved", *MEASURES.values()], rows, after
+        final = "final error" if self._own_error else "final KKT error"
+        header = ["network", "neurons", "solved", *MEASURES.values(), final, "objective"]
+        return [title], header, rows, after
 
 
 def _figures(runs: Runs) -> list[tuple]:
@@ -121,7 +152,13 @@ def _figures(runs: Runs) -> list[tuple]:
     ]
 
 
-def _cell(figure: tuple, show: Any) -> str:
+def _final(runs: Runs, name: str) -> tuple[float, float, float]:
+    values = getattr(runs, name)
+    values = values[np.isfinite(values)]
+    return median(values), *median_interval(values)
+
+
+def _cell(figure: tuple, show: Callable[[float], str]) -> str:
     middle, low, high = figure
     if np.isnan(middle):
         return "-"
@@ -129,22 +166,35 @@ def _cell(figure: tuple, show: Any) -> str:
 
 
 def runs_of(
-    name: str, network: AbstractNetwork, source: Starts, settings: Settings, advance: Any
+    name: str,
+    network: AbstractNetwork,
+    source: Starts,
+    settings: Settings,
+    error: ErrorFunction | None,
+    advance: Callable[[int], object],
 ) -> Runs:
     """A `Backend` must be in use."""
     network = current(network, source.example)
-    neurons, parts = state_size(network, source.example), []
+    neurons, blocks = state_size(network, source.example), []
     settings = spread_over(network, settings, source.block(0))
+    settings = replace(settings, error=current_error(error, network, source.example))
     for first in range(0, source.count, source.size):
         rows = source.block(first)
         # Times need finer steps than the run does, and those would overstate its work.
-        timed = time_starts(network, settings, rows, advance, source.count)
-        pace = Pace(np.array(False))
-        plain = run_starts(time_start, network, settings, pace, rows, advance, source.count)
-        status = np.where(timed.status == Status.SOLVED, plain.status, timed.status)
+        fine = time_starts(network, settings, rows, advance, source.count)
+        timing = Timing(settings.tol, fine=np.array(False))
+        plain = run_starts(time_start, network, settings, timing, rows, advance, source.count)
         steps = np.ceil(np.nan_to_num(plain.crossing.steps))
-        each = _STAGES + (neurons + 1) * ~plain.explicit
-        costs = np.stack([timed.settling_time, timed.effort, steps, 1 + each * steps], 1)
-        parts.append((status, np.where((status == Status.SOLVED)[:, None], costs, np.nan)))
-    status, costs = join(parts)
-    return Runs(name, neurons, named(status, STATUSES), *costs.T)
+        costs = dict(
+            settling_time=fine.settling_time,
+            effort=fine.effort,
+            steps=steps,
+            evaluations=1 + (_STAGES + (neurons + 1) * ~plain.crossing.explicit) * steps,
+        )
+        settled = has_settled(fine, settings.tol) & has_settled(plain, settings.tol)
+        columns = {name: np.where(settled, cost, np.nan) for name, cost in costs.items()}
+        columns["status"] = np.where(fine.status == Status.SOLVED, plain.status, fine.status)
+        finals = dict(kkt_error=fine.error, kkt_residual=fine.kkt_residual, error=fine.user_error)
+        blocks.append(columns | finals | dict(objective=fine.objective))
+    columns = join(blocks)
+    return Runs(name, neurons, status=named(columns.pop("status"), STATUSES), **columns)

@@ -1,20 +1,24 @@
 """Noisy runs, and the floor that the noise puts under their error.
 
-An error that has stopped falling may only be slow. So it counts as a floor only if the network
-without its noise would have got well under it: from the start, and from where the noise left it.
+An error that has stopped falling may only be falling slowly. So it counts as a floor only if the
+drift alone would take the error well under it, both from the start and from the noisy end point.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from .._types import Real, Seed
 from ..batching import (
     Backend,
+    RunRecord,
     bare,
     chunk_size,
     make_settings,
@@ -26,9 +30,9 @@ from ..batching import (
     vet_rows,
 )
 from ..integrate import (
-    RUNNING,
-    Followed,
-    Observer,
+    AtFinalTime,
+    Flow,
+    NoisyPath,
     Outcome,
     Settings,
     Status,
@@ -36,141 +40,154 @@ from ..integrate import (
     check_noisy_solver,
     check_optimality,
     first_state,
-    follow,
+    noisy_path,
     noisy_tolerances,
     position,
+    run,
     step_tolerances,
     stepper_for,
 )
-from ..integrate import strides as strides_of
 from ..networks import AbstractNetwork, unperturbed
 from ..numerics import random_key
 from ._one_start import measured
-from ._record import Measured
 
-# The error is read at the last 5 of 16 even times, which span the last quarter of the run.
-_TIMES, _READ = 16, 5
-_LATE = 1 - (_READ - 1) / _TIMES
-# What is left of the transient may be this share of the floor, and so 1% of its square.
-_FORGOTTEN = 0.1
-# Keeps the noise apart from the starts, which may be drawn from the same key.
+# The error is sampled at these fractions of the horizon: five times, over the last quarter.
+_SAMPLED = np.arange(12, 17) / 16
+# What is left of the transient may be this fraction of the floor, and so 1% of its square.
+_TRANSIENT = 0.1
+# Folded into the key, to keep the noise apart from starts that are drawn from the same key.
 _STREAM = 2**31 - 1
 
 
 class Noise(eqx.Module):
     """The key's bits, and how the noisy equation is stepped."""
 
-    bits: Any
-    rtol: Any
-    atol: Any
-    solver: Any
+    bits: np.ndarray
+    rtol: Real
+    atol: Real
+    solver: diffrax.AbstractSolver | None
     max_steps: int = eqx.field(static=True)
-    max_step: Any
+    max_step: Real | None
 
     @staticmethod
-    def of(key: Any, t1: Any, rtol: Any, atol: Any, solver: Any, settings: Settings) -> "Noise":
-        if t1 is None:
+    def of(
+        key: Seed | None,
+        rtol: Real | None,
+        atol: Real | None,
+        solver: diffrax.AbstractSolver | None,
+        settings: Settings,
+    ) -> "Noise":
+        if settings.t1 is None:
             raise ValueError("A Noisy network never settles, so it needs a horizon: give t1.")
         check_noisy_solver(solver)
         bits = jax.random.bits(jax.random.fold_in(random_key(key), _STREAM), (2,), jnp.uint32)
         rtol, atol = step_tolerances(*noisy_tolerances(rtol, atol))
-        limits = int(settings.max_steps), settings.max_step
-        return Noise(np.asarray(bits), rtol, atol, solver, *limits)
+        return Noise(
+            np.asarray(bits), rtol, atol, solver, int(settings.max_steps), settings.max_step
+        )
 
-    def facts(self) -> dict[str, Any]:
+    def facts(self) -> dict[str, object]:
         """What a checkpoint must agree on."""
         return dict(noise=self.bits.tolist(), noisy_solver=type(self.solver).__name__)
 
-    def path(
-        self, network: AbstractNetwork, x0: PyTree, t1: Array, times: int, index: Array
-    ) -> Followed:
-        """The path of the start with this position. It does not depend on any other start."""
+    def path(self, network: AbstractNetwork, x0: PyTree, ts: Array, index: Array) -> NoisyPath:
+        """The path of the start with this index. It does not depend on any other start."""
         key = jax.random.fold_in(jax.random.wrap_key_data(self.bits, impl="threefry2x32"), index)
-        steps = StepOptions(self.rtol, self.atol, self.solver, self.max_steps, self.max_step)
-        return follow(network, x0, t1, times, steps, key)
+        options = StepOptions(self.rtol, self.atol, self.solver, self.max_steps, self.max_step)
+        return noisy_path(network, x0, ts, options, key)
 
 
 class Floor(NamedTuple):
-    level: Any
-    """The root mean square of the KKT error, over the last quarter."""
-    worst: Any
-    calm: Any
-    """The errors without the noise, after three quarters: from the start, and from the end."""
-    undone: Any
-    """The second of those, as a share of the way from the end."""
-    distance: Any
+    level: Array
+    """The root mean square of the KKT error, over the last quarter of the run."""
+    worst: Array
+    """Its largest sample."""
+    drift_errors: Array
+    """The errors after three quarters of the horizon with no noise: from the start, and from the
+    end."""
+    drift_ratio: Array
+    """The second of those, scaled by the distance from the end and not from the start."""
+    distance: Array
     """From the last x to where it would come to rest if the noise stopped."""
 
 
-def _wander(network: AbstractNetwork, noise: Noise, t1: Array, row: tuple) -> Followed:
-    path = noise.path(*posed(network, row[0]), t1, _TIMES, row[1])
-    return path._replace(states=take(path.states, slice(-_READ, None)))
+def _noisy_start(network: AbstractNetwork, noise: Noise, t1: Array, row: tuple) -> NoisyPath:
+    # A key's path depends on the times that the steps land on, which are every 1/16 of the horizon.
+    ts = t1 * jnp.arange(1, 17, dtype=t1.dtype) / 16
+    path = noise.path(*posed(network, row[0]), ts, row[1])
+    return path._replace(states=take(path.states, slice(-len(_SAMPLED), None)))
 
 
-def calmly(network: AbstractNetwork, settings: Settings, state: PyTree, t0: Any, t1: Any) -> PyTree:
+def integrate_drift(
+    network: AbstractNetwork, settings: Settings, state: PyTree, t0: Array, t1: Array
+) -> PyTree:
     """Where the network goes without its noise and disturbances, or NaN if it fails."""
-    network, settings = unperturbed(network), replace(settings, t1=t1)
-    stepper = stepper_for(network, state, settings)
-    stride = strides_of(network, settings, stepper, Observer(), 1)
-    p = jax.lax.while_loop(
-        lambda p: p.status == RUNNING, lambda p: stride((p, None))[0], stepper.start(t=t0)
-    )
-    return stepper.flow.state(jnp.where(p.status == Status.UNFINISHED, p.y, jnp.nan))
+    flow = Flow(network := unperturbed(network), state)
+    stepper = stepper_for(network, flow, replace(settings, t1=t1))
+    end = run(flow, stepper, AtFinalTime(t1), first=stepper.init(flow, t0)).last
+    return flow.state(jnp.where(end.status == Status.UNFINISHED, end.y, jnp.nan))
 
 
-def _appraise(network: AbstractNetwork, settings: Settings, row: tuple) -> tuple[Measured, Floor]:
-    (network, x0), path, t1 = posed(network, row[0]), row[1], settings.t1
-    network, both = unperturbed(network), lambda *parts: jnp.stack(parts)
+def _measure_floor(network: AbstractNetwork, settings: Settings, row: tuple) -> RunRecord:
+    (network, x0), path, t1 = posed(network, row[0]), row[1], jnp.asarray(settings.t1)
+    network, duration = unperturbed(network), float(_SAMPLED[0]) * t1
     first = first_state(network, x0)[0]
-    begins, origin = jnp.stack([0 * t1, path.t]), position(network, first)
-    rests = jax.lax.map(
-        lambda pair: calmly(network, settings, pair[1], pair[0], pair[0] + _LATE * t1),
-        (begins, jax.tree.map(both, first, path.last)),
+    t0s, origin = jnp.stack([0 * t1, path.t]), position(network, first)
+    drifted = jax.lax.map(
+        lambda pair: integrate_drift(network, settings, pair[1], pair[0], pair[0] + duration),
+        (t0s, jax.tree.map(lambda *both: jnp.stack(both), first, path.last)),
     )
-    join = lambda rest, read, last: jnp.concatenate([rest, read[:-1], last[None]])
-    late = t1 * jnp.arange(_TIMES - _READ + 1, _TIMES) / _TIMES
-    # The second rest is judged twice, since a start at the answer gives no length of its own.
-    twice = np.array([1, 0, 1])
+    # All the states go through one loop, so that the test is compiled once. The drift from the end
+    # is tested from two origins, since a start at the answer gives no scale of its own.
+    order, last_x = np.array([1, 0, 1]), position(network, path.last)
+    join = lambda drifted, sampled, last: jnp.concatenate([drifted, sampled[:-1], last[None]])
+    sampled = t1 * _SAMPLED[:-1].astype(t1.dtype)
     reports = jax.lax.map(
         lambda row: check_optimality(network, row[0], row[1], row[2], settings.tol),
         (
-            jnp.concatenate([begins[twice] + _LATE * t1, late, path.t[None]]),
-            jax.tree.map(join, take(rests, twice), path.states, path.last),
-            jnp.stack([position(network, path.last), *[origin] * (2 + _READ)]),
+            jnp.concatenate([t0s[order] + duration, sampled, path.t[None]]),
+            jax.tree.map(join, take(drifted, order), path.states, path.last),
+            jnp.stack([last_x, *[origin] * (2 + len(_SAMPLED))]),
         ),
     )
-    undone, calm, errors = reports.error[0], reports.error[1:3], reports.error[3:]
-    gap = jnp.linalg.norm(position(network, path.last) - position(network, take(rests, 1)))
-    gap = gap * (jnp.nan if network.problem.time_varying else 1)
-    floor = Floor(jnp.sqrt(jnp.mean(errors**2)), jnp.max(errors), calm, undone, gap)
-    end = Outcome(path.t, path.last, take(reports, -1), path.status, path.steps, None)
-    return measured(network, end, settings), floor
+    errors, distance = (
+        reports.error[3:],
+        jnp.linalg.norm(last_x - position(network, take(drifted, 1))),
+    )
+    floor = Floor(
+        level=jnp.sqrt(jnp.mean(errors**2)),
+        worst=jnp.max(errors),
+        drift_errors=reports.error[1:3],
+        drift_ratio=reports.error[0],
+        distance=distance * (jnp.nan if network.problem.time_varying else 1),
+    )
+    end = Outcome(path.t, path.last, take(reports, -1), path.status, path.steps)
+    return measured(network, end, settings)._replace(floor=floor)
 
 
 def run_noisily(
     network: AbstractNetwork,
     settings: Settings,
-    noise: Any,
+    noise: Noise,
     rows: tuple[PyTree, np.ndarray],
-    advance: Any,
+    advance: Callable[[int], object] | None,
     total: int,
-) -> Measured:
-    """`rows` has the starts, and the position of each among all. A `Backend` must be in use."""
+) -> RunRecord:
+    """`rows` has the starts, and the index of each among all. A `Backend` must be in use."""
     backend, starts = Backend.current(), rows[0]
     backend.lacks("noise")
     states = state_size(network, take(bare(starts), (0, ...)))
     chunk = chunk_size(total, states, dense=not network.matrix_free)
-    paths = map_rows(_wander, (network, noise, settings.t1), rows, chunk, advance, main=True)
-    calm = make_settings(settings.t1, settings.tol, None, None, max_step=settings.max_step)
-    most = np.maximum(calm.max_steps, settings.max_steps)
-    calm = replace(calm, spread=settings.spread, max_steps=most)
+    paths = map_rows(_noisy_start, (network, noise, settings.t1), rows, chunk, advance, main=True)
+    drift = make_settings(settings.t1, settings.tol, None, None, max_step=settings.max_step)
+    most = np.maximum(drift.max_steps, settings.max_steps)
+    drift = replace(drift, spread=settings.spread, max_steps=most, error=settings.error)
     with Backend(backend.asked).in_use():
-        vet_rows(users_part, (network, None), starts)
-        runs, floor = map_rows(_appraise, (network, calm), (starts, paths), chunk)
-    return runs._replace(floor=floor)
+        vet_rows(users_part, (network, None, settings.error), starts)
+        return map_rows(_measure_floor, (network, drift), (starts, paths), chunk)
 
 
-def with_floors(runs: Measured, tol: Any, groups: int = 1) -> Measured:
+def with_floors(runs: RunRecord, tol: Real, groups: int = 1) -> RunRecord:
     """The runs with their statuses, and with NaN for each floor that was not reached.
 
     The runs are `groups` equal sets, each of one network.
@@ -179,8 +196,8 @@ def with_floors(runs: Measured, tol: Any, groups: int = 1) -> Measured:
     # One run's level is itself random, and to judge by it alone would keep the high ones.
     levels = np.where(finished, floor.level, 0).reshape(groups, -1)
     usual = np.repeat(np.median(levels, 1), levels.shape[1])
-    first, second = (floor.calm <= _FORGOTTEN * np.fmax(floor.level, usual)[:, None]).T
-    reached = finished & first & (second | (floor.undone <= _FORGOTTEN))
+    first, second = (floor.drift_errors <= _TRANSIENT * np.fmax(floor.level, usual)[:, None]).T
+    reached = finished & first & (second | (floor.drift_ratio <= _TRANSIENT))
     # A random walk is sometimes near its start, but most are not.
     most = 2 * reached.reshape(groups, -1).sum(1) >= finished.reshape(groups, -1).sum(1)
     reached &= np.repeat(most, levels.shape[1])

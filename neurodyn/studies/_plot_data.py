@@ -1,7 +1,7 @@
 """What a study's plots need and the study did not keep: a few whole trajectories, and contours."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,56 +11,59 @@ from jaxtyping import Array, PyTree
 
 from ..batching import RETRY_STATES, make_settings, map_rows, take
 from ..integrate import (
-    RUNNING,
-    Progress,
+    Flow,
     Rodas4,
     Settings,
-    Status,
     first_state,
     position,
+    states_at,
     stepper_for,
+    user_error,
 )
 from ..networks import AbstractNetwork
 from ..numerics import by_precision, largest
 from ..problems.optimality import as_rows
-from ._noisy_runs import calmly
+from ._noisy_runs import Noise, integrate_drift
 
 # Even in t for the tail, and even in log t for the fast start.
 _TIMES = np.unique(np.concatenate([np.linspace(0, 1, 150), np.geomspace(1e-8, 1, 350)]))
 _NOISY_TIMES = 400
-# Finer than a study's steps, so that the tail of the error is the network's own.
-_RTOL, _MAX_STEPS = (1e-9, 1e-5), 40_000
-# A ringing network takes too many such steps, so each may also err by this share of itself.
-_ROUGH = 1e-4
-# A run that has settled moves on by less than this share of its way.
+# Finer than a study's steps, in float64 and in float32, so that the tail is the network's own.
+_RTOL = (1e-9, 1e-5)
+_MAX_STEPS = 40_000
+# An oscillating network takes too many such steps, so each may also err by this fraction of itself.
+_STEP_FRACTION = 1e-4
+# A run that has settled moves on by less than this fraction of the distance that it has come.
 _STAYED = 1e-3
 # There are about a dozen trajectories.
 _CHUNK = 4
 # With more states than this, a few trajectories are kept at a few times, and only in one plane.
-MANY_STATES, _THINNED = 2_000, 10
+MANY_STATES = 2_000
+# One in this many times is then kept.
+_THINNED = 10
 
 
 class Traces(NamedTuple):
     """One row for each trajectory. `error` is ‖x − x*‖ and `energy` is V − V*, if it has a limit.
 
-    Otherwise they are the speed and V.
+    Otherwise they are the speed and V. If the user gave an error of their own, `error` is that.
     """
 
-    ts: Any
-    x: Any
-    error: Any
-    energy: Any
-    has_limit: Any
+    ts: np.ndarray
+    x: np.ndarray
+    error: np.ndarray
+    energy: np.ndarray
+    has_limit: np.ndarray
 
 
 class Contours(NamedTuple):
     """The problem on a plane of two coordinates; bounds are among the inequalities."""
 
-    across: Any
-    up: Any
-    objective: Any
-    eq: Any
-    ineq: Any
+    across: np.ndarray
+    up: np.ndarray
+    objective: np.ndarray
+    eq: np.ndarray
+    ineq: np.ndarray
 
 
 class Portrait(NamedTuple):
@@ -70,36 +73,31 @@ class Portrait(NamedTuple):
 
 
 def trace(
-    network: AbstractNetwork, noise: Any, rows: tuple, slow: bool, states: int, max_step: Any
+    network: AbstractNetwork,
+    noise: Noise | None,
+    rows: tuple,
+    slow: bool,
+    states: int,
+    given: Settings,
 ) -> Traces:
-    """Each row has a start, a horizon, whether the run has a limit, and its place in the study."""
+    """Each row has a start, a horizon, whether the run has a limit, and its index in the study."""
     stiff = slow and not (network.matrix_free and states > RETRY_STATES)
     rtol, solver = by_precision(*_RTOL), Rodas4() if stiff else None
-    settings = make_settings(1.0, None, rtol, None, _MAX_STEPS, solver, max_step)
+    settings = make_settings(1.0, None, rtol, None, _MAX_STEPS, solver, given.max_step)
+    settings = replace(settings, error=given.error)
     if network.matrix_free:
-        settings = replace(settings, rough=_ROUGH)
+        settings = replace(settings, rough=_STEP_FRACTION)
     many = states > MANY_STATES
     return map_rows(_trace, (network, settings, noise, many), rows, 1 if many else _CHUNK)
-
-
-def _path(network: AbstractNetwork, settings: Settings, x0: PyTree, ts: Array) -> PyTree:
-    """The state at each time, or NaN once the run has failed."""
-    stepper = stepper_for(network, first_state(network, x0)[0], settings)
-
-    def reach(p: Progress, t: Array) -> tuple[Progress, PyTree]:
-        stepper.t1 = t
-        p = p._replace(status=jnp.where(p.status == Status.UNFINISHED, int(RUNNING), p.status))
-        p = jax.lax.while_loop(lambda p: p.status == RUNNING, lambda p: stepper.advance(p, 1), p)
-        return p, stepper.flow.state(jnp.where(p.t >= t, p.y, jnp.nan))
-
-    return jax.lax.scan(reach, stepper.start(), ts)[1]
 
 
 def _states(network: AbstractNetwork, settings: Settings, many: bool, row: tuple) -> tuple:
     """Times, and the states then. The last one stands for the limit."""
     x0, t1, has_limit, _ = row
     ts = t1 * jnp.asarray(np.append(_TIMES[::-_THINNED][::-1] if many else _TIMES, 2), t1.dtype)
-    states = _path(network, replace(settings, t1=t1), x0, ts)
+    flow = Flow(network, first_state(network, x0)[0])
+    stepper = stepper_for(network, flow, replace(settings, t1=t1))
+    states = jax.vmap(flow.state)(states_at(flow, stepper, ts)[0])
     # A later state stands for the limit, unless that is unstable on one side and has been left.
     first, last, later = (position(network, take(states, i)) for i in (0, -2, -1))
     stayed = largest(later - last) <= _STAYED * largest(last - first)
@@ -110,19 +108,19 @@ def _states(network: AbstractNetwork, settings: Settings, many: bool, row: tuple
 
 
 def _noisy_states(
-    network: AbstractNetwork, settings: Settings, noise: Any, many: bool, row: tuple
+    network: AbstractNetwork, settings: Settings, noise: Noise, many: bool, row: tuple
 ) -> tuple:
     """The study's own path. Its limit is where it would come to rest if the noise stopped."""
-    (x0, t1, _, place), count = row, _NOISY_TIMES // (_THINNED if many else 1)
-    path = noise.path(network, x0, t1, count, place)
-    limit = calmly(network, settings, path.last, t1, 2 * t1)
-    join = lambda first, later, last: jnp.concatenate([first[None], later, last[None]])
+    (x0, t1, _, index), count = row, _NOISY_TIMES // (_THINNED if many else 1)
     ts = t1 * jnp.append(jnp.linspace(0, 1, count + 1), 2)
+    path = noise.path(network, x0, ts[1:-1], index)
+    limit = integrate_drift(network, settings, path.last, t1, 2 * t1)
+    join = lambda first, later, last: jnp.concatenate([first[None], later, last[None]])
     return ts, jax.tree.map(join, first_state(network, x0)[0], path.states, limit)
 
 
 def _trace(
-    network: AbstractNetwork, settings: Settings, noise: Any, many: bool, row: tuple
+    network: AbstractNetwork, settings: Settings, noise: Noise | None, many: bool, row: tuple
 ) -> Traces:
     if noise is None:
         ts, states = _states(network, settings, many, row)
@@ -140,11 +138,16 @@ def _trace(
     copies = jax.vmap(network.copies)(states)
     each = x[:, None] if copies is None else jax.vmap(as_rows)(copies)
     error = jnp.where(has_limit, jnp.linalg.norm(each - x[-1:, None], axis=2).max(1), speed)
+    if (own := settings.error) is not None:
+        error = jax.vmap(lambda t, y: user_error(own, t, network.output(y)))(ts, states)
     energy = energy - jnp.where(has_limit, energy[-1], 0)
-    return Traces(ts[:-1], x[:-1, : 2 if many else None], error[:-1], energy[:-1], has_limit)
+    columns = ts, x[:, : 2 if many else None], error, energy
+    return Traces(*take(columns, slice(-1)), has_limit)
 
 
-def contours(network: AbstractNetwork, x0: PyTree, points: np.ndarray, at: np.ndarray) -> Any:
+def contours(
+    network: AbstractNetwork, x0: PyTree, points: np.ndarray, at: np.ndarray
+) -> Contours | None:
     """The plane of the first two coordinates through `at`, wide enough for `points`."""
     points = points[np.isfinite(points).all(1)]
     if at.size < 2 or not len(points):

@@ -1,60 +1,18 @@
-"""The record of a run."""
+"""The columns that a `Study` keeps and saves, with a row for each start."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from ..batching import RunRecord
+from .rates import UNMEASURED
 
-class Measured(NamedTuple):
-    """The four from `rate` are None without diagnostics."""
-
-    x: PyTree
-    state: PyTree
-    t: Any
-    objective: Any
-    status: Any
-    error: Any
-    steps: Any
-    violation: Any
-    report: Any
-    """The verdict's whole report, as one vector."""
-    scale: Any
-    lengths: Any
-    radius: Any
-    """How far each entry of x may be from its limit, if it is solved."""
-    resolution: Any
-    """`tol` of each length, or of the range of the starts if that is less, and rounding."""
-    looseness: Any
-    """The way that may be still to go, as a multiple of the resolution."""
-    limit: Any
-    """x after the verdict's Newton step, as a vector."""
-    rate: Any = None
-    tail: Any = None
-    finding: Any = None
-    predicted_rate: Any = None
-    """It is added by `measure_and_predict`, or else afterwards by `with_predictions`."""
-    floor: Any = None
-    """The `Floor` of a noisy run."""
-
-    def plain(self) -> "Measured":
-        """Without the figures that only some runs have."""
-        return self._replace(**self._field_defaults)
-
-    def overwritten(self, rows: np.ndarray, new: "Measured") -> "Measured":
-        """A copy of a batch, with `new` in these rows."""
-
-        def put(leaf: np.ndarray, values: np.ndarray) -> np.ndarray:
-            leaf = leaf.copy()
-            leaf[rows] = values
-            return leaf
-
-        return jax.tree.map(put, self, new)
+Measured = RunRecord
 
 
 class Rows(NamedTuple):
-    """What is kept of each start."""
+    """Saved files hold these names. A figure that was not measured is NaN."""
 
     starts: PyTree
     x: PyTree
@@ -71,10 +29,36 @@ class Rows(NamedTuple):
     rate_error: np.ndarray
     error_floor: np.ndarray
     scatter: np.ndarray
+    kkt_residual: np.ndarray
+    error: np.ndarray
+    growth_rate: np.ndarray
+
+    @staticmethod
+    def of(starts: PyTree, runs: RunRecord, attractor: np.ndarray) -> "Rows":
+        unknown, rate, floor = np.full(len(attractor), np.nan), runs.rate, runs.floor
+        known = lambda column: unknown if column is None else column
+        return Rows(
+            starts=starts,
+            x=runs.x,
+            objective=runs.objective,
+            status=runs.status,
+            kkt_error=runs.error,
+            steps=runs.steps,
+            time=runs.t,
+            rate=known(rate and rate.value),
+            predicted_rate=known(runs.predicted_rate),
+            decay=rate.decay if rate else np.full(len(attractor), UNMEASURED, np.int8),
+            attractor=attractor,
+            violation=runs.violation,
+            rate_error=known(rate and rate.error),
+            error_floor=known(floor and floor.level),
+            scatter=known(floor and floor.distance),
+            kkt_residual=runs.kkt_residual,
+            error=known(runs.user_error),
+            growth_rate=known(runs.growth),
+        )
 
 
-def saved_rows(columns: dict[str, Any]) -> Rows:
-    """What a file of an earlier format lacks is NaN."""
-    unknown: Any = np.full_like(columns["objective"], np.nan)
-    later = ("violation", "rate_error", "error_floor", "scatter")
-    return Rows(**{name: columns.get(name, unknown) for name in later} | columns)
+def saved_rows(columns: dict[str, PyTree]) -> Rows:
+    """A column that a file of an earlier format lacks is NaN."""
+    return Rows(**dict.fromkeys(Rows._fields, np.full_like(columns["objective"], np.nan)) | columns)

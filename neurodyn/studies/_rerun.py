@@ -1,7 +1,6 @@
 """What a study works out only when it is asked, by running its starts again."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -10,9 +9,11 @@ from ..integrate import Settings, Status, step_budget
 from ..networks import AbstractNetwork
 from ._noisy_runs import Noise
 from ._plot_data import MANY_STATES, Portrait, contours, trace
+from ._record import Rows
+from ._settling import MAY_SETTLE
 from ._timed_start import time_starts
 
-# Steps that keep the tail true are more than a study without diagnostics took.
+# Resolving the tail of the decay takes up to this many times the steps that the study took.
 _MORE_STEPS = 4
 
 
@@ -27,21 +28,20 @@ class Rerun:
     def _backend(self) -> Backend:
         return Backend("auto" if self.backend == "native" else self.backend)
 
-    def portrait(self, rows: Any, attractors: int) -> Portrait | None:
+    def portrait(self, rows: Rows, attractors: int) -> Portrait | None:
         with self._backend().in_use():
-            return _portrait(self.network, self.noise, rows, attractors, self.settings.max_step)
+            return _portrait(self.network, self.noise, rows, attractors, self.settings)
 
-    def settling_times(self, rows: Any) -> np.ndarray:
-        solved, times = (
-            np.flatnonzero(rows.status == Status.SOLVED),
-            np.full_like(rows.time, np.nan),
-        )
-        if self.noise is not None or not solved.size:
+    def settling_times(self, rows: Rows) -> np.ndarray:
+        # The user's own error may settle where the KKT error does not.
+        ended = Status.SOLVED if self.settings.error is None else MAY_SETTLE
+        chosen, times = np.flatnonzero(np.isin(rows.status, ended)), np.full_like(rows.time, np.nan)
+        if self.noise is not None or not chosen.size:
             return times
         most = step_budget(_MORE_STEPS * int(self.settings.max_steps))
         settings, size = replace(self.settings, max_steps=most), block_size(rows.starts)
         with self._backend().in_use():
-            for block in np.split(solved, range(size, solved.size, size)):
+            for block in np.split(chosen, range(size, chosen.size, size)):
                 starts = take(rows.starts, block)
                 runs = time_starts(self.network, settings, starts, None, len(times))
                 times[block] = runs.settling_time
@@ -49,7 +49,7 @@ class Rerun:
 
 
 def _portrait(
-    network: AbstractNetwork, noise: Any, rows: Any, attractors: int, max_step: Any
+    network: AbstractNetwork, noise: Noise | None, rows: Rows, attractors: int, settings: Settings
 ) -> Portrait | None:
     drawable = (rows.time > 0) & np.isfinite(rows.kkt_error) & (rows.status != Status.DIVERGED)
     labels = [*range(min(attractors, 6)), -1]
@@ -67,7 +67,7 @@ def _portrait(
     has_limit = np.isin(rows.status, (Status.SOLVED, Status.NOISE_FLOOR))
     has_limit &= not network.problem.time_varying
     traced = (*take((rows.starts, horizon, has_limit), chosen), chosen.astype(np.uint32))
-    traces = trace(network, noise, traced, slow, states, max_step)
+    traces = trace(network, noise, traced, slow, states, settings)
     if states > MANY_STATES:
         return Portrait(chosen, traces, None)
     at = traces.x[0, -1]

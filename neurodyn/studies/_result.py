@@ -22,7 +22,7 @@ from .saved import read, write
 if TYPE_CHECKING:
     import pandas
 
-_VERSION = 4
+_VERSION = 5
 _PLAIN = ("count", "statuses", "decays", "settings", "versions")
 
 
@@ -64,8 +64,14 @@ class Study(Tabular):
     x = _column("x", "Where each start ended.")
     objective = _column("objective", "f there.")
     kkt_error = _column("kkt_error", "The KKT error there.")
+    kkt_residual = _column(
+        "kkt_residual",
+        "The unscaled KKT residual there: the largest of ‖∇ₓL‖∞, the violation and ‖min(u, −g)‖∞. "
+        "Files before format 5 lack it, and give NaN.",
+    )
+    error = _column("error", "The magnitude of your own `error(t, x)` there; NaN if you gave none.")
     violation = _column(
-        "violation", "The largest breach of a constraint or bound there, in your units; or NaN."
+        "violation", "The largest violation of a constraint or bound there, in your units; or NaN."
     )
     steps = _column("steps", "How many steps each start tried.")
     time = _column("time", "The time at which each ended.")
@@ -86,6 +92,7 @@ class Study(Tabular):
     def settling_time(self) -> np.ndarray:
         """The time after which each KKT error stays within `tol`; NaN if unsolved or noisy.
 
+        With `error=` it is that error's time, and NaN if that does not end within `tol`.
         The starts are run again for it, when it is first wanted. Files before format 4 lack it.
         """
         rows = self._kept()
@@ -105,7 +112,8 @@ class Study(Tabular):
         import pandas
 
         names = "objective success status kind kkt_error steps time rate predicted_rate decay"
-        names += " attractor violation rate_error settling_time"
+        names += " attractor violation rate_error settling_time kkt_residual"
+        names += " error" * ("own_error" in self.settings)
         names += " error_floor scatter" * ("noise" in self.settings)
         columns = {}
         for prefix, rows in (("start", self.starts), ("x", self.x)):

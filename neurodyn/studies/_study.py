@@ -2,14 +2,15 @@
 
 import os
 from dataclasses import replace
-from typing import Any
 
 import diffrax
 import equinox as eqx
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from .._files import versions
+from .._types import Real, Seed
 from ..batching import (
     Backend,
     across_hosts,
@@ -19,7 +20,7 @@ from ..batching import (
     spread_over,
     take,
 )
-from ..integrate import MAX_STEPS, STATUSES, Rodas4, current, raise_if_refused
+from ..integrate import MAX_STEPS, STATUSES, ErrorFunction, Rodas4, current, raise_if_refused
 from ..lyapunov import Claim, with_trajectories
 from ..networks import AbstractNetwork, check_network, unperturbed
 from ..numerics import float_leaves, float_type
@@ -39,22 +40,23 @@ from .saved import Checkpoint
 
 def study(
     network: AbstractNetwork,
-    starts: Any,
-    t1: Any = None,
-    tol: Any = None,
-    rtol: Any = None,
-    atol: Any = None,
+    starts: PyTree,
+    t1: Real | None = None,
+    tol: Real | None = None,
+    rtol: Real | None = None,
+    atol: Real | None = None,
     diagnostics: bool = True,
     *,
     count: int | None = None,
-    key: Any = None,
+    key: Seed | None = None,
     keep: bool = True,
     checkpoint: str | os.PathLike | None = None,
     solver: diffrax.AbstractSolver | None = None,
     max_steps: int = MAX_STEPS,
     progress: bool | None = None,
     backend: str = "auto",
-    max_step: Any = None,
+    max_step: Real | None = None,
+    error: ErrorFunction | None = None,
 ) -> Study:
     """Run a network from many starts: where they end, how fast, and whether the energy fell.
 
@@ -82,17 +84,20 @@ def study(
             thread of an NVIDIA GPU. Either raises if it cannot run. "xla" is plain JAX, on every
             device. "auto" is "native" where that can run, and otherwise `Study.fallback` says why.
         max_step: The longest step. By default it is t1/256 if the field depends on t.
+        error: Your own measure `error(t, x)`, such as the distance to a known answer. Settling
+            times, plots and tables then use its magnitude. Success is still decided by the KKT
+            test.
     """
     check_network(network)
     chosen = Backend(backend)
-    request = Request(t1, tol, rtol, atol, max_steps, solver, max_step)
+    request = Request(t1, tol, rtol, atol, max_steps, solver, max_step, error)
     source, settings, noise = request.resolve(network, starts, count, key)
     diagnostics = diagnostics and noise is None
     given, network = float_leaves(network), current(network, source.example)
     totals, file = Totals(bool(keep)), None
     options = dict(precision=float_type().name, diagnostics=bool(diagnostics), keep=bool(keep))
     if checkpoint is not None or jax.process_count() > 1:
-        asked = request.asked(settings, noise) | options
+        asked = request.asked(network, source, settings, noise) | options
         file = Checkpoint(checkpoint, network, source, settings, asked)
         settings = file.open(totals)
 
@@ -107,7 +112,7 @@ def study(
         retry = lambda rows: run_starts(
             one, network, replace(settings, solver=Rodas4()), claim, rows
         )
-        wander = lambda rows: run_noisily(network, settings, noise, rows, advance, share)
+        run_noisy = lambda rows: run_noisily(network, settings, noise, rows, advance, share)
         while totals.done < source.count:
             rows = source.block(totals.done)
             if settings.spread is None:
@@ -116,14 +121,14 @@ def study(
                 runs = across_hosts(run, rows)
             else:
                 places = np.arange(totals.done, totals.done + count_rows(rows), dtype=np.uint32)
-                runs = with_floors(across_hosts(wander, (rows, places)), settings.tol)
+                runs = with_floors(across_hosts(run_noisy, (rows, places)), settings.tol)
             if not totals.done:
                 raise_if_refused(network, runs.status)
-            calm = network if noise is None else unperturbed(network)
-            labels = totals.label(calm, settings, rows, runs)
+            drift = network if noise is None else unperturbed(network)
+            labels = totals.label(drift, settings, rows, runs)
             if (stuck := beside_saddles(network, settings, runs, totals.groups, labels)).size:
                 runs = runs.overwritten(stuck, across_hosts(retry, take(rows, stuck)))
-                labels = totals.label(calm, settings, rows, runs)
+                labels = totals.label(drift, settings, rows, runs)
             if claim is not None:
                 runs = with_predictions(network, rows, runs, settings.tol)
             totals.backend = chosen.ran or totals.backend
@@ -142,7 +147,7 @@ def study(
 
 
 @eqx.filter_jit
-def _advice(network: AbstractNetwork, x: Any) -> tuple[str, ...]:
+def _advice(network: AbstractNetwork, x: PyTree) -> tuple[str, ...]:
     """Compiled only so that the functions are searched for kinks once, and not in every study."""
     return advice_for(network.advice, Flat(network.problem, x), network.kink_width(0.0) is not None)
 
@@ -161,15 +166,15 @@ def _finish(
     lyapunov = totals.lyapunov if described["diagnostics"] else None
     decays = counts(DECAYS, totals.decays)
     return Study(
-        totals.done,
-        attractors,
-        lyapunov,
-        statuses,
-        decays,
-        described,
-        versions(),
-        given,
-        advice,
-        rows,
+        count=totals.done,
+        attractors=attractors,
+        lyapunov=lyapunov,
+        statuses=statuses,
+        decays=decays,
+        settings=described,
+        versions=versions(),
+        network=given,
+        _advice=advice,
+        _rows=rows,
         _remarks=totals.remarks,
     )

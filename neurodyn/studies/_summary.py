@@ -38,6 +38,8 @@ class Remarks:
     """The same for those that were solved at another rate than was predicted."""
     floors: tuple[int, np.ndarray] = field(default_factory=_no_rates)
     """How many reached the floor that noise sets, and the floor and the scatter of some."""
+    errors: tuple[int, np.ndarray] = field(default_factory=_no_rates)
+    """How many have a value of the user's own error, and that and the KKT error of some."""
 
     @staticmethod
     def saved(content: dict[str, Any], version: int, count: int) -> "Remarks":
@@ -114,6 +116,12 @@ def _remarks(study: "Study") -> list[str]:
         lines.append(
             f"The largest violation of a constraint or bound, among {among} starts, is "
             f"{number(remarks.violation)}."
+        )
+    if count := remarks.errors[0]:
+        errors = remarks.errors[1][:, 0]
+        lines.append(
+            f"Your error ends at a median of {number(median(errors), 3)}, with a spread of "
+            f"{_between(spread(errors))}, over {counted(count, 'start')}."
         )
     if "noise" in study.settings:
         lines.append(_about_floor(study))

@@ -1,17 +1,19 @@
 """Running a grid of gains or data, times many starts, as one batch."""
 
 import os
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping
 
 import diffrax
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from .._files import versions
+from .._types import Real, Seed
 from ..batching import (
     Backend,
     Posed,
+    RunRecord,
     across_hosts,
     block_size,
     count_rows,
@@ -20,7 +22,7 @@ from ..batching import (
     spread_over,
     take,
 )
-from ..integrate import MAX_STEPS, Settings, Status, current, raise_if_refused
+from ..integrate import MAX_STEPS, ErrorFunction, Settings, Status, current, raise_if_refused
 from ..networks import AbstractNetwork, check_network
 from ..numerics import float_type
 from ._cells import Cells, figures
@@ -32,8 +34,10 @@ from ._sweep_result import Sweep
 from ._timed_start import time_starts
 from .saved import Checkpoint, digest, spread
 
-# With a checkpoint the grid is run in about this many blocks, of at least this many runs.
-_BLOCKS, _LEAST_RUNS = 16, 256
+# With a checkpoint the grid is run in about this many blocks.
+_BLOCKS = 16
+# Each has at least this many runs.
+_LEAST_RUNS = 256
 
 
 class _SweepCheckpoint(Checkpoint):
@@ -42,23 +46,24 @@ class _SweepCheckpoint(Checkpoint):
 
 def sweep(
     network: AbstractNetwork,
-    starts: Any,
-    over: Mapping[str, Sequence | Any],
-    t1: Any = None,
+    starts: PyTree,
+    over: Mapping[str, Iterable[PyTree]],
+    t1: Real | None = None,
     *,
-    tol: Any = None,
-    rtol: Any = None,
-    atol: Any = None,
+    tol: Real | None = None,
+    rtol: Real | None = None,
+    atol: Real | None = None,
     diagnostics: bool = True,
     count: int | None = None,
-    key: Any = None,
+    key: Seed | None = None,
     keep: bool = True,
     checkpoint: str | os.PathLike | None = None,
     solver: diffrax.AbstractSolver | None = None,
     max_steps: int = MAX_STEPS,
     progress: bool | None = None,
     backend: str = "auto",
-    max_step: Any = None,
+    max_step: Real | None = None,
+    error: ErrorFunction | None = None,
 ) -> Sweep:
     """Run every combination of some gains or data from the same starts, as one batch.
 
@@ -85,10 +90,11 @@ def sweep(
         progress: Show a bar. By default, only on a terminal.
         backend: "auto", "native", "xla" or "cuda", as for `study`.
         max_step: The longest step.
+        error: Your own `error(t, x)`, for the settling times. The table gains its final value.
     """
     check_network(network)
     chosen, grid = Backend(backend), Grid(network, over)
-    request = Request(t1, tol, rtol, atol, max_steps, solver, max_step)
+    request = Request(t1, tol, rtol, atol, max_steps, solver, max_step, error)
     source, settings, noise = request.resolve(network, starts, count, key)
     rows = join([source.block(first) for first in range(0, source.count, source.size)])
     marked, cells, file = current(grid.network, source.example), Cells(), None
@@ -96,9 +102,13 @@ def sweep(
     step = block_size(Posed(take(rows, slice(1)), grid.changes([0]))) // source.count
     if checkpoint is not None or jax.process_count() > 1:
         tables = [(axis.name, axis.tables) for axis in grid.axes]
-        asked = request.asked(settings, noise) | options | dict(grid=digest(tables))
+        asked = (
+            request.asked(network, source, settings, noise) | options | dict(grid=digest(tables))
+        )
         file = _SweepCheckpoint(checkpoint, marked, source, settings, asked)
         settings = file.open(cells)
+        if cells.done and error is not None and "error" not in cells.blocks[0]:
+            raise ValueError(f"The checkpoint {checkpoint} is from a sweep with no error=.")
         step = min(step, max(grid.size // _BLOCKS, _LEAST_RUNS // source.count))
     settings, total = spread_over(marked, settings, source.block(0)), grid.size * source.count
 
@@ -131,25 +141,25 @@ def _run_cells(
     settings: Settings,
     noise: Noise | None,
     grid: Grid,
-    starts: Any,
+    starts: PyTree,
     block: np.ndarray,
-    advance: Any,
-    share: int,
-    rates: Any,
-) -> tuple[Any, dict[str, np.ndarray]]:
+    advance: Callable[[int], object],
+    total: int,
+    rates: bool,
+) -> tuple[RunRecord, dict[str, np.ndarray]]:
     count, cells = count_rows(starts), len(block)
     places = np.tile(np.arange(count, dtype=np.uint32), cells)
     rows = Posed(take(starts, places), grid.changes(np.repeat(block, count)))
     predicted = np.full(cells, np.nan)
     if noise is not None:
-        wander = lambda rows: run_noisily(network, settings, noise, rows, advance, share)
-        runs = with_floors(across_hosts(wander, (rows, places)), settings.tol, cells)
+        run_noisy = lambda rows: run_noisily(network, settings, noise, rows, advance, total)
+        runs = with_floors(across_hosts(run_noisy, (rows, places)), settings.tol, cells)
         return runs, figures(runs, cells, settings.tol) | dict(predicted_rate=predicted)
-    runs = across_hosts(lambda rows: time_starts(network, settings, rows, advance, share), rows)
+    runs = across_hosts(lambda rows: time_starts(network, settings, rows, advance, total), rows)
     if rates:
-        each = sampled_predictions(network, rows, runs, settings.tol, cells, share)
+        each = sampled_predictions(network, rows, runs, settings.tol, cells, total)
         runs = reconciled(runs, np.repeat(each, count))
-        # Theory's rate stands only where the decay of most starts leaves it standing.
+        # A prediction is shown only where it applies to the decay of most starts.
         standing = 2 * np.isnan(runs.predicted_rate).reshape(cells, -1).sum(1) <= count
         predicted = np.where(standing, each, predicted)
     else:

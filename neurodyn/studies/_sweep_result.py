@@ -31,6 +31,7 @@ LABELS = dict(
     success="share solved",
     error_floor="floor of the KKT error",
     scatter="distance from rest",
+    error="final error",
 )
 
 
@@ -78,9 +79,8 @@ class Sweep(Tabular):
         if "error_floor" in c:
             known = solved.any() or np.isfinite(c["error_floor"]).any()
             return int(np.lexsort((c["error_floor"], c["scatter"], -solved))[0]) if known else None
-        return (
-            int(np.lexsort((c["settling_time"], -solved, c["wait"]))[0]) if solved.any() else None
-        )
+        known = solved.any() or np.isfinite(c["settling_time"]).any()
+        return int(np.lexsort((c["settling_time"], -solved, c["wait"]))[0]) if known else None
 
     @property
     def best(self) -> AbstractNetwork | None:
@@ -95,6 +95,7 @@ class Sweep(Tabular):
         c, noisy = self._columns, "error_floor" in self._columns
         figures = dict(success=c["statuses"][:, Status.SOLVED] / self.count)
         figures |= {name: c[name] for name in _FIGURES + ("error_floor", "scatter") * noisy}
+        figures |= {name: c[name] for name in ("error",) if name in c}
         figures["status"] = named(c["statuses"].argmax(1), STATUSES)
         figures |= {name: c[name] for name in sorted(c) if name.endswith(("_low", "_high"))}
         grids = np.meshgrid(*self.over.values(), indexing="ij")
@@ -107,7 +108,8 @@ class Sweep(Tabular):
 
         `settling_time` is over the starts that were solved, and `rate` over those that have one.
         `predicted_rate` is over nine of them. `_low` and `_high` are the 5th and 95th percentiles.
-        With noise there are `error_floor` and `scatter` too, as in `Study`.
+        With noise there are `error_floor` and `scatter` too, as in `Study`. With `error=`,
+        `error` is its final value, and `settling_time` is over the starts in which it settled.
         """
         import pandas
 
@@ -144,6 +146,7 @@ class Sweep(Tabular):
         title = f"{self.settings['network']}: {cells} cells, {counted(self.count, 'start')} in each"
         noisy = "error_floor" in table
         names = ["error_floor", "scatter"] if noisy else list(_FIGURES[:3])
+        names += ["error"] * ("error" in self._columns)
         show = lambda value: "finite time" if value == np.inf else number(value)
         rows = [
             [*self._cell(i), share_text(table["success"][i]), *(show(table[n][i]) for n in names)]

@@ -1,114 +1,92 @@
-"""One start, watched for how soon it settles and at what cost, in one compiled function."""
+"""The program for one start of a sweep or a comparison: its settling time, effort and rate."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from ..batching import count_rows, posed, run_starts
+from .._types import Real
+from ..batching import RunRecord, count_rows, posed, record_of, run_starts
 from ..integrate import (
     AdaptiveStepper,
     Observer,
-    Progress,
     Settings,
     Status,
     Stride,
     first_state,
     run_network,
 )
-from ..lyapunov import Claim, energy_from
 from ..networks import AbstractNetwork
-from ._settling import Crossing, Settling, settling_times
-from .rates import Speedometer, TrackingError, fit
+from ._one_start import rate_observer
+from ._settling import SettlingObserver, has_settled, settling_times
+from .rates import fit
 
 
-class Timed(NamedTuple):
-    state: PyTree
-    t: Any
-    status: Any
-    error: Any
-    steps: Any
-    explicit: Any
-    crossing: Crossing
-    effort: Any
-    """∫‖ẏ‖² dt."""
-    rate: Any
-    tail: Any
-    predicted_rate: Any = None
-    settling_time: Any = None
+class Timing(eqx.Module):
+    """What a timed run measures."""
+
+    level: Real
+    """The error whose last crossing is the settling time."""
+    fine: np.ndarray
+    """Whether the steps resolve the tail of the decay. If not, they are the fewest that
+    converge."""
+    history: bool = eqx.field(static=True, default=False)
+    """Whether to keep the error after every stride."""
 
 
-class Pace(eqx.Module):
-    """With `fine`, steps keep the tail true. Without, they are the fewest that the run needs."""
+class _Optional(Observer):
+    """Another observer, whose requests count only if `heeded`."""
 
-    fine: Any
+    def __init__(self, observer: Observer, heeded: np.ndarray) -> None:
+        self.observer, self.heeded = observer, heeded
 
+    def init(self) -> PyTree:
+        return self.observer.init()
 
-class _Clock(Observer):
-    reviews = True
+    def update(self, memory: PyTree, stride: Stride) -> PyTree:
+        return self.observer.update(memory, stride)
 
-    def __init__(
-        self,
-        network: AbstractNetwork,
-        state: PyTree,
-        stepper: AdaptiveStepper,
-        tol: Array,
-        fine: Array,
-    ) -> None:
-        self.fine = fine
-        self.settling, self.explicit = Settling(network, stepper, tol), stepper.explicit
-        self.speed: Any = (
-            TrackingError(energy_from(network, Claim(), state), stepper)
-            if network.problem.time_varying
-            else Speedometer(network, stepper)
-        )
+    def tolerance(self, memory: PyTree) -> Array | None:
+        asked = self.observer.tolerance(memory)
+        return None if asked is None else jnp.where(self.heeded, asked, jnp.inf)
 
-    def init(self) -> tuple:
-        return self.speed.init(), self.settling.init(), jnp.zeros(())
+    def wants_more(self, memory: PyTree) -> Array:
+        return jnp.logical_and(self.observer.wants_more(memory), self.heeded)
 
-    def update(self, notes: tuple, stride: Stride) -> tuple:
-        return self.speed.update(notes[0], stride), self.settling.update(notes[1], stride), notes[2]
-
-    def review(self, notes: tuple, p: Progress) -> tuple:
-        return notes[0], self.settling.review(notes[1], p), p.effort
-
-    def tolerance(self, notes: tuple) -> Any:
-        asked = self.speed.tolerance(notes[0])
-        return None if asked is None else jnp.where(self.fine, asked, jnp.inf)
-
-    def wants_more(self, notes: tuple) -> Any:
-        return self.speed.wants_more(notes[0]) & self.fine
-
-    def needs_more(self, notes: tuple) -> Any:
-        return self.settling.needs_more(notes[1])
-
-    def finish(self, notes: tuple) -> tuple:
-        crossing = self.settling.finish(notes[1])
-        return self.speed.finish(notes[0]), jnp.array(self.explicit), crossing, notes[2]
+    def finish(self, memory: PyTree) -> PyTree:
+        return self.observer.finish(memory)
 
 
-def time_start(network: AbstractNetwork, settings: Settings, pace: Pace, row: PyTree) -> Timed:
+def time_start(
+    network: AbstractNetwork, settings: Settings, timing: Timing, row: PyTree
+) -> RunRecord:
     network, x0 = posed(network, row)
     state, refused = first_state(network, x0)
-    watch = lambda stepper: _Clock(network, state, stepper, settings.tol, pace.fine)
-    end = run_network(network, state, refused, settings, watch)
-    rate, tail = fit(end.notes[0], end.status == Status.SOLVED)
-    cut = (end.status == Status.SOLVED) & end.notes[2].held & (end.steps >= settings.max_steps)
-    status = jnp.where(cut, Status.MAX_STEPS, end.status)
-    ends = (end.state, end.t, status.astype(jnp.int8), end.report.error, end.steps)
-    return Timed(*ends, *end.notes[1:], rate=rate, tail=tail)
+
+    def observe(stepper: AdaptiveStepper) -> tuple[Observer, Observer]:
+        settling = SettlingObserver(network, stepper, settings, timing.level, timing.history)
+        return _Optional(rate_observer(network, state, stepper), timing.fine), settling
+
+    end = run_network(network, state, refused, settings, observe, effort=True)
+    reading, crossing = end.notes
+    rate, tail = fit(reading, end.status == Status.SOLVED)
+    cut = (end.status == Status.SOLVED) & crossing.unconfirmed & (end.steps >= settings.max_steps)
+    end = end._replace(status=jnp.where(cut, Status.MAX_STEPS, end.status))
+    return record_of(network, end, settings)._replace(rate=rate, tail=tail, crossing=crossing)
 
 
 def time_starts(
     network: AbstractNetwork,
     settings: Settings,
     starts: PyTree,
-    advance: Any = None,
+    advance: Callable[[int], object] | None = None,
     total: int | None = None,
-) -> Timed:
+) -> RunRecord:
     """The runs, with their settling times. A `Backend` must be in use."""
-    total = total or count_rows(starts)
-    runs = run_starts(time_start, network, settings, Pace(np.array(True)), starts, advance, total)
-    return runs._replace(settling_time=settling_times(network, settings, starts, runs, total))
+    total, timing = total or count_rows(starts), Timing(settings.tol, fine=np.array(True))
+    runs = run_starts(time_start, network, settings, timing, starts, advance, total)
+    settled = has_settled(runs, settings.tol)
+    times = settling_times(network, settings, starts, runs, settled, settings.tol, total)
+    return runs._replace(settling_time=times)

@@ -15,7 +15,7 @@ from ._passes import table
 from ._record import Measured, Rows, saved_rows
 from ._summary import Remarks, disagrees
 from .attractors import SAMPLE, Group, Grouping, Spots, nearest_labels
-from .rates import DECAYS, UNMEASURED
+from .rates import DECAYS
 
 
 @dataclass
@@ -45,13 +45,7 @@ class Totals:
         return nearest_labels(self.groups, grouping.labels, grouping.places)
 
     def add(self, starts: PyTree, m: Measured, labels: np.ndarray) -> None:
-        count = count_rows(starts)
-        unknown = np.full(count, np.nan)
-        rate, error, decay = m.rate or (unknown, unknown, np.full(count, UNMEASURED, np.int8))
-        predicted = unknown if m.rate is None else m.predicted_rate
-        floor = (unknown, unknown) if m.floor is None else (m.floor.level, m.floor.distance)
-        ends = (starts, m.x, m.objective, m.status, m.error, m.steps, m.t)
-        rows = Rows(*ends, rate, predicted, decay, labels, m.violation, error, *floor)
+        count, rows = count_rows(starts), Rows.of(starts, m, labels)
         self.decays += self._count(rows, m.rate is not None)
         if self.keep or not self.done:
             self.blocks.append(rows if self.keep else join([take(rows, slice(SAMPLE))]))
@@ -110,6 +104,8 @@ class Totals:
             differ = solved & disagrees(m.rate.value, m.rate.error, m.predicted_rate)
             self._note("unfinished", rates, cut_short & ~np.isnan(m.rate.value))
             self._note("disagreeing", rates, differ)
+        if m.user_error is not None:
+            self._note("errors", (m.user_error, m.error), ~np.isnan(m.user_error))
         if m.floor is not None:
             self._note("floors", (m.floor.level, m.floor.distance), ~np.isnan(m.floor.level))
 

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from oracles import qp_answer, random_qp
 
 import neurodyn as nd
-from neurodyn.integrate._noise import Wiener
+from neurodyn.integrate._wiener import Wiener
 
 bowl = lambda x, a, c: jnp.sum(a * (x - c) ** 2) / 2
 flow = lambda a=2.0, mu=3.0, c=0.0: nd.GradientProjection(nd.Problem(bowl, args=(a, c)), mu)

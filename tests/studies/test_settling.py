@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import neurodyn as nd
-from neurodyn.integrate._run import check_optimality
+from neurodyn.integrate import check_optimality
 
 STARTS = np.random.default_rng(0).uniform(-2, 2, (8, 2))
 bowl = lambda x, a, c: jnp.sum(a * (x - c) ** 2) / 2

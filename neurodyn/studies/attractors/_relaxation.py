@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import jax
 import jax.numpy as jnp
@@ -10,14 +10,15 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
 from ...integrate import (
-    RUNNING,
-    Observer,
+    AbstractTermination,
+    Flow,
     Progress,
+    Requests,
     Settings,
     Status,
     position,
+    run,
     stepper_for,
-    strides,
 )
 from ...networks import AbstractNetwork
 from ...numerics import dot, machine_eps
@@ -36,25 +37,45 @@ def _is_zero_to_rounding(field: Callable[[Array], Array], y: Array) -> Array:
     return (jnp.abs(velocity) <= machine_eps() * dot(jnp.abs(slopes), jnp.abs(y))).all()
 
 
-def relax_start(network: AbstractNetwork, settings: Settings, like: PyTree, row: tuple) -> tuple:
-    """It stops early if its present speed would not carry it `still` in the time that is left."""
-    y, kick, still, since, span = row
-    state = displaced(network, ravel_pytree(like)[1](y), kick)
-    stepper = stepper_for(network, state, replace(settings, t1=since + span))
-    stride = strides(network, settings, stepper, Observer(), 8 if stepper.explicit else 1)
-    place = lambda p: position(network, stepper.flow.state(p.y))
+@dataclass(frozen=True)
+class _WhenStill(AbstractTermination[tuple[Array, Array]]):
+    """Stops, as solved, once the present speed would move x by less than `distance` before t1.
 
-    def advance(p: Progress) -> Progress:
-        q = stride((p, None))[0]
-        to_come = jnp.abs(place(q) - place(p)) * ((since + span - q.t) / (q.t - p.t))
-        rests = (to_come < still).all()
-        if not stepper.explicit:
+    Its memory is t and x at the last check.
+    """
+
+    network: AbstractNetwork
+    flow: Flow
+    t1: Array
+    distance: Array
+    explicit: bool
+
+    def init(self, p: Progress) -> tuple[Array, Array]:
+        return p.t, position(self.network, self.flow.state(p.y))
+
+    def update(
+        self, memory: tuple[Array, Array], p: Progress, requests: Requests
+    ) -> tuple[tuple[Array, Array], Progress]:
+        (t0, x0), (t, x) = memory, self.init(p)
+        still = (jnp.abs(x - x0) * ((self.t1 - t) / (t - t0)) < self.distance).all()
+        if not self.explicit:
             # Implicit steps grow until rounding alone carries the state far along the set.
-            rests |= _is_zero_to_rounding(functools.partial(stepper.flow.field, q.t), q.y)
-        return q._replace(status=jnp.where(rests, int(Status.SOLVED), q.status))
+            still |= _is_zero_to_rounding(functools.partial(self.flow.field, t), p.y)
+        return (t, x), p.stopped_if(still, Status.SOLVED)
 
-    end = jax.lax.while_loop(lambda p: p.status == RUNNING, advance, stepper.start(t=since))
-    state = stepper.flow.state(end.y)
+
+def relax_start(network: AbstractNetwork, settings: Settings, like: PyTree, row: tuple) -> tuple:
+    """Move x, and run for a while. Returns y, x, the objective and the status at the end.
+
+    The row has y, the move, the distance that counts as no motion, the first time and the duration.
+    """
+    y, move, distance, t0, duration = row
+    flow, t1 = Flow(network, displaced(network, ravel_pytree(like)[1](y), move)), t0 + duration
+    stepper = stepper_for(network, flow, replace(settings, t1=t1))
+    stepper = replace(stepper, stride=8 if stepper.explicit else 1)
+    rule = _WhenStill(network, flow, t1, distance, stepper.explicit)
+    end = run(flow, stepper, rule, first=stepper.init(flow, t0)).last
+    state = flow.state(end.y)
     flat = network.judged(end.t, state)[0]
     # A step of no length brings x into a regulariser's domain, which the flow only tends to.
     x = flat.x if flat.problem.regularizer is None else flat.prox(flat.x, 0.0)

@@ -25,7 +25,7 @@ def numbers(settings: Settings) -> dict[str, Any]:
 class Checkpoint:
     """`asked` has the settings as the user gave them, with None for each that was left out."""
 
-    kind, version = "checkpoint", 4
+    kind, version = "checkpoint", 5
 
     def __init__(
         self,

@@ -1,0 +1,76 @@
+"""One network's run from one start, for a comparison."""
+
+import time
+from dataclasses import replace
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+from .._types import Real
+from ..batching import Backend, RunRecord, spread_over, take
+from ..integrate import (
+    STATUSES,
+    ErrorFunction,
+    current,
+    current_error,
+    first_state,
+    settings_for_limit,
+)
+from ..networks import AbstractNetwork
+from ._comparison import Entry
+from ._settling import AT_REST, has_settled, settling_times
+from ._timed_start import Timing, time_start
+
+_timed = eqx.filter_jit(time_start)
+
+
+def entry_of(
+    name: str,
+    network: AbstractNetwork,
+    x0: PyTree,
+    tol: Real,
+    max_steps: np.ndarray,
+    error: ErrorFunction | None,
+) -> Entry:
+    """The work is that of a run with the fewest steps. The settling time needs finer ones."""
+    network, rows = current(network, x0), jax.tree.map(lambda leaf: np.asarray(leaf)[None], x0)
+    state, x0 = jax.eval_shape(lambda x0: first_state(network, x0)[0], x0), take(rows, (0, ...))
+    settings = spread_over(network, settings_for_limit(network, state, tol, max_steps), rows)
+    settings = replace(settings, error=current_error(error, network, x0))
+    timing = lambda level, fine: Timing(np.asarray(level, tol.dtype), np.array(fine), history=True)
+    program = _timed.lower(network, settings, timing(tol, False), x0).compile()  # pyright: ignore[reportFunctionMemberAccess]
+
+    def run(level: Real, fine: bool) -> RunRecord:
+        record = program(network, settings, timing(level, fine), x0)
+        return jax.tree.map(lambda leaf: np.asarray(leaf)[None], record)
+
+    begin = time.perf_counter()
+    runs = run(tol, fine=False)
+    seconds, end = time.perf_counter() - begin, take(runs, 0)
+    level, settling_time = tol, np.nan
+    if short := error is None and end.status in AT_REST and end.error > tol:
+        level = 2 * end.error
+    if short or has_settled(runs, tol)[0]:
+        fine = run(level, fine=True)
+        settled = np.isin(fine.status, AT_REST) if short else has_settled(fine, tol)
+        with Backend("xla").in_use():
+            (settling_time,) = settling_times(network, settings, rows, fine, settled, level, 1)
+    ts, errors = end.crossing.history[np.isfinite(end.crossing.history[:, 0])].T
+    return Entry(
+        name=name,
+        neurons=sum(leaf.size for leaf in jax.tree.leaves(state)),
+        status=STATUSES[end.status],
+        settling_time=float(settling_time),
+        kkt_error=float(end.error),
+        objective=float(end.objective),
+        x=jax.tree.map(np.asarray, end.x),
+        steps=int(end.steps),
+        seconds=seconds,
+        ts=ts,
+        errors=errors,
+        violation=float(end.violation),
+        kkt_residual=float(end.kkt_residual),
+        error=None if end.user_error is None else float(end.user_error),
+    )
