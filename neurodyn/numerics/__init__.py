@@ -26,6 +26,7 @@ from ._arrays import (
 from ._inverse import Inverse, equilibrate, invert
 from ._jaxpr import ClosedJaxpr
 from ._krylov import (
+    Definiteness,
     Fit,
     Linear,
     definiteness,
@@ -55,6 +56,7 @@ from ._zeros import KINDS, Zeros
 __all__ = [
     "ClosedJaxpr",
     "DEFAULT_R",
+    "Definiteness",
     "Fit",
     "Inverse",
     "KINDS",

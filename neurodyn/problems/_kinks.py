@@ -53,7 +53,7 @@ def sharp(flat: Flat) -> Flat:
     return Flat(flat.problem, flat.like, flat.t) if isinstance(flat, Smoothed) else flat
 
 
-def may_point_up(flat: Flat, weights: Vector) -> Array | bool:
+def may_have_concave_kink(flat: Flat, weights: Vector) -> Array | bool:
     """False if the Lagrangian's kinks are all rounded, and all convex."""
     if not isinstance(flat, Smoothed) or not flat.problem.has_objective:
         return True

@@ -1,9 +1,9 @@
-"""Whether a point solves a problem, and which kind of point it is."""
+"""Whether a point solves a problem, and which kind of point it is. Begin with `_kkt.py`."""
 
 from ._certificate import certificate
 from ._copies import as_rows, disagreement
-from ._curvature import active_rows
-from ._expansion import ULPS, bend
+from ._expansion import ULPS
+from ._expansion import second_derivatives as bend
 from ._kind import (
     DEGENERATE,
     KINDS,
@@ -16,10 +16,16 @@ from ._kind import (
     curvature,
     slopes_down,
 )
-from ._kkt import Report, Way, kkt, pack, unpack
-from ._lengths import ordinary, room
+from ._kkt import kkt
+from ._lengths import bounded_size as room
+from ._lengths import typical_size as ordinary
+from ._report import History as Way
+from ._report import Report, pack, unpack
 from ._residual import kkt_residual
-from ._subgradient import Foot, bound_share, natural_step
+from ._second_order import active_rows
+from ._subgradient import ProxPoint as Foot
+from ._subgradient import bound_multipliers as bound_share
+from ._subgradient import natural_step
 
 __all__ = [
     "Curvature",

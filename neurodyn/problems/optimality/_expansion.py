@@ -1,4 +1,4 @@
-"""The problem to second order at a point, and how far that picture can be believed."""
+"""The second-order Taylor expansion of the Lagrangian at a point, with or without matrices."""
 
 import abc
 from functools import cached_property
@@ -9,167 +9,202 @@ from jaxtyping import Array
 
 from ...numerics import dot, largest, machine_eps, magnitude
 from .._flat import Flat, Multipliers, Vector, jacobian
-from ._subgradient import Foot
+from ._subgradient import ProxPoint
 
-# A sum of a few terms is good to about this many units in the last place.
+# The rounding error of a sum of a few terms, in units in the last place.
 ULPS = 4
 
 
 class Expansion(abc.ABC):
-    """With L = f + wᵀc: the rows c, ∇f, ∇L, and products with c's Jacobian C and L's Hessian H.
+    """Values and derivatives of L = f + wᵀc at `flat.x`. C is c's Jacobian, and H is L's Hessian.
 
-    With an operator for ∇f, H is not symmetric, and f counts as zero.
+    With an operator in place of ∇f, H is not symmetric, and f counts as zero.
+
+    Attributes:
+        c: The equalities, and then the inequalities. Each is a "row"; the bounds are not rows.
+        w: The multipliers of c.
+        z: The multiplier of each variable's bounds: positive for the upper, negative for the lower.
+        gradient: ∇f.
+        lagrangian_gradient: ∇f + Cᵀw.
+        prox_point: With a regulariser, x and a subgradient there.
     """
 
     c: Vector
-    slope: Vector
+    lagrangian_gradient: Vector
 
-    def __init__(self, flat: Flat, multipliers: Multipliers, foot: Foot | None) -> None:
-        self.flat, self.x, self.foot = flat, flat.x, foot
-        self.weights, self.bound = multipliers.of_rows, multipliers.bound
+    def __init__(self, flat: Flat, multipliers: Multipliers, prox_point: ProxPoint | None) -> None:
+        self.flat, self.x, self.prox_point = flat, flat.x, prox_point
+        self.w, self.z = multipliers.of_rows, multipliers.bound
         f, self.gradient = jax.value_and_grad(flat.f)(self.x)
         self.f = flat.problem.objective_or_zero(f)
-        self.equal = jnp.arange(self.weights.size) < flat.n_eq
+        self.is_equality = jnp.arange(self.w.size) < flat.n_eq
 
     @abc.abstractmethod
-    def curved(self, v: Vector) -> Vector:
+    def hessian_times(self, v: Vector) -> Vector:
         """Hv."""
 
     @abc.abstractmethod
-    def crossed(self, v: Vector) -> Vector:
+    def jacobian_times(self, v: Vector) -> Vector:
         """Cv."""
 
     @abc.abstractmethod
-    def bending(self, v: Vector) -> Vector:
+    def abs_hessian_times(self, v: Vector) -> Vector:
         """|H|v."""
 
     @abc.abstractmethod
-    def diagonal(self, length: Vector) -> Vector:
-        """The size of each entry on H's diagonal. The lengths say in what units to estimate it."""
-
-    @abc.abstractmethod
-    def spans(self, v: Vector) -> Vector:
+    def abs_jacobian_times(self, v: Vector) -> Vector:
         """|C|v."""
 
     @abc.abstractmethod
-    def steepest(self, size: Vector) -> Vector:
-        """The largest entry of each row of C, with its columns divided by `size`."""
-
-    @abc.abstractmethod
-    def pressed(self, w: Vector) -> Vector:
+    def abs_transpose_times(self, w: Vector) -> Vector:
         """|C|ᵀw."""
 
-    def equations(self, x: Vector, weight: Array | float = 1.0) -> tuple[Vector, Vector]:
-        """∇L and c at another point, with the multipliers times `weight`."""
-        (f, c), pull = jax.vjp(lambda x: (self.flat.f(x), self.flat.rows(x)), x)
-        return pull((jnp.ones_like(f), weight * self.weights))[0], c
+    @abc.abstractmethod
+    def hessian_diagonal(self, lengths: Vector) -> Vector:
+        """|Hⱼⱼ|. The lengths are the units in which to estimate it, if there is no matrix."""
+
+    @abc.abstractmethod
+    def row_norms(self, scale: Vector) -> Vector:
+        """The ∞-norm of each row of C, after its columns are divided by `scale`."""
+
+    def equations(self, x: Vector) -> tuple[Vector, Vector]:
+        """∇f + Cᵀw and c at another point, with the same multipliers."""
+        (f, c), pullback = jax.vjp(lambda x: (self.flat.f(x), self.flat.rows(x)), x)
+        return pullback((jnp.ones_like(f), self.w))[0], c
 
     @property
     def residual(self) -> Vector:
-        return self.slope + (self.bound if self.foot is None else self.foot.subgradient)
+        """r = ∇f + Cᵀw + z. With a regulariser, its subgradient, which includes z, replaces z."""
+        point = self.prox_point
+        return self.lagrangian_gradient + (self.z if point is None else point.subgradient)
 
     @property
-    def own(self) -> Vector:
-        """How hard the objective, with any regulariser, pushes on each variable."""
-        if self.foot is None:
+    def objective_terms(self) -> Vector:
+        """|∇f|, plus the size of the regulariser's subgradient."""
+        if (point := self.prox_point) is None:
             return jnp.abs(self.gradient)
-        kink = jnp.abs(self.foot.subgradient - self.bound) + self.foot.least_force
-        return self.flat.pooled(jnp.abs(self.gradient) + kink)
+        subgradient = jnp.abs(point.subgradient - self.z) + point.least_scale
+        return self.flat.pooled(jnp.abs(self.gradient) + subgradient)
 
     @cached_property
-    def reactions(self) -> Vector:
-        """How hard the constraints and bounds push on each variable, with no cancelling."""
-        return self.pressed(jnp.abs(self.weights)) + jnp.abs(self.bound)
+    def constraint_terms(self) -> Vector:
+        """|C|ᵀ|w| + |z|."""
+        return self.abs_transpose_times(jnp.abs(self.w)) + jnp.abs(self.z)
 
     @property
-    def forces(self) -> Vector:
-        return self.own + self.reactions
+    def terms(self) -> Vector:
+        """t: the sum of the sizes of the terms in each entry of r."""
+        return self.objective_terms + self.constraint_terms
 
     @cached_property
     def row_noise(self) -> Vector:
-        """What the rounding of x does to each row."""
-        return ULPS * machine_eps() * self.spans(jnp.abs(self.x))
+        """The error that the rounding of x causes in c."""
+        return ULPS * machine_eps() * self.abs_jacobian_times(jnp.abs(self.x))
 
     def slack(self, x: Vector) -> Vector:
-        """The room between x and the bound that each multiplier belongs to; 0 if there is none."""
+        """The distance from x to the bound that each zⱼ belongs to; 0 where zⱼ = 0."""
         lower, upper = self.flat.bounds()
-        return jnp.where(self.bound > 0, upper - x, jnp.where(self.bound < 0, x - lower, 0))
+        return jnp.where(self.z > 0, upper - x, jnp.where(self.z < 0, x - lower, 0))
 
-    def worth(self, c: Vector, slack: Vector) -> Array:
-        """By how much f would change if rows and bounds this far off were met exactly."""
-        rows = jnp.maximum(jnp.abs(c) - self.row_noise, 0) * jnp.abs(self.weights)
-        walls = jnp.maximum(jnp.abs(slack) - ULPS * machine_eps() * jnp.abs(self.x), 0)
-        return jnp.sum(rows) + jnp.sum(walls * jnp.abs(self.bound))
+    def duality_gap(self, c: Vector, slack: Vector) -> Array:
+        """Σ|wᵢcᵢ| + Σ|zⱼ·slackⱼ|, leaving out of c and the slacks what rounding explains."""
+        rows = jnp.maximum(jnp.abs(c) - self.row_noise, 0) * jnp.abs(self.w)
+        bounds = jnp.maximum(jnp.abs(slack) - ULPS * machine_eps() * jnp.abs(self.x), 0)
+        return jnp.sum(rows) + jnp.sum(bounds * jnp.abs(self.z))
+
+    foot = property(lambda self: self.prox_point)  # old name
+    weights = property(lambda self: self.w)  # old name
+    bound = property(lambda self: self.z)  # old name
+    equal = property(lambda self: self.is_equality)  # old name
+    slope = property(lambda self: self.lagrangian_gradient)  # old name
+    curved = property(lambda self: self.hessian_times)  # old name
+    crossed = property(lambda self: self.jacobian_times)  # old name
+    spans = property(lambda self: self.abs_jacobian_times)  # old name
+    steepest = property(lambda self: self.row_norms)  # old name
 
 
-def bend(flat: Flat, x: Vector, way: Vector) -> Vector:
-    """The second derivative of each row along `way`."""
-    return jax.jvp(lambda x: jax.jvp(flat.rows, (x,), (way,))[1], (x,), (way,))[1]
+def second_derivatives(flat: Flat, x: Vector, direction: Vector) -> Vector:
+    """The second derivative of each row along a direction."""
+    first = lambda x: jax.jvp(flat.rows, (x,), (direction,))[1]
+    return jax.jvp(first, (x,), (direction,))[1]
 
 
 def _finite(values: Array) -> Array:
-    """H is infinite at the edge of a domain, as for x ln x at 0, and then says nothing."""
+    """H is infinite at the edge of a domain, as for x ln x at 0, and then gives no information."""
     return jnp.where(jnp.isfinite(values), values, 0)
 
 
-class Dense(Expansion):
-    """It holds C and H."""
+class DenseExpansion(Expansion):
+    """It holds C and H as matrices."""
 
-    def __init__(self, flat: Flat, multipliers: Multipliers, foot: Foot | None) -> None:
-        super().__init__(flat, multipliers, foot)
+    def __init__(self, flat: Flat, multipliers: Multipliers, prox_point: ProxPoint | None) -> None:
+        super().__init__(flat, multipliers, prox_point)
         self.c, self.C = jacobian(flat.rows, self.x)
-        self.slope = self.gradient + dot(self.weights, self.C)
+        self.lagrangian_gradient = self.gradient + dot(self.w, self.C)
         self.H = _finite(jax.jacfwd(lambda x: self.equations(x)[0])(self.x))
 
-    def diagonal(self, length: Vector) -> Vector:
-        return jnp.abs(jnp.diag(self.H))
-
-    def curved(self, v: Vector) -> Vector:
+    def hessian_times(self, v: Vector) -> Vector:
         return dot(self.H, v)
 
-    def crossed(self, v: Vector) -> Vector:
+    def jacobian_times(self, v: Vector) -> Vector:
         return dot(self.C, v)
 
-    def bending(self, v: Vector) -> Vector:
+    def abs_hessian_times(self, v: Vector) -> Vector:
         return dot(jnp.abs(self.H), v)
 
-    def spans(self, v: Vector) -> Vector:
+    def abs_jacobian_times(self, v: Vector) -> Vector:
         return dot(jnp.abs(self.C), v)
 
-    def steepest(self, size: Vector) -> Vector:
-        return largest(self.C / size[None, :], 1)
-
-    def pressed(self, w: Vector) -> Vector:
+    def abs_transpose_times(self, w: Vector) -> Vector:
         return dot(w, jnp.abs(self.C))
 
+    def hessian_diagonal(self, lengths: Vector) -> Vector:
+        return jnp.abs(jnp.diag(self.H))
 
-class Probed(Expansion):
-    """It forms no matrix. Sizes are estimated from a few products, and err on the strict side."""
+    def row_norms(self, scale: Vector) -> Vector:
+        return largest(self.C / scale[None, :], 1)
 
-    def __init__(self, flat: Flat, multipliers: Multipliers, foot: Foot | None) -> None:
-        super().__init__(flat, multipliers, foot)
-        (self.slope, self.c), self.linear = jax.linearize(self.equations, self.x)
-        pull = jax.vjp(flat.rows, self.x)[1]
-        self.pulled = lambda w: pull(w)[0]
 
-    def diagonal(self, length: Vector) -> Vector:
-        return self.bending(length) / length
+class MatrixFreeExpansion(Expansion):
+    """It forms no matrix. |H|v and |C|v are estimated from below, which makes the test stricter.
 
-    def curved(self, v: Vector) -> Vector:
+    Attributes:
+        linear: v ↦ (Hv, Cv).
+    """
+
+    def __init__(self, flat: Flat, multipliers: Multipliers, prox_point: ProxPoint | None) -> None:
+        super().__init__(flat, multipliers, prox_point)
+        (self.lagrangian_gradient, self.c), self.linear = jax.linearize(self.equations, self.x)
+        self._pullback = jax.vjp(flat.rows, self.x)[1]
+
+    def transpose_times(self, w: Vector) -> Vector:
+        """Cᵀw."""
+        return self._pullback(w)[0]
+
+    def hessian_times(self, v: Vector) -> Vector:
         return _finite(self.linear(v)[0])
 
-    def crossed(self, v: Vector) -> Vector:
+    def jacobian_times(self, v: Vector) -> Vector:
         return self.linear(v)[1]
 
-    def bending(self, v: Vector) -> Vector:
-        return magnitude(self.curved, v)
+    def abs_hessian_times(self, v: Vector) -> Vector:
+        return magnitude(self.hessian_times, v)
 
-    def spans(self, v: Vector) -> Vector:
-        return magnitude(self.crossed, v)
+    def abs_jacobian_times(self, v: Vector) -> Vector:
+        return magnitude(self.jacobian_times, v)
 
-    def steepest(self, size: Vector) -> Vector:
-        # This is nearer to the row's 2-norm, which is as good a unit for its multiplier.
-        return magnitude(self.crossed, _finite(1 / size), mixed=True)
+    def abs_transpose_times(self, w: Vector) -> Vector:
+        return magnitude(self.transpose_times, w)
 
-    def pressed(self, w: Vector) -> Vector:
-        return magnitude(self.pulled, w)
+    def hessian_diagonal(self, lengths: Vector) -> Vector:
+        return self.abs_hessian_times(lengths) / lengths
+
+    def row_norms(self, scale: Vector) -> Vector:
+        # This is nearer to the 2-norm, which serves as well to scale a multiplier.
+        return magnitude(self.jacobian_times, _finite(1 / scale), mixed=True)
+
+    pulled = property(lambda self: self.transpose_times)  # old name
+
+
+Dense = DenseExpansion  # old name
+Probed = MatrixFreeExpansion  # old name

@@ -1,4 +1,8 @@
-"""Which kind of KKT point it is, for each kind of problem."""
+"""Whether a KKT point is a minimum, a saddle, a maximum or a Nash equilibrium.
+
+`classify` decides from second derivatives, by a rule for each class of problem. If the functions
+have kinks, a search on their unrounded values can overrule it.
+"""
 
 from functools import singledispatch
 from typing import NamedTuple
@@ -13,10 +17,11 @@ from .._equilibria import Game, VariationalInequality, positions
 from .._flat import Flat, Vector
 from .._kinks import has_sharp_values, sharp
 from .._problem import Problem
-from ._curvature import Reduced, Shape
-from ._kkt import Report, judged_point
-from ._probed_curvature import ProbedCurvature
-from ._sharp_descent import own_costs, sharp_descent
+from ._curvature import ReducedHessian
+from ._matrix_free_curvature import MatrixFreeHessian
+from ._report import Report, judged_point
+from ._second_order import SecondOrder
+from ._sharp_descent import sharp_descent, unilateral_costs
 
 # Results hold these numbers, so only ever append.
 KINDS = ("minimum", "saddle", "maximum", "degenerate", "unknown", "none", "nash", "not nash")
@@ -33,27 +38,31 @@ NOT_NASH = KINDS.index("not nash")
 
 class Curvature(NamedTuple):
     kind: Array
+    """A position in `KINDS`."""
     flat: Array
-    """Whether it may lie on a curve of others, as it can if some tangent has no curvature."""
+    """Whether the point may not be isolated, since some tangent direction has no curvature."""
     descent: Vector
-    """A unit tangent along which the Lagrangian, or a player's, curves down; or zero."""
+    """A unit direction of negative curvature, for the Lagrangian or a player's; or zero."""
     players: Array | None = None
     """In a game, the kind of each player's own choice, with the others' held."""
     off_a_kink: Array | bool = False
     """Whether `descent` is instead the whole move from a kink to a lower point."""
     slopes_down: Array | bool = False
-    """Whether a one-sided slope leads down, so that it is no KKT point after all."""
+    """Whether a directional derivative is negative, so that it is not stationary after all."""
 
 
 def curvature(flat: Flat, report: Report, needed: Array | bool = True) -> Curvature:
-    """With no matrix the search is dear, so it is made only if `needed`."""
+    """The kind of the point that `report` describes. `flat` is rounded as it was for the report.
+
+    The iterative searches, with no matrix or around a kink, are made only if `needed`.
+    """
     flat = judged_point(flat, report)
     shape = classify(flat.problem, flat, report, needed)
     return _checked_by_values(flat, report, shape, needed) if has_sharp_values(flat) else shape
 
 
 def slopes_down(flat: Flat, report: Report, needed: Array) -> Array:
-    """Whether the point is on a kink from which a one-sided slope leads down."""
+    """Whether the point is on a kink at which a directional derivative is negative."""
     if not has_sharp_values(flat):
         return jnp.array(False)
     return sharp_descent(judged_point(flat, report), report, needed).slopes_down
@@ -62,7 +71,7 @@ def slopes_down(flat: Flat, report: Report, needed: Array) -> Array:
 def _checked_by_values(
     flat: Flat, report: Report, shape: Curvature, needed: Array | bool
 ) -> Curvature:
-    """On a kink the Hessian is one side's, or the rounding's. The sharp values overrule it."""
+    """On a kink the Hessian is that of one side, or of the rounding. The values overrule it."""
     found = sharp_descent(flat, report, jnp.asarray(needed) & (report.error < 1))
     kind, players = shape.kind, shape.players
     if players is None:
@@ -70,11 +79,18 @@ def _checked_by_values(
         cases = [found.falls & peak, found.falls, found.isolated]
         kind = jnp.select(cases, [kind, SADDLE, MINIMUM], kind)
     else:
-        gains = own_costs(sharp(flat), flat.x) - own_costs(sharp(flat), flat.x + found.way)
+        costs = lambda y: unilateral_costs(sharp(flat), y)
+        gains = costs(flat.x) - costs(flat.x + found.move)
         players = jnp.where(found.falls & (gains >= gains.max()), SADDLE, players)
         kind = jnp.where(found.falls, NOT_NASH, kind)
-    descent = jnp.where(found.falls, found.way, shape.descent)
-    return Curvature(kind, shape.flat, descent, players, found.falls, found.slopes_down)
+    return Curvature(
+        kind=kind,
+        flat=shape.flat,
+        descent=jnp.where(found.falls, found.move, shape.descent),
+        players=players,
+        off_a_kink=found.falls,
+        slopes_down=found.slopes_down,
+    )
 
 
 @singledispatch
@@ -84,44 +100,48 @@ def classify(problem: Problem, flat: Flat, report: Report, needed: Array | bool)
     A new class of problem gives its own rule with `@classify.register`. This one is for a
     minimisation: the second-order conditions (Nocedal and Wright 2006, section 12.5).
     """
-    shape = _second_order(flat, report, needed).shape()
-    return Curvature(kind=_kind(shape), flat=shape.flat, descent=_unit(shape.descent))
+    signs = _hessian(flat, report, needed).second_order()
+    return Curvature(kind=_kind(signs), flat=signs.singular, descent=_normalised(signs.descent))
 
 
 @classify.register
 def _(
     problem: VariationalInequality, flat: Flat, report: Report, needed: Array | bool
 ) -> Curvature:
-    singular = _second_order(flat, report, needed).is_singular()
+    singular = _hessian(flat, report, needed).is_singular()
     return Curvature(kind=jnp.asarray(NONE), flat=singular, descent=jnp.zeros_like(flat.x))
 
 
 @classify.register
 def _(problem: Game, flat: Flat, report: Report, needed: Array | bool) -> Curvature:
     """Each player's second-order conditions, with the others' choices fixed."""
-    local, parts = _second_order(flat, report, needed), positions(problem, flat.like)
+    hessian, parts = _hessian(flat, report, needed), positions(problem, flat.like)
     sizes = np.array([part.size for part in parts])
     players, descent = jnp.zeros(len(parts), int), jnp.zeros_like(flat.x)
     for size in np.unique(sizes):
+        # Players with equally many variables are traced once.
         alike = np.flatnonzero(sizes == size)
-        shapes = jax.vmap(local.shape)(np.stack([parts[i] for i in alike]))
-        players = players.at[alike].set(jax.vmap(_kind)(shapes))
-        descent += jnp.sum(jnp.where(shapes.falls[:, None], shapes.descent, 0), 0)
+        signs = jax.vmap(hessian.second_order)(np.stack([parts[i] for i in alike]))
+        players = players.at[alike].set(jax.vmap(_kind)(signs))
+        descent += jnp.sum(jnp.where(signs.has_descent[:, None], signs.descent, 0), 0)
     some = lambda kind: (players == kind).any()
     cases = [some(SADDLE) | some(MAXIMUM), some(UNKNOWN), some(DEGENERATE)]
     kind = jnp.select(cases, [NOT_NASH, UNKNOWN, DEGENERATE], NASH)
-    return Curvature(kind, local.is_singular(), _unit(descent), players)
+    singular = hessian.is_singular()
+    return Curvature(kind=kind, flat=singular, descent=_normalised(descent), players=players)
 
 
-def _second_order(flat: Flat, report: Report, needed: Array | bool) -> Reduced | ProbedCurvature:
-    return ProbedCurvature(flat, report, needed) if flat.probed else Reduced(flat, report)
+def _hessian(
+    flat: Flat, report: Report, needed: Array | bool
+) -> ReducedHessian | MatrixFreeHessian:
+    return MatrixFreeHessian(flat, report, needed) if flat.probed else ReducedHessian(flat, report)
 
 
-def _kind(shape: Shape) -> Array:
-    cases = [shape.rises, ~shape.told, ~shape.falls, shape.falls_everywhere]
+def _kind(signs: SecondOrder) -> Array:
+    cases = [signs.positive_definite, ~signs.known, ~signs.has_descent, signs.negative_definite]
     return jnp.select(cases, [MINIMUM, UNKNOWN, DEGENERATE, MAXIMUM], SADDLE)
 
 
-def _unit(way: Vector) -> Vector:
-    way = ratio(way, largest(way))
-    return ratio(way, jnp.linalg.norm(way))
+def _normalised(direction: Vector) -> Vector:
+    direction = ratio(direction, largest(direction))  # So that its squares cannot overflow.
+    return ratio(direction, jnp.linalg.norm(direction))

@@ -1,231 +1,320 @@
-"""The KKT error: the one test of success. It knows nothing of networks.
+"""The KKT error, which alone decides whether a point solves a problem.
 
-It estimates how far x is from a KKT point, as a share of lengths that follow the problem's units
-and origin. docs/statuses.md gives the definition, and says what it cannot see.
+It is the largest of the tests that `kkt` lists. The first three are the first-order conditions of
+Nocedal and Wright (2006, Theorem 12.1). Small residuals do not imply a small error in x, so the
+others check what the residuals can hide. Each test is relative to a scale that follows the units
+and origins of the problem. The scales and the further tests are our own heuristics.
+
+    c, C       the constraints, cᵢ = 0 or cᵢ ≤ 0, and their Jacobian
+    w, z       the multipliers of c, and of the bounds
+    r, H       ∇f + Cᵀw + z, which is the gradient of the Lagrangian, and its Jacobian
+    Δx, Δw     one Newton step on the KKT conditions
+    d          how far each variable has travelled from the start x₀
+    φ          how much f changes over that travel
+    ℓ          a length for each variable: d, or the distance over which it changes f by φ
+    s          a typical size of each entry of r: its terms without cancellation, plus |H|ℓ
+    ρ(a, b)    |a| / (b + |a|), which is |a| relative to b while small, and never over 1
+
+Products and quotients of vectors are entrywise. `_scales.py` computes d, φ, ℓ and s. A scale with
+a hat, as ŝ, has been reduced wherever finite differences contradict the derivatives.
 """
 
-from typing import Any, NamedTuple
+from typing import ClassVar
 
 import jax.numpy as jnp
-from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, ArrayLike
 
 from ...numerics import by_precision, largest, machine_eps, probe_direction, ratio
 from .._flat import Flat, Multipliers, Vector
 from .._kinks import is_smooth, rounded
 from ._certificate import certificate
-from ._copies import disagreement, own_wishes
-from ._expansion import ULPS, Dense, Expansion, Probed, bend
-from ._lengths import resolution, travel
-from ._newton_step import Step, newton_step
-from ._rulers import Rulers
-from ._subgradient import Foot, bound_share, foot
-
-# A multiple root, as of x⁴, need have only two thirds of the digits: rounding hides the rest.
-_EASING = 1.5
-# A Newton step leaves (1 − 1/p)^p of a root of order p. That runs from ¼ up to, but not, the 1/e
-# of an exponential, which has no root.
-_KEPT_LEAST, _KEPT_MOST = 0.2, 0.362
-# Reactions that do this many times f's own work must be cancelling each other.
-_STRAINED = (1e4, 1e2)
-# A scaled multiplier is about 1 if it matters, and a share of a length is about 1 if it is a move.
-_NEGLIGIBLE = 1e-3
-# By a cusp the residuals fall only as a root of the distance, so they are held to a root of `tol`.
-_CUSP_POWER = 0.25
-# The share of a swing that counts as a length, so that an overshoot buys no looser answer.
-_SWUNG = 0.1
-# A run may rest this many roundings of x from the edge of a level stretch.
-_EDGE_ULPS = 32
-
-
-class Way(NamedTuple):
-    """How x was reached, which gives the lengths."""
-
-    origin: Vector
-    furthest: Vector | None = None
-    """Each variable at its furthest from the origin. A rotation gives no other length to one that
-    began at its answer."""
-    copies: PyTree = None
-    """Each agent's own x."""
-
-
-class Report(NamedTuple):
-    """`gaps` and `pulls` have one entry for each equality, each inequality and each variable."""
-
-    error: Array
-    residual: Array
-    """The error by the residuals alone, without the Newton step."""
-    stationarity: Array
-    feasibility: Array
-    multipliers: Multipliers
-    gaps: Vector
-    """The scaled distance from each constraint, positive where it is violated."""
-    pulls: Vector
-    """The scaled size of each multiplier."""
-    cusp: Array
-    """Whether x is nearly a KKT point, held by constraints whose gradients all but cancel."""
-    lengths: Vector
-    """What the error in each variable is a share of."""
-    scale: Array
-    """How much f changes over those lengths."""
-    step: tuple[Vector, Vector]
-    """The Newton step in x, and in the multipliers of the rows."""
-    foot: Foot | None = None
-    """With a regulariser, all the rest is about this point, which has its exact zeros."""
-
-
-def judged_point(flat: Flat, report: Report) -> Flat:
-    """The problem at the point that the report is about."""
-    return flat if report.foot is None else flat.moved_to(report.foot.x)
-
-
-def pack(report: Report) -> Vector:
-    """A batch returns one array sooner than many."""
-    return ravel_pytree(report)[0]
-
-
-def unpack(vector: Vector, flat: Flat) -> Report:
-    x, one = flat.x, flat.x[0]
-    rows = jnp.zeros(flat.n_eq + flat.n_ineq, x.dtype)
-    each, multipliers = jnp.append(rows, x), Multipliers(rows[: flat.n_eq], rows[flat.n_eq :], x)
-    like = Report(one, one, one, one, multipliers, each, each, one > 0, x, one, (x, rows))
-    like = like._replace(foot=None if flat.problem.regularizer is None else Foot(x, x, x))
-    return ravel_pytree(like)[1](vector)
+from ._copies import disagreement
+from ._expansion import ULPS, DenseExpansion, MatrixFreeExpansion, second_derivatives
+from ._lengths import LengthRules, resolution
+from ._newton_step import newton_step
+from ._report import History, PrimalDualStep, Report
+from ._scales import ErrorScales
+from ._subgradient import bound_multipliers, prox_point
 
 
 def kkt(
     flat: Flat,
     guess: Multipliers | None,
-    way: Way | Vector,
+    history: History | Vector,
     tol: Array,
-    epsilon: Any = None,
+    epsilon: ArrayLike | None = None,
 ) -> Report:
-    """Judge `flat.x`, reached by this way or from this start. Wrong multipliers cannot pass.
+    """Test `flat.x`.
 
-    On a kink the certificate also needs a subgradient. The gradient of the problem smoothed by
-    `epsilon` is one, up to what the smoothing adds to each function, so that counts as error too.
-    A regulariser's subgradient comes from a proximal step, whose length counts too. So does the
-    distance to each of the agents' copies of x.
+    Args:
+        flat: The problem, with its kinks unrounded.
+        guess: Multipliers, or None to fit them. They are only a certificate: wrong ones make the
+            error larger, and cannot make a wrong x pass.
+        history: How x was reached, or just the start.
+        tol: The error that will count as solved. Some scales depend on it.
+        epsilon: The width over which to round the kinks, so that the gradient is nearly a
+            subgradient. None leaves them as they are.
     """
-    given, exact, flat = flat.x, flat, rounded(flat, epsilon)
-    way = way if isinstance(way, Way) else Way(way)
-    origin, copies, moved = way.origin, way.copies, _moved(flat, way, tol)
-    multipliers, found = certificate(flat, guess, moved), None
-    if flat.problem.regularizer is not None:
-        found = foot(flat, multipliers.of_rows, moved)
-        exact, flat = exact.moved_to(found.x), flat.moved_to(found.x)
-        moved = _moved(flat, way, tol)
-        multipliers = multipliers._replace(bound=bound_share(flat, found))
-    e = (Probed if exact.probed else Dense)(flat, multipliers, found)
-    r = Rulers(e, exact, origin, moved, tol, epsilon)
+    history = history if isinstance(history, History) else History(history)
+    tests = KKTTests(flat, guess, history, tol, epsilon)
 
-    # Across a kink no float may balance the slope. The Newton step still sees a slope along it.
-    unmet = e.residual if epsilon is None else jnp.maximum(jnp.abs(e.residual) - r.near.grain, 0)
-    if not flat.problem.has_objective:
-        # An operator may be level beyond its root, and then only rounding gives a size.
-        rounding = _EDGE_ULPS * machine_eps() * e.bending(jnp.abs(e.x))
-        unmet = jnp.where(jnp.abs(unmet) <= rounding, 0, unmet)
-    imbalance = _share(unmet if found is None else jnp.abs(unmet) + found.doubt, r.believed)
-    step = newton_step(e, r.length, r.size, r.noise, tol, largest(imbalance) ** _EASING <= tol)
-    alone = jnp.abs(e.residual) > r.diagonal * jnp.abs(step.x) / 2
-    flattening = alone & _multiple_root(ratio(step.left[0], e.residual))
-    stationarity = largest(jnp.where(flattening, imbalance**_EASING, imbalance))
-    row_gaps = _row_gaps(e, r)
-    gaps = jnp.concatenate([row_gaps, _bound_gaps(e, r)])
-    feasibility = largest(jnp.maximum(gaps, 0))
-    row_pulls = jnp.abs(e.weights) * e.steepest(r.size)
-    pulls = jnp.concatenate([row_pulls, jnp.abs(e.bound) / r.size])
-    slack = jnp.minimum(jnp.abs(e.slack(e.x)), r.length)
-    apart = jnp.concatenate([jnp.abs(row_gaps), slack / r.length])
-    complementarity = largest(jnp.minimum(pulls, apart)[flat.n_eq :])
-    spans = r.near.rows(e.spans(r.length))
-    bias = largest(_share(r.added[1], spans))
-    residual = largest(jnp.stack([stationarity, feasibility, complementarity, bias]))
-
-    # Huge multipliers make a tiny breach worth a lot, as at a cusp.
-    value = _share(e.worth(jnp.minimum(jnp.abs(e.c), spans), slack) + r.added[0], r.scale)
-    errors = [residual, value, largest(_distance(e, r, step, flattening))]
-    # Linear constraints always have multipliers, however large (Nocedal and Wright, Lemma 12.7).
-    bends = bend(flat, e.x, r.length * probe_direction(e.x.size))
-    curved = largest(e.weights * bends) > _NEGLIGIBLE * r.scale
-    # Nearly parallel rows can hold to `tol` far from where they meet, and only the step in the
-    # multipliers shows it. float32's `tol` is loose enough for that to happen with ordinary data.
-    if by_precision(False, True) and epsilon is None:
-        errors += [jnp.where(curved, 0, _share(step.dual, 1) ** 2)]
-    errors += [] if step.unfound is None else [step.unfound]
-    errors += [] if found is None else [_stepped(given, found, r)]
-    errors += [] if copies is None else [largest(_share(disagreement(flat, copies), r.length))]
-    error = largest(jnp.stack(errors))
-    error = jnp.where(_on_plateau(e, r, exact), 1, error)
-    error = jnp.where(jnp.isfinite(e.f + jnp.sum(e.x) + r.scale + error), error, jnp.inf)
-    strained = largest(e.reactions * r.length) > by_precision(*_STRAINED) * r.scale
-    # What a step leaves may be only rounding, and so any share of a small residual.
-    felt = (row_pulls > _NEGLIGIBLE) & (jnp.abs(step.left[1]) > e.row_noise)
-    tangent = (_multiple_root(ratio(step.left[1], e.c)) & felt).any()
-    cusp = (strained | tangent) & curved & (residual < tol**_CUSP_POWER)
-    parts = (residual, stationarity, feasibility, multipliers, gaps, pulls, cusp)
-    return Report(error, *parts, r.length, r.scale, (step.x, step.weights), found)
-
-
-def _moved(flat: Flat, way: Way, tol: Array) -> Vector:
-    moved = travel(flat, way.origin, tol)
-    if way.furthest is not None:
-        moved = jnp.maximum(moved, _SWUNG * travel(flat, flat.x + way.furthest - way.origin, tol))
-    return moved if way.copies is None else jnp.maximum(moved, own_wishes(flat))
-
-
-def _share(value: Array, size: Array | float) -> Array:
-    """|value| / size while that is small, and never over 1."""
-    return ratio(jnp.abs(value), size + jnp.abs(value))
-
-
-def _stepped(given: Vector, found: Foot, r: Rulers) -> Array:
-    """The proximal step to the point that was judged, beyond what rounding explains."""
-    rounding = ULPS * (
-        jnp.fmin(found.step * r.noise, r.tol * r.length) + ULPS * machine_eps() * jnp.abs(found.x)
+    stationarity, feasibility = tests.stationarity(), tests.feasibility()
+    residual = _worst(stationarity, feasibility, tests.complementarity(), tests.smoothing_bias())
+    error = _worst(
+        residual,
+        tests.duality_gap(),
+        tests.newton_distance(),
+        tests.multiplier_step(),
+        tests.unfinished_newton_step(),
+        tests.proximal_step(),
+        tests.consensus(),
     )
-    return largest(_share(jnp.maximum(jnp.abs(given - found.x) - rounding, 0), r.length))
+    error = jnp.where(tests.on_plateau(), 1, error)
+
+    e, scales = tests.expansion, tests.scales
+    finite = jnp.isfinite(e.f + jnp.sum(e.x) + scales.objective + error)
+    return Report(
+        error=jnp.where(finite, error, jnp.inf),
+        residual=residual,
+        stationarity=stationarity,
+        feasibility=feasibility,
+        multipliers=tests.multipliers,
+        gaps=tests.gaps,
+        scaled_multipliers=tests.scaled_multipliers,
+        cusp=tests.near_cusp(residual),
+        lengths=scales.lengths,
+        scale=scales.objective,
+        step=PrimalDualStep(x=tests.step.x, multipliers=tests.step.weights),
+        prox_point=e.prox_point,
+    )
 
 
-def _multiple_root(kept: Array) -> Array:
-    """Whether a Newton step that leaves this share of a residual is nearing a multiple root."""
-    return (kept > _KEPT_LEAST) & (kept < _KEPT_MOST)
+class KKTTests:
+    """The tests at one point. One that does not apply to the problem returns None."""
+
+    multiple_root_power: ClassVar[float] = 1.5
+    """At a multiple root, as of the gradient of x⁴, rounding hides some digits of x. An error there
+    is raised to this power, so it need only be within tol^⅔."""
+    multiple_root_ratios: ClassVar[tuple[float, float]] = (0.2, 0.362)
+    """A Newton step leaves the fraction (1 − 1/p)^p of the residual near a root of order p. This
+    interval holds ¼, for p = 2, and stops short of the 1/e of an exponential, which has no root."""
+    negligible: ClassVar[float] = 1e-3
+    """A scaled multiplier, a relative move or a relative curvature below this counts as zero."""
+    operator_ulps: ClassVar[int] = 32
+    """An operator may be constant beyond its root, and then only rounding gives r a scale. So its
+    residual counts as zero within this many units in the last place of x."""
+    cusp_cancellation: ClassVar[tuple[float, float]] = (1e4, 1e2)
+    """Constraint terms of r that are this many times φ/ℓ must cancel each other; in float64 and in
+    float32."""
+    cusp_power: ClassVar[float] = 0.25
+    """Near a cusp the residuals fall only as a root of the distance, so they are compared with this
+    power of tol."""
+
+    def __init__(
+        self,
+        flat: Flat,
+        guess: Multipliers | None,
+        history: History,
+        tol: Array,
+        epsilon: ArrayLike | None,
+    ) -> None:
+        self.given, self.copies, self.tol = flat.x, history.copies, tol
+        self.smoothed = epsilon is not None
+        exact, flat, rules = flat, rounded(flat, epsilon), LengthRules()
+        travel = rules.travel(flat, history, tol)
+        multipliers, point = certificate(flat, guess, travel), None
+        if flat.problem.regularizer is not None:
+            # A subgradient is known only at the result of a proximal step, so that is tested.
+            point = prox_point(flat, multipliers.of_rows, travel)
+            exact, flat = exact.moved_to(point.x), flat.moved_to(point.x)
+            travel = rules.travel(flat, history, tol)
+            multipliers = multipliers._replace(bound=bound_multipliers(flat, point))
+        self.exact, self.multipliers = exact, multipliers
+
+        expand = MatrixFreeExpansion if exact.probed else DenseExpansion
+        e = self.expansion = expand(flat, multipliers, point)
+        scales = self.scales = ErrorScales(e, exact, history.origin, travel, tol, epsilon, rules)
+        self.relative_residual = _relative(self._significant_residual(), scales.confirmed_gradient)
+        may_pass = largest(self.relative_residual) ** self.multiple_root_power <= tol
+        self.step = newton_step(e, scales.lengths, scales.gradient, scales.noise, tol, may_pass)
+
+        # The variables that are each at a multiple root: Δxⱼ comes from rⱼ, and not from coupling.
+        uncoupled = jnp.abs(e.residual) > scales.diagonal * jnp.abs(self.step.x) / 2
+        self.at_multiple_root = uncoupled & self._is_multiple(ratio(self.step.left[0], e.residual))
+        self.row_gaps = self._row_gaps()
+        self.gaps = jnp.concatenate([self.row_gaps, self._bound_gaps()])
+        self.row_ranges = scales.differences.confirm_rows(e.abs_jacobian_times(scales.lengths))
+        self.bound_slack = jnp.minimum(jnp.abs(e.slack(e.x)), scales.lengths)
+        self.scaled_w = jnp.abs(e.w) * e.row_norms(scales.gradient)
+        self.scaled_multipliers = jnp.concatenate([self.scaled_w, jnp.abs(e.z) / scales.gradient])
+        # Whether the active constraints are nonlinear, along one fixed direction of size ℓ.
+        curvatures = second_derivatives(flat, e.x, scales.lengths * probe_direction(e.x.size))
+        self.nonlinear = largest(e.w * curvatures) > self.negligible * scales.objective
+
+    def stationarity(self) -> Array:
+        """max ρ(rⱼ, ŝⱼ). An entry at a multiple root is raised to `multiple_root_power`."""
+        error = self.relative_residual
+        return largest(jnp.where(self.at_multiple_root, error**self.multiple_root_power, error))
+
+    def feasibility(self) -> Array:
+        """max ρ(vᵢ, (|C|ℓ)ᵢ) for the violations v: |cᵢ| of an equality, and max(cᵢ, 0) otherwise.
+
+        A bound counts as a constraint. `_row_gaps` says when a shorter length replaces ℓ.
+        """
+        return largest(jnp.maximum(self.gaps, 0))
+
+    def complementarity(self) -> Array:
+        """max min(wᵢ‖Cᵢ/s‖∞, ρ(cᵢ, (|C|ℓ)ᵢ)) over the inequalities.
+
+        For a bound it is min(|zⱼ|/sⱼ, slack/ℓⱼ).
+        """
+        slacks = jnp.concatenate([jnp.abs(self.row_gaps), self.bound_slack / self.scales.lengths])
+        return largest(jnp.minimum(self.scaled_multipliers, slacks)[self.expansion.flat.n_eq :])
+
+    def smoothing_bias(self) -> Array:
+        """max ρ(δcᵢ, (|C|ℓ)ᵢ), where rounding the kinks has changed c by δc."""
+        return largest(_relative(self.scales.bias.rows, self.row_ranges))
+
+    def duality_gap(self) -> Array:
+        """ρ(Σ|wᵢcᵢ| + Σ|zⱼ|·slackⱼ + δf, φ), where rounding the kinks has changed f by δf.
+
+        To first order this is the error in f (Nocedal and Wright 2006, section 12.8). Near a cusp,
+        huge multipliers make it large although c is tiny.
+        """
+        e, scales = self.expansion, self.scales
+        gap = e.duality_gap(jnp.minimum(jnp.abs(e.c), self.row_ranges), self.bound_slack)
+        return _relative(gap + scales.bias.objective, scales.objective)
+
+    def newton_distance(self) -> Array:
+        """max ρ(Δxⱼ, ℓ̂ⱼ), which estimates the distance to the KKT point.
+
+        It fails a point in a narrow valley or on a diverging path, where r is small far from any
+        solution. At a multiple root, ρ(Δxⱼ, min(ℓⱼ, 1))^`multiple_root_power` serves if it is less.
+        """
+        scales, step, power = self.scales, self.step, self.multiple_root_power
+        # A vanishing curvature makes ℓ too long. This length is the right one for x⁴.
+        quartic = jnp.abs(step.x) * jnp.sqrt(scales.objective) / jnp.sqrt(scales.diagonal)
+        shorter = jnp.maximum(scales.travel, jnp.fmin(scales.lengths, jnp.sqrt(quartic)))
+        lengths = jnp.where(self.at_multiple_root, shorter, scales.lengths)
+        # From far away, two minima look like one quartic. So the relaxed test has a length of at
+        # most 1, unless that would ask for more than the last digits of x.
+        unit = jnp.maximum(resolution(self.expansion.x, self.tol ** (1 / power)), 1)
+        relaxed = _relative(step.x, jnp.minimum(lengths, unit)) ** power
+        regular = _relative(step.x, lengths / scales.differences.length_excess(scales.gradient))
+        multiple = self.at_multiple_root | self._is_multiple(step.kept)
+        return largest(jnp.where(multiple, jnp.minimum(relaxed, regular), regular))
+
+    def multiplier_step(self) -> Array | None:
+        """In float32, ρ(max |Δwᵢ|·‖Cᵢ/s‖∞, 1)² over the active constraints, if they are linear.
+
+        Nearly parallel constraints can each hold to tol far from where they meet, and only Δw shows
+        it. float32's tol is loose enough for that to happen with ordinary data. Linear constraints
+        always have multipliers (Nocedal and Wright 2006, Lemma 12.7), so Δw must tend to zero.
+        """
+        if by_precision(True, False) or self.smoothed:
+            return None
+        return jnp.where(self.nonlinear, 0, _relative(self.step.dual, 1) ** 2)
+
+    def unfinished_newton_step(self) -> Array | None:
+        """With no matrix, a value over tol if the iterations for Δx stopped before converging."""
+        return self.step.unfound
+
+    def proximal_step(self) -> Array | None:
+        """With a regulariser, max ρ(xⱼ − yⱼ, ℓⱼ) beyond rounding. y is the point that is tested."""
+        point, scales = self.expansion.prox_point, self.scales
+        if point is None:
+            return None
+        from_gradient = jnp.fmin(point.step * scales.noise, self.tol * scales.lengths)
+        rounding = ULPS * (from_gradient + ULPS * machine_eps() * jnp.abs(point.x))
+        move = jnp.maximum(jnp.abs(self.given - point.x) - rounding, 0)
+        return largest(_relative(move, scales.lengths))
+
+    def consensus(self) -> Array | None:
+        """For agents who each hold a copy xᵃ, max ρ(xᵃⱼ − xⱼ, ℓⱼ) over the agents and variables."""
+        if self.copies is None:
+            return None
+        apart = disagreement(self.expansion.flat, self.copies)
+        return largest(_relative(apart, self.scales.lengths))
+
+    def on_plateau(self) -> Array:
+        """Whether a smooth f is exactly constant in some variable near x, but not everywhere.
+
+        Then a function such as exp or tanh has underflowed or saturated, and r = 0 shows nothing.
+        """
+        if not is_smooth(self.exact):
+            return jnp.array(False)
+        e, start, other = self.expansion, self.scales.at_start, self.scales.at_unrelated_point
+        constant = self.scales.differences.constant & (e.objective_terms == 0)
+        constant &= e.lagrangian_gradient == 0
+        constant &= e.abs_hessian_times(jnp.ones_like(e.x)) == 0
+        varies = (jnp.abs(start.gradient) > 0) | (jnp.abs(other.gradient) > 0)
+        return (constant & varies).any() | (constant.all() & (jnp.abs(other.f - e.f) > 0))
+
+    def near_cusp(self, residual: Array) -> Array:
+        """Whether the gradients of active, nonlinear constraints are becoming dependent.
+
+        Then LICQ fails at the limit, which may have no multipliers. The signs are huge multipliers
+        whose terms cancel, or a multiple root of c. This explains a failure, and is not a test.
+        """
+        e, scales, remainder = self.expansion, self.scales, self.step.left[1]
+        limit = by_precision(*self.cusp_cancellation) * scales.objective
+        cancelling = largest(e.constraint_terms * scales.lengths) > limit
+        # A remainder that is only rounding can be any fraction of a small c.
+        matters = (self.scaled_w > self.negligible) & (jnp.abs(remainder) > e.row_noise)
+        tangent = (self._is_multiple(ratio(remainder, e.c)) & matters).any()
+        return (cancelling | tangent) & self.nonlinear & (residual < self.tol**self.cusp_power)
+
+    def _significant_residual(self) -> Vector:
+        """r, less what no floating-point x could remove, plus the error of any subgradient."""
+        e = self.expansion
+        r = e.residual
+        if self.smoothed:
+            # Across a kink r may change sign between floats. Δx still shows a slope along the kink.
+            r = jnp.maximum(jnp.abs(r) - self.scales.differences.granularity, 0)
+        if not e.flat.problem.has_objective:
+            rounding = self.operator_ulps * machine_eps() * e.abs_hessian_times(jnp.abs(e.x))
+            r = jnp.where(jnp.abs(r) <= rounding, 0, r)
+        return r if e.prox_point is None else jnp.abs(r) + e.prox_point.subgradient_error
+
+    def _is_multiple(self, remaining: Array) -> Array:
+        """Whether a Newton step that leaves this fraction of a residual nears a multiple root."""
+        low, high = self.multiple_root_ratios
+        return (remaining > low) & (remaining < high)
+
+    def _row_gaps(self) -> Vector:
+        """ρ(cᵢ, (|C|ℓ)ᵢ), signed so that a violation is positive.
+
+        A violation is measured by `ErrorScales.violation_lengths`, which are shorter than ℓ. The
+        exception is a constraint that held at x₀ and whose variables have stayed there, since it
+        has shown no progress by which to measure.
+        """
+        e, scales = self.expansion, self.scales
+        unmoved = scales.in_lagrangian & (scales.travel <= self.negligible * scales.lengths)
+        stayed = e.abs_jacobian_times(jnp.where(unmoved, 0, 1.0)) == 0
+        held_at_start = jnp.abs(scales.at_start.c) <= e.row_noise
+        ranges = jnp.where(
+            (held_at_start & stayed) | (~e.is_equality & (e.c < 0)),
+            e.abs_jacobian_times(scales.lengths),
+            e.abs_jacobian_times(scales.violation_lengths),
+        )
+        sign = jnp.where(e.is_equality, 1, jnp.sign(e.c))
+        return sign * _relative(e.c, scales.differences.confirm_rows(ranges))
+
+    def _bound_gaps(self) -> Vector:
+        """The same for the nearer bound of each variable."""
+        e, scales = self.expansion, self.scales
+        lower, upper = e.flat.bounds()
+        outside = lambda x: jnp.maximum(lower - x, x - upper)
+        gap = jnp.maximum(outside(e.x), -scales.lengths)
+        full = ((outside(scales.at_start.x) == 0) & scales.in_lagrangian) | (gap < 0)
+        lengths = jnp.where(full, scales.lengths, scales.violation_lengths)
+        return jnp.sign(gap) * _relative(gap, lengths)
 
 
-def _distance(e: Expansion, r: Rulers, step: Step, flattening: Array) -> Vector:
-    """The Newton step, as a share of each length."""
-    # A curvature that is on its way to zero lends too long a length. This one is right for x⁴.
-    quartic = jnp.sqrt(jnp.abs(step.x) * jnp.sqrt(r.scale) / jnp.sqrt(r.diagonal))
-    shorter = jnp.maximum(r.moved, jnp.fmin(r.length, quartic))
-    length = jnp.where(flattening, shorter, r.length)
-    # From far enough off, two wells look like one quartic. So easing stops at the user's unit,
-    # unless that would ask for more than the last digits of x.
-    unit = jnp.maximum(resolution(e.x, r.tol ** (1 / _EASING)), 1)
-    eased = _share(step.x, jnp.minimum(length, unit)) ** _EASING
-    regular = _share(step.x, length / r.near.overstretch(r.size))
-    return jnp.where(flattening | _multiple_root(step.kept), jnp.minimum(eased, regular), regular)
+def _relative(value: Array, scale: Array | float) -> Array:
+    """ρ(value, scale)."""
+    return ratio(jnp.abs(value), scale + jnp.abs(value))
 
 
-def _row_gaps(e: Expansion, r: Rulers) -> Vector:
-    # A start that lay on a constraint, and stayed, leaves no progress by which to judge a breach.
-    stayed = e.spans(jnp.where(r.felt & (r.moved <= _NEGLIGIBLE * r.length), 0, 1.0)) == 0
-    lenient = ((jnp.abs(r.start.c) <= e.row_noise) & stayed) | (~e.equal & (e.c < 0))
-    spans = jnp.where(lenient, e.spans(r.length), e.spans(r.proven))
-    return jnp.where(e.equal, 1, jnp.sign(e.c)) * _share(e.c, r.near.rows(spans))
-
-
-def _bound_gaps(e: Expansion, r: Rulers) -> Vector:
-    lower, upper = e.flat.bounds()
-    outside = lambda x: jnp.maximum(lower - x, x - upper)
-    now = jnp.maximum(outside(e.x), -r.length)
-    lenient = ((outside(r.start.x) == 0) & r.felt) | (now < 0)
-    return jnp.sign(now) * _share(now, jnp.where(lenient, r.length, r.proven))
-
-
-def _on_plateau(e: Expansion, r: Rulers, exact: Flat) -> Array:
-    """Whether a smooth f is level here and not everywhere: then exp or tanh has only saturated."""
-    if not is_smooth(exact):
-        return jnp.array(False)
-    level = r.near.level & (e.own == 0) & (e.slope == 0) & (e.bending(jnp.ones_like(e.x)) == 0)
-    sloping = (jnp.abs(r.start.gradient) > 0) | (jnp.abs(r.elsewhere.gradient) > 0)
-    return (level & sloping).any() | (level.all() & (jnp.abs(r.elsewhere.f - e.f) > 0))
+def _worst(*errors: Array | None) -> Array:
+    return largest(jnp.stack([error for error in errors if error is not None]))

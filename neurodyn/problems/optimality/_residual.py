@@ -10,7 +10,7 @@ from jaxtyping import Array
 from ...numerics import dot, largest
 from .._flat import Flat
 from .._kinks import sharp
-from ._kkt import Report
+from ._report import Report
 
 
 def kkt_residual(flat: Flat, report: Report) -> Array:

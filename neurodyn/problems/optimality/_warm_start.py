@@ -1,9 +1,11 @@
-"""Lengths for a run that began at its answer, on a constraint or a kink, and came back.
+"""Lengths for a run that began at its answer, on a constraint or a kink.
 
-It has come nowhere, so its travel is no length. The forces that hold it there give one: the
-distance over which they stay as they are.
+Such a run has not travelled, so its travel gives no length. But ∇f is not zero there, since a
+multiplier or a subgradient balances it. The length of a variable is then the distance from the
+start over which its entry of ∇L stays about the same. This is our own heuristic.
 """
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax
@@ -13,76 +15,114 @@ from jaxtyping import Array
 from ...numerics import dot, probe_direction, select
 from .._flat import Flat, Vector
 from ._expansion import Expansion
-from ._lengths import FARTHEST, Start, ordinary
-
-# Rung 0 lies right beside the start. Rung 1 clears the travel and a kink's rounding, and each
-# later one is `_RISE` times the last.
-_FIRST_RUNG, _RUNGS, _RISE = 30, 30, 10
-# A force changed somewhere between two rungs, and this is about their geometric middle.
-_BETWEEN = 3
-# A force that does less than this share of the greatest work does not matter.
-_MATTERS = 1e-3
-# The share of its apex's place that a cone gets as a length: small, since it is only a guess.
-_CONE = 0.03
+from ._lengths import Sample, typical_size
 
 
-class _Rung(NamedTuple):
+class _Level(NamedTuple):
+    """The state of the search after ∇L was evaluated at x₀ ± one step."""
+
     number: Array
     step: Vector
-    """Zero for a variable whose force has changed."""
-    slopes: Array
-    apex: Array
-    """Which forces were the same on rungs 0 and 1."""
+    """The next step. It is zero for a variable whose search has ended."""
+    gradients: Array
+    """∇L on the two sides."""
+    conic: Array
+    """Which entries were the same at levels 0 and 1, as they are at the apex of a cone."""
     reach: Vector
-    """Infinite for a force that never changed."""
-    force: Vector
+    """The distance at which each entry changed, or infinity if it never did."""
+    slope: Vector
+    """The size of each entry up to there."""
 
 
-def held(
-    e: Expansion, exact: Flat, start: Start, length: Vector, gap: Array, tol: Array, needed: Array
-) -> tuple[Vector, Array]:
-    """How far each force that matters is steady, and the most work that one does on the way.
+@dataclass(frozen=True)
+class WarmStartSearch:
+    """Evaluates ∇L at x₀ ± steps that grow geometrically, until each of its entries has changed."""
 
-    `gap` is what the constraints and kinks that x has not quite met are worth. Unless `needed`,
-    it costs nothing and gives zeros.
-    """
-    lower, upper = exact.bounds()
-    lagrangian = jax.grad(lambda x: exact.f(x) + dot(e.weights, exact.rows(x)))
-    first = _FIRST_RUNG * length * probe_direction(length.size)
-    # Meeting a constraint that was clear of the start marks a length too.
-    clear = ~e.equal & (start.c < -e.spans(first))
-    room = jnp.stack([start.x - lower, upper - start.x])
-    at_apex = e.worth(start.c, e.slack(start.x)) <= tol * gap
+    max_distance: float
+    """A variable's search ends at this many times `typical_size`."""
+    first_step: float = 30
+    """The step of level 1, in the lengths found so far. It clears the travel and the rounding of a
+    kink. Level 0 is tol·`growth` times as far, which is just beside the start."""
+    growth: float = 10
+    """The ratio of each later step to the one before."""
+    max_levels: int = 30
+    between_levels: float = 3
+    """A step divided by this is about the geometric mean of its level and the one before."""
+    negligible: float = 1e-3
+    """A variable gets no length if it changes f by under this fraction of the largest change."""
+    cone_fraction: float = 0.03
+    """A cone has no length of its own, and gets this fraction of |x₀|: small, as it is a guess."""
 
-    def climb(r: _Rung) -> _Rung:
-        step = jnp.where(r.number == 0, _RISE * tol * first, r.step)
-        points = jnp.stack([start.x + step, start.x - step])
-        slopes, rows = jax.vmap(lambda x: (lagrangian(x), exact.rows(x)))(points)
-        force = jnp.sum(jnp.abs(r.slopes), 0) / 2 + jnp.abs(e.gradient)
-        steady = jnp.sum(jnp.abs(slopes - r.slopes), 0) < force
-        met = (clear[None] & (rows > 0)).any() | ((room > first[None]) & (room < step[None])).any()
-        apex = jnp.where(r.number == 1, steady, r.apex)
-        changed = (r.number > 1) & (met | ~steady)
-        beyond = (r.number > 1) & (step > FARTHEST * ordinary(e.x))
-        # A force counts once it has been steady from one rung to the next.
-        counts = (r.number > 2) & (step > 0) & (changed | (beyond & apex & at_apex))
-        counts &= jnp.isfinite(force)
-        reach = jnp.where(changed, jnp.minimum(step / _BETWEEN, ordinary(e.x)), jnp.inf)
-        reach, force = select(counts, (reach, force), (r.reach, r.force))
-        after = jnp.where(changed | beyond, 0, jnp.where(r.number == 0, 1, _RISE) * r.step)
-        return _Rung(r.number + 1, after, slopes, apex, reach, force)
+    def __call__(
+        self,
+        e: Expansion,
+        exact: Flat,
+        start: Sample,
+        lengths: Vector,
+        gap: Array,
+        tol: Array,
+        needed: Array,
+    ) -> tuple[Vector, Array]:
+        """The distance over which each entry of ∇L is steady, and the most that f changes over one.
 
-    going = lambda r: needed & (r.number < _RUNGS) & (r.step > 0).any()
-    zero = jnp.zeros_like(first)
-    rung = _Rung(jnp.int32(0), first, jnp.stack([zero, zero]), first < 0, zero, zero)
-    top = jax.lax.while_loop(going, climb, rung)
-    reach = _without_infinity(top.reach, start.x)
-    work = top.force * reach
-    return jnp.where(work > _MATTERS * work.max(), reach, 0), work.max()
+        `gap` is the duality gap at x, with the smoothing's bias. Unless `needed`, no step is taken
+        and the results are zero.
+        """
+        lower, upper = exact.bounds()
+        gradient = jax.grad(lambda x: exact.f(x) + dot(e.w, exact.rows(x)))
+        first = self.first_step * lengths * probe_direction(lengths.size)
+        # Reaching a constraint or a bound that was inactive at the start also ends the search.
+        inactive = ~e.is_equality & (start.c < -e.abs_jacobian_times(first))
+        slack = jnp.stack([start.x - lower, upper - start.x])
+        began_at_apex = e.duality_gap(start.c, e.slack(start.x)) <= tol * gap
 
+        def advance(last: _Level) -> _Level:
+            step = jnp.where(last.number == 0, self.growth * tol * first, last.step)
+            points = jnp.stack([start.x + step, start.x - step])
+            gradients, rows = jax.vmap(lambda x: (gradient(x), exact.rows(x)))(points)
+            slope = jnp.sum(jnp.abs(last.gradients), 0) / 2 + jnp.abs(e.gradient)
+            steady = jnp.sum(jnp.abs(gradients - last.gradients), 0) < slope
+            blocked = (inactive[None] & (rows > 0)).any()
+            blocked |= ((slack > first[None]) & (slack < step[None])).any()
+            conic = jnp.where(last.number == 1, steady, last.conic)
+            changed = (last.number > 1) & (blocked | ~steady)
+            too_far = (last.number > 1) & (step > self.max_distance * typical_size(e.x))
 
-def _without_infinity(reach: Vector, apex: Vector) -> Vector:
-    """A cone has no length. A share of where its apex lies serves, or else the user's unit."""
-    endless, placed = reach == jnp.inf, apex != 0
-    unit = jnp.where(((reach > 0) & (placed | ~endless)).any(), 0, 1)
-    return jnp.where(endless, jnp.where(placed, jnp.minimum(_CONE * jnp.abs(apex), 1), unit), reach)
+            # An entry counts only if it has been steady from one level to the next.
+            counts = (last.number > 2) & (step > 0)
+            counts &= changed | (too_far & conic & began_at_apex)
+            counts &= jnp.isfinite(slope)
+            reach = jnp.minimum(step / self.between_levels, typical_size(e.x))
+            reach = jnp.where(changed, reach, jnp.inf)
+            reach, slope = select(counts, (reach, slope), (last.reach, last.slope))
+            longer = jnp.where(last.number == 0, 1, self.growth) * last.step
+            return _Level(
+                number=last.number + 1,
+                step=jnp.where(changed | too_far, 0, longer),
+                gradients=gradients,
+                conic=conic,
+                reach=reach,
+                slope=slope,
+            )
+
+        zero = jnp.zeros_like(first)
+        level = _Level(
+            number=jnp.int32(0),
+            step=first,
+            gradients=jnp.stack([zero, zero]),
+            conic=first < 0,
+            reach=zero,
+            slope=zero,
+        )
+        going = lambda level: needed & (level.number < self.max_levels) & (level.step > 0).any()
+        level = jax.lax.while_loop(going, advance, level)
+        reach = self._finite_reach(level.reach, start.x)
+        change = level.slope * reach
+        return jnp.where(change > self.negligible * change.max(), reach, 0), change.max()
+
+    def _finite_reach(self, reach: Vector, apex: Vector) -> Vector:
+        """Replace infinity by a fraction of |apex|, or by 1 if no variable has any other length."""
+        infinite, nonzero = reach == jnp.inf, apex != 0
+        unit = jnp.where(((reach > 0) & (nonzero | ~infinite)).any(), 0, 1)
+        guess = jnp.where(nonzero, jnp.minimum(self.cone_fraction * jnp.abs(apex), 1), unit)
+        return jnp.where(infinite, guess, reach)
