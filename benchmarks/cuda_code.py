@@ -23,7 +23,7 @@ from neurodyn.batching._chunks import by_xla, program_for, split_shared
 from neurodyn.batching._runs import make_settings, spread_over
 from neurodyn.compiler.cuda._kernel import Kernel
 from neurodyn.integrate._current import current
-from neurodyn.lyapunov._energy import Claim
+from neurodyn.lyapunov import Claim
 from neurodyn.studies._one_start import measure_start
 from neurodyn.studies._predictions import start_program
 

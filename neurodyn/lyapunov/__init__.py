@@ -1,13 +1,20 @@
-"""Lyapunov checks, and the search for counterexamples. Private."""
+"""Numerical checks of a Lyapunov function. `proofs/` proves the same conditions. Private.
+The reference is Khalil (2002), Nonlinear Systems, third edition, chapter 4.
+"""
 
 from ._check import check_lyapunov
-from ._energy import Claim, Energy, needs_equilibrium
-from ._energy_watch import EnergyWatch
+from ._energy import DecreaseCondition, Energy, needs_equilibrium
 from ._jumps import with_trajectories
+from ._observer import EnergyObserver
 from ._report import LyapunovReport
 from ._trajectories import energy_from
 
+Claim = DecreaseCondition
+EnergyWatch = EnergyObserver
+
 __all__ = [
+    "DecreaseCondition",
+    "EnergyObserver",
     "Claim",
     "Energy",
     "EnergyWatch",

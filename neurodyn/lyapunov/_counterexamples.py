@@ -1,4 +1,8 @@
-"""Hunting for counterexamples to a Lyapunov claim, by gradient ascent."""
+"""Falsification: a search of the sampling box for a state at which V is no Lyapunov function.
+Multistart projected gradient ascent, with Adam (Kingma and Ba, 2015), maximises three scalings of
+V̇, and minimises V. The first three look for V̇ > 0. The last looks for a state at which V is lower
+than at the equilibrium that this state converges to.
+"""
 
 from dataclasses import replace
 
@@ -7,98 +11,113 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from ..batching import chunk_size, map_rows, take
 from ..integrate import find_equilibrium
 from ..numerics import by_precision, dot, select
-from ._region import Region
-from ._report import LyapunovReport, with_findings
+from ._report import LyapunovReport, with_worst_cases
+from ._sampling import SamplingBox
 
-_CLIMBERS, _STEPS, _DEEPEST = 64, 300, 8
-# The place of −V among the heights.
-_LOWEST = 3
-# Adam's steps shrink from a thirtieth of the box, and its short memory lets it turn at a ridge.
-_FIRST_STEP, _SHRINKS_TO, _MEMORY = 0.03, 0.003, (0.7, 0.9)
-# Each stands for zero. They must be tiny, since the slopes that lead anywhere may be faint.
-_NO_SPEED, _NO_SLOPE = (1e-60, 1e-15), (1e-100, 1e-18)
-# V must be lower by this share of its size, since the equilibrium is found only so well.
-_LOWER = (1e-6, 1e-3)
+# The number of starting points for each objective.
+_STARTS = 64
+# Adam's steps from each.
+_STEPS = 300
+# The first learning rate, in sides of the box.
+_LEARNING_RATE = 0.03
+# The last learning rate, as a fraction of the first.
+_DECAY = 0.003
+# Adam's (β₁, β₂). They are low so that the iterates can follow a curved ridge.
+_BETAS = (0.7, 0.9)
+# Adam's ε (float64, float32). It is tiny, since a useful gradient may be too.
+_ADAM_EPSILON = (1e-100, 1e-18)
+# Added to ‖F‖² and ‖∇V‖² before dividing by them (float64, float32).
+_TINY_SQUARE = (1e-60, 1e-15)
+# The index of −V in `_objectives`.
+_NEGATIVE_VALUE = 3
+# This many minimisers of V are integrated to their equilibria.
+_MINIMISERS = 8
+# The relative tolerance on V(y*) − V(y), for the error in y* (float64, float32).
+_VALUE_TOLERANCE = (1e-6, 1e-3)
 
 
-def _heights(region: Region, point: Array) -> Array:
-    """What the climbers maximise: dV/dt in three units, and −V.
-
-    dV/dt alone leads to the equilibrium, where it is zero. Dividing by the speed removes that pull,
-    so that a faint trace of a rising region is enough to follow.
+def _objectives(box: SamplingBox, point: Array) -> Array:
+    """The functions that are maximised: V̇, V̇/(‖F‖‖∇V‖), V̇/‖F‖² and −V.
+    Ascent on V̇ alone is attracted to the equilibrium, where V̇ = 0. The scaled forms are not.
     """
-    t, state = region.locate(point)
-    drift, slope, field = region.energy.parts(t, state)
-    change, tiny = drift + dot(slope, field), by_precision(*_NO_SPEED)
-    speed, steepness = dot(field, field) + tiny, dot(slope, slope) + tiny
-    cosine = change / (jnp.sqrt(speed) * jnp.sqrt(steepness))
-    return jnp.stack([change, cosine, change / speed, -region.energy.value(t, state)])
+    t, state = box.locate(point)
+    partial, gradient, field = box.energy.parts(t, state)
+    derivative, tiny = partial + dot(gradient, field), by_precision(*_TINY_SQUARE)
+    field_square, gradient_square = dot(field, field) + tiny, dot(gradient, gradient) + tiny
+    cosine = derivative / (jnp.sqrt(field_square) * jnp.sqrt(gradient_square))
+    return jnp.stack([derivative, cosine, derivative / field_square, -box.energy.value(t, state)])
 
 
-def _climb(region: Region, row: tuple[Array, Array]) -> tuple[Array, Array]:
-    """The most suspect point on the way, and the last."""
-    point, which = row
+def _ascend(box: SamplingBox, row: tuple[Array, Array]) -> tuple[Array, Array]:
+    """Maximise one objective. Returns the suspect iterate of largest V̇, and the last iterate."""
+    point, objective = row
     adam = optax.adam(
-        optax.exponential_decay(_FIRST_STEP, _STEPS, _SHRINKS_TO),
-        *_MEMORY,
-        by_precision(*_NO_SLOPE),
+        optax.exponential_decay(_LEARNING_RATE, _STEPS, _DECAY),
+        *_BETAS,
+        by_precision(*_ADAM_EPSILON),
     )
 
     def step(_: int, carry: tuple) -> tuple:
-        point, memory, worst, found = carry
-        change, applies, suspect = region.energy.glance(*region.locate(point))[:3]
-        worst, found = select(applies & suspect & (change > worst), (change, point), (worst, found))
-        slope = jax.grad(lambda point: -_heights(region, point)[which])(point)
-        update, memory = adam.update(jnp.where(jnp.isfinite(slope), slope, 0), memory)
-        return jnp.clip(point + update, 0, 1), memory, worst, found
+        point, adam_state, worst, found = carry
+        now = box.energy.evaluate(*box.locate(point))
+        worse = now.applies & now.suspect & (now.derivative > worst)
+        worst, found = select(worse, (now.derivative, point), (worst, found))
+        gradient = jax.grad(lambda point: -_objectives(box, point)[objective])(point)
+        update, adam_state = adam.update(jnp.where(jnp.isfinite(gradient), gradient, 0), adam_state)
+        return jnp.clip(point + update, 0, 1), adam_state, worst, found
 
     start = (point, adam.init(point), jnp.array(-jnp.inf), point)
     last, _, _, found = jax.lax.fori_loop(0, _STEPS, step, start)
     return found, last
 
 
-def _undercut(region: Region, point: Array) -> tuple:
-    """How far V at a state lies under V at the equilibrium that the state itself reaches."""
-    state, zero = region.locate(point)[1], jnp.zeros(())
-    limit, error, t = find_equilibrium(region.network, state)
-    energy = region.energy.about(limit, error)
+def _depth_below_equilibrium(box: SamplingBox, point: Array) -> tuple[Array, PyTree]:
+    """V(y*) − V(y) where y converges to y*, or 0 if that is within tolerance; and y."""
+    state, zero = box.locate(point)[1], jnp.zeros(())
+    limit, error, t = find_equilibrium(box.network, state)
+    energy = box.energy.about(limit, error)
     here, there = (
         energy.value(zero, state),
         jnp.fmin(energy.value(zero, limit), energy.value(t, limit)),
     )
-    slope = ravel_pytree(jax.grad(energy.value, 1)(zero, state))[0]
-    allowance = by_precision(*_LOWER) * (jnp.abs(here) + jnp.abs(there) + jnp.sum(jnp.abs(slope)))
-    fair = jnp.isfinite(error) & energy.applies(zero, state) & energy.applies(t, limit)
-    return jnp.where(fair & (there - here > allowance + error), there - here, 0), state
-
-
-def hunt(region: Region, samples: np.ndarray, report: LyapunovReport) -> LyapunovReport:
-    chunk = lambda rows: chunk_size(rows, 3 * region.size)
-    heights = np.nan_to_num(
-        map_rows(_heights, (region,), samples, chunk(len(samples))), nan=-np.inf
+    gradient = ravel_pytree(jax.grad(energy.value, 1)(zero, state))[0]
+    allowance = by_precision(*_VALUE_TOLERANCE) * (
+        jnp.abs(here) + jnp.abs(there) + jnp.sum(jnp.abs(gradient))
     )
-    # Half begin at the highest samples. The rest are spread, in case those share one dead end.
-    half = min(_CLIMBERS // 2, len(samples))
-    rows = np.concatenate([np.r_[np.argsort(-column)[:half], :half] for column in heights.T])
-    which = np.repeat(np.arange(heights.shape[1], dtype=np.int32), 2 * half)
-    found, last = map_rows(_climb, (region,), (samples[rows], which), chunk(len(rows)))
-    findings = region.check(np.concatenate([found, last]), chunk(len(samples)))
-    report = with_findings(report, findings, region.claim.rate is not None)
+    comparable = jnp.isfinite(error) & energy.applies(zero, state) & energy.applies(t, limit)
+    return jnp.where(comparable & (there - here > allowance + error), there - here, 0), state
 
-    network = region.network
+
+def search_counterexamples(
+    box: SamplingBox, samples: np.ndarray, report: LyapunovReport
+) -> LyapunovReport:
+    """Add to the report what ascent from the samples finds."""
+    chunk = lambda rows: chunk_size(rows, 3 * box.size)
+    objectives = np.nan_to_num(
+        map_rows(_objectives, (box,), samples, chunk(len(samples))), nan=-np.inf
+    )
+    # Half start at the best samples, and half at random ones, in case those share a local maximum.
+    half = min(_STARTS // 2, len(samples))
+    rows = np.concatenate([np.r_[np.argsort(-column)[:half], :half] for column in objectives.T])
+    objective = np.repeat(np.arange(objectives.shape[1], dtype=np.int32), 2 * half)
+    found, last = map_rows(_ascend, (box,), (samples[rows], objective), chunk(len(rows)))
+    findings = box.check(np.concatenate([found, last]), chunk(len(samples)))
+    report = with_worst_cases(report, findings, box.condition.rate is not None)
+
+    network = box.network
     fitted = (
-        region.claim.candidate is None
+        box.condition.candidate is None
         and network.along(take(findings.state, slice(1))) is not network
     )
     if report.counterexample is not None or fitted or network.problem.time_varying:
         return report
-    low = last[which == _LOWEST][:: max(1, 2 * half // _DEEPEST)]
-    gaps, states = map_rows(_undercut, (region,), low, chunk(len(low)))
+    low = last[objective == _NEGATIVE_VALUE][:: max(1, 2 * half // _MINIMISERS)]
+    gaps, states = map_rows(_depth_below_equilibrium, (box,), low, chunk(len(low)))
     if gaps.max() > 0:
         failure = f"V is not least at the equilibrium, but lower by {gaps.max():.3g}"
         return replace(

@@ -1,7 +1,8 @@
-"""Finding a rise in V that autodiff does not show: a jump, or a slope that is hidden from it.
-
-A rise between two looks may be the integrator's error. So it is narrowed to one state, and counts
-only if V rises through that state, along the field, by more than its gradient says.
+"""Detecting an increase of V that its derivative does not show.
+V may be discontinuous, or may hide a slope from automatic differentiation, as `stop_gradient` does.
+An increase between two observations could also be the integrator's error. So bisection first
+locates it at one point z = (t, y). With ż = (1, F), it is confirmed only if V(z + hż) − V(z − hż)
+exceeds both what ∇V predicts and the rounding error. The thresholds are our own heuristics.
 """
 
 from dataclasses import replace
@@ -15,39 +16,50 @@ from jaxtyping import Array, PyTree
 from ..batching import map_rows, take
 from ..networks import AbstractNetwork
 from ..numerics import by_precision, dot, largest, machine_eps, probe_direction, select
-from ._energy import Claim, Energy, Finding, Leap
-from ._report import LyapunovReport, with_findings
+from ._energy import DecreaseCondition, Energy, Increment, WorstCase
+from ._report import LyapunovReport, with_worst_cases
 from ._trajectories import energy_from
 
-# Only the largest rises are confirmed, since one counterexample is enough.
-_SUSPECTS = 16
-# The share of V's range under which a rise is put down to terms that cancel in it.
-_FLOOR = (1e-7, 1e-3)
-# Halvings place a jump to a millionth of a step, far within the stride that then crosses it.
-_HALVINGS, _STRIDE = 20, (1e-3, 3e-2)
-# A rise must be this many times what the gradient shows, which may peak between the two ends.
-_SHOWN = 4
-# V's noise: a multiple of what a nudge of a few roundings does to it, and roundings of its terms.
-_NUDGE_ULPS, _NOISE, _VALUE_ULPS = 16, 10, 100
+# Only this many of the largest increments are examined, since one counterexample is enough.
+_MAX_SUSPECTS = 16
+# An increase under this fraction of V's range may be cancellation error (float64, float32).
+_NEGLIGIBLE = (1e-7, 1e-3)
+# These locate a jump to a millionth of the step, far less than h.
+_BISECTIONS = 20
+# h, as a fraction of the step (float64, float32).
+_HALF_WIDTH = (1e-3, 3e-2)
+# The safety factor on the increase that ∇V predicts, since ∇V may peak between the two points.
+_GRADIENT_FACTOR = 4
+# The perturbation of z, in machine epsilons, that estimates the noise in V.
+_PERTURBATION_ULPS = 16
+# The safety factor on that estimate.
+_NOISE_FACTOR = 10
+# The rounding error of V, in machine epsilons of |V| + |∇V|ᵀ|z|.
+_VALUE_ULPS = 100
 
 
 def with_trajectories(
-    report: LyapunovReport, network: AbstractNetwork, claim: Claim, found: Finding
+    report: LyapunovReport, network: AbstractNetwork, condition: DecreaseCondition, found: WorstCase
 ) -> LyapunovReport:
-    """Add what a batch of runs saw. Only a rise in V's values has anything more compiled."""
-    report, leaps = with_findings(report, found, claim.rate is not None), found.leap
-    suspects = np.flatnonzero(leaps.rise > by_precision(*_FLOOR) * leaps.span)
+    """Add a batch of runs to the report. Jump detection is compiled only if V increased."""
+    report, increments = (
+        with_worst_cases(report, found, condition.rate is not None),
+        found.increment,
+    )
+    assert increments is not None
+    suspects = np.flatnonzero(increments.rise > by_precision(*_NEGLIGIBLE) * increments.scale)
     if report.counterexample is not None or not suspects.size:
         return report
-    rows = suspects[np.argsort(-leaps.rise[suspects], kind="stable")[:_SUSPECTS]]
-    return with_leaps(
-        report, *map_rows(_confirm, (network, claim), take(leaps, rows), 1, brief=True)
+    rows = suspects[np.argsort(-increments.rise[suspects], kind="stable")[:_MAX_SUSPECTS]]
+    return with_jumps(
+        report, *map_rows(_confirm, (network, condition), take(increments, rows), 1, brief=True)
     )
 
 
-def with_leaps(
+def with_jumps(
     report: LyapunovReport, rises: np.ndarray, times: np.ndarray, states: PyTree
 ) -> LyapunovReport:
+    """Record the largest confirmed jump, unless the report has a counterexample already."""
     i = rises.argmax()
     if report.counterexample is not None or not rises[i] > 0:
         return report
@@ -56,38 +68,46 @@ def with_leaps(
     return replace(report, counterexample=state, time=float(times[i]), failure=failure)
 
 
-def _confirm(network: AbstractNetwork, claim: Claim, leap: Leap) -> tuple:
-    return rise_between(energy_from(network, claim, leap.before[1]), leap)
+def _confirm(
+    network: AbstractNetwork, condition: DecreaseCondition, increment: Increment
+) -> tuple[Array, Array, PyTree]:
+    return confirmed_jump(energy_from(network, condition, increment.before[1]), increment)
 
 
-def rise_between(energy: Energy, leap: Leap) -> tuple[Array, Array, PyTree]:
-    """The rise that is confirmed on the line between two looks, or 0; and its time and state."""
-    energy = energy.along(leap.before[1], leap.after[1])
-    (a, unravel), b = ravel_pytree(leap.before), ravel_pytree(leap.after)[0]
+def confirmed_jump(energy: Energy, increment: Increment) -> tuple[Array, Array, PyTree]:
+    """The jump of V confirmed between the increment's two points, or 0; and its time and state."""
+    energy = energy.along(increment.before[1], increment.after[1])
+    (a, unravel), b = ravel_pytree(increment.before), ravel_pytree(increment.after)[0]
     value = lambda z: energy.value(*unravel(z))
 
-    def halve(_: int, ends: tuple) -> tuple:
+    def bisect(_: int, ends: tuple) -> tuple:
         (low, below), (high, above) = ends
         middle = ((low + high) / 2, value((low + high) / 2))
         return select(middle[1] - below > above - middle[1], (ends[0], middle), (middle, ends[1]))
 
     values = jax.vmap(value)(jnp.stack([a, b]))
-    z = jax.lax.fori_loop(0, _HALVINGS, halve, ((a, values[0]), (b, values[1])))[0][0]
-    h = by_precision(*_STRIDE) * (leap.after[0] - leap.before[0])
+    z = jax.lax.fori_loop(0, _BISECTIONS, bisect, ((a, values[0]), (b, values[1])))[0][0]
+    h = by_precision(*_HALF_WIDTH) * (increment.after[0] - increment.before[0])
     field = lambda t, state: ravel_pytree(energy.network(t, state, None))[0]
     velocity = lambda z: jnp.append(1, field(*unravel(z)))
-    stride = h * velocity(z)
-    nudge = 1 + _NUDGE_ULPS * machine_eps() * probe_direction(z.size)
-    points = jnp.stack([z - stride, z + stride, (z - stride) * nudge, (z + stride) * nudge])
-    values, slopes = jax.vmap(jax.value_and_grad(value))(points)
+    step = h * velocity(z)
+    perturbation = 1 + _PERTURBATION_ULPS * machine_eps() * probe_direction(z.size)
+    points = jnp.stack([z - step, z + step, (z - step) * perturbation, (z + step) * perturbation])
+    values, gradients = jax.vmap(jax.value_and_grad(value))(points)
 
     rise, ends = values[1] - values[0], points[:2]
     margin = jax.vmap(lambda z: energy.margin(*unravel(z)))(ends).max()
-    shown = _SHOWN * jnp.maximum(dot(slopes[:2], stride).max(), 0) + 2 * h * margin
-    rounding = largest(values) + dot(jnp.abs(slopes[:2]), jnp.abs(z)).max()
-    noise = _NOISE * largest(values[2:] - values[:2]) + _VALUE_ULPS * machine_eps() * rounding
+    predicted = _GRADIENT_FACTOR * jnp.maximum(dot(gradients[:2], step).max(), 0) + 2 * h * margin
+    rounding = largest(values) + dot(jnp.abs(gradients[:2]), jnp.abs(z)).max()
+    noise = (
+        _NOISE_FACTOR * largest(values[2:] - values[:2]) + _VALUE_ULPS * machine_eps() * rounding
+    )
     # Where the field itself jumps, the flow may not cross at all.
-    turned = largest((h * jax.vmap(velocity)(ends) - stride)[:, 1:]) > largest(stride[1:]) / 2
+    field_jumps = largest((h * jax.vmap(velocity)(ends) - step)[:, 1:]) > largest(step[1:]) / 2
     applies = jax.vmap(lambda z: energy.applies(*unravel(z)))(ends).all()
-    real = applies & ~turned & (rise > shown + noise + by_precision(*_FLOOR) * leap.span)
-    return jnp.where(real, rise, 0), *unravel(z)
+    confirmed = (
+        applies
+        & ~field_jumps
+        & (rise > predicted + noise + by_precision(*_NEGLIGIBLE) * increment.scale)
+    )
+    return jnp.where(confirmed, rise, 0), *unravel(z)

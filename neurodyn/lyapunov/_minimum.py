@@ -1,7 +1,14 @@
-"""Whether V has a strict minimum at the equilibrium: its least value on two spheres around it."""
+"""A numerical test that V has a strict local minimum at the equilibrium y*.
+Lyapunov's theorem needs V(y) > V(y*) near y* (Khalil, 2002, Theorem 4.1). V may have a kink or a
+singular Hessian there, so the test uses values. It minimises the gap V(y) − V(y*) on three spheres
+‖(y − y*)/s‖ = r, where s holds the distances that the entries travelled from the starts. The gap
+must be positive on the outer and the inner sphere. The third has the radius of the error in y*, and
+measures the noise. The test and its thresholds are our own heuristics.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,80 +21,108 @@ from ..batching import end_kinds, flatten_rows, map_rows, take
 from ..integrate import Status, find_equilibrium
 from ..networks import MOST_LINEARISED, AbstractNetwork, State
 from ..numerics import by_precision, dot, eigh, largest, machine_eps, select
-from ._energy import Claim, Energy
-from ._region import first_states
-from ._trajectories import Watched
+from ._energy import DecreaseCondition, Energy
+from ._sampling import first_states
+from ._trajectories import ObservedRun
 
-# The spheres' radii, as shares of how far the starts lay from the equilibrium.
-_OUTER, _INNER = 0.03, 0.003
-_DIRECTIONS, _STEPS = 8, 60
-# With more states than this, a Hessian is dear: it serves many steps, from fewer directions.
-_LARGE, _FEW_DIRECTIONS, _FEW_HESSIANS = 50, 2, 3
-# A continuous V is nearer to its value at the centre on the inner sphere, by this factor or more.
+# The radii of the two spheres.
+_OUTER = 0.03
+_INNER = 0.003
+# The number of starting directions on each sphere.
+_DIRECTIONS = 8
+# The descent steps from each.
+_STEPS = 60
+# With more states than this, Hessians are expensive, and the next two limits apply.
+_LARGE = 50
+# The number of starting directions for a large state.
+_FEW_DIRECTIONS = 2
+# The number of Hessians that its descent evaluates.
+_FEW_HESSIANS = 3
+# V counts as continuous if its gap on the inner sphere is at most this fraction of the outer's.
 _CONTINUOUS = 0.8
-# Enough runs to show which equilibrium most reach, and few enough to compare in pairs.
+# The most runs that are compared in pairs, to find the equilibrium that most reach.
 _RUNS = 256
-# A state, such as a velocity, that came less than this share of the others' way began at its end.
+# An entry that travelled under this fraction of the longest distance takes that as its scale.
 _UNMOVED = 1e-4
-# The KKT error is an estimate, so a limit may be off by this multiple of it, and by rounding.
-_ERRORS, _LEAST_ERROR = 10, (1e-12, 1e-6)
-# Roundings of V that a difference of two of its values may hold.
+# The safety factor from a run's error estimate to the error in y*.
+_ERROR_FACTOR = 10
+# The rounding error that is added to it (float64, float32).
+_LEAST_ERROR = (1e-12, 1e-6)
+# The rounding error of a gap, in machine epsilons of V(y*).
 _VALUE_ULPS = 16
-# As shares of the radius: a point that ran, or was restricted, nearer than this is at the centre.
-_RAN_BACK, _DRAWN_IN = 0.2, 0.3
-# Multiples of each kind of step that are tried at once, in place of a line search.
-_NEWTON, _POLYAK = (0.3, 1, 3), (0.03, 0.3, 1, 2, 4)
+# A run that ends within this fraction of the radius has returned to y*.
+_RETURNED = 0.2
+# A point that `network.restrict` moves to within this fraction of the radius is left out.
+_LEAST_RESTRICTED = 0.3
+# The lengths of Newton's step that are tried together, in place of a line search.
+_NEWTON_LENGTHS = (0.3, 1, 3)
+# The same for Polyak's step.
+_POLYAK_LENGTHS = (0.03, 0.3, 1, 2, 4)
+
+
+class _Gaps(NamedTuple):
+    """V − V(y*), or infinity where the condition is not asserted.
+
+    There is a column for each direction, and a row for each sphere: noise, outer and inner.
+    """
+
+    initial: np.ndarray
+    least: np.ndarray
+    """After the descent."""
+    centre: np.ndarray
+    """V(y*) itself."""
 
 
 def strict_minimum(
-    network: AbstractNetwork, claim: Claim, starts: PyTree, runs: Watched
+    network: AbstractNetwork, condition: DecreaseCondition, starts: PyTree, runs: ObservedRun
 ) -> bool | None:
-    """At the equilibrium that most starts reach, or None if none is found or it is too large."""
-    begun, ends = flatten_rows(first_states(network, starts)), flatten_rows(runs.state)
+    """Test the equilibrium that most starts reach. None if there is none, or it is too large."""
+    begins, ends = flatten_rows(first_states(network, starts)), flatten_rows(runs.state)
     solved = np.flatnonzero(runs.status == Status.SOLVED)[:_RUNS]
-    orderly = np.flatnonzero((runs.status == Status.UNFINISHED) & np.isfinite(runs.error))
-    rows = solved if solved.size else orderly[:_RUNS]
+    unfinished = np.flatnonzero((runs.status == Status.UNFINISHED) & np.isfinite(runs.error))
+    rows = solved if solved.size else unfinished[:_RUNS]
     if not rows.size or (network.matrix_free and ends.shape[1] > MOST_LINEARISED):
         return None
-    reach = np.abs(begun[rows] - ends[rows]).max(0)
-    reach = np.where(reach > _UNMOVED * reach.max(), reach, np.fmax(reach, reach.max() or 1))
+    scale = np.abs(begins[rows] - ends[rows]).max(0)
+    scale = np.where(scale > _UNMOVED * scale.max(), scale, np.fmax(scale, scale.max() or 1))
     near = (
-        scipy.spatial.distance.cdist(ends[rows] / reach, ends[rows] / reach, "chebyshev") < _OUTER
+        scipy.spatial.distance.cdist(ends[rows] / scale, ends[rows] / scale, "chebyshev") < _OUTER
     )
     row = rows[np.lexsort((runs.error[rows], -near.sum(1)))[0]]
     state, t = take((runs.state, runs.t), (row, ...))
-    error = _ERRORS * runs.error[row] + by_precision(*_LEAST_ERROR)
+    error = _ERROR_FACTOR * runs.error[row] + by_precision(*_LEAST_ERROR)
     if not solved.size and not network.problem.time_varying:
         found = map_rows(find_equilibrium, (network,), take(runs.state, [row]), 1, brief=True)
         state, error, t = take(found, (0, ...))
     if not error < _INNER:
         return None
-    count = _FEW_DIRECTIONS if reach.size > _LARGE else _DIRECTIONS
-    turns = np.random.default_rng(0).normal(size=(count, reach.size))
-    spheres = np.repeat([error, _OUTER, _INNER], count), np.tile(turns, (3, 1))
-    shared = (network, claim, np.asarray(t), state, reach)
-    spheres = tuple(part.astype(reach.dtype) for part in spheres)
-    gaps = map_rows(_descend, shared, spheres, count, brief=reach.size <= _LARGE)
-    first, least, centre = (np.reshape(part, (3, -1)) for part in gaps)
+    count = _FEW_DIRECTIONS if scale.size > _LARGE else _DIRECTIONS
+    directions = np.random.default_rng(0).normal(size=(count, scale.size))
+    spheres = np.repeat([error, _OUTER, _INNER], count), np.tile(directions, (3, 1))
+    shared = (network, condition, np.asarray(t), state, scale)
+    spheres = tuple(part.astype(scale.dtype) for part in spheres)
+    gaps = map_rows(_minimise_on_sphere, shared, spheres, count, brief=scale.size <= _LARGE)
+    initial, least, centre = (np.reshape(part, (3, -1)) for part in gaps)
+    gaps = _Gaps(initial=initial, least=least, centre=centre)
     if not network.problem.time_varying and end_kinds(network, runs, np.array([row]))[1][0]:
-        # A curve of equilibria may be a valley of V, too bent and sharp to descend into.
+        # V may be constant along a curve of equilibria, which the flow finds and descent may miss.
         on_curve = map_rows(
-            _fall, shared, take(spheres, slice(count, 2 * count)), count, brief=True
+            _gap_at_limit, shared, take(spheres, slice(count, 2 * count)), count, brief=True
         )
-        if np.fmin.reduce(on_curve) <= _noise(first, least, centre):
+        if np.fmin.reduce(on_curve) <= _noise(gaps):
             return False
-    return _judge(first, least, centre)
+    return _is_strict(gaps)
 
 
-def _judge(first: np.ndarray, least: np.ndarray, centre: np.ndarray) -> bool | None:
-    """V less its value at the centre, before and after descending; infinite where not claimed."""
-    if not np.isfinite(centre).all():
+def _is_strict(gaps: _Gaps) -> bool | None:
+    """None if the condition is asserted nowhere on the outer sphere."""
+    if not np.isfinite(gaps.centre).all():
         return False
-    if (least[1] == np.inf).all():
+    if (gaps.least[1] == np.inf).all():
         return None
-    if _size(first[2]) > _CONTINUOUS * _size(first[1]):
+    if _size(gaps.initial[2]) > _CONTINUOUS * _size(gaps.initial[1]):
         return False
-    (outer, inner), noise = least[1:].min(1), _noise(first, least, centre)
+    (outer, inner), noise = gaps.least[1:].min(1), _noise(gaps)
     return bool(inner >= -noise and (outer > noise or noise < inner < np.inf))
 
 
@@ -95,48 +130,65 @@ def _size(gaps: np.ndarray) -> float:
     return np.abs(gaps[gaps != np.inf]).max(initial=0)
 
 
-def _noise(first: np.ndarray, least: np.ndarray, centre: np.ndarray) -> float:
-    """The equilibrium is known only to its error, within which V changes by this much."""
-    return max(_size(first[0]), _size(least[0])) + _VALUE_ULPS * machine_eps() * _size(centre)
+def _noise(gaps: _Gaps) -> float:
+    """The variation of V within the error of y*, plus its rounding error."""
+    variation = max(_size(gaps.initial[0]), _size(gaps.least[0]))
+    return variation + _VALUE_ULPS * machine_eps() * _size(gaps.centre)
 
 
-def _fall(
-    network: AbstractNetwork, claim: Claim, t: Array, centre: PyTree, reach: Array, row: tuple
+def _gap_at_limit(
+    network: AbstractNetwork,
+    condition: DecreaseCondition,
+    t: Array,
+    centre: PyTree,
+    scale: Array,
+    row: tuple[Array, Array],
 ) -> Array:
-    """The gap in V at the equilibrium that a point of a sphere runs to, if that is another one."""
+    """The gap at the equilibrium that a point of a sphere runs to; infinity if that is y*."""
     (radius, direction), (y, unravel) = row, ravel_pytree(centre)
-    start = network.restrict(unravel(y + radius * reach * direction / jnp.linalg.norm(direction)))
+    start = network.restrict(unravel(y + radius * scale * direction / jnp.linalg.norm(direction)))
     end, error, _ = find_equilibrium(network, start)
-    away = jnp.linalg.norm(_free(centre) * (ravel_pytree(end)[0] - y) / reach)
-    energy = Energy(network, claim, centre).along(centre, end)
+    distance = jnp.linalg.norm(_mask(centre) * (ravel_pytree(end)[0] - y) / scale)
+    energy = Energy(network, condition, centre).along(centre, end)
     gap = energy.value(t, end) - energy.value(t, centre)
-    return jnp.where(away > jnp.maximum(_RAN_BACK * radius, _ERRORS * error), gap, jnp.inf)
+    return jnp.where(
+        distance > jnp.maximum(_RETURNED * radius, _ERROR_FACTOR * error), gap, jnp.inf
+    )
 
 
-def _free(state: PyTree) -> Array:
-    """1 for each entry but a penalty's weight, which can rest at any value that is large enough."""
+def _mask(state: PyTree) -> Array:
+    """A mask of zeros for a penalty's weight, which is at rest at any large enough value."""
     ones = jax.tree.map(jnp.ones_like, state)
     if isinstance(ones, State) and ones.weight is not None:
         ones = replace(ones, weight=0 * ones.weight)
     return ravel_pytree(ones)[0]
 
 
-def _descend(
-    network: AbstractNetwork, claim: Claim, t: Array, centre: PyTree, reach: Array, row: tuple
+def _minimise_on_sphere(
+    network: AbstractNetwork,
+    condition: DecreaseCondition,
+    t: Array,
+    centre: PyTree,
+    scale: Array,
+    row: tuple[Array, Array],
 ) -> tuple[Array, Array, Array]:
+    """Minimise the gap on one sphere. Returns its first and least values, and V(y*).
+    Each iteration tries Newton steps in the tangent plane, with the Hessian's eigenvalues replaced by
+    their magnitudes (Nocedal and Wright, 2006, section 3.4), and Polyak's (1969) subgradient steps.
+    """
     radius, direction = row
     y, unravel = ravel_pytree(centre)
-    state, free = lambda d: unravel(y + radius * reach * d), _free(centre)
+    state, mask = lambda d: unravel(y + radius * scale * d), _mask(centre)
     out = direction / jnp.linalg.norm(direction) * _OUTER / radius
-    energy = Energy(network, claim, centre).along(centre, state(out), state(-out))
-    floor = energy.value(t, centre)
-    gap = lambda d: energy.value(t, state(d)) - floor
+    energy = Energy(network, condition, centre).along(centre, state(out), state(-out))
+    centre_value = energy.value(t, centre)
+    gap = lambda d: energy.value(t, state(d)) - centre_value
 
     def on_sphere(d: Array) -> tuple[Array, Array]:
-        d = free * d / jnp.linalg.norm(free * d)
-        if claim.candidate is None:
-            d = (ravel_pytree(network.restrict(state(d)))[0] - y) / (radius * reach)
-        claimed = energy.applies(t, state(d)) & (jnp.linalg.norm(d) > _DRAWN_IN)
+        d = mask * d / jnp.linalg.norm(mask * d)
+        if condition.candidate is None:
+            d = (ravel_pytree(network.restrict(state(d)))[0] - y) / (radius * scale)
+        claimed = energy.applies(t, state(d)) & (jnp.linalg.norm(d) > _LEAST_RESTRICTED)
         return d, jnp.where(claimed, jnp.nan_to_num(gap(d), nan=0), jnp.inf)
 
     def with_fresh_hessian(_: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -146,18 +198,18 @@ def _descend(
         return jax.lax.fori_loop(0, _STEPS // hessians, lambda _, best: step(inverse, best), best)
 
     def step(inverse: Callable, best: tuple[Array, Array]) -> tuple[Array, Array]:
-        d, height = best
-        slope = jax.grad(gap)(d)
-        down = d * dot(d, slope) / dot(d, d) - slope
+        d, value = best
+        gradient = jax.grad(gap)(d)
+        descent = d * dot(d, gradient) / dot(d, d) - gradient
         # Newton's step, within the sphere's tangent plane.
-        free, outwards = inverse(down), inverse(d)
-        newton = free - outwards * dot(d, free) / dot(d, outwards)
-        # Polyak's step aims at the centre's value, and so crosses a kink, where Newton's fails.
-        polyak = down * jnp.abs(height) / dot(down, down)
-        moves = [k * newton for k in _NEWTON] + [k * polyak for k in _POLYAK]
-        ds, heights = jax.vmap(on_sphere)(d + jnp.stack(moves))
-        heights = jnp.where(jnp.isfinite(ds).all(1), heights, jnp.inf)
-        return select(heights.min() < height, (ds[heights.argmin()], heights.min()), best)
+        unconstrained, normal = inverse(descent), inverse(d)
+        newton = unconstrained - normal * dot(d, unconstrained) / dot(d, normal)
+        # Polyak's step, with V(y*) as the target value, makes progress at a kink.
+        polyak = descent * jnp.abs(value) / dot(descent, descent)
+        moves = [k * newton for k in _NEWTON_LENGTHS] + [k * polyak for k in _POLYAK_LENGTHS]
+        ds, values = jax.vmap(on_sphere)(d + jnp.stack(moves))
+        values = jnp.where(jnp.isfinite(ds).all(1), values, jnp.inf)
+        return select(values.min() < value, (ds[values.argmin()], values.min()), best)
 
     first, hessians = on_sphere(direction), _FEW_HESSIANS if y.size > _LARGE else _STEPS
-    return first[1], jax.lax.fori_loop(0, hessians, with_fresh_hessian, first)[1], floor
+    return first[1], jax.lax.fori_loop(0, hessians, with_fresh_hessian, first)[1], centre_value

@@ -8,7 +8,7 @@ from jaxtyping import PyTree
 
 from .._text import point
 from ..batching import take
-from ._energy import Finding
+from ._energy import WorstCase
 
 _MINIMUM = {
     None: "",
@@ -29,9 +29,9 @@ class LyapunovReport:
         failure: What fails there, or "".
         checked: How many states were checked.
         skipped: How many lay where nothing is claimed, or had no equilibrium to measure from.
-        strict_minimum: Whether V is higher all around the equilibrium than at it. None if no
+        strict_minimum: Whether V has a strict local minimum at the equilibrium. None if no
             equilibrium was found, for over 2,000 states of a network that forms no matrix, and in
-            the report of a study, which does not look.
+            the report of a study, which does not test it.
     """
 
     worst: float = -np.inf
@@ -44,17 +44,17 @@ class LyapunovReport:
 
     @property
     def holds(self) -> bool:
-        """Whether some states were checked, and none broke the claim."""
+        """Whether some states were checked, and the condition held at all of them."""
         return self.checked > 0 and self.counterexample is None
 
     @property
     def left_out(self) -> float:
-        """The share of states that were skipped."""
+        """The fraction of states that were skipped."""
         return self.skipped / max(self.checked + self.skipped, 1)
 
     @property
     def inconclusive(self) -> bool:
-        """Whether nothing broke the claim, but most states were left out."""
+        """Whether no counterexample was found, but most states were left out."""
         return self.counterexample is None and (self.left_out > 0.5 or not self.checked)
 
     def __repr__(self) -> str:
@@ -79,12 +79,14 @@ class LyapunovReport:
         return f"{found} {_MINIMUM[self.strict_minimum]}This is evidence, not proof."
 
 
-def with_findings(report: LyapunovReport, found: Finding, rate: bool = False) -> LyapunovReport:
-    """Add a batch of findings. A violation outranks any value that rounding explains."""
+def with_worst_cases(
+    report: LyapunovReport, found: WorstCase, rate: bool = False
+) -> LyapunovReport:
+    """Add a batch of worst cases. A violation outranks any value that rounding explains."""
     report = replace(
         report,
         checked=report.checked + int(found.checked.sum(dtype=np.int64)),
-        skipped=report.skipped + int(found.left_out.sum(dtype=np.int64)),
+        skipped=report.skipped + int(found.skipped.sum(dtype=np.int64)),
     )
     if not found.violated.any():
         worst = np.fmax.reduce(found.worst, initial=report.worst)

@@ -1,40 +1,50 @@
-"""Following a Lyapunov claim along the run from one start."""
+"""One run of a network, with the decrease condition tested along it."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import PyTree
+from jaxtyping import Array, PyTree
 
 from ..integrate import Settings, find_equilibrium, first_state, run_network
 from ..networks import AbstractNetwork
 from ..problems.optimality import pack
-from ._energy import Claim, Energy, needs_equilibrium
-from ._energy_watch import EnergyWatch
+from ._energy import DecreaseCondition, Energy, WorstCase, needs_equilibrium
+from ._observer import EnergyObserver
 
 
-class Watched(NamedTuple):
-    """How a run ended, and what was seen of the energy on the way."""
+class ObservedRun(NamedTuple):
+    """The end of a run, and the worst case of the decrease condition along it."""
 
-    t: Any
+    t: Array
     state: PyTree
-    status: Any
-    error: Any
-    report: Any
-    """The verdict's whole report, as one vector."""
-    finding: Any
+    status: Array
+    error: Array
+    report: Array
+    """The report of the optimality test, packed into one vector."""
+    finding: WorstCase
 
 
-def energy_from(network: AbstractNetwork, claim: Claim, state: PyTree) -> Energy:
-    if needs_equilibrium(network, claim, state):
-        return Energy(network, claim, *find_equilibrium(network, state)[:2])
-    return Energy(network, claim)
+def energy_from(network: AbstractNetwork, condition: DecreaseCondition, state: PyTree) -> Energy:
+    """The function V, about the equilibrium that `state` converges to if V needs one."""
+    if needs_equilibrium(network, condition, state):
+        equilibrium, error, _ = find_equilibrium(network, state)
+        return Energy(network, condition, equilibrium, error)
+    return Energy(network, condition)
 
 
-def watch_start(network: AbstractNetwork, settings: Settings, claim: Claim, x0: PyTree) -> Watched:
+def observe_start(
+    network: AbstractNetwork, settings: Settings, condition: DecreaseCondition, x0: PyTree
+) -> ObservedRun:
     state, refused = first_state(network, x0)
-    energy = energy_from(network, claim, state)
+    energy = energy_from(network, condition, state)
     end = run_network(
-        network, state, refused, settings, lambda stepper: EnergyWatch(energy, stepper)
+        network, state, refused, settings, lambda stepper: EnergyObserver(energy, stepper)
     )
-    status, report = end.status.astype(jnp.int8), end.report
-    return Watched(end.t, end.state, status, report.error, pack(report), end.notes)
+    return ObservedRun(
+        t=end.t,
+        state=end.state,
+        status=end.status.astype(jnp.int8),
+        error=end.report.error,
+        report=pack(end.report),
+        finding=end.notes,
+    )

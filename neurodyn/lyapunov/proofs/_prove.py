@@ -13,7 +13,7 @@ from jaxtyping import Array, PyTree
 from ...compiler.intervals import Enclosure, Formula, OutOfTime
 from ...networks import AbstractNetwork
 from ...numerics import machine_eps
-from .._energy import Claim, Energy
+from .._energy import DecreaseCondition, Energy
 from ._box_learning import box_candidates
 from ._budget import MAX_BOXES, MAX_MEMORY, MAX_SECONDS
 from ._conditions import Breach, Conditions
@@ -86,7 +86,9 @@ def _cover(task: Task, energy: Formula) -> Outcome:
 
 @eqx.filter_jit
 def _violated(network: AbstractNetwork, limit: PyTree, state: PyTree) -> Array:
-    return Energy(network, Claim(), limit, 4 * machine_eps()).violated(jnp.zeros(()), state)
+    return Energy(network, DecreaseCondition(), limit, 4 * machine_eps()).violated(
+        jnp.zeros(()), state
+    )
 
 
 def _with_own_energy(task: Task) -> LyapunovProof | None:
