@@ -182,7 +182,7 @@ class Energy:
         if self.equilibrium is not None:
             derivative_about = lambda limit: self.about(limit, 0.0).derivative(t, state)[0]
             sensitivity = ravel_pytree(jax.grad(derivative_about)(self.equilibrium))[0]
-            uncertainty = self.error * jnp.maximum(1, jnp.abs(ravel_pytree(self.equilibrium)[0]))
+            uncertainty = jnp.maximum(1, jnp.abs(ravel_pytree(self.equilibrium)[0])) * self.error
             noise += dot(jnp.abs(jnp.nan_to_num(sensitivity)), uncertainty)
         return derivative - jnp.nan_to_num(noise) - self.margin(t, state)
 

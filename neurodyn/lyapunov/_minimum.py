@@ -79,7 +79,9 @@ def strict_minimum(
     """Test the equilibrium that most starts reach. None if there is none, or it is too large."""
     begins, ends = flatten_rows(first_states(network, starts)), flatten_rows(runs.state)
     solved = np.flatnonzero(runs.status == Status.SOLVED)[:_RUNS]
-    unfinished = np.flatnonzero((runs.status == Status.UNFINISHED) & np.isfinite(runs.error))
+    unfinished = np.flatnonzero(
+        (runs.status == Status.UNFINISHED) & np.isfinite(np.asarray(runs.error))
+    )
     rows = solved if solved.size else unfinished[:_RUNS]
     if not rows.size or (network.matrix_free and ends.shape[1] > MOST_LINEARISED):
         return None
@@ -173,8 +175,8 @@ def _minimise_on_sphere(
     row: tuple[Array, Array],
 ) -> tuple[Array, Array, Array]:
     """Minimise the gap on one sphere. Returns its first and least values, and V(y*).
-    Each iteration tries Newton steps in the tangent plane, with the Hessian's eigenvalues replaced by
-    their magnitudes (Nocedal and Wright, 2006, section 3.4), and Polyak's (1969) subgradient steps.
+    Each iteration tries Newton steps in the tangent plane, with the magnitudes of the Hessian's
+    eigenvalues (Nocedal and Wright, 2006, section 3.4), and Polyak's (1969) subgradient steps.
     """
     radius, direction = row
     y, unravel = ravel_pytree(centre)

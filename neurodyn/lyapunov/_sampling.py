@@ -43,7 +43,7 @@ class SamplingBox(eqx.Module):
         starts: PyTree,
         runs: ObservedRun,
         x_box: PyTree,
-    ) -> "Region | None":
+    ) -> "SamplingBox | None":
         """The smallest box that holds the starts and their limits, or None if no start is finite.
         `x_box`, if given, replaces its sides in x.
         """

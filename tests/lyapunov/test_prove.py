@@ -14,7 +14,7 @@ from mpmath import mp
 import neurodyn as nd
 from neurodyn.compiler.intervals._calculus import Calculus
 from neurodyn.compiler.intervals._interval import Interval
-from neurodyn.lyapunov.proofs._definite import MatrixTest
+from neurodyn.lyapunov.proofs._definiteness import DefinitenessTest
 from neurodyn.lyapunov.proofs._task import started
 
 SPOT = np.array([0.3137, -0.571])
@@ -287,15 +287,17 @@ def test_a_sharp_bend_at_the_equilibrium_does_not_excuse_a_slope(candidate):
     assert not nd.region_of_attraction(flow(lambda y: -y), (-1, 1), [0], candidate).proved
 
 
-def test_the_matrix_test_does_not_pass_a_box_in_which_only_w_falls():
+def test_the_definiteness_test_does_not_pass_a_box_in_which_only_w_falls():
     """Sampled points usually refute such a V first, but no proof may rest on them."""
     candidate = lambda t, y: y**2 + 1e-18 * jnp.exp(y / 1e-13) + 1e-6 * y
     with started(flow(lambda y: -y), (-1, 0), 0.0, 0, (1, 100, 1), False) as task:
         task.prepare(candidate)
         energy = [task.energy, *Calculus().jacobian([task.energy], task.system.variables)]
         hessian, slope = np.array([[2 + 1e8]]), Interval([1.09e-5], [1.11e-5])
-        test = MatrixTest(task.system, task.rest, energy, (), hessian, slope, 0.0, np.zeros(1))
-        assert candidate(0, -4e-7) < candidate(0, 0.0) and test.blur < 1e-7
+        test = DefinitenessTest(
+            task.system, task.equilibrium, energy, (), hessian, slope, 0.0, np.zeros(1)
+        )
+        assert candidate(0, -4e-7) < candidate(0, 0.0) and test.inner_radius < 1e-7
         passes = lambda lo, hi: test.passes(np.array([[lo]]), np.array([[hi]]))
         assert passes(-1e-15, 1e-15) and not passes(-4e-7, -4e-7)
 

@@ -1,4 +1,7 @@
-"""Learning a V that falls all over a box, for when the quadratic from the Jacobian does not."""
+"""Learning a V that decreases on the whole box, where the linearisation's quadratic does not.
+Training minimises a smooth maximum (log-sum-exp) of d(log V)/dt + rate over sampled points. The
+worst of a larger sample, and the prover's counterexamples, then replace the oldest points.
+"""
 
 from collections.abc import Generator
 
@@ -8,30 +11,47 @@ import numpy as np
 from jaxtyping import Array
 
 from ._squares import SumOfSquares
-from ._system import System
-from ._training import Points, Trainer, compiled_in_float64, measures, scheduled, usual_degree
+from ._system import SymbolicSystem
+from ._training import (
+    Features,
+    Trainer,
+    annealed,
+    compiled_in_float64,
+    default_degree,
+    log_value_and_decrease,
+)
 
-_POINTS, _TRIED, _RENEWED, _ROUNDS = 4096, 32_768, 256, 4
-# How softly the worst point is picked out, from first to last.
-_SOFTNESS = (0.3, 0.01)
+# The number of training points.
+_POINTS = 4096
+# The number of new points on which a trained V is tested.
+_TEST_POINTS = 32_768
+# The worst this many of those join the training points.
+_REPLACED = 256
+# The most rounds of training for each degree.
+_ROUNDS = 4
+# The temperature of the smooth maximum, at the start and the end of training.
+_TEMPERATURES = (0.3, 0.01)
 
 
-def _changes(weights: Array, points: Points) -> Array:
-    """Squashed, since a stiff flow makes some of them huge."""
-    return jnp.where(points.known, jnp.arcsinh(measures(weights, points)[1]), -1.0)
+def _decreases(weights: Array, features: Features) -> Array:
+    """asinh(d(log V)/dt + rate). The asinh tames the very large values of a stiff flow."""
+    decrease = log_value_and_decrease(weights, features)[1]
+    return jnp.where(features.defined, jnp.arcsinh(decrease), -1.0)
 
 
-_judged = compiled_in_float64(_changes)
+_compiled_decreases = compiled_in_float64(_decreases)
 
 
-def _loss(weights: Array, progress: Array, points: Points) -> Array:
-    softness = scheduled(_SOFTNESS, progress)
-    return softness * jax.nn.logsumexp(_changes(weights, points) / softness)
+def _loss(weights: Array, progress: Array, features: Features) -> Array:
+    temperature = annealed(_TEMPERATURES, progress)
+    return temperature * jax.nn.logsumexp(_decreases(weights, features) / temperature)
 
 
-def _draw(system: System, centre: np.ndarray, rng: np.random.Generator, count: int) -> np.ndarray:
-    """A third are on faces, edges and corners, and a third are drawn in towards the centre."""
-    points, third = system.draw(rng, count), count // 3
+def _sample(
+    system: SymbolicSystem, centre: np.ndarray, rng: np.random.Generator, count: int
+) -> np.ndarray:
+    """Random points: a third pushed out to the boundary, and a third contracted to the centre."""
+    points, third = system.sample(rng, count), count // 3
     stretched = points[:third] + (points[:third] - system.lower - system.sides / 2)
     points[:third] = np.clip(stretched, system.lower, system.upper)
     points[-third:] = centre + (points[-third:] - centre) * 0.01 ** rng.random((third, 1))
@@ -39,20 +59,28 @@ def _draw(system: System, centre: np.ndarray, rng: np.random.Generator, count: i
 
 
 def box_candidates(
-    system: System, start: SumOfSquares, speed: float, rate: float
+    system: SymbolicSystem, start: SumOfSquares, rate_margin: float, rate: float
 ) -> Generator[SumOfSquares, np.ndarray, None]:
-    """Each falls at every point that was tried. Send the prover's counterexample, for the next."""
+    """Yield candidates that decrease at every sampled point. Send each one's counterexample."""
     rng = np.random.default_rng(0)
-    points = _draw(system, start.centre, rng, _POINTS)
-    for degree in sorted({1, usual_degree(len(system.sides))}):
-        trainer = Trainer(system, start, degree, speed, rate, (points, np.ones(_POINTS)))
+    points = _sample(system, start.centre, rng, _POINTS)
+    for degree in sorted({1, default_degree(len(system.sides))}):
+        trainer = Trainer(
+            system,
+            start,
+            degree,
+            rate_margin=rate_margin,
+            rate=rate,
+            points=points,
+            masses=np.ones(_POINTS),
+        )
         for _ in range(_ROUNDS):
-            trainer.train(_loss, own := trainer.points(points))
-            if np.max(_judged(trainer.weights, own)) >= 0:
+            trainer.train(_loss, features := trainer.features(points))
+            if np.max(_compiled_decreases(trainer.weights, features)) >= 0:
                 break
-            tried = _draw(system, start.centre, rng, _TRIED)
-            changes = _judged(trainer.weights, trainer.points(tried))
-            worst = tried[np.argsort(-changes)[:_RENEWED]]
-            if changes.max() < 0:
-                worst[: _RENEWED // 8] = yield trainer.candidate()
-            points = np.r_[points[_RENEWED:], worst]
+            tried = _sample(system, start.centre, rng, _TEST_POINTS)
+            decreases = _compiled_decreases(trainer.weights, trainer.features(tried))
+            worst = tried[np.argsort(-decreases)[:_REPLACED]]
+            if decreases.max() < 0:
+                worst[: _REPLACED // 8] = yield trainer.candidate()
+            points = np.r_[points[_REPLACED:], worst]

@@ -1,21 +1,22 @@
-"""The boxes of a branch and bound, and their splitting."""
+"""Batches of boxes (interval vectors), and their bisection."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-# A side is halved no further than to this share of its first length.
-FINEST = 2.0**-60
-# A batch of fewer boxes than this takes no less time.
-FEW = 256
+# A side is not bisected below this fraction of its reference length.
+_LEAST_WIDTH = 2.0**-60
+# NumPy's overhead dominates a batch of fewer boxes than this.
+LEAST_BATCH = 256
 
 
 class Boxes(NamedTuple):
-    """A row for each box. The queue gives out those of least `key` first."""
+    """The boxes [lo, hi], one in each row."""
 
     lo: np.ndarray
     hi: np.ndarray
     key: np.ndarray
+    """The priority in a `WorkList`: the least goes first."""
 
     @property
     def size(self) -> int:
@@ -25,41 +26,55 @@ class Boxes(NamedTuple):
     def centres(self) -> np.ndarray:
         return np.clip(self.lo / 2 + self.hi / 2, self.lo, self.hi)
 
-    def take(self, rows: Any) -> "Boxes":
-        return Boxes(*(part[rows] for part in self))
+    def take(self, rows: np.ndarray | slice) -> "Boxes":
+        return Boxes(lo=self.lo[rows], hi=self.hi[rows], key=self.key[rows])
 
-    def shares(self, sides: np.ndarray) -> np.ndarray:
+    def volumes(self, sides: np.ndarray) -> np.ndarray:
+        """Each box's volume, relative to a box with these sides."""
         return ((self.hi - self.lo) / sides).prod(1)
 
-    def lengths(self, sides: np.ndarray) -> np.ndarray:
-        """Each side as a share of `sides`, or zero if it cannot be halved."""
-        lengths, middle = (self.hi - self.lo) / sides, self.centres
-        return np.where((lengths > FINEST) & (self.lo < middle) & (middle < self.hi), lengths, 0)
+    def widths(self, sides: np.ndarray) -> np.ndarray:
+        """The widths relative to `sides`, with zero for any that cannot be bisected."""
+        widths, middle = (self.hi - self.lo) / sides, self.centres
+        return np.where(
+            (widths > _LEAST_WIDTH) & (self.lo < middle) & (middle < self.hi), widths, 0
+        )
 
-    def halved(self, sides: np.ndarray, least: int = 0) -> "Boxes":
-        """Each across its longest side, and again until there are `least`. Halves share a face."""
+    def largest_first(self, sides: np.ndarray) -> "Boxes":
+        """The same boxes, with keys for a breadth-first search."""
+        return self._replace(key=-self.widths(sides).sum(1))
+
+    def bisected(self, sides: np.ndarray, count: int = 0) -> "Boxes":
+        """Bisect each box across its widest side, and repeat while at most `count` would result.
+
+        The two halves share a face, so they cover the box exactly.
+        """
         boxes = self
         while True:
-            lengths, middle = boxes.lengths(sides), boxes.centres
-            cut = (np.arange(len(sides)) == lengths.argmax(1)[:, None]) & (lengths > 0)
+            widths, middle = boxes.widths(sides), boxes.centres
+            cut = (np.arange(len(sides)) == widths.argmax(1)[:, None]) & (widths > 0)
             first = boxes._replace(hi=np.where(cut, middle, boxes.hi))
-            second = boxes._replace(lo=np.where(cut, middle, boxes.lo)).take(cut.any(1))
+            second = boxes._replace(lo=np.where(cut, middle, boxes.lo)).take(np.asarray(cut.any(1)))
             boxes = joined([first, second])
-            if 2 * boxes.size > least or not second.size:
+            if 2 * boxes.size > count or not second.size:
                 return boxes
 
 
 def joined(parts: list[Boxes]) -> Boxes:
-    return Boxes(*map(np.concatenate, zip(*parts, strict=True)))
+    return Boxes(
+        lo=np.concatenate([part.lo for part in parts]),
+        hi=np.concatenate([part.hi for part in parts]),
+        key=np.concatenate([part.key for part in parts]),
+    )
 
 
 def one_box(lower: np.ndarray, upper: np.ndarray, key: float = 0.0) -> Boxes:
-    return Boxes(lower[None], upper[None], np.full(1, key))
+    return Boxes(lo=lower[None], hi=upper[None], key=np.full(1, key))
 
 
 def faces(lower: np.ndarray, upper: np.ndarray) -> Boxes:
-    """Each has one side of no length."""
-    own, every = np.eye(len(lower), dtype=bool), np.ones((len(lower), 1))
-    lo = np.r_[every * lower, np.where(own, upper, lower)]
-    hi = np.r_[np.where(own, lower, upper), every * upper]
-    return Boxes(lo, hi, np.full(len(lo), -np.inf))
+    """The 2n faces of a box, each as a box with one side of zero width."""
+    diagonal, ones = np.eye(len(lower), dtype=bool), np.ones((len(lower), 1))
+    lo = np.r_[ones * lower, np.where(diagonal, upper, lower)]
+    hi = np.r_[np.where(diagonal, lower, upper), ones * upper]
+    return Boxes(lo=lo, hi=hi, key=np.full(len(lo), -np.inf))

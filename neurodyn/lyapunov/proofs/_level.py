@@ -1,7 +1,9 @@
-"""The highest level of W under which both conditions hold, and which keeps off the box's faces.
+"""The highest level c such that {W < c} is a region of attraction (Khalil, 2002, section 8.2).
 
-Each box's key is a sure floor under W, at those of its points that break a condition or lie on a
-face. The least key is therefore a proved level, whenever the search stops.
+Let B be the set of points that violate a condition or lie on a face of the box. Then c is the
+minimum of W over B. It is found by best-first interval branch and bound, the Moore–Skelboe
+algorithm (Skelboe, 1974). Each box's key is a lower bound on W over its intersection with B. The
+least key is therefore a proved level, whenever the search stops.
 """
 
 from typing import NamedTuple
@@ -9,91 +11,119 @@ from typing import NamedTuple
 import numpy as np
 
 from ...compiler.intervals import Form, weighted
+from ._box_test import BoxTest
 from ._boxes import faces, joined, one_box
+from ._branch_and_bound import trial_points
 from ._budget import Budget
-from ._conditions import Conditions
-from ._cover import likely_breaches
-from ._frontier import Frontier
-from ._verdicts import Judge, why_open
-from ._words import where
-
-_MOST_FLAWS = 512
+from ._conditions import LyapunovConditions
+from ._format import state_text
+from ._reasons import why_undecided
+from ._work_list import WorkList
 
 
-class Level(NamedTuple):
-    """No level over `ceiling` is true of this W. `flaws` are low points that break a condition."""
+class LevelBounds(NamedTuple):
+    """Bounds on c."""
 
-    value: float
-    ceiling: float
-    limit: str
-    flaws: np.ndarray
-    cut_short: bool
-
-
-def _floor(height: Form, change: Form) -> np.ndarray:
-    """Where the change is not negative, W ≥ W − μ·change for μ ≥ 0. The best μ zeroes a slope."""
-    weights = np.nan_to_num(np.maximum(height.slopes / change.slopes, 0), posinf=0)
-    tilted = np.abs(height.slopes - weights[:, None] * change.slopes).sum(1)
-    gains = np.nan_to_num(-weights * (change.centre + change.radius) - tilted, nan=-np.inf)
-    weight = np.take_along_axis(weights, gains.argmax(0)[None], 0)[0]
-    floor = weighted(0, (1, -1), (height, change.scaled(weight))).lo
-    return np.where(height.lo > 0, np.fmax(floor, height.lo), height.lo)
+    lower: float
+    """The level that is proved."""
+    upper: float
+    reason: str
+    """What keeps the proved level from being higher."""
+    counterexamples: np.ndarray
+    """The points of B with the least W, from which a better V can be learned."""
+    out_of_budget: bool
 
 
-class _Ceiling:
-    """The lowest points seen that the region must leave out."""
+def _lower_bound(value: Form, decrease: Form) -> np.ndarray:
+    """A lower bound on W where D = Ẇ + rate·W ≥ 0, in each box, by Lagrangian relaxation.
 
-    def __init__(self, conditions: Conditions) -> None:
-        self.conditions, self.value, self.limit = conditions, np.inf, ""
-        self.flaws, self._heights = np.zeros((0, len(conditions.system.sides))), np.zeros(0)
+    There W ≥ W − μD for any μ ≥ 0. For affine forms, the bound on the right side is concave and
+    piecewise linear in μ, so the best μ is among those that cancel one of its slopes.
+    """
+    multipliers = np.nan_to_num(np.maximum(value.slopes / decrease.slopes, 0), posinf=0)
+    spread = np.abs(value.slopes - multipliers[:, None] * decrease.slopes).sum(1)
+    bounds = np.nan_to_num(-multipliers * (decrease.centre + decrease.radius) - spread, nan=-np.inf)
+    best = np.take_along_axis(multipliers, bounds.argmax(0)[None], 0)[0]
+    relaxed = weighted(0, (1, -1), (value, decrease.scaled(best))).lo
+    return np.where(value.lo > 0, np.fmax(relaxed, value.lo), value.lo)
 
-    def look(self, points: np.ndarray) -> None:
-        system = self.conditions.system
-        points, found = self.conditions.at(points)
-        face = system.on_faces(points)
-        broken = face | (found.hi[0] < 0) | (found.lo[1] > 0) | ~found.known[1]
-        rows = np.flatnonzero(broken & found.known[0])
-        if len(rows) and found.hi[0, i := rows[found.hi[0, rows].argmin()]] < self.value:
-            slow = "stops falling at that rate" if self.conditions.rate else "stops falling"
-            what = (
-                f"V {slow}" if found.known[1, i] else self.conditions.bounds.fault(*points[[i, i]])
+
+class _Incumbent:
+    """The lowest points of B found so far.
+
+    Attributes:
+        value: The least W among them, which is an upper bound on c.
+        reason: Why that point is in B.
+    """
+
+    max_points = 512
+    """How many of the points are kept."""
+
+    def __init__(self, conditions: LyapunovConditions) -> None:
+        self.conditions, self.value, self.reason = conditions, np.inf, ""
+        self.points, self._values = np.zeros((0, len(conditions.system.sides))), np.zeros(0)
+
+    def update(self, points: np.ndarray) -> None:
+        system, found = self.conditions.system, self.conditions.at(points)
+        points, value, decrease = found.points, found.value.hi, found.decrease
+        on_face = system.on_faces(points)
+        excluded = on_face | (value < 0) | (decrease.lo > 0) | ~decrease.known
+        rows = np.flatnonzero(excluded & found.value.known)
+        if len(rows) and value[i := rows[value[rows].argmin()]] < self.value:
+            if value[i] < 0:
+                cause = "V is lower than at the equilibrium"
+            elif on_face[i]:
+                cause = "it meets the edge of the box"
+            elif decrease.known[i]:
+                cause = (
+                    "V stops falling at that rate" if self.conditions.rate else "V stops falling"
+                )
+            else:
+                cause = self.conditions.bounds.fault(points[i], points[i])
+            self.value, self.reason = (
+                float(value[i]),
+                f"{cause}, near {state_text(system, points[i])}",
             )
-            what = "V is lower than at the equilibrium" if found.hi[0, i] < 0 else what
-            what = "it meets the edge of the box" if face[i] and found.hi[0, i] >= 0 else what
-            self.value = float(found.hi[0, i])
-            self.limit = f"{what}, near {where(system, points[i])}"
-        heights = np.r_[self._heights, found.hi[0, rows]]
-        kept = np.argsort(heights, kind="stable")[:_MOST_FLAWS]
-        self.flaws, self._heights = np.r_[self.flaws, points[rows]][kept], heights[kept]
+        values = np.r_[self._values, value[rows]]
+        kept = np.argsort(values, kind="stable")[: self.max_points]
+        self.points, self._values = np.r_[self.points, points[rows]][kept], values[kept]
 
 
-def highest_level(conditions: Conditions, budget: Budget, tolerance: float) -> Level:
-    """It ends within a share `tolerance` of the ceiling, unless a box or the budget stops it."""
-    system, ceiling, judge = conditions.system, _Ceiling(conditions), Judge(conditions)
-    sides, walls = conditions.reach, faces(system.lower, system.upper)
-    whole = one_box(system.lower, system.upper, -np.inf)
-    ceiling.look(np.r_[walls.centres, likely_breaches(conditions)])
-    frontier, stuck, short = Frontier(joined([whole, walls]), sides), np.inf, ""
-    # Boxes over the target are dropped, and only the least of their keys is kept.
-    dropped = np.inf
-    while frontier.least < (target := min(ceiling.value, stuck) * (1 - tolerance)) and target > 0:
-        if short := budget.ended(frontier.bytes):
+def highest_level(conditions: LyapunovConditions, budget: Budget, tolerance: float) -> LevelBounds:
+    """Search until the bounds on c agree to a relative `tolerance`, or the budget runs out."""
+    system, incumbent, test = conditions.system, _Incumbent(conditions), BoxTest(conditions)
+    sides, boundary = conditions.aspect, faces(system.lower, system.upper)
+    incumbent.update(np.r_[boundary.centres, trial_points(conditions)])
+    work = WorkList(joined([one_box(system.lower, system.upper, -np.inf), boundary]), sides)
+    # The least keys of the boxes that are too small to bisect, and of those pruned by the target.
+    unsplittable, pruned, limit = np.inf, np.inf, ""
+    while (
+        work.least < (target := min(incumbent.value, unsplittable) * (1 - tolerance)) and target > 0
+    ):
+        if limit := budget.exhausted(work.bytes):
             break
-        boxes = frontier.split(min(conditions.bounds.batch(len(sides)), budget.left), target)
-        height, change = forms = conditions.bounds.forms(boxes.lo, boxes.hi)
+        boxes = work.split(min(conditions.bounds.batch(len(sides)), budget.left), target)
+        value, decrease = conditions.bounds.forms(boxes.lo, boxes.hi)
+        # The other boxes are parts of faces, which lie wholly in B.
         solid = (boxes.lo < boxes.hi).all(1)
-        floors = np.fmax(boxes.key, np.where(solid, _floor(height, change), height.lo))
-        sure = solid & judge.settled(boxes, forms, solid & (floors < target))
-        low = ~sure & (floors < target)
-        dropped = min(dropped, floors[~sure & ~low].min(initial=np.inf))
-        suspect = low & (~solid | ~(change.centre + change.radius < 0) | (height.centre < 0))
-        ceiling.look(boxes.centres[suspect])
-        frontier.keep(boxes._replace(key=floors).take(low))
-        stuck, proved = frontier.stuck.least, max(min(frontier.least, target), 0)
-        budget.spend(boxes.size, f"level {proved:.4g} of {ceiling.value:.4g}")
-    value, limit = float(min(frontier.least, stuck, dropped)), short or ceiling.limit
-    if not short and stuck < ceiling.value * (1 - tolerance):
-        limit = why_open(conditions, next(iter(frontier)))
-    if not short and value <= 0:
-        limit += "; if that is a second well of V, make the box smaller"
-    return Level(value, ceiling.value, limit, ceiling.flaws, bool(short))
+        keys = np.fmax(boxes.key, np.where(solid, _lower_bound(value, decrease), value.lo))
+        verified = solid & test.verified(boxes, value, decrease, solid & (keys < target))
+        active = ~verified & (keys < target)
+        pruned = min(pruned, keys[~verified & ~active].min(initial=np.inf))
+        suspect = active & (~solid | ~(decrease.centre + decrease.radius < 0) | (value.centre < 0))
+        incumbent.update(boxes.centres[suspect])
+        work.keep(boxes._replace(key=keys).take(active))
+        unsplittable, proved = work.unsplittable.least, max(min(work.least, target), 0)
+        budget.spend(boxes.size, f"level {proved:.4g} of {incumbent.value:.4g}")
+    lower, reason = float(min(work.least, unsplittable, pruned)), limit or incumbent.reason
+    if not limit and unsplittable < incumbent.value * (1 - tolerance):
+        reason = why_undecided(conditions, next(iter(work)))
+    if not limit and lower <= 0:
+        reason += "; if that is a second well of V, make the box smaller"
+    return LevelBounds(
+        lower=lower,
+        upper=incumbent.value,
+        reason=reason,
+        counterexamples=incumbent.points,
+        out_of_budget=bool(limit),
+    )

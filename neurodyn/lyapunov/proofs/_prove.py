@@ -1,8 +1,9 @@
-"""Proving that a function is a Lyapunov function on a box."""
+"""`prove_lyapunov`: the choice of a candidate V, and its proof or refutation on a whole box.
+With no candidate from the user, it tries the network's own function, then the quadratic of the
+linearisation, and then sums of squares that are learned from counterexamples.
+"""
 
 import contextlib
-from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -10,27 +11,32 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from ..._types import Real
 from ...compiler.intervals import Enclosure, Formula, OutOfTime
 from ...networks import AbstractNetwork
 from ...numerics import machine_eps
 from .._energy import DecreaseCondition, Energy
 from ._box_learning import box_candidates
+from ._branch_and_bound import SearchOutcome, all_undecided, branch_and_bound
 from ._budget import MAX_BOXES, MAX_MEMORY, MAX_SECONDS
-from ._conditions import Breach, Conditions
-from ._cover import Outcome, cover, untried
+from ._conditions import LyapunovConditions, Violation
 from ._results import LyapunovProof
-from ._task import Task, started
+from ._states import Box
+from ._system import Candidate, Field
+from ._task import ProofTask, started
 
-# Any constant in a network's own energy is fitted to this many states.
-_FITTED = 256
+# Any free constant in a network's own function is fitted to this many random states.
+_FITTED_STATES = 256
+# The fraction of the budget that the network's own function may use.
+_OWN_BUDGET = 0.5
 
 
 def prove_lyapunov(
-    system: Any,
-    box: Any,
-    candidate: Callable | None = None,
+    system: Field,
+    box: Box,
+    candidate: Candidate | None = None,
     equilibrium: PyTree = None,
-    rate: Any = 0.0,
+    rate: Real = 0.0,
     *,
     max_boxes: int = MAX_BOXES,
     max_seconds: float = MAX_SECONDS,
@@ -39,10 +45,11 @@ def prove_lyapunov(
 ) -> LyapunovProof:
     """Prove that V is least at an equilibrium and falls everywhere else in a box, or refute it.
 
-    The claim is V > V* and dV/dt < −rate·(V − V*), where V* is V at the equilibrium. The traced
-    functions are bounded on ever smaller boxes, in arithmetic that rounds outwards. If V is centred
-    only to rounding, then within a tiny distance, which the summary gives, the claim is on V less
-    its slope at the equilibrium.
+    The claim is V(y) > V* and dV/dt < −rate·(V(y) − V*) for y ≠ y*, where y* is the equilibrium and
+    V* = V(y*). These are the conditions of Lyapunov's theorem (Khalil, 2002, Theorem 4.1). They are
+    verified by interval branch and bound on the traced functions, with outward rounding. If ∇V(y*)
+    is zero only to rounding, then within a very small distance of y*, which the summary gives, the
+    claim is about V(y) − ∇V(y*)ᵀ(y − y*).
 
     Args:
         system: A network, or a function `field(t, y, args)`, which gets None for `args`.
@@ -54,7 +61,7 @@ def prove_lyapunov(
         rate: The exponential rate at which V − V* is claimed to fall.
         max_boxes: How many boxes may be tested.
         max_seconds: How long it may take.
-        max_memory: How many bytes the waiting boxes may take.
+        max_memory: How many bytes the undecided boxes may take.
         progress: Show a bar; by default only on a terminal, for a long job.
     """
     limits = max_boxes, max_seconds, max_memory
@@ -62,26 +69,32 @@ def prove_lyapunov(
         try:
             return _decide(task, candidate)
         except OutOfTime:
-            return _result(task, candidate, "", None, untried(task.system, task.budget.ended()))
+            return _result(
+                task, all_undecided(task.system, task.budget.exhausted()), candidate=candidate
+            )
 
 
-def _decide(task: Task, candidate: Callable | None) -> LyapunovProof:
+def _decide(task: ProofTask, candidate: Candidate | None) -> LyapunovProof:
     task.prepare(candidate)
     if task.energy is not None:
-        return _result(task, candidate, "the candidate", task.energy, _cover(task, task.energy))
-    if task.rest is None:
-        reason = task.doubt or "no equilibrium was found in the box, so pass a candidate"
-        return _result(task, None, "", None, untried(task.system, reason))
+        outcome = _verify(task, task.energy)
+        return _result(task, outcome, candidate=candidate, name="the candidate", energy=task.energy)
+    if task.equilibrium is None:
+        reason = task.obstacle or "no equilibrium was found in the box, so pass a candidate"
+        return _result(task, all_undecided(task.system, reason))
     return _with_own_energy(task) or _with_squares(task)
 
 
-def _cover(task: Task, energy: Formula) -> Outcome:
-    if task.nowhere:
-        return untried(task.system, task.nowhere)
-    conditions = Conditions(task.system, energy, task.rest, task.rate, task.anchored)
-    outcome = cover(conditions, task.budget, task.doubt)
-    lost = "an equilibrium can be neither found nor ruled out, so pass one"
-    return outcome if task.anchored or task.doubt else outcome._replace(hint=lost)
+def _verify(task: ProofTask, energy: Formula) -> SearchOutcome:
+    if task.undefined:
+        return all_undecided(task.system, task.undefined)
+    conditions = LyapunovConditions(
+        task.system, energy, task.equilibrium, task.rate, task.centre_known
+    )
+    outcome = branch_and_bound(conditions, task.budget, task.obstacle)
+    if task.centre_known or task.obstacle:
+        return outcome
+    return outcome._replace(hint="an equilibrium can be neither found nor ruled out, so pass one")
 
 
 @eqx.filter_jit
@@ -91,77 +104,85 @@ def _violated(network: AbstractNetwork, limit: PyTree, state: PyTree) -> Array:
     )
 
 
-def _with_own_energy(task: Task) -> LyapunovProof | None:
-    """The result for a network's own energy, unless that is of no use for this claim."""
-    system, limit = task.system, task.equilibrium
+def _with_own_energy(task: ProofTask) -> LyapunovProof | None:
+    """The result for a network's own function, or None if that decides nothing."""
+    system, limit = task.system, task.equilibrium_state
     if system.network is None:
         return None
-    states = jax.vmap(system.state)(system.draw(np.random.default_rng(0), _FITTED))
+    states = jax.vmap(system.state)(system.sample(np.random.default_rng(0), _FITTED_STATES))
     network = eqx.filter_jit(type(system.network).along)(system.network, states)
     own = lambda t, state: network.lyapunov(t, state, limit)
     energy = system.energy(own)
-    conditions = Conditions(system, energy, task.rest, task.rate)
+    conditions = LyapunovConditions(system, energy, task.equilibrium, task.rate)
 
-    def refutes(breach: Breach | None) -> bool:
-        """Whether the energy rises where the network says that it cannot, and not by rounding."""
-        if breach is None or breach.slow or not breach.rises:
+    def refutes(violation: Violation | None) -> bool:
+        """Whether V̇ > 0 by more than rounding, where the network asserts that V̇ ≤ 0."""
+        if violation is None or violation.kind != "increases":
             return False
-        return bool(_violated(network, limit, system.state(breach.point)))
+        return bool(_violated(network, limit, system.state(violation.point)))
 
-    # Many an energy falls only weakly, or has a kink at the equilibrium. Those get a glance.
-    outcome = cover(conditions, task.budget.part(0.5), brief=True)
-    decisive = outcome.proved or refutes(outcome.breach)
-    return _result(task, own, "its own energy", energy, outcome) if decisive else None
+    # Many such functions have only V̇ ≤ 0, or a kink at y*, and are not worth a full search.
+    outcome = branch_and_bound(conditions, task.budget.part(_OWN_BUDGET), brief=True)
+    if outcome.proved or refutes(outcome.violation):
+        return _result(task, outcome, candidate=own, name="its own energy", energy=energy)
+    return None
 
 
-def _with_squares(task: Task) -> LyapunovProof:
-    """The quadratic from the Jacobian, or else one that is learned, if that fares better."""
-    start, hint = task.quadratic(), task.linear_limit()
-    first = _cover(task, energy := task.system.energy(start))
-    if not first.proved and task.spare_rate > 0 and not task.budget.ended():
-        candidates = box_candidates(task.system, start, task.spare_rate, task.rate)
+def _with_squares(task: ProofTask) -> LyapunovProof:
+    """The result for the linearisation's quadratic, or for a learned V if that is better."""
+    start, hint = task.quadratic(), task.linear_obstacle()
+    first = _verify(task, energy := task.system.energy(start))
+    if not first.proved and task.rate_margin > 0 and not task.budget.exhausted():
+        candidates = box_candidates(task.system, start, task.rate_margin, task.rate)
         with contextlib.suppress(StopIteration):
             learned = next(candidates)
-            while not task.budget.ended():
-                outcome = _cover(task, own := task.system.energy(learned))
-                if outcome.breach is None and (outcome.proved or first.breach is not None):
-                    return _result(task, learned, repr(learned), own, outcome)
-                if outcome.breach is None:
+            while not task.budget.exhausted():
+                outcome = _verify(task, own := task.system.energy(learned))
+                if outcome.violation is None and (outcome.proved or first.violation is not None):
+                    return _result(task, outcome, candidate=learned, name=repr(learned), energy=own)
+                if outcome.violation is None:
                     break
-                learned = candidates.send(outcome.breach.point)
+                learned = candidates.send(outcome.violation.point)
         hint = "no V that was learned did better, so shrink the box or use region_of_attraction"
-    return _result(task, start, "a quadratic from its Jacobian", energy, first, hint)
+    first = first._replace(hint=hint or first.hint)
+    return _result(
+        task, first, candidate=start, name="a quadratic from its Jacobian", energy=energy
+    )
 
 
-def _failure(task: Task, breach: Breach) -> str:
-    if not breach.rises:
-        least = "zero" if task.rest is None else "its value at the equilibrium"
-        return f"V is {breach.amount:.3g} under {least}"
-    if breach.slow:
-        return f"V falls more slowly than claimed, by {breach.amount:.3g}"
-    return f"V rises, with dV/dt = {breach.amount:.3g}"
+def _failure(task: ProofTask, violation: Violation) -> str:
+    if violation.kind == "below":
+        least = "zero" if task.equilibrium is None else "its value at the equilibrium"
+        return f"V is {violation.amount:.3g} under {least}"
+    if violation.kind == "slow":
+        return f"V falls more slowly than claimed, by {violation.amount:.3g}"
+    return f"V rises, with dV/dt = {violation.amount:.3g}"
 
 
 def _result(
-    task: Task, candidate: Any, name: str, energy: Formula | None, outcome: Outcome, hint: str = ""
+    task: ProofTask,
+    outcome: SearchOutcome,
+    *,
+    candidate: Candidate | None = None,
+    name: str = "",
+    energy: Formula | None = None,
 ) -> LyapunovProof:
-    system, breach = task.system, outcome.breach
-    reason = outcome.reason if breach is None else _failure(task, breach)
-    hint = hint or outcome.hint
+    system, violation, hull = task.system, outcome.violation, outcome.hull
+    reason = outcome.reason if violation is None else _failure(task, violation)
     return LyapunovProof(
-        outcome.proved,
-        None if breach is None else system.state(breach.point),
-        float(outcome.share),
-        f"{reason}; {hint}" if reason and hint else reason,
-        outcome.where and (system.state(outcome.where[0]), system.state(outcome.where[1])),
-        task.equilibrium,
-        candidate,
-        task.rate,
-        task.budget.boxes,
-        task.budget.seconds,
-        system.subject(name),
-        system,
-        None if energy is None else Enclosure([energy]),
-        outcome.open,
-        outcome.blur,
+        proved=outcome.proved,
+        counterexample=None if violation is None else system.state(violation.point),
+        undecided=float(outcome.undecided),
+        reason=f"{reason}; {outcome.hint}" if reason and outcome.hint else reason,
+        where=hull and (system.state(hull[0]), system.state(hull[1])),
+        equilibrium=task.equilibrium_state,
+        candidate=candidate,
+        rate=task.rate,
+        boxes=task.budget.boxes,
+        seconds=task.budget.seconds,
+        _subject=system.subject(name),
+        _system=system,
+        _energy=None if energy is None else Enclosure([energy]),
+        _open=outcome.outline,
+        _inner_radius=outcome.inner_radius,
     )

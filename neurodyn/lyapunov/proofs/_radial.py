@@ -1,7 +1,9 @@
-"""The test at an exact equilibrium where matrices say nothing, as for ẋ = −x³ or V = |x|.
+"""Verifying the conditions near an exact equilibrium y* that is degenerate, by a polar blow-up.
 
-With y = y* + r·d, for d on the faces of a box, W and its change are each a power of r times a
-factor. Bounds on those factors, from r = 0 outwards, settle a whole box around y*.
+The test of `_definiteness.py` fails for ẏ = −y³, whose Jacobian is singular, and for V = |y|, which
+has no Hessian. Substitute y = y* + r·d, with d on the surface of a box about zero. Expansion in
+powers of r gives W = rᵖ·a(d, r) and Ẇ + rate·W = r^q·b(d, r), where a and b need not vanish at
+r = 0. Branch and bound over (d, r) then finds an R such that a > 0 and b < 0 for all r ≤ R.
 """
 
 from fractions import Fraction
@@ -9,66 +11,86 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...compiler.intervals import Enclosure, Formula, Interval, Rays, number, variables
+from ...compiler.intervals import Enclosure, Formula, Interval, Rays, in_order, number, variables
 from ._boxes import Boxes, faces
 from ._budget import Budget
-from ._frontier import Frontier
-from ._rest import Rest, at_exactly
-from ._system import System
+from ._equilibrium import VerifiedEquilibrium, evaluate_exactly
+from ._system import SymbolicSystem
+from ._work_list import WorkList
 
+# The most boxes in (d, r) that are tested.
 _MOST_BOXES = 100_000
-# Series make a formula many times larger, so none past this many parts is tried.
-MOST_PARTS = 1_500
+# The expansion multiplies a formula's size, so it is not tried on a V̇ of more nodes than this.
+_MOST_NODES = 1_500
 
 
-class Settled(NamedTuple):
+class VerifiedBox(NamedTuple):
     """A box around the equilibrium, on which both conditions hold."""
 
     lower: np.ndarray
     upper: np.ndarray
 
     def passes(self, lo: np.ndarray, hi: np.ndarray) -> np.ndarray:
+        """Whether each of the boxes [lo, hi] lies within this one."""
         return np.asarray(((self.lower <= lo) & (hi <= self.upper)).all(1))
 
 
 def _factors(
-    system: System, rest: Rest, energy: Formula, change: Formula, rate: float
+    system: SymbolicSystem,
+    equilibrium: VerifiedEquilibrium,
+    energy: Formula,
+    derivative: Formula,
+    rate: float,
 ) -> Enclosure | None:
-    """Of W and of its change, in d and then r. None unless V tends to its own value at y*."""
-    *ways, distance = variables(len(rest.entries) + 1)
-    rays, none = Rays(distance), Fraction(0)
-    pairs = zip(rest.entries, ways, system.sides, strict=True)
-    lines = [{none: own, Fraction(1): way * number(side)} for own, way, side in pairs]
-    value, fall = rays.series([energy, change], dict(zip(system.variables, lines, strict=True)))
-    (base,), _ = at_exactly([energy], system.variables, rest.entries)
-    height = rays.total([1, -1], [value, {none: base}])
-    if min(height) <= 0:
+    """a and b, as functions of (d, r). None unless p > 0, that is, unless V is continuous at y*."""
+    *direction, radius = variables(len(equilibrium.entries) + 1)
+    rays, constant, linear = Rays(radius), Fraction(0), Fraction(1)
+    along_ray = {
+        y: {constant: entry, linear: d * number(side)}
+        for y, entry, d, side in zip(
+            system.variables, equilibrium.entries, direction, system.sides, strict=True
+        )
+    }
+    V, V_dot = rays.series([energy, derivative], along_ray)
+    (centre_value,), _ = evaluate_exactly([energy], system.variables, equilibrium.entries)
+    W = rays.total([1, -1], [V, {constant: centre_value}])
+    if min(W) <= 0:
         return None
-    return Enclosure([rays.factor(height), rays.factor(rays.total([1, rate], [fall, height]))])
+    return Enclosure([rays.factor(W), rays.factor(rays.total([1, rate], [V_dot, W]))])
 
 
-def settle_around(
-    system: System, rest: Rest, energy: Formula, change: Formula, rate: float, budget: Budget
-) -> Settled | None:
-    if (factors := _factors(system, rest, energy, change, rate)) is None:
+def verify_radially(
+    system: SymbolicSystem,
+    equilibrium: VerifiedEquilibrium,
+    energy: Formula,
+    derivative: Formula,
+    rate: float,
+    budget: Budget,
+) -> VerifiedBox | None:
+    """A box with y* in its interior on which the conditions hold, or None if none is found."""
+    if len(in_order([derivative])) > _MOST_NODES:
+        return None
+    if (factors := _factors(system, equilibrium, energy, derivative, rate)) is None:
         return None
     sides = np.ones(len(system.sides) + 1)
-    ways = faces(-sides[1:], sides[1:])
-    ends = np.ones((ways.size, 1))
-    frontier = Frontier(
-        Boxes(np.c_[ways.lo, 0 * ends], np.c_[ways.hi, ends], 0 * ends[:, 0]), sides
+    surface = faces(-sides[1:], sides[1:])
+    ones = np.ones((surface.size, 1))
+    # A box's key is its least r, so everything under the least key is verified.
+    work = WorkList(
+        Boxes(lo=np.c_[surface.lo, 0 * ones], hi=np.c_[surface.hi, ones], key=0 * ones[:, 0]), sides
     )
-    reach, end = 1.0, budget.boxes + _MOST_BOXES
+    target, end = 1.0, budget.boxes + _MOST_BOXES
     holds = lambda found: (found.lo[0] > 0) & (found.hi[1] < 0)
-    while frontier.least < reach and budget.boxes < end and not budget.ended(frontier.bytes):
-        boxes = frontier.split(min(factors.batch(len(sides)), budget.left), reach)
+    while work.least < target and budget.boxes < end and not budget.exhausted(work.bytes):
+        boxes = work.split(min(factors.batch(len(sides)), budget.left), target)
         budget.spend(boxes.size, "at the equilibrium")
         boxes = boxes.take(~holds(factors.ranges(boxes.lo, boxes.hi)))
         boxes = boxes._replace(key=boxes.lo[:, -1])
+        # Aim for half the least r at which a point fails, where the bounds are still easy.
         points = np.r_[boxes.centres, np.c_[boxes.centres[:, :-1], boxes.key]]
-        reach = points[~holds(factors.ranges(points)), -1].min(initial=2 * reach) / 2
-        frontier.keep(boxes)
-        reach = min(reach, frontier.stuck.least)
-    radius = (Interval(system.sides) * min(reach, frontier.least)).lo
-    box = Settled((rest.bounds - radius).hi, (rest.bounds + radius).lo)
-    return box if ((box.lower < rest.bounds.lo) & (rest.bounds.hi < box.upper)).all() else None
+        target = points[~holds(factors.ranges(points)), -1].min(initial=2 * target) / 2
+        work.keep(boxes)
+        target = min(target, work.unsplittable.least)
+    radius, bounds = (Interval(system.sides) * min(target, work.least)).lo, equilibrium.bounds
+    box = VerifiedBox(lower=(bounds - radius).hi, upper=(bounds + radius).lo)
+    return box if ((box.lower < bounds.lo) & (bounds.hi < box.upper)).all() else None

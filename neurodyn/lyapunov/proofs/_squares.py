@@ -1,10 +1,9 @@
-"""Candidates that are sums of squares of polynomials, about an equilibrium."""
+"""Candidates that are sums of squares of polynomials, and the quadratic of a linearisation."""
 
 import contextlib
 import itertools
 import warnings
 from dataclasses import dataclass
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,17 +11,19 @@ import scipy.linalg
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
+from ..._types import Real
 from ...numerics import dot, float_type
 
-_NEUTRAL = 1e-13
+# A real part under this fraction of the spectral radius may be rounding error, and counts as zero.
+_NEGLIGIBLE = 1e-13
 
 
-def monomials(z: Any, degree: int) -> Array:
-    """Those of degree 1 to `degree` in the entries of z, in order of degree."""
-    found: dict[tuple, Array] = {(i,): entry for i, entry in enumerate(z)}
-    for own in range(2, degree + 1):
-        for powers in itertools.combinations_with_replacement(range(len(z)), own):
-            found[powers] = found[powers[: own // 2]] * found[powers[own // 2 :]]
+def monomials(z: Array, degree: int) -> Array:
+    """The monomials of degree 1 to `degree` in the entries of z, in order of degree."""
+    found: dict[tuple[int, ...], Array] = {(i,): entry for i, entry in enumerate(z)}
+    for order in range(2, degree + 1):
+        for powers in itertools.combinations_with_replacement(range(len(z)), order):
+            found[powers] = found[powers[: order // 2]] * found[powers[order // 2 :]]
     return jnp.stack(list(found.values()))
 
 
@@ -38,39 +39,42 @@ class SumOfSquares:
     weights: np.ndarray
     degree: int
 
-    def __call__(self, t: Any, state: PyTree) -> Array:
+    def __call__(self, t: Real, state: PyTree) -> Array:
         # Fresh copies, since JAX would remember these arrays in its present precision.
         axes, weights = jnp.asarray(self.axes.copy()), jnp.asarray(self.weights.copy())
-        # In two parts, the centre keeps its digits in float32 too.
+        # The centre is split into a sum of two floats, to keep its digits in float32.
         centre = self.centre.astype(float_type())
-        away = ravel_pytree(state)[0] - centre - (self.centre - centre).astype(float_type())
-        return jnp.sum(dot(weights, monomials(dot(axes, away), self.degree)) ** 2)
+        error = ravel_pytree(state)[0] - centre - (self.centre - centre).astype(float_type())
+        return jnp.sum(dot(weights, monomials(dot(axes, error), self.degree)) ** 2)
 
     def __repr__(self) -> str:
         return "a quadratic" if self.degree == 1 else f"a polynomial of degree {2 * self.degree}"
 
 
 def decay_rates(jacobian: np.ndarray, sides: np.ndarray) -> np.ndarray:
-    """From the slowest up. One that rounding could explain is zero."""
+    """−Re λ for the Jacobian's eigenvalues λ, in increasing order."""
     modes = np.linalg.eigvals(jacobian * sides / sides[:, None])
     return np.sort(
-        np.where(np.abs(np.real(modes)) > _NEUTRAL * np.abs(modes).max(), -np.real(modes), 0)
+        np.where(np.abs(np.real(modes)) > _NEGLIGIBLE * np.abs(modes).max(), -np.real(modes), 0)
     )
 
 
 def quadratic(
     centre: np.ndarray, jacobian: np.ndarray, sides: np.ndarray, rate: float
 ) -> SumOfSquares:
-    """By Lyapunov's equation, in the box's units. Near the centre it has `rate`, if any can."""
+    """V = eᵀPe, from the Lyapunov equation AᵀP + PA = −Q (Khalil, 2002, section 4.3).
+    Here e = (y − centre)/sides, and A = J + (rate/2)·I for the Jacobian J in those units. The shift
+    gives V that rate near the centre, and is left out if no quadratic can have it. We take
+    Q = (AᵀA)^½, which keeps P well conditioned for a stiff flow. If J is not Hurwitz, P = I.
+    """
     n, slowest = len(sides), decay_rates(jacobian, sides)[0]
     factor = np.eye(n)
     if slowest > 0:
         shift = rate / 2 if rate / 2 < slowest else 0
-        flow = (jacobian * sides / sides[:, None] + shift * np.eye(n)) / (slowest - shift)
+        A = (jacobian * sides / sides[:, None] + shift * np.eye(n)) / (slowest - shift)
         # An eigenvalue that is zero but for rounding leaves no definite solution.
         with warnings.catch_warnings(action="ignore"), contextlib.suppress(ValueError):
-            # With |J| on the right, a stiff flow does not get a needlessly thin V.
-            speeds = scipy.linalg.polar(flow)[1]
-            solution = scipy.linalg.solve_continuous_lyapunov(flow.T, -speeds)
-            factor = scipy.linalg.cholesky(solution / np.trace(solution) * n)
-    return SumOfSquares(centre, factor / sides, np.eye(n), 1)
+            Q = scipy.linalg.polar(A)[1]
+            P = scipy.linalg.solve_continuous_lyapunov(A.T, -Q)
+            factor = scipy.linalg.cholesky(P / np.trace(P) * n)
+    return SumOfSquares(centre=centre, axes=factor / sides, weights=np.eye(n), degree=1)

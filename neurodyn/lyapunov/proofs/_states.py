@@ -1,19 +1,23 @@
-"""A user's states and box, checked, and their entries as flat vectors."""
+"""Checking the states and the box that a user gives, and converting them to flat vectors."""
 
 import math
-from typing import Any
+from collections.abc import Sequence
 
 import jax
 import numpy as np
-from jaxtyping import PyTree
+from jaxtyping import Array, PyTree
 
 from ..._text import some
 from ...integrate import first_state
 from ...networks import AbstractNetwork, State
 from ...numerics import float_tree, is_traced
 
-# The matrix test at the equilibrium grows as the cube of this, and the boxes far faster.
+# The lower and upper corners. Each is a state, a flat vector or one number.
+Box = Sequence[PyTree] | np.ndarray | Array
+
+# The definiteness test grows as the cube of the state's size, and the boxes exponentially.
 MOST_STATES = 32
+# A side's length must be within 10^±this, so that its square is a normal float.
 _MOST_DECADES = 100
 
 
@@ -25,15 +29,15 @@ def is_array(tree: PyTree) -> bool:
     return jax.tree.structure(tree) == jax.tree.structure(0)
 
 
-def in_full(tree: PyTree, name: str) -> PyTree:
-    """As NumPy's float64."""
+def as_float64(tree: PyTree, name: str) -> PyTree:
+    """The tree as NumPy arrays of float64, whatever JAX's precision."""
     if is_traced(tree):
         raise TypeError(f"{name} must be numbers. A proof cannot be used under jit, vmap or grad.")
     with jax.enable_x64(True):
         return float_tree(tree, name)
 
 
-def shaped(like: PyTree, y: Any) -> PyTree:
+def shaped(like: PyTree, y: np.ndarray | Array) -> PyTree:
     """The state with these entries. They stay NumPy's if they are, and so keep their precision."""
     leaves, structure = jax.tree.flatten(like)
     ends = np.cumsum([0, *map(np.size, leaves)]).tolist()
@@ -41,13 +45,14 @@ def shaped(like: PyTree, y: Any) -> PyTree:
     return jax.tree.unflatten(structure, parts)
 
 
-def _parts(tree: PyTree) -> dict[str, Any]:
+def _parts(tree: PyTree) -> dict[str, np.ndarray]:
+    """The leaves that are not empty, by path."""
     pairs = jax.tree.leaves_with_path(tree)
     return {jax.tree_util.keystr(path): leaf for path, leaf in pairs if np.size(leaf)}
 
 
 def entries(like: PyTree, value: PyTree, name: str, names: list[str]) -> np.ndarray:
-    """From a state, a flat vector or one number. One number may also stand for a part."""
+    """A flat vector, from a state, a flat vector or one number. A number may stand for a leaf."""
     parts, own = _parts(value), _parts(like)
     if is_array(value) and np.size(value) in (1, len(names)):
         return np.broadcast_to(np.ravel(value), len(names)).astype(float)
@@ -59,12 +64,12 @@ def entries(like: PyTree, value: PyTree, name: str, names: list[str]) -> np.ndar
     )
 
 
-def rows_of(like: PyTree, states: Any) -> tuple[np.ndarray, tuple[int, ...]]:
+def rows_of(like: PyTree, states: PyTree) -> tuple[np.ndarray, tuple[int, ...]]:
     """A row of entries for each of a batch of states, and the shape of the batch."""
-    states = in_full(states, "states")
+    states = as_float64(states, "states")
     parts, own, size = _parts(states), _parts(like), size_of(like)
 
-    def batch(leaf: np.ndarray, shape: tuple) -> tuple | None:
+    def batch(leaf: np.ndarray, shape: tuple[int, ...]) -> tuple[int, ...] | None:
         lead = leaf.ndim - len(shape)
         return leaf.shape[:lead] if lead >= 0 and leaf.shape[lead:] == shape else None
 
@@ -82,12 +87,12 @@ def rows_of(like: PyTree, states: Any) -> tuple[np.ndarray, tuple[int, ...]]:
     )
 
 
-def corners(box: Any) -> tuple[PyTree, PyTree]:
+def corners(box: Box) -> tuple[PyTree, PyTree]:
     try:
         lower, upper = box
     except (TypeError, ValueError):
         raise ValueError(f"box must be (lower, upper), but it is {box!r:.60}.") from None
-    return in_full(lower, "The box's lower corner"), in_full(upper, "The box's upper corner")
+    return as_float64(lower, "The box's lower corner"), as_float64(upper, "The box's upper corner")
 
 
 def check_box(lower: np.ndarray, upper: np.ndarray, names: list[str]) -> None:
@@ -108,7 +113,10 @@ def check_box(lower: np.ndarray, upper: np.ndarray, names: list[str]) -> None:
 
 
 def state_like(network: AbstractNetwork, equilibrium: PyTree, *corners: PyTree) -> PyTree:
-    """A state of the network, with the shapes that the arguments imply."""
+    """A state of the network, with the shapes that the arguments imply.
+    A whole `State` among them decides. Otherwise candidates for x are tried in turn, beginning with
+    the problem's default start, until one gives a state of the corners' size.
+    """
     given = [value for value in (equilibrium, *corners) if value is not None]
     if whole := [value for value in given if isinstance(value, State)]:
         return first_state(network, max(whole, key=size_of))[0]

@@ -1,111 +1,124 @@
-"""What both entry points do first: check the arguments, and prove that the equilibrium exists."""
+"""The first steps of both provers: check the arguments, and prove that the equilibrium exists."""
 
 import contextlib
 import functools
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 from jaxtyping import PyTree
 
+from ..._types import Real
 from ...batching import progress_bar
 from ...compiler.intervals import Enclosure, Formula, until
 from ...numerics import is_traced, positive
 from ._budget import Budget
-from ._rest import NEAR, Equilibria, Rest
+from ._equilibrium import EquilibriumSearch, VerifiedEquilibrium
+from ._format import state_text
 from ._squares import SumOfSquares, decay_rates, quadratic
-from ._system import System
-from ._words import where
+from ._states import Box
+from ._system import Candidate, Field, SymbolicSystem
 
 
-class Task:
-    """The system, and what is claimed of it.
+class ProofTask:
+    """A system with its equilibrium, the claimed rate and the budget.
 
     Attributes:
         energy: The user's candidate, if there is one.
-        point: Where the equilibrium seems to be, if anywhere.
-        doubt: Why there can be no proof, or "".
-        nowhere: The same, if no state has bounds at all.
-        anchored: Whether V* is sure: the equilibrium is proved, or there is surely none.
+        point: An approximate equilibrium, if one was found.
+        equilibrium: That equilibrium, if it is proved to exist.
+        centre_known: Whether V* is known: an equilibrium is proved to exist, or proved not to.
+        obstacle: Why there can be no proof, or "".
+        undefined: Why F or V has no enclosure anywhere in the box, or "".
     """
 
-    def __init__(self, system: System, rate: Any, budget: Budget) -> None:
+    exclusion_budget = 0.3
+    """The fraction of the budget that may go to proving that the box holds no equilibrium."""
+
+    def __init__(self, system: SymbolicSystem, rate: Real, budget: Budget) -> None:
         self.system, self.budget = system, budget
         self.rate = float(positive(rate, "rate", or_zero=True))
         self.energy: Formula | None = None
-        self.rest: Rest | None = None
+        self.equilibrium: VerifiedEquilibrium | None = None
         self.point: np.ndarray | None = None
-        self.anchored, self.doubt, self.nowhere = False, "", ""
+        self.centre_known, self.obstacle, self.undefined = False, "", ""
 
-    def prepare(self, candidate: Any) -> None:
+    def prepare(self, candidate: Candidate | None) -> None:
+        """Translate the functions and find the equilibrium. This may raise `OutOfTime`."""
         system = self.system
         self.energy = None if candidate is None else system.energy(candidate)
-        own = system.field + ([] if self.energy is None else [self.energy])
-        self.doubt = self.nowhere = _nowhere_defined(system, own)
-        if not self.doubt:
-            self._search = Equilibria(system)
-            self._find_rest()
+        formulas = system.field + ([] if self.energy is None else [self.energy])
+        self.obstacle = self.undefined = _nowhere_defined(system, formulas)
+        if not self.obstacle:
+            self._search = EquilibriumSearch(system)
+            self._find_equilibrium()
 
-    def _find_rest(self) -> None:
-        self.point = self._any_rest() if self.system.guess is None else self._given_rest()
-        if self.rest is None and self.point is not None:
-            self.rest = self._search.proved(self.point)
-        if self.rest is not None:
-            self.point, self.anchored = self.rest.point, True
+    def _find_equilibrium(self) -> None:
+        self.point = self._anywhere() if self.system.guess is None else self._near_guess()
+        if self.equilibrium is None and self.point is not None:
+            self.equilibrium = self._search.verified(self.point)
+        if self.equilibrium is not None:
+            self.point, self.centre_known = self.equilibrium.point, True
         elif self.point is not None:
-            self.doubt = (
-                f"the equilibrium near {where(self.system, self.point)} cannot be proved to exist, "
-                "since the field jumps there, or its Jacobian is singular or nearly so"
+            self.obstacle = (
+                f"the equilibrium near {state_text(self.system, self.point)} cannot be proved to "
+                "exist, since the field jumps there, or its Jacobian is singular or nearly so"
             )
 
-    def _any_rest(self) -> np.ndarray | None:
-        if not len(points := self._search.found()):
-            suspects = self._search.suspects(self.budget.part(0.3))
-            self.anchored = not len(suspects)
-            points = points if self.anchored else self._search.found(suspects)
-        return points[np.argsort(self._ranks(points), kind="stable")[0]] if len(points) else None
-
-    def _given_rest(self) -> np.ndarray | None:
-        system, guess, whole = self.system, np.asarray(self.system.guess), self.system.stated.all()
-        if whole and (rest := self._search.exact(guess.tolist())):
-            self.rest = rest
-            return guess
-        points = self._search.found()
-        if len(points) and (np.abs(points[0] - guess) <= NEAR * system.sides)[system.stated].all():
-            return points[0]
-        other = f"; there is one at {where(system, points[0])}" if len(points) else ""
-        self.doubt = f"no equilibrium was found in the box near {where(system, guess)}{other}"
-        if whole and (cause := self._search.fault(guess)):
-            self.doubt = f"at the equilibrium {cause}"
-        return None
-
-    def _ranks(self, points: np.ndarray) -> Any:
-        """Of several equilibria, the lowest for the candidate is meant, or else a stable one."""
+    def _anywhere(self) -> np.ndarray | None:
+        """Of the equilibria in the box, the lowest for the candidate, or else a stable one."""
+        search = self._search
+        if not len(points := search.approximate()):
+            starts = search.not_excluded(self.budget.part(self.exclusion_budget))
+            self.centre_known = not len(starts)
+            points = points if self.centre_known else search.approximate(starts)
+        if not len(points):
+            return None
         if self.energy is not None:
-            return Enclosure([self.energy]).ranges(points).middle[0]
-        return [decay_rates(self._search.slopes(y), self.system.sides)[0] <= 0 for y in points]
+            ranks = Enclosure([self.energy]).ranges(points).middle[0]
+        else:
+            ranks = [decay_rates(search.jacobians(y), self.system.sides)[0] <= 0 for y in points]
+        return points[np.argsort(ranks, kind="stable")[0]]
+
+    def _near_guess(self) -> np.ndarray | None:
+        system, search, guess = self.system, self._search, np.asarray(self.system.guess)
+        complete = system.specified.all()
+        if complete and (exact := search.exact(guess.tolist())):
+            self.equilibrium = exact
+            return guess
+        points, tolerance = search.approximate(), search.max_distance * system.sides
+        if len(points) and (np.abs(points[0] - guess) <= tolerance)[system.specified].all():
+            return points[0]
+        other = f"; there is one at {state_text(system, points[0])}" if len(points) else ""
+        self.obstacle = (
+            f"no equilibrium was found in the box near {state_text(system, guess)}{other}"
+        )
+        if complete and (cause := search.fault(guess)):
+            self.obstacle = f"at the equilibrium {cause}"
+        return None
 
     @functools.cached_property
     def jacobian(self) -> np.ndarray:
         assert self.point is not None
-        return self._search.slopes(self.point)
+        return self._search.jacobians(self.point)
 
     @property
-    def equilibrium(self) -> PyTree:
-        return None if self.rest is None else self.system.state(self.rest.point + 0.0)
+    def equilibrium_state(self) -> PyTree:
+        """The proved equilibrium in the user's structure, with no negative zeros; or None."""
+        return None if self.equilibrium is None else self.system.state(self.equilibrium.point + 0.0)
 
     def quadratic(self) -> SumOfSquares:
+        """The quadratic Lyapunov function of the linearisation."""
         assert self.point is not None
         return quadratic(self.point, self.jacobian, self.system.sides, self.rate)
 
     @property
-    def spare_rate(self) -> float:
-        """By how much the best quadratic beats the claimed rate, at the equilibrium."""
+    def rate_margin(self) -> float:
+        """2α − rate, where α is the slowest mode's decay rate. No quadratic beats 2α."""
         return 2 * decay_rates(self.jacobian, self.system.sides)[0] - self.rate
 
-    def linear_limit(self) -> str:
-        """What the Jacobian says against the claim, which no finer search can mend; or ""."""
-        if self.rest is None or not self._search.is_smooth(self.rest.bounds):
+    def linear_obstacle(self) -> str:
+        """Why the linearisation rules the claim out (Khalil, 2002, Theorem 4.7), or ""."""
+        if self.equilibrium is None or not self._search.is_smooth(self.equilibrium.bounds):
             return ""
         slowest = decay_rates(self.jacobian, self.system.sides)[0]
         if slowest < 0:
@@ -115,31 +128,32 @@ class Task:
         return ""
 
 
-def _nowhere_defined(system: System, formulas: list[Formula]) -> str:
-    """Why no point of the box has bounds, if an operation with no rule is the cause."""
+def _nowhere_defined(system: SymbolicSystem, formulas: list[Formula]) -> str:
+    """Why no sampled point has an enclosure, if an operation with no interval rule is the cause."""
     bounds = Enclosure(formulas)
     if not bounds.missing:
         return ""
-    points = system.draw(np.random.default_rng(0), 256)
+    points = system.sample(np.random.default_rng(0), 256)
     return "" if bounds.ranges(points).known.all(0).any() else bounds.fault(points[0], points[0])
 
 
 @contextlib.contextmanager
 def started(
-    system: Any,
-    box: Any,
+    system: Field,
+    box: Box,
     equilibrium: PyTree,
-    rate: Any,
-    limits: tuple,
+    rate: Real,
+    limits: tuple[int, float, float],
     progress: bool | None,
-) -> Iterator[Task]:
-    """JAX's precision is left alone, so that the function is the one that is simulated.
+) -> Iterator[ProofTask]:
+    """A task, with its progress bar and its deadline. `limits` are the arguments of `Budget`.
 
+    JAX's precision is left alone, so that the function that is proved is the one that is simulated.
     JAX also remembers a captured NumPy array in whichever precision it first saw it.
     """
     if is_traced((system, box, equilibrium, rate)):
         raise TypeError("A proof needs numbers, so it cannot run under jit, vmap or grad.")
     with np.errstate(all="ignore"):
         budget = Budget(*limits)
-        with progress_bar(budget.most, "box", progress) as budget.bar, until(budget.cut_off):
-            yield Task(System(system, box, equilibrium), rate, budget)
+        with progress_bar(budget.most, "box", progress) as budget.bar, until(budget.hard_deadline):
+            yield ProofTask(SymbolicSystem(system, box, equilibrium), rate, budget)
