@@ -1,6 +1,7 @@
-"""One step of an optax optimiser on the tuning loss."""
+"""One step of an optax optimiser on the tuning loss, and the default optimiser."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -8,87 +9,113 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, PyTree
 
+from .._types import Real
+from ..networks import AbstractNetwork
 from ..numerics import dot
 from ..problems import Captured, capture
-from ._constraints import Knobs, confine
-from ._loss import Batch, Goal, loss_and_gradient, mean_loss
+from ._loss import Batch, LossSpec, loss_and_gradient, mean_loss
+from ._parameters import Limits, Parameters, project
 
 
-class OwnOptimiser(NamedTuple):
+class UserOptimiser(NamedTuple):
+    """An optax optimiser that the user passed."""
+
     transformation: optax.GradientTransformation
     trace: Captured
-    """Of one update, so that a change to what it reads, such as a schedule, compiles again."""
+    """The trace of one update. A change to what it reads, such as a schedule, then recompiles."""
 
 
-def optimiser(own: OwnOptimiser | None, rate: Any = None) -> Any:
-    """The user's own, or else the default at this rate."""
-    if own is not None:
-        return optax.with_extra_args_support(own.transformation)
-    # A short memory, since the gradient changes a hundredfold on leaving an unstable gain.
-    return _relative(optax.adam(rate, b1=0.8, b2=0.9))
+def user_optimiser(given: optax.GradientTransformation | None) -> UserOptimiser | None:
+    if given is None:
+        return None
+    return UserOptimiser(transformation=given, trace=capture([], [(_one_update, (given,))]))
+
+
+def _one_update(given: optax.GradientTransformation) -> tuple[optax.Updates, optax.OptState]:
+    params: PyTree = dict(gain=(jnp.zeros(()), None))
+    chosen = optax.with_extra_args_support(given)
+    extra = dict(value=jnp.zeros(()), grad=params, value_fn=lambda params: params["gain"][0])
+    return chosen.update(params, chosen.init(params), params, **extra)
+
+
+def initial_state(params: PyTree, user: UserOptimiser | None) -> optax.OptState:
+    """The optimiser's first state, which does not depend on the learning rate."""
+    return _optimiser(user, 1.0).init(params)
+
+
+def _optimiser(
+    user: UserOptimiser | None, learning_rate: Real
+) -> optax.GradientTransformationExtraArgs:
+    """The user's optimiser, or else Adam (Kingma and Ba, 2015) at this learning rate."""
+    if user is not None:
+        return optax.with_extra_args_support(user.transformation)
+    # The βs are low, since the gradient changes a hundredfold on leaving an unstable gain.
+    return _relative(optax.adam(jnp.asarray(learning_rate), b1=0.8, b2=0.9))
 
 
 def _relative(inner: optax.GradientTransformation) -> optax.GradientTransformationExtraArgs:
-    """Let `inner` move a matrix's root L to about L·exp(S/2), with S symmetric.
+    """Run `inner` on a symmetric matrix S that moves a root L to about L·exp(S/2).
 
-    A step then changes a small eigenvalue and a large one by like shares.
+    The gain LLᵀ then moves to about L·exp(S)·Lᵀ, along a geodesic of the affine-invariant metric on
+    positive definite matrices. A step changes small and large eigenvalues by similar factors.
     """
 
-    def on_roots(fn: Any, knobs: Knobs, tree: Any) -> Any:
+    def on_roots(fn: Callable[[Array, Array], Array], params: PyTree, tree: PyTree) -> PyTree:
         return {
-            name: (log, None if part is None else fn(knobs[name][1], part))
+            name: (log, None if part is None else fn(params[name][1], part))
             for name, (log, part) in tree.items()
         }
 
-    def pulled(root: Array, slope: Array) -> Array:
-        half = dot(root.T, slope)
+    def gradient_in_s(root: Array, gradient: Array) -> Array:
+        half = dot(root.T, gradient)
         return (half + half.T) / 4
 
-    def pushed(root: Array, step: Array) -> Array:
-        # Entries of one size make a matrix √n times as large. I + H + H²/2 is never singular.
+    def step_in_root(root: Array, step: Array) -> Array:
+        # Adam's entries are of one size, which makes the matrix √n times as large.
         half = step / (2 * len(root) ** 0.5)
+        # I + H + H²/2 approximates exp(H), and is positive definite for every symmetric H.
         return dot(root, half + dot(half, half) / 2)
 
-    def update(updates: Any, state: Any, params: Any = None, **_: Any) -> tuple:
-        steps, state = inner.update(on_roots(pulled, params, updates), state)
-        return on_roots(pushed, params, steps), state
+    def update(
+        updates: optax.Updates,
+        state: optax.OptState,
+        params: optax.Params | None = None,
+        **_: object,
+    ) -> tuple[optax.Updates, optax.OptState]:
+        steps, state = inner.update(on_roots(gradient_in_s, params, updates), state)
+        return on_roots(step_in_root, params, steps), state
 
     return optax.GradientTransformationExtraArgs(inner.init, update)
 
 
-def own_optimiser(given: optax.GradientTransformation | None) -> OwnOptimiser | None:
-    return None if given is None else OwnOptimiser(given, capture([], [(_one_update, (given,))]))
-
-
-def _one_update(given: optax.GradientTransformation) -> Any:
-    knobs: PyTree = dict(gain=(jnp.zeros(()), None))
-    chosen = optax.with_extra_args_support(given)
-    extra = dict(value=jnp.zeros(()), grad=knobs, value_fn=lambda knobs: knobs["gain"][0])
-    return chosen.update(knobs, chosen.init(knobs), knobs, **extra)
-
-
 @eqx.filter_jit
 def descend(
-    knobs: Knobs,
-    memory: Any,
-    network: Any,
-    goal: Goal,
+    params: PyTree,
+    state: optax.OptState,
+    network: AbstractNetwork,
+    spec: LossSpec,
     batch: Batch,
-    limits: dict,
-    focus: Any,
-    own: Any,
-    rate: Any,
-) -> tuple:
-    """The loss at these knobs, then the next knobs and the optimiser's next memory."""
+    *,
+    limits: Limits,
+    power: Real,
+    user: UserOptimiser | None,
+    learning_rate: Real,
+) -> tuple[Array, Parameters, optax.OptState]:
+    """One projected step. Returns the loss before it, and the new parameters and optimiser state.
+
+    `power` is as in `loss_and_gradient`.
+    """
 
     @jax.custom_vjp
-    def loss(knobs: Knobs) -> Any:
-        return mean_loss(knobs, network, goal, batch)
+    def loss(params: Parameters) -> Array:
+        return mean_loss(params, network, spec, batch)
 
-    # A line search differentiates the loss itself, and must get the guarded gradient too.
-    guarded = lambda knobs: loss_and_gradient(knobs, network, goal, batch, focus)
-    loss.defvjp(guarded, lambda slope, weight: (jax.tree.map(lambda s: weight * s, slope),))
-    value, slope = guarded(knobs)
-    extra = dict(value=value, grad=slope, value_fn=loss)
-    updates, memory = optimiser(own, rate).update(slope, memory, knobs, **extra)
-    return value, confine(jax.tree.map(jnp.add, knobs, updates), limits), memory
+    # A line search differentiates the loss itself, and must get the safeguarded gradient too.
+    safeguarded = lambda params: loss_and_gradient(params, network, spec, batch, power)
+    loss.defvjp(
+        safeguarded, lambda gradient, weight: (jax.tree.map(lambda g: weight * g, gradient),)
+    )
+    value, gradient = safeguarded(params)
+    update = _optimiser(user, learning_rate).update
+    updates, state = update(gradient, state, params, value=value, grad=gradient, value_fn=loss)
+    return value, project(jax.tree.map(jnp.add, params, updates), limits), state

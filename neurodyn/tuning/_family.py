@@ -1,10 +1,9 @@
 """A family of problems, paired with the starts and split into training and held-out runs."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from ..batching import count_rows, take
 from ..numerics import float_leaves, positive
@@ -12,9 +11,12 @@ from ..problems import Problem
 from ._loss import Batch
 
 
-def batches(problem: Problem, starts: Any, family: Any, holdout: float) -> tuple[Batch, Any]:
+def batches(
+    problem: Problem, starts: PyTree, family: PyTree, holdout: float
+) -> tuple[Batch, Batch | None]:
+    """The training runs, and the held-out runs if there are any."""
     if family is None:
-        return Batch(starts, None), None
+        return Batch(starts=starts), None
     problems = jax.tree.leaves(_stack(problem, family))
     size = count_rows(problems)
     kept = size - int(np.ceil(positive(holdout, "holdout", or_zero=True) * size))
@@ -24,13 +26,14 @@ def batches(problem: Problem, starts: Any, family: Any, holdout: float) -> tuple
     def paired(members: np.ndarray) -> Batch:
         runs = np.arange(max(len(members), count_rows(starts)))
         return Batch(
-            take(starts, runs % count_rows(starts)), take(problems, members[runs % len(members)])
+            starts=take(starts, runs % count_rows(starts)),
+            problems=take(problems, members[runs % len(members)]),
         )
 
     return paired(np.arange(kept)), paired(np.arange(kept, size)) if kept < size else None
 
 
-def _stack(problem: Problem, family: Any) -> Problem:
+def _stack(problem: Problem, family: PyTree) -> Problem:
     """One problem whose every array has a leading axis over the members."""
     try:
         if isinstance(family, list) and isinstance(family[0], Problem):

@@ -1,14 +1,14 @@
-"""Saving and loading gains."""
+"""Saving a network's gains as JSON, and loading them into another network of its kind."""
 
 import json
-import os
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 from jaxtyping import Array
 
 from .._files import check_stamp, replacing, stamp
+from .._types import FilePath, Numbers
 from ..networks import (
     AbstractNetwork,
     check_network,
@@ -21,11 +21,11 @@ from ..networks import (
     with_gains,
 )
 
-_VERSION = 1
+_VERSION = 1  # Of the file format.
 Network = TypeVar("Network", bound=AbstractNetwork)
 
 
-def save_gains(path: str | os.PathLike, network: AbstractNetwork) -> None:
+def save_gains(path: FilePath, network: AbstractNetwork) -> None:
     """Write a network's gains to a JSON file. The problem is not saved."""
     check_network(network)
     gains = {name: np.asarray(value).tolist() for name, value in gains_of(network).items()}
@@ -36,7 +36,7 @@ def save_gains(path: str | os.PathLike, network: AbstractNetwork) -> None:
         file.write(text.encode() + b"\n")
 
 
-def load_gains(path: str | os.PathLike, network: Network) -> Network:
+def load_gains(path: FilePath, network: Network) -> Network:
     """`network`, with the gains from a file that was saved for a network of its kind."""
     check_network(network)
     try:
@@ -60,14 +60,14 @@ def load_gains(path: str | os.PathLike, network: Network) -> Network:
         raise ValueError(f"{path} holds a gain that this network cannot take. {error}") from None
 
 
-def _checked(network: AbstractNetwork, name: str, value: Any) -> Array:
+def _checked(network: AbstractNetwork, name: str, value: Numbers) -> Array:
     if name in optional_gains(network) and np.ndim(value) == 0:
         return scalar_gain(value, name, or_zero=True)
     return (signed_gain if _any_sign(network, name) else metric_gain)(value, name)
 
 
 def _any_sign(network: AbstractNetwork, name: str) -> bool:
-    """A gain that was never declared signed may still be so, if it is frozen when tuning."""
+    """Whether a gain may be negative. One that is frozen need not be declared signed."""
     try:
         metric_gain(gains_of(network)[name], name)
     except ValueError:

@@ -1,18 +1,22 @@
-"""Gains as free parameters, so that they stay positive or positive definite.
+"""The gains as unconstrained parameters, so that they stay positive or positive definite.
+Each gain is a pair (log, root):
 
-A number or a vector is its logarithm. A matrix is exp(a)·LLᵀ: in L, raising the gain along one
-direction is a straight line, which in the matrix logarithm it is not. A signed gain is the asinh of
-its ratio to its first size, which passes through zero and is a logarithm far from it.
+- A positive number or vector is exp(log), and root is None.
+- A positive definite matrix is exp(log)·LLᵀ, with L = root. Raising the gain along one direction is
+  a straight line in L, which it is not in the matrix logarithm.
+- A signed gain is s·sinh(log), where s is its first magnitude. That passes through zero, and is
+  exponential far from it.
+
+Bounds on the gains are kept by projection, after each step.
 """
 
 import warnings
 from collections.abc import Iterable, Mapping
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from ..networks import (
     AbstractNetwork,
@@ -27,12 +31,17 @@ from ..networks import (
 from ..numerics import cholesky, dot, eigh, float_type, machine_eps, positive
 from ..problems import as_sides
 
-Knobs = dict[str, tuple[Array, Array | None]]
+# The pair (log, root) of each tuned gain, by name. This is the tree that a user's optimiser sees.
+Parameters = dict[str, tuple[Array, Array | None]]
+# The lower and upper bounds of each gain, by name, in the units of `log`.
+Limits = dict[str, np.ndarray]
+
 _WHAT_IS_A_GAIN = "A gain is a field that holds floats, or is annotated `float`, and is not frozen."
 _HOW_TO_SIGN = "If it may have any sign, declare its field with neurodyn.signed(), or freeze it."
 
 
-def free_knobs(network: AbstractNetwork, freeze: str | Iterable[str]) -> Knobs:
+def free_parameters(network: AbstractNetwork, freeze: str | Iterable[str]) -> Parameters:
+    """The parameters of the gains that are not frozen. An optional gain of zero stays zero."""
     gains, signed = gains_of(network), signed_gains(network)
     frozen = _named([freeze] if isinstance(freeze, str) else freeze, network, "freeze")
     frozen += [name for name in optional_gains(network) if not np.any(gains[name])]
@@ -43,7 +52,7 @@ def free_knobs(network: AbstractNetwork, freeze: str | Iterable[str]) -> Knobs:
     if note:
         warnings.warn(note, stacklevel=3)
 
-    def knob(name: str, gain: Array) -> tuple[Array, Array | None]:
+    def parameter(name: str, gain: Array) -> tuple[Array, Array | None]:
         if name in signed:
             return jnp.arcsinh(signed_gain(gain, name) / _size(gain)), None
         try:
@@ -55,10 +64,11 @@ def free_knobs(network: AbstractNetwork, freeze: str | Iterable[str]) -> Knobs:
         size = jnp.mean(jnp.diag(gain))
         return jnp.log(size), cholesky(gain / size)
 
-    return {name: knob(name, gain) for name, gain in gains.items() if name not in frozen}
+    return {name: parameter(name, gain) for name, gain in gains.items() if name not in frozen}
 
 
 def _size(gain: Array) -> Array:
+    """The scale s of a signed gain."""
     return jnp.where(jnp.any(gain != 0), jnp.max(jnp.abs(gain)), 1)
 
 
@@ -82,15 +92,15 @@ def _left_out(network: AbstractNetwork, frozen: list[str]) -> str:
     )
 
 
-def log_limits(network: AbstractNetwork, knobs: Knobs, bounds: Any) -> dict[str, np.ndarray]:
-    """The logarithms of each gain's bounds. A matrix's eigenvalues are bounded."""
+def log_limits(network: AbstractNetwork, params: Parameters, bounds: PyTree) -> Limits:
+    """The user's bounds, in the units of the parameters. For a matrix they bound eigenvalues."""
     if not isinstance(bounds, Mapping):
-        bounds = dict(zip(knobs, _pairs(bounds, list(knobs), "bounds"), strict=True))
+        bounds = dict(zip(params, _pairs(bounds, list(params), "bounds"), strict=True))
     # A gain's own bounds come after those of its module, and replace them.
     given = sorted(bounds, key=lambda name: len(str(name)))
     bounds = {gain: bounds[name] for name in given for gain in _named([name], network, "bounds")}
     limits = {}
-    for name in knobs:
+    for name in params:
         ((low, high),) = _pairs(bounds.get(name), [name], f"bounds[{name!r}]")
         low, high = -np.inf if low is None else low, np.inf if high is None else high
         log = lambda value, side, name=name: np.log(positive(value, f"The {side} bound of {name}"))
@@ -105,7 +115,9 @@ def log_limits(network: AbstractNetwork, knobs: Knobs, bounds: Any) -> dict[str,
     return limits
 
 
-def _pairs(bounds: Any, names: list[str], option: str) -> list[tuple]:
+def _pairs(
+    bounds: PyTree, names: list[str], option: str
+) -> list[tuple[float | None, float | None]]:
     """A pair for each of these gains, from one for them all or from one each, in their order."""
     sides = as_sides(None if isinstance(bounds, list | tuple) and not bounds else bounds, option)
     if any(np.shape(side) not in ((), (1,), (len(names),)) for side in sides):
@@ -116,8 +128,10 @@ def _pairs(bounds: Any, names: list[str], option: str) -> list[tuple]:
 
 
 @jax.jit
-def confine(knobs: Knobs, limits: Mapping) -> Knobs:
-    def one(log: Array, root: Array | None, limit: Array) -> tuple[Array, Array | None]:
+def project(params: Parameters, limits: Limits) -> Parameters:
+    """Project onto the bounds. A matrix's condition number is also kept under ε^(−3/4)."""
+
+    def one(log: Array, root: Array | None, limit: np.ndarray) -> tuple[Array, Array | None]:
         if root is None:
             return jnp.clip(log, *limit), None
         values, vectors = eigh(dot(root, root.T))
@@ -126,23 +140,24 @@ def confine(knobs: Knobs, limits: Mapping) -> Knobs:
         wanted = jnp.clip(values, jnp.maximum(low, machine_eps() ** 0.75 * values[-1]), high)
         return log, dot(vectors * jnp.sqrt(wanted / values)[None, :], dot(vectors.T, root))
 
-    return {name: one(*knobs[name], limits[name]) for name in knobs}
+    return {name: one(*params[name], limits[name]) for name in params}
 
 
-def with_knobs(network: AbstractNetwork, knobs: Knobs) -> AbstractNetwork:
-    """`network` has the gains from which the knobs were made."""
+def with_parameters(network: AbstractNetwork, params: Parameters) -> AbstractNetwork:
+    """The network with these gains. It must be the one that the parameters were made from."""
 
     def gain(name: str, log: Array, root: Array | None) -> Array:
         if name in signed_gains(network):
             return jnp.sinh(log) * _size(gains_of(network)[name])
         return jnp.exp(log) * (1 if root is None else dot(root, root.T))
 
-    return with_gains(network, {name: gain(name, *knob) for name, knob in knobs.items()})
+    return with_gains(network, {name: gain(name, *parameter) for name, parameter in params.items()})
 
 
-def upward(network: AbstractNetwork, knobs: Knobs) -> Knobs:
-    """The direction that multiplies every gain by one factor."""
-    way = lambda name: jnp.tanh if name in signed_gains(network) else jnp.ones_like
+def scaling_direction(network: AbstractNetwork, params: Parameters) -> Parameters:
+    """The direction in the parameters that multiplies every gain by one factor."""
+    of_log = lambda name: jnp.tanh if name in signed_gains(network) else jnp.ones_like
     return {
-        n: (way(n)(log), None if root is None else 0 * root) for n, (log, root) in knobs.items()
+        name: (of_log(name)(log), None if root is None else 0 * root)
+        for name, (log, root) in params.items()
     }

@@ -1,13 +1,13 @@
-"""What `tune` returns."""
+"""The result of `tune`, and its summary."""
 
-import os
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
 
 import numpy as np
+from jaxtyping import Array
 
 from .._text import Tabular, number, point
+from .._types import FilePath
 from ..integrate import Horizon
 from ..networks import AbstractNetwork, gains_of, network_name, with_gains
 from ._gain_files import save_gains
@@ -31,7 +31,8 @@ class Tuning(Tabular):
     history: np.ndarray
     held_out: tuple[float, float] | None
     _horizon: Horizon
-    _drawn: Batch
+    _plotted: Batch
+    """The runs whose errors are plotted."""
     _losses: tuple[float, float]
     """Of the initial gains, and of those returned."""
     _snapshot: AbstractNetwork
@@ -39,26 +40,29 @@ class Tuning(Tabular):
     _notes: list[str] = field(default_factory=list)
 
     @property
-    def gains(self) -> dict[str, Any]:
+    def gains(self) -> dict[str, np.ndarray]:
         """The tuned gains, by name."""
         return {name: np.asarray(gain) for name, gain in gains_of(self.network).items()}
 
-    def save(self, path: str | os.PathLike) -> None:
+    def save(self, path: FilePath) -> None:
         """Write the gains, for `load_gains`."""
         save_gains(path, self.network)
 
     @cached_property
     def _curves(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Times, and each plotted run's error at them with the initial and the tuned gains."""
         t1, dt = self._horizon.t1, self._horizon.dt
         ts = np.linspace(0, t1, 120, dtype=t1.dtype)
         ts = ts if dt is None else np.unique(np.minimum(np.round(ts / dt) * dt, t1))
-        initial, shown = self._snapshot, self._drawn
-        curves = lambda network: np.asarray(error_curves(network, self._horizon, shown, ts))
+        initial, plotted = self._snapshot, self._plotted
+        curves = lambda network: np.asarray(error_curves(network, self._horizon, plotted, ts))
         return ts, curves(initial), curves(with_gains(initial, gains_of(self.network)))
 
-    def _layout(self) -> tuple:
+    def _layout(self) -> tuple[list[str], list[str], list[list[str]], list[str]]:
         old = gains_of(self.initial)
-        rows = [[name, _brief(old[name]), _brief(gain)] for name, gain in self.gains.items()]
+        rows = [
+            [name, _gain_text(old[name]), _gain_text(gain)] for name, gain in self.gains.items()
+        ]
         rows.append(["loss", *map(number, self._losses)])
         if self.held_out is not None:
             rows.append(["held-out loss", *map(number, self.held_out)])
@@ -66,7 +70,7 @@ class Tuning(Tabular):
         return [title], ["", "before", "after"], rows, self._notes
 
 
-def _brief(gain: Any) -> str:
+def _gain_text(gain: Array | np.ndarray) -> str:
     if np.ndim(gain) == 2 and len(gain) == len(gain.T) and np.allclose(gain, gain.T):
         return "eigenvalues " + " to ".join(map(number, np.linalg.eigvalsh(gain)[[0, -1]]))
     return point(gain) if np.ndim(gain) else number(gain)

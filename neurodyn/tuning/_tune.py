@@ -1,54 +1,60 @@
-"""Tuning gains by gradient, through the trajectory."""
+"""`tune`: checking its arguments, running the tuner, and warning about the result."""
 
 import warnings
 from collections.abc import Callable, Iterable
-from typing import Any
 
 import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from jaxtyping import Array, PyTree
 
+from .._types import Real, Seed
 from ..batching import as_starts, progress_bar, take
 from ..integrate import Horizon, check_noisy_solver, check_solver, current, first_state, zeros_like
 from ..networks import AbstractNetwork, check_network, gains_of, is_noisy, with_gains
 from ..numerics import float_leaves, positive, random_key, whole
 from ..problems import as_pytree, traced
-from ._constraints import free_knobs, log_limits, with_knobs
-from ._descent import own_optimiser
+from ._descent import user_optimiser
 from ._family import batches
-from ._loss import Goal, failure, floor, small, with_paths
+from ._loss import LossSpec, error_floor, failure_loss, negligible_error, with_paths
+from ._parameters import free_parameters, log_limits, with_parameters
 from ._result import Tuning
-from ._search import Search
+from ._schedule import Tuner
 
 
 def tune(
     network: AbstractNetwork,
-    starts: Any,
-    t1: Any,
-    dt: Any = None,
-    effort: Any = 0.0,
+    starts: PyTree,
+    t1: Real,
+    dt: Real | None = None,
+    effort: Real = 0.0,
     optimizer: optax.GradientTransformation | None = None,
     steps: int = 300,
     *,
     freeze: str | Iterable[str] = (),
-    bounds: Any = None,
-    loss: Callable | None = None,
-    family: Any = None,
+    bounds: PyTree = None,
+    loss: Callable[[AbstractNetwork, PyTree], Array] | None = None,
+    family: PyTree = None,
     holdout: float = 0.25,
     solver: diffrax.AbstractSolver | None = None,
     max_steps: int = 4096,
     progress: bool | None = None,
-    key: Any = None,
+    key: Seed | None = None,
 ) -> Tuning:
     """Tune a network's gains, by differentiating through its trajectories.
 
-    The loss is the mean log of the KKT error at `t1`, plus `effort`·∫‖ẋ‖². Raising every gain only
-    speeds up the clock, so one of `dt`, `effort`, `bounds` or `loss` must give speed a cost. Gains
-    stay positive, and a matrix stays positive definite, unless they are `signed`. The problem's
-    data are never changed. If the error reaches its floor before `t1`, a vector or a matrix gain is
-    tuned on to reach it sooner, given `dt` and the default optimiser. Otherwise it warns.
+    The loss is the mean over the starts of log e(t1) + `effort`·∫‖ẋ‖² dt. For L = f + λᵀh + uᵀg,
+    the KKT error e is the ∞-norm of (∇ₓL, h, min(u, −g)), scaled as at the start of the run.
+
+    Multiplying every gain by one factor only rescales time, so one of `dt`, `effort`, `bounds` or
+    `loss` must limit the gains. They stay positive, and a matrix stays positive definite, unless
+    they are `signed`. The problem's data are never changed.
+
+    If the error reaches rounding level before `t1`, the loss cannot rank the gains. Given `dt` and
+    the default optimiser, a vector or a matrix gain is then tuned to reach that level sooner.
+    Otherwise `tune` warns.
 
     For a `Noisy` network each start's error is the root mean square over several paths, which are
     drawn anew at every step, and the effort is that of the drift.
@@ -59,18 +65,18 @@ def tune(
         t1: The horizon.
         dt: Deploy with fixed Euler steps of this size, under which too high a gain is unstable.
             With noise they are Euler–Maruyama steps.
-        effort: The charge on ∫‖ẋ‖², as for a circuit's power.
+        effort: The weight of ∫‖ẋ‖² dt in the loss, as for a circuit's power.
         optimizer: An optax optimiser, which acts on logarithms, or a matrix's root. By default
-            Adam, with a rate that falls from 0.15. Given `dt` and no `loss`, a vector or a matrix
-            gain first takes Levenberg–Marquardt steps on the KKT residuals.
-        steps: How many steps the optimiser takes. Once nothing is left to gain, they cost nothing.
+            Adam, with a learning rate that decays from 0.15. Given `dt` and no `loss`, a vector or
+            a matrix gain first takes Levenberg–Marquardt steps on the KKT residuals.
+        steps: How many steps the optimiser takes. It stops if Levenberg–Marquardt converges.
         freeze: Names of gains to leave alone. A module's name stands for all of its arrays.
         bounds: `(lower, upper)` or SciPy's `Bounds` for every gain, a dictionary of those by name,
             or a pair for each tuned gain, in the network's order.
         loss: `fn(network, state)` of the state at `t1`, in place of the log of the KKT error.
         family: A list of problems that differ only in their numbers, or the problem's `args` with
             one more leading axis. Members and starts are paired in turn.
-        holdout: The share of the family, from its end, that is scored and not trained on.
+        holdout: The fraction of the family, from its end, that is scored and not trained on.
         solver: An adaptive diffrax solver, when there is no `dt`. With noise, as for `simulate`.
         max_steps: The most steps that it may try.
         progress: Show a bar. By default, only on a terminal.
@@ -84,8 +90,8 @@ def tune(
     dt = None if dt is None else positive(dt, "dt")
     if dt is not None and (dt > t1 or solver is not None):
         raise ValueError("dt means Euler steps, so it must be at most t1, and takes no solver.")
-    knobs = free_knobs(network, freeze)
-    limits = log_limits(network, knobs, bounds)
+    params = free_parameters(network, freeze)
+    limits = log_limits(network, params, bounds)
     if (
         dt is None
         and not effort
@@ -100,27 +106,36 @@ def tune(
     train, test = batches(network.problem, as_starts(starts, network.problem), family, holdout)
     start = take(train.starts, (0, ...))
     given, network = network, current(network, start)
-    shown = with_paths(take(train if test is None else test, slice(64)), key, horizon)
+    plotted = with_paths(take(train if test is None else test, slice(64)), key, horizon)
     if loss is not None:
         state = jax.eval_shape(lambda x0: first_state(network, x0)[0], start)
         loss = traced(as_pytree(loss, "loss"), network, zeros_like(state))
-    goal = Goal(horizon, effort if effort else None, loss)
+    spec = LossSpec(horizon=horizon, effort=effort if effort else None, loss=loss)
 
     with progress_bar(steps + 1, " steps", progress) as bar:
-        search = Search(network, goal, train, limits, key, bar)
-        first, best = search.run(knobs, own_optimiser(optimizer), steps)
-    if np.allclose(search.history, failure()):
+        tuner = Tuner(network, spec, train, limits, key, bar)
+        first, best = tuner.run(params, user_optimiser(optimizer), steps)
+    if np.allclose(tuner.history, failure_loss()):
         raise ValueError(
             "No start gave a finite loss at any gain that was tried. Check that the network takes "
             "these starts, or begin with lower gains or a shorter t1."
         )
-    held_out = None if test is None else (search.score(first, test), search.score(best, test))
-    tuned, history = with_knobs(given, best), np.array(search.history)
-    result = Tuning(tuned, given, history, held_out, horizon, shown, search.losses, network)
-    blind = loss is None and key is None and not search.finished
-    if blind and (effort or history.min() < np.log(small())):
+    held_out = None if test is None else (tuner.score(first, test), tuner.score(best, test))
+    tuned, history = with_parameters(given, best), np.array(tuner.history)
+    result = Tuning(
+        network=tuned,
+        initial=given,
+        history=history,
+        held_out=held_out,
+        _horizon=horizon,
+        _plotted=plotted,
+        _losses=tuner.losses,
+        _snapshot=network,
+    )
+    may_be_at_floor = loss is None and key is None and not tuner.finished
+    if may_be_at_floor and (effort or history.min() < np.log(negligible_error())):
         result._notes = _too_long(result)
-    if _overshoots(with_knobs(network, best), shown.starts):
+    if _overshoots(with_parameters(network, best), plotted.starts):
         result._notes.append(
             "The tuned alpha has alpha·L ≥ 1 at some starts. It suits this horizon, but the "
             "network is no longer sure to converge. To keep that guarantee, give alpha a bound."
@@ -130,7 +145,8 @@ def tune(
     return result
 
 
-def _overshoots(network: AbstractNetwork, starts: Any) -> bool:
+def _overshoots(network: AbstractNetwork, starts: PyTree) -> bool:
+    """Whether the network's step size is too large for its convergence theorem at any start."""
     if type(network).overshoots is AbstractNetwork.overshoots:
         return False
     one = lambda x0: network.overshoots(jnp.zeros(()), first_state(network, x0)[0])
@@ -138,12 +154,12 @@ def _overshoots(network: AbstractNetwork, starts: Any) -> bool:
 
 
 def _too_long(result: Tuning) -> list[str]:
-    """A note, if the error is tiny and has stopped falling before the horizon."""
+    """A warning, if the error is negligible and has stopped falling before the horizon."""
     ts, _, errors = result._curves
-    logs = np.median(np.log(errors + floor(result._horizon)), 0)
+    logs = np.median(np.log(errors + error_floor(result._horizon)), 0)
     late = np.searchsorted(ts, 0.9 * ts[-1], side="right") - 1
-    pace = lambda first: (logs[first] - logs[-1]) / (ts[-1] - ts[first])
-    if not (logs[-1] < np.log(small()) and pace(late) <= 0.5 * pace(0)):
+    decay_rate = lambda first: (logs[first] - logs[-1]) / (ts[-1] - ts[first])
+    if not (logs[-1] < np.log(negligible_error()) and decay_rate(late) <= 0.5 * decay_rate(0)):
         return []
     reached = ts[np.argmax(logs < logs[-1] + 1)]
     return [
