@@ -1,4 +1,5 @@
 """Numerical checks of a Lyapunov function. `proofs/` proves the same conditions. Private.
+
 The reference is Khalil (2002), Nonlinear Systems, third edition, chapter 4.
 """
 
@@ -13,10 +14,10 @@ Claim = DecreaseCondition
 EnergyWatch = EnergyObserver
 
 __all__ = [
-    "DecreaseCondition",
-    "EnergyObserver",
     "Claim",
+    "DecreaseCondition",
     "Energy",
+    "EnergyObserver",
     "EnergyWatch",
     "LyapunovReport",
     "check_lyapunov",

@@ -1,4 +1,5 @@
 """`check_lyapunov`: numerical evidence for the conditions of Lyapunov's theorem.
+
 The decrease condition is tested along trajectories (`_observer.py`), at sampled states
 (`_sampling.py`) and by optimisation (`_counterexamples.py`). `_minimum.py` tests positivity.
 """

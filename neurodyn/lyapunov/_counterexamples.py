@@ -1,4 +1,5 @@
 """Falsification: a search of the sampling box for a state at which V is no Lyapunov function.
+
 Multistart projected gradient ascent, with Adam (Kingma and Ba, 2015), maximises three scalings of
 V̇, and minimises V. The first three look for V̇ > 0. The last looks for a state at which V is lower
 than at the equilibrium that this state converges to.
@@ -13,7 +14,7 @@ import optax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
-from ..batching import chunk_size, map_rows, take
+from ..batching import map_rows, take
 from ..integrate import find_equilibrium
 from ..numerics import by_precision, dot, select
 from ._report import LyapunovReport, with_worst_cases
@@ -43,6 +44,7 @@ _VALUE_TOLERANCE = (1e-6, 1e-3)
 
 def _objectives(box: SamplingBox, point: Array) -> Array:
     """The functions that are maximised: V̇, V̇/(‖F‖‖∇V‖), V̇/‖F‖² and −V.
+
     Ascent on V̇ alone is attracted to the equilibrium, where V̇ = 0. The scaled forms are not.
     """
     t, state = box.locate(point)
@@ -62,7 +64,7 @@ def _ascend(box: SamplingBox, row: tuple[Array, Array]) -> tuple[Array, Array]:
         by_precision(*_ADAM_EPSILON),
     )
 
-    def step(_: int, carry: tuple) -> tuple:
+    def step(_: int, carry: PyTree) -> PyTree:
         point, adam_state, worst, found = carry
         now = box.energy.evaluate(*box.locate(point))
         worse = now.applies & now.suspect & (now.derivative > worst)
@@ -81,14 +83,11 @@ def _depth_below_equilibrium(box: SamplingBox, point: Array) -> tuple[Array, PyT
     state, zero = box.locate(point)[1], jnp.zeros(())
     limit, error, t = find_equilibrium(box.network, state)
     energy = box.energy.about(limit, error)
-    here, there = (
-        energy.value(zero, state),
-        jnp.fmin(energy.value(zero, limit), energy.value(t, limit)),
-    )
+    here = energy.value(zero, state)
+    there = jnp.fmin(energy.value(zero, limit), energy.value(t, limit))
     gradient = ravel_pytree(jax.grad(energy.value, 1)(zero, state))[0]
-    allowance = by_precision(*_VALUE_TOLERANCE) * (
-        jnp.abs(here) + jnp.abs(there) + jnp.sum(jnp.abs(gradient))
-    )
+    scale = jnp.abs(here) + jnp.abs(there) + jnp.sum(jnp.abs(gradient))
+    allowance = by_precision(*_VALUE_TOLERANCE) * scale
     comparable = jnp.isfinite(error) & energy.applies(zero, state) & energy.applies(t, limit)
     return jnp.where(comparable & (there - here > allowance + error), there - here, 0), state
 
@@ -97,27 +96,27 @@ def search_counterexamples(
     box: SamplingBox, samples: np.ndarray, report: LyapunovReport
 ) -> LyapunovReport:
     """Add to the report what ascent from the samples finds."""
-    chunk = lambda rows: chunk_size(rows, 3 * box.size)
     objectives = np.nan_to_num(
-        map_rows(_objectives, (box,), samples, chunk(len(samples))), nan=-np.inf
+        map_rows(_objectives, (box,), samples, box.chunk(len(samples))), nan=-np.inf
     )
     # Half start at the best samples, and half at random ones, in case those share a local maximum.
     half = min(_STARTS // 2, len(samples))
     rows = np.concatenate([np.r_[np.argsort(-column)[:half], :half] for column in objectives.T])
     objective = np.repeat(np.arange(objectives.shape[1], dtype=np.int32), 2 * half)
-    found, last = map_rows(_ascend, (box,), (samples[rows], objective), chunk(len(rows)))
-    findings = box.check(np.concatenate([found, last]), chunk(len(samples)))
-    report = with_worst_cases(report, findings, box.condition.rate is not None)
+    found, last = map_rows(_ascend, (box,), (samples[rows], objective), box.chunk(len(rows)))
+    cases = box.check(np.concatenate([found, last]), box.chunk(len(samples)))
+    report = with_worst_cases(report, cases, box.condition.rate is not None)
 
+    # Values of V at distant states do not compare if it has a fitted constant, or depends on t.
     network = box.network
     fitted = (
         box.condition.candidate is None
-        and network.along(take(findings.state, slice(1))) is not network
+        and network.along(take(cases.state, slice(1))) is not network
     )
     if report.counterexample is not None or fitted or network.problem.time_varying:
         return report
     low = last[objective == _NEGATIVE_VALUE][:: max(1, 2 * half // _MINIMISERS)]
-    gaps, states = map_rows(_depth_below_equilibrium, (box,), low, chunk(len(low)))
+    gaps, states = map_rows(_depth_below_equilibrium, (box,), low, box.chunk(len(low)))
     if gaps.max() > 0:
         failure = f"V is not least at the equilibrium, but lower by {gaps.max():.3g}"
         return replace(

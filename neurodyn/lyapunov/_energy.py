@@ -1,4 +1,5 @@
 """A Lyapunov function V of a network ẏ = F(t, y), and the test of its decrease at one state.
+
 The derivative along the flow is V̇ = ∂V/∂t + ∇VᵀF, by automatic differentiation. The condition is
 V̇ + rate·V ≤ 0 (Khalil, 2002, section 4.1 for rate = 0, and section 4.5 for exponential decay).
 It counts as violated only if the left side exceeds an estimate of its own numerical error.
@@ -87,6 +88,7 @@ def needs_equilibrium(
 
 class Energy:
     """The function V of a network, with the condition that it must satisfy.
+
     Args:
         equilibrium: The equilibrium y* that V refers to, if it needs one.
         error: A bound on the error in y*, relative to max(1, |y*|).
@@ -129,25 +131,28 @@ class Energy:
         """Whether the condition is asserted here. A user's candidate must satisfy it everywhere."""
         if self.condition.candidate is not None:
             return jnp.array(True)
-        claimed = self.network.lyapunov_applies(t, state, self.equilibrium)
+        asserted = self.network.lyapunov_applies(t, state, self.equilibrium)
         if not self.network.problem.has_objective:
             # A function of the objective has a gradient here, but no value.
-            claimed &= ~jnp.isnan(self.value(t, state))
-        return claimed & jnp.isfinite(self.error)
+            asserted &= ~jnp.isnan(self.value(t, state))
+        return asserted & jnp.isfinite(self.error)
+
+    def field(self, t: Array, state: PyTree) -> Array:
+        """F, as a flat vector."""
+        return ravel_pytree(self.network(t, state, None))[0]
 
     def parts(self, t: Array, state: PyTree) -> tuple[Array, Array, Array]:
         """The terms (∂V/∂t + rate·V, ∇V, F), as flat vectors."""
         value, (partial, gradient) = jax.value_and_grad(self.value, argnums=(0, 1))(t, state)
         if self.condition.rate is not None:
             partial = partial + self.condition.rate * value
-        return partial, ravel_pytree(gradient)[0], ravel_pytree(self.network(t, state, None))[0]
+        return partial, ravel_pytree(gradient)[0], self.field(t, state)
 
     def derivative(self, t: Array, state: PyTree) -> tuple[Array, Array]:
         """V̇ + rate·V, and the sum of the magnitudes of its terms."""
         partial, gradient, field = self.parts(t, state)
-        return partial + dot(gradient, field), jnp.abs(partial) + dot(
-            jnp.abs(gradient), jnp.abs(field)
-        )
+        derivative = partial + dot(gradient, field)
+        return derivative, jnp.abs(partial) + dot(jnp.abs(gradient), jnp.abs(field))
 
     def evaluate(self, t: Array, state: PyTree) -> Evaluation:
         (derivative, size), margin = self.derivative(t, state), self.margin(t, state)
@@ -167,6 +172,7 @@ class Energy:
 
     def excess(self, t: Array, state: PyTree) -> Array:
         """V̇ + rate·V, less the margin and an estimate of the numerical error.
+
         The estimate adds cancellation, the response to a perturbation of the state of the size of
         rounding, and the first-order effect of the error in the equilibrium.
         """
@@ -188,5 +194,5 @@ class Energy:
 
     def violated(self, t: Array, state: PyTree) -> Array:
         """Whether the condition fails. V̇ = NaN at a state where F is finite is a failure too."""
-        finite = jnp.isfinite(ravel_pytree(self.network(t, state, None))[0]).all()
+        finite = jnp.isfinite(self.field(t, state)).all()
         return self.applies(t, state) & finite & ~(self.excess(t, state) <= 0)

@@ -1,4 +1,5 @@
 """Detecting an increase of V that its derivative does not show.
+
 V may be discontinuous, or may hide a slope from automatic differentiation, as `stop_gradient` does.
 An increase between two observations could also be the integrator's error. So bisection first
 locates it at one point z = (t, y). With ż = (1, F), it is confirmed only if V(z + hż) − V(z − hż)
@@ -42,10 +43,8 @@ def with_trajectories(
     report: LyapunovReport, network: AbstractNetwork, condition: DecreaseCondition, found: WorstCase
 ) -> LyapunovReport:
     """Add a batch of runs to the report. Jump detection is compiled only if V increased."""
-    report, increments = (
-        with_worst_cases(report, found, condition.rate is not None),
-        found.increment,
-    )
+    report = with_worst_cases(report, found, condition.rate is not None)
+    increments = found.increment
     assert increments is not None
     suspects = np.flatnonzero(increments.rise > by_precision(*_NEGLIGIBLE) * increments.scale)
     if report.counterexample is not None or not suspects.size:
@@ -80,7 +79,8 @@ def confirmed_jump(energy: Energy, increment: Increment) -> tuple[Array, Array, 
     (a, unravel), b = ravel_pytree(increment.before), ravel_pytree(increment.after)[0]
     value = lambda z: energy.value(*unravel(z))
 
-    def bisect(_: int, ends: tuple) -> tuple:
+    def bisect(_: int, ends: PyTree) -> PyTree:
+        """Keep the half over which V increases more. Each end is a point and V there."""
         (low, below), (high, above) = ends
         middle = ((low + high) / 2, value((low + high) / 2))
         return select(middle[1] - below > above - middle[1], (ends[0], middle), (middle, ends[1]))
@@ -88,8 +88,7 @@ def confirmed_jump(energy: Energy, increment: Increment) -> tuple[Array, Array, 
     values = jax.vmap(value)(jnp.stack([a, b]))
     z = jax.lax.fori_loop(0, _BISECTIONS, bisect, ((a, values[0]), (b, values[1])))[0][0]
     h = by_precision(*_HALF_WIDTH) * (increment.after[0] - increment.before[0])
-    field = lambda t, state: ravel_pytree(energy.network(t, state, None))[0]
-    velocity = lambda z: jnp.append(1, field(*unravel(z)))
+    velocity = lambda z: jnp.append(1, energy.field(*unravel(z)))
     step = h * velocity(z)
     perturbation = 1 + _PERTURBATION_ULPS * machine_eps() * probe_direction(z.size)
     points = jnp.stack([z - step, z + step, (z - step) * perturbation, (z + step) * perturbation])
@@ -99,15 +98,10 @@ def confirmed_jump(energy: Energy, increment: Increment) -> tuple[Array, Array, 
     margin = jax.vmap(lambda z: energy.margin(*unravel(z)))(ends).max()
     predicted = _GRADIENT_FACTOR * jnp.maximum(dot(gradients[:2], step).max(), 0) + 2 * h * margin
     rounding = largest(values) + dot(jnp.abs(gradients[:2]), jnp.abs(z)).max()
-    noise = (
-        _NOISE_FACTOR * largest(values[2:] - values[:2]) + _VALUE_ULPS * machine_eps() * rounding
-    )
+    noise = _NOISE_FACTOR * largest(values[2:] - values[:2])
+    noise += _VALUE_ULPS * machine_eps() * rounding
     # Where the field itself jumps, the flow may not cross at all.
     field_jumps = largest((h * jax.vmap(velocity)(ends) - step)[:, 1:]) > largest(step[1:]) / 2
     applies = jax.vmap(lambda z: energy.applies(*unravel(z)))(ends).all()
-    confirmed = (
-        applies
-        & ~field_jumps
-        & (rise > predicted + noise + by_precision(*_NEGLIGIBLE) * increment.scale)
-    )
-    return jnp.where(confirmed, rise, 0), *unravel(z)
+    explained = predicted + noise + by_precision(*_NEGLIGIBLE) * increment.scale
+    return jnp.where(applies & ~field_jumps & (rise > explained), rise, 0), *unravel(z)

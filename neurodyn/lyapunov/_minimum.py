@@ -1,4 +1,5 @@
 """A numerical test that V has a strict local minimum at the equilibrium y*.
+
 Lyapunov's theorem needs V(y) > V(y*) near y* (Khalil, 2002, Theorem 4.1). V may have a kink or a
 singular Hessian there, so the test uses values. It minimises the gap V(y) − V(y*) on three spheres
 ‖(y − y*)/s‖ = r, where s holds the distances that the entries travelled from the starts. The gap
@@ -77,22 +78,20 @@ def strict_minimum(
     network: AbstractNetwork, condition: DecreaseCondition, starts: PyTree, runs: ObservedRun
 ) -> bool | None:
     """Test the equilibrium that most starts reach. None if there is none, or it is too large."""
-    begins, ends = flatten_rows(first_states(network, starts)), flatten_rows(runs.state)
+    initial_states, ends = flatten_rows(first_states(network, starts)), flatten_rows(runs.state)
     solved = np.flatnonzero(runs.status == Status.SOLVED)[:_RUNS]
-    unfinished = np.flatnonzero(
-        (runs.status == Status.UNFINISHED) & np.isfinite(np.asarray(runs.error))
-    )
+    errors = np.asarray(runs.error)
+    unfinished = np.flatnonzero((runs.status == Status.UNFINISHED) & np.isfinite(errors))
     rows = solved if solved.size else unfinished[:_RUNS]
     if not rows.size or (network.matrix_free and ends.shape[1] > MOST_LINEARISED):
         return None
-    scale = np.abs(begins[rows] - ends[rows]).max(0)
+    scale = np.abs(initial_states[rows] - ends[rows]).max(0)
     scale = np.where(scale > _UNMOVED * scale.max(), scale, np.fmax(scale, scale.max() or 1))
-    near = (
-        scipy.spatial.distance.cdist(ends[rows] / scale, ends[rows] / scale, "chebyshev") < _OUTER
-    )
-    row = rows[np.lexsort((runs.error[rows], -near.sum(1)))[0]]
+    # The end with the most neighbours, and of those the most accurate, stands for y*.
+    distances = scipy.spatial.distance.cdist(ends[rows] / scale, ends[rows] / scale, "chebyshev")
+    row = rows[np.lexsort((errors[rows], -(distances < _OUTER).sum(1)))[0]]
     state, t = take((runs.state, runs.t), (row, ...))
-    error = _ERROR_FACTOR * runs.error[row] + by_precision(*_LEAST_ERROR)
+    error = _ERROR_FACTOR * errors[row] + by_precision(*_LEAST_ERROR)
     if not solved.size and not network.problem.time_varying:
         found = map_rows(find_equilibrium, (network,), take(runs.state, [row]), 1, brief=True)
         state, error, t = take(found, (0, ...))
@@ -129,6 +128,7 @@ def _is_strict(gaps: _Gaps) -> bool | None:
 
 
 def _size(gaps: np.ndarray) -> float:
+    """The largest magnitude among the gaps where the condition is asserted."""
     return np.abs(gaps[gaps != np.inf]).max(initial=0)
 
 
@@ -153,13 +153,12 @@ def _gap_at_limit(
     distance = jnp.linalg.norm(_mask(centre) * (ravel_pytree(end)[0] - y) / scale)
     energy = Energy(network, condition, centre).along(centre, end)
     gap = energy.value(t, end) - energy.value(t, centre)
-    return jnp.where(
-        distance > jnp.maximum(_RETURNED * radius, _ERROR_FACTOR * error), gap, jnp.inf
-    )
+    is_another = distance > jnp.maximum(_RETURNED * radius, _ERROR_FACTOR * error)
+    return jnp.where(is_another, gap, jnp.inf)
 
 
 def _mask(state: PyTree) -> Array:
-    """A mask of zeros for a penalty's weight, which is at rest at any large enough value."""
+    """1 for each entry, but 0 for a penalty's weight, which any large value leaves at rest."""
     ones = jax.tree.map(jnp.ones_like, state)
     if isinstance(ones, State) and ones.weight is not None:
         ones = replace(ones, weight=0 * ones.weight)
@@ -175,6 +174,7 @@ def _minimise_on_sphere(
     row: tuple[Array, Array],
 ) -> tuple[Array, Array, Array]:
     """Minimise the gap on one sphere. Returns its first and least values, and V(y*).
+
     Each iteration tries Newton steps in the tangent plane, with the magnitudes of the Hessian's
     eigenvalues (Nocedal and Wright, 2006, section 3.4), and Polyak's (1969) subgradient steps.
     """
@@ -190,8 +190,8 @@ def _minimise_on_sphere(
         d = mask * d / jnp.linalg.norm(mask * d)
         if condition.candidate is None:
             d = (ravel_pytree(network.restrict(state(d)))[0] - y) / (radius * scale)
-        claimed = energy.applies(t, state(d)) & (jnp.linalg.norm(d) > _LEAST_RESTRICTED)
-        return d, jnp.where(claimed, jnp.nan_to_num(gap(d), nan=0), jnp.inf)
+        asserted = energy.applies(t, state(d)) & (jnp.linalg.norm(d) > _LEAST_RESTRICTED)
+        return d, jnp.where(asserted, jnp.nan_to_num(gap(d), nan=0), jnp.inf)
 
     def with_fresh_hessian(_: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
         values, vectors = eigh(jnp.nan_to_num(jax.hessian(gap)(best[0])))
@@ -199,7 +199,7 @@ def _minimise_on_sphere(
         inverse = lambda v: dot(vectors, dot(v, vectors) / values)
         return jax.lax.fori_loop(0, _STEPS // hessians, lambda _, best: step(inverse, best), best)
 
-    def step(inverse: Callable, best: tuple[Array, Array]) -> tuple[Array, Array]:
+    def step(inverse: Callable[[Array], Array], best: tuple[Array, Array]) -> tuple[Array, Array]:
         d, value = best
         gradient = jax.grad(gap)(d)
         descent = d * dot(d, gradient) / dot(d, d) - gradient

@@ -19,6 +19,7 @@ from ._trajectories import ObservedRun, energy_from
 
 class SamplingBox(eqx.Module):
     """A box [0, horizon] × [lower, upper], parametrised by the unit cube.
+
     A point's first coordinate gives the time, and the others give the state.
 
     Attributes:
@@ -45,6 +46,7 @@ class SamplingBox(eqx.Module):
         x_box: PyTree,
     ) -> "SamplingBox | None":
         """The smallest box that holds the starts and their limits, or None if no start is finite.
+
         `x_box`, if given, replaces its sides in x.
         """
         initial = first_states(network, starts)
@@ -84,6 +86,10 @@ class SamplingBox(eqx.Module):
     def size(self) -> int:
         return sum(leaf.size for leaf in jax.tree.leaves(self.lower))
 
+    def chunk(self, count: int) -> int:
+        """How many of `count` points to evaluate at once. Each holds a state, ∇V and F."""
+        return chunk_size(count, 3 * self.size)
+
     def draw(self, key: Array, count: int) -> np.ndarray:
         return np.asarray(jax.random.uniform(key, (count, 1 + self.size)))
 
@@ -97,16 +103,17 @@ class SamplingBox(eqx.Module):
         return self.horizon * point[0] ** 3, state
 
     def check(self, points: np.ndarray, chunk: int | None = None) -> WorstCase:
-        return map_rows(_check_at, (self,), points, chunk or chunk_size(len(points), 3 * self.size))
+        """The decrease condition at each point."""
+        return map_rows(_check_at, (self,), points, chunk or self.chunk(len(points)))
 
     def jumps(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, PyTree]:
         """The jump test over one short Euler step from each point: jumps, times and states."""
-        return map_rows(_jump_at, (self,), points, chunk_size(len(points), 3 * self.size))
+        return map_rows(_jump_at, (self,), points, self.chunk(len(points)))
 
 
 def _jump_at(box: SamplingBox, point: Array) -> tuple[Array, Array, PyTree]:
     t, state = box.locate(point)
-    (y, unravel), field = ravel_pytree(state), ravel_pytree(box.network(t, state, None))[0]
+    (y, unravel), field = ravel_pytree(state), box.energy.field(t, state)
     sides = ravel_pytree(box.upper)[0] - ravel_pytree(box.lower)[0]
     speed = largest(jnp.where(sides > 0, field / sides, 0))
     h = jnp.fmin(box.step_fraction / speed, box.step_fraction * box.horizon)
@@ -126,7 +133,7 @@ def _jump_at(box: SamplingBox, point: Array) -> tuple[Array, Array, PyTree]:
 def _check_at(box: SamplingBox, point: Array) -> WorstCase:
     t, state = box.locate(point)
     energy = box.energy
-    finite = jnp.isfinite(ravel_pytree(box.network(t, state, None))[0]).all()
+    finite = jnp.isfinite(box.energy.field(t, state)).all()
     applies = energy.applies(t, state) & finite
     derivative = jnp.where(applies, energy.derivative(t, state)[0], -jnp.inf)
     return WorstCase(

@@ -1,4 +1,5 @@
 """Tuning a network's gains, by differentiating through its trajectories. Private.
+
 `_parameters.py` maps the gains to unconstrained parameters, and `_loss.py` defines the loss.
 `_schedule.py` minimises it, first by `_levenberg_marquardt.py` where that applies, and then by the
 optax steps of `_descent.py`.

@@ -1,4 +1,5 @@
 """Local coordinates for Levenberg–Marquardt steps: relative changes of the present gains.
+
 A positive gain g moves to g(1 + s), and a matrix LLᵀ to L(I + S)Lᵀ, with S symmetric. A step is the
 vector of all the s and the upper triangles of all the S. It does not depend on the gains' units.
 The gains are linear in it, and so is the state after one Euler step of a field linear in its gains.

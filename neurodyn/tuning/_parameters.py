@@ -1,4 +1,5 @@
 """The gains as unconstrained parameters, so that they stay positive or positive definite.
+
 Each gain is a pair (log, root):
 
 - A positive number or vector is exp(log), and root is None.

@@ -1,4 +1,5 @@
 """Computer-assisted proofs of Lyapunov's conditions, by interval branch and bound. Private.
+
 For an autonomous system ẏ = F(y) on a box, a proof has four steps:
 
 1. `_system.py` turns F and V into exact formulas, which `compiler/intervals` can enclose.
@@ -28,9 +29,9 @@ ARRIVES = CONVERGES
 Section = CrossSection
 
 __all__ = [
+    "ARRIVES",
     "CONVERGES",
     "CrossSection",
-    "ARRIVES",
     "LyapunovProof",
     "MAX_BOXES",
     "MAX_MEMORY",

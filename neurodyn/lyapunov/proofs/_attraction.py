@@ -1,4 +1,5 @@
 """`region_of_attraction`: the largest sublevel set of V on which the conditions are proved.
+
 With no candidate from the user, V is found by counterexample-guided synthesis. It starts from the
 quadratic of the linearisation, and alternates between `_region_learning.py` and `_level.py`.
 """

@@ -32,6 +32,7 @@ def fates(
     starts: np.ndarray,
 ) -> np.ndarray:
     """The fate of each start.
+
     Args:
         centre: The equilibrium.
         modes: The eigenvalues of the Jacobian there.

@@ -1,4 +1,5 @@
 """Learning a V that decreases on the whole box, where the linearisation's quadratic does not.
+
 Training minimises a smooth maximum (log-sum-exp) of d(log V)/dt + rate over sampled points. The
 worst of a larger sample, and the prover's counterexamples, then replace the oldest points.
 """

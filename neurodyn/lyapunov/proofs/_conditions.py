@@ -24,12 +24,14 @@ from ._lie_derivative import lie_derivative
 from ._radial import VerifiedBox, verify_radially
 from ._system import SymbolicSystem
 
+_Kind = Literal["increases", "slow", "below"]
+
 
 class Violation(NamedTuple):
     """A point at which a condition is proved to fail."""
 
     point: np.ndarray
-    kind: Literal["increases", "slow", "below"]
+    kind: _Kind
     """What is positive there: V̇, or V̇ + rate·(V − V*), or V* − V."""
     amount: float
     """A lower bound on that quantity."""
@@ -84,7 +86,7 @@ class LyapunovConditions:
         centre, gradient, error = ZERO, [ZERO] * len(system.sides), system.variables
         if equilibrium is not None:
             centre, gradient = self._expand_about(equilibrium)
-            error = [y - own for y, own in zip(system.variables, equilibrium.entries, strict=True)]
+            error = [y - c for y, c in zip(system.variables, equilibrium.entries, strict=True)]
         self._derivative = V_dot = lie_derivative(energy, system.field, system.variables)
         self._has_linear_term = any(entry is not ZERO for entry in gradient)
         W = energy - centre - inner(gradient, error)
@@ -167,9 +169,7 @@ class LyapunovConditions:
         """The largest violation among these points, of the first kind that any of them has."""
         found = self.at(points)
 
-        def largest(
-            kind: Literal["increases", "slow", "below"], amounts: np.ndarray
-        ) -> Violation | None:
+        def largest(kind: _Kind, amounts: np.ndarray) -> Violation | None:
             if not (amounts > 0).any():
                 return None
             i = np.nanargmax(amounts)

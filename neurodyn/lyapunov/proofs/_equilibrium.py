@@ -1,4 +1,5 @@
 """Finding an equilibrium, F(y*) = 0, and proving that it exists.
+
 Newton's method gives an approximation. If F vanishes in exact arithmetic at a nearby point with
 simple rational entries, that point is y*, even if the Jacobian is singular or undefined there.
 Otherwise Krawczyk's test encloses y* in a box a few rounding errors wide.
@@ -49,6 +50,7 @@ def evaluate_exactly(
     formulas: Sequence[Formula], variables: Sequence[Formula], entries: Sequence[Formula]
 ) -> tuple[list[Formula], frozenset[Formula]]:
     """The formulas at a point, in exact arithmetic; and the branches whose test is zero there.
+
     Such a branch is left undecided, so its value covers all of its sides.
     """
     ties = set()
@@ -108,6 +110,7 @@ class EquilibriumSearch:
 
     def not_excluded(self, budget: Budget) -> np.ndarray:
         """Centres of the smallest boxes on which the enclosure of F contains zero.
+
         An empty result proves that the box holds no equilibrium.
         """
         system, end = self.system, budget.boxes + self.max_boxes
@@ -122,6 +125,7 @@ class EquilibriumSearch:
 
     def approximate(self, starts: np.ndarray | None = None) -> np.ndarray:
         """Approximate zeros of F in the box, by Newton's method, nearest to any guess first.
+
         `starts`, if given, replace the random starting points.
         """
         system, rng, n = self.system, np.random.default_rng(0), len(self.system.sides)
@@ -141,9 +145,8 @@ class EquilibriumSearch:
         if starts is not None:
             seeds = np.r_[seeds[:1], (starts - system.lower) / system.sides]
         ends = zeros.settled(seeds, zeros.every)
-        ends = ends[
-            zeros.verified(ends) & system.contains(state(ends), self.rational_distance).all(1)
-        ]
+        inside = system.contains(state(ends), self.rational_distance).all(1)
+        ends = ends[zeros.verified(ends) & inside]
         ends = ends[np.argsort(np.abs(ends - seeds[0]) @ system.specified, kind="stable")]
         _, first = np.unique(np.round(ends, 5), axis=0, return_index=True)
         return state(ends[np.sort(first)])
@@ -205,6 +208,7 @@ class EquilibriumSearch:
 
     def _krawczyk(self, point: np.ndarray) -> VerifiedEquilibrium | None:
         """Krawczyk's (1969) test, with ε-inflation (Moore, Kearfott and Cloud, 2009, chapter 8).
+
         With m the point, Y ≈ F′(m)⁻¹ and X a box about m, let K = m − YF(m) + (I − YF′(X))(X − m).
         If K lies in the interior of X, then F has exactly one zero in X, and it lies in K.
         """
@@ -217,16 +221,12 @@ class EquilibriumSearch:
             image = ((np.eye(n) - inverse @ jacobians) @ (box - point)[:, None] - step)[:, 0]
             radius, image = np.maximum(radius, image.size), image + point
             if ((box.lo < image.lo) & (image.hi < box.hi)).all():
-                widest = self.max_radius * self.system.sides + by_precision(
-                    *self.rounding
-                ) * np.abs(point)
-                tight = ((image - point).size <= widest).all()
+                rounding = by_precision(*self.rounding) * np.abs(point)
+                widest = self.max_radius * self.system.sides + rounding
+                if not ((image - point).size <= widest).all():
+                    return None
                 entries = [between(image[i]) for i in range(n)]
-                return (
-                    VerifiedEquilibrium(point=point, bounds=image, entries=entries)
-                    if tight
-                    else None
-                )
+                return VerifiedEquilibrium(point=point, bounds=image, entries=entries)
             if not np.isfinite(radius).all():
                 break
         return None

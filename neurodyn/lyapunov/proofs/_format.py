@@ -32,4 +32,4 @@ def box_text(system: SymbolicSystem, lower: PyTree, upper: PyTree) -> str:
     ends = zip(
         entry_texts(system, lower, 3), system.names, entry_texts(system, upper, 3), strict=True
     )
-    return some([" ≤ ".join(own) for own in ends], _MOST_SHOWN)
+    return some([" ≤ ".join(texts_of_entry) for texts_of_entry in ends], _MOST_SHOWN)

@@ -1,4 +1,5 @@
 """The Lie derivative V̇ = ∇VᵀF as a formula, for a field F that may be discontinuous.
+
 On a surface of discontinuity, a solution in Filippov's (1988) sense moves along a convex
 combination of the fields on its two sides. So on a box that meets such a surface, the enclosure
 of V̇ must cover each side of F combined with each side of any kink in V. The formula is arranged

@@ -1,4 +1,5 @@
 """`prove_lyapunov`: the choice of a candidate V, and its proof or refutation on a whole box.
+
 With no candidate from the user, it tries the network's own function, then the quadratic of the
 linearisation, and then sums of squares that are learned from counterexamples.
 """
@@ -69,9 +70,8 @@ def prove_lyapunov(
         try:
             return _decide(task, candidate)
         except OutOfTime:
-            return _result(
-                task, all_undecided(task.system, task.budget.exhausted()), candidate=candidate
-            )
+            outcome = all_undecided(task.system, task.budget.exhausted())
+            return _result(task, outcome, candidate=candidate)
 
 
 def _decide(task: ProofTask, candidate: Candidate | None) -> LyapunovProof:
@@ -99,9 +99,8 @@ def _verify(task: ProofTask, energy: Formula) -> SearchOutcome:
 
 @eqx.filter_jit
 def _violated(network: AbstractNetwork, limit: PyTree, state: PyTree) -> Array:
-    return Energy(network, DecreaseCondition(), limit, 4 * machine_eps()).violated(
-        jnp.zeros(()), state
-    )
+    energy = Energy(network, DecreaseCondition(), equilibrium=limit, error=4 * machine_eps())
+    return energy.violated(jnp.zeros(()), state)
 
 
 def _with_own_energy(task: ProofTask) -> LyapunovProof | None:
@@ -111,8 +110,8 @@ def _with_own_energy(task: ProofTask) -> LyapunovProof | None:
         return None
     states = jax.vmap(system.state)(system.sample(np.random.default_rng(0), _FITTED_STATES))
     network = eqx.filter_jit(type(system.network).along)(system.network, states)
-    own = lambda t, state: network.lyapunov(t, state, limit)
-    energy = system.energy(own)
+    candidate = lambda t, state: network.lyapunov(t, state, limit)
+    energy = system.energy(candidate)
     conditions = LyapunovConditions(system, energy, task.equilibrium, task.rate)
 
     def refutes(violation: Violation | None) -> bool:
@@ -124,7 +123,7 @@ def _with_own_energy(task: ProofTask) -> LyapunovProof | None:
     # Many such functions have only V̇ ≤ 0, or a kink at y*, and are not worth a full search.
     outcome = branch_and_bound(conditions, task.budget.part(_OWN_BUDGET), brief=True)
     if outcome.proved or refutes(outcome.violation):
-        return _result(task, outcome, candidate=own, name="its own energy", energy=energy)
+        return _result(task, outcome, candidate=candidate, name="its own energy", energy=energy)
     return None
 
 
@@ -137,9 +136,11 @@ def _with_squares(task: ProofTask) -> LyapunovProof:
         with contextlib.suppress(StopIteration):
             learned = next(candidates)
             while not task.budget.exhausted():
-                outcome = _verify(task, own := task.system.energy(learned))
+                outcome = _verify(task, formula := task.system.energy(learned))
                 if outcome.violation is None and (outcome.proved or first.violation is not None):
-                    return _result(task, outcome, candidate=learned, name=repr(learned), energy=own)
+                    return _result(
+                        task, outcome, candidate=learned, name=repr(learned), energy=formula
+                    )
                 if outcome.violation is None:
                     break
                 learned = candidates.send(outcome.violation.point)

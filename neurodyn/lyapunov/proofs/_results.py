@@ -142,8 +142,8 @@ class RegionOfAttraction:
 
 def _rounded_down(value: float, digits: int = 7) -> str:
     """The value rounded down to `digits`, so that a printed level or rate is proved too."""
-    own = decimal.Context(digits, decimal.ROUND_FLOOR).create_decimal(repr(float(value)))
-    return f"{float(own):.{digits}g}"
+    rounded = decimal.Context(digits, decimal.ROUND_FLOOR).create_decimal(repr(float(value)))
+    return f"{float(rounded):.{digits}g}"
 
 
 def _inner_box_text(radius: float) -> str:

@@ -63,6 +63,7 @@ def quadratic(
     centre: np.ndarray, jacobian: np.ndarray, sides: np.ndarray, rate: float
 ) -> SumOfSquares:
     """V = eᵀPe, from the Lyapunov equation AᵀP + PA = −Q (Khalil, 2002, section 4.3).
+
     Here e = (y − centre)/sides, and A = J + (rate/2)·I for the Jacobian J in those units. The shift
     gives V that rate near the centre, and is left out if no quadratic can have it. We take
     Q = (AᵀA)^½, which keeps P well conditioned for a stiff flow. If J is not Hurwitz, P = I.

@@ -53,11 +53,15 @@ def _parts(tree: PyTree) -> dict[str, np.ndarray]:
 
 def entries(like: PyTree, value: PyTree, name: str, names: list[str]) -> np.ndarray:
     """A flat vector, from a state, a flat vector or one number. A number may stand for a leaf."""
-    parts, own = _parts(value), _parts(like)
+    parts, expected = _parts(value), _parts(like)
     if is_array(value) and np.size(value) in (1, len(names)):
         return np.broadcast_to(np.ravel(value), len(names)).astype(float)
-    if list(parts) == list(own) and all(np.size(parts[k]) in (1, np.size(own[k])) for k in own):
-        return np.concatenate([np.broadcast_to(np.ravel(parts[k]), np.size(own[k])) for k in own])
+    if list(parts) == list(expected) and all(
+        np.size(parts[k]) in (1, np.size(expected[k])) for k in expected
+    ):
+        return np.concatenate(
+            [np.broadcast_to(np.ravel(parts[k]), np.size(expected[k])) for k in expected]
+        )
     raise ValueError(
         f"{name} must give all {len(names)} entries of the state, which are {some(names)}. It has "
         f"{size_of(value)}{'' if is_array(value) else ', in the parts ' + some(list(parts))}."
@@ -67,7 +71,7 @@ def entries(like: PyTree, value: PyTree, name: str, names: list[str]) -> np.ndar
 def rows_of(like: PyTree, states: PyTree) -> tuple[np.ndarray, tuple[int, ...]]:
     """A row of entries for each of a batch of states, and the shape of the batch."""
     states = as_float64(states, "states")
-    parts, own, size = _parts(states), _parts(like), size_of(like)
+    parts, expected, size = _parts(states), _parts(like), size_of(like)
 
     def batch(leaf: np.ndarray, shape: tuple[int, ...]) -> tuple[int, ...] | None:
         lead = leaf.ndim - len(shape)
@@ -75,8 +79,8 @@ def rows_of(like: PyTree, states: PyTree) -> tuple[np.ndarray, tuple[int, ...]]:
 
     if is_array(states) and not states.size:
         return np.zeros((0, size)), (0,)
-    if list(parts) == list(own):
-        shapes = {batch(parts[key], np.shape(own[key])) for key in own}
+    if list(parts) == list(expected):
+        shapes = {batch(parts[key], np.shape(expected[key])) for key in expected}
         if len(shapes) == 1 and (shape := shapes.pop()) is not None:
             return np.hstack([part.reshape(math.prod(shape), -1) for part in parts.values()]), shape
     if is_array(states) and (shape := batch(states, (size,))) is not None:
@@ -114,6 +118,7 @@ def check_box(lower: np.ndarray, upper: np.ndarray, names: list[str]) -> None:
 
 def state_like(network: AbstractNetwork, equilibrium: PyTree, *corners: PyTree) -> PyTree:
     """A state of the network, with the shapes that the arguments imply.
+
     A whole `State` among them decides. Otherwise candidates for x are tried in turn, beginning with
     the problem's default start, until one gives a state of the corners' size.
     """
@@ -139,8 +144,8 @@ def state_like(network: AbstractNetwork, equilibrium: PyTree, *corners: PyTree) 
             continue
         if wanted in (1, size_of(states[-1])) or x is starts[0]:
             return states[-1]
-    if own := [value for value in given if not is_array(value)]:
-        return own[0]
+    if trees := [value for value in given if not is_array(value)]:
+        return trees[0]
     if not states:
         raise ValueError(
             "Nothing fixes the shape of the state. Give the box or the equilibrium as a whole "

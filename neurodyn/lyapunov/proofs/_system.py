@@ -39,6 +39,7 @@ _TIME = node("variable", data="t")
 
 class SymbolicSystem:
     """A field and a box, with states as flat vectors.
+
     The box and all states are in float64, whatever the precision that functions are traced in.
 
     Attributes:

@@ -1,4 +1,5 @@
 """Monte Carlo estimates of the volume of a sublevel set {V ≤ level}. They are not proofs.
+
 Bisection gives boxes that lie inside the set and boxes that meet its boundary, as in set inversion
 (Jaulin and Walter, 1993). The latter are sampled. In many dimensions they are mostly empty, and
 sampling along rays from the equilibrium has the smaller variance.
@@ -51,6 +52,7 @@ def _by_rays(
     energy: Enclosure, level: float, centre: np.ndarray, axes: np.ndarray, around: Extent
 ) -> tuple[float, float]:
     """The volume and its error, by integration in polar coordinates about `centre`.
+
     Each ray is sampled once before a crossing of the boundary, and once beyond it. So the set need
     not be star-shaped.
     """
@@ -89,16 +91,14 @@ def _by_boxes(
         inside.append(boundary.take(found.hi <= level))
         boundary = boundary.take(~(found.hi <= level) & ~(found.lo > level))
     every, full = joined([*inside, boundary]), joined(inside)
-    volume, error, unit = full.volumes(np.ones_like(sides)).sum(), 0.0, np.ones_like(sides)
+    unit = np.ones_like(sides)
+    volume, error = full.volumes(unit).sum(), 0.0
     if boundary.size:
         rng, sizes = np.random.default_rng(0), boundary.volumes(unit)
         places = (np.arange(_POINTS) + rng.random(_POINTS)) / _POINTS
-        rows = np.minimum(
-            np.searchsorted(np.cumsum(sizes), places * sizes.sum()), boundary.size - 1
-        )
-        points = boundary.lo[rows] + (boundary.hi - boundary.lo)[rows] * rng.random(
-            (_POINTS, len(sides))
-        )
+        rows = np.searchsorted(np.cumsum(sizes), places * sizes.sum())
+        chosen = boundary.take(np.minimum(rows, boundary.size - 1))
+        points = chosen.lo + (chosen.hi - chosen.lo) * rng.random((_POINTS, len(sides)))
         fraction = (energy.ranges(points).middle[0] <= level).mean()
         volume += fraction * sizes.sum()
         error = 3 * np.sqrt((fraction * (1 - fraction) + 1 / _POINTS) / _POINTS) * sizes.sum()

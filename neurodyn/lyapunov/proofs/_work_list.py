@@ -55,6 +55,7 @@ class _Queue:
 
 class WorkList:
     """A best-first search, combined with a depth-first search of a few boxes.
+
     The depth-first part soon reaches a violation that is confined to a very small set.
 
     Args:
