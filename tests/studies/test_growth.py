@@ -47,6 +47,7 @@ GROWING = {
     "until t1": (0.5, case(1, 12, 0.5)),
     "saddle": (0.7, case([1, 1.001, -2], 25, skewed(np.diag([-1, 0.7, -5]), 1))),
     "near a stable manifold": (1, case([1, 1e-5], 30, np.diag([-2, 1]), cube=-np.eye(2))),
+    "two unstable modes": (1, case([1, 1e-3], 30, np.diag([0.5, 1]))),
     "stiff saddle": (1, case([1, 1e-3], 10, np.diag([-300, 1]))),
     "spiral": (0.2, case([1e-3, 0], 60, spiral(0.2, 5))),
     "slow spiral": (1, case([1e-3, 0], 15, spiral(1, 0.3))),

@@ -38,7 +38,7 @@ class _Interval(NamedTuple):
 class _GrowthMemory(NamedTuple):
     interval: _Interval
     rate: Array
-    """That of the first interval of growth to have ended, or NaN."""
+    """σ from the intervals that have ended, or NaN."""
     contracted: Array
     """Whether a decaying mode has dominated since then."""
     recurred: Array
@@ -104,8 +104,10 @@ class GrowthObserver(Observer):
         observed = jnp.log(last.largest_speed / last.first_speed)
         grew = (exponent >= self.min_exponent) & (observed >= self.min_observed * exponent)
         same = jnp.abs(last.rate - memory.rate) <= 2 * self.rtol * memory.rate
+        # Of several unstable modes, a slower one may dominate at first.
+        faster = (last.rate > memory.rate) & ~memory.contracted
         return memory._replace(
-            rate=jnp.where(grew & jnp.isnan(memory.rate), last.rate, memory.rate),
+            rate=jnp.where(grew & (jnp.isnan(memory.rate) | faster), last.rate, memory.rate),
             recurred=memory.recurred | (grew & same & memory.contracted),
         )
 
