@@ -15,7 +15,7 @@ from neurodyn.studies._record import Measured
 from neurodyn.studies.attractors._attractors import Group
 from neurodyn.studies.attractors._matching import matches
 from neurodyn.studies.rates._decay import DECAYS
-from neurodyn.studies.rates._rates import Rate
+from neurodyn.studies.rates._fit import Rate
 
 precisions = pytest.mark.parametrize("dtype", [np.float64, np.float32])
 bowl = lambda x: (x[0] ** 2 + 3 * x[1] ** 2) / 2

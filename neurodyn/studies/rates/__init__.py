@@ -1,9 +1,9 @@
-"""How fast a run converges: its rate, and its kind of decay."""
+"""How fast a run converges or diverges: its rate, and its kind of decay."""
 
 from ._decay import DECAYS, EXPONENTIAL, FINITE_TIME, UNMEASURED
-from ._growth import GrowthObserver
-from ._rates import Rate, Tail, fit
-from ._speed import Speedometer, TrackingError
+from ._fit import Rate, Tail, fit_rate
+from ._growth import GrowthObserver, has_forward_derivative
+from ._speed import SpeedHistory, SpeedObserver, TrackingErrorObserver
 
 __all__ = [
     "DECAYS",
@@ -11,9 +11,15 @@ __all__ = [
     "FINITE_TIME",
     "GrowthObserver",
     "Rate",
-    "Speedometer",
+    "SpeedHistory",
+    "SpeedObserver",
     "Tail",
-    "TrackingError",
+    "TrackingErrorObserver",
     "UNMEASURED",
-    "fit",
+    "fit_rate",
+    "has_forward_derivative",
 ]
+
+# Former names.
+Speedometer, TrackingError, fit = SpeedObserver, TrackingErrorObserver, fit_rate
+__all__ += ["Speedometer", "TrackingError", "fit"]

@@ -1,10 +1,16 @@
-"""Measuring the speed ‖ẏ‖ along a run, free of units and clear of the integrator's noise.
+"""Observers that sample a falling signal along a run, for its rate of convergence.
 
-The speed falls at the same rate as the error, so the limit need not be known. Each state counts as
-a share of the furthest that it has been from its start.
+The signal is the speed, which falls at the same rate as the error and needs no known limit:
+
+    s(t) = ‖ẏ(t) / d‖₂,   dᵢ = max over t' ≤ t of |yᵢ(t') − yᵢ(0)|.
+
+Dividing by the displacement d makes it independent of each state's unit and origin. Distances and
+errors in this folder are in the same norm, so the whole run has a length of about 1. A sample is
+kept only if a step at that speed is much longer than the error that the step is allowed.
 """
 
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,167 +20,225 @@ from ...integrate import AdaptiveStepper, Observer, Stride, position
 from ...lyapunov import Energy
 from ...networks import AbstractNetwork
 from ...numerics import by_precision, float_type, select
-from . import _envelope
-from ._envelope import Ladder
-
-# Strides in a row with no speed to believe, after which the run is at rest. Steps then go back to
-# their usual tolerance.
-_SILENCE = 6
-# Finer steps may cost this factor and no more. They cost far more where the field jumps.
-_DEAREST = 6
-# Dear steps are eased by the first factor and tightened again by the second, so that ease wins.
-_EASED, _TIGHTENED = 4, 2
-# How many tolerances a state must have come, and a step must go, to be believed.
-_CLEAR = (1e3, 30.0)
-# A step's error as a share of its length, which keeps a weakly damped swing's decay true. Under
-# the second pair, the rounding of terms as large as the way come would set the steps.
-_STEP_ERROR, _LEAST_ERROR = (3e-5, 1e-3), (1e-14, 1e-7)
-# The envelope keeps this share from one stride to the next, so that a trough asks for no more.
-_MEMORY = 0.03
-# Tolerances that the errors of a run's steps add up to, and by which a state may hover.
-_ACCUMULATED, _HOVERS = (100, 10), 3
-# x must move this many times faster than a kink narrows for the motion to be its own.
-_UNDRAGGED = 30
-# A speed that is lost in more noise than this share of the way has not been seen to stop.
-_QUIET = 1e-4
+from ._level_crossings import LevelCrossings, add_sample, no_crossings
 
 
-class Reading(NamedTuple):
-    """All that a rate is fitted to. Speeds and errors are shares of the way come."""
+class SpeedHistory(NamedTuple):
+    """All that a rate is fitted to."""
 
-    ladder: Ladder
+    crossings: LevelCrossings
     speed: Array
-    """At the ladder's last level."""
-    stirred: Array
-    """How much of any mode the integrator's own errors may have put into the run."""
+    """That of the last sample."""
+    noise: Array
+    """The largest amplitude that the integrator's own errors may have given to any mode."""
     stopped: Array
-    """Whether the speed has since been lost in a noise that is itself small."""
-    coasted: Array
-    """How far the run has gone since its speed was last believed."""
+    """Whether the speed has since dropped under the step error, and `noise` is itself small."""
+    distance_after: Array
+    """How far the run went after the last sample."""
 
 
-class _Notes(NamedTuple):
-    ladder: Ladder
-    reach: Any
-    """How far each state has been from its start, or 0 while that could be noise."""
-    square: Array
-    stirred: Array
-    envelope: Array
-    """The share of the way come that one step now covers, with a short memory for troughs."""
-    pace: Array
-    """The length of a step at the usual tolerance."""
-    ease: Array
-    quiet: Array
-    then: Any
-    """The state when its speed was last believed."""
-    now: Any
+class _Sample(NamedTuple):
+    displacement: Array
+    """d, or 0 for a state that has not moved clear of its tolerance."""
+    speed_squared: Array
+    noise: Array
 
 
-def _square(values: Any, reach: Any) -> Array:
-    return jnp.sum(jnp.where(reach > 0, values / reach, 0) ** 2)
+class _SpeedMemory(NamedTuple):
+    crossings: LevelCrossings
+    sample: _Sample
+    step_length: Array
+    """The distance that one step covers. It falls by a bounded factor in each stride."""
+    usual_dt: Array
+    """The step size at the run's own tolerance."""
+    relaxation: Array
+    """The factor by which the tolerance is relaxed, because steps were expensive."""
+    unsampled: Array
+    """How many strides in a row have given no sample."""
+    y_sampled: Array
+    y: Array
 
 
-class Speedometer(Observer):
-    """Asks for steps whose error is a small share of their length, so that the tail stays true."""
+def _norm_squared(values: Array, displacement: Array) -> Array:
+    return jnp.sum(jnp.where(displacement > 0, values / displacement, 0) ** 2)
 
-    def __init__(self, network: AbstractNetwork, stepper: AdaptiveStepper) -> None:
-        self.network, self.stepper = network, stepper
-        self.kinked = network.kink_width(0.0) is not None
 
-    def _shown(self, y: Any) -> Any:
-        """On kinks only x counts, since a penalty's weight may grow for ever."""
-        return position(self.network, self.stepper.flow.state(y)) if self.kinked else y
+@dataclass(frozen=True)
+class SpeedObserver(Observer):
+    """Samples the speed, and tightens the step tolerance as it falls so that the tail is accurate.
 
-    def init(self) -> _Notes:
-        zero = jnp.zeros((), float_type())
-        y = self._shown(self.stepper.flow.start)
-        reach = jnp.zeros_like(y)
-        return _Notes(
-            _envelope.empty(), reach, zero, zero, zero, zero, zero + 1, jnp.int32(0), y, y
+    A pair of values is for float64 and for float32. All are our own heuristics.
+
+    Attributes:
+        network: The network that is run.
+        stepper: Its stepper.
+        signal_to_noise: How many tolerances a state must move, or a step cover, to count.
+        step_rtol: The error of a step as a fraction of its length. It is small enough that
+            numerical damping does not change the rate of a weakly damped oscillation.
+        min_tolerance: The finest tolerance, as a fraction of d. Rounding would set finer steps.
+        max_step_fall: The least ratio of one `step_length` to the last, so that a trough of an
+            oscillation does not tighten the tolerance.
+        max_cost: The most that finer steps may be shorter than usual, as they are at a jump in
+            the field.
+        relax_factor: The factor by which the tolerance is relaxed when they are shorter still.
+        tighten_factor: The smaller factor by which it is tightened again.
+        patience: The number of strides with no sample, after which the run counts as at rest.
+        global_error: The error of a whole run, in step tolerances.
+        stationary_error: How many tolerances an explicit solver may stay from an equilibrium.
+        max_noise_at_stop: The largest `noise` at which a run can be seen to stop.
+        kink_margin: On smoothed kinks of the width ε(t), a sample needs ‖ẋ‖ to be this multiple
+            of ε + |ε̇|. Slower motion follows the smoothing, and is not convergence.
+    """
+
+    network: AbstractNetwork
+    stepper: AdaptiveStepper
+    signal_to_noise: tuple[float, float] = (1e3, 30.0)
+    step_rtol: tuple[float, float] = (3e-5, 1e-3)
+    min_tolerance: tuple[float, float] = (1e-14, 1e-7)
+    max_step_fall: float = 0.03
+    max_cost: float = 6
+    relax_factor: float = 4
+    tighten_factor: float = 2
+    patience: int = 6
+    global_error: tuple[float, float] = (100, 10)
+    stationary_error: float = 3
+    max_noise_at_stop: float = 1e-4
+    kink_margin: float = 30
+
+    @property
+    def _has_kinks(self) -> bool:
+        return self.network.kink_width(0.0) is not None
+
+    def _observed(self, y: Array) -> Array:
+        """With kinks only x counts, since a penalty's weight may grow for ever."""
+        return position(self.network, self.stepper.flow.state(y)) if self._has_kinks else y
+
+    def init(self) -> _SpeedMemory:
+        zero, y = jnp.zeros((), float_type()), self._observed(self.stepper.flow.start)
+        return _SpeedMemory(
+            crossings=no_crossings(),
+            sample=_Sample(displacement=jnp.zeros_like(y), speed_squared=zero, noise=zero),
+            step_length=zero,
+            usual_dt=zero,
+            relaxation=zero + 1,
+            unsampled=jnp.int32(0),
+            y_sampled=y,
+            y=y,
         )
 
-    def _velocity(self, stride: Stride) -> tuple[Array, Any, Array]:
-        """A time, the velocity then, and the length of a step."""
-        before, after = stride[:2]
+    def _velocity(self, stride: Stride) -> tuple[Array, Array, Array]:
+        """A time, the velocity then, and the step size."""
+        before, after = stride.before, stride.after
         if self.stepper.explicit:
             return after.t, self.stepper.slope(after), after.dt
-        # A stiff field magnifies the error in y, so the step itself is the better measure.
+        # A stiff field magnifies the error in y, so a difference quotient is the more accurate.
         h = after.t - before.t
         return before.t + h / 2, (after.y - before.y) / h, h
 
-    def update(self, notes: _Notes, stride: Stride) -> _Notes:
+    def update(self, memory: _SpeedMemory, stride: Stride) -> _SpeedMemory:
         t, velocity, h = self._velocity(stride)
         parts = (self.stepper.flow.start, stride.after.y, velocity, stride.usual, stride.tolerance)
-        start, y, velocity, usual, tolerance = map(self._shown, parts)
-        way = jnp.abs(y - start)
-        reach = jnp.maximum(notes.reach, jnp.where(way > by_precision(*_CLEAR) * usual, way, 0))
-        square = _square(velocity, reach)
-        covered, noise = jnp.sqrt(square) * h, jnp.sqrt(_square(tolerance, reach))
-        stepped = (stride.after.t > stride.before.t) & (square < jnp.inf)
-        seen = stepped & (covered > by_precision(*_CLEAR) * noise) & self._undragged(t, velocity)
-        # Both speeds have the old weights, so that a change of weights is no change of speed.
-        ratio = _square(velocity, notes.reach) / notes.square
-        ladder = _envelope.record(notes.ladder, t, ratio, seen)
-        rough = jnp.sqrt(_square(usual, reach))
-        kept = select(seen, (reach, square, self._stirred(usual, reach, rough)), notes[1:4])
+        start, y, velocity, usual, tolerance = map(self._observed, parts)
+        last, margin = memory.sample, by_precision(*self.signal_to_noise)
+        moved = jnp.abs(y - start)
+        d = jnp.maximum(last.displacement, jnp.where(moved > margin * usual, moved, 0))
+        speed_squared = _norm_squared(velocity, d)
+        length, step_error = jnp.sqrt(speed_squared) * h, jnp.sqrt(_norm_squared(tolerance, d))
+        stepped = (stride.after.t > stride.before.t) & (speed_squared < jnp.inf)
+        valid = stepped & (length > margin * step_error)
+        if self._has_kinks:
+            width, narrowing = jax.value_and_grad(self.network.kink_width)(t)
+            valid &= jnp.sum(velocity**2) > (self.kink_margin * (width + jnp.abs(narrowing))) ** 2
+        # Both speeds are scaled by the old d, so that a change of d is no change of speed.
+        ratio = _norm_squared(velocity, last.displacement) / last.speed_squared
+        crossings = add_sample(memory.crossings, t, ratio, valid)
+        usual_error = jnp.sqrt(_norm_squared(usual, d))
+        noise = self._noise(usual, d, usual_error)
+        sample = _Sample(displacement=d, speed_squared=speed_squared, noise=noise)
 
-        envelope = jnp.where(
-            stepped, jnp.maximum(covered, _MEMORY * notes.envelope), notes.envelope
+        length = jnp.maximum(length, self.max_step_fall * memory.step_length)
+        dt, finer = stride.after.dt, step_error < usual_error
+        usual_dt = jnp.where(finer & (memory.usual_dt > 0), memory.usual_dt, dt)
+        tightened = jnp.maximum(memory.relaxation / self.tighten_factor, 1)
+        expensive = self.max_cost * dt < usual_dt
+        return _SpeedMemory(
+            crossings=crossings,
+            sample=select(valid, sample, last),
+            step_length=jnp.where(stepped, length, memory.step_length),
+            usual_dt=usual_dt,
+            relaxation=jnp.where(expensive, self.relax_factor * memory.relaxation, tightened),
+            unsampled=jnp.where(valid, 0, memory.unsampled + stepped).astype(jnp.int32),
+            y_sampled=select(valid, y, memory.y_sampled),
+            y=y,
         )
-        dt, finer = stride.after.dt, noise < rough
-        pace = jnp.where(finer & (notes.pace > 0), notes.pace, dt)
-        tightened = jnp.maximum(notes.ease / _TIGHTENED, 1)
-        ease = jnp.where(_DEAREST * dt < pace, _EASED * notes.ease, tightened)
-        quiet = jnp.where(seen, 0, notes.quiet + stepped).astype(jnp.int32)
-        return _Notes(ladder, *kept, envelope, pace, ease, quiet, select(seen, y, notes.then), y)
 
-    def _stirred(self, usual: Any, reach: Any, rough: Array) -> Array:
-        """The state that is followed most closely sets the steps; the roughest may hover."""
-        closest = jnp.sum((reach / usual) ** 2)
-        return jnp.maximum(by_precision(*_ACCUMULATED) / jnp.sqrt(closest), _HOVERS * rough)
+    def _noise(self, usual: Array, d: Array, usual_error: Array) -> Array:
+        """The tightest tolerance sets the steps, and the loosest sets the error at rest."""
+        accumulated = by_precision(*self.global_error) / jnp.sqrt(jnp.sum((d / usual) ** 2))
+        return jnp.maximum(accumulated, self.stationary_error * usual_error)
 
-    def _undragged(self, t: Array, velocity: Any) -> Any:
-        """A narrowing kink drags x along, and that motion is not convergence."""
-        if not self.kinked:
-            return True
-        width, narrowing = jax.value_and_grad(self.network.kink_width)(t)
-        return jnp.sum(velocity**2) > (_UNDRAGGED * (width + jnp.abs(narrowing))) ** 2
-
-    def tolerance(self, notes: _Notes) -> Any:
-        if self.kinked:
+    def tolerance(self, memory: _SpeedMemory) -> Array | None:
+        if self._has_kinks:
             return None
-        share = notes.ease * notes.envelope * by_precision(*_STEP_ERROR)
-        share = jnp.maximum(share / self.stepper.flow.size**0.5, by_precision(*_LEAST_ERROR))
-        share = jnp.where(self.wants_more(notes), share, jnp.inf)
-        return jnp.where(notes.reach > 0, share * notes.reach, jnp.inf)
+        rtol = memory.relaxation * memory.step_length * by_precision(*self.step_rtol)
+        rtol = jnp.maximum(rtol / self.stepper.flow.size**0.5, by_precision(*self.min_tolerance))
+        rtol, d = jnp.where(self.wants_more(memory), rtol, jnp.inf), memory.sample.displacement
+        return jnp.where(d > 0, rtol * d, jnp.inf)
 
-    def wants_more(self, notes: _Notes) -> Array:
-        return (notes.quiet < _SILENCE) & (notes.ladder.t >= 0)
+    def wants_more(self, memory: _SpeedMemory) -> Array:
+        return (memory.unsampled < self.patience) & (memory.crossings.t >= 0)
 
-    def finish(self, notes: _Notes) -> Reading:
-        stopped = (notes.quiet > 0) & (notes.stirred < _QUIET)
-        since = notes.now - notes.then
-        # What a narrowing kink drags along says nothing about the decay.
-        coasted = jnp.sqrt(_square(since, notes.reach)) * (not self.kinked)
-        return Reading(notes.ladder, jnp.sqrt(notes.square), notes.stirred, stopped, coasted)
+    def finish(self, memory: _SpeedMemory) -> SpeedHistory:
+        sample = memory.sample
+        distance = jnp.sqrt(_norm_squared(memory.y - memory.y_sampled, sample.displacement))
+        return SpeedHistory(
+            crossings=memory.crossings,
+            speed=jnp.sqrt(sample.speed_squared),
+            noise=sample.noise,
+            stopped=(memory.unsampled > 0) & (sample.noise < self.max_noise_at_stop),
+            # Motion that follows a narrowing kink says nothing about the decay.
+            distance_after=distance * (not self._has_kinks),
+        )
 
 
-class TrackingError(Observer):
-    """For an optimum that moves, the speed never falls. The energy is then the error's square."""
+class _TrackingMemory(NamedTuple):
+    crossings: LevelCrossings
+    energy: Array
+    """That of the last sample."""
 
-    def __init__(self, energy: Energy, stepper: AdaptiveStepper) -> None:
-        self.energy, self.stepper = energy, stepper
 
-    def init(self) -> tuple[Ladder, Array]:
-        return _envelope.empty(), jnp.zeros((), float_type())
+@dataclass(frozen=True)
+class TrackingErrorObserver(Observer):
+    """For an optimum that moves, the speed never falls. This samples the error √V in its place.
 
-    def update(self, notes: tuple[Ladder, Array], stride: Stride) -> tuple[Ladder, Array]:
-        t, y = stride.after.t, stride.after.y
-        square = self.energy.value(t, self.stepper.flow.state(y))
-        seen = (t > stride.before.t) & (square > (by_precision(*_CLEAR) * self.stepper.rtol) ** 2)
-        ladder = _envelope.record(notes[0], t, square / notes[1], seen)
-        return ladder, jnp.where(seen, square, notes[1])
+    Attributes:
+        energy: V, which is the square of the error.
+        stepper: That of the run.
+        signal_to_noise: A sample must be this multiple of `rtol`, in float64 and in float32.
+    """
 
-    def finish(self, notes: tuple[Ladder, Array]) -> Reading:
-        zero = jnp.zeros_like(notes[1])
-        return Reading(notes[0], jnp.sqrt(notes[1]), zero, jnp.array(False), zero)
+    energy: Energy
+    stepper: AdaptiveStepper
+    signal_to_noise: tuple[float, float] = SpeedObserver.signal_to_noise
+
+    def init(self) -> _TrackingMemory:
+        return _TrackingMemory(crossings=no_crossings(), energy=jnp.zeros((), float_type()))
+
+    def update(self, memory: _TrackingMemory, stride: Stride) -> _TrackingMemory:
+        t, least = stride.after.t, by_precision(*self.signal_to_noise) * self.stepper.rtol
+        energy = self.energy.value(t, self.stepper.flow.state(stride.after.y))
+        valid = (t > stride.before.t) & (energy > least**2)
+        return _TrackingMemory(
+            crossings=add_sample(memory.crossings, t, energy / memory.energy, valid),
+            energy=jnp.where(valid, energy, memory.energy),
+        )
+
+    def finish(self, memory: _TrackingMemory) -> SpeedHistory:
+        zero = jnp.zeros_like(memory.energy)
+        return SpeedHistory(
+            crossings=memory.crossings,
+            speed=jnp.sqrt(memory.energy),
+            noise=zero,
+            stopped=jnp.array(False),
+            distance_after=zero,
+        )
