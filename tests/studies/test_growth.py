@@ -100,16 +100,21 @@ def test_a_growth_rate_is_right_or_unknown(double, implicit):
     truths, cases = zip(*GROWING.values(), strict=True)
     frames = [(0.0, 1.0), (0.0, np.array([1e3, 1e-2, 1])), (np.array([0.5, -3, 40]), 1.0)]
     with jax.enable_x64(double):
-        found = np.array([rates(cases, implicit, *frame) for frame in frames])
+        found, ongoing = np.array([rates(cases, implicit, *frame) for frame in frames]).T
         others = np.array([rates(NOT_GROWING.values(), implicit, *frame) for frame in frames])
-    assert not (np.abs(found / truths - 1) > 0.02).any() and np.isnan(others).all()
+    found, ongoing = found.T, ongoing.T
+    assert not (np.abs(found / truths - 1) > 0.02).any()
+    assert np.isnan(others[..., 0]).all() and not others[..., 1].any()
+    bounded = [name.startswith(("then", "near")) for name in GROWING]
+    np.testing.assert_array_equal(ongoing, np.isfinite(found) & ~np.array(bounded))
     assert np.isfinite(found[0]).all() and np.isfinite(found).mean() > 0.8
 
 
 def test_a_cycle_with_a_linear_unstable_part_has_no_growth_rate():
     """Each jump of this piecewise-linear relaxation oscillator grows as exp(t)."""
     field = lambda t, y: jnp.array([2 * jnp.clip(y[0], -1, 1) - y[0] - y[1], 1e-3 * y[0]])
-    assert np.isnan(growth(Field(field), jnp.array([2.0, 0]), make_settings(5e3, *[None] * 3)))
+    settings = make_settings(5e3, None, None, None)
+    assert np.isnan(growth(Field(field), jnp.array([2.0, 0]), settings).rate)
 
 
 @jax.custom_vjp
@@ -123,4 +128,4 @@ reverse_only.defvjp(lambda y: (y, None), lambda _, g: (g,))
 @pytest.mark.parametrize("field", [reverse_only, lambda y: jax.pure_callback(np.copy, y, y)])
 def test_a_field_with_no_forward_derivative_has_no_growth_rate(field):
     settings = make_settings(12.0, None, None, None)
-    assert np.isnan(growth(Field(lambda t, y: field(y)), jnp.ones(1), settings))
+    assert np.isnan(growth(Field(lambda t, y: field(y)), jnp.ones(1), settings).rate)

@@ -8,6 +8,8 @@ from linear_networks import MODES, draw
 from own_networks import descent, heavy_ball, towards_one, uniform
 
 import neurodyn as nd
+from neurodyn.studies.rates import DECAYS, SpeedHistory, fit_rate
+from neurodyn.studies.rates._level_crossings import add_sample, no_crossings
 
 pytestmark = pytest.mark.slow
 
@@ -205,3 +207,25 @@ def test_compare_has_the_budget_of_a_study():
     (entry,) = nd.compare([nd.Lagrange(problem)], [1.0, 2.0]).entries
     assert entry.status == "solved"
     np.testing.assert_allclose(entry.x, [0, 0.2], atol=1e-5)
+
+
+def test_a_change_between_close_modes_is_not_a_slower_decay():
+    """Each row is the speed of two modes with the rates 1 and 1.9, cut off at its own time."""
+
+    def decay(t1, slow):
+        square = lambda t: (slow * jnp.exp(-t) + jnp.exp(-1.9 * t)) ** 2
+        step = lambda c, t: (add_sample(c, t, square(t) / square(c.t), jnp.array(True)), None)
+        crossings = jax.lax.scan(step, no_crossings(), jnp.linspace(0, t1, 100))[0]
+        no, zero = jnp.array(False), jnp.zeros(())
+        history = SpeedHistory(
+            crossings=crossings,
+            speed=square(t1) ** 0.5,
+            noise=zero,
+            stopped=no,
+            distance_after=zero,
+        )
+        return fit_rate(history, no)[0].decay
+
+    rng = np.random.default_rng(0)
+    found = jax.jit(jax.vmap(decay))(rng.uniform(2, 14, 500), 10 ** rng.uniform(-2, 0, 500))
+    assert {DECAYS[kind] for kind in found.tolist()} == {"exponential", "not measured"}

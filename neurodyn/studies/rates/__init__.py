@@ -2,13 +2,14 @@
 
 from ._decay import DECAYS, EXPONENTIAL, FINITE_TIME, UNMEASURED
 from ._fit import Rate, Tail, fit_rate
-from ._growth import GrowthObserver, has_forward_derivative
+from ._growth import Growth, GrowthObserver, has_forward_derivative
 from ._speed import SpeedHistory, SpeedObserver, TrackingErrorObserver
 
 __all__ = [
     "DECAYS",
     "EXPONENTIAL",
     "FINITE_TIME",
+    "Growth",
     "GrowthObserver",
     "Rate",
     "SpeedHistory",

@@ -23,6 +23,13 @@ from ...integrate import AdaptiveStepper, Observer, Stride
 from ...numerics import float_type, ratio, select
 
 
+class Growth(NamedTuple):
+    rate: Array
+    """σ, or NaN."""
+    ongoing: Array
+    """Whether the run still grew at that rate when it stopped, to within the time 1/σ."""
+
+
 class _Interval(NamedTuple):
     """A span of time over which the dominant eigenvalue has kept the real part `rate`."""
 
@@ -37,6 +44,8 @@ class _Interval(NamedTuple):
 
 class _GrowthMemory(NamedTuple):
     interval: _Interval
+    t: Array
+    """When the last stride began."""
     rate: Array
     """σ from the intervals that have ended, or NaN."""
     contracted: Array
@@ -46,7 +55,7 @@ class _GrowthMemory(NamedTuple):
 
 
 @dataclass(frozen=True)
-class GrowthObserver(Observer):
+class GrowthObserver(Observer[_GrowthMemory]):
     """Finds σ for the first exponential growth of a run, and NaN if there is none.
 
     The result is also NaN if JAX cannot differentiate the field in forward mode.
@@ -71,7 +80,7 @@ class GrowthObserver(Observer):
         empty = _Interval(
             rate=nan, start=nan, end=nan, scale=scale, first_speed=nan, largest_speed=nan
         )
-        return _GrowthMemory(interval=empty, rate=nan, contracted=no, recurred=no)
+        return _GrowthMemory(interval=empty, t=nan, rate=nan, contracted=no, recurred=no)
 
     def update(self, memory: _GrowthMemory, stride: Stride) -> _GrowthMemory:
         t, y, scale = stride.before.t, stride.before.y, stride.usual
@@ -84,7 +93,7 @@ class GrowthObserver(Observer):
         # A stride with no accepted step gives NaN, and so is skipped too.
         converged = residual < self.rtol * jnp.abs(rate)
 
-        last = memory.interval
+        last, memory = memory.interval, memory._replace(t=t)
         speed_in = lambda unit: jnp.sum(jnp.abs(velocity / unit))
         largest = jnp.maximum(last.largest_speed, speed_in(last.scale))
         extended = memory._replace(interval=last._replace(end=t, largest_speed=largest))
@@ -98,11 +107,13 @@ class GrowthObserver(Observer):
         constant = jnp.abs(rate - last.rate) <= self.rtol * last.rate
         return select(converged, select(constant, extended, restarted), memory)
 
+    def _grew(self, interval: _Interval) -> Array:
+        exponent = interval.rate * (interval.end - interval.start)
+        observed = jnp.log(interval.largest_speed / interval.first_speed)
+        return (exponent >= self.min_exponent) & (observed >= self.min_observed * exponent)
+
     def _end_interval(self, memory: _GrowthMemory) -> _GrowthMemory:
-        last = memory.interval
-        exponent = last.rate * (last.end - last.start)
-        observed = jnp.log(last.largest_speed / last.first_speed)
-        grew = (exponent >= self.min_exponent) & (observed >= self.min_observed * exponent)
+        last, grew = memory.interval, self._grew(memory.interval)
         same = jnp.abs(last.rate - memory.rate) <= 2 * self.rtol * memory.rate
         # Of several unstable modes, a slower one may dominate at first.
         faster = (last.rate > memory.rate) & ~memory.contracted
@@ -111,9 +122,12 @@ class GrowthObserver(Observer):
             recurred=memory.recurred | (grew & same & memory.contracted),
         )
 
-    def finish(self, memory: _GrowthMemory) -> Array:
-        memory = self._end_interval(memory)
-        return jnp.where(memory.recurred, jnp.nan, memory.rate)
+    def finish(self, memory: _GrowthMemory) -> Growth:
+        last, memory = memory.interval, self._end_interval(memory)
+        rate = jnp.where(memory.recurred, jnp.nan, memory.rate)
+        recent = last.rate * (memory.t - last.end) < 1
+        same = jnp.abs(last.rate - rate) <= 2 * self.rtol * rate
+        return Growth(rate=rate, ongoing=self._grew(last) & recent & same)
 
 
 def has_forward_derivative(field: Callable[[Array], Array], y: Array) -> bool:
@@ -139,7 +153,7 @@ def _dominant_mode(matrix: Callable[[Array], Array], v: Array) -> tuple[Array, A
     q1 = v / norm(v)
     h11, w = orthogonalise(matrix(q1), q1)
     h21 = norm(w)
-    q2 = ratio(w, h21)
+    q2 = jnp.where(h21 > 0, w / h21, 0)
     h12, w = orthogonalise(matrix(q2), q1)
     h22, w = orthogonalise(w, q2)
 

@@ -64,7 +64,7 @@ def _norm_squared(values: Array, displacement: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class SpeedObserver(Observer):
+class SpeedObserver(Observer[_SpeedMemory]):
     """Samples the speed, and tightens the step tolerance as it falls so that the tail is accurate.
 
     A pair of values is for float64 and for float32. All are our own heuristics.
@@ -208,7 +208,7 @@ class _TrackingMemory(NamedTuple):
 
 
 @dataclass(frozen=True)
-class TrackingErrorObserver(Observer):
+class TrackingErrorObserver(Observer[_TrackingMemory]):
     """For an optimum that moves, the speed never falls. This samples the error √V in its place.
 
     Attributes:
