@@ -81,7 +81,7 @@ class _Check:
 
     def spread(self, moment: int, blur: float) -> np.ndarray:
         """What an error in the inputs explains, if it is below SPICE's own tolerance."""
-        moved = _trial_points.nudged([self.samples[:, moment]], 2e-7, blur)
+        moved = _trial_points.perturbed([self.samples[:, moment]], 2e-7, blur)
         return _trial_points.spread(
             self.expected[moment], [self.original(column) for (column,) in moved]
         )

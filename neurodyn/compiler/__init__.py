@@ -1,15 +1,23 @@
-"""From a jaxpr to a graph of scalars, or to a function with its kinks rounded. Private."""
+"""Analyses and transformations of traced JAX functions (jaxprs). Private.
+
+All are built on the one interpreter of `_interpreter.py`.
+
+- `scalars/` lowers a jaxpr to a graph of scalar operations.
+- `codegen/` turns that graph into LLVM IR, for the CPU (`native/`) or a GPU (`cuda/`).
+- `intervals/` turns it into exact formulas, and bounds those rigorously on boxes.
+- `smoothing/` replaces `abs`, `max` and the like by smooth approximations.
+- The files here compare and copy jaxprs, reroll loops, and estimate rounding errors.
+"""
 
 from ._closed_forms import closed_forms, with_closed_forms
-from ._copies import copied_array, with_copied_constants
-from ._find_kinks import union
+from ._copy_constants import copied_array, with_copied_constants
+from ._enable_cache import enable_cache
 from ._fingerprint import Fingerprint
 from ._interpreter import holds, index_constants, reaches_output
-from ._keep_code import enable_cache
-from ._numpy_rules import on_host
+from ._numpy_evaluation import on_host
 from ._reroll import length, rerolled
 from ._rounding_error import rounding_error
-from ._smooth import Trait, smoothed, soft_max, traits
+from .smoothing import Trait, smoothed, soft_max, traits, union
 
 __all__ = [
     "Fingerprint",

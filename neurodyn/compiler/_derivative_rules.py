@@ -1,16 +1,19 @@
-"""The trace of an equation's custom derivative rule, which JAX keeps as a Python function."""
+"""Tracing an equation's custom derivative rule, which JAX stores as a Python function.
+
+A jaxpr of the rule can be compared and copied, as the function cannot.
+"""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax.extend.core import JaxprEqn
+from jaxtyping import Array
 
 from ..numerics import ClosedJaxpr
-from ._interpreter import bind
+from ._interpreter import bind, is_inexact
 
-# Rules are followed to this order, since the networks use Hessians.
+# Custom rules are traced to this order of derivative, since the networks use Hessians.
 RULE_ORDER = 2
 
 
@@ -30,12 +33,8 @@ class TracedRule(NamedTuple):
     """How many of the leading operands are values that the function closed over."""
 
 
-def is_inexact(value: Any) -> bool:
-    return jnp.issubdtype(value.dtype, jnp.inexact)
-
-
 def traced_rule(eqn: JaxprEqn) -> TracedRule | None:
-    """None if the function refuses to be differentiated. Using the rule then raises that error."""
+    """The rule as a jaxpr, or None if differentiating the function raises an error."""
     product = _vjp if eqn.primitive.name == "custom_vjp_call" else _jvp
     # Evaluating a jaxpr resets `num_consts` to 0, so the true count is the least that JAX accepts.
     for constants in range(eqn.params.get("num_consts", 0), len(eqn.invars)):
@@ -52,11 +51,11 @@ def traced_rule(eqn: JaxprEqn) -> TracedRule | None:
 
 
 def _trace(eqn: JaxprEqn, product: Callable, constants: int) -> ClosedJaxpr:
-    avals: list[Any] = [var.aval for var in eqn.invars]
+    avals = [var.aval for var in eqn.invars]
     varied = [i for i, aval in enumerate(avals) if i >= constants and is_inexact(aval)]
 
     def rule(operands: list, vectors: list) -> tuple:
-        def primal(*values: Any) -> tuple[list, list]:
+        def primal(*values: Array) -> tuple[list, list]:
             given = dict(enumerate(operands)) | dict(zip(varied, values, strict=True))
             outputs = bind(eqn, list(given.values()))
             return list(filter(is_inexact, outputs)), outputs

@@ -1,18 +1,21 @@
-"""A hashable description of a jaxpr, equal for two traces only if they compute the same thing."""
+"""A hashable key for a jaxpr, equal for two traces only if they compute the same function.
+
+Variables are numbered in order of appearance, so the comparison is up to renaming. Arrays are
+compared by a digest of their bytes, and custom derivative rules by their own traces.
+"""
 
 import hashlib
 from collections.abc import Hashable
-from typing import Any
 
 import jax
 import jax.core
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Jaxpr, JaxprEqn, Literal
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 
 from ..numerics import ClosedJaxpr
 from ._derivative_rules import RULE_ORDER, HoldsTracer, traced_rule
-from ._interpreter import callee, has_own_derivative
+from ._interpreter import AnyArray, Atom, callee, has_own_derivative
 
 
 class Fingerprint:
@@ -21,7 +24,7 @@ class Fingerprint:
     def __init__(self) -> None:
         self._described: dict[tuple[Jaxpr, int], Hashable] = {}
 
-    def of(self, item: Any, order: int = RULE_ORDER) -> Hashable:
+    def of(self, item: object, order: int = RULE_ORDER) -> Hashable:
         if isinstance(item, ClosedJaxpr):
             return self.equations(item.jaxpr, order), self.of(item.consts)
         if isinstance(item, Jaxpr):
@@ -30,8 +33,10 @@ class Fingerprint:
             return tuple(self.of(part, order) for part in item)
         if isinstance(item, jax.core.Tracer):
             raise HoldsTracer("a custom derivative rule or a nested jit closes over a traced value")
-        if isinstance(item, jax.Array) or (hasattr(item, "__array__") and np.ndim(item)):
+        if isinstance(item, jax.Array):
             return _digest(item)
+        if hasattr(item, "__array__") and (array := np.asarray(item)).ndim:
+            return _digest(array)
         if isinstance(item, float | complex | np.generic | np.ndarray):
             # As bytes, NaN equals itself and −0 differs from 0.
             return np.asarray(item).tobytes()
@@ -41,9 +46,9 @@ class Fingerprint:
         """The program without the values that it closes over. Variables are numbered in order."""
         if (jaxpr, order) in self._described:
             return self._described[jaxpr, order]
-        numbers: dict[Any, int] = {}
+        numbers: dict[Var, int] = {}
 
-        def atom(var: Any) -> Hashable:
+        def atom(var: Atom) -> Hashable:
             if isinstance(var, Literal):
                 return var.aval, self.of(var.val)
             return numbers.setdefault(var, len(numbers))
@@ -65,7 +70,7 @@ class Fingerprint:
         return self.of(sorted(eqn.params.items()), order)
 
 
-def _digest(array: Any) -> Hashable:
+def _digest(array: AnyArray) -> Hashable:
     is_key = jnp.issubdtype(array.dtype, jax.dtypes.prng_key)
     values = np.asarray(jax.random.key_data(array) if is_key else array)
     return array.dtype, values.shape, hashlib.sha256(values.tobytes()).digest()

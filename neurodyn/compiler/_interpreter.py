@@ -1,15 +1,27 @@
-"""The jaxpr interpreter. A table of rules makes it a smoother or a lowering to scalars."""
+"""A jaxpr interpreter that is generic in the kind of value, and some queries built on it.
+
+`interpret` calls a rule for each equation. With a rule on arrays it evaluates or rewrites the
+function, with one on graph nodes it lowers it, and with one on flags it is a dataflow analysis.
+"""
 
 import weakref
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TypeVar
 
 import jax
-from jax.extend.core import Jaxpr, JaxprEqn, Literal, jaxprs_in_params
+import numpy as np
+from jax.core import AbstractValue, ShapedArray
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
+from jax.typing import ArrayLike
+from jaxtyping import Array
 
 from ..numerics import ClosedJaxpr
 
-Rule = Callable[[JaxprEqn, list[Any]], Sequence[Any]]
+T = TypeVar("T")
+Rule = Callable[[JaxprEqn, list[T]], Sequence[T]]
+"""Maps an equation and the values of its operands to the values of its results."""
+Atom = Var | Literal
+AnyArray = Array | np.ndarray
 
 # Primitives that only call another jaxpr, and the parameter that holds it.
 _CALLS = {
@@ -34,6 +46,24 @@ _INDICES = {
 }
 
 
+def shaped(aval: AbstractValue) -> ShapedArray:
+    """The abstract value of an array. Tokens and references are refused."""
+    if not isinstance(aval, ShapedArray):
+        raise TypeError(f"{aval} is not the type of an array")
+    return aval
+
+
+def aval_of(atom: Atom) -> ShapedArray:
+    """The shape and dtype of an equation's operand or result."""
+    return shaped(atom.aval)
+
+
+def is_inexact(value: object) -> bool:
+    """Whether an array, or an abstract value, is of a floating-point or complex type."""
+    dtype = getattr(value, "dtype", None)
+    return dtype is not None and jax.dtypes.issubdtype(dtype, np.inexact)
+
+
 def callee(eqn: JaxprEqn) -> ClosedJaxpr | None:
     """The body of a nested `jit`, a checkpoint, a custom derivative rule or a hijax primitive."""
     if eqn.primitive.name == _HIJAX:
@@ -43,10 +73,10 @@ def callee(eqn: JaxprEqn) -> ClosedJaxpr | None:
 
 
 def _expansion(eqn: JaxprEqn) -> ClosedJaxpr:
-    """A hijax primitive in ordinary ones. Callers know equations by identity, so it is kept."""
+    """A hijax primitive in ordinary primitives. Cached, since callers know equations by `id`."""
     (primitive,) = eqn.params.values()
     if id(primitive) not in _expansions:
-        traced: Any = jax.jit(lambda *args: bind(eqn, args)).trace(*(v.aval for v in eqn.invars))
+        traced = jax.jit(lambda *args: bind(eqn, args)).trace(*(v.aval for v in eqn.invars))
         _expansions[id(primitive)] = traced.lojax.jaxpr
         weakref.finalize(primitive, _expansions.pop, id(primitive), None)
     return _expansions[id(primitive)]
@@ -60,10 +90,11 @@ def bodies(eqn: JaxprEqn) -> list[Jaxpr]:
 
 
 def has_own_derivative(eqn: JaxprEqn) -> bool:
+    """Whether the equation is differentiated by a custom rule, and not through its body."""
     return eqn.primitive.name in ("custom_jvp_call", "custom_vjp_call", _HIJAX)
 
 
-def holds(eqn: JaxprEqn, test: Callable[[JaxprEqn], Any]) -> bool:
+def holds(eqn: JaxprEqn, test: Callable[[JaxprEqn], object]) -> bool:
     """Whether the equation, or any that is nested in it, passes the test."""
     nested = (inner for jaxpr in bodies(eqn) for inner in jaxpr.eqns)
     return bool(test(eqn)) or any(holds(inner, test) for inner in nested)
@@ -71,23 +102,23 @@ def holds(eqn: JaxprEqn, test: Callable[[JaxprEqn], Any]) -> bool:
 
 def interpret(
     closed: ClosedJaxpr,
-    args: Sequence[Any],
-    rule: Rule,
-    lift: Callable[[Any], Any] = lambda v: v,
-    consts: Sequence[Any] | None = None,
-) -> list[Any]:
-    """Evaluate a jaxpr, with `rule` for each equation and `lift` for each constant.
+    args: Sequence[T],
+    rule: Rule[T],
+    lift: Callable[..., T] = lambda v: v,
+    consts: Sequence[T] | None = None,
+) -> list[T]:
+    """Evaluate a jaxpr, with `rule` for each live equation and `lift` for each constant.
 
-    `consts`, if given, take the place of the values that it closes over, and are not lifted.
+    `consts`, if given, replace the values that the jaxpr closes over, and are not lifted.
     """
     jaxpr, given = closed.jaxpr, map(lift, closed.consts) if consts is None else consts
     env = dict(zip(jaxpr.constvars, given, strict=True))
     env.update(zip(jaxpr.invars, args, strict=True))
 
-    def read(atom: Any) -> Any:
+    def read(atom: Atom) -> T:
         return lift(atom.val) if isinstance(atom, Literal) else env[atom]
 
-    # Dead equations are skipped, so that they need no rule.
+    # Dead code elimination, so that an unused operation needs no rule.
     live = {v for v in jaxpr.outvars if not isinstance(v, Literal)}
     needed = []
     for eqn in reversed(jaxpr.eqns):
@@ -99,7 +130,7 @@ def interpret(
     return [read(v) for v in jaxpr.outvars]
 
 
-def bind(eqn: JaxprEqn, values: Sequence[Any]) -> list[Any]:
+def bind(eqn: JaxprEqn, values: Sequence[ArrayLike]) -> list[Array]:
     """Evaluate one equation as JAX would."""
     result = eqn.primitive.bind(*values, **eqn.primitive.get_bind_params(eqn.params))
     return list(result) if eqn.primitive.multiple_results else [result]
@@ -109,14 +140,14 @@ def scan_counts(eqn: JaxprEqn) -> tuple[int, int]:
     """A scan's numbers of constants and of carries, from the shapes: JAX's parameters vary."""
     body = eqn.params["jaxpr"]
 
-    def unstacked(outer: Any, inner: Any) -> int:
-        return sum(v.aval.ndim == aval.ndim for v, aval in zip(outer, inner, strict=True))
+    def unstacked(outer: Sequence[Atom], inner: Sequence[ShapedArray]) -> int:
+        return sum(aval_of(v).ndim == aval.ndim for v, aval in zip(outer, inner, strict=True))
 
     carried = unstacked(eqn.outvars, body.out_avals)
     return unstacked(eqn.invars, body.in_avals) - carried, carried
 
 
-def _is_integer(var: Any) -> bool:
+def _is_integer(var: Atom) -> bool:
     return getattr(getattr(var.aval, "dtype", None), "kind", None) in ("b", "i", "u")
 
 
@@ -138,7 +169,7 @@ def index_constants(closed: ClosedJaxpr) -> set[int]:
 
 
 def reaches_output(closed: ClosedJaxpr, marked: Sequence[bool]) -> bool:
-    """Whether any marked input can affect an output."""
+    """Whether any marked input can affect an output, by a forward dependence analysis."""
 
     def rule(eqn: JaxprEqn, flags: list[bool]) -> list[bool]:
         if (body := callee(eqn)) is not None:

@@ -1,4 +1,7 @@
-"""Recognising JAX's own functions in a jaxpr. A user's function of the same name is not one."""
+"""Recognising calls to JAX's own library functions in a jaxpr.
+
+They are told by their source file, so a user's function of the same name is not mistaken for one.
+"""
 
 import inspect
 import os
@@ -10,8 +13,8 @@ from jax.extend.core import JaxprEqn
 from ._interpreter import callee
 
 _JAX = os.path.dirname(jax.__file__) + os.sep
-# Every special function is smooth in its domain, and so are these, though they are written with
-# abs, max and where. Their kinks cancel, or only choose between formulas that agree.
+# The special functions are smooth on their domains, and so are those named below, although they are
+# implemented with abs, max and where. Their kinks cancel, or their branches agree.
 _SPECIAL = inspect.getsourcefile(inspect.unwrap(jax.scipy.special.ndtr))
 _SMOOTH = {"logaddexp", "logaddexp2", "logsumexp", "softplus", "log_sigmoid", "sinc", "i0"}
 _SMOOTH |= {"det", "slogdet", "expm", "sqrtm", "pinv", "corrcoef", "standardize"}
@@ -27,10 +30,10 @@ def library_call(eqn: JaxprEqn) -> str | None:
 
 
 def is_smooth_inside(eqn: JaxprEqn) -> bool:
-    """Whether the equation is, or is part of, a function of JAX's that is known to be smooth.
+    """Whether the equation is, or is part of, a library function that is known to be smooth.
 
-    Many are not wrapped in a call, and only the traceback tells. Without one, their kinks are
-    rounded like any other, which costs time and not correctness.
+    Many are inlined in the trace, and only the equation's traceback identifies them. If there is no
+    traceback, their kinks are smoothed like any other, which is slower but still correct.
     """
     if library_call(eqn) in _SMOOTH:
         return True

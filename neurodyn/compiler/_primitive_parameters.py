@@ -1,7 +1,7 @@
-"""The parameters of JAX's primitives that the rewriting rules understand.
+"""For each JAX primitive, the parameters that our rules take into account.
 
-Any other might change what the primitive computes, so a rule must refuse it. One that is None has
-not been set.
+A new release of JAX may add a parameter that changes what a primitive computes. So every rule
+refuses an equation that has a parameter that is not listed here, unless its value is None.
 """
 
 from jax import lax
@@ -79,9 +79,10 @@ def unknown_parameter(eqn: JaxprEqn) -> str | None:
 
 
 def _is_accuracy_hint(name: str, value: object) -> bool:
-    """Whether it only chooses between a coarse result and one that is right to rounding.
+    """Whether the parameter only permits a less accurate result, so that it may be ignored.
 
-    A named algorithm demands a coarse product, and a `Tolerance` a bound that we do not check.
+    A named algorithm for a product prescribes its rounding, and a `Tolerance` demands a bound that
+    we do not check. Neither is a hint.
     """
     if name == "precision" and isinstance(value, tuple):
         return all(isinstance(part, lax.Precision) for part in value)

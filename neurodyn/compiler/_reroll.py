@@ -1,44 +1,68 @@
-"""Turning the equations that a Python loop wrote out into a few on arrays.
+"""Loop rerolling: turning the equations that a Python loop unrolled into a few on arrays.
 
-Like equations that do not depend on each other become one, under `vmap`, and a running total
-becomes one sum. An array is known by where its elements lie, so moving them costs nothing.
+This is superword-level parallelism (Larsen and Amarasinghe, 2000), with groups of any size. Each
+equation has a level, one more than the highest level among its operands, so equations of one level
+are independent. Those of one level with the same primitive, parameters and types become one
+equation under `vmap`. A long chain of additions becomes one sum.
+
+During the analysis a value is an array of addresses. So slicing and reshaping emit nothing, and a
+group gathers its operands when it runs.
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import ShapedArray
 from jax.extend.core import Jaxpr, JaxprEqn, jaxpr_as_fun
+from jax.typing import ArrayLike
+from jaxtyping import Array, PyTree
 
 from ..numerics import ClosedJaxpr, machine_eps
-from ._interpreter import bind, bodies, callee, has_own_derivative, interpret
-from ._numpy_rules import on_host
+from ._interpreter import AnyArray, aval_of, bind, bodies, callee, has_own_derivative, interpret
+from ._numpy_evaluation import on_host
 from ._primitive_parameters import unknown_parameter
 from ._rearrange import REARRANGEMENTS
-from ._trial_points import concretely, flattened, is_unruly, nudged, points, spread, within
+from ._trial_points import (
+    concretely,
+    flattened,
+    is_unsafe_to_probe,
+    perturbed,
+    points,
+    spread,
+    within,
+)
 
-# A function with more equations than this is worth the search, and so is a call within it.
-_LONG = 300
-# A total of fewer terms than this keeps its order.
-_SHORT_SUM = 8
-# Past this many elements the function already works on arrays, and the indices would be a burden.
-_MOST_ELEMENTS = 2_000_000
-# An element's place is its array's number, and then this many bits of position.
+# An address is an array's number, followed by this many bits for the position in that array.
 _BITS = 32
-# Two orders of summing may differ by this many times what a nudge does.
-_NUDGES = 10
 
 
-class _Unsuited(Exception):
-    pass
+@dataclass(frozen=True)
+class _Limits:
+    """When rerolling is tried, and when its result is accepted. All are heuristics."""
+
+    min_equations: int = 300
+    """Only a longer function is rerolled, and only a longer call within it is inlined."""
+    min_sum_terms: int = 8
+    """A shorter chain of additions keeps its order."""
+    max_elements: int = 2_000_000
+    """A larger function already works on arrays, and the gathers would cost more than they save."""
+    perturbation_factor: float = 10
+    """The values may change by this multiple of the effect of perturbing the inputs by √ε."""
+
+
+_LIMITS = _Limits()
+
+
+class _CannotReroll(Exception):
+    """The function cannot be rerolled, and is used as it is."""
 
 
 def length(jaxpr: Jaxpr) -> int:
-    """How many equations it has, with each call written out."""
+    """The number of equations, with every call inlined."""
 
     @functools.cache
     def count(jaxpr: Jaxpr) -> int:
@@ -47,19 +71,19 @@ def length(jaxpr: Jaxpr) -> int:
     return count(jaxpr)
 
 
-def rerolled(fn: Callable[[], Any]) -> Any:
-    """`fn()`, in fewer equations if it is long, and if that gives the same values."""
+def rerolled(fn: Callable[[], PyTree]) -> PyTree:
+    """`fn()`, rerolled if that at least halves its equations and gives the same values."""
     closed, shapes = jax.make_jaxpr(fn, return_shape=True)()
-    if length(closed.jaxpr) <= _LONG or closed.effects:
+    if length(closed.jaxpr) <= _LIMITS.min_equations or closed.effects:
         return fn()
     try:
-        short = jax.make_jaxpr(_Plan(closed).run)(*closed.consts)
-    except (_Unsuited, TypeError, NotImplementedError):  # No hash, or no rule for `vmap`.
+        short = jax.make_jaxpr(_Rerolling(closed).run)(*closed.consts)
+    except (_CannotReroll, TypeError, NotImplementedError):  # No hash, or no rule for `vmap`.
         short = None
     if (
         short is not None
         and 2 * length(short.jaxpr) < length(closed.jaxpr)
-        and _same(closed, short)
+        and _agree(closed, short)
     ):
         results = jaxpr_as_fun(short)(*closed.consts)
     else:
@@ -67,17 +91,20 @@ def rerolled(fn: Callable[[], Any]) -> Any:
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
-def _same(closed: ClosedJaxpr, short: ClosedJaxpr) -> bool:
-    long, brief, share = on_host(closed), on_host(short), machine_eps() ** 0.5
-    original = lambda given: flattened(long(given, []))
+def _agree(closed: ClosedJaxpr, short: ClosedJaxpr) -> bool:
+    """Whether the two agree at the trial points, up to what reordering a sum can explain."""
+    evaluate_long, evaluate_short, rtol = on_host(closed), on_host(short), machine_eps() ** 0.5
+    original = lambda given: flattened(evaluate_long(given, []))
 
-    def agree(given: list) -> Any:
-        expected, found = original(given), flattened(brief(short.consts, given))
-        if within(found, expected, share * np.abs(expected)).all():
+    def agree(given: list) -> np.bool_:
+        expected, found = original(given), flattened(evaluate_short(short.consts, given))
+        if within(found, expected, rtol * np.abs(expected)).all():
             return True
-        nearby = list(map(original, nudged(given, share)))
+        nearby = list(map(original, perturbed(given, rtol)))
         return within(
-            found, expected, _NUDGES * spread(expected, nearby) + share * np.abs(expected)
+            found,
+            expected,
+            _LIMITS.perturbation_factor * spread(expected, nearby) + rtol * np.abs(expected),
         ).all()
 
     with concretely():
@@ -86,7 +113,7 @@ def _same(closed: ClosedJaxpr, short: ClosedJaxpr) -> bool:
 
 @dataclass(eq=False)
 class _Group:
-    """One function of each member's operands. Each result stacks those of the members."""
+    """Isomorphic equations of one level. `results` numbers the arrays that stack their results."""
 
     fn: Callable[..., list]
     results: list[int]
@@ -94,115 +121,133 @@ class _Group:
 
 
 @dataclass(eq=False)
-class _Total:
-    """`earlier` and `term`, joined by `eqn`. It is not worked out until something needs it."""
+class _PartialSum:
+    """The partial sum `earlier` ± `term`, of `count` terms. It is emitted only if it is used."""
 
     eqn: JaxprEqn
-    earlier: Any
+    earlier: "_Symbol"
     term: np.ndarray
     count: int
     continued: bool = False
-    places: Any = None
+    """Whether a longer sum extends this one."""
+    addresses: np.ndarray | None = None
 
 
-class _Plan:
+_Symbol = np.ndarray | _PartialSum
+
+
+class _Rerolling:
+    """The groups of a jaxpr's equations. `run` evaluates them, level by level."""
+
     def __init__(self, closed: ClosedJaxpr) -> None:
         self._levels: list[int] = []
         self._groups: dict[tuple, _Group] = {}
-        self._known: dict[tuple, Any] = {}
+        self._constants: dict[tuple, np.ndarray] = {}
+        self._emitted: dict[tuple, list[np.ndarray]] = {}
         self._numbers: dict[np.dtype, tuple[int, list]] = {}
         self._elements = 0
-        given = [self._places(self._array(0), 0, var.aval) for var in closed.jaxpr.constvars]
+        given = [self._addresses(self._array(0), 0, aval_of(var)) for var in closed.jaxpr.constvars]
         results = interpret(closed, [], self._rule, self._lift, given)
-        self._outputs = list(map(self._settled, results))
+        self._outputs = list(map(self._materialise, results))
 
     def _array(self, level: int) -> int:
         self._levels.append(level)
         return len(self._levels) - 1
 
-    def _places(self, array: int, member: int, aval: Any) -> np.ndarray:
+    def _addresses(self, array: int, member: int, aval: ShapedArray) -> np.ndarray:
+        """The addresses of one member's elements, in the array that stacks a group's results."""
         self._elements += aval.size
-        if self._elements > _MOST_ELEMENTS or not isinstance(aval.dtype, np.dtype):
-            raise _Unsuited
+        if self._elements > _LIMITS.max_elements or not isinstance(aval.dtype, np.dtype):
+            raise _CannotReroll
         return np.asarray(
             (array << _BITS) + member * aval.size + np.arange(aval.size).reshape(aval.shape)
         )
 
-    def _lift(self, value: Any) -> np.ndarray:
+    def _lift(self, value: ArrayLike) -> np.ndarray:
         aval = jax.typeof(value)
-        self._places(0, 0, aval)
+        self._addresses(0, 0, aval)
         value = np.asarray(value, aval.dtype)
-        if (key := (value.dtype, value.shape, value.tobytes())) not in self._known:
+        if (key := (value.dtype, value.shape, value.tobytes())) not in self._constants:
             if value.dtype not in self._numbers:
                 self._numbers[value.dtype] = self._array(0), []
             array, numbers = self._numbers[value.dtype]
-            self._known[key] = np.asarray(self._places(array, 0, aval) + len(numbers))
+            self._constants[key] = np.asarray(self._addresses(array, 0, aval) + len(numbers))
             numbers.extend(value.ravel())
-        return self._known[key]
+        return self._constants[key]
 
     def _rule(self, eqn: JaxprEqn, args: list) -> list:
         name, body, plain = eqn.primitive.name, callee(eqn), not unknown_parameter(eqn)
-        if body is not None and not has_own_derivative(eqn) and length(body.jaxpr) > _LONG:
+        if (
+            body is not None
+            and not has_own_derivative(eqn)
+            and length(body.jaxpr) > _LIMITS.min_equations
+        ):
             return interpret(body, args, self._rule, self._lift)
-        if is_unruly(eqn):
-            raise _Unsuited
-        if not any(var.aval.size for var in eqn.outvars):  # pyright: ignore
-            return [np.zeros(var.aval.shape, np.int64) for var in eqn.outvars]  # pyright: ignore
-        shapes = {var.aval.shape for var in eqn.invars}  # pyright: ignore
+        if is_unsafe_to_probe(eqn):
+            raise _CannotReroll
+        if not any(aval_of(var).size for var in eqn.outvars):
+            return [np.zeros(aval_of(var).shape, np.int64) for var in eqn.outvars]
+        shapes = {aval_of(var).shape for var in eqn.invars}
         if name in ("add", "sub") and plain and len(shapes) == 1:
-            return [self._total(eqn, *args)]
-        args = list(map(self._settled, args))
+            return [self._extend_sum(eqn, *args)]
+        args = list(map(self._materialise, args))
         if name in REARRANGEMENTS and plain:
             return list(map(np.asarray, REARRANGEMENTS[name](*args, **eqn.params)))
         return self._equation(eqn, args)
 
     def _equation(self, eqn: JaxprEqn, args: list[np.ndarray]) -> list[np.ndarray]:
-        types = tuple((var.aval.shape, var.aval.dtype) for var in eqn.invars)  # pyright: ignore
+        types = tuple((aval.shape, aval.dtype) for aval in map(aval_of, eqn.invars))
         kind = (eqn.primitive, types, *sorted(eqn.params.items()))
         return self._join(kind, lambda *args: bind(eqn, args), args, eqn)
 
     def _join(self, kind: tuple, fn: Callable, args: list[np.ndarray], like: JaxprEqn) -> list:
-        if (key := (kind, *(arg.tobytes() for arg in args))) not in self._known:
+        """Add an equation to the group of its kind and level. A duplicate is computed once."""
+        if (key := (kind, *(arg.tobytes() for arg in args))) not in self._emitted:
             level = 1 + max((self._levels[i] for arg in args for i in _arrays(arg)), default=0)
             if (level, kind) not in self._groups:
                 self._groups[level, kind] = _Group(fn, [self._array(level) for _ in like.outvars])
             group = self._groups[level, kind]
             pairs = zip(group.results, like.outvars, strict=True)
-            self._known[key] = [self._places(i, len(group.members), var.aval) for i, var in pairs]
+            self._emitted[key] = [
+                self._addresses(i, len(group.members), aval_of(var)) for i, var in pairs
+            ]
             group.members.append(args)
-        return self._known[key]
+        return self._emitted[key]
 
-    def _total(self, eqn: JaxprEqn, a: Any, b: Any) -> _Total:
-        count = lambda x: x.count if isinstance(x, _Total) and not x.continued else 1
+    def _extend_sum(self, eqn: JaxprEqn, a: _Symbol, b: _Symbol) -> _PartialSum:
+        count = lambda x: x.count if isinstance(x, _PartialSum) and not x.continued else 1
         if eqn.primitive.name == "add" and count(b) > count(a):
             a, b = b, a
-        total = _Total(eqn, a if count(a) > 1 else self._settled(a), self._settled(b), count(a) + 1)
-        if count(a) > 1:
+        total = _PartialSum(
+            eqn, a if count(a) > 1 else self._materialise(a), self._materialise(b), count(a) + 1
+        )
+        if isinstance(a, _PartialSum) and count(a) > 1:
             a.continued = True
         return total
 
-    def _settled(self, value: Any) -> np.ndarray:
-        if not isinstance(value, _Total):
+    def _materialise(self, value: _Symbol) -> np.ndarray:
+        """The addresses of a value. A pending sum is emitted first."""
+        if not isinstance(value, _PartialSum):
             return value
-        if value.places is not None:
-            return value.places
+        if value.addresses is not None:
+            return value.addresses
         links, first = [], value
-        while isinstance(first, _Total) and first.places is None:
+        while isinstance(first, _PartialSum) and first.addresses is None:
             links.append(first)
             first = first.earlier
-        places = self._settled(first)
-        if len(links) < _SHORT_SUM:
+        addresses = self._materialise(first)
+        if len(links) < _LIMITS.min_sum_terms:
             for link in reversed(links):
-                places = link.places = self._equation(link.eqn, [places, link.term])[0]
-            return places
+                addresses = link.addresses = self._equation(link.eqn, [addresses, link.term])[0]
+            return addresses
         terms = lambda name: [link.term for link in links[::-1] if link.eqn.primitive.name == name]
-        sides = [np.stack(side) for side in ([places, *terms("add")], terms("sub")) if side]
+        sides = [np.stack(side) for side in ([addresses, *terms("add")], terms("sub")) if side]
         kind = ("sum", value.eqn.outvars[0].aval, *map(len, sides))
-        value.places = self._join(kind, _sum, sides, value.eqn)[0]
-        return value.places
+        value.addresses = self._join(kind, _sum, sides, value.eqn)[0]
+        return value.addresses
 
-    def run(self, *given: Any) -> list:
-        arrays = {i: jnp.ravel(value) for i, value in enumerate(given)}
+    def run(self, *given: Array) -> list:
+        arrays: dict[int, AnyArray] = {i: jnp.ravel(value) for i, value in enumerate(given)}
         arrays |= {i: np.array(numbers, dtype) for dtype, (i, numbers) in self._numbers.items()}
         for _, group in sorted(self._groups.items(), key=lambda item: item[0][0]):
             columns = [np.stack(column) for column in zip(*group.members, strict=True)]
@@ -213,24 +258,24 @@ class _Plan:
             ]
             fn = jax.vmap(group.fn, tuple(axes)) if 0 in axes else group.fn
             arrays.update(zip(group.results, map(jnp.ravel, fn(*args)), strict=True))
-        return [_gather(arrays, places) for places in self._outputs]
+        return [_gather(arrays, addresses) for addresses in self._outputs]
 
 
-def _sum(added: Any, *taken: Any) -> list:
+def _sum(added: Array, *subtracted: Array) -> list:
     total = lambda terms: jnp.sum(terms, 0, terms.dtype)
-    return [total(added) - total(taken[0]) if taken else total(added)]
+    return [total(added) - total(subtracted[0]) if subtracted else total(added)]
 
 
-def _arrays(places: np.ndarray) -> list[int]:
-    return sorted(set((places >> _BITS).ravel().tolist()))
+def _arrays(addresses: np.ndarray) -> list[int]:
+    return sorted(set((addresses >> _BITS).ravel().tolist()))
 
 
-def _gather(arrays: dict[int, Any], places: np.ndarray) -> Any:
-    if not (numbers := _arrays(places)):
-        raise _Unsuited
+def _gather(arrays: Mapping[int, AnyArray], addresses: np.ndarray) -> AnyArray:
+    if not (numbers := _arrays(addresses)):
+        raise _CannotReroll
     parts = [arrays[number] for number in numbers]
     starts = np.cumsum([0, *map(len, parts)])
-    index = starts[np.searchsorted(numbers, places >> _BITS)] + places % (1 << _BITS)
+    index = starts[np.searchsorted(numbers, addresses >> _BITS)] + addresses % (1 << _BITS)
     source, first = parts[0] if len(parts) == 1 else jnp.concatenate(parts), int(index.flat[0])
     if np.array_equal(index.ravel(), first + np.arange(index.size)):
         return source[first : first + index.size].reshape(index.shape)

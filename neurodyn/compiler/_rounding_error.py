@@ -1,11 +1,12 @@
-"""The rounding error of a function's value, estimated by Monte Carlo arithmetic (Parker).
+"""The rounding error of a function's value, estimated by Monte Carlo arithmetic (Parker, 1997).
 
-The function is evaluated again, with the result of each operation perturbed in its last place.
+The function is evaluated a second time, with the result v of each operation replaced by v(1 + kεξ).
+Here ε is the machine epsilon, k is `_ULPS`, and ξ is a fixed irregular sequence with ½ ≤ |ξ| ≤ 1.
+The estimate is the change in the function's value, divided by k.
 """
 
 import itertools
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -31,14 +32,14 @@ def rounding_error(fn: Callable[[Array], Array], x: Array) -> Array:
     def evaluate(size: Array) -> Array:
         count = itertools.count()
 
-        def perturbed(value: Any) -> Any:
+        def perturbed(value: Array) -> Array:
             if not jnp.issubdtype(value.dtype, jnp.floating):
                 return value
-            turn = next(count)
-            weights = jnp.resize(probe_direction(turn + 7)[turn:], value.shape)
-            return (value * (1 + (-1) ** turn * size * weights)).astype(value.dtype)
+            index = next(count)
+            weights = jnp.resize(probe_direction(index + 7)[index:], value.shape)
+            return (value * (1 + (-1) ** index * size * weights)).astype(value.dtype)
 
-        def rule(eqn: JaxprEqn, inputs: list[tuple[Any, bool]]) -> Sequence[tuple[Any, bool]]:
+        def rule(eqn: JaxprEqn, inputs: list[tuple[Array, bool]]) -> Sequence[tuple[Array, bool]]:
             varies = any(flag for _, flag in inputs)
             if varies and (body := callee(eqn)) is not None:
                 return interpret(body, inputs, rule, constant)

@@ -9,11 +9,11 @@ from kernels import native
 from numpy.testing import assert_allclose
 
 from neurodyn.compiler._closed_forms import closed_forms
-from neurodyn.compiler._smooth import Trait, smoothed, traits
 from neurodyn.compiler.intervals._enclosure import Enclosure
 from neurodyn.compiler.intervals._formula import node, variables
 from neurodyn.compiler.intervals._translate import translate
 from neurodyn.compiler.scalars._steps import CannotLower
+from neurodyn.compiler.smoothing import Trait, smoothed, traits
 from neurodyn.problems._functions import as_pytree, traced
 
 POINTS = np.random.default_rng(0).uniform(0.1, 0.9, (6, 3))

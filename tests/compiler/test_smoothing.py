@@ -8,8 +8,8 @@ from jax.scipy import special, stats
 from numpy.testing import assert_allclose
 
 import neurodyn as nd
-from neurodyn.compiler._find_kinks import survey
-from neurodyn.compiler._smooth import Trait, smoothed, traits
+from neurodyn.compiler.smoothing import Trait, smoothed, traits
+from neurodyn.compiler.smoothing._analysis import analyse
 from neurodyn.problems._flat import Flat
 from neurodyn.problems._kinks import kink_advice
 
@@ -222,7 +222,7 @@ def test_the_check_runs_no_loop_and_no_callback():
 def test_a_kink_with_an_unknown_parameter_is_not_rounded():
     closed = jax.make_jaxpr(jnp.max)(np.ones(3))
     eqns = [eqn.replace(params={**eqn.params, "novel": 1}) for eqn in closed.eqns]
-    found = survey(closed.replace(jaxpr=closed.jaxpr.replace(eqns=eqns)))[0]
+    found = analyse(closed.replace(jaxpr=closed.jaxpr.replace(eqns=eqns)))[0]
     assert Trait.KINKED not in found and Trait.SWITCHED in found
 
 

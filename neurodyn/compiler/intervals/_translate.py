@@ -11,7 +11,7 @@ from jax.extend.core import JaxprEqn
 
 from ...numerics import ClosedJaxpr
 from .._interpreter import holds
-from .._numpy_rules import on_host
+from .._numpy_evaluation import on_host
 from .._trial_points import concretely
 from ..scalars import (
     COMPARISONS,

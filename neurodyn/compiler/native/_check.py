@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from ...numerics import ClosedJaxpr, float_type, machine_eps
-from .._numpy_rules import on_host
-from .._trial_points import concretely, nudged, spread, within
+from .._numpy_evaluation import on_host
+from .._trial_points import concretely, perturbed, spread, within
 from ._kernel import Kernel
 
 # Two orders of rounding may differ by this many times what a nudge does.
@@ -29,7 +29,7 @@ def agrees(kernel: Kernel, closed: ClosedJaxpr, shared: Sequence[Any], rows: Seq
         allowed = [share * size + np.finfo(float_type()).tiny ** 0.5 for size in sizes]
         if all(within(*each).all() for each in zip(ours, expected, allowed, strict=True)):
             return True
-        nearby = zip(*map(original, nudged(row, share, machine_eps())), strict=True)
+        nearby = zip(*map(original, perturbed(row, share, machine_eps())), strict=True)
         each = zip(ours, expected, allowed, nearby, strict=True)
         return all(within(f, e, a + _NUDGES * spread(e, n)).all() for f, e, a, n in each)
 

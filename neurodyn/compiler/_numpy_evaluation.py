@@ -1,18 +1,18 @@
-"""Running a jaxpr on concrete arrays, with NumPy where that is plainly the same as JAX.
+"""Evaluating a jaxpr on concrete arrays, with NumPy wherever it has the same semantics as JAX.
 
-Compiling a field to check it at a few points would take seconds. Here only the rarer primitives are
-compiled, one at a time, and JAX remembers those.
+Compiling a whole function, only to check it at a few points, would take seconds. Here only the
+remaining primitives are compiled, one at a time, and JAX caches those.
 """
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 from jax.extend.core import JaxprEqn
+from jax.typing import ArrayLike
 
 from ..numerics import ClosedJaxpr
-from ._interpreter import bind, callee, interpret
+from ._interpreter import AnyArray, aval_of, bind, callee, interpret
 from ._primitive_parameters import unknown_parameter
 from ._rearrange import REARRANGEMENTS
 
@@ -28,9 +28,10 @@ _REDUCTIONS = {"reduce_sum": np.sum, "reduce_and": np.bitwise_and.reduce}
 _REDUCTIONS |= {"reduce_or": np.bitwise_or.reduce}
 
 
-def _shortcut(eqn: JaxprEqn) -> Callable[..., Sequence] | None:
+def _numpy_function(eqn: JaxprEqn) -> Callable[..., Sequence] | None:
+    """The equation as a NumPy function, or None if it must be left to JAX."""
     name, params = eqn.primitive.name, eqn.params
-    avals: list[Any] = [v.aval for v in (*eqn.invars, *eqn.outvars)]
+    avals = [v.aval for v in (*eqn.invars, *eqn.outvars)]
     kinds = [getattr(getattr(aval, "dtype", None), "kind", "?") for aval in avals]
     if unknown_parameter(eqn) or not set(kinds) <= set("biuf"):
         return None
@@ -56,47 +57,52 @@ def _shortcut(eqn: JaxprEqn) -> Callable[..., Sequence] | None:
     return None
 
 
-def on_host(closed: ClosedJaxpr) -> Callable[[Sequence[Any], Sequence[Any]], list[Any]]:
-    """The jaxpr as a function of what it closes over, and of its arguments."""
-    steps: list[tuple[Callable, list[int], list[Any]]] = []
-    constants: dict[int, Any] = {}
+def on_host(
+    closed: ClosedJaxpr,
+) -> Callable[[Sequence[ArrayLike], Sequence[ArrayLike]], list[AnyArray]]:
+    """The jaxpr as a function of its closed-over values and its arguments.
+
+    The jaxpr is interpreted once, into a flat list of calls on numbered registers.
+    """
+    calls: list[tuple[Callable, list[int], list[int]]] = []
+    constants = {}
     size = 0
 
-    def places(count: int) -> list[int]:
+    def registers(count: int) -> list[int]:
         nonlocal size
         size += count
         return list(range(size - count, size))
 
-    def lift(value: Any) -> int:
-        constants[place := places(1)[0]] = value
-        return place
+    def lift(value: ArrayLike) -> int:
+        constants[register := registers(1)[0]] = value
+        return register
 
     def rule(eqn: JaxprEqn, args: list[int]) -> list[int]:
         if (body := callee(eqn)) is not None and not unknown_parameter(eqn):
             return interpret(body, args, rule, lift)
-        results = places(len(eqn.outvars))
-        steps.append((_step(eqn), args, results))
+        results = registers(len(eqn.outvars))
+        calls.append((_evaluator(eqn), args, results))
         return results
 
-    given = places(len(closed.consts) + len(closed.in_avals))
+    given = registers(len(closed.consts) + len(closed.in_avals))
     outputs = interpret(
         closed, given[len(closed.consts) :], rule, lift, given[: len(closed.consts)]
     )
 
-    def run(consts: Sequence[Any], args: Sequence[Any]) -> list[Any]:
+    def run(consts: Sequence[ArrayLike], args: Sequence[ArrayLike]) -> list[AnyArray]:
         env = constants | dict(zip(given, [*consts, *args], strict=True))
-        for step, reads, writes in steps:
-            env.update(zip(writes, step([env[i] for i in reads]), strict=True))
+        for call, reads, writes in calls:
+            env.update(zip(writes, call([env[i] for i in reads]), strict=True))
         return [env[i] for i in outputs]
 
     return run
 
 
-def _step(eqn: JaxprEqn) -> Callable[[list], Sequence[Any]]:
-    if (shortcut := _shortcut(eqn)) is None:
+def _evaluator(eqn: JaxprEqn) -> Callable[[list], Sequence[AnyArray]]:
+    if (function := _numpy_function(eqn)) is None:
         return functools.partial(bind, eqn)
-    before, after = ([v.aval.dtype for v in side] for side in (eqn.invars, eqn.outvars))  # pyright: ignore
+    before, after = ([aval_of(v).dtype for v in side] for side in (eqn.invars, eqn.outvars))
     typed = lambda values, types: [
         np.asarray(v).astype(t, copy=False) for v, t in zip(values, types, strict=True)
     ]
-    return lambda args: typed(shortcut(*typed(args, before)), after)
+    return lambda args: typed(function(*typed(args, before)), after)

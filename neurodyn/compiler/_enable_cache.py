@@ -1,4 +1,4 @@
-"""Turning on the cache of compiled code."""
+"""The public switch for the disk cache of compiled code: our kernels, and XLA's programs."""
 
 import atexit
 import functools
@@ -8,7 +8,6 @@ import re
 import warnings
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import jax
 import platformdirs
@@ -18,13 +17,13 @@ from ..numerics import whole
 from .codegen import _cache
 from .native import processor
 
-# Hundreds of problems' worth.
+# The default limit, 256 MB, holds the code for hundreds of problems.
 _MAX_BYTES = 2**28
 _UNREADABLE = re.compile("Error reading persistent compilation cache entry for '(.*?)'")
 
 
 def enable_cache(
-    folder: str | os.PathLike | None = None, max_bytes: Any = _MAX_BYTES
+    folder: str | os.PathLike | None = None, max_bytes: float = _MAX_BYTES
 ) -> Path | None:
     """Keep compiled code on disk, so that later runs need not compile it again.
 
@@ -70,9 +69,9 @@ def enable_cache(
 
 
 def _replace_damaged_entries() -> None:
-    """JAX warns of an entry that it cannot read, and compiles, but never overwrites an entry.
+    """Delete each entry of JAX's cache that JAX warns it cannot read, so that it is written anew.
 
-    So that warning is taken as the cue to delete the entry, and JAX then writes it anew.
+    JAX itself recompiles in that case, but never overwrites an entry.
     """
     warnings.filterwarnings("always", _UNREADABLE.pattern)
     warnings.filterwarnings("ignore", "Error writing persistent compilation cache")
@@ -80,7 +79,7 @@ def _replace_damaged_entries() -> None:
         warnings.showwarning = functools.partial(_on_warning, warnings.showwarning)
 
 
-def _on_warning(show: Callable, message: Warning | str, *args: Any, **options: Any) -> None:
+def _on_warning(show: Callable, message: Warning | str, *args: object, **options: object) -> None:
     if _cache.active is not None and (damaged := _UNREADABLE.match(str(message))):
         _cache.active.drop_jax_entries(damaged[1])
     else:
