@@ -55,13 +55,13 @@ def arguments(network: Any, starts: np.ndarray, t1: Any, diagnostics: bool) -> t
 
 
 def kernel_of(job: tuple) -> Kernel:
-    return Kernel(traced(*program_for(*job))[0], len(jax.tree.leaves(job[2])))
+    return Kernel(traced(program_for(*job))[0], len(jax.tree.leaves(job[2])))
 
 
 def measure(name: str, network: Any, starts: np.ndarray, t1: Any, diagnostics: bool) -> None:
     begin = time.perf_counter()
     job = arguments(network, starts, t1, diagnostics)
-    traced(*program_for(*job))
+    traced(program_for(*job))
     tracing = time.perf_counter() - begin
     writing = timed(lambda: kernel_of(job), 0)
     assembling = timed(lambda: {k: assemble(ptx) for k, ptx in writing.result.ptx.items()}, 0)

@@ -1,4 +1,9 @@
-"""One function over many starts: chunks, threads, devices and hosts. Private."""
+"""Running one function on many rows, such as the starts of a study. Private.
+
+A batch is a pytree of arrays that share their first axis, and a row is one index along it.
+`map_rows` runs a batch as a compiled kernel, or in chunks under `vmap`. `Backend` chooses between
+those, and `across_hosts` divides a batch among processes.
+"""
 
 from ._backend import BACKENDS, Backend
 from ._chunks import (

@@ -3,33 +3,75 @@
 import contextlib
 import functools
 import logging
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from contextvars import ContextVar
-from typing import Any
+from dataclasses import dataclass
+from typing import Generic, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
+from jaxtyping import PyTree
 
 from ..compiler.cuda import _kernel as cuda
 from ..compiler.cuda import local_gpus
 from ..compiler.native import Kernel, agrees
 from ..compiler.scalars import CannotLower
-from ..numerics import platform
+from ..numerics import ClosedJaxpr, platform
 
 BACKENDS = ("auto", "native", "xla", "cuda")
 _current: ContextVar["Backend"] = ContextVar("backend")
 _log = logging.getLogger("neurodyn")
 
 
-class Backend:
-    """What was asked for, and what `ran`. The smaller jobs that go with a batch follow it,
-    except that those of "cuda" use the CPU's kernel, which compiles sooner.
+class SharedStructure(NamedTuple):
+    """The part of the shared arguments that is not arrays."""
 
-    `alone` says that there is one row, so that compiling is nearly all of the time. `fallback` is
-    the reason why "auto" left some or all of the starts to XLA.
+    structure: Hashable
+    leaves: tuple
+    """The leaves that are not arrays, with None in place of each array."""
+
+
+class Signature(NamedTuple):
+    """All that the program for one row depends on. It is the key of the caches of code."""
+
+    fn: Callable
+    static: SharedStructure
+    structure: Hashable
+    """The tree structure of the pair of the shared arrays and one row."""
+    shapes: tuple[jax.ShapeDtypeStruct, ...]
+    double: bool
+    """Whether JAX is set to float64."""
+
+    def arguments(self) -> tuple[list, PyTree]:
+        """The shapes of the shared arrays, and of one row."""
+        return jax.tree.unflatten(self.structure, self.shapes)
+
+
+K = TypeVar("K", covariant=True)
+
+
+class Compiled(NamedTuple, Generic[K]):
+    """A kernel, and the tree structure of its results."""
+
+    kernel: K
+    structure: Hashable
+
+
+class Backend:
+    """The choice of back end for one job, and a record of what ran it.
+
+    The smaller jobs that go with a batch use the same back end, except that those of "cuda" use the
+    CPU's kernel, which compiles faster.
+
+    Attributes:
+        asked: One of `BACKENDS`.
+        alone: Whether there is only one row, so that nearly all the time is compile time.
+        gpus: The GPUs to use, for "cuda".
+        ran: The back end that ran the starts, once that is known.
+        fallback: The reason why "auto" left some or all of the starts to XLA.
     """
 
-    def __init__(self, asked: Any = "auto", alone: bool = False) -> None:
+    def __init__(self, asked: str = "auto", alone: bool = False) -> None:
         if not isinstance(asked, str) or asked not in BACKENDS:
             raise ValueError(
                 f'backend must be "auto", "native", "xla" or "cuda", but it is {asked!r:.40}.'
@@ -54,7 +96,7 @@ class Backend:
             _current.reset(token)
 
     def lacks(self, what: str) -> None:
-        """The starts need something that a kernel cannot hold."""
+        """The starts need a feature that kernels lack. Raises if a kernel was demanded."""
         if self.asked in ("native", "cuda"):
             raise self._refusal(what)
         self._fall_back(f"the run, with its derivatives, needs {what}")
@@ -76,67 +118,85 @@ class Backend:
             self._fall_back(f"JAX's default device is a {platform().upper()}, and not a CPU")
         return self.asked != "xla" and self.ran != "xla"
 
-    def vet(self, program: tuple, shared: list, rows: list) -> None:
+    def vet(self, program: Signature, shared: list, rows: list) -> None:
         """Leave the batch to XLA unless this program's kernel gives JAX's results on these rows."""
         if not self._may_be_native():
             return
-        verdict = _verdict(*program)
-        if not verdict:
+        check = _check_of(program)
+        if not check.done:
             try:
-                closed = traced(*program)[0]
-                verdict.append(agrees(Kernel(closed, len(shared)), closed, shared, rows))
+                closed = traced(program)[0]
+                if not agrees(Kernel(closed, len(shared)), closed, shared, rows):
+                    check.failure = "a function whose native form does not give JAX's results"
             except CannotLower as error:
-                verdict.append(str(error))
-        if verdict[0] is not True:
-            self.lacks(verdict[0] or "a function whose native form does not give JAX's results")
+                check.failure = str(error)
+            check.done = True
+        if check.failure is not None:
+            self.lacks(check.failure)
 
-    def kernel(self, program: tuple, main: bool) -> tuple[Kernel, Any] | None:
-        """The CPU's kernel for the arguments of `traced`, and its result's structure; or None.
+    def kernel(self, program: Signature, main: bool) -> Compiled[Kernel] | None:
+        """The CPU's kernel, or None if XLA must run the program.
 
         `main` says that the program runs the starts themselves.
         """
-        found = _kernel(program, "native", self.alone) if self._may_be_native() else None
-        if isinstance(found, str) and main:
-            self.lacks(found)
-        elif isinstance(found, str):
-            _log.debug("XLA runs %s, because it holds %s.", program[0].__name__, found)
-        found = found if isinstance(found, tuple) else None
+        found = _native_kernel(program, self.alone) if self._may_be_native() else None
+        if isinstance(found, str):
+            if main:
+                self.lacks(found)
+            else:
+                _log.debug("XLA runs %s, because it holds %s.", program.fn.__name__, found)
+            found = None
         if main and self.ran is None:
             self.ran = "xla" if found is None else "native"
         return found
 
-    def gpu_kernel(self, program: tuple) -> tuple[cuda.Kernel, Any]:
+    def gpu_kernel(self, program: Signature) -> Compiled[cuda.Kernel]:
         """As `kernel`, for the starts of "cuda"."""
-        if isinstance(found := _kernel(program, "cuda", False), str):
+        if isinstance(found := _cuda_kernel(program), str):
             raise self._refusal(found)
         self.ran = "cuda"
         return found
 
 
-def join_shared(static: tuple, dynamic: list) -> tuple:
-    return jax.tree.unflatten(static[0], eqx.combine(dynamic, list(static[1])))
+def join_shared(static: SharedStructure, dynamic: list) -> tuple:
+    return jax.tree.unflatten(static.structure, eqx.combine(dynamic, list(static.leaves)))
 
 
 @functools.lru_cache(maxsize=4)
-def traced(fn: Callable, static: tuple, inputs: tuple, double: bool) -> tuple:
-    """The jaxpr of `fn` on the shared arrays and one row, and the shapes of its result."""
-    shared, row = jax.tree.unflatten(*inputs)
-    one = lambda shared, row: fn(*join_shared(static, shared), row)
-    return jax.make_jaxpr(one, return_shape=True)(shared, row)
+def traced(program: Signature) -> tuple[ClosedJaxpr, PyTree]:
+    """The jaxpr of the function on the shared arrays and one row, and the shapes of its result."""
+    one = lambda shared, row: program.fn(*join_shared(program.static, shared), row)
+    return jax.make_jaxpr(one, return_shape=True)(*program.arguments())
+
+
+@dataclass
+class _Check:
+    """The outcome of `Backend.vet` for one program."""
+
+    done: bool = False
+    failure: str | None = None
 
 
 @functools.lru_cache(maxsize=64)
-def _verdict(*program: Any) -> list[bool | str]:
-    """A place for what `vet` finds, so that it is found once for each program."""
-    return []
+def _check_of(program: Signature) -> _Check:
+    return _Check()
 
 
 @functools.lru_cache(maxsize=64)
-def _kernel(program: tuple, target: str, alone: bool) -> tuple | str:
-    (closed, shapes), inputs = traced(*program), program[2]
+def _native_kernel(program: Signature, alone: bool) -> Compiled[Kernel] | str:
+    return _compile(program, functools.partial(Kernel, alone=alone))
+
+
+@functools.lru_cache(maxsize=64)
+def _cuda_kernel(program: Signature) -> Compiled[cuda.Kernel] | str:
+    return _compile(program, cuda.Kernel)
+
+
+def _compile(program: Signature, make: Callable[[ClosedJaxpr, int], K]) -> Compiled[K] | str:
+    """The kernel, or else the name of what could not be lowered."""
+    closed, shapes = traced(program)
+    shared = len(jax.tree.leaves(program.arguments()[0]))
     try:
-        shared = len(jax.tree.leaves(jax.tree.unflatten(*inputs)[0]))
-        make = cuda.Kernel if target == "cuda" else functools.partial(Kernel, alone=alone)
-        return make(closed, shared), jax.tree.structure(shapes)
+        return Compiled(kernel=make(closed, shared), structure=jax.tree.structure(shapes))
     except CannotLower as error:
         return str(error)

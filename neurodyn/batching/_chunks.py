@@ -1,4 +1,4 @@
-"""Running one function over many rows: in a kernel, or in chunks on every core or device."""
+"""Running one function on many rows: as a kernel, or in chunks under `vmap`."""
 
 import functools
 import math
@@ -6,7 +6,7 @@ import os
 import re
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from dataclasses import dataclass
 
 import equinox as eqx
 import jax
@@ -23,26 +23,36 @@ from ..numerics import (
     full_precision,
     platform,
 )
-from ._backend import Backend, join_shared, traced
+from ._backend import Backend, SharedStructure, Signature, join_shared, traced
 
-# The most array entries in one chunk: 16 MB for a CPU's cache, and 512 MB otherwise.
-_CPU_ENTRIES, _DEVICE_ENTRIES = 2**21, 2**26
-# An accelerator has this many times more lanes to fill.
-_DEVICE_LANES = 256
-# The vectors that a matrix-free run holds: an explicit solver's stages, and the diagnostics.
-_VECTORS = 16
-# The ratio of a CPU's two sizes of chunk.
-_SMALL_CHUNK = 8
-
-# Rows on which a kernel is compared with JAX.
-_VETTED = 4
+# The number of rows on which a kernel is compared with JAX.
+_VERIFIED_ROWS = 4
 
 _SPECTRAL = ("eig", "eigh", "svd")
 
 # XLA's options for a job that takes longer to compile than to run. The second is gone after 0.10.
-_BRIEF_OPTIONS: dict[str, Any] = {"xla_backend_optimization_level": 0}
+_BRIEF_OPTIONS: dict[str, str | bool | int] = {"xla_backend_optimization_level": 0}
 if jax.__version_info__ < (0, 11):
     _BRIEF_OPTIONS["xla_cpu_use_fusion_emitters"] = False
+
+
+@dataclass(frozen=True)
+class _ChunkLimits:
+    """Heuristic limits on the number of rows that XLA runs at once."""
+
+    cpu_entries: int = 2**21
+    """The most array entries in a chunk on a CPU: 16 MB, to fit its cache."""
+    device_entries: int = 2**26
+    """The same on an accelerator: 512 MB."""
+    device_factor: int = 256
+    """An accelerator takes this many times as many rows as a CPU."""
+    vectors: int = 16
+    """The vectors that a matrix-free run holds: an explicit solver's stages, and diagnostics."""
+    small_ratio: int = 8
+    """The ratio between a CPU's two chunk sizes."""
+
+
+_LIMITS = _ChunkLimits()
 
 
 def cores() -> int:
@@ -54,7 +64,8 @@ def count_rows(rows: PyTree) -> int:
     return len(jax.tree.leaves(rows)[0])
 
 
-def take(rows: PyTree, index: Any) -> PyTree:
+def take(rows: PyTree, index: object) -> PyTree:
+    """The batch with every leaf indexed by `index`, as NumPy would."""
     return jax.tree.map(lambda leaf: leaf[index], rows)
 
 
@@ -71,18 +82,20 @@ def chunk_size(rows: int, states: int, most: int = 256, dense: bool = True) -> i
     Each size is compiled separately. So an accelerator, whose idle lanes cost little, has one size
     for any number of rows. A CPU has a second, for jobs that would leave the first mostly empty.
     """
-    entries = states**2 if dense else _VECTORS * states
+    entries = states**2 if dense else _LIMITS.vectors * states
     if platform() != "cpu":
-        return _power_of_two(min(_DEVICE_LANES * most, _DEVICE_ENTRIES // entries))
-    full = _power_of_two(min(most, _CPU_ENTRIES // entries))
-    return full if rows > full else max(full // _SMALL_CHUNK, 1)
+        return _power_of_two(min(_LIMITS.device_factor * most, _LIMITS.device_entries // entries))
+    full = _power_of_two(min(most, _LIMITS.cpu_entries // entries))
+    return full if rows > full else max(full // _LIMITS.small_ratio, 1)
 
 
 def _power_of_two(limit: int) -> int:
     return 1 << (max(limit, 1).bit_length() - 1)
 
 
-def chunk_function(fn: Callable, static: tuple, mesh: Mesh | None = None) -> Any:
+def chunk_function(
+    fn: Callable, static: SharedStructure, mesh: Mesh | None = None
+) -> jax.stages.Wrapped:
     """A jitted function of the shared arrays and a chunk of rows, spread over the mesh."""
 
     def chunk(dynamic: list, rows: PyTree) -> PyTree:
@@ -98,37 +111,37 @@ def chunk_function(fn: Callable, static: tuple, mesh: Mesh | None = None) -> Any
     return jax.jit(spread, in_shardings=(NamedSharding(mesh, whole), NamedSharding(mesh, split)))
 
 
-def split_shared(shared: tuple) -> tuple[tuple, list]:
+def split_shared(shared: tuple) -> tuple[SharedStructure, list]:
+    """The shared arguments as a hashable part, and a list of their arrays."""
     leaves, structure = jax.tree.flatten(shared)
     dynamic, fixed = eqx.partition(leaves, eqx.is_array)
-    return (structure, tuple(fixed)), dynamic
+    return SharedStructure(structure=structure, leaves=tuple(fixed)), dynamic
 
 
-def program_for(fn: Callable, static: tuple, dynamic: list, rows: PyTree) -> tuple:
-    """All that the program for one row depends on."""
+def program_for(fn: Callable, static: SharedStructure, dynamic: list, rows: PyTree) -> Signature:
+    """The signature of `fn` on the shared arguments and one of these rows."""
     leaves, structure = jax.tree.flatten((dynamic, take(rows, (0, ...))))
     shapes = tuple(jax.ShapeDtypeStruct(a.shape, jax.typeof(a).dtype) for a in leaves)
-    return fn, static, (structure, shapes), float_type() == np.float64
+    double = float_type() == np.float64
+    return Signature(fn=fn, static=static, structure=structure, shapes=shapes, double=double)
 
 
 def needs_spectrum(fn: Callable, shared: tuple, rows: PyTree) -> bool:
     """Whether `fn(*shared, row)` takes eigenvalues or singular values by LAPACK."""
-    return _needs_spectrum(*program_for(fn, *split_shared(shared), rows))
+    return _needs_spectrum(program_for(fn, *split_shared(shared), rows))
 
 
 @functools.lru_cache(maxsize=32)
-def _needs_spectrum(*program: Any) -> bool:
+def _needs_spectrum(program: Signature) -> bool:
     spectral = lambda eqn: eqn.primitive.name in _SPECTRAL
-    return any(holds(eqn, spectral) for eqn in traced(*program)[0].eqns)
+    return any(holds(eqn, spectral) for eqn in traced(program)[0].eqns)
 
 
 @functools.lru_cache(maxsize=32)
-def _compile(
-    fn: Callable, static: tuple, inputs: tuple, devices: tuple, brief: bool, double: bool
-) -> tuple:
-    """The compiled chunk, and how many threads may call it at once."""
+def _compile(chunk: Signature, devices: tuple, brief: bool) -> tuple[jax.stages.Compiled, int]:
+    """The function compiled for a whole chunk, and how many threads may call it at once."""
     mesh = _mesh(devices)
-    lowered = chunk_function(fn, static, mesh).lower(*jax.tree.unflatten(*inputs))
+    lowered = chunk_function(chunk.fn, chunk.static, mesh).lower(*chunk.arguments())
     if devices[0].platform != "cpu":
         return lowered.compile(), 2 if mesh is None else 1
     threads = 1 if mesh is not None or _spreads_lapack(lowered.as_text()) else cores()
@@ -140,7 +153,10 @@ def _mesh(devices: tuple) -> Mesh | None:
 
 
 def _spreads_lapack(program: str) -> bool:
-    """Whether a user's function or solver makes the calls that `_lapack.py` avoids."""
+    """Whether the program has a batched LAPACK call that XLA would spread over its thread pool.
+
+    `numerics/_lapack.py` avoids such calls, but a user's function or solver may make them.
+    """
     for name, types in re.findall(r"@lapack_.(\w+?)_ffi.* : \((.*)\) ->", program):
         *batch, m, n = max(
             ([1, 1, *map(int, size.split("x"))] for size in re.findall(r"<([\dx]+)x\D", types)),
@@ -157,7 +173,7 @@ def _spreads_lapack(program: str) -> bool:
 def vet_rows(fn: Callable, shared: tuple, rows: PyTree) -> None:
     """`Backend.vet` for `fn(*shared, row)`, on a few of the rows."""
     static, dynamic = split_shared(shared)
-    few = take(rows, np.arange(0, count_rows(rows), -(-count_rows(rows) // _VETTED)))
+    few = take(rows, np.arange(0, count_rows(rows), -(-count_rows(rows) // _VERIFIED_ROWS)))
     program = program_for(fn, static, dynamic, few)
     Backend.current().vet(program, jax.tree.leaves(dynamic), jax.tree.leaves(few))
 
@@ -171,10 +187,11 @@ def map_rows(
     brief: bool = False,
     main: bool = False,
 ) -> PyTree:
-    """`fn(*shared, row)` for each row, as NumPy arrays. `advance` hears of finished rows.
+    """`fn(*shared, row)` for each row, as NumPy arrays.
 
-    On XLA each local device takes `chunk` rows at a time, and a `brief` job favours compile time
-    over run time. For `main`, see `Backend.kernel`.
+    `advance` is called with each count of finished rows. On XLA each local device takes `chunk`
+    rows at a time, and a `brief` job favours compile time over run time. For `main`, see
+    `Backend.kernel`.
     """
     static, dynamic = split_shared(shared)
     backend, program = Backend.current(), program_for(fn, static, dynamic, rows)
@@ -190,7 +207,7 @@ def map_rows(
 
 def by_xla(
     fn: Callable,
-    static: tuple,
+    static: SharedStructure,
     dynamic: list,
     rows: PyTree,
     chunk: int,
@@ -207,7 +224,8 @@ def by_xla(
     double = float_type() == np.float64
     leaves, structure = jax.tree.flatten((dynamic, piece(0)))
     shapes = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
-    compiled, threads = _compile(fn, static, (structure, shapes), devices, brief, double)
+    signature = Signature(fn=fn, static=static, structure=structure, shapes=shapes, double=double)
+    compiled, threads = _compile(signature, devices, brief)
 
     def work(first: int) -> PyTree:
         with jax.enable_x64(double):  # The caller's setting may be local to its thread.

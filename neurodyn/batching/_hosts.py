@@ -1,4 +1,4 @@
-"""Sharing rows among the processes that `jax.distributed` has joined."""
+"""Dividing rows among the processes that `jax.distributed` has connected."""
 
 from collections.abc import Callable
 
@@ -17,12 +17,12 @@ def gather(tree: PyTree) -> PyTree:
 
 
 def across_hosts(fn: Callable[[PyTree], PyTree], rows: PyTree) -> PyTree:
-    """`fn(rows)`, with an equal share computed by each process. All must call it alike."""
+    """`fn(rows)`, with an equal part computed by each process. All must make the same call."""
     hosts, count = jax.process_count(), count_rows(rows)
     if hosts == 1:
         return fn(rows)
-    share = -(-count // hosts)
-    own = np.minimum(share * jax.process_index() + np.arange(share), count - 1)
+    per_host = -(-count // hosts)
+    own = np.minimum(per_host * jax.process_index() + np.arange(per_host), count - 1)
     return take(gather(fn(take(rows, own))), slice(count))
 
 

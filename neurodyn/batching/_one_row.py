@@ -1,4 +1,4 @@
-"""One small job as a native kernel, which compiles several times sooner than XLA does."""
+"""Running one small job as a native kernel, which compiles several times faster than XLA does."""
 
 from collections.abc import Callable
 
@@ -9,13 +9,18 @@ from ._backend import Backend
 from ._chunks import program_for, split_shared, vet_rows
 
 
-def natively(fn: Callable, shared: tuple, row: PyTree, vetted: tuple[Callable, tuple]) -> PyTree:
-    """`fn(*shared, row)`, or None if it is better left to XLA. `vetted` is for `vet_rows`."""
+def natively(fn: Callable, shared: tuple, row: PyTree, verified: tuple[Callable, tuple]) -> PyTree:
+    """`fn(*shared, row)`, or None if it must be left to XLA.
+
+    `verified` is the function and the shared arguments that `vet_rows` checks first.
+    """
     static, dynamic = split_shared(shared)
     rows, backend = jax.tree.map(lambda leaf: leaf[None], row), Backend(alone=True)
     with backend.in_use():
-        vet_rows(*vetted, rows)
+        vet_rows(*verified, rows)
     if (native := backend.kernel(program_for(fn, static, dynamic, rows), main=True)) is None:
         return None
-    results = native[0](jax.tree.leaves(dynamic), jax.tree.leaves(rows))
-    return jax.tree.unflatten(native[1], jax.device_put([array[0, ...] for array in results]))
+    results = native.kernel(jax.tree.leaves(dynamic), jax.tree.leaves(rows))
+    return jax.tree.unflatten(
+        native.structure, jax.device_put([array[0, ...] for array in results])
+    )

@@ -4,7 +4,6 @@ import contextlib
 import signal
 import threading
 from collections.abc import Iterator
-from typing import Any
 
 from tqdm import tqdm
 
@@ -13,12 +12,13 @@ class _Bar(tqdm):
     interrupted = False
 
     def update(self, n: float | None = 1) -> bool | None:
-        # Python drops an interrupt that lands in a finaliser, or in JAX's garbage callback.
+        # Python ignores a KeyboardInterrupt that is raised in a finaliser, or in JAX's garbage
+        # collection callback. So it is raised again here.
         if self.interrupted:
             raise KeyboardInterrupt
         return super().update(n)
 
-    def interrupt(self, *_: Any) -> None:
+    def interrupt(self, *_: object) -> None:
         self.interrupted = True
         raise KeyboardInterrupt
 

@@ -1,22 +1,26 @@
-"""The starts of a batch: checking them, and serving them block by block."""
+"""The starts of a batch: validating them, and supplying them block by block."""
 
-from typing import Any
+from collections.abc import Callable
 
 import jax
 import numpy as np
-from jaxtyping import PyTree
+from jaxtyping import Array, PyTree
 
+from .._types import Seed
 from ..numerics import float_tree, is_number_list, is_traced, random_key, whole
 from ..problems import Game, Problem
 from ._chunks import count_rows, take
 
-# Drawn starts depend on the block's size, so these never change, and ignore the hardware.
-_BLOCK_ROWS, _BLOCK_NUMBERS = 2**16, 2**22
+# The most rows in a block. Drawn starts depend on the block size, so it is part of the format of a
+# checkpoint, and must not depend on the hardware.
+_BLOCK_ROWS = 2**16
+# The most numbers in a block. The same holds for it.
+_BLOCK_NUMBERS = 2**22
 # One dispatch for each block, and not several.
 _fold_in = jax.jit(jax.random.fold_in)
 
 
-def as_starts(starts: Any, problem: Problem | None = None) -> PyTree:
+def as_starts(starts: PyTree, problem: Problem | None = None) -> PyTree:
     """A pytree of NumPy arrays that share a first axis."""
     if is_traced(starts):
         raise TypeError(
@@ -34,7 +38,7 @@ def as_starts(starts: Any, problem: Problem | None = None) -> PyTree:
     return starts
 
 
-def _is_list_of_starts(starts: Any, problem: Problem | None) -> bool:
+def _is_list_of_starts(starts: PyTree, problem: Problem | None) -> bool:
     """In a game, a list may instead hold each player's rows."""
     if not (isinstance(starts, list) and starts):
         return False
@@ -48,10 +52,12 @@ def _is_list_of_starts(starts: Any, problem: Problem | None) -> bool:
 
 
 def width(rows: PyTree) -> int:
+    """The number of entries in one row."""
     return sum(leaf[0].size for leaf in jax.tree.leaves(rows))
 
 
 def flatten_rows(rows: PyTree) -> np.ndarray:
+    """The batch as a matrix, with one row for each of its rows."""
     leaves = [np.asarray(leaf) for leaf in jax.tree.leaves(rows)]
     return np.concatenate(
         [leaf.reshape(len(leaf), int(np.prod(leaf.shape[1:]))) for leaf in leaves], 1
@@ -67,12 +73,18 @@ def block_size(rows: PyTree) -> int:
 
 
 class Starts:
-    """From an array, or drawn from a key by a function `starts(key, count)`."""
+    """Starts that are given as arrays, or drawn from a key by a function `starts(key, count)`."""
 
-    def __init__(self, starts: Any, count: Any, key: Any, problem: Problem | None = None) -> None:
+    def __init__(
+        self,
+        starts: PyTree | Callable[[Array, int], PyTree],
+        count: float | None,
+        key: Seed | None,
+        problem: Problem | None = None,
+    ) -> None:
         self._problem = problem
         self._draw = starts if callable(starts) else None
-        self.key: Any = None
+        self.key: Array | None = None
         if self._draw is None:
             if count is not None or key is not None:
                 raise ValueError(
@@ -88,7 +100,7 @@ class Starts:
         self.example, self.size = take(some, (0, ...)), block_size(some)
 
     def _drawn(self, first: int, count: int) -> PyTree:
-        assert self._draw is not None
+        assert self._draw is not None and self.key is not None
         key = _fold_in(self.key, first // self.size) if first else self.key
         rows = as_starts(self._draw(key, count), self._problem)
         if count_rows(rows) != count:
@@ -96,12 +108,13 @@ class Starts:
         return rows
 
     def block(self, first: int) -> PyTree:
+        """The block that begins with the start number `first`."""
         if self._draw is None:
             return take(self._rows, slice(first, first + self.size))
         return self._drawn(first, min(self.size, self.count - first))
 
     def whole_or_first(self) -> tuple[int, PyTree]:
         """The count, with the starts if they were given, or else the key and the first block."""
-        if self._draw is None:
+        if self.key is None:
             return self.count, self._rows
         return self.count, (jax.random.key_data(self.key), self.block(0))

@@ -1,14 +1,15 @@
-"""Comparing a few whole runs of a GPU's kernel with XLA's, before it runs a batch.
+"""Differential testing of a GPU's kernel against XLA, on a few whole runs, before it runs a batch.
 
-The two round differently, and a run can magnify that, as at the edge of a basin. So each start is
-run twice, slightly moved. The kernel may differ from XLA about as often as XLA's twins do.
+The two round differently, and a run can amplify that, as it does near the boundary of a basin. To
+calibrate the test, XLA runs each start twice, with different small perturbations. The kernel fails
+if it differs from XLA much more often than those twin runs differ from each other.
 """
 
 import logging
 import weakref
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from dataclasses import dataclass
 
 import jax
 import numpy as np
@@ -23,23 +24,32 @@ from ._chunks import by_xla, count_rows, program_for, split_shared, take
 from ._posed import Posed, bare
 from ._starts import flatten_rows
 
-_RUNS = 64
-# The kernel may differ in twice as many runs as the twins do, and in this many more.
-_SPARE = 4
-# Two correct runs may end this many tolerances apart.
-_TOLERANCES = 10
-# As in the KKT error, a start counts as no larger than this many times max(1, |end|). A trial from
-# further off is too loose to speak for later studies.
-_FAR = 100
-# The relative error allowed in a rate or an effort.
-_MEASURED = 0.05
+
+@dataclass(frozen=True)
+class _Test:
+    """The parameters of the test. All are heuristics."""
+
+    runs: int = 64
+    """The number of trial runs, in pairs of twins."""
+    extra_differences: int = 4
+    """The kernel may differ in twice as many runs as the twins do, and in this many more."""
+    tolerance_factor: float = 10
+    """Two correct runs may end this many tolerances apart."""
+    max_start_ratio: float = 100
+    """As in the KKT error, a start's magnitude counts as at most this times max(1, |end|). A
+    trial from further away is too loose to count for later studies."""
+    estimate_rtol: float = 0.05
+    """The relative error that is allowed in a rate or an effort."""
+
+
+_TEST = _Test()
 
 _log = logging.getLogger("neurodyn")
 _passed: "weakref.WeakKeyDictionary[Kernel, set[Gpu]]" = weakref.WeakKeyDictionary()
 
 
 def check_runs(
-    one: Callable, network: AbstractNetwork, settings: Settings, watched: Any, starts: PyTree
+    one: Callable, network: AbstractNetwork, settings: Settings, request: PyTree, starts: PyTree
 ) -> None:
     """Raise unless the kernel gives XLA's results on each GPU in use. See `run_starts`.
 
@@ -47,45 +57,51 @@ def check_runs(
     """
     if not (backend := Backend.current()).gpus:
         return
-    static, dynamic = split_shared((network, settings, watched))
+    static, dynamic = split_shared((network, settings, request))
     kernel, structure = backend.gpu_kernel(program_for(one, static, dynamic, starts))
     passed = _passed.setdefault(kernel, set())
     untried = [gpu for gpu in backend.gpus if gpu not in passed]
     if not untried or kernel in backend.tried:
         return
-    reference = lambda rows: by_xla(one, static, dynamic, rows, _RUNS, brief=True)
-    rows = take(starts, np.linspace(0, count_rows(starts) - 1, _RUNS // 2).astype(int).repeat(2))
+    reference = lambda rows: by_xla(one, static, dynamic, rows, _TEST.runs, brief=True)
+    rows = take(
+        starts, np.linspace(0, count_rows(starts) - 1, _TEST.runs // 2).astype(int).repeat(2)
+    )
     with ThreadPoolExecutor() as pool:
-        # The driver compiles while XLA does. If it fails, it does so again below, and is heard.
+        # The driver compiles while XLA does. A failure here recurs below, where it is raised.
         for gpu in untried:
             pool.submit(kernel.load, gpu)
-        rows = _moved(rows, np.minimum(_sizes(reference(rows).state), 1))
+        rows = _perturbed(rows, np.minimum(_sizes(reference(rows).state), 1))
         expected = reference(rows)
     end, start = _sizes(expected.state), _sizes(bare(rows))
     # A state that ends at zero takes its size from its start.
-    size = np.maximum(end, np.minimum(start, _FAR * np.maximum(end, 1)))
-    twins = take(expected, np.arange(_RUNS) ^ 1)
-    # A start that was moved off its constraints may be refused, and that is not sensitivity.
+    size = np.maximum(end, np.minimum(start, _TEST.max_start_ratio * np.maximum(end, 1)))
+    twins = take(expected, np.arange(_TEST.runs) ^ 1)
+    # A start that was perturbed off its constraints may be refused, which is not sensitivity.
     ran = (expected.steps > 0) & (twins.steps > 0)
-    usual = _differences(twins, expected, size, settings)
-    most = {what: 2 * np.sum(differs & ran) + _SPARE for what, differs in usual.items()}
+    twin_differences = _differences(twins, expected, size, settings)
+    limits = {
+        what: 2 * np.sum(differs & ran) + _TEST.extra_differences
+        for what, differs in twin_differences.items()
+    }
     for gpu in untried:
         results = kernel(jax.tree.leaves(dynamic), jax.tree.leaves(rows), [gpu])
         found = _differences(jax.tree.unflatten(structure, results), expected, size, settings)
         for what, differs in found.items():
-            if differs.sum() > most[what]:
+            if differs.sum() > limits[what]:
                 raise CudaError(
                     f'backend="cuda" is not trusted on {gpu.name}: {what} is not that of XLA in '
-                    f'{differs.sum()} of {_RUNS} trial runs. Use backend="xla", and report this.'
+                    f"{differs.sum()} of {_TEST.runs} trial runs. "
+                    'Use backend="xla", and report this.'
                 )
     backend.tried.add(kernel)
-    could_fail = lambda runs: np.count_nonzero(runs) > most["the end state"]
+    could_fail = lambda runs: np.count_nonzero(runs) > limits["the end state"]
     if not could_fail(expected.steps):
         _log.warning(
             "The GPU's end states could not be checked against XLA's, because the trial runs took "
             "no steps or are too sensitive to their starts."
         )
-    elif could_fail(ran & (start < _FAR * np.maximum(end, 1))):
+    elif could_fail(ran & (start < _TEST.max_start_ratio * np.maximum(end, 1))):
         passed.update(untried)
 
 
@@ -95,10 +111,10 @@ def _sizes(rows: PyTree) -> np.ndarray:
     return sizes.max(1, where=np.isfinite(sizes), initial=0)
 
 
-def _moved(rows: PyTree, least: np.ndarray) -> PyTree:
-    """Each entry of a start, moved away from zero by up to √ε of its size and the row's `least`.
+def _perturbed(rows: PyTree, least: np.ndarray) -> PyTree:
+    """The starts, with each entry x moved away from zero by up to √ε·(|x| + the row's `least`).
 
-    That is far more than rounding, which then does not decide which way a symmetry breaks.
+    That is far more than rounding, which then does not decide how a symmetry is broken.
     """
     rng = np.random.default_rng(0)
 
@@ -110,32 +126,36 @@ def _moved(rows: PyTree, least: np.ndarray) -> PyTree:
     return rows._replace(x0=starts) if isinstance(rows, Posed) else starts
 
 
-def _differences(found: Any, expected: Any, size: np.ndarray, settings: Settings) -> dict:
+def _differences(
+    found: PyTree, expected: PyTree, size: np.ndarray, settings: Settings
+) -> dict[str, np.ndarray]:
     """For each kind of result, the runs in which it differs by more than its accuracy."""
     tol, both = float(settings.tol), (found, expected)
-    allowed = _TOLERANCES * max(tol, float(settings.rtol)) * size[:, None]
-    states = _apart(flatten_rows(found.state), flatten_rows(expected.state), allowed)
+    allowed = _TEST.tolerance_factor * max(tol, float(settings.rtol)) * size[:, None]
+    states = _differ(flatten_rows(found.state), flatten_rows(expected.state), allowed)
     error = np.maximum(found.error, expected.error)
-    borderline = (tol / _TOLERANCES < error) & (error < tol * _TOLERANCES)
+    borderline = (tol / _TEST.tolerance_factor < error) & (error < tol * _TEST.tolerance_factor)
     solved = (found.status == Status.SOLVED) != (expected.status == Status.SOLVED)
     differences = {"the end state": states.any(1), "the status": solved & ~borderline}
     if found.rate is not None:
         ours, theirs = (runs.rate for runs in both)
-        allowed = _MEASURED * np.abs(theirs.value) + ours.error + theirs.error
+        allowed = _TEST.estimate_rtol * np.abs(theirs.value) + ours.error + theirs.error
         differences["the rate"] = np.abs(ours.value - theirs.value) > allowed
     if found.predicted_rate is not None:
         ours, theirs = (runs.predicted_rate for runs in both)
-        differences["the predicted rate"] = _apart(ours, theirs, _MEASURED * np.abs(theirs))
+        differences["the predicted rate"] = _differ(
+            ours, theirs, _TEST.estimate_rtol * np.abs(theirs)
+        )
     # A timed run has an effort, and a study's run has a Lyapunov check.
-    if hasattr(found, "effort"):
+    if getattr(found, "effort", None) is not None:
         ours, theirs = (runs.effort for runs in both)
-        differences["the effort"] = _apart(ours, theirs, _MEASURED * theirs)
+        differences["the effort"] = _differ(ours, theirs, _TEST.estimate_rtol * theirs)
     if getattr(found, "finding", None) is not None:
         differences["the Lyapunov check"] = found.finding.violated != expected.finding.violated
     return differences
 
 
-def _apart(found: np.ndarray, expected: np.ndarray, allowed: np.ndarray) -> np.ndarray:
+def _differ(found: np.ndarray, expected: np.ndarray, allowed: np.ndarray) -> np.ndarray:
     """NaN is equal to NaN here."""
     with np.errstate(all="ignore"):
         return ~np.isclose(found, expected, 0, np.nan_to_num(allowed), equal_nan=True)

@@ -1,10 +1,9 @@
 """A traced function as a formula: its graph of scalars, with every number a plain real."""
 
-from typing import Any
-
 import numpy as np
 
-from ..compiler.scalars import POSITION, SHIFT, CannotLower, Graph, Lowering, Step
+from ..compiler import shaped
+from ..compiler.scalars import POSITION, SHIFT, CannotLower, Graph, Instruction, Lowering
 from ..numerics import ClosedJaxpr, float_type
 from ._formula import OPERATIONS, Formula, Node
 
@@ -18,7 +17,7 @@ _ON_TRUTHS = {"max": "or", "min": "and", "xor": "ne"}
 def formula_of(closed: ClosedJaxpr) -> tuple[Formula, list[int]]:
     """The formula, whose inputs are the scalars of the arguments, and the nodes of its results."""
     graph, formula = Graph(lambda depth: np.inf), Formula(_MOST_NODES, float_type())
-    avals: list[Any] = closed.in_avals
+    avals = list(map(shaped, closed.in_avals))
     args = [graph.given("input", aval.dtype, aval.shape) for aval in avals]
     flat = lambda arrays: [node for array in arrays for node in array.ravel().tolist()]
     new = {node: formula.add(Node("input", value=i)) for i, node in enumerate(flat(args))}
@@ -27,24 +26,24 @@ def formula_of(closed: ClosedJaxpr) -> tuple[Formula, list[int]]:
     while queue:
         if (node := queue.pop()) not in needed and node not in new:
             needed.add(node)
-            step = graph.steps[node >> SHIFT]
-            queue += step.args if step.kind == "single" else ()
+            instr = graph.instrs[node >> SHIFT]
+            queue += instr.args if instr.kind == "scalar" else ()
     for node in sorted(needed):
-        step = graph.steps[node >> SHIFT]
-        if step.kind == "const":
-            new[node] = formula.const(graph.pools[step.number][node & POSITION])
-        elif step.kind == "single":
-            source = graph.steps[step.args[0] >> SHIFT].dtype
-            new[node] = _restated(formula, step, source, [new[arg] for arg in step.args])
+        instr = graph.instrs[node >> SHIFT]
+        if instr.kind == "const":
+            new[node] = formula.const(graph.pools[instr.number][node & POSITION])
+        elif instr.kind == "scalar":
+            source = graph.instrs[instr.args[0] >> SHIFT].dtype
+            new[node] = _restated(formula, instr, source, [new[arg] for arg in instr.args])
         else:
-            name = step.detail.op if step.kind == "part" else "loop"
+            name = instr.parent.op if instr.kind == "part" else "loop"
             raise CannotLower(_RENAMED.get(name, name))
     return formula, [new[node] for node in outputs]
 
 
-def _restated(formula: Formula, step: Step, source: np.dtype, args: list[int]) -> int:
+def _restated(formula: Formula, instr: Instruction, source: np.dtype, args: list[int]) -> int:
     """Whole numbers are taken not to overflow. The caller checks the text that comes of this."""
-    op, kind, apply = _RENAMED.get(step.op, step.op), step.dtype.kind, formula.apply
+    op, kind, apply = _RENAMED.get(instr.op, instr.op), instr.dtype.kind, formula.apply
     op = _ON_TRUTHS.get(op, op) if kind == "b" else op
 
     def truncated(node: int) -> int:

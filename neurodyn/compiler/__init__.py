@@ -13,7 +13,7 @@ from ._closed_forms import closed_forms, with_closed_forms
 from ._copy_constants import copied_array, with_copied_constants
 from ._enable_cache import enable_cache
 from ._fingerprint import Fingerprint
-from ._interpreter import holds, index_constants, reaches_output
+from ._interpreter import holds, index_constants, reaches_output, shaped
 from ._numpy_evaluation import on_host
 from ._reroll import length, rerolled
 from ._rounding_error import rounding_error
@@ -32,6 +32,7 @@ __all__ = [
     "reaches_output",
     "rerolled",
     "rounding_error",
+    "shaped",
     "smoothed",
     "soft_max",
     "traits",

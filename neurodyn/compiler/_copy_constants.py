@@ -6,6 +6,7 @@ converted values for as long as any jaxpr refers to them, so every new trace wou
 """
 
 from collections.abc import Iterator, Sequence
+from typing import overload
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +22,10 @@ from ._jax_functions import library_call
 _CUSTOM = ("custom_jvp_call", "custom_vjp_call")
 
 
+@overload
+def copied_array(value: np.ndarray) -> np.ndarray: ...
+@overload
+def copied_array(value: Array) -> AnyArray: ...
 def copied_array(value: AnyArray) -> AnyArray:
     """A copy on the host. Even a JAX array may share the memory of a NumPy one."""
     if is_traced(value) or jnp.issubdtype(value.dtype, jax.dtypes.extended):

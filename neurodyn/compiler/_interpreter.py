@@ -9,6 +9,7 @@ from collections.abc import Callable, Sequence
 from typing import TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.core import AbstractValue, ShapedArray
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
@@ -61,7 +62,7 @@ def aval_of(atom: Atom) -> ShapedArray:
 def is_inexact(value: object) -> bool:
     """Whether an array, or an abstract value, is of a floating-point or complex type."""
     dtype = getattr(value, "dtype", None)
-    return dtype is not None and jax.dtypes.issubdtype(dtype, np.inexact)
+    return dtype is not None and jnp.issubdtype(dtype, jnp.inexact)
 
 
 def callee(eqn: JaxprEqn) -> ClosedJaxpr | None:

@@ -9,7 +9,6 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 from jax.extend.core import JaxprEqn
-from jax.typing import ArrayLike
 
 from ..numerics import ClosedJaxpr
 from ._interpreter import AnyArray, aval_of, bind, callee, interpret
@@ -59,13 +58,13 @@ def _numpy_function(eqn: JaxprEqn) -> Callable[..., Sequence] | None:
 
 def on_host(
     closed: ClosedJaxpr,
-) -> Callable[[Sequence[ArrayLike], Sequence[ArrayLike]], list[AnyArray]]:
+) -> Callable[[Sequence, Sequence], list[AnyArray]]:
     """The jaxpr as a function of its closed-over values and its arguments.
 
     The jaxpr is interpreted once, into a flat list of calls on numbered registers.
     """
     calls: list[tuple[Callable, list[int], list[int]]] = []
-    constants = {}
+    constants: dict[int, AnyArray] = {}
     size = 0
 
     def registers(count: int) -> list[int]:
@@ -73,7 +72,7 @@ def on_host(
         size += count
         return list(range(size - count, size))
 
-    def lift(value: ArrayLike) -> int:
+    def lift(value: AnyArray) -> int:
         constants[register := registers(1)[0]] = value
         return register
 
@@ -89,7 +88,7 @@ def on_host(
         closed, given[len(closed.consts) :], rule, lift, given[: len(closed.consts)]
     )
 
-    def run(consts: Sequence[ArrayLike], args: Sequence[ArrayLike]) -> list[AnyArray]:
+    def run(consts: Sequence, args: Sequence) -> list[AnyArray]:
         env = constants | dict(zip(given, [*consts, *args], strict=True))
         for call, reads, writes in calls:
             env.update(zip(writes, call([env[i] for i in reads]), strict=True))

@@ -96,7 +96,7 @@ def _agree(closed: ClosedJaxpr, short: ClosedJaxpr) -> bool:
     evaluate_long, evaluate_short, rtol = on_host(closed), on_host(short), machine_eps() ** 0.5
     original = lambda given: flattened(evaluate_long(given, []))
 
-    def agree(given: list) -> np.bool_:
+    def agree(given: list) -> bool | np.bool_:
         expected, found = original(given), flattened(evaluate_short(short.consts, given))
         if within(found, expected, rtol * np.abs(expected)).all():
             return True
@@ -166,13 +166,13 @@ class _Rerolling:
     def _lift(self, value: ArrayLike) -> np.ndarray:
         aval = jax.typeof(value)
         self._addresses(0, 0, aval)
-        value = np.asarray(value, aval.dtype)
-        if (key := (value.dtype, value.shape, value.tobytes())) not in self._constants:
-            if value.dtype not in self._numbers:
-                self._numbers[value.dtype] = self._array(0), []
-            array, numbers = self._numbers[value.dtype]
+        data = np.asarray(value, aval.dtype)
+        if (key := (data.dtype, data.shape, data.tobytes())) not in self._constants:
+            if data.dtype not in self._numbers:
+                self._numbers[data.dtype] = self._array(0), []
+            array, numbers = self._numbers[data.dtype]
             self._constants[key] = np.asarray(self._addresses(array, 0, aval) + len(numbers))
-            numbers.extend(value.ravel())
+            numbers.extend(data.ravel())
         return self._constants[key]
 
     def _rule(self, eqn: JaxprEqn, args: list) -> list:
@@ -243,8 +243,8 @@ class _Rerolling:
         terms = lambda name: [link.term for link in links[::-1] if link.eqn.primitive.name == name]
         sides = [np.stack(side) for side in ([addresses, *terms("add")], terms("sub")) if side]
         kind = ("sum", value.eqn.outvars[0].aval, *map(len, sides))
-        value.addresses = self._join(kind, _sum, sides, value.eqn)[0]
-        return value.addresses
+        addresses = value.addresses = self._join(kind, _sum, sides, value.eqn)[0]
+        return addresses
 
     def run(self, *given: Array) -> list:
         arrays: dict[int, AnyArray] = {i: jnp.ravel(value) for i, value in enumerate(given)}

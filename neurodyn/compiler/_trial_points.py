@@ -50,7 +50,7 @@ def random_like(
 ) -> AnyArray:
     """A random value with the shape and dtype of `like`."""
     shape, dtype = like.shape, like.dtype
-    if jnp.issubdtype(dtype, jax.dtypes.prng_key):
+    if not isinstance(dtype, np.dtype) and jnp.issubdtype(dtype, jax.dtypes.prng_key):
         return jax.random.split(jax.random.key(0, dtype=dtype), shape)
     if jnp.issubdtype(dtype, jnp.inexact):
         return np.asarray(rng.uniform(bounds[0], bounds[1], shape), dtype)
@@ -102,7 +102,7 @@ def spread(value: np.ndarray, nearby: Sequence[np.ndarray]) -> np.ndarray:
     return np.nan_to_num(abs(moves).max(0), nan=np.inf, posinf=np.inf)
 
 
-def within(found: np.ndarray, expected: np.ndarray, allowance: ArrayLike) -> np.ndarray:
+def within(found: np.ndarray, expected: np.ndarray, allowance: np.ndarray | float) -> np.ndarray:
     """Where the two agree. Entries whose reference or allowance is not finite always pass."""
     return ~np.isfinite(expected) | (np.abs(found - expected) <= allowance) | np.isinf(allowance)
 

@@ -10,7 +10,7 @@ from jax import lax
 from kernels import by_cuda
 from numpy.testing import assert_allclose, assert_array_equal
 
-from neurodyn.compiler.scalars._steps import CannotLower
+from neurodyn.compiler.scalars import CannotLower
 
 pytestmark = pytest.mark.usefixtures("gpus")
 

@@ -12,7 +12,7 @@ from neurodyn.compiler._closed_forms import closed_forms
 from neurodyn.compiler.intervals._enclosure import Enclosure
 from neurodyn.compiler.intervals._formula import node, variables
 from neurodyn.compiler.intervals._translate import translate
-from neurodyn.compiler.scalars._steps import CannotLower
+from neurodyn.compiler.scalars import CannotLower
 from neurodyn.compiler.smoothing import Trait, smoothed, traits
 from neurodyn.problems._functions import as_pytree, traced
 

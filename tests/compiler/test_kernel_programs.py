@@ -10,7 +10,7 @@ from kernels import CLOSE, EXACT, by_cuda, native, wild
 from numpy.testing import assert_allclose, assert_array_equal
 
 from neurodyn.compiler.native._kernel import Kernel
-from neurodyn.compiler.scalars._steps import CannotLower
+from neurodyn.compiler.scalars import CannotLower
 
 PIECES = EXACT | CLOSE
 BY_XLA = {name: jax.jit(jax.vmap(piece)) for name, piece in PIECES.items()}

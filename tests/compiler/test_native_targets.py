@@ -83,7 +83,7 @@ def test_code_is_emitted_for_other_processors(target, register):
 
     sources = Program(jax.make_jaxpr(fn)(np.ones(3), np.ones(3)), 0, target).sources
     assert all(target.compile(source) for source in sources)
-    assert register in "".join(target.compile(source, assembly=True) for source in sources)
+    assert register in "".join(target.assembly(source) for source in sources)
 
 
 def test_denormals_are_flushed_in_the_kernel_alone():

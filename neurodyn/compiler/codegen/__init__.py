@@ -1,29 +1,34 @@
-"""A graph of scalars as LLVM source: the part that the CPU's kernel and the GPU's share.
+"""Generating LLVM IR from a graph of scalars: the part that the CPU and the GPU share.
 
-A target supplies three things: a `Code`, which says what a value is; a `Writer`, which says where
-it is kept and how a loop's body is run; and entry points, which move rows in and out.
+`_layout.py` runs the passes: lowering, `_schedule.py` and `_memory.py`. `_writer.py` then selects
+instructions. A target supplies a `Code`, which represents values; a `Writer`, which stores them and
+runs loop bodies; and entry points, which move rows in and out.
+
+Rows run side by side in lanes: the elements of a CPU's vector, or the threads of a GPU's warp. As
+in ispc (Pharr and Mark, 2012), a value is uniform if it is the same in all lanes, and otherwise
+varying.
 """
 
-from ._arrays import Grid
-from ._code import BYTE, COUNT, DOUBLE, Code, Value
+from ._arrays import ArrayRef
+from ._code import BYTE, COUNT, DOUBLE, Code, Index, Value
 from ._elementary import (
     as_bits,
     economised,
+    estrin,
     exp,
     expm1,
     log,
     log1p,
     log_parts,
-    series,
+    sincos_in_quadrant,
     sine_and_cosine,
-    turned,
 )
-from ._layout import Layout, aligned
+from ._layout import Buffers, Layout, aligned
 from ._llvm import emit, llvm
 from ._memory import ALIGNMENT, Memory
 from ._routines import ROUTINES
-from ._schedule import Invoke, Repeat
-from ._writer import STOP, Writer, may_go_on, write_tasks
+from ._schedule import CallTask, LoopTask, Task
+from ._writer import STOP, Writer, not_stopped, write_tasks
 
 __all__ = [
     "ALIGNMENT",
@@ -31,12 +36,15 @@ __all__ = [
     "COUNT",
     "Code",
     "DOUBLE",
-    "Grid",
-    "Invoke",
+    "ArrayRef",
+    "Buffers",
+    "Index",
+    "Task",
+    "CallTask",
     "Layout",
     "Memory",
     "ROUTINES",
-    "Repeat",
+    "LoopTask",
     "STOP",
     "Value",
     "Writer",
@@ -50,9 +58,9 @@ __all__ = [
     "log",
     "log1p",
     "log_parts",
-    "may_go_on",
-    "series",
+    "not_stopped",
+    "estrin",
     "sine_and_cosine",
-    "turned",
+    "sincos_in_quadrant",
     "write_tasks",
 ]

@@ -1,17 +1,16 @@
-"""Reaching an array of nodes from inside a loop: by even strides, or else by a table."""
+"""Addressing an array of nodes by a run-time index: with constant strides, or through a table."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
-from ..scalars import INDEX, SHIFT, Nodes, step_numbers
-from ._code import COUNT, Code, Value
+from ..scalars import INDEX, SHIFT, Nodes, producers
+from ._code import COUNT, Code, Index, Value
 from ._memory import Memory
 
 
 class Tables:
-    """Lists of offsets, in one buffer that is only read."""
+    """The offset tables of a program, in one read-only buffer."""
 
     def __init__(self) -> None:
         self._places: dict[bytes, int] = {}
@@ -22,14 +21,14 @@ class Tables:
         if key not in self._places:
             self._places[key], self._size = self._size, self._size + len(key)
         pointer = code.address("%tables", index * INDEX.itemsize, self._places[key])
-        return code.load(pointer, INDEX, False, fixed=True).cast("sext", COUNT)
+        return code.load(pointer, INDEX, False, invariant=True).cast("sext", COUNT)
 
     def buffer(self) -> np.ndarray:
         return np.frombuffer(b"".join(self._places) or bytes(INDEX.itemsize), INDEX)
 
 
-class Grid:
-    """An array that can be indexed by counts. Its nodes all have lanes, or none has."""
+class ArrayRef:
+    """A vector or matrix of nodes that generated code can index. All are uniform, or none is."""
 
     def __init__(
         self, code: Code, memory: Memory, tables: Tables, locate: Callable[..., str], nodes: Nodes
@@ -39,17 +38,21 @@ class Grid:
         self.code, self.tables, self.shape = code, tables, nodes.shape
         self._nodes, self._locate = nodes, locate
         self.dtype, self._stored = graph.dtype(nodes), memory.stored(graph.dtype(nodes))
-        self.wide = bool(nodes.flat[0] >= graph.shared_end)
+        self.varying = bool(nodes.flat[0] >= graph.shared_end)
         offsets = memory.offsets(nodes)
         self._first = int(offsets.flat[0])
         self._offsets = offsets = offsets - self._first
-        edge = lambda axis: offsets[
+        along_axis = lambda axis: offsets[
             tuple(slice(None) if i == axis else 0 for i in range(nodes.ndim))
         ]
-        edges = [edge(axis) for axis in range(nodes.ndim)]
-        self._edges = edges if np.array_equal(sum(np.ix_(*edges)), offsets) else None
+        axis_offsets = [along_axis(axis) for axis in range(nodes.ndim)]
+        # If the offsets are a sum of one term for each axis, the axes are addressed separately.
+        self._axis_offsets = (
+            axis_offsets if np.array_equal(sum(np.ix_(*axis_offsets)), offsets) else None
+        )
 
-    def _along(self, offsets: np.ndarray, index: Any) -> Any:
+    def _along(self, offsets: np.ndarray, index: Index) -> Index:
+        """The offset for an index along one axis."""
         if not isinstance(index, Value):
             return int(offsets[index])
         stride = int(offsets[-1]) // max(len(offsets) - 1, 1)
@@ -57,28 +60,31 @@ class Grid:
             return index * stride if stride else 0
         return self.tables.entry(self.code, offsets, index)
 
-    def pointer(self, index: Any, *more: Any) -> str:
-        index = index if isinstance(index, tuple) else (index,)
-        if self._edges is not None:
-            parts = list(map(self._along, self._edges, index))
+    def pointer(self, index: Index | tuple[Index, ...], *more: Index) -> str:
+        indices = [*index] if isinstance(index, tuple) else [index]
+        if self._axis_offsets is not None:
+            parts = list(map(self._along, self._axis_offsets, indices))
         else:
-            parts = [self._along(self._offsets.ravel(), index[0] * self.shape[1] + index[1])]
-        if not self.wide:
+            parts = [self._along(self._offsets.ravel(), indices[0] * self.shape[1] + indices[1])]
+        if not self.varying:
             return self.code.address("%shared", *parts, *more, self._first)
-        computed = any(isinstance(i, Value) for i in index)
-        steps = step_numbers(self._nodes) if computed else [int(self._nodes[index]) >> SHIFT]
-        return self._locate(self.code, steps, self.dtype, *parts, *more, self._first)
+        constant = tuple(i for i in indices if not isinstance(i, Value))
+        if len(constant) == len(indices):
+            instrs = {int(self._nodes[constant]) >> SHIFT}
+        else:
+            instrs = producers(self._nodes)
+        return self._locate(self.code, instrs, self.dtype, *parts, *more, self._first)
 
-    def __getitem__(self, index: Any) -> Value:
-        if self.wide:
+    def __getitem__(self, index: Index | tuple[Index, ...]) -> Value:
+        if self.varying:
             return self.code.load(self.pointer(index), self.dtype)
-        return self.code.broadcast(self.pointer(index), self.dtype, fixed=True)
+        return self.code.broadcast(self.pointer(index), self.dtype, invariant=True)
 
-    def __setitem__(self, index: Any, value: Value) -> None:
+    def __setitem__(self, index: Index | tuple[Index, ...], value: Value) -> None:
         self.code.store(value, self.pointer(index))
 
-    def lane_pointer(self, index: Any, lane: Value) -> str:
-        return self.pointer(index, lane * self._stored.itemsize if self.wide else 0)
+    def lane_pointer(self, index: Index | tuple[Index, ...], lane: Value) -> str:
+        return self.pointer(index, lane * self._stored.itemsize if self.varying else 0)
 
-    def in_lane(self, index: Any, lane: Value) -> Value:
+    def in_lane(self, index: Index | tuple[Index, ...], lane: Value) -> Value:
         return self.code.load(self.lane_pointer(index, lane), self._stored, False)

@@ -1,7 +1,7 @@
-"""Machine code kept on disk between runs.
+"""The disk cache of machine code.
 
-An entry is named by a digest of its source, the processor and LLVM's version, so none is stale.
-It holds a format version, a checksum and an object file. Whatever goes wrong here costs only time.
+An entry is named by a digest of its source, the processor and LLVM's version, so none is stale. It
+holds a format version, a checksum and an object file. Any failure here only costs a recompilation.
 """
 
 import contextlib
@@ -35,25 +35,25 @@ class Cache:
         found = self.folder.stat()
         return found.st_uid == os.getuid() and not found.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
 
-    def _seal(self, name: str, image: bytes) -> bytes:
+    def _header_for(self, name: str, image: bytes) -> bytes:
         return _HEADER + hashlib.sha256(name.encode() + image).digest()
 
     def read(self, name: str) -> bytes | None:
-        path, length = self.folder / (name + _SUFFIX), len(self._seal(name, b""))
+        path, length = self.folder / (name + _SUFFIX), len(self._header_for(name, b""))
         try:
             data = path.read_bytes()
         except OSError:
             return None
         with contextlib.suppress(OSError):
             os.utime(path)
-        return data[length:] if data[:length] == self._seal(name, data[length:]) else None
+        return data[length:] if data[:length] == self._header_for(name, data[length:]) else None
 
     def write(self, name: str, image: bytes) -> None:
         with contextlib.suppress(OSError):
-            handle, draft = tempfile.mkstemp(_SUFFIX, dir=self.folder)
+            handle, temporary = tempfile.mkstemp(_SUFFIX, dir=self.folder)
             with os.fdopen(handle, "wb") as file:
-                file.write(self._seal(name, image) + image)
-            os.replace(draft, self.folder / (name + _SUFFIX))
+                file.write(self._header_for(name, image) + image)
+            os.replace(temporary, self.folder / (name + _SUFFIX))
 
     def drop_jax_entries(self, program: str) -> None:
         """Delete JAX's entries for the programs of this name."""
@@ -62,7 +62,7 @@ class Cache:
                 path.unlink()
 
     def trim(self) -> None:
-        """Delete the entries that were used longest ago, until the rest fit."""
+        """Delete the least recently used entries, until the rest fit."""
         entries = []
         with contextlib.suppress(OSError):
             for entry in os.scandir(self.folder):
@@ -84,7 +84,7 @@ active: Cache | None = None
 
 
 def compiled(sources: list[str], identity: str, make: Callable[[str], bytes]) -> list[bytes]:
-    """`make(source)` for each, unless it is on disk."""
+    """`make(source)` for each source, from the cache if it is there."""
     if (cache := active) is None:
         return list(map(make, sources))
     images, grown = [], False

@@ -1,26 +1,29 @@
-"""A traced function of one row, lowered, scheduled and laid out in memory."""
+"""The passes that all targets share, from a jaxpr for one row to its layout in memory."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
+from jax.typing import ArrayLike
 
 from ...numerics import ClosedJaxpr
-from ..scalars import DTYPES, Graph, Lowering, Step
+from .._interpreter import shaped
+from ..scalars import DTYPES, Graph, Instruction, Lowering
 from ._memory import ALIGNMENT, Memory
 from ._schedule import Schedule
 
 
 def aligned(size: int) -> np.ndarray:
+    """A zeroed buffer of this many bytes, which begins on a cache line."""
     raw = np.zeros(size + ALIGNMENT, np.uint8)
     return raw[-raw.ctypes.data % ALIGNMENT :][:size]
 
 
 class Layout:
-    """The first `shared` arguments of the function are the same for all rows.
+    """A function that is lowered, scheduled and given its storage.
 
-    `inputs` are the steps that hold the others, and `outputs` the nodes of each result. `graph`
-    must be empty. The remaining arguments are `Memory`'s.
+    Its first `shared` arguments are the same for all rows. `inputs` are the instructions for the
+    other arguments, and `outputs` the nodes of each result. `graph` must be empty. The remaining
+    arguments are those of `Memory`.
     """
 
     def __init__(
@@ -32,15 +35,15 @@ class Layout:
         mask: np.dtype,
         reserved: int = 0,
     ) -> None:
-        avals: list[Any] = closed.in_avals
+        avals = list(map(shaped, closed.in_avals))
         kinds = ["param"] * shared + ["input"] * (len(avals) - shared)
         args = [graph.given(kind, a.dtype, a.shape) for kind, a in zip(kinds, avals, strict=True)]
-        given = graph.steps[len(DTYPES) :]
+        given = graph.instrs[len(DTYPES) :]
         params, self.inputs = given[:shared], given[shared:]
         results = Lowering(graph).program(closed, args)
         for aval in closed.out_avals:
-            graph.checked(aval.dtype)  # pyright: ignore[reportAttributeAccessIssue]
-        self.outputs = [graph.with_lanes(nodes.ravel()) for nodes in results]
+            graph.checked(shaped(aval).dtype)
+        self.outputs = [graph.as_varying(nodes.ravel()) for nodes in results]
         self.memory = Memory(Schedule(graph, self.outputs), self.inputs, lanes, mask, reserved)
         self.buffers = Buffers(closed, self.memory, params)
 
@@ -48,14 +51,14 @@ class Layout:
 class Buffers:
     """The arrays that a kernel reads and writes. It holds no graph, so it is cheap to keep."""
 
-    def __init__(self, closed: ClosedJaxpr, memory: Memory, params: list[Step]) -> None:
+    def __init__(self, closed: ClosedJaxpr, memory: Memory, params: list[Instruction]) -> None:
         graph, self._mask = memory.schedule.graph, memory.mask
-        self.row: list[Any] = closed.in_avals[len(params) :]
-        self.results: list[Any] = closed.out_avals
-        self._params = [(memory.home[step.number], step.dtype, step.size) for step in params]
+        self.row = list(map(shaped, closed.in_avals[len(params) :]))
+        self.results = list(map(shaped, closed.out_avals))
+        self._params = [(memory.home[instr.number], instr.dtype, instr.size) for instr in params]
         self._constants = aligned(memory.shared_size)
-        for step, pool in zip(graph.steps, graph.pools, strict=False):
-            self._put(self._constants, memory.home[step.number], pool[: step.size])
+        for instr, pool in zip(graph.instrs, graph.pools, strict=False):
+            self._put(self._constants, memory.home[instr.number], pool[: instr.size])
 
     def _stored(self, array: np.ndarray) -> np.ndarray:
         return -array.astype(self._mask) if array.dtype == bool else np.ascontiguousarray(array)
@@ -64,21 +67,21 @@ class Buffers:
         data = self._stored(array).view(np.uint8)
         buffer[first : first + data.size] = data
 
-    def shared(self, arrays: Sequence[Any]) -> np.ndarray:
-        """The constants, with these values of the shared arguments."""
+    def shared(self, arrays: Sequence[ArrayLike]) -> np.ndarray:
+        """The read-only buffer: the constant pools, and these values of the shared arguments."""
         buffer = aligned(self._constants.size)
         buffer[:] = self._constants
         for (first, dtype, size), array in zip(self._params, arrays, strict=True):
             self._put(buffer, first, np.asarray(array, dtype).reshape(size))
         return buffer
 
-    def inputs(self, rows: Sequence[Any], count: int) -> list[np.ndarray]:
+    def inputs(self, rows: Sequence[ArrayLike], count: int) -> list[np.ndarray]:
         """Each argument as a contiguous matrix of `count` rows."""
         pairs = zip(rows, self.row, strict=True)
         return [self._stored(np.asarray(x, a.dtype).reshape(count, a.size)) for x, a in pairs]
 
     def outputs(self, count: int) -> list[np.ndarray]:
-        """Room for the results. A truth is a byte that is not 0."""
+        """Uninitialised arrays for the results. A boolean is a byte that is nonzero for true."""
         kinds = (np.int8 if aval.dtype == bool else aval.dtype for aval in self.results)
         return list(map(np.empty, ((count, *aval.shape) for aval in self.results), kinds))
 

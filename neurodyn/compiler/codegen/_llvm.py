@@ -2,13 +2,13 @@
 
 import functools
 import threading
-from typing import Any
+from types import ModuleType
 
 _lock = threading.Lock()
 
 
 @functools.cache
-def llvm() -> Any:
+def llvm() -> ModuleType:
     """Loaded on first use, so that importing the package does not wait for it."""
     import llvmlite.binding as binding
 
@@ -17,25 +17,30 @@ def llvm() -> Any:
     return binding
 
 
-def emit(source: str, triple: str, cpu: str, features: str, assembly: bool, reorder: bool) -> Any:
-    """An object file, or assembly. The graph is simplified already, so only the back end runs.
+def emit(source: str, triple: str, cpu: str, features: str, assembly: bool, reorder: bool) -> bytes:
+    """An object file, or the text of the assembly, as bytes.
 
-    `reorder` turns on LLVM's instruction scheduler.
+    Only LLVM's back end runs, since the graph is already simplified. `reorder` enables its
+    instruction scheduler.
     """
     machine = (
         llvm()
         .Target.from_triple(triple)
         .create_target_machine(cpu, features, opt=1, reloc="pic", codemodel="small")
     )
-    # A context of its own takes the module's constants with it when it goes.
+    # A separate context frees the module's constants when it is closed.
     context = llvm().create_context()
     with machine, context, llvm().parse_assembly(source, context) as module:
         module.triple, module.data_layout = triple, str(machine.target_data)
         module.verify()
-        # The option belongs to the whole process, which Numba may share, so it is put back.
+        # The option is global to the process, which Numba may share, so it is restored.
         with _lock:
             llvm().set_option("", f"-enable-misched={str(reorder).lower()}")
             try:
-                return (machine.emit_assembly if assembly else machine.emit_object)(module)
+                return (
+                    machine.emit_assembly(module).encode()
+                    if assembly
+                    else machine.emit_object(module)
+                )
             finally:
                 llvm().set_option("", "-enable-misched=true")

@@ -1,61 +1,81 @@
-"""Where each value lives. Every address is fixed here, before any code is written.
+"""Liveness analysis and storage allocation. Every address is fixed before any code is written.
 
-The lanes of a CPU's vector, or the threads of a GPU's warp, share one workspace. A value's lanes
-lie side by side in it, and room is used again once its value is dead. Constants and parameters have
-no lanes, and lie in a read-only buffer.
+A value that is used only in the straight-line code that defines it is left to LLVM's register
+allocator. Any other gets a slot in a workspace, with its lanes side by side. Slots are assigned by
+a linear scan over the live intervals (Poletto and Sarkar, 1999), and reused once their value is
+dead. Constants and parameters are uniform, and lie in a separate read-only buffer.
 """
 
 import collections
-from typing import Any
+from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 
-from ..scalars import POSITION, SHIFT, CannotLower, Nodes, Step, step_numbers
-from ._schedule import Fused, Invoke, Move, Repeat, Schedule
+from ..scalars import POSITION, SHIFT, CannotLower, Instruction, Nodes, producers
+from ._schedule import CallTask, CopyTask, FusedLoop, LoopTask, Schedule, Task
 
 # A cache line.
 ALIGNMENT = 64
-# Past this, the work no longer fits any cache, and offsets would outgrow their tables.
-_MOST_BYTES = 2**26
 
 
-def _rounded(size: int) -> int:
+def _aligned_size(size: int) -> int:
     return -(-size // ALIGNMENT) * ALIGNMENT
 
 
-class Memory:
-    """`entering` and `leaving` are the steps that a row takes into and out of the main loop.
+class _Definition(NamedTuple):
+    """The start of a live interval."""
 
-    `mask` is the type that holds a truth. The first `reserved` bytes are the target's own.
+    time: int
+    loop_depth: int
+    region: object
+    """Identifies the straight-line code or fused loop that defines the value, or is None."""
+
+
+class Memory:
+    """The storage of each instruction's values.
+
+    `mask` is the integer type that holds a boolean. The first `reserved` bytes of the workspace are
+    the target's own. `entering` and `leaving` are the instructions whose values are live on entry
+    to the main loop, and on exit from it.
     """
 
+    max_bytes = 2**26
+    """A larger workspace fits no cache, and its offsets would outgrow their tables."""
+
     def __init__(
-        self, schedule: Schedule, inputs: list[Step], lanes: int, mask: np.dtype, reserved: int
+        self,
+        schedule: Schedule,
+        inputs: list[Instruction],
+        lanes: int,
+        mask: np.dtype,
+        reserved: int,
     ) -> None:
-        self.schedule, self.steps = schedule, schedule.graph.steps
+        self.schedule, self.instrs = schedule, schedule.graph.instrs
         self.lanes, self.mask = lanes, mask
         self.home: dict[int, int] = {}
-        """The first byte of each step that is kept in memory, and not only in registers."""
-        self.size, self.shared_size = _rounded(reserved), 0
-        for step in self.steps[: schedule.graph.shared_end >> SHIFT]:
-            self.home[step.number] = self.shared_size
-            self.shared_size += _rounded(step.size * self.stored(step.dtype).itemsize)
+        """The byte offset of each instruction that is stored in memory, by its number."""
+        self.size, self.shared_size = _aligned_size(reserved), 0
+        for instr in self.instrs[: schedule.graph.shared_end >> SHIFT]:
+            self.home[instr.number] = self.shared_size
+            self.shared_size += _aligned_size(instr.size * self.stored(instr.dtype).itemsize)
         self._time = 0
-        self._born: dict[int, tuple[int, int, Any]] = {}
-        self._last: dict[int, int] = {}
-        self._outliving: list[set[int]] = []
+        self._definitions: dict[int, _Definition] = {}
+        self._last_use: dict[int, int] = {}
+        # For each enclosing loop, the values from outside it that it uses. They live to its end.
+        self._live_through: list[set[int]] = []
         self._walk(schedule.once)
-        self._outliving.append(set())
+        self._live_through.append(set())
         for invoke in schedule.invoked.values():
             slots = (*invoke.subroutine.inputs, *invoke.subroutine.outputs)
-            for step in slots:
-                self._make(step.number)
+            for instr in slots:
+                self._define(instr.number)
             self._walk(invoke.body)
-            self._use(step.number for step in slots)
+            self._use(instr.number for instr in slots)
         self._time = begun = self._time + 1
-        for step in inputs:
-            self._make(step.number)
-            self._use([step.number])
+        for instr in inputs:
+            self._define(instr.number)
+            self._use([instr.number])
         self._walk(schedule.before)
         entered = self._time = self._time + 1
         if schedule.main is not None:
@@ -64,140 +84,150 @@ class Memory:
         self._walk(schedule.after)
         self._time += 1
         for nodes in schedule.outputs:
-            self._use(step_numbers(nodes))
-        self._last.update(dict.fromkeys(self._outliving.pop(), self._time))
+            self._use(producers(nodes))
+        self._last_use.update(dict.fromkeys(self._live_through.pop(), self._time))
         self._allocate(begun)
         across = lambda time: [
-            self.steps[n]
-            for n, last in self._last.items()
-            if begun <= self._born[n][0] < time <= last
+            self.instrs[n]
+            for n, last in self._last_use.items()
+            if begun <= self._definitions[n].time < time <= last
         ]
         self.entering, self.leaving = across(entered), across(left)
-        loop = schedule.main and schedule.main.step.detail
-        self.active: Step | None = loop and loop.carried[0].carry
-        """The main loop's carry that says whether each row goes on."""
+        self.active = schedule.main.instr.loop.carried[0].carry if schedule.main else None
+        """The main loop's lane mask: the carry that says whether each row continues."""
 
     def stored(self, dtype: np.dtype) -> np.dtype:
         return self.mask if dtype.kind == "b" else dtype
 
     def slot(self, dtype: np.dtype) -> int:
+        """The bytes of one element, for all lanes."""
         return self.lanes * self.stored(dtype).itemsize
 
-    def slots(self, step: Step) -> np.ndarray:
-        """The byte of each of a step's elements that are needed, from its first."""
-        kept = self.schedule.live.get(step.number, True)
-        return np.arange(step.size if kept is True else kept.sum()) * self.slot(step.dtype)
+    def slots(self, instr: Instruction) -> np.ndarray:
+        """The offset of each live element of an instruction, from the first."""
+        kept = self.schedule.live_elements.get(instr.number)
+        return np.arange(instr.size if kept is None else kept.sum()) * self.slot(instr.dtype)
 
-    def keeper(self, number: int) -> int:
-        """A loop's results stay where its carries were, and a call's in the subroutine's slots."""
-        step = self.steps[number]
-        if step.kind == "answer":
-            return step.args[0].number
-        return step.detail.carry.number if step.kind == "result" else number
+    def storage_of(self, number: int) -> int:
+        """The instruction whose storage this one uses: a loop's carry, or a subroutine's slot."""
+        instr = self.instrs[number]
+        if instr.kind == "returned":
+            return instr.args[0].number
+        return instr.carried.carry.number if instr.kind == "result" else number
 
-    def _make(self, number: int, place: Any = None) -> None:
-        self._born.setdefault(number, (self._time, len(self._outliving), place))
+    def _define(self, number: int, region: object = None) -> None:
+        self._definitions.setdefault(
+            number, _Definition(time=self._time, loop_depth=len(self._live_through), region=region)
+        )
 
-    def _use(self, numbers: Any, place: Any = None) -> None:
-        """A value that is used only in the `place` where it was made stays in registers."""
-        for number in map(self.keeper, numbers):
+    def _use(self, numbers: Iterable[int], region: object = None) -> None:
+        """Extend live intervals. A use in the region of the definition needs no storage."""
+        for number in map(self.storage_of, numbers):
             if number in self.home:
                 continue
-            _, depth, made = self._born[number]
-            if place is None or made is not place:
-                self._last[number] = self._time
-                if depth < len(self._outliving):
-                    self._outliving[depth].add(number)
+            definition = self._definitions[number]
+            if region is None or definition.region is not region:
+                self._last_use[number] = self._time
+                if definition.loop_depth < len(self._live_through):
+                    self._live_through[definition.loop_depth].add(number)
 
-    def _walk(self, functions: list[list[Any]]) -> None:
+    def _walk(self, functions: list[list[Task]]) -> None:
         for function in functions:
-            stretch = object()
+            region = object()
             for task in function:
                 self._time += 1
-                # No register lasts through a call or a loop.
-                straight = isinstance(task, Move) and task.unrolled
-                if not (straight or (isinstance(task, Step) and task.kind == "single")):
-                    stretch = object()
-                self._visit(task, stretch)
+                # A call or a loop ends the region.
+                straight = isinstance(task, CopyTask) and task.unrolled
+                if not (straight or (isinstance(task, Instruction) and task.kind == "scalar")):
+                    region = object()
+                self._visit(task, region)
 
-    def _walk_loop(self, body: list[list[Any]]) -> None:
-        self._outliving.append(set())
+    def _walk_loop(self, body: list[list[Task]]) -> None:
+        self._live_through.append(set())
         self._walk(body)
         self._time += 1
-        self._last.update(dict.fromkeys(self._outliving.pop(), self._time))
+        self._last_use.update(dict.fromkeys(self._live_through.pop(), self._time))
 
-    def _visit(self, task: Any, stretch: object) -> None:
-        if isinstance(task, Fused):
-            for step in task.steps:
-                for column in self.schedule.columns(step):
-                    self._use(step_numbers(column), task)
-                self._make(step.number, stretch if step.kind == "total" else task)
-        elif isinstance(task, Move):
-            self._use(step_numbers(task.nodes), stretch if task.unrolled else None)
-            self._make(task.target.number)
+    def _visit(self, task: Task, region: object) -> None:
+        if isinstance(task, FusedLoop):
+            for instr in task.instrs:
+                for column in self.schedule.columns(instr):
+                    self._use(producers(column), task)
+                self._define(instr.number, region if instr.kind == "reduction" else task)
+        elif isinstance(task, CopyTask):
+            self._use(producers(task.nodes), region if task.unrolled else None)
+            self._define(task.target.number)
             self._use([task.target.number])
-        elif isinstance(task, Repeat):
-            loop, live = task.step.detail, self.schedule.live
+        elif isinstance(task, LoopTask):
+            loop, live = task.instr.loop, self.schedule.live
             own = [s.number for s in (*loop.stacks, *(c.carry for c in loop.carried))]
             own = [number for number in own if number in live]
             for number in own:
-                self._make(number)
+                self._define(number)
             self._walk_loop(task.body)
             self._use(own)
-        elif isinstance(task, Invoke):
+        elif isinstance(task, CallTask):
             return
-        elif task.kind == "single":
-            self._use([node >> SHIFT for node in task.args], stretch)
-            self._make(task.number, stretch)
+        elif task.kind == "scalar":
+            self._use([node >> SHIFT for node in task.args], region)
+            self._define(task.number, region)
         else:
             for arg in task.args:
-                self._use(step_numbers(arg))
+                self._use(producers(arg))
             for part in task.parts:
-                self._make(part.number)
+                self._define(part.number)
                 self._use([part.number])
 
     def _allocate(self, begun: int) -> None:
-        """The room that was taken before this time, `once_size`, is never a row's own."""
+        """The linear scan, with a free list for each size class.
+
+        Storage that is taken before the time `begun`, the first `once_size` bytes, is never reused
+        for a row's own values.
+        """
         self.once_size = 0
-        kept = self._last.keys() - self.home.keys()
-        events = [(self._born[n][0], 0, n) for n in kept] + [(self._last[n], 1, n) for n in kept]
+        kept = self._last_use.keys() - self.home.keys()
+        events = [(self._definitions[n].time, 0, n) for n in kept] + [
+            (self._last_use[n], 1, n) for n in kept
+        ]
         free: dict[tuple, list[int]] = collections.defaultdict(list)
         for time, dies, number in sorted(events):
-            step = self.steps[number]
-            size = len(self.slots(step)) * self.slot(step.dtype)
-            # Sizes that differ by under an eighth share their room.
-            grain = max(1 << max(size.bit_length() - 4, 0), ALIGNMENT)
-            size = -(-size // grain) * grain
-            # A GPU's threads are not in step, so none may reuse the bytes of another's lane.
-            room = free[
-                size, self.slot(step.dtype), (self._born[number][0] if dies else time) < begun
+            instr = self.instrs[number]
+            size = len(self.slots(instr)) * self.slot(instr.dtype)
+            # Sizes within an eighth of each other are in one class.
+            granularity = max(1 << max(size.bit_length() - 4, 0), ALIGNMENT)
+            size = -(-size // granularity) * granularity
+            # A GPU's threads do not run in lockstep, so none may reuse the bytes of another's lane.
+            free_list = free[
+                size,
+                self.slot(instr.dtype),
+                (self._definitions[number].time if dies else time) < begun,
             ]
             if dies:
-                room.append(self.home[number])
-            elif room:
-                self.home[number] = room.pop()
+                free_list.append(self.home[number])
+            elif free_list:
+                self.home[number] = free_list.pop()
             else:
                 self.home[number], self.size = self.size, self.size + size
             self.once_size = self.size if time < begun else self.once_size
-        if max(self.size, self.shared_size) > _MOST_BYTES:
-            raise CannotLower(f"large arrays, which need over {_MOST_BYTES >> 20} MB at once")
+        if max(self.size, self.shared_size) > self.max_bytes:
+            raise CannotLower(f"large arrays, which need over {self.max_bytes >> 20} MB at once")
 
     def offset(self, node: int) -> int:
-        step = self.steps[node >> SHIFT]
-        if step.kind == "batch":
+        instr = self.instrs[node >> SHIFT]
+        if instr.kind == "map":
             return int(self.offsets(np.array([node]))[0])
-        return self.home[self.keeper(step.number)] + (node & POSITION) * self._stride(step)
+        return self.home[self.storage_of(instr.number)] + (node & POSITION) * self._stride(instr)
 
-    def _stride(self, step: Step) -> int:
-        return self.slot(step.dtype) // (self.lanes if step.kind in ("const", "param") else 1)
+    def _stride(self, instr: Instruction) -> int:
+        return self.slot(instr.dtype) // (self.lanes if instr.kind in ("const", "param") else 1)
 
     def offsets(self, nodes: Nodes) -> np.ndarray:
         """The byte at which each node is kept."""
         offsets = np.empty(nodes.shape, np.int64)
-        for number in step_numbers(nodes):
-            step, own = self.steps[number], nodes >> SHIFT == number
-            places = nodes[own] & POSITION
-            if step.kind == "batch":
-                places = np.cumsum(self.schedule.live[number])[places] - 1
-            offsets[own] = self.home[self.keeper(number)] + places * self._stride(step)
+        for number in producers(nodes):
+            instr, own = self.instrs[number], nodes >> SHIFT == number
+            positions = nodes[own] & POSITION
+            if instr.kind == "map":
+                positions = np.cumsum(self.schedule.live_elements[number])[positions] - 1
+            offsets[own] = self.home[self.storage_of(number)] + positions * self._stride(instr)
         return offsets

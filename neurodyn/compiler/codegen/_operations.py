@@ -1,4 +1,4 @@
-"""Each of a graph's operations, with XLA's results for NaN, overflow and zero."""
+"""The scalar operations of a graph as LLVM IR, with XLA's results for NaN, overflow and ±0."""
 
 import numpy as np
 
@@ -19,10 +19,10 @@ def operate(code: Code, op: str, dtype: np.dtype, args: list[Value]) -> Value:
     if op == "copy":
         return x
     if op == "bitcast":
-        return x.viewed(dtype)
+        return x.bitcast(dtype)
     if op == "convert":
         return _convert(code, x, dtype)
-    return (_on_floats if x.dtype.kind == "f" else _on_whole)(code, op, *args)
+    return (_on_floats if x.dtype.kind == "f" else _on_integers)(code, op, *args)
 
 
 def _on_floats(code: Code, op: str, x: Value, *rest: Value) -> Value:
@@ -40,23 +40,23 @@ def _on_floats(code: Code, op: str, x: Value, *rest: Value) -> Value:
         return code.intrinsic(op, x)
     if op in ("sin", "cos"):
         both = lambda: _elementary.sine_and_cosine(x)
-        return code.remembered(f"sine {x}", both)[op == "cos"]
+        return code.once_for_group(f"sine {x}", both)[op == "cos"]
     if op in _elementary.FUNCTIONS:
         return _elementary.FUNCTIONS[op](x)
     return _by_library(code, "fmod" if op == "rem" else op, x, *rest)
 
 
 def _extreme(code: Code, op: str, a: Value, b: Value) -> Value:
-    """NaN wins, and −0 is under 0. LLVM's own form of this takes twice as long on x86."""
+    """max or min, with NaN propagated and −0 < 0. LLVM's intrinsic takes twice as long on x86."""
     first = lambda a, b: code.select(code.compare("gt" if op == "max" else "lt", a, b), a, b)
     for bound, other in (a, b), (b, a):
         if bound.constant is not None and abs(bound.constant) > 0:
             return first(bound, other)
-    # The two orders agree except at NaN and at zeros, where their bits can be joined.
-    one, two = (first(*pair).viewed(f"i{a.dtype.itemsize}") for pair in ((a, b), (b, a)))
+    # The two orders differ only for NaN and for ±0, where their bits are combined.
+    one, two = (first(*pair).bitcast(f"i{a.dtype.itemsize}") for pair in ((a, b), (b, a)))
     if op == "min":
-        return (one | two).viewed(a.dtype)
-    return ((one | two) ^ ((one ^ two) & np.iinfo(one.dtype).min)).viewed(a.dtype)
+        return (one | two).bitcast(a.dtype)
+    return ((one | two) ^ ((one ^ two) & np.iinfo(one.dtype).min)).bitcast(a.dtype)
 
 
 def _by_library(code: Code, name: str, *args: Value) -> Value:
@@ -64,7 +64,7 @@ def _by_library(code: Code, name: str, *args: Value) -> Value:
     return _convert(code, result, args[0].dtype)
 
 
-def _on_whole(code: Code, op: str, x: Value, *rest: Value) -> Value:
+def _on_integers(code: Code, op: str, x: Value, *rest: Value) -> Value:
     signed = x.dtype.kind == "i"
     if op in ("max", "min"):
         return code.select(code.compare("gt" if op == "max" else "lt", x, *rest), x, *rest)
@@ -77,7 +77,7 @@ def _on_whole(code: Code, op: str, x: Value, *rest: Value) -> Value:
     y = rest[0]
     if op in _SHIFTS:
         bits = 8 * x.dtype.itemsize
-        fits = y.viewed(f"u{x.dtype.itemsize}") < bits
+        fits = y.bitcast(f"u{x.dtype.itemsize}") < bits
         shifted = code.binary(_SHIFTS[op], x, code.select(fits, y, bits - 1))
         return shifted if _SHIFTS[op] == "ashr" else code.select(fits, shifted, 0)
     if op not in ("div", "rem"):
@@ -85,7 +85,7 @@ def _on_whole(code: Code, op: str, x: Value, *rest: Value) -> Value:
     instruction = ("s" if signed else "u") + op
     if y.constant is not None and y.constant > 0:
         return code.binary(instruction, x, y)
-    # The machine would trap on these.
+    # Division by zero, and of the least integer by −1, would trap.
     bad = y.equals(0) | (x.equals(np.iinfo(x.dtype).min) & y.equals(-1)) if signed else y.equals(0)
     result = code.binary(instruction, x, code.select(bad, 1, y))
     return code.select(y.equals(0), -1 if op == "div" else x, result)
@@ -100,7 +100,7 @@ def _convert(code: Code, x: Value, dtype: np.dtype) -> Value:
     if x.dtype.kind != "f" and dtype.kind == "f":
         return x.cast(f"{sign}itofp", dtype)
     if dtype.itemsize == x.dtype.itemsize:
-        return x.viewed(dtype)
+        return x.bitcast(dtype)
     if dtype.kind == "f":
         return x.cast("fpext" if longer else "fptrunc", dtype)
     return x.cast(("sext" if sign == "s" else "zext") if longer else "trunc", dtype)

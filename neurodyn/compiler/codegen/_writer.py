@@ -1,24 +1,19 @@
-"""A schedule's tasks as LLVM instructions."""
+"""Instruction selection: the tasks of a schedule as LLVM IR."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any
 
 import numpy as np
 
-from ..scalars import BOOL, CONSTANTS, POSITION, SHIFT, Nodes, Step, neutral
-from ._arrays import Grid, Tables
-from ._code import COUNT, Code, Value
+from ..scalars import BOOL, CONSTANTS, POSITION, SHIFT, Instruction, Nodes, neutral
+from ._arrays import ArrayRef, Tables
+from ._code import COUNT, Code, Index, Value
 from ._memory import Memory
 from ._operations import combine, operate
-from ._schedule import Fused, Invoke, Move, Repeat
+from ._schedule import CallTask, CopyTask, FusedLoop, LoopTask, Task
 
-# The word at `%control` that asks every loop to end.
+# The index of the word at `%control` that asks every loop to end, as after Ctrl-C.
 STOP = 0
-# A value that was loaded more lines ago than this has left its register, and is loaded again.
-_RECENT = 12
-# A counted loop this short ends soon enough, and does not look at `STOP`.
-_BRIEF = 16
 
 
 class Writer(ABC):
@@ -26,80 +21,85 @@ class Writer(ABC):
 
     routines: Mapping[str, Callable[..., None]]
     """Those of `_routines.py`, and "eigh", "eig", "svd" and "qr"."""
+    reload_distance = 12
+    """A value that was last used more instructions ago is reloaded, which frees its register."""
+    max_unchecked_trips = 16
+    """A counted loop of up to this many iterations does not test `STOP`."""
 
     def __init__(self, memory: Memory) -> None:
         self.memory, self.tables = memory, Tables()
 
     @abstractmethod
-    def locate(self, code: Code, steps: Iterable[int], dtype: np.dtype, *offsets: Any) -> str:
-        """A pointer to the sum of these offsets in the workspace, which lies in one of `steps`."""
+    def locate(self, code: Code, instrs: Iterable[int], dtype: np.dtype, *offsets: Index) -> str:
+        """A pointer to the sum of these offsets in the workspace, within one of `instrs`."""
 
     @abstractmethod
-    def run(self, code: Code, task: Repeat | Invoke, count: Any = 0) -> None:
-        """Run a task's body once. `count` is the number of the pass, for a loop."""
+    def run(self, code: Code, task: LoopTask | CallTask, count: Index = 0) -> None:
+        """Run a task's body once. For a loop, `count` is the number of the iteration."""
 
-    def grid(self, code: Code, nodes: Nodes) -> Grid:
-        return Grid(code, self.memory, self.tables, self.locate, nodes)
+    def ref(self, code: Code, nodes: Nodes) -> ArrayRef:
+        return ArrayRef(code, self.memory, self.tables, self.locate, nodes)
 
     def unrolled(self, size: int) -> int:
-        """The longest loop to write out, in a task whose largest array has this many elements."""
+        """The longest loop to unroll, in a task whose largest array has this many elements."""
         return 1
 
 
-def may_go_on(code: Code) -> Value:
+def not_stopped(code: Code) -> Value:
+    """Whether `STOP` is still clear."""
     text = f"load atomic i64, ptr {code.address('%control', 8 * STOP)} monotonic, align 8"
     return Value(code, code.emit(text), COUNT, False).equals(0)
 
 
-def write_tasks(writer: Writer, code: Code, tasks: list[Any], count: Any = 0) -> None:
+def write_tasks(writer: Writer, code: Code, tasks: list[Task], count: Index = 0) -> None:
     """Add one of the schedule's functions to the code. `count` is as for `Writer.run`."""
-    own = _Tasks(writer, code, count)
+    own = _TaskEmitter(writer, code, count)
     for task in tasks:
         own.write(task)
 
 
-class _Tasks:
-    def __init__(self, writer: Writer, code: Code, count: Any) -> None:
+class _TaskEmitter:
+    def __init__(self, writer: Writer, code: Code, count: Index) -> None:
         self.writer, self.memory, self.code, self.count = writer, writer.memory, code, count
         self.graph = self.memory.schedule.graph
         self.values: dict[int, Value] = {}
         self.loaded: dict[int, tuple[int, Value]] = {}
 
-    def write(self, task: Any) -> None:
-        if isinstance(task, Fused | Repeat | Invoke):
+    def write(self, task: Task) -> None:
+        if isinstance(task, FusedLoop | LoopTask | CallTask):
             self.loaded.clear()
-        if isinstance(task, Fused):
+        if isinstance(task, FusedLoop):
             self.fused(task)
-        elif isinstance(task, Move):
-            self.move(task)
-        elif isinstance(task, Repeat):
-            self.repeat(task)
-        elif isinstance(task, Invoke):
+        elif isinstance(task, CopyTask):
+            self.copy(task)
+        elif isinstance(task, LoopTask):
+            self.for_range(task)
+        elif isinstance(task, CallTask):
             self.writer.run(self.code, task)
-        elif task.kind == "single":
+        elif task.kind == "scalar":
             args = list(map(self.value, task.args))
-            self.keep(task, operate(self.code, task.op, task.dtype, args))
+            self.store_result(task, operate(self.code, task.op, task.dtype, args))
         else:
             arrays = [*task.args, *(part.nodes.reshape(part.args[0]) for part in task.parts)]
             self.code.unrolled = self.writer.unrolled(max(array.size for array in arrays))
-            self.writer.routines[task.op](self.code, task.detail, *map(self.grid, arrays))
+            self.writer.routines[task.op](self.code, task.detail, *map(self.ref, arrays))
 
-    def grid(self, nodes: Nodes) -> Grid:
-        return self.writer.grid(self.code, nodes)
+    def ref(self, nodes: Nodes) -> ArrayRef:
+        return self.writer.ref(self.code, nodes)
 
-    def place(self, step: Step, *offsets: Any) -> str:
-        home = self.memory.home[step.number]
-        return self.writer.locate(self.code, [step.number], step.dtype, *offsets, home)
+    def place(self, instr: Instruction, *offsets: Index) -> str:
+        home = self.memory.home[instr.number]
+        return self.writer.locate(self.code, [instr.number], instr.dtype, *offsets, home)
 
     def value(self, node: int) -> Value:
         if (value := self.values.get(node)) is not None:
             return value
-        code, dtype = self.code, self.graph.steps[node >> SHIFT].dtype
+        code, dtype = self.code, self.graph.instrs[node >> SHIFT].dtype
         if node < CONSTANTS:
             value = code.const(self.graph.pools[node >> SHIFT][node & POSITION], dtype)
             return self.values.setdefault(node, value)
         line, value = self.loaded.get(node, (0, None))
-        if value is None or len(code.lines) - line > _RECENT:
+        if value is None or len(code.lines) - line > self.writer.reload_distance:
             offset = self.memory.offset(node)
             if node < self.graph.shared_end:
                 value = code.broadcast(code.address("%shared", offset), dtype)
@@ -108,48 +108,52 @@ class _Tasks:
         self.loaded[node] = (len(code.lines), value)
         return value
 
-    def keep(self, step: Step, value: Value) -> None:
-        if step.number not in self.memory.home:
-            self.values[step.number << SHIFT] = value
+    def store_result(self, instr: Instruction, value: Value) -> None:
+        if instr.number not in self.memory.home:
+            self.values[instr.number << SHIFT] = value
         else:
-            self.code.store(value, self.place(step))
-            self.loaded[step.number << SHIFT] = (len(self.code.lines), value)
+            self.code.store(value, self.place(instr))
+            self.loaded[instr.number << SHIFT] = (len(self.code.lines), value)
 
-    def fused(self, task: Fused) -> None:
+    def fused(self, task: FusedLoop) -> None:
         code, memory = self.code, self.memory
-        totals = [step for step in task.steps if step.kind == "total"]
+        reductions = [instr for instr in task.instrs if instr.kind == "reduction"]
 
-        def one(i: Any, *sums: Value) -> list[Value]:
-            made: dict[Any, Value] = {}
-            so_far = dict(zip(totals, sums, strict=True))
+        def one(i: Index, *sums: Value) -> list[Value]:
+            made: dict[int | bytes, Value] = {}
+            accumulators = dict(zip(reductions, sums, strict=True))
 
             def read(column: Nodes) -> Value:
                 first = int(column[0])
                 if first < CONSTANTS and (column == first).all():
-                    return code.const(self.graph.values(column[:1])[0], self.graph.dtype(column))
+                    return code.const(
+                        self.graph.pools[first >> SHIFT][first & POSITION], self.graph.dtype(column)
+                    )
                 key = first >> SHIFT if first >> SHIFT in made else column.tobytes()
                 if key not in made:
-                    made[key] = self.grid(column)[i]
+                    made[key] = self.ref(column)[i]
                 return made[key]
 
-            for step in task.steps:
-                args = list(map(read, memory.schedule.columns(step)))
-                if step.kind == "total":
-                    so_far[step] = combine(code, step.op, so_far[step], *args)
+            for instr in task.instrs:
+                args = list(map(read, memory.schedule.columns(instr)))
+                if instr.kind == "reduction":
+                    accumulators[instr] = combine(code, instr.op, accumulators[instr], *args)
                     continue
-                made[step.number] = value = operate(code, step.op, step.dtype, args)
-                if step.number in memory.home:
-                    code.store(value, self.place(step, i * memory.slot(step.dtype)))
-            for carry, step in task.carries.items():
-                self.grid(carry.nodes)[i] = made[step.number]
-            return list(so_far.values())
+                made[instr.number] = value = operate(code, instr.op, instr.dtype, args)
+                if instr.number in memory.home:
+                    code.store(value, self.place(instr, i * memory.slot(instr.dtype)))
+            for carry, instr in task.carries.items():
+                self.ref(carry.nodes)[i] = made[instr.number]
+            return list(accumulators.values())
 
         code.unrolled = self.writer.unrolled(task.length)
-        starts = (code.const(neutral(step.op, step.dtype), step.dtype) for step in totals)
-        for step, value in zip(totals, code.repeat(0, task.length, one, *starts), strict=True):
-            self.keep(step, value)
+        starts = (code.const(neutral(instr.op, instr.dtype), instr.dtype) for instr in reductions)
+        for instr, value in zip(
+            reductions, code.for_range(0, task.length, one, *starts), strict=True
+        ):
+            self.store_result(instr, value)
 
-    def move(self, task: Move) -> None:
+    def copy(self, task: CopyTask) -> None:
         code, slot = self.code, self.memory.slot(task.target.dtype)
         first = self.count * (slot * task.nodes.size) if task.target.kind == "stack" else 0
         put = lambda i, value: code.store(value, self.place(task.target, i * slot, first))
@@ -157,21 +161,25 @@ class _Tasks:
             for i, node in enumerate(task.nodes.tolist()):
                 put(i, self.value(node))
         else:
-            source, code.unrolled = self.grid(task.nodes), self.writer.unrolled(task.nodes.size)
-            code.repeat(0, task.nodes.size, lambda i: put(i, source[i]))
+            source, code.unrolled = self.ref(task.nodes), self.writer.unrolled(task.nodes.size)
+            code.for_range(0, task.nodes.size, lambda i: put(i, source[i]))
 
-    def repeat(self, task: Repeat) -> None:
-        code, loop = self.code, task.step.detail
+    def for_range(self, task: LoopTask) -> None:
+        code, loop = self.code, task.instr.loop
 
-        def going(count: Any) -> Value:
+        def continues(count: Index) -> Value:
             if loop.length is None:
                 own = code.any(code.load(self.place(loop.carried[0].carry), BOOL))
             else:
                 own = code.count(count) < loop.length
-            return own if loop.length in range(_BRIEF + 1) else own & may_go_on(code)
+            return (
+                own
+                if loop.length in range(self.writer.max_unchecked_trips + 1)
+                else own & not_stopped(code)
+            )
 
         def one(count: Value) -> list:
             self.writer.run(code, task, count)
-            return [going(count + 1), count + 1]
+            return [continues(count + 1), count + 1]
 
-        code.when(going(0), lambda: code.until(one, code.count(0)) and None)
+        code.if_then(continues(0), lambda: code.do_while(one, code.count(0)) and None)

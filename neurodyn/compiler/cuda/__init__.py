@@ -1,4 +1,4 @@
-"""A graph of scalars as kernels for NVIDIA's GPUs, in which each thread runs one row of a batch."""
+"""The target for NVIDIA's GPUs: kernels in which each thread runs one row of a batch."""
 
 from ._driver import CudaError, Gpu, local_gpus
 from ._kernel import Kernel

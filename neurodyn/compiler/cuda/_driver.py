@@ -32,8 +32,8 @@ def _api() -> ModuleType:
     return importlib.import_module("cuda.bindings.driver")
 
 
-def _call(name: str, *args: Any) -> Any:
-    """The function's first result, if it has one."""
+def _call(name: str, *args: object) -> Any:
+    """Call the driver, and return the function's first result, whose type depends on `name`."""
     status, *results = getattr(_api(), name)(*args)
     if status != _api().CUresult.CUDA_SUCCESS:
         full = status == _api().CUresult.CUDA_ERROR_OUT_OF_MEMORY
@@ -45,7 +45,7 @@ def _text(buffer: bytes | bytearray) -> str:
     return buffer.partition(b"\0")[0].decode(errors="replace")
 
 
-def _release(name: str, *args: Any) -> None:
+def _release(name: str, *args: object) -> None:
     """After a kernel's fault every call fails, and the first failure is the one to report."""
     getattr(_api(), name)(*args)
 
@@ -54,7 +54,7 @@ def _release(name: str, *args: Any) -> None:
 class Gpu:
     ordinal: int
     name: str
-    context: Any = field(compare=False)
+    context: object = field(compare=False)
     """The device's primary context, which JAX uses too. A second one would cost memory."""
 
     @contextlib.contextmanager
@@ -136,7 +136,7 @@ class Function:
             self.handle = _call("cuModuleGetFunction", module, name.encode())
 
 
-def _unload(gpu: Gpu, module: Any) -> None:
+def _unload(gpu: Gpu, module: object) -> None:
     with gpu.current():
         _release("cuModuleUnload", module)
 

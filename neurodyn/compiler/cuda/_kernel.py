@@ -1,15 +1,14 @@
-"""A traced function of one row, compiled, and run on many rows by several GPUs."""
+"""Compiling a traced function of one row, and running it on many rows on one or more GPUs."""
 
 import contextlib
-import itertools
 import logging
 import threading
 import time
 from collections.abc import Callable, Sequence
 from concurrent import futures
-from typing import Any
 
 import numpy as np
+from jax.typing import ArrayLike
 
 from ...numerics import ClosedJaxpr
 from ..codegen import COUNT, STOP
@@ -17,18 +16,17 @@ from ._driver import CudaError, Function, Gpu, OutOfMemory, Stream, allocated, f
 from ._program import ACTIVE, BLOCK, COUNTS, POINTERS, WARP, Program, whole_warps
 from ._ptx import as_ptx
 
-# Seconds between two looks: by the caller at the progress, and by a GPU's thread at its launch.
-_POLL, _PAUSE = 0.1, 2e-4
-# A launch of the main loop aims at this many seconds. The first takes a few passes, and each later
-# one at most `_GROWTH` times as many as the last.
-_LAUNCH_SECONDS, _FIRST_PASSES, _GROWTH = 0.05, 4, 8
-# The share of a GPU's free memory that a call may take.
-_MEMORY_SHARE = 0.5
 _log = logging.getLogger("neurodyn")
 
 
 class Kernel:
-    """Raises `CannotLower` if the function holds anything that has no form for a GPU."""
+    """A function compiled for GPUs. The arguments are those of `Program`.
+
+    Raises `CannotLower` if the function has an operation that cannot be compiled.
+    """
+
+    poll_seconds = 0.1
+    """The interval between reports of progress."""
 
     def __init__(self, closed: ClosedJaxpr, shared: int) -> None:
         self.program = Program(closed, shared)
@@ -43,39 +41,52 @@ class Kernel:
 
     def __call__(
         self,
-        shared: Sequence[Any],
+        shared: Sequence[ArrayLike],
         rows: Sequence[np.ndarray],
         gpus: Sequence[Gpu],
-        advance: Callable[[int], Any] | None = None,
+        advance: Callable[[int], object] | None = None,
     ) -> list[np.ndarray]:
-        """Each GPU takes an equal share. `advance` hears of rows as they are finished."""
+        """The GPUs get equal parts of the rows. `advance` gets each count of finished rows."""
         buffers, count, stop = self.program.buffers, len(rows[0]), threading.Event()
         constants, outputs = buffers.shared(shared), buffers.outputs(count)
         matrices, each = buffers.inputs(rows, count) + outputs, whole_warps(-(-count // len(gpus)))
-        # Shares are whole warps, so a small batch may leave some GPUs none.
-        shares = [
-            _Share(self, gpu, constants, [m[first : first + each] for m in matrices], stop)
+        # Shards are whole warps, so a small batch may leave some GPUs idle.
+        shards = [
+            _Shard(self, gpu, constants, [m[first : first + each] for m in matrices], stop)
             for gpu, first in zip(gpus, range(0, count, each), strict=False)
         ]
-        told, advance = 0, advance or (lambda rows: None)
-        with futures.ThreadPoolExecutor(len(shares), "neurodyn-cuda") as pool:
+        reported, advance = 0, advance or (lambda rows: None)
+        with futures.ThreadPoolExecutor(len(shards), "neurodyn-cuda") as pool:
             try:
-                waiting = {pool.submit(share.run) for share in shares}
-                # This thread only waits, since Python hears Ctrl-C nowhere else.
+                waiting = {pool.submit(shard.run) for shard in shards}
+                # This thread only waits, since Python delivers Ctrl-C to no other.
                 while waiting:
-                    ended, waiting = futures.wait(waiting, _POLL, futures.FIRST_EXCEPTION)
+                    ended, waiting = futures.wait(
+                        waiting, self.poll_seconds, futures.FIRST_EXCEPTION
+                    )
                     for job in ended:
                         job.result()
-                    finished = sum(share.finished for share in shares)
-                    advance(finished - told)
-                    told = finished
+                    finished = sum(shard.finished for shard in shards)
+                    advance(finished - reported)
+                    reported = finished
             finally:
                 stop.set()
         return buffers.finished(outputs)
 
 
-class _Share:
-    """One GPU's rows. `matrices` has those of each input, and then room for each result."""
+class _Shard:
+    """One GPU's rows. `matrices` has those of each input, and then the array for each result."""
+
+    memory_fraction = 0.5
+    """The fraction of the GPU's free memory that may be taken."""
+    launch_seconds = 0.05
+    """The number of iterations in a launch of the main loop is adapted to take this long."""
+    first_iterations = 4
+    """The number of iterations in the first launch."""
+    max_growth = 8
+    """The largest factor by which that number grows from one launch to the next."""
+    poll_seconds = 2e-4
+    """The interval between queries of whether a launch has ended."""
 
     def __init__(
         self,
@@ -90,11 +101,11 @@ class _Share:
         self.finished = 0
 
     def run(self) -> None:
-        """In chunks that fit the free memory. They are halved if another program takes it."""
+        """Run in chunks that fit the free memory. They are halved if an allocation fails."""
         program, first, count = self.program, 0, len(self.matrices[0])
         warp_bytes = program.work_size + WARP * sum(program.row_bytes)
         with self.gpu.current():
-            warps = max(int(_MEMORY_SHARE * free_bytes()) // warp_bytes, 1)
+            warps = max(int(self.memory_fraction * free_bytes()) // warp_bytes, 1)
             while first < count:
                 rows = min(warps * WARP, count - first)
                 try:
@@ -110,11 +121,18 @@ class _Share:
                     self.finished = first = first + rows
 
     def _run_chunk(self, first: int, rows: int) -> None:
-        program, functions, room = self.program, self.kernel.load(self.gpu), whole_warps(rows)
+        program, functions, padded_rows = (
+            self.program,
+            self.kernel.load(self.gpu),
+            whole_warps(rows),
+        )
         control = np.zeros(ACTIVE + 1, COUNT)
         given = dict(shared=self.constants, tables=program.tables, control=control)
         sizes = {name: array.nbytes for name, array in given.items()}
-        sizes |= dict(space=room // WARP * program.work_size, arrays=room * sum(program.row_bytes))
+        sizes |= dict(
+            space=padded_rows // WARP * program.work_size,
+            arrays=padded_rows * sum(program.row_bytes),
+        )
         with contextlib.ExitStack() as stack:
             address = {name: stack.enter_context(allocated(sizes[name])) for name in POINTERS}
             stream = stack.enter_context(Stream())
@@ -125,17 +143,18 @@ class _Share:
                 stream.launch(functions[name], -(-rows // BLOCK), BLOCK, words)
                 self._wait(stream, name, address["control"])
 
-            offsets = itertools.accumulate(program.row_bytes[:-1], initial=0)
-            places = [
-                (address["arrays"] + room * offset, matrix[first : first + rows])
-                for offset, matrix in zip(offsets, self.matrices, strict=True)
+            transfers = [
+                (address["arrays"] + padded_rows * offset, matrix[first : first + rows])
+                for offset, matrix in zip(program.row_offsets, self.matrices, strict=True)
             ]
             inputs = len(program.buffers.row)
-            for place, array in [(address[name], given[name]) for name in given] + places[:inputs]:
-                stream.write(place, array)
+            for pointer, array in [(address[name], given[name]) for name in given] + transfers[
+                :inputs
+            ]:
+                stream.write(pointer, array)
             launch("begin")
             active = rows if "advance" in functions else 0
-            passes = _FIRST_PASSES
+            passes = self.first_iterations
             while active:
                 counter, begun = address["control"] + ACTIVE * COUNT.itemsize, time.perf_counter()
                 stream.write(counter, np.zeros(1, COUNT))
@@ -143,15 +162,15 @@ class _Share:
                 stream.read(address["control"], control)
                 active = int(control[ACTIVE])
                 self.finished = max(self.finished, first + rows - active)
-                growth = min(_LAUNCH_SECONDS / (time.perf_counter() - begun), _GROWTH)
+                growth = min(self.launch_seconds / (time.perf_counter() - begun), self.max_growth)
                 passes = max(int(passes * growth), 1)
             launch("finish")
-            for place, array in places[inputs:]:
-                stream.read(place, array)
+            for pointer, array in transfers[inputs:]:
+                stream.read(pointer, array)
 
     def _wait(self, stream: Stream, name: str, control: int) -> None:
-        """Wait for a launch. If the caller has left, end the kernel's loops, and raise."""
-        while stream.is_busy() and not self.stop.wait(_PAUSE):
+        """Wait for a launch. If the caller has cancelled, end the kernel's loops, and raise."""
+        while stream.is_busy() and not self.stop.wait(self.poll_seconds):
             pass
         if self.stop.is_set():
             with Stream() as other:

@@ -1,14 +1,15 @@
-"""The sine and cosine of a large double, by the reduction of Payne and Hanek (1983).
+"""The sine and cosine of a large double, by the argument reduction of Payne and Hanek (1983).
 
-With x = m·2^e for a whole m, the bits of 2/π above a certain one add only whole turns to x·2/π. So
-m is multiplied by the next 192, and the product is a count of quarter turns in fixed point.
+Write x = m·2ᵉ for an integer m. The leading bits of 2/π contribute only multiples of 4 to x·2/π,
+which are whole periods. So m is multiplied by the next 192 bits, and the product is x·2/π modulo 4,
+in fixed point.
 """
 
 import functools
 
 import numpy as np
 
-from ..codegen import COUNT, DOUBLE, Value, as_bits, turned
+from ..codegen import COUNT, DOUBLE, Value, as_bits, sincos_in_quadrant
 
 _WORD = np.dtype(np.uint64)
 # The table has one word of zeros before the binary point, and reaches the largest exponent.
@@ -42,17 +43,18 @@ def sine_and_cosine_of_large(x: Value) -> tuple[Value, Value]:
     m = (as_bits(x) & (2**52 - 1)) | 2**52
     # The bit of 2/π with the weight 2^(1 − e) is at this position in the table.
     first = (as_bits(abs(x)) >> 52) + (62 - 1075)
-    offset = code.lane((first >> 6) * 8).viewed(COUNT)
+    offset = code.lane((first >> 6) * 8).bitcast(COUNT)
     words = [
-        code.load(code.address("@two_over_pi", offset, 8 * i), _WORD, fixed=True) for i in range(4)
+        code.load(code.address("@two_over_pi", offset, 8 * i), _WORD, invariant=True)
+        for i in range(4)
     ]
     a, b, c = (code.intrinsic("fshl", *words[i : i + 2], first) for i in range(3))
     middle = m * b + _high_word(m, c)
     carry = code.select(middle < m * b, m.like(1), 0)
     top = m * a + _high_word(m, b) + carry
-    # The top two bits count quarter turns. The rest, read with a sign, is the way to the nearest.
+    # The top two bits are the quadrant. The rest, as a signed fraction, is the reduced argument.
     high = code.intrinsic("fshl", top, middle, top.like(2)).cast("sitofp", DOUBLE)
     fraction = (high + (middle << 2).cast("uitofp", DOUBLE) * 2.0**-64) * 2.0**-64
     r = code.select(abs(x) < np.inf, fraction * (np.pi / 2), np.nan)
-    sine, cosine = turned(r, (top + 2**61) >> 62)
+    sine, cosine = sincos_in_quadrant(r, (top + 2**61) >> 62)
     return code.select(x < 0, -sine, sine), cosine

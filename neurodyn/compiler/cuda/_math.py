@@ -1,6 +1,6 @@
-"""The rest of the C library's functions of doubles, which a GPU does not have.
+"""The remaining functions of doubles from the C library, which a GPU does not have.
 
-They are built from `codegen/_elementary.py`, and have C's results for NaN, infinities and zeros.
+They are built on `codegen/_elementary.py`, and have C's results for NaN, infinities and ±0.
 """
 
 import functools
@@ -16,39 +16,43 @@ from ..codegen import (
     Value,
     as_bits,
     economised,
+    estrin,
     exp,
     expm1,
     log,
     log1p,
     log_parts,
-    series,
     sine_and_cosine,
 )
 from ..scalars import CannotLower
 from ._large_angles import sine_and_cosine_of_large
 
-_FRACTION_BITS, _TINY = 52, float(np.finfo(DOUBLE).tiny)
-# Past this, 1 is lost beside x².
+_FRACTION_BITS = 52
+_TINY = float(np.finfo(DOUBLE).tiny)
+# Beyond this, 1 + x² rounds to x².
 _LARGE = 2.0**28
 # (atan r − r)/r³ in powers of r², for |r| ≤ tan(π/8), and (erf x)/x in powers of x², for |x| ≤ 1.
 _ATAN = economised(lambda k: (-1) ** (k + 1) / (2 * k + 3), 0, 0.172, 13)
 _ERF = economised(lambda k: 2 / np.pi**0.5 * (-1) ** k / math.factorial(k) / (2 * k + 1), 0, 1, 13)
 # Shepherd and Laframboise (1981) expand (1 + 2x)·exp(x²)·erfc x in t = (x − K)/(x + K).
-_ERFC_K, _ERFC_DEGREE = 3.75, 24
+_ERFC_K = 3.75
+# The degree of that expansion.
+_ERFC_DEGREE = 24
 # Past this, erfc underflows.
 _ERFC_END = 28
 
 
-def _signed(size: Value, sign: Value) -> Value:
-    return size.code.intrinsic("copysign", size, sign)
+def _signed(magnitude: Value, sign: Value) -> Value:
+    return magnitude.code.intrinsic("copysign", magnitude, sign)
 
 
 def _negative(x: Value) -> Value:
     """True for −0 too."""
-    return x.viewed("i8") < 0
+    return x.bitcast("i8") < 0
 
 
-def _regular(x: Value) -> Value:
+def _finite_nonzero(x: Value) -> Value:
+    """Whether x is finite and nonzero."""
     return (abs(x) > 0) & (abs(x) < np.inf)
 
 
@@ -57,27 +61,29 @@ def _sqrt(x: Value) -> Value:
 
 
 def _exact_product(a: Value, b: Value) -> tuple[Value, Value]:
-    """The rounded product and its error, by a fused multiply-add."""
+    """The rounded product and its exact error, by a fused multiply-add (TwoProduct)."""
     product = a.code.pure(f"fmul {a}, {b.name}", a)  # Unlike `*`, this is never fused with a sum.
     return product, a.code.intrinsic("fma", a, b, -product)
 
 
 def _pow(x: Value, y: Value) -> Value:
     """exp(y·log|x|), with the exponent carried in two doubles (Dekker, 1971)."""
-    code, size = x.code, abs(x)
-    a, f, c = log_parts(size)
+    code, magnitude = x.code, abs(x)
+    a, f, c = log_parts(magnitude)
     partial = a + f
     high = partial - c
     low = ((a - partial) + f) + ((partial - high) - c)
-    high = code.select(_regular(x), high, code.select(size.equals(0), -np.inf, size))
+    high = code.select(
+        _finite_nonzero(x), high, code.select(magnitude.equals(0), -np.inf, magnitude)
+    )
     exponent, error = _exact_product(y, high)
     power = exp(exponent)
-    power = code.select(_regular(power), power + power * (error + y * low), power)
-    is_whole = lambda value: code.intrinsic("floor", value).equals(value)
-    odd = is_whole(y) & (is_whole(y * 0.5) ^ True)
+    power = code.select(_finite_nonzero(power), power + power * (error + y * low), power)
+    is_integer = lambda value: code.intrinsic("floor", value).equals(value)
+    odd = is_integer(y) & (is_integer(y * 0.5) ^ True)
     power = code.select(odd, _signed(power, x), power)
-    power = code.select((x < 0) & _regular(x) & (is_whole(y) ^ True), np.nan, power)
-    one = y.equals(0) | x.equals(1) | (size.equals(1) & abs(y).equals(np.inf))
+    power = code.select((x < 0) & _finite_nonzero(x) & (is_integer(y) ^ True), np.nan, power)
+    one = y.equals(0) | x.equals(1) | (magnitude.equals(1) & abs(y).equals(np.inf))
     return code.select(one, 1, power)
 
 
@@ -85,23 +91,27 @@ def _cbrt(x: Value) -> Value:
     """One step of Newton's method from exp(⅓·log|x|)."""
     root = exp(log(abs(x)) * (1 / 3))
     root = root + (abs(x) / (root * root) - root) * (1 / 3)
-    return x.code.select(_regular(x), _signed(root, x), x)
+    return x.code.select(_finite_nonzero(x), _signed(root, x), x)
 
 
 def _fmod(x: Value, y: Value) -> Value:
     """Exact, by long division with 50 bits in each digit. A denormal y counts as zero."""
-    code, size = x.code, abs(y)
+    code, magnitude = x.code, abs(y)
 
     def digit(rest: Value) -> list[Value]:
-        gap = ((as_bits(rest) >> _FRACTION_BITS) - (as_bits(size) >> _FRACTION_BITS)).viewed("i8")
+        gap = ((as_bits(rest) >> _FRACTION_BITS) - (as_bits(magnitude) >> _FRACTION_BITS)).bitcast(
+            "i8"
+        )
         shift = as_bits(code.select(gap > 50, gap - 50, 0))
-        divisor = (as_bits(size) + (shift << _FRACTION_BITS)).viewed(DOUBLE)
+        divisor = (as_bits(magnitude) + (shift << _FRACTION_BITS)).bitcast(DOUBLE)
         rest = code.intrinsic("fma", -code.intrinsic("floor", rest / divisor), divisor, rest)
         rest = code.select(rest < 0, rest + divisor, rest)
-        return [rest >= size, rest]
+        return [rest >= magnitude, rest]
 
-    defined = (abs(x) < np.inf) & (size >= _TINY)
-    rest = code.when(defined & (abs(x) >= size), lambda: code.until(digit, abs(x)), abs(x))[0]
+    defined = (abs(x) < np.inf) & (magnitude >= _TINY)
+    rest = code.if_then(
+        defined & (abs(x) >= magnitude), lambda: code.do_while(digit, abs(x)), abs(x)
+    )[0]
     return code.select(defined, _signed(rest, x), np.nan)
 
 
@@ -117,27 +127,27 @@ def _atan2(y: Value, x: Value) -> Value:
     slope = select(longer.equals(0), shorter, select(shorter.equals(longer), 1, shorter / longer))
     past = slope > math.tan(np.pi / 8)
     r = select(past, (slope - 1) / (slope + 1), slope)
-    angle = series(r * r, _ATAN) * (r * r * r) + r
+    angle = estrin(r * r, _ATAN) * (r * r * r) + r
     angle = select(past, angle + np.pi / 4, angle)
     angle = select(steep, np.pi / 2 - angle, angle)
     return _signed(select(_negative(x), np.pi - angle, angle), y)
 
 
-def _half_exp(size: Value) -> Value:
+def _half_exp(magnitude: Value) -> Value:
     """exp(x)/2, which is finite a little beyond where exp(x) is."""
-    root = exp(size * 0.5)
+    root = exp(magnitude * 0.5)
     return root * 0.5 * root
 
 
 def _sinh(x: Value) -> Value:
-    grown = expm1(abs(x))
-    near = (grown + grown / (grown + 1)) * 0.5
-    return _signed(x.code.select(grown < _LARGE, near, _half_exp(abs(x))), x)
+    e = expm1(abs(x))
+    near = (e + e / (e + 1)) * 0.5
+    return _signed(x.code.select(e < _LARGE, near, _half_exp(abs(x))), x)
 
 
 def _cosh(x: Value) -> Value:
-    grown = exp(abs(x))
-    return x.code.select(grown < _LARGE, (grown + 1 / grown) * 0.5, _half_exp(abs(x)))
+    e = exp(abs(x))
+    return x.code.select(e < _LARGE, (e + 1 / e) * 0.5, _half_exp(abs(x)))
 
 
 def _asinh(x: Value) -> Value:
@@ -160,7 +170,7 @@ def _erfc_coefficients() -> list[float]:
         x = _ERFC_K * (1 + t) / (1 - t)
         return (1 + 2 * x) * scipy.special.erfcx(x)
 
-    # Least squares on many points averages out the samples' rounding. Refinement removes its own.
+    # A fit on many points averages their rounding errors. Iterative refinement removes its own.
     t, coefficients = chebyshev.chebpts1(100 * _ERFC_DEGREE), np.zeros(1)
     for _ in range(2):
         residual = scaled(t) - polynomial.polyval(t, coefficients)
@@ -170,15 +180,17 @@ def _erfc_coefficients() -> list[float]:
 
 
 def _erfc(x: Value) -> Value:
-    size = x.code.select(abs(x) > _ERFC_END, _ERFC_END, abs(x))
-    square, error = _exact_product(size, size)
-    scaled = series((size - _ERFC_K) / (size + _ERFC_K), _erfc_coefficients()) / (1 + 2 * size)
+    magnitude = x.code.select(abs(x) > _ERFC_END, _ERFC_END, abs(x))
+    square, error = _exact_product(magnitude, magnitude)
+    scaled = estrin((magnitude - _ERFC_K) / (magnitude + _ERFC_K), _erfc_coefficients()) / (
+        1 + 2 * magnitude
+    )
     tail = (scaled - scaled * error) * exp(-square)
     return x.code.select(x < 0, 2 - tail, tail)
 
 
 def _erf(x: Value) -> Value:
-    return x.code.select(abs(x) < 1, x * series(x * x, _ERF), _signed(1 - _erfc(abs(x)), x))
+    return x.code.select(abs(x) < 1, x * estrin(x * x, _ERF), _signed(1 - _erfc(abs(x)), x))
 
 
 _FUNCTIONS: dict[str, Callable[..., Value]] = {

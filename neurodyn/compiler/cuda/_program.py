@@ -1,20 +1,20 @@
-"""A traced function of one row as three GPU kernels, in LLVM's language.
+"""A traced function of one row as the LLVM IR of three GPU kernels.
 
-`begin` reads a row and does the work before its main loop. `advance` runs some passes of that loop,
-and is launched until no row is left in it. `finish` does the rest and writes the results. Between
-launches a row's values are in its warp's workspace, so each launch can be short, and each kernel
-has the registers to itself.
+`begin` reads a row and runs the code before its main loop. `advance` runs some iterations of that
+loop, and is launched until no row is left in it. `finish` runs the rest and writes the results.
+Between launches a row's values are in its warp's workspace. So each launch can be short, and each
+kernel has its own register allocation.
 """
 
 import itertools
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import TypeVar
 
 import numpy as np
 
 from ...numerics import ClosedJaxpr
-from ..codegen import BYTE, COUNT, STOP, Code, Layout, Value
-from ..scalars import Graph, Nodes
+from ..codegen import BYTE, COUNT, STOP, Code, Index, Layout, Value
+from ..scalars import Graph, Instruction, Nodes
 from ._writer import ThreadCode, ThreadWriter
 
 WARP = 32
@@ -27,35 +27,49 @@ ACTIVE = STOP + 1
 POINTERS = ("space", "shared", "tables", "control", "arrays")
 COUNTS = ("rows", "passes")
 """Every kernel takes those pointers, and then these numbers."""
-# The longest vector that is written out: in a loop, and in code that runs once.
-_UNROLLED_HOT, _UNROLLED_COLD = 16, 4
-# The most elements in an array of a routine, such as LU, that is written out in the main loop.
-_UNROLLED_ROUTINE = 36
+
+
+_Count = TypeVar("_Count", int, Value)
 
 
 class _ThreadGraph(Graph):
     lockstep = False
 
 
-def whole_warps(rows: Any) -> Any:
-    """A number of rows, rounded up."""
+def whole_warps(rows: _Count) -> _Count:
+    """A number of rows, rounded up to a multiple of the warp size."""
     return (rows + (WARP - 1)) & -WARP
 
 
 class Program:
-    """`sources` has a module for each kernel, by its name.
+    """The first `shared` arguments of the function are the same for all rows.
 
-    A warp needs `work_size` bytes at `space`. At `arrays` lie the row-major matrices of each input
-    and then each result, with room for whole warps of rows. One row of each has `row_bytes`.
+    Attributes:
+        sources: An LLVM module for each kernel, by its name.
+        work_size: The bytes that each warp needs at `space`.
+        row_bytes: The bytes of one row of each input, and then of each result.
+        row_offsets: The cumulative sums of `row_bytes`, from 0. At `arrays` lies a row-major matrix
+            for each, which begins at its offset times the number of rows, rounded up to whole
+            warps.
     """
 
+    unrolled_in_loops = 16
+    """Inside a loop, operations on up to this many elements are unrolled."""
+    unrolled_outside_loops = 4
+    """The same, for code that runs once for each row."""
+    unrolled_routine = 36
+    """In the main loop, a routine such as LU is unrolled for arrays of up to this many elements."""
+
     def __init__(self, closed: ClosedJaxpr, shared: int) -> None:
-        graph = _ThreadGraph(lambda depth: _UNROLLED_HOT if depth > 1 else _UNROLLED_COLD)
+        graph = _ThreadGraph(
+            lambda depth: self.unrolled_in_loops if depth > 1 else self.unrolled_outside_loops
+        )
         layout = Layout(closed, shared, graph, WARP, BYTE)
         self.buffers, self.work_size = layout.buffers, layout.memory.size
         avals = (*self.buffers.row, *self.buffers.results)
         self.row_bytes = [aval.size * aval.dtype.itemsize for aval in avals]
-        kernels = _Kernels(layout, self.row_bytes)
+        self.row_offsets = list(itertools.accumulate(self.row_bytes[:-1], initial=0))
+        kernels = _Kernels(layout, self.row_bytes, self.row_offsets)
         self.sources = dict(begin=kernels.begin())
         if layout.memory.schedule.main is not None:
             self.sources["advance"] = kernels.advance()
@@ -64,15 +78,15 @@ class Program:
 
 
 class _Kernels:
-    def __init__(self, layout: Layout, row_bytes: list[int]) -> None:
+    def __init__(self, layout: Layout, row_bytes: list[int], row_offsets: list[int]) -> None:
         self.layout, self.memory, self.row_bytes = layout, layout.memory, row_bytes
         self.schedule, self.writer = self.memory.schedule, ThreadWriter(self.memory)
-        self.firsts = [0, *itertools.accumulate(row_bytes)]
+        self.row_offsets = row_offsets
 
     def begin(self) -> str:
         def body(code: Code, row: Value) -> None:
-            for position, step in enumerate(self.layout.inputs):
-                self._transfer(code, row, position, step.nodes, read=True)
+            for position, instr in enumerate(self.layout.inputs):
+                self._transfer(code, row, position, instr.nodes, read=True)
             self.writer.write(code, self.schedule.once + self.schedule.before)
 
         return self._kernel("begin", body)
@@ -82,18 +96,18 @@ class _Kernels:
         assert main is not None and active is not None
 
         def body(code: Code, row: Value) -> None:
-            def one_pass(count: Value) -> list[Value]:
+            def iteration(count: Value) -> list[Value]:
                 self.writer.run(code, main)
-                return [going() & (count + 1 < _argument(code, "passes")), count + 1]
+                return [continues() & (count + 1 < _argument(code, "passes")), count + 1]
 
-            going = lambda: self.writer.grid(code, active.nodes)[0]
-            code.when(going(), lambda: code.until(one_pass, code.count(0)) and None)
+            continues = lambda: self.writer.ref(code, active.nodes)[0]
+            code.if_then(continues(), lambda: code.do_while(iteration, code.count(0)) and None)
             counter = code.address("%control", ACTIVE * COUNT.itemsize)
             add = f"atomicrmw add ptr {counter}, i64 1 monotonic"
-            code.when(going(), lambda: code.emit(add) and None)
+            code.if_then(continues(), lambda: code.emit(add) and None)
 
-        carries = [carried.carry for carried in main.step.detail.carried]
-        return self._kernel("advance", body, carries, _UNROLLED_ROUTINE)
+        carries = [carried.carry for carried in main.instr.loop.carried]
+        return self._kernel("advance", body, carries, Program.unrolled_routine)
 
     def finish(self) -> str:
         def body(code: Code, row: Value) -> None:
@@ -107,24 +121,28 @@ class _Kernels:
         """Copy between these nodes and this thread's row of one of the matrices at `arrays`."""
         if not nodes.size:
             return
-        grid, rows = self.writer.grid(code, nodes), whole_warps(_argument(code, "rows"))
-        first = rows * self.firsts[position] + row * self.row_bytes[position]
+        ref, rows = self.writer.ref(code, nodes), whole_warps(_argument(code, "rows"))
+        first = rows * self.row_offsets[position] + row * self.row_bytes[position]
 
-        def one(i: Any) -> None:
-            pointer = code.address("%arrays", first, i * grid.dtype.itemsize)
+        def one(i: Index) -> None:
+            pointer = code.address("%arrays", first, i * ref.dtype.itemsize)
             if read:
-                grid[i] = code.load(pointer, grid.dtype)
+                ref[i] = code.load(pointer, ref.dtype)
             else:
-                code.store(grid[i], pointer)
+                code.store(ref[i], pointer)
 
-        code.unrolled = _UNROLLED_HOT
-        code.repeat(0, nodes.size, one)
+        code.unrolled = Program.unrolled_in_loops
+        code.for_range(0, nodes.size, one)
 
     def _kernel(
-        self, name: str, body: Callable, cached: Any = (), unrolled: int = _UNROLLED_COLD
+        self,
+        name: str,
+        body: Callable,
+        cached: Sequence[Instruction] = (),
+        unrolled: int = Program.unrolled_outside_loops,
     ) -> str:
         code, memory = ThreadCode(), self.memory
-        self.writer.longest = unrolled
+        self.writer.max_unrolled = unrolled
         block, thread = (_special_register(code, name) for name in ("ctaid", "tid"))
         row = block * BLOCK + thread
         for size in 1, 2, 4, 8:
@@ -133,8 +151,8 @@ class _Kernels:
         within, prologue = row < _argument(code, "rows"), len(code.lines)
         code.start("row")
         body(code, row)
-        once = [step for step in memory.steps if step.block is self.schedule.graph.once]
-        outside = {step.number for step in (*once, *memory.entering, *memory.leaving)}
+        once = [instr for instr in memory.instrs if instr.block is self.schedule.graph.once]
+        outside = {instr.number for instr in (*once, *memory.entering, *memory.leaving)}
         defined, loads, stores = self.writer.variables(outside, cached)
         lines = [
             *code.lines[:prologue],

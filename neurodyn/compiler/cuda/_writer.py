@@ -1,17 +1,27 @@
-"""A schedule as one LLVM function for a single thread, with its values in registers where it can.
+"""A schedule as one LLVM function for one thread, with its values in registers where possible.
 
-Registers have no addresses. So an array that is read or written at a computed index stays in the
-workspace, as does a value that another kernel needs. Every other element gets a variable of its
-own, which LLVM then promotes to a register.
+Registers have no addresses. So an array that is accessed at a computed index stays in the
+workspace, as does a value that another kernel needs. Every other element gets its own `alloca`
+(scalar replacement of aggregates), which LLVM promotes to a register.
 """
 
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 
-from ..codegen import ROUTINES, Code, Invoke, Memory, Repeat, Value, Writer, write_tasks
-from ..scalars import Step
+from ..codegen import (
+    ROUTINES,
+    CallTask,
+    Code,
+    Index,
+    LoopTask,
+    Memory,
+    Task,
+    Value,
+    Writer,
+    write_tasks,
+)
+from ..scalars import Instruction
 from . import _factorisations, _math
 
 
@@ -21,45 +31,50 @@ class ThreadCode(Code):
 
 
 class ThreadWriter(Writer):
-    """The code must define %work1, %work2, %work4 and %work8: the workspace, moved on to this
-    thread's lane among values of that many bytes.
+    """The code must define %work1, %work2, %work4 and %work8.
+
+    Each points to this thread's lane in the workspace, for values of that many bytes.
     """
 
     routines = ROUTINES | _factorisations.ROUTINES
 
     def __init__(self, memory: Memory) -> None:
         super().__init__(memory)
-        self.longest = 1
-        """Loops over arrays of up to this many elements are written out."""
+        self.max_unrolled = 1
+        """Loops over arrays of up to this many elements are unrolled."""
         self._indexed: set[int] = set()
         self._elements: dict[tuple[int, int], np.dtype] = {}
 
     def unrolled(self, size: int) -> int:
-        return size if size <= self.longest else 1
+        return size if size <= self.max_unrolled else 1
 
-    def locate(self, code: Code, steps: Iterable[int], dtype: np.dtype, *offsets: Any) -> str:
-        keepers, dtype = [*map(self.memory.keeper, steps)], self.memory.stored(dtype)
-        if any(isinstance(offset, Value) for offset in offsets):
-            self._indexed.update(keepers)
+    def locate(self, code: Code, instrs: Iterable[int], dtype: np.dtype, *offsets: Index) -> str:
+        owners, dtype = [*map(self.memory.storage_of, instrs)], self.memory.stored(dtype)
+        constants = [offset for offset in offsets if not isinstance(offset, Value)]
+        if len(constants) < len(offsets):
+            self._indexed.update(owners)
             return code.address(f"%work{dtype.itemsize}", *offsets)
-        # Where it points is settled by `variables`, once every use is known.
-        self._elements[keepers[0], int(sum(offsets))] = dtype
-        return f"%s{keepers[0]}.{int(sum(offsets))}"
+        # `variables` defines this pointer, once every use is known.
+        offset = int(sum(constants))
+        self._elements[owners[0], offset] = dtype
+        return f"%s{owners[0]}.{offset}"
 
-    def run(self, code: Code, task: Repeat | Invoke, count: Any = 0) -> None:
+    def run(self, code: Code, task: LoopTask | CallTask, count: Index = 0) -> None:
         self.write(code, task.body, count)
 
-    def write(self, code: Code, functions: list[list[Any]], count: Any = 0) -> None:
+    def write(self, code: Code, functions: list[list[Task]], count: Index = 0) -> None:
         for tasks in functions:
             write_tasks(self, code, tasks, count)
 
-    def variables(self, outside: set[int], cached: Iterable[Step]) -> tuple[list, list, list]:
-        """Ends a function. The lines that define its elements, load some, and store those again.
+    def variables(
+        self, outside: set[int], cached: Iterable[Instruction]
+    ) -> tuple[list, list, list]:
+        """End a function: the lines that define its elements, load some on entry, and store those.
 
-        The steps `outside` are shared with other kernels. Those of them that are `cached` are held
-        in registers in between.
+        The instructions `outside` are shared with other kernels. Those of them that are `cached`
+        stay in registers between entry and exit.
         """
-        held = {step.number for step in cached} - self._indexed
+        held = {instr.number for instr in cached} - self._indexed
         in_memory = (outside | self._indexed) - held
         defined, loads, stores = [], [], []
         for (number, offset), dtype in self._elements.items():

@@ -1,9 +1,15 @@
-"""Traced functions as exact formulas over the reals, and sure bounds on them over boxes."""
+"""Traced functions as exact formulas over the reals, and rigorous bounds on them over boxes.
+
+`_translate.py` builds the expressions of `_formula.py`, and `_calculus.py` differentiates them.
+`_enclosure.py` bounds them, with the interval arithmetic of `_interval.py` and the affine
+arithmetic of `_affine.py`. `_rays.py` expands them about a point. Every proof relies on these
+files.
+"""
 
 from ._affine import Form, weighted
 from ._branches import branch
 from ._calculus import Calculus, rebuilt, substituted
-from ._clock import OutOfTime, until
+from ._deadline import OutOfTime, until
 from ._enclosure import Enclosure
 from ._formula import (
     ZERO,

@@ -1,28 +1,43 @@
-"""Affine forms (Comba and Stolfi, 1993), each with an interval beside it, for a batch of boxes.
+"""Affine arithmetic (Comba and Stolfi, 1993; de Figueiredo and Stolfi, 2004), on a batch of boxes.
 
-A value lies within `radius` of centre + Σ slopeᵢ·εᵢ, where εᵢ runs from −1 to 1 across side i of
-its box. It also lies between `lo` and `hi`. All are NaN if it may have no value in that box.
+On one box, a quantity is enclosed by the reduced affine form
 
-An operation is done in plain floats. `_rounded` then widens the result by a bound on their errors.
+    centre + Σᵢ slopeᵢ·εᵢ ± radius,
+
+where the noise symbol εᵢ ∈ [−1, 1] is the normalised i-th coordinate of the box. All errors of
+linearisation and rounding are collected in the radius. Each form also carries an interval [lo, hi],
+which is intersected with its range, as in mixed interval and affine arithmetic. Every entry is NaN
+if the quantity may be undefined somewhere in the box.
+
+Each operation is computed in ordinary floating point. `_rounded` then adds an a priori bound on the
+rounding errors to the radius.
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 
 from ._interval import TINY, Interval, corner_products
 
 _EPS = 2.0**-52
-# No entry of a result has passed through more roundings than this, besides those of its sums.
+# The most roundings that any entry of a result has, apart from those in its sums.
 _ROUNDINGS = 16
-_LO, _HI, _RADIUS, _SIZE, _CENTRE, _SLOPES = range(6)
-# A weight that is a multiple of 1/_GRID is taken from 1 with no rounding.
+# The rows of a form's array. Its columns are the boxes.
+_LO = 0
+_HI = 1
+_RADIUS = 2
+_SIZE = 3
+_CENTRE = 4
+_SLOPES = 5
+# For a weight w in [0, 1] that is a multiple of 1/_GRID, 1 − w is exact.
 _GRID = 2.0**20
 
 
 class Form:
-    """`size` bounds the ends and the form's terms together, and `spread` is Σ|slope|."""
+    """An affine form and an interval, for each box.
+
+    `spread` is Σ|slopeᵢ|. `size` bounds |centre| + spread + radius, and so the magnitude too.
+    """
 
     __slots__ = ("centre", "hi", "lo", "radius", "rows", "size", "slopes", "spread")
 
@@ -36,13 +51,19 @@ class Form:
         return Interval(self.lo, self.hi)
 
     def scaled(self, weights: np.ndarray) -> "Form":
-        """By a weight for each box, none of them negative."""
+        """The product with a nonnegative weight for each box."""
         rows = self.rows * weights
         return _rounded(rows, rows[_SIZE])
 
 
-def _rounded(rows: np.ndarray, scale: Any, terms: int = 0, ends: Interval | None = None) -> Form:
-    """No number in the sums that made these rows was over `scale`. `ends` are sure already."""
+def _rounded(
+    rows: np.ndarray, scale: np.ndarray | float, terms: int = 0, ends: Interval | None = None
+) -> Form:
+    """The form with these rows, widened by a bound on their rounding errors.
+
+    `scale` bounds every intermediate result, and `terms` is the length of any sum. `ends`, if
+    given, is an enclosure that is already rigorous.
+    """
     form = Form(rows)
     error = (_ROUNDINGS + terms + 2 * len(form.slopes)) * _EPS * scale + TINY
     form.radius += error
@@ -57,13 +78,14 @@ def _rounded(rows: np.ndarray, scale: Any, terms: int = 0, ends: Interval | None
 
 
 def flat(value: Interval, shape: tuple[int, int]) -> Form:
-    """The form with no slopes. `shape` is the number of sides, and of boxes."""
+    """An interval as a form with no slopes. `shape` is the dimension and the number of boxes."""
     rows = np.zeros((_SLOPES + shape[0], shape[1]))
     rows[_CENTRE], rows[_RADIUS] = value.middle, value.hi / 2 - value.lo / 2
     return _rounded(rows, value.size, ends=value)
 
 
 def side(value: Interval, place: int, shape: tuple[int, int]) -> Form:
+    """The form of the coordinate number `place`, which ranges over `value`."""
     if not shape[0]:
         return flat(value, shape)
     rows = np.zeros((_SLOPES + shape[0], shape[1]))
@@ -72,26 +94,28 @@ def side(value: Interval, place: int, shape: tuple[int, int]) -> Form:
 
 
 def _or_flat(form: Form, value: Interval) -> Form:
-    """On a wide box the remainder can dwarf the whole range, and then the slopes are dropped."""
-    poor = ~(form.radius <= value.hi - value.lo + form.size * _GRID * _EPS)
-    if not poor.any():
+    """On boxes where the radius exceeds the width of the interval `value`, use that instead."""
+    too_wide = ~(form.radius <= value.hi - value.lo + form.size * _GRID * _EPS)
+    if not too_wide.any():
         return form
-    plain = flat(value[poor], (len(form.slopes), int(poor.sum())))
-    form.rows[:, poor], form.spread[poor] = plain.rows, 0
+    plain = flat(value[too_wide], (len(form.slopes), int(too_wide.sum())))
+    form.rows[:, too_wide], form.spread[too_wide] = plain.rows, 0
     return form
 
 
-def weighted(constant: float, weights: Sequence[Any], parts: Sequence[Form]) -> Form:
-    """The constant and the weights may each be off by one rounding."""
-    totals: list[Any] = [None, None]
+def weighted(constant: float, weights: Sequence[float], parts: Sequence[Form]) -> Form:
+    """constant + Σ weight·part. The constant and the weights may each have one rounding error."""
+    totals: list[np.ndarray | None] = [None, None]
     for weight, part in zip(weights, parts, strict=True):
         term, sign = part.rows * abs(weight), int(weight < 0)
-        totals[sign] = term if totals[sign] is None else np.add(totals[sign], term, out=term)
+        total = totals[sign]
+        totals[sign] = term if total is None else np.add(total, term, out=term)
     rows, minus = totals
     if minus is not None:
         minus[[_LO, _HI]] = -minus[[_HI, _LO]]
         minus[_CENTRE:] *= -1
         rows = minus if rows is None else np.add(rows, minus, out=rows)
+    assert rows is not None
     if constant:
         rows[: _HI + 1] += constant
         rows[_CENTRE] += constant
@@ -101,7 +125,7 @@ def weighted(constant: float, weights: Sequence[Any], parts: Sequence[Form]) -> 
 def product(a: Form, b: Form) -> Form:
     rows = np.empty_like(a.rows)
     rows[_LO], rows[_HI] = corner_products(a, b)
-    # Each εᵢ² lies within ½ of ½.
+    # Each εᵢ² lies in ½ ± ½.
     squares = a.slopes * b.slopes
     rows[_CENTRE] = a.centre * b.centre + squares.sum(0) / 2
     rows[_SLOPES:] = a.centre * b.slopes + b.centre * a.slopes
@@ -119,58 +143,79 @@ def square(x: Form) -> Form:
     return _rounded(rows, x.size * x.size)
 
 
-def _blend(share: np.ndarray, a: Form, b: Form, offset: Interval, ends: Interval) -> Form:
-    """share·a + (1 − share)·b + offset."""
-    rows = share * a.rows + (1 - share) * b.rows
+def _blend(weight: np.ndarray, a: Form, b: Form, offset: Interval, ends: Interval) -> Form:
+    """weight·a + (1 − weight)·b + offset."""
+    rows = weight * a.rows + (1 - weight) * b.rows
     rows[_CENTRE] += offset.middle
     rows[_RADIUS] += offset.hi / 2 - offset.lo / 2
     return _rounded(rows, rows[_SIZE] + offset.size, ends=ends)
 
 
 def maximum(a: Form, b: Form) -> Form:
+    """The Chebyshev approximation of max(a, b) = b + max(d, 0), where d = a − b.
+
+    With w the secant slope of max(d, 0) on the range of d, it is w·a + (1 − w)·b plus a nonnegative
+    remainder.
+    """
     gap = weighted(0, (1, -1), (a, b))
     over, under = np.maximum(gap.hi, 0), np.maximum(-gap.lo, 0)
-    share = np.rint(over / np.maximum(over + under, TINY) * _GRID) / _GRID
-    excess = np.maximum((1 - share) * over, share * under)
+    weight = np.rint(over / np.maximum(over + under, TINY) * _GRID) / _GRID
+    excess = np.maximum((1 - weight) * over, weight * under)
     ends = Interval(np.maximum(a.lo, b.lo), np.maximum(a.hi, b.hi))
-    return _blend(share, a, b, Interval(0 * excess, excess), ends)
+    return _blend(weight, a, b, Interval(0 * excess, excess), ends)
 
 
-def _either(a: Form, b: Form) -> Form:
+def _hull(a: Form, b: Form) -> Form:
+    """A form that encloses both a and b."""
     gap = weighted(0, (0.5, -0.5), (a, b)).range.size
     ends = Interval(np.minimum(a.lo, b.lo), np.maximum(a.hi, b.hi))
     return _blend(np.array(0.5), a, b, Interval(-gap, gap), ends)
 
 
 def branch(test: Form, under: Form, at: Form, over: Form) -> Form:
-    """A side is ruled out only if the test keeps clear of zero, on the faces of the box too."""
+    """A choice by the sign of `test`. Where its enclosure contains 0, all three are enclosed."""
     rows = np.where(test.hi < 0, under.rows, over.rows)
-    if (open_ := ~((test.hi < 0) | (test.lo > 0))).any():
-        sides = [Form(form.rows[:, open_]) for form in (under, at, over)]
-        every = _either(sides[0], sides[2])
+    if (undecided := ~((test.hi < 0) | (test.lo > 0))).any():
+        sides = [Form(form.rows[:, undecided]) for form in (under, at, over)]
+        hull = _hull(sides[0], sides[2])
         if at is not under and at is not over:
-            every = _either(every, sides[1])
-        rows[:, open_] = every.rows + 0 * test.size[open_]
+            hull = _hull(hull, sides[1])
+        rows[:, undecided] = hull.rows + 0 * test.size[undecided]
     return Form(rows)
 
 
 def given(value: Form, *others: Form) -> Form:
-    lost = np.isnan(sum(other.size for other in others))
-    return Form(np.where(lost, np.nan, value.rows)) if lost.any() else value
+    """`value`, on the boxes where all the others are defined."""
+    undefined = np.isnan(sum(other.size for other in others))
+    return Form(np.where(undefined, np.nan, value.rows)) if undefined.any() else value
 
 
-def smooth(x: Form, fn: Callable[[Interval], Interval], slope: Callable, bend: Callable) -> Form:
-    """By Taylor's theorem. The first and second derivatives take x and fn(x), as intervals."""
+def smooth(
+    x: Form,
+    fn: Callable[[Interval], Interval],
+    first_derivative: Callable,
+    second_derivative: Callable,
+) -> Form:
+    """fn(x), by linearisation at the centre c of x, with Lagrange's remainder.
+
+        fn(x) ∈ fn(c) + fn′(c)·(x − c) + ½·fn″(X)·(X − c)², where X is the range of x.
+
+    The two derivatives are given as functions of the intervals x and fn(x).
+    """
     value, point = fn(x.range), Interval(np.clip(x.centre, x.lo, x.hi))
     if not len(x.slopes):
         return flat(value, x.slopes.shape)
-    there, away = fn(point), x.range - point
-    exact = slope(point, there)
-    tilt = exact.middle
-    offset = there + (exact - tilt) * away + bend(x.range, value) * away.square() * 0.5
-    offset += (x.centre - point) * tilt
-    rows = x.rows * tilt
+    at_point, displacement = fn(point), x.range - point
+    derivative = first_derivative(point, at_point)
+    slope = derivative.middle
+    offset = (
+        at_point
+        + (derivative - slope) * displacement
+        + second_derivative(x.range, value) * displacement.square() * 0.5
+    )
+    offset += (x.centre - point) * slope
+    rows = x.rows * slope
     rows[_CENTRE] = offset.middle
     rows[_RADIUS] = np.abs(rows[_RADIUS]) + (offset.hi / 2 - offset.lo / 2)
-    scale = offset.size + np.abs(tilt) * (x.spread + x.radius)
+    scale = offset.size + np.abs(slope) * (x.spread + x.radius)
     return _or_flat(_rounded(rows, scale, ends=value), value)

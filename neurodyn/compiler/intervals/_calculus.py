@@ -1,7 +1,7 @@
-"""Substitution in formulas, and their derivatives.
+"""Substitution in formulas, and their symbolic derivatives in forward mode.
 
 These are the derivatives of the values. JAX's own can differ, after `stop_gradient`, under a custom
-rule, and at a jump, so no proof rests on them.
+rule, and at a jump, so no proof relies on them.
 """
 
 import functools
@@ -25,10 +25,10 @@ from ._formula import (
     terms,
 )
 
-# How many terms of a test are solved for, in showing that a branch's sides meet.
-_MOST_SOLVED = 4
+# For how many terms of a test the equation test = 0 is solved, to show continuity.
+_MAX_SOLVED_TERMS = 4
 
-_SLOPES: dict[str, Callable[[Formula, Formula], Formula]] = {
+_DERIVATIVES: dict[str, Callable[[Formula, Formula], Formula]] = {
     "square": lambda x, value: 2 * x,
     "reciprocal": lambda x, value: -(value * value),
     "power": lambda x, value: power(x, number(value.data) - 1) * value.data,
@@ -61,6 +61,7 @@ def rebuilt(formula: Formula, args: Sequence[Formula]) -> Formula:
 def substituted(
     formulas: Sequence[Formula], values: Mapping[Formula, Formula], build: Callable = rebuilt
 ) -> list[Formula]:
+    """The formulas, with each key of `values` replaced by its value."""
     new = dict(values)
     for formula in in_order(formulas):
         if formula not in new and any(arg in new for arg in formula.args):
@@ -69,30 +70,31 @@ def substituted(
 
 
 def _roots(test: Formula) -> Iterator[list[dict[Formula, Formula]]]:
-    """Ways to say that the test is zero. In each, at least one of the substitutions then holds."""
-    for term, weight in list(terms(test)[1].items())[:_MOST_SOLVED]:
+    """Lists of substitutions. Where the test is zero, at least one in each list is an identity."""
+    for term, weight in list(terms(test)[1].items())[:_MAX_SOLVED_TERMS]:
         value = bare(term - test / weight)
         yield [{term: value}]
         if term.op == "max":
             each = (next(_roots(bare(part - value)), None) for part in term.args)
             if None not in (found := list(each)):
-                yield [way for ways in found for way in ways or ()]
+                yield [root for roots in found for root in roots or ()]
 
 
 def is_continuous(choice: Formula) -> bool:
-    """Whether a branch's sides can be seen to agree wherever its test is zero."""
-    agree = lambda way: len({bare(side) for side in substituted(choice.args[1:], way)}) == 1
-    return any(all(map(agree, ways)) for ways in _roots(choice.args[0]))
+    """Whether substitution shows that a branch's sides agree wherever its test is zero."""
+    agree = lambda root: len({bare(side) for side in substituted(choice.args[1:], root)}) == 1
+    return any(all(map(agree, roots)) for roots in _roots(choice.args[0]))
 
 
 class Calculus:
-    """Differentiates formulas. A derivative has no value on a box in which its formula may jump.
+    """Differentiates formulas. A derivative is undefined on a box in which its formula may jump.
 
-    Where a formula has no value, its derivative may still have one: bound both.
+    So wherever a derivative has an enclosure, the mean value theorem holds. A derivative may be
+    defined where its formula is not, so both must be bounded.
 
     Args:
-        frozen: Branches that are taken to stay on one side, though it is not known which.
-        every: Ignore all jumps. No proof may rest on that.
+        frozen: Branches that are assumed to stay on one side, though it is not known which.
+        every: Ignore all jumps. No proof may rely on that.
     """
 
     def __init__(self, frozen: Collection[Formula] = (), every: bool = False) -> None:
@@ -102,12 +104,14 @@ class Calculus:
     def _is_smooth(self, choice: Formula) -> bool:
         if choice in self._frozen:
             return True
-        # Sides that meet may cease to, once a branch within them is frozen.
+        # Sides that agree may no longer do so, once a branch within them is frozen.
         return self._frozen.isdisjoint(in_order([choice])) and is_continuous(choice)
 
-    def along(self, formulas: Sequence[Formula], way: Mapping[Formula, Formula]) -> list[Formula]:
-        """Their rates of change, as each variable changes at the rate given."""
-        rates = dict(way)
+    def along(
+        self, formulas: Sequence[Formula], direction: Mapping[Formula, Formula]
+    ) -> list[Formula]:
+        """Their directional derivatives. `direction` has the rate of change of each variable."""
+        rates = dict(direction)
         for formula in in_order(formulas):
             own = [rates.get(arg, ZERO) for arg in formula.args]
             if any(rate is not ZERO for rate in own):
@@ -115,7 +119,7 @@ class Calculus:
         return [rates.get(formula, ZERO) for formula in formulas]
 
     def jacobian(self, formulas: Sequence[Formula], variables: Sequence[Formula]) -> list[Formula]:
-        """Row after row."""
+        """The Jacobian matrix, in row-major order."""
         columns = (self.along(formulas, {variable: ONE}) for variable in variables)
         return [entry for row in zip(*columns, strict=True) for entry in row]
 
@@ -130,12 +134,13 @@ class Calculus:
                 first = given(rates[0], risks_of(rates))
                 return branch(args[0] - args[1], rates[1], first, rates[0])
             case "branch":
-                # A test that itself jumps would carry the value across a gap.
+                # A derivative is defined across the branch if its test is constant or its sides
+                # agree.
                 rate = branch(args[0], rates[1], given(rates[2], risks_of(rates)), rates[3])
-                steady = rates[0] is ZERO or self._smooth(formula)
-                return rate if steady else given(rate, decided(args[0]).risks)
+                continuous = rates[0] is ZERO or self._smooth(formula)
+                return rate if continuous else given(rate, decided(args[0]).risks)
             case "given" | "sealed":
                 return rates[0]
             case "decided":
                 return ZERO
-        return _SLOPES[formula.op](args[0], formula) * rates[0]
+        return _DERIVATIVES[formula.op](args[0], formula) * rates[0]

@@ -1,23 +1,17 @@
-"""Sure bounds on formulas, over a batch of boxes."""
+"""Rigorous enclosures of the ranges of formulas on a batch of boxes, by affine arithmetic."""
 
 import functools
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
 
 import numpy as np
 
 from . import _affine
 from ._affine import Form
-from ._clock import check_clock
+from ._deadline import check_deadline
 from ._formula import Formula, in_order
 from ._interval import Interval
 
-# So many boxes at once share out NumPy's overhead, and still fit the processor's cache.
-BATCH = 4096
-# Fewer are taken if their forms would need more bytes than this.
-WORKING_MEMORY = 64e6
-
-# The first and second derivatives, from x and the value v.
+# The first and second derivatives of each function, from x and the function's value v.
 _DERIVATIVES: dict[str, tuple[Callable, Callable]] = {
     "reciprocal": (lambda x, v: -v.square(), lambda x, v: v.square() * v * 2),
     "exp": (lambda x, v: v, lambda x, v: v),
@@ -47,28 +41,37 @@ _FAULTS = {
 
 
 class Enclosure:
-    """Boxes are given as their lower and upper corners, with a row for each box."""
+    """Bounds on these formulas. Boxes are given by their lower and upper corners, one to a row."""
+
+    max_batch = 4096
+    """This many boxes at once amortise NumPy's overhead, and still fit the processor's cache."""
+    working_memory = 64e6
+    """Fewer are taken if their forms would need more bytes than this."""
 
     def __init__(self, formulas: Sequence[Formula]) -> None:
         self.formulas, self._order = list(formulas), in_order(formulas)
         last = {arg: i for i, formula in enumerate(self._order) for arg in formula.args}
-        self._spent: list[list[Formula]] = [[] for _ in self._order]
+        # Liveness: the forms that can be freed after each one is computed.
+        self._dead_after: list[list[Formula]] = [[] for _ in self._order]
         for formula in last.keys() - set(formulas):
-            self._spent[last[formula]].append(formula)
-        self._most_held = int(np.cumsum([1 - len(spent) for spent in self._spent]).max()) + 8
+            self._dead_after[last[formula]].append(formula)
+        self._max_live = int(np.cumsum([1 - len(dead) for dead in self._dead_after]).max()) + 8
         sums = (formula for formula in self._order if formula.op == "sum")
         self._weights = {formula: list(map(float, formula.data)) for formula in sums}
 
     @property
     def missing(self) -> list[str]:
-        """Why any parts have no value anywhere. A branch may still avoid them."""
+        """The reasons why any subexpressions are undefined everywhere. A branch may avoid them."""
         return [formula.data for formula in self._order if formula.op == "undefined"]
 
     def batch(self, sides: int) -> int:
-        return int(np.clip(WORKING_MEMORY / (8 * (6 + sides) * self._most_held), 1, BATCH))
+        """How many boxes of this dimension are evaluated at once."""
+        return int(
+            np.clip(self.working_memory / (8 * (6 + sides) * self._max_live), 1, self.max_batch)
+        )
 
     def forms(self, lo: np.ndarray, hi: np.ndarray) -> list[Form]:
-        """For no more boxes than `batch`."""
+        """The affine form of each formula, for at most `batch` boxes."""
         known = self._run(lo, hi, lo.shape[1])
         return [known[formula] for formula in self.formulas]
 
@@ -86,35 +89,39 @@ class Enclosure:
         """Why a formula has no bound on this one box, or "" if all have."""
         known = self._run(lo[None], hi[None], len(lo), keep=True)
 
-        def lost(formulas: Sequence[Formula]) -> Iterator[Formula]:
+        def unbounded(formulas: Sequence[Formula]) -> Iterator[Formula]:
             return (formula for formula in formulas if np.isnan(known[formula].size[0]))
 
-        cause, below = None, next(lost(self.formulas), None)
+        cause, below = None, next(unbounded(self.formulas), None)
         while below is not None:
             cause, args = below, below.args
             if cause.op == "branch":
                 test = known[args[0]]
                 args = args[1:2] if test.hi[0] < 0 else args[3:] if test.lo[0] > 0 else args
-            below = next(lost(args), None)
+            below = next(unbounded(args), None)
         if cause is None:
             return ""
         return cause.data if cause.op == "undefined" else _FAULTS.get(cause.op, "a bound overflows")
 
-    def _run(self, lo: Any, hi: Any, sides: int, keep: bool = False) -> dict[Formula, Form]:
+    def _run(
+        self, lo: np.ndarray, hi: np.ndarray, sides: int, keep: bool = False
+    ) -> dict[Formula, Form]:
         known: dict[Formula, Form] = {}
         boxes, shape = Interval(lo.T, hi.T), (sides, len(lo))
         with np.errstate(all="ignore"):
-            for formula, spent in zip(self._order, self._spent, strict=True):
-                check_clock()
+            for formula, dead in zip(self._order, self._dead_after, strict=True):
+                check_deadline()
                 form = self._form(formula, [known[arg] for arg in formula.args], boxes, shape)
                 if formula.never_negative:
                     np.maximum(form.lo, 0, out=form.lo)
                 known[formula] = form
-                for old in () if keep else spent:
+                for old in () if keep else dead:
                     del known[old]
         return known
 
-    def _form(self, formula: Formula, args: list[Form], boxes: Interval, shape: Any) -> Form:
+    def _form(
+        self, formula: Formula, args: list[Form], boxes: Interval, shape: tuple[int, int]
+    ) -> Form:
         op, data = formula.op, formula.data
         if op in _RULES:
             return _RULES[op](*args)
@@ -134,7 +141,7 @@ class Enclosure:
                 return _affine.flat(Interval(0).only((args[0].lo > 0) | (args[0].hi < 0)), shape)
             case "power":
                 slope = lambda x, v: v * x.reciprocal() * data
-                bend = lambda x, v: slope(x, v) * x.reciprocal() * (Interval(data) - 1)
+                curvature = lambda x, v: slope(x, v) * x.reciprocal() * (Interval(data) - 1)
                 fn = functools.partial(Interval.power, exponent=data)
-                return _affine.smooth(args[0], fn, slope, bend)
+                return _affine.smooth(args[0], fn, slope, curvature)
         return _affine.smooth(args[0], getattr(Interval, op), *_DERIVATIVES[op])

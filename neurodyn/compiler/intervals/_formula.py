@@ -1,6 +1,9 @@
-"""Formulas over the reals. Constants are exact fractions, so no simplification changes a value.
+"""Expressions over the reals, with exact rational constants.
 
-Equal formulas are one object. One that may have no value, such as 0·(1/x), keeps that risk.
+Formulas are hash-consed, so equal ones are one object, and they form a directed acyclic graph. They
+are simplified as they are built. No simplification changes a value or enlarges a domain: 0·(1/x)
+becomes "0, given that 1/x is defined". The partial operations that must be defined for a formula to
+be defined are its guards.
 """
 
 import functools
@@ -8,42 +11,48 @@ import itertools
 import math
 import operator
 import weakref
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from fractions import Fraction
 from typing import Any
 
-from ._clock import check_clock
+from ._deadline import check_deadline
 from ._interval import Interval
 
-# A longer fraction is slow, and is replaced by the two floats around it.
-_MOST_BITS = 3_000
-# Within these sizes, a fraction's float is right to one rounding.
-_SMALLEST, _LARGEST = Fraction(1, 2**900), Fraction(2**900)
-# A factor further from 1 than this is a unit, and stays inside a product that could underflow.
-_UNIT = Fraction(2**100)
-# A longer sum stays whole within another, or a loop that adds to it would take quadratic time.
-_MOST_TERMS = 64
-_MOST_SQUARED = 4096
-# These have no value somewhere. A branch has none where the side that it takes has none.
-_RISKY = {"reciprocal", "log", "power", "decided", "undefined"}
+# A fraction with more bits is slow, and is replaced by an interval between two floats.
+_MAX_BITS = 3_000
+# Between this magnitude and its reciprocal, a fraction converts to a float with one rounding.
+_LARGEST = Fraction(2**900)
+# A factor beyond this or its reciprocal is not moved out of a product, which might then underflow.
+_MAX_FACTOR = Fraction(2**100)
+# A longer sum is not flattened into another, or a loop that adds to it would take quadratic time.
+_MAX_FLATTENED_TERMS = 64
+# A larger exponent p is computed as exp(p·log x), and not by repeated squaring.
+_MAX_EXPONENT = 4096
+# The partial operations. A branch is undefined where the side that it takes is undefined.
+_PARTIAL = {"reciprocal", "log", "power", "decided", "undefined"}
+# For each function, the one rational point at which its value is rational, and that value.
 _EXACT_AT = {"exp": (0, 1), "log": (1, 0), "sin": (0, 0), "cos": (0, 1)}
 _EXACT_AT |= {"tanh": (0, 0), "atan": (0, 0)}
 
 _serials = itertools.count()
-_made: "weakref.WeakValueDictionary[tuple, Formula]" = weakref.WeakValueDictionary()
+_interned: "weakref.WeakValueDictionary[tuple, Formula]" = weakref.WeakValueDictionary()
 
 
 class Formula:
-    """`op` is "mul", "square", "reciprocal", "max", an elementary function, or one of these.
+    """A node of an expression.
 
-    - "number", "variable": `data` is its fraction, or its place.
-    - "between": a fixed number that is known only to lie between the first two floats of `data`.
-    - "sum": `data` is a constant, and then a weight for each of `args`.
-    - "power": `data` is a float exponent, positive and not whole.
-    - "branch": the second, third or fourth of `args`, as the first is under, at or over zero.
-    - "decided": zero, where its argument is not. "undefined": no value, and `data` says why.
-    - "given": the first of `args`, where all the others have a value.
-    - "sealed": its argument, which no simplification looks into.
+    `op` is "mul", "square", "reciprocal", "max", an elementary function, or one of these.
+
+    - "number": `data` is a fraction.
+    - "variable": `data` is its index.
+    - "between": an unknown constant that lies between the first two floats of `data`.
+    - "sum": `data` is a constant term, and then a weight for each of `args`.
+    - "power": `data` is a float exponent, positive and not an integer.
+    - "branch": the second, third or fourth of `args`, as the first is negative, zero or positive.
+    - "decided": zero, defined only where its argument is not zero.
+    - "undefined": defined nowhere, and `data` says why.
+    - "given": the first of `args`, defined only where all the others are.
+    - "sealed": its argument, which is opaque to simplification.
     """
 
     __slots__ = ("__weakref__", "_risks", "args", "data", "never_negative", "op", "serial")
@@ -51,30 +60,30 @@ class Formula:
     def __init__(self, op: str, args: tuple["Formula", ...], data: Any) -> None:
         self.op, self.args, self.data, self.serial = op, args, data, next(_serials)
         risks = risks_of(args)
-        self._risks = None if op in _RISKY or (op == "branch" and risks) else risks
+        self._risks = None if op in _PARTIAL or (op == "branch" and risks) else risks
         self.never_negative = _never_negative(op, args, data)
 
     @property
     def risks(self) -> frozenset["Formula"]:
-        """It has a value wherever all of these have."""
+        """Its guards: it is defined wherever all of these are."""
         return frozenset([self]) if self._risks is None else self._risks
 
-    def __add__(self, other: Any) -> "Formula":
+    def __add__(self, other: "FormulaLike") -> "Formula":
         return combine([1, 1], [self, other])
 
-    def __sub__(self, other: Any) -> "Formula":
+    def __sub__(self, other: "FormulaLike") -> "Formula":
         return combine([1, -1], [self, other])
 
-    def __rsub__(self, other: Any) -> "Formula":
+    def __rsub__(self, other: "FormulaLike") -> "Formula":
         return combine([-1, 1], [self, other])
 
     def __neg__(self) -> "Formula":
         return combine([-1], [self])
 
-    def __mul__(self, other: Any) -> "Formula":
+    def __mul__(self, other: "FormulaLike") -> "Formula":
         return _product(self, number(other))
 
-    def __truediv__(self, other: Any) -> "Formula":
+    def __truediv__(self, other: "FormulaLike") -> "Formula":
         return self * reciprocal(number(other))
 
     def __abs__(self) -> "Formula":
@@ -83,12 +92,15 @@ class Formula:
     __radd__, __rmul__ = __add__, __mul__
 
 
+FormulaLike = Formula | Fraction | float
+
+
 def node(op: str, args: Sequence[Formula] = (), data: Any = None) -> Formula:
-    """The formula just as it is asked for, with nothing simplified."""
-    check_clock()
+    """The unique formula with these parts, with no simplification."""
+    check_deadline()
     key = (op, tuple(arg.serial for arg in args), data)
-    if (found := _made.get(key)) is None:
-        found = _made[key] = Formula(op, tuple(args), data)
+    if (found := _interned.get(key)) is None:
+        found = _interned[key] = Formula(op, tuple(args), data)
     return found
 
 
@@ -115,7 +127,7 @@ def _never_negative(op: str, args: tuple[Formula, ...], data: Any) -> bool:
 
 
 def in_order(formulas: Iterable[Formula]) -> list[Formula]:
-    """These and all their parts, each after its own."""
+    """These formulas and all their subexpressions, in topological order."""
     found, waiting = set(), list(formulas)
     while waiting:
         if (formula := waiting.pop()) not in found:
@@ -128,20 +140,21 @@ def _sorted(formulas: Iterable[Formula]) -> list[Formula]:
     return sorted(formulas, key=operator.attrgetter("serial"))
 
 
-def _plain(value: Fraction) -> bool:
+def _is_moderate(value: Fraction) -> bool:
+    """Whether a fraction is short and moderate enough to be kept exactly."""
     bits = value.numerator.bit_length(), value.denominator.bit_length()
     if max(bits) < 900:
         return True
-    return max(bits) <= _MOST_BITS and _SMALLEST < abs(value) < _LARGEST
+    return max(bits) <= _MAX_BITS and 1 / _LARGEST < abs(value) < _LARGEST
 
 
-def number(value: Any) -> Formula:
-    """A formula stays as it is."""
+def number(value: FormulaLike) -> Formula:
+    """A constant as a formula. A formula is returned as it is."""
     if isinstance(value, Formula):
         return value
     if isinstance(value, float) and not math.isfinite(value):
         return undefined("a value is NaN or infinite")
-    if _plain(value := Fraction(value)):
+    if _is_moderate(value := Fraction(value)):
         return node("number", data=value)
     try:
         return between(Interval.around(value), value)
@@ -149,14 +162,14 @@ def number(value: Any) -> Formula:
         return undefined("a constant overflows")
 
 
-def between(bounds: Interval, name: Any = None) -> Formula:
-    """Two of these are the same number only if they have the same name."""
+def between(bounds: Interval, name: Hashable = None) -> Formula:
+    """An unknown constant in this interval. Two are equal only if they have the same name."""
     name = object() if name is None else name
     return node("between", data=(float(bounds.lo), float(bounds.hi), name))
 
 
 def variables(count: int) -> list[Formula]:
-    return [node("variable", data=place) for place in range(count)]
+    return [node("variable", data=index) for index in range(count)]
 
 
 def undefined(why: str) -> Formula:
@@ -167,10 +180,12 @@ ZERO, ONE = number(0), number(1)
 
 
 def bare(formula: Formula) -> Formula:
+    """The formula without the guards that `given` has added."""
     return formula.args[0] if formula.op == "given" else formula
 
 
 def given(value: Formula, risks: frozenset[Formula]) -> Formula:
+    """`value`, defined only where all these guards are."""
     if not risks:
         return value
     risks, value = risks | value.risks, bare(value)
@@ -179,10 +194,10 @@ def given(value: Formula, risks: frozenset[Formula]) -> Formula:
 
 
 def strict(build: Callable[..., Formula]) -> Callable[..., Formula]:
-    """For an operation that needs all its operands, so that it may simplify them away."""
+    """Decorates an operation that needs all its operands to be defined, to keep their guards."""
 
     @functools.wraps(build)
-    def guarded(*args: Any) -> Formula:
+    def guarded(*args: Formula | str) -> Formula:
         risks = risks_of(arg for arg in args if isinstance(arg, Formula))
         return given(build(*(bare(a) if isinstance(a, Formula) else a for a in args)), risks)
 
@@ -196,18 +211,18 @@ def terms(formula: Formula) -> tuple[Fraction, dict[Formula, Fraction]]:
     return (formula.data, {}) if formula.op == "number" else (Fraction(0), {formula: Fraction(1)})
 
 
-def combine(weights: Iterable[Any], parts: Iterable[Any]) -> Formula:
+def combine(weights: Iterable[Fraction | float], parts: Iterable[FormulaLike]) -> Formula:
     """Σ weight·part, for weights that are finite Python numbers."""
-    parts, constant, total = [number(part) for part in parts], Fraction(0), {}
-    for weight, part in zip(map(Fraction, weights), parts, strict=True):
-        long = len(bare(part).args) > _MOST_TERMS
+    formulas, constant, total = [number(part) for part in parts], Fraction(0), {}
+    for weight, part in zip((Fraction(w) for w in weights), formulas, strict=True):
+        long = len(bare(part).args) > _MAX_FLATTENED_TERMS
         own, inner = (0, {bare(part): Fraction(1)}) if long else terms(bare(part))
         if own:
             constant += weight * own
         for term, scale in inner.items():
             scale = scale if weight == 1 else weight * scale
             total[term] = total[term] + scale if term in total else scale
-    return given(_sum(constant, total), risks_of(parts))
+    return given(_sum(constant, total), risks_of(formulas))
 
 
 def _sum(constant: Fraction, total: dict[Formula, Fraction]) -> Formula:
@@ -215,20 +230,22 @@ def _sum(constant: Fraction, total: dict[Formula, Fraction]) -> Formula:
     if not kept:
         return number(constant)
     data = (constant, *(total[term] for term in kept))
-    if not all(map(_plain, data)):
+    if not all(map(_is_moderate, data)):
         parts = [number(weight) * term for weight, term in zip(data, [ONE, *kept], strict=True)]
         return combine([1] * len(parts), parts)
     return kept[0] if data == (0, 1) else node("sum", kept, data)
 
 
-def inner(first: Iterable[Any], second: Iterable[Any]) -> Formula:
+def inner(first: Iterable[FormulaLike], second: Iterable[FormulaLike]) -> Formula:
+    """The inner product of two vectors."""
     products = [number(a) * b for a, b in zip(first, second, strict=True)]
     return combine([1] * len(products), products)
 
 
 def _scaled(formula: Formula) -> tuple[Fraction, Formula]:
+    """The formula as a constant factor times another formula."""
     alone = formula.op == "sum" and len(formula.args) == 1 and not formula.data[0]
-    if alone and 1 / _UNIT < abs(formula.data[1]) < _UNIT:
+    if alone and 1 / _MAX_FACTOR < abs(formula.data[1]) < _MAX_FACTOR:
         return formula.data[1], formula.args[0]
     return (formula.data, ONE) if formula.op == "number" else (Fraction(1), formula)
 
@@ -251,14 +268,14 @@ def reciprocal(x: Formula) -> Formula:
 
 @strict
 def elementary(x: Formula, name: str) -> Formula:
-    place, value = _EXACT_AT[name]
-    return number(value) if x.op == "number" and x.data == place else node(name, [x])
+    index, value = _EXACT_AT[name]
+    return number(value) if x.op == "number" and x.data == index else node(name, [x])
 
 
 @strict
 def power(x: Formula, exponent: Formula) -> Formula:
     p = exponent.data if exponent.op == "number" else None
-    if p is None or abs(p) > _MOST_SQUARED or float(p) != p:
+    if p is None or abs(p) > _MAX_EXPONENT or float(p) != p:
         return elementary(exponent * elementary(x, "log"), "exp")
     if p < 0:
         return reciprocal(power(x, -exponent))

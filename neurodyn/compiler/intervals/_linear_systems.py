@@ -1,6 +1,7 @@
-"""Small linear systems as formulas that fail only where the matrix is singular.
+"""Small linear systems, as formulas that are undefined only where the matrix is singular.
 
-Elimination would fail wherever a pivot passes zero, or where it cannot be told which is largest.
+They use Cramer's rule. Gaussian elimination would be undefined wherever a pivot may vanish, and
+pivoting would add branches that an enclosure cannot decide.
 """
 
 import functools
@@ -14,11 +15,11 @@ from ._formula import ONE, ZERO, Formula, bare, combine, given, inner, power, ri
 Matrix = Sequence[Sequence[Formula]]
 
 # Cramer's rule on n unknowns has about n·2ⁿ products.
-MOST_UNKNOWNS = 8
+MAX_UNKNOWNS = 8
 
 
 def solve(matrix: Matrix, rhs: Sequence[Formula]) -> list[Formula]:
-    """Many right sides come as one system of separate blocks, so those are solved apart."""
+    """Several right-hand sides arrive as one block-diagonal system, so it is solved by blocks."""
     linked = np.array([[bare(entry) is not ZERO for entry in row] for row in matrix])
     count, labels = connected_components(linked, directed=False)
     x: dict[int, Formula] = {}
@@ -30,7 +31,7 @@ def solve(matrix: Matrix, rhs: Sequence[Formula]) -> list[Formula]:
 
 
 def _solve_block(rows: list[list[Formula]]) -> list[Formula]:
-    """Each row ends with its right side. Pivots that are constants are safe, and go first."""
+    """Each row ends with its right-hand side. Nonzero constant pivots are eliminated first."""
     n = len(rows)
     fixed = [(i, j) for i in range(n) for j in range(n) if bare(rows[i][j]).op == "number"]
     i, j = max(fixed, key=lambda at: abs(bare(rows[at[0]][at[1]]).data), default=(None, 0))
@@ -45,8 +46,8 @@ def _solve_block(rows: list[list[Formula]]) -> list[Formula]:
 
 def _cramer(rows: list[list[Formula]]) -> list[Formula]:
     n = len(rows)
-    if n > MOST_UNKNOWNS:
-        return [undefined(f"a linear solve has over {MOST_UNKNOWNS} coupled unknowns")] * n
+    if n > MAX_UNKNOWNS:
+        return [undefined(f"a linear solve has over {MAX_UNKNOWNS} coupled unknowns")] * n
 
     @functools.cache
     def minor(columns: tuple[int, ...]) -> Formula:

@@ -1,16 +1,15 @@
-"""From a JAX function to formulas, by way of its graph of scalars, with no constant rounded."""
+"""Translating a jaxpr into formulas, by way of its graph of scalars, with no constant rounded."""
 
 import math
 import operator
 from collections.abc import Callable
 from fractions import Fraction
-from typing import Any
 
 import numpy as np
 from jax.extend.core import JaxprEqn
 
 from ...numerics import ClosedJaxpr
-from .._interpreter import holds
+from .._interpreter import holds, shaped
 from .._numpy_evaluation import on_host
 from .._trial_points import concretely
 from ..scalars import (
@@ -20,11 +19,11 @@ from ..scalars import (
     SHIFT,
     CannotLower,
     Graph,
+    Instruction,
     Lowering,
     Nodes,
-    Step,
     fold,
-    step_numbers,
+    producers,
 )
 from . import _linear_systems
 from ._branches import branch, by_cases, is_discrete
@@ -44,19 +43,21 @@ from ._formula import (
 )
 
 _ROUNDING = {"add", "sub", "mul", "div", "sqrt"}
-_WHOLE_PARTS = {"floor": math.floor, "ceil": math.ceil}
-# Writing a longer loop out would pass the graph's own limit anyway, but slowly.
-_LONGEST_SCAN = 10_000
-# JAX's value, which may have passed through float32, is within this share, or this many widths.
-_AGREEMENT, _WIDTHS = 1e-4, 100
+_INTEGER_PARTS = {"floor": math.floor, "ceil": math.ceil}
+# Unrolling a longer loop would exceed the graph's own limit anyway, but slowly.
+_MAX_SCAN_LENGTH = 10_000
+# JAX's value, which may have passed through float32, must be within this fraction of the largest,
+_RTOL = 1e-4
+# plus this many widths of the enclosure, scaled to the precision of the jaxpr.
+_WIDTHS = 100
 
 _exp = lambda x: elementary(x, "exp")
 _log = lambda x: elementary(x, "log")
 _atan = lambda x: elementary(x, "atan")
 _sqrt = lambda x: power(x, ONE / 2)
 _asin = lambda x: 2 * _atan(x / (1 + _sqrt(1 - x * x)))
-# The half-angle formula has no value at the origin or on the branch cut. There the angle jumps, and
-# JAX's value follows the sign of a zero, which no real number has.
+# The half-angle formula is undefined at the origin and on the branch cut. There the angle jumps,
+# and JAX's value depends on the sign of a zero, which no real number has.
 _atan2 = lambda y, x: 2 * _atan(y / (x + _sqrt(x * x + y * y)))
 _REAL: dict[str, Callable[..., Formula]] = {
     **{name: getattr(operator, name) for name in ("add", "sub", "mul", "neg", "abs")},
@@ -88,27 +89,29 @@ _REAL: dict[str, Callable[..., Formula]] = {
 
 
 class _ExactGraph(Graph):
-    """Every operation is written out, and arithmetic on constants is left for fractions to do."""
+    """Everything is unrolled, and constants are not folded where that would round them."""
 
     real = True
 
     def __init__(self) -> None:
         super().__init__(lambda depth: np.inf)
 
-    def _single(self, op: str, dtype: np.dtype, args: tuple[int, ...]) -> int:
+    def _scalar(self, op: str, dtype: np.dtype, args: tuple[int, ...]) -> int:
         if op in _ROUNDING and dtype.kind == "f" and max(args) < CONSTANTS:
             ends = [self.pools[arg >> SHIFT][arg & POSITION] for arg in args]
             if np.isfinite(ends).all():
-                return self.step("single", dtype, 1, self.each_row, op, args).number << SHIFT
-        return super()._single(op, dtype, args)
+                return (
+                    self.append("scalar", dtype, 1, self.each_row, op=op, args=args).number << SHIFT
+                )
+        return super()._scalar(op, dtype, args)
 
 
 class _ExactLowering(Lowering):
     def _dispatch(self, name: str, eqn: JaxprEqn, args: list[Nodes]) -> list[Nodes]:
         graph = self.graph
-        if name == "while" or (name == "scan" and eqn.params["length"] > _LONGEST_SCAN):
+        if name == "while" or (name == "scan" and eqn.params["length"] > _MAX_SCAN_LENGTH):
             raise CannotLower("a loop of unknown or great length")
-        # The usual rules for these round a constant, or hold an inexact identity.
+        # The usual rules for these round a constant, or use an identity that is not exact.
         if name in ("div", "pow", "exp2") and args[0].size and graph.dtype(args[0]).kind == "f":
             pair = [graph.like(args[0], 2), *args][-2:]
             return [
@@ -119,7 +122,7 @@ class _ExactLowering(Lowering):
         return super()._dispatch(name, eqn, args)
 
     def _by_matrix(self, eqn: JaxprEqn, args: list[Nodes]) -> list[Nodes] | None:
-        """A solve by LU factors, whose pivots are a matter of rounding alone."""
+        """Replace a solve by LU factors with the system itself, so that no pivot is chosen."""
         graph, counts = self.graph, eqn.params["const_lengths"]
         rhs = args[sum(counts) :]
         # Of JAX's own solves, only the one by LU has a factor with a unit diagonal.
@@ -142,10 +145,10 @@ def translate(closed: ClosedJaxpr, inputs: list[Formula]) -> list[Formula]:
     """
     graph, avals = _ExactGraph(), closed.in_avals
     try:
-        given = [graph.given("input", aval.dtype, aval.shape) for aval in avals]  # pyright: ignore
+        given = [graph.given("input", aval.dtype, aval.shape) for aval in map(shaped, avals)]
         outputs = _ExactLowering(graph).call(closed, given)
     except CannotLower as error:
-        size = sum(aval.size for aval in closed.out_avals)  # pyright: ignore
+        size = sum(shaped(aval).size for aval in closed.out_avals)
         return [undefined(f"there is no rule for {error}")] * size
     entries = lambda arrays: [node for array in arrays for node in array.ravel().tolist()]
     reader = _Reader(graph, dict(zip(entries(given), inputs, strict=True)))
@@ -153,65 +156,68 @@ def translate(closed: ClosedJaxpr, inputs: list[Formula]) -> list[Formula]:
 
 
 class _Reader:
+    """The formula of each live node of a graph."""
+
     def __init__(self, graph: Graph, inputs: dict[int, Formula]) -> None:
         self.graph, self.known = graph, inputs
 
     def formulas(self, nodes: list[int]) -> list[Formula]:
         needed = {node >> SHIFT for node in nodes}
-        for step in reversed(self.graph.steps):
-            if step.number in needed and step.kind == "part":
-                needed.add(step.detail.number)
-            elif step.number in needed:
-                needed.update(*(step_numbers(np.asarray(arg)) for arg in step.args))
-        for step in map(self.graph.steps.__getitem__, sorted(needed)):
-            if step.kind == "single":
-                self.known[step.number << SHIFT] = self._single(step)
-            elif step.kind == "routine":
-                parts = [node for part in step.parts for node in part.nodes.tolist()]
-                values = self._routine(step) or [_no_rule(step.op)] * len(parts)
+        for instr in reversed(self.graph.instrs):
+            if instr.number in needed and instr.kind == "part":
+                needed.add(instr.parent.number)
+            elif instr.number in needed:
+                needed.update(*(producers(np.asarray(arg)) for arg in instr.args))
+        for instr in map(self.graph.instrs.__getitem__, sorted(needed)):
+            if instr.kind == "scalar":
+                self.known[instr.number << SHIFT] = self._scalar(instr)
+            elif instr.kind == "routine":
+                parts = [node for part in instr.parts for node in part.nodes.tolist()]
+                values = self._routine(instr) or [_no_rule(instr.op)] * len(parts)
                 self.known.update(zip(parts, values, strict=True))
         return list(map(self._read, nodes))
 
-    def _constant(self, node: int) -> Any:
-        return self.graph.pools[node >> SHIFT][node & POSITION].item() if node < CONSTANTS else None
+    def _constant(self, node: int) -> float:
+        return self.graph.pools[node >> SHIFT][node & POSITION].item()
 
-    def _read(self, nodes: Any) -> Any:
-        """A formula, or nested lists of them."""
-        if isinstance(nodes, np.ndarray):
-            return [self._read(row if nodes.ndim > 1 else int(row)) for row in nodes]
-        return number(self._constant(nodes)) if nodes < CONSTANTS else self.known[nodes]
+    def _read(self, node: int) -> Formula:
+        return number(self._constant(node)) if node < CONSTANTS else self.known[node]
 
-    def _single(self, step: Step) -> Formula:
-        op, args = step.op, list(map(self._read, step.args))
-        types = [self.graph.steps[arg >> SHIFT].dtype for arg in step.args]
-        if op == "copy" or (op == "convert" and step.dtype.kind == "f"):
+    def _read_array(self, nodes: Nodes) -> list:
+        """Nested lists of formulas."""
+        return [self._read_array(row) if nodes.ndim > 1 else self._read(int(row)) for row in nodes]
+
+    def _scalar(self, instr: Instruction) -> Formula:
+        op, args = instr.op, list(map(self._read, instr.args))
+        types = [self.graph.instrs[arg >> SHIFT].dtype for arg in instr.args]
+        if op == "copy" or (op == "convert" and instr.dtype.kind == "f"):
             return args[0]
         if op == "select":
-            return by_cases(lambda truth: args[1] if truth else args[2], args[0])
+            return by_cases(lambda predicate: args[1] if predicate else args[2], args[0])
         if types[0].kind != "f":
-            return by_cases(lambda *values: _whole(step, types, values), *args)
+            return by_cases(lambda *values: _integer_operation(instr, types, values), *args)
         if op in COMPARISONS:
-            return self._compare(getattr(operator, op), step, *args)
-        if op in _WHOLE_PARTS and is_discrete(args[0]):
-            return by_cases(_WHOLE_PARTS[op], args[0])
+            return self._compare(getattr(operator, op), instr, *args)
+        if op in _INTEGER_PARTS and is_discrete(args[0]):
+            return by_cases(_INTEGER_PARTS[op], args[0])
         if op == "convert" and is_discrete(args[0]):
-            return by_cases(lambda value: _truncated(value, step.dtype), args[0])
-        real = op in _REAL and (step.dtype.kind == "f" or op == "is_finite")
+            return by_cases(lambda value: _truncated(value, instr.dtype), args[0])
+        real = op in _REAL and (instr.dtype.kind == "f" or op == "is_finite")
         return _REAL[op](*args) if real else _no_rule(op if op != "convert" else "astype(int)")
 
-    def _compare(self, test: Callable, step: Step, a: Formula, b: Formula) -> Formula:
-        ends = [self._constant(arg) or 0 for arg in step.args]
+    def _compare(self, test: Callable, instr: Instruction, a: Formula, b: Formula) -> Formula:
+        ends = [self._constant(arg) if arg < CONSTANTS else 0 for arg in instr.args]
         if not np.isfinite(ends).all():
             return given(number(test(*ends)), (b if not np.isfinite(ends[0]) else a).risks)
         if is_discrete(a) and is_discrete(b):
             return by_cases(test, a, b)
         return branch(a - b, *(number(test(side, 0)) for side in (-1, 0, 1)))
 
-    def _routine(self, step: Step) -> list[Formula] | None:
-        args = list(map(self._read, step.args))
-        match step.op:
+    def _routine(self, instr: Instruction) -> list[Formula] | None:
+        args = list(map(self._read_array, instr.args))
+        match instr.op:
             case "pick":
-                # Only tests that cannot all hold lead out of range, and any value will do there.
+                # An index is out of range only under contradictory tests, where any value will do.
                 entry = lambda place: args[0][int(place) % len(args[0])]
                 return [by_cases(entry, at) for at in args[1]]
             case "solve":
@@ -220,22 +226,26 @@ class _Reader:
                 return [entry for row in _linear_systems.cholesky(*args) for entry in row]
             case "substitute":
                 sides = zip(*args[1], strict=True)
-                columns = [_linear_systems.substitute(args[0], b, step.detail) for b in sides]
+                columns = [
+                    _linear_systems.substitute(args[0], b, bool(instr.detail)) for b in sides
+                ]
                 return [entry for row in zip(*columns, strict=True) for entry in row]
             case "product":
                 return [inner(row, column) for row in args[0] for column in args[1]]
         return None
 
 
-def _whole(step: Step, types: list[np.dtype], values: tuple[Fraction, ...]) -> Any:
-    """An operation on truths or whole numbers, which wraps round as XLA's does."""
+def _integer_operation(
+    instr: Instruction, types: list[np.dtype], values: tuple[Fraction, ...]
+) -> Formula | int:
+    """An operation on booleans or integers, which wraps around as XLA's does."""
     typed = [np.array(int(value), dtype) for value, dtype in zip(values, types, strict=True)]
-    result = fold(step.op, step.dtype, typed)
-    return _no_rule(step.op) if result is None else int(result)
+    result = fold(instr.op, instr.dtype, typed)
+    return _no_rule(instr.op) if result is None else int(result)
 
 
 def _truncated(value: Fraction, dtype: np.dtype) -> int:
-    """XLA's conversion to a whole number, which saturates."""
+    """XLA's conversion to an integer, which saturates."""
     limits = np.iinfo(dtype)
     return min(max(math.trunc(value), limits.min), limits.max)
 
@@ -247,20 +257,20 @@ def _no_rule(op: str) -> Formula:
 
 
 def agrees(closed: ClosedJaxpr, formulas: list[Formula], points: np.ndarray) -> bool:
-    """Whether JAX's own values lie near the formulas' bounds, at most of the points that have any.
+    """Whether JAX's values are near the enclosures, at most of the points where those exist.
 
-    It guards against a rule that another release of JAX has made wrong. The jaxpr takes a time,
-    which it does not read, and a vector.
+    This is no part of a proof. It detects a rule that another release of JAX has made wrong. The
+    jaxpr takes a time, which it does not read, and a vector.
     """
-    dtype = closed.in_avals[1].dtype  # pyright: ignore[reportAttributeAccessIssue]
-    points, coarse = points.astype(dtype), np.finfo(dtype).eps / np.finfo(float).eps
+    dtype = shaped(closed.in_avals[1]).dtype
+    points, precision_ratio = points.astype(dtype), np.finfo(dtype).eps / np.finfo(float).eps
     bounds, run = Enclosure(formulas).ranges(points.astype(float)), on_host(closed)
     bounds, points = bounds[:, (known := bounds.known.all(0))], points[known]
     if not len(points):
         return True
     with concretely():
         values = [np.ravel(run(closed.consts, [np.zeros((), dtype), y])[0]) for y in points]
-    room = _AGREEMENT * bounds.size.max(1, keepdims=True) + _WIDTHS * coarse * (
+    allowance = _RTOL * bounds.size.max(1, keepdims=True) + _WIDTHS * precision_ratio * (
         bounds.hi - bounds.lo
     )
-    return bool((np.abs(np.transpose(values) - bounds.middle) <= room).all(0).mean() > 0.5)
+    return bool((np.abs(np.transpose(values) - bounds.middle) <= allowance).all(0).mean() > 0.5)

@@ -1,4 +1,4 @@
-"""A graph of scalars as machine code, in which each lane of a vector holds one row of a batch."""
+"""The CPU target: machine code in which each SIMD lane runs one row of a batch."""
 
 from ._check import agrees
 from ._kernel import Kernel

@@ -1,13 +1,13 @@
-"""Eigenvalues, SVD and QR, lane by lane, by the LAPACK that SciPy ships and that XLA calls too."""
+"""Eigenvalues, SVD and QR, one lane at a time, by SciPy's LAPACK, which XLA calls too."""
 
 import ctypes
 import importlib
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 
-from ..codegen import Code, Grid, Value
-from ..scalars import BOOL, INDEX, OPERAND, Area, Call, CannotLower
+from ..codegen import ArrayRef, Code, Value
+from ..scalars import BOOL, INDEX, OPERAND, CannotLower, LapackCall, ScratchMatrix
 
 PREFIX = "lapack."
 
@@ -24,23 +24,27 @@ def address_of(symbol: str) -> int:
     return pointer(("PyCapsule_GetPointer", api))(capsule, signature)
 
 
-def lapack(code: Code, calls: tuple[Call, ...], a: Grid, scratch: Grid, *results: Grid) -> None:
+def lapack(
+    code: Code, calls: tuple[LapackCall, ...], a: ArrayRef, scratch: ArrayRef, *results: ArrayRef
+) -> None:
     """A lane gets NaN if its matrix is not finite, or if LAPACK fails."""
     dtype, size = a.dtype, a.dtype.itemsize
     false, nan = code.const(False, BOOL, False), code.const(np.nan, dtype, False)
 
-    def over(shape: tuple, body: Any, *values: Value) -> list:
+    def over(shape: tuple, body: Callable, *values: Value) -> list:
         if not shape:
             return body((), *values)
         inner = lambda i, *values: over(shape[1:], lambda rest, *v: body((i, *rest), *v), *values)
-        return code.repeat(0, shape[0], inner, *values)
+        return code.for_range(0, shape[0], inner, *values)
 
-    def place(area: Area, index: tuple = ()) -> str:
-        steps = (i * (size * stride) for i, stride in zip(index, (1, area.shape[0]), strict=False))
-        return scratch.pointer(0, *steps, area.first * size)
+    def place(area: ScratchMatrix, index: tuple = ()) -> str:
+        offsets = (
+            i * (size * stride) for i, stride in zip(index, (1, area.shape[0]), strict=False)
+        )
+        return scratch.pointer(0, *offsets, area.first * size)
 
-    def argument(position: int, value: Any) -> str:
-        if isinstance(value, Area):
+    def argument(position: int, value: int | str | ScratchMatrix) -> str:
+        if isinstance(value, ScratchMatrix):
             return f"ptr {place(value)}"
         pointer = scratch.pointer(0, position * size)
         # The low byte of a little-endian integer is a character.
@@ -50,36 +54,36 @@ def lapack(code: Code, calls: tuple[Call, ...], a: Grid, scratch: Grid, *results
         return f"ptr {pointer}"
 
     def differ(index: tuple, so_far: Value) -> list:
-        bits = a[index].viewed(f"i{size}")
+        bits = a[index].bitcast(f"i{size}")
         return [so_far | code.any(bits.differs(code.splat(code.lane(bits))))]
 
     def one(lane: Value) -> None:
         def copy(index: tuple, bad: Value) -> list:
             value = a.in_lane(index, lane)
-            code.store(value, place(Area(OPERAND, a.shape), index))
+            code.store(value, place(ScratchMatrix(OPERAND, a.shape), index))
             return [bad | ((abs(value) < np.inf) ^ True)]
 
-        def run(call: Call) -> list:
+        def run(call: LapackCall) -> list:
             args = [argument(i, value) for i, value in enumerate((*call.args, 0))]
             code.lines.append(
                 code.call(f"{PREFIX}{'d' if size == 8 else 's'}{call.name}", "void", args)
             )
             return [code.load(args[-1].removeprefix("ptr "), INDEX, False).differs(0)]
 
-        def keep(area: Area, grid: Grid, failed: Value) -> None:
+        def keep(area: ScratchMatrix, ref: ArrayRef, failed: Value) -> None:
             def each(index: tuple) -> None:
                 value = code.select(failed, nan, code.load(place(area, index), dtype, False))
-                code.when(lane.equals(0), lambda: grid.__setitem__(index, code.splat(value)))
-                code.store(value, grid.lane_pointer(index, lane))
+                code.if_then(lane.equals(0), lambda: ref.__setitem__(index, code.splat(value)))
+                code.store(value, ref.lane_pointer(index, lane))
 
             over(area.shape, each)
 
-        failed, grids = over(a.shape, copy, false)[0], iter(results)
+        failed, refs = over(a.shape, copy, false)[0], iter(results)
         for call in calls:
-            failed = code.when(failed ^ True, lambda call=call: run(call), failed)[0]
+            failed = code.if_then(failed ^ True, lambda call=call: run(call), failed)[0]
             for area in call.results:
-                keep(area, next(grids), failed)
+                keep(area, next(refs), failed)
 
-    # Lanes that hold one matrix, as for a value that all rows share, need one call.
-    mixed = over(a.shape, differ, false)[0]
-    code.repeat(0, code.select(mixed, code.count(code.lanes), 1), one)
+    # If all lanes hold the same matrix, one call serves them all.
+    divergent = over(a.shape, differ, false)[0]
+    code.for_range(0, code.select(divergent, code.count(code.lanes), 1), one)

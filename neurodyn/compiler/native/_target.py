@@ -1,4 +1,4 @@
-"""The processor that code is made for, and LLVM, which makes and loads it."""
+"""The description of a CPU, and compiling and linking code for it."""
 
 import functools
 import itertools
@@ -7,16 +7,21 @@ import re
 import threading
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..codegen import Code, emit, llvm
+from ..codegen import Code, Value, emit, llvm
 from ..scalars import CannotLower
 from . import _lapack
 
-# Flush to zero, and take denormals as zero, as XLA does: in x86's MXCSR, and in arm64's FPCR.
-_X86_FLUSH, _ARM_FLUSH = 0x8040, 1 << 24
+if TYPE_CHECKING:
+    from llvmlite.binding import LLJIT, ResourceTracker
+
+# The flush-to-zero and denormals-are-zero bits of x86's MXCSR, which XLA sets too.
+_X86_FLUSH = 0x8040
+# The flush-to-zero bit of arm64's FPCR.
+_ARM_FLUSH = 1 << 24
 _lock, _names = threading.Lock(), itertools.count()
 
 
@@ -57,7 +62,7 @@ class Target:
         word, dtype = code.emit("alloca i32"), np.dtype(np.int32)
         use = lambda name: code.lines.append(code.call(name, "void", [f"ptr {word}"]))
 
-        def set_mode(mode: Any) -> None:
+        def set_mode(mode: Value) -> None:
             code.store(mode, word)
             use("llvm.x86.sse.ldmxcsr")
 
@@ -66,10 +71,16 @@ class Target:
         set_mode(mode | _X86_FLUSH)
         return lambda: set_mode(mode)
 
-    def compile(self, source: str, assembly: bool = False) -> Any:
-        """An object file, or its assembly."""
-        # LLVM's scheduler would finish with one vector before the next, so each would wait alone.
-        return emit(source, self.triple, self.cpu, self.features, assembly, reorder=False)
+    def compile(self, source: str) -> bytes:
+        """An object file."""
+        # LLVM's scheduler would undo the interleaving of the vectors, which hides their latency.
+        return emit(source, self.triple, self.cpu, self.features, assembly=False, reorder=False)
+
+    def assembly(self, source: str) -> str:
+        """The same code as text."""
+        return emit(
+            source, self.triple, self.cpu, self.features, assembly=True, reorder=False
+        ).decode()
 
 
 @functools.cache
@@ -93,12 +104,12 @@ def host() -> Target:
 
 
 @functools.cache
-def _linker() -> Any:
+def _linker() -> "LLJIT":
     return llvm().create_lljit_compiler(use_jit_link=True, suppress_errors=True)
 
 
-def link(sources: Sequence[str], objects: Sequence[bytes]) -> Any:
-    """A library, which has the address of "run", and is unloaded when it is dropped."""
+def link(sources: Sequence[str], objects: Sequence[bytes]) -> "ResourceTracker":
+    """A library that has the address of "run". It is unloaded when it is garbage collected."""
     builder = llvm().JITLibraryBuilder().add_current_process().export_symbol("run")
     pattern = rf"@({re.escape(_lapack.PREFIX)}\w+)"
     for symbol in {name for source in sources for name in re.findall(pattern, source)}:

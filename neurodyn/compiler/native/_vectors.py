@@ -1,19 +1,18 @@
 """Values as LLVM vectors, with one row in each lane."""
 
 import math
-from typing import Any
 
 import numpy as np
 
-from ..codegen import DOUBLE, Code, Value
+from ..codegen import DOUBLE, Code, Index, Value
 from ..scalars import BOOL
 
-# The C library's functions take their arguments from this many vectors, first in the workspace.
+# The first this many vectors of the workspace pass arguments to the C library.
 SCRATCH = 2
 
 
 class VectorCode(Code):
-    """A truth is all ones or all zeros of the type `mask`, which is as wide as a float."""
+    """A lane mask is all ones or all zeros of the integer type `mask`, as wide as a float."""
 
     flushes_denormals = True
 
@@ -25,69 +24,71 @@ class VectorCode(Code):
     def _stored(self, dtype: np.dtype) -> np.dtype:
         return self.mask if dtype == BOOL else dtype
 
-    def type_of(self, dtype: np.dtype, wide: bool) -> str:
-        if not wide:
+    def type_of(self, dtype: np.dtype, varying: bool) -> str:
+        if not varying:
             return super().type_of(dtype, False)
         if (found := self._types.get(dtype)) is None:
             found = f"<{self.lanes} x {super().type_of(self._stored(dtype), False)}>"
             self._types[dtype] = found
         return found
 
-    def literal(self, text: str, dtype: np.dtype, wide: bool) -> str:
-        return f"splat ({self.type_of(self._stored(dtype), False)} {text})" if wide else text
+    def literal(self, text: str, dtype: np.dtype, varying: bool) -> str:
+        return f"splat ({self.type_of(self._stored(dtype), False)} {text})" if varying else text
 
-    def suffix(self, dtype: np.dtype, wide: bool = True) -> str:
-        return f"v{self.lanes}" * wide + super().suffix(dtype)
+    def suffix(self, dtype: np.dtype, varying: bool = True) -> str:
+        return f"v{self.lanes}" * varying + super().suffix(dtype)
 
     def compare(self, op: str, a: Value, b: Value) -> Value:
         bits = super().compare(op, a, b)
-        if not a.wide:
+        if not a.varying:
             return bits
-        truth = self.pure(f"sext <{self.lanes} x i1> {bits.name} to {bits.type}", a, BOOL)
-        self._known[f"icmp slt {truth}, zeroinitializer"] = bits.name
-        return truth
+        predicate = self.pure(f"sext <{self.lanes} x i1> {bits.name} to {bits.type}", a, BOOL)
+        self._known[f"icmp slt {predicate}, zeroinitializer"] = bits.name
+        return predicate
 
-    def bits(self, truth: Value) -> str:
-        if not truth.wide:
-            return str(truth)
-        return f"<{self.lanes} x i1> {self.once(f'icmp slt {truth}, zeroinitializer')}"
+    def bits(self, predicate: Value) -> str:
+        if not predicate.varying:
+            return str(predicate)
+        return f"<{self.lanes} x i1> {self.once(f'icmp slt {predicate}, zeroinitializer')}"
 
-    def any(self, truth: Value) -> Value:
-        packed = self.once(f"bitcast {self.bits(truth)} to i{self.lanes}")
+    def any(self, predicate: Value) -> Value:
+        packed = self.once(f"bitcast {self.bits(predicate)} to i{self.lanes}")
         return Value(self, self.once(f"icmp ne i{self.lanes} {packed}, 0"), BOOL, False)
 
-    def lane(self, vector: Value, index: Any = 0) -> Value:
+    def lane(self, vector: Value, index: Index = 0) -> Value:
         name = self.once(f"extractelement {vector}, {self.count(index)}")
         return Value(self, name, vector.dtype, False)
 
     def splat(self, number: Value) -> Value:
-        wide = self.type_of(number.dtype, True)
-        first = self.once(f"insertelement {wide} poison, {number}, i64 0")
+        varying = self.type_of(number.dtype, True)
+        first = self.once(f"insertelement {varying} poison, {number}, i64 0")
         zeros = f"<{self.lanes} x i32> zeroinitializer"
-        name = self.once(f"shufflevector {wide} {first}, {wide} poison, {zeros}")
+        name = self.once(f"shufflevector {varying} {first}, {varying} poison, {zeros}")
         return Value(self, name, number.dtype, True)
 
     def _alignment(self, dtype: np.dtype) -> int:
         return math.gcd(16, self._stored(dtype).itemsize * self.lanes)
 
-    def load(self, pointer: str, dtype: np.dtype, wide: bool = True, fixed: bool = False) -> Value:
-        if not wide:
-            return super().load(pointer, dtype, False, fixed)
-        # LLVM would merge two loads of a vector, and then spill it to a second place in between.
+    def load(
+        self, pointer: str, dtype: np.dtype, varying: bool = True, invariant: bool = False
+    ) -> Value:
+        if not varying:
+            return super().load(pointer, dtype, False, invariant)
+        # Without `volatile`, LLVM would merge two loads, and spill the vector in between.
         what = f"volatile {self.type_of(dtype, True)}"
         name = self.emit(f"load {what}, ptr {pointer}, align {self._alignment(dtype)}")
         return Value(self, name, dtype, True)
 
-    def broadcast(self, pointer: str, dtype: np.dtype, fixed: bool = False) -> Value:
-        return super().broadcast(pointer, self._stored(dtype), fixed).viewed(dtype)
+    def broadcast(self, pointer: str, dtype: np.dtype, invariant: bool = False) -> Value:
+        return super().broadcast(pointer, self._stored(dtype), invariant).bitcast(dtype)
 
     def store(self, value: Value, pointer: str) -> None:
-        if not value.wide:
+        if not value.varying:
             return super().store(value, pointer)
         self.lines.append(f"store {value}, ptr {pointer}, align {self._alignment(value.dtype)}")
 
     def library(self, name: str, *args: Value) -> Value:
-        """The C library's own, lane by lane."""
+        """A call of the C library's scalar function, for each lane in turn."""
         size = self.lanes * DOUBLE.itemsize
         for i, arg in enumerate(args):
             self.store(arg, self.address("%work", i * size))
@@ -98,5 +99,5 @@ class VectorCode(Code):
             call = self.call(name, "double", [self.load(place, DOUBLE, False) for place in places])
             self.store(Value(self, self.emit(call), DOUBLE, False), places[0])
 
-        self.repeat(0, self.lanes, one)
+        self.for_range(0, self.lanes, one)
         return self.load("%work", DOUBLE)

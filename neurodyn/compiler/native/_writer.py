@@ -1,33 +1,44 @@
 """A schedule as many short LLVM functions, which keep their values in one workspace."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any
 
 import numpy as np
 
-from ..codegen import COUNT, ROUTINES, Code, Invoke, Memory, Repeat, Value, Writer, write_tasks
+from ..codegen import (
+    COUNT,
+    ROUTINES,
+    CallTask,
+    Code,
+    Index,
+    LoopTask,
+    Memory,
+    Task,
+    Value,
+    Writer,
+    write_tasks,
+)
 from ._lapack import lapack
 from ._target import Target
 from ._vectors import VectorCode
 
 POINTERS = ("%work", "%shared", "%tables", "%control")
-# A module of this many lines takes LLVM a fraction of a second, after which Ctrl-C is heard.
-_MODULE = 6_000
 
 
 class VectorWriter(Writer):
     routines = ROUTINES | dict.fromkeys(["eigh", "eig", "svd", "qr"], lapack)
+    module_lines = 6_000
+    """LLVM compiles a module of this size in a fraction of a second, so Ctrl-C is not delayed."""
 
     def __init__(self, memory: Memory, target: Target) -> None:
         super().__init__(memory)
         self.target = target
         self._functions: list[tuple[str, str, Code]] = []
-        self._bodies: dict[Repeat | Invoke, list[str]] = {}
+        self._bodies: dict[LoopTask | CallTask, list[str]] = {}
 
-    def locate(self, code: Code, steps: Iterable[int], dtype: np.dtype, *offsets: Any) -> str:
+    def locate(self, code: Code, instrs: Iterable[int], dtype: np.dtype, *offsets: Index) -> str:
         return code.address("%work", *offsets)
 
-    def run(self, code: Code, task: Repeat | Invoke, count: Any = 0) -> None:
+    def run(self, code: Code, task: LoopTask | CallTask, count: Index = 0) -> None:
         if task not in self._bodies:
             self._bodies[task] = self.functions(task.body)
         self.call(code, self._bodies[task], count=count)
@@ -38,7 +49,7 @@ class VectorWriter(Writer):
     def define(self, name: str, parameters: Sequence[str], code: Code) -> None:
         self._functions.append((name, ", ".join(parameters), code))
 
-    def functions(self, functions: list[list[Any]]) -> list[str]:
+    def functions(self, functions: list[list[Task]]) -> list[str]:
         """Write a function for each list of tasks, and give their names."""
         names = []
         for tasks in functions:
@@ -49,8 +60,8 @@ class VectorWriter(Writer):
             self.define(names[-1], [*pointers, "i64 %count"], code)
         return names
 
-    def call(self, code: Code, names: list[str], work: str = "%work", count: Any = 0) -> None:
-        """`count` is the pass of the loop that they are the body of."""
+    def call(self, code: Code, names: list[str], work: str = "%work", count: Index = 0) -> None:
+        """Call these functions in turn. For a loop's body, `count` is the iteration."""
         args = [*(f"ptr {pointer}" for pointer in (work, *POINTERS[1:])), code.count(count)]
         code.lines += [code.call(name, "void", args) for name in names]
 
@@ -62,7 +73,7 @@ class VectorWriter(Writer):
             declared |= code.declared
             defined.add(name)
             size += len(code.lines)
-            if size > _MODULE or name == "run":
+            if size > self.module_lines or name == "run":
                 foreign = (d for d in declared if d.split("@")[1].split("(")[0] not in defined)
                 attributes = f"attributes #0 = {{ nounwind {self.target.attributes} }}"
                 yield "\n".join([*texts, *sorted(foreign), attributes])

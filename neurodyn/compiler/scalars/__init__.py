@@ -1,35 +1,46 @@
-"""A traced function as a graph of typed scalars, with its loops kept as loops."""
+"""Lowering a jaxpr to an intermediate representation on typed scalars, with its loops kept.
+
+`_ir.py` defines the representation, `_graph.py` builds and simplifies it, and `_lower.py`
+interprets the jaxpr. The rules for the primitives are in `_arithmetic.py`, `_along_axes.py`,
+`_indexing.py` and `_matrices.py`.
+
+The graph describes the work for one row of a batch, such as one start of a study.
+"""
 
 from ._folding import COMPARISONS, fold, neutral
 from ._graph import Graph
-from ._lower import Lowering
-from ._matrices import OPERAND, Area, Call
-from ._steps import (
+from ._ir import (
     BOOL,
     CONSTANTS,
     DTYPES,
-    FEWEST_LANES,
     INDEX,
+    MIN_LANES,
     POSITION,
     SHIFT,
     Block,
     CannotLower,
+    Carried,
+    Instruction,
+    Loop,
     Nodes,
-    Step,
     Subroutine,
-    step_numbers,
+    producers,
 )
+from ._lower import Lowering
+from ._matrices import OPERAND, LapackCall, ScratchMatrix
 
 __all__ = [
-    "Area",
+    "ScratchMatrix",
     "BOOL",
     "Block",
+    "Carried",
+    "Loop",
     "COMPARISONS",
     "CONSTANTS",
-    "Call",
+    "LapackCall",
     "CannotLower",
     "DTYPES",
-    "FEWEST_LANES",
+    "MIN_LANES",
     "Graph",
     "INDEX",
     "Lowering",
@@ -37,9 +48,9 @@ __all__ = [
     "OPERAND",
     "POSITION",
     "SHIFT",
-    "Step",
+    "Instruction",
     "Subroutine",
     "fold",
     "neutral",
-    "step_numbers",
+    "producers",
 ]

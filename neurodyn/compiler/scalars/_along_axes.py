@@ -1,22 +1,23 @@
-"""JAX's primitives that work along axes: reductions, products, convolutions and sorting."""
+"""Lowering rules for the primitives that work along axes: reductions, products and sorting."""
 
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
+from jax import lax
 
 from .._rearrange import REARRANGEMENTS
 from ._arithmetic import convert, ordered
 from ._graph import Graph
 from ._indexing import pick
-from ._steps import BOOL, INDEX, CannotLower, Nodes
+from ._ir import BOOL, INDEX, CannotLower, Nodes
 
 _REDUCTIONS = {"sum": "add", "prod": "mul", "max": "max", "min": "min", "and": "and", "or": "or"}
-# A product of matrices with more terms than this is not searched for equal parts. This many of its
-# terms then cost what one element of anything else does.
-_LARGE_PRODUCT, _CHEAP_TERMS = 20_000, 16
+# A matrix product with more terms than this is a routine, with no search for common subexpressions.
+_LARGE_PRODUCT = 20_000
+# Against the limit on the graph's size, this many terms of that routine count as one element.
+_TERMS_PER_ELEMENT = 16
 
 
 def _rows(x: Nodes, axes: Sequence[int]) -> tuple[Nodes, tuple[int, ...]]:
@@ -26,7 +27,7 @@ def _rows(x: Nodes, axes: Sequence[int]) -> tuple[Nodes, tuple[int, ...]]:
     return x.reshape(math.prod(kept), math.prod(x.shape[len(kept) :])), kept
 
 
-def _reduce(op: str, graph: Graph, dtype: np.dtype, x: Nodes, axes: tuple, **_: Any) -> Nodes:
+def _reduce(op: str, graph: Graph, dtype: np.dtype, x: Nodes, axes: tuple, **_: object) -> Nodes:
     rows, shape = _rows(x, axes)
     return (rows if rows.shape[1] == 1 else graph.reduce(op, dtype, rows)).reshape(shape)
 
@@ -39,27 +40,31 @@ def _log_add_exp(graph: Graph, a: Nodes, b: Nodes) -> Nodes:
     )
 
 
-def _running(op: str, graph: Graph, dtype: np.dtype, x: Nodes, axis: int, reverse: bool) -> Nodes:
-    step = -1 if reverse else 1
-    rows = np.moveaxis(x, axis, 0)[::step].copy()
+def _cumulative(
+    op: str, graph: Graph, dtype: np.dtype, x: Nodes, axis: int, reverse: bool
+) -> Nodes:
+    direction = -1 if reverse else 1
+    rows = np.moveaxis(x, axis, 0)[::direction].copy()
     for i in range(1, len(rows)):
         pair = rows[i - 1, ...], rows[i, ...]
         rows[i] = _log_add_exp(graph, *pair) if op == "logsumexp" else graph.apply(op, *pair)
-    return np.moveaxis(rows[::step], 0, axis)
+    return np.moveaxis(rows[::direction], 0, axis)
 
 
-def _place_of(op: str, graph: Graph, dtype: np.dtype, x: Nodes, axes: tuple, **_: Any) -> Nodes:
-    """The first place of the extreme value, or of a NaN."""
+def _arg_extreme(
+    op: str, graph: Graph, dtype: np.dtype, x: Nodes, axes: tuple, **_: object
+) -> Nodes:
+    """argmax or argmin: the first index of the extreme value, or of a NaN."""
     rows, shape = _rows(x, axes)
     best = graph.reduce(op, graph.dtype(x), rows)[:, None]
     hit = graph.apply("or", graph.apply("eq", rows, best), graph.apply("ne", rows, rows))
-    places = graph.const(np.arange(rows.shape[1]), INDEX)
-    places = graph.apply("select", hit, places, places[-1:])
-    return convert(graph, dtype, graph.reduce("min", INDEX, places)).reshape(shape)
+    indices = graph.const(np.arange(rows.shape[1]), INDEX)
+    indices = graph.apply("select", hit, indices, indices[-1:])
+    return convert(graph, dtype, graph.reduce("min", INDEX, indices)).reshape(shape)
 
 
 def _product(
-    graph: Graph, dtype: np.dtype, a: Nodes, b: Nodes, dimension_numbers: Any, **_: Any
+    graph: Graph, dtype: np.dtype, a: Nodes, b: Nodes, dimension_numbers: tuple, **_: object
 ) -> Nodes:
     if dtype == BOOL:
         raise CannotLower("dot_general of bool")
@@ -75,7 +80,7 @@ def _product(
     free_a, free_b = a.ndim - 1 - shared, b.ndim - 1 - shared
     if not shared and free_a and free_b and a.size * b.size > _LARGE_PRODUCT * a.shape[-1]:
         rows = [x.reshape(-1, x.shape[-1]) for x in (a, b)]
-        graph.spend(len(rows[0]) * b.size // _CHEAP_TERMS)
+        graph.spend(len(rows[0]) * b.size // _TERMS_PER_ELEMENT)
         result = graph.routine("product", rows, [(dtype, tuple(map(len, rows)))])[0]
         return result.reshape(a.shape[:-1] + b.shape[:-1])
     a = a.reshape(*a.shape[:-1], *[1] * free_b, a.shape[-1])
@@ -89,9 +94,9 @@ def _product(
 
 
 def _sort(
-    graph: Graph, dtype: np.dtype, *arrays: Nodes, dimension: int, num_keys: int, **_: Any
+    graph: Graph, dtype: np.dtype, *arrays: Nodes, dimension: int, num_keys: int, **_: object
 ) -> list[Nodes]:
-    """Each element's rank is the number of others that come before it."""
+    """A stable, branch-free rank sort: an element's rank is the number that precede it."""
     arrays = tuple(np.moveaxis(array, dimension, -1) for array in arrays)
     n = arrays[0].shape[-1]
     graph.spend(arrays[0].size * n)
@@ -104,47 +109,60 @@ def _sort(
         pairs = (key[..., None, :], key[..., :, None])
         before = graph.apply("select", graph.apply("eq", *pairs), before, graph.apply("lt", *pairs))
     ranks = _reduce("add", graph, INDEX, convert(graph, INDEX, before), (-1,))
-    places = graph.const(np.arange(n), INDEX)
-    hits = graph.apply("eq", ranks[..., None, :], places[:, None])
-    order = _reduce("add", graph, INDEX, graph.apply("select", hits, places, places[:1]), (-1,))
+    indices = graph.const(np.arange(n), INDEX)
+    hits = graph.apply("eq", ranks[..., None, :], indices[:, None])
+    order = _reduce("add", graph, INDEX, graph.apply("select", hits, indices, indices[:1]), (-1,))
     rows = np.arange(0, order.size, n).reshape(*order.shape[:-1], 1)
     return [np.moveaxis(pick(graph, array, order, rows), -1, dimension) for array in arrays]
 
 
-def _top_k(graph: Graph, dtype: np.dtype, x: Nodes, k: int, axis: int, **_: Any) -> list[Nodes]:
+def _top_k(graph: Graph, dtype: np.dtype, x: Nodes, k: int, axis: int, **_: object) -> list[Nodes]:
     x = np.moveaxis(x, axis, -1)
-    places = np.broadcast_to(graph.const(np.arange(x.shape[-1]), INDEX), x.shape)
-    falling = graph.apply("not", ordered(graph, x))
-    found = _sort(graph, dtype, falling, x, places, dimension=-1, num_keys=1)[1:]
+    indices = np.broadcast_to(graph.const(np.arange(x.shape[-1]), INDEX), x.shape)
+    descending = graph.apply("not", ordered(graph, x))
+    found = _sort(graph, dtype, descending, x, indices, dimension=-1, num_keys=1)[1:]
     return [np.moveaxis(part[..., :k], -1, axis) for part in found]
 
 
-def _convolution(graph: Graph, dtype: np.dtype, x: Nodes, kernel: Nodes, **params: Any) -> Nodes:
-    """Each window of x, times the kernel of its group."""
-    numbers, rank = params["dimension_numbers"], x.ndim - 2
+def _convolution(
+    graph: Graph,
+    dtype: np.dtype,
+    x: Nodes,
+    kernel: Nodes,
+    *,
+    dimension_numbers: lax.ConvDimensionNumbers,
+    window_strides: tuple[int, ...],
+    padding: Sequence[tuple[int, int]],
+    lhs_dilation: tuple[int, ...],
+    rhs_dilation: tuple[int, ...],
+    batch_group_count: int,
+    feature_group_count: int,
+    **_: object,
+) -> Nodes:
+    """The matrix of the windows of x (im2col), times the kernel of each group."""
+    numbers, rank = dimension_numbers, x.ndim - 2
     x, kernel = x.transpose(numbers.lhs_spec), kernel.transpose(numbers.rhs_spec)
-    edges = zip(params["padding"], params["lhs_dilation"], strict=True)
+    edges = zip(padding, lhs_dilation, strict=True)
     config = [(0, 0, 0)] * 2 + [(*ends, gap - 1) for ends, gap in edges]
     x = REARRANGEMENTS["pad"](x, graph.like(x, 0), padding_config=config)[0]
-    spans = (np.array(kernel.shape[2:]) - 1) * params["rhs_dilation"] + 1
-    x = np.lib.stride_tricks.sliding_window_view(x, tuple(spans), tuple(range(2, x.ndim)))  # pyright: ignore
-    x = x[
-        (..., *(slice(None, None, n) for n in (*params["window_strides"], *params["rhs_dilation"])))
-    ]
-    batches, features = params["batch_group_count"], params["feature_group_count"]
+    spans = (np.array(kernel.shape[2:]) - 1) * rhs_dilation + 1
+    for axis, span in enumerate(spans, 2):
+        x = np.lib.stride_tricks.sliding_window_view(x, span, axis)
+    x = x[(..., *(slice(None, None, n) for n in (*window_strides, *rhs_dilation)))]
+    batches, features = batch_group_count, feature_group_count
     x = np.moveaxis(x.reshape(batches, -1, features, kernel.shape[1], *x.shape[2:]), 2, 0)
     x = x.reshape(batches * features, *x.shape[2:])
     kernel = kernel.reshape(len(x), -1, *kernel.shape[1:])
     summed = ((2, *range(3 + rank, x.ndim)), tuple(range(2, kernel.ndim)))
     y = np.moveaxis(_product(graph, dtype, x, kernel, (summed, ((0,), (0,)))), (0, -1), (1, 2))
-    return y.reshape(len(y), -1, *y.shape[3:]).transpose(np.argsort(numbers.out_spec))
+    return y.reshape(len(y), -1, *y.shape[3:]).transpose(np.argsort(numbers.out_spec).tolist())
 
 
-RULES: dict[str, Callable[..., Any]] = {
+RULES: dict[str, Callable[..., Nodes | list[Nodes]]] = {
     **{f"reduce_{name}": functools.partial(_reduce, op) for name, op in _REDUCTIONS.items()},
-    **{f"cum{name}": functools.partial(_running, op) for name, op in _REDUCTIONS.items()},
-    **{f"arg{op}": functools.partial(_place_of, op) for op in ("max", "min")},
-    "cumlogsumexp": functools.partial(_running, "logsumexp"),
+    **{f"cum{name}": functools.partial(_cumulative, op) for name, op in _REDUCTIONS.items()},
+    **{f"arg{op}": functools.partial(_arg_extreme, op) for op in ("max", "min")},
+    "cumlogsumexp": functools.partial(_cumulative, "logsumexp"),
     "dot_general": _product,
     "conv_general_dilated": _convolution,
     "sort": _sort,

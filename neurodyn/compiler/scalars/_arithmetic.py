@@ -1,27 +1,26 @@
-"""JAX's primitives that compute element by element."""
+"""Lowering rules for JAX's elementwise primitives."""
 
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from jax import lax
 
 from ._graph import Graph
-from ._steps import BOOL, CannotLower, Nodes
+from ._ir import BOOL, CannotLower, Nodes
 
-# These are a graph's own operations, with XLA's meaning.
+# Primitives that are operations of the graph too, with XLA's semantics.
 _OPERATIONS = (
     "add sub mul div rem neg abs sign max min floor ceil sqrt cbrt and or xor not is_finite "
     "lt le gt ge eq ne shift_left shift_right_logical shift_right_arithmetic "
     "exp expm1 log log1p logistic sin cos tan asin acos atan atan2 "
     "sinh cosh tanh asinh acosh atanh erf erfc lgamma"
 )
-# Products give a power to a few roundings up to here.
-_SMALL_POWER = 8
+# Up to this exponent, repeated multiplication is accurate to a few roundings.
+_MAX_UNROLLED_POWER = 8
 
-RULES: dict[str, Callable[..., Any]] = {}
+RULES: dict[str, Callable[..., Nodes | list[Nodes]]] = {}
 """Each takes the graph, the type of the first result, the operands and the parameters."""
 
 
@@ -34,7 +33,7 @@ def _rule(*names: str) -> Callable:
     return register
 
 
-def _plain(op: str, graph: Graph, dtype: np.dtype, *args: Nodes, **_: Any) -> Nodes:
+def _plain(op: str, graph: Graph, dtype: np.dtype, *args: Nodes, **_: object) -> Nodes:
     return graph.apply(op, *args)
 
 
@@ -42,7 +41,7 @@ RULES.update({op: functools.partial(_plain, op) for op in _OPERATIONS.split()})
 
 
 @_rule("add", "add_any")
-def _add(graph: Graph, dtype: np.dtype, a: Nodes, b: Nodes, **_: Any) -> Nodes:
+def _add(graph: Graph, dtype: np.dtype, a: Nodes, b: Nodes, **_: object) -> Nodes:
     # XLA drops a constant zero, and so keeps the sign of −0.
     for zero, other in (a, b), (b, a):
         if zero.ndim == 0 and graph.values(zero) == 0:
@@ -51,7 +50,7 @@ def _add(graph: Graph, dtype: np.dtype, a: Nodes, b: Nodes, **_: Any) -> Nodes:
 
 
 @_rule("div")
-def _divide(graph: Graph, dtype: np.dtype, a: Nodes, b: Nodes, **_: Any) -> Nodes:
+def _divide(graph: Graph, dtype: np.dtype, a: Nodes, b: Nodes, **_: object) -> Nodes:
     # XLA, too, multiplies by the reciprocal of a constant.
     if dtype.kind == "f" and graph.values(b) is not None and graph.values(a) is None:
         return graph.apply("mul", a, graph.apply("div", graph.like(b, 1), b))
@@ -59,7 +58,7 @@ def _divide(graph: Graph, dtype: np.dtype, a: Nodes, b: Nodes, **_: Any) -> Node
 
 
 @_rule("convert_element_type")
-def convert(graph: Graph, dtype: np.dtype, x: Nodes, **_: Any) -> Nodes:
+def convert(graph: Graph, dtype: np.dtype, x: Nodes, **_: object) -> Nodes:
     if graph.dtype(x) == dtype:
         return x
     if dtype == BOOL:
@@ -70,52 +69,54 @@ def convert(graph: Graph, dtype: np.dtype, x: Nodes, **_: Any) -> Nodes:
 
 
 @_rule("bitcast_convert_type")
-def _bitcast(graph: Graph, dtype: np.dtype, x: Nodes, **_: Any) -> Nodes:
+def _bitcast(graph: Graph, dtype: np.dtype, x: Nodes, **_: object) -> Nodes:
     if x.size and graph.dtype(x).itemsize != dtype.itemsize:
         raise CannotLower("bitcast_convert_type to another width")
     return graph.apply("bitcast", x, dtype=dtype)
 
 
 @_rule("integer_pow", "square")
-def _whole_power(graph: Graph, dtype: np.dtype, x: Nodes, y: int = 2) -> Nodes:
+def _integer_power(graph: Graph, dtype: np.dtype, x: Nodes, y: int = 2) -> Nodes:
+    """Exponentiation by squaring."""
     if y <= 0:
         one = np.full(x.shape, graph.const(1, dtype))
-        return graph.apply("div", one, _whole_power(graph, dtype, x, -y)) if y else one
+        return graph.apply("div", one, _integer_power(graph, dtype, x, -y)) if y else one
     if y == 1:
         return x
-    half = _whole_power(graph, dtype, x, y // 2)
+    half = _integer_power(graph, dtype, x, y // 2)
     square = graph.apply("mul", half, half)
     return graph.apply("mul", square, x) if y % 2 else square
 
 
 @_rule("pow")
 def _power(graph: Graph, dtype: np.dtype, x: Nodes, y: Nodes) -> Nodes:
+    """A small constant exponent n or n + ½ is strength-reduced to products and a square root."""
     x, y = np.broadcast_arrays(x, convert(graph, dtype, y))
     fixed = graph.values(y)
     value = float(fixed.flat[0]) if fixed is not None and np.ptp(y) == 0 else math.nan
-    if value in range(-2, _SMALL_POWER + 1):
-        return _whole_power(graph, dtype, x, int(value))
-    if value - 0.5 not in range(_SMALL_POWER):
+    if value in range(-2, _MAX_UNROLLED_POWER + 1):
+        return _integer_power(graph, dtype, x, int(value))
+    if value - 0.5 not in range(_MAX_UNROLLED_POWER):
         return graph.apply("pow", x, y)
     size, negative = graph.apply("abs", x), graph.apply("lt", x, graph.like(x, 0))
-    power = _whole_power(graph, dtype, size, int(value))
+    power = _integer_power(graph, dtype, size, int(value))
     undefined = graph.apply("and", negative, graph.apply("is_finite", x))
     power = graph.apply("mul", power, graph.apply("sqrt", size))
     return graph.apply("select", undefined, graph.like(x, np.nan), power)
 
 
 @_rule("rsqrt")
-def _inverse_root(graph: Graph, dtype: np.dtype, x: Nodes, **_: Any) -> Nodes:
+def _inverse_root(graph: Graph, dtype: np.dtype, x: Nodes, **_: object) -> Nodes:
     return graph.apply("div", graph.const(1, dtype), graph.apply("sqrt", x))
 
 
 @_rule("exp2")
-def _exp2(graph: Graph, dtype: np.dtype, x: Nodes, **_: Any) -> Nodes:
+def _exp2(graph: Graph, dtype: np.dtype, x: Nodes, **_: object) -> Nodes:
     return graph.apply("exp", graph.apply("mul", x, graph.const(math.log(2), dtype)))
 
 
 @_rule("log2")
-def _log2(graph: Graph, dtype: np.dtype, x: Nodes, **_: Any) -> Nodes:
+def _log2(graph: Graph, dtype: np.dtype, x: Nodes, **_: object) -> Nodes:
     return graph.apply("div", graph.apply("log", x), graph.apply("log", graph.const(2, dtype)))
 
 
@@ -125,10 +126,12 @@ def _multiply_add(graph: Graph, dtype: np.dtype, a: Nodes, b: Nodes, c: Nodes) -
 
 
 @_rule("polynomial")
-def _polynomial(graph: Graph, dtype: np.dtype, x: Nodes, *coefficients: Nodes, **_: Any) -> Nodes:
+def _polynomial(
+    graph: Graph, dtype: np.dtype, x: Nodes, *coefficients: Nodes, **_: object
+) -> Nodes:
     """Horner's rule. The coefficients begin with the constant term."""
-    step = lambda total, coefficient: _multiply_add(graph, dtype, total, x, coefficient)
-    return functools.reduce(step, reversed(coefficients))
+    instr = lambda total, coefficient: _multiply_add(graph, dtype, total, x, coefficient)
+    return functools.reduce(instr, reversed(coefficients))
 
 
 @_rule("one_minus_square")
@@ -138,7 +141,7 @@ def _one_minus_square(graph: Graph, dtype: np.dtype, x: Nodes) -> Nodes:
 
 
 @_rule("round")
-def _round(graph: Graph, dtype: np.dtype, x: Nodes, rounding_method: Any) -> Nodes:
+def _round(graph: Graph, dtype: np.dtype, x: Nodes, rounding_method: lax.RoundingMethod) -> Nodes:
     return graph.apply(
         "rint" if rounding_method == lax.RoundingMethod.TO_NEAREST_EVEN else "round", x
     )
@@ -153,26 +156,26 @@ def _clamp(graph: Graph, dtype: np.dtype, low: Nodes, x: Nodes, high: Nodes) -> 
 def choose(graph: Graph, dtype: np.dtype, which: Nodes, *cases: Nodes) -> Nodes:
     result = cases[0]
     for number, case in enumerate(cases[1:], 1):
-        truth = graph.dtype(which) == BOOL
-        chosen = which if truth else graph.apply("ge", which, graph.like(which, number))
+        is_boolean = graph.dtype(which) == BOOL
+        chosen = which if is_boolean else graph.apply("ge", which, graph.like(which, number))
         result = graph.apply("select", chosen, case, result)
     return result
 
 
 @_rule("iota")
-def _iota(graph: Graph, dtype: np.dtype, shape: tuple, dimension: int, **_: Any) -> Nodes:
+def _iota(graph: Graph, dtype: np.dtype, shape: tuple, dimension: int, **_: object) -> Nodes:
     count = graph.const(np.arange(shape[dimension]), dtype)
     return np.broadcast_to(count.reshape(-1, *[1] * (len(shape) - dimension - 1)), shape)
 
 
 def ordered(graph: Graph, x: Nodes) -> Nodes:
-    """Whole numbers in the total order of x, in which −0 is under 0 and NaN is beyond infinity."""
+    """Integer keys for IEEE 754's total order of x, in which −0 < 0 and ∞ < NaN."""
     if graph.real or graph.dtype(x).kind != "f":
         return x
-    whole = np.dtype(f"i{graph.dtype(x).itemsize}")
-    bits = graph.apply("bitcast", x, dtype=whole)
-    flipped = graph.apply("xor", bits, graph.const(np.iinfo(whole).max, whole))
-    return graph.apply("select", graph.apply("lt", bits, graph.const(0, whole)), flipped, bits)
+    integer = np.dtype(f"i{graph.dtype(x).itemsize}")
+    bits = graph.apply("bitcast", x, dtype=integer)
+    flipped = graph.apply("xor", bits, graph.const(np.iinfo(integer).max, integer))
+    return graph.apply("select", graph.apply("lt", bits, graph.const(0, integer)), flipped, bits)
 
 
 def _in_total_order(op: str, graph: Graph, dtype: np.dtype, a: Nodes, b: Nodes) -> Nodes:

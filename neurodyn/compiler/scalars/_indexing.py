@@ -1,4 +1,7 @@
-"""JAX's primitives that index. Constant indices only move nodes about, and others are clamped."""
+"""Lowering rules for gather, scatter and dynamic slices.
+
+Constant indices only rearrange nodes. Computed ones are clamped, so no access leaves its array.
+"""
 
 import functools
 import math
@@ -7,15 +10,17 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.typing import ArrayLike
 
 from ._control import loop
 from ._graph import Graph
-from ._steps import BOOL, INDEX, Nodes
+from ._ir import BOOL, INDEX, Nodes
 
 _FILL = jax.lax.GatherScatterMode.FILL_OR_DROP
 _CLIP = jax.lax.GatherScatterMode.CLIP
-# Up to this many elements, over all its updates, a scatter is choices that can join other loops.
-_CHOSEN_ANEW = 64
+# A scatter is lowered to selects, which can be fused with other loops, if the array's size times
+# the number of updates is at most this.
+_MAX_SELECT_SCATTER = 64
 
 
 def pick(graph: Graph, source: Nodes, index: Nodes, offsets: np.ndarray) -> Nodes:
@@ -28,9 +33,17 @@ def pick(graph: Graph, source: Nodes, index: Nodes, offsets: np.ndarray) -> Node
 
 
 def scan(
-    graph: Graph, carry: list, xs: Sequence[Nodes], length: int, body: Callable, flat: bool = False
+    graph: Graph,
+    carry: list,
+    xs: Sequence[Nodes],
+    length: int,
+    body: Callable,
+    unroll: bool = False,
 ) -> tuple[list[Nodes], list[Nodes]]:
-    """`body(carry, items)` gives the next carry, and arrays to stack. `flat` writes it out."""
+    """A counted loop over the first axis of `xs`, which is unrolled if `unroll` is set.
+
+    `body(carry, items)` returns the next carry, and the arrays to stack.
+    """
 
     def item(x: Nodes, count: Nodes) -> Nodes:
         offsets = np.arange(x.size // length).reshape(x.shape[1:])
@@ -42,30 +55,33 @@ def scan(
         carry, ys = body(carry, [item(x, count) for x in xs])
         return [graph.apply("add", count, graph.const(1, INDEX)), *carry], ys
 
-    carries, passes = [graph.const(0, INDEX), *carry], []
-    if length > 1 and not flat and not graph.is_formula:
+    carries, iterations = [graph.const(0, INDEX), *carry], []
+    if length > 1 and not unroll and not graph.is_formula:
         carries, stacks = loop(graph, carries, counted, length)
         return carries[1:], stacks
     for _ in range(length):
         carries, ys = counted(carries)
-        passes.append(ys)
-    return carries[1:], list(map(np.stack, zip(*passes, strict=True)))
+        iterations.append(ys)
+    return carries[1:], list(map(np.stack, zip(*iterations, strict=True)))
 
 
-def _clamped(graph: Graph, start: Nodes, room: int) -> tuple[Nodes, Nodes]:
-    """A start held within 0 and `room`, and whether it was there already."""
-    top = graph.like(start, min(room, np.iinfo(graph.dtype(start)).max))
-    held = np.full(start.shape, graph.like(start, 0))
-    if room:
-        held = graph.apply("min", graph.apply("max", start, held), top)
-    index = held if graph.dtype(held) == INDEX else graph.apply("convert", held, dtype=INDEX)
-    return index, graph.apply("eq", held, start)
+def _clamped(graph: Graph, start: Nodes, last: int) -> tuple[Nodes, Nodes]:
+    """A start index clamped to [0, last], and whether it was in that range."""
+    top = graph.like(start, min(last, np.iinfo(graph.dtype(start)).max))
+    clamped = np.full(start.shape, graph.like(start, 0))
+    if last:
+        clamped = graph.apply("min", graph.apply("max", start, clamped), top)
+    index = (
+        clamped if graph.dtype(clamped) == INDEX else graph.apply("convert", clamped, dtype=INDEX)
+    )
+    return index, graph.apply("eq", clamped, start)
 
 
-def _flat(graph: Graph, places: Sequence[Nodes], shape: tuple[int, ...]) -> Nodes:
+def _flat(graph: Graph, positions: Sequence[Nodes], shape: tuple[int, ...]) -> Nodes:
+    """The row-major offset of a multi-index."""
     flat = graph.const(0, INDEX)
-    for place, size in zip(places, shape, strict=True):
-        flat = graph.apply("add", graph.apply("mul", flat, graph.const(size, INDEX)), place)
+    for position, size in zip(positions, shape, strict=True):
+        flat = graph.apply("add", graph.apply("mul", flat, graph.const(size, INDEX)), position)
     return flat
 
 
@@ -93,8 +109,8 @@ def _corners(
 
 
 def _starts(graph: Graph, x: Nodes, starts: Sequence[Nodes], sizes: Sequence[int]) -> list[Nodes]:
-    rooms = np.subtract(x.shape, sizes)
-    return [_clamped(graph, start, int(room))[0] for start, room in zip(starts, rooms, strict=True)]
+    lasts = np.subtract(x.shape, sizes)
+    return [_clamped(graph, start, int(last))[0] for start, last in zip(starts, lasts, strict=True)]
 
 
 def _dynamic_slice(
@@ -104,19 +120,30 @@ def _dynamic_slice(
     return pick(graph, x, corner, _window(x.shape, slice_sizes))
 
 
-def _gather(graph: Graph, dtype: np.dtype, x: Nodes, indices: Nodes, **params: Any) -> Nodes:
-    numbers, sizes = params["dimension_numbers"], params["slice_sizes"]
+def _gather(
+    graph: Graph,
+    dtype: np.dtype,
+    x: Nodes,
+    indices: Nodes,
+    *,
+    dimension_numbers: jax.lax.GatherDimensionNumbers,
+    slice_sizes: tuple[int, ...],
+    mode: jax.lax.GatherScatterMode,
+    fill_value: ArrayLike,
+    **_: object,
+) -> Nodes:
+    numbers, sizes = dimension_numbers, slice_sizes
     batched = dict(
         zip(numbers.operand_batching_dims, numbers.start_indices_batching_dims, strict=True)
     )
     corners, inside = _corners(graph, x.shape, sizes, indices, numbers.start_index_map, batched)
     window = _window(x.shape, sizes).squeeze((*numbers.collapsed_slice_dims, *batched))
-    spread = (..., *[None] * window.ndim)
+    expand = (..., *[None] * window.ndim)
     corner = np.broadcast_to(_flat(graph, corners, x.shape), inside.shape)
-    result = pick(graph, x, corner[spread], window)
-    if params["mode"] == _FILL:
-        fill = graph.const(params["fill_value"], dtype)
-        result = graph.apply("select", inside[spread], result, fill)
+    result = pick(graph, x, corner[expand], window)
+    if mode == _FILL:
+        fill = graph.const(fill_value, dtype)
+        result = graph.apply("select", inside[expand], result, fill)
     return np.moveaxis(result, range(inside.ndim, result.ndim), numbers.offset_dims)
 
 
@@ -124,19 +151,19 @@ def _replace(old: Nodes, new: Nodes) -> Nodes:
     return new
 
 
-def _overlaid(
-    graph: Graph, x: Nodes, update: Nodes, corner: Sequence[Nodes], wanted: Nodes, join: Callable
+def _update_window(
+    graph: Graph, x: Nodes, update: Nodes, corner: Sequence[Nodes], mask: Nodes, join: Callable
 ) -> Nodes:
-    """x with one window updated. Every element is chosen anew."""
-    places = []
+    """x with one window updated, by a select for every element."""
+    positions = []
     for axis, (start, size) in enumerate(zip(corner, update.shape, strict=True)):
         own = np.arange(x.shape[axis]).reshape(-1, *[1] * (x.ndim - axis - 1))
-        place = graph.apply("sub", graph.const(own, INDEX), start)
-        place, inside = _clamped(graph, place, size - 1)
-        places.append(place)
-        wanted = graph.apply("and", wanted, inside)
-    new = pick(graph, update, _flat(graph, places, update.shape), np.zeros(x.shape, int))
-    return graph.apply("select", wanted, join(x, new), x)
+        position = graph.apply("sub", graph.const(own, INDEX), start)
+        position, inside = _clamped(graph, position, size - 1)
+        positions.append(position)
+        mask = graph.apply("and", mask, inside)
+    new = pick(graph, update, _flat(graph, positions, update.shape), np.zeros(x.shape, int))
+    return graph.apply("select", mask, join(x, new), x)
 
 
 def _dynamic_update_slice(
@@ -145,7 +172,7 @@ def _dynamic_update_slice(
     if not update.size:
         return x
     corner = _starts(graph, x, starts, update.shape)
-    return _overlaid(graph, x, update, corner, graph.const(True), _replace)
+    return _update_window(graph, x, update, corner, graph.const(True), _replace)
 
 
 def _scatter_by(op: str, graph: Graph, dtype: np.dtype, *args: Nodes, **params: Any) -> Nodes:
@@ -153,37 +180,47 @@ def _scatter_by(op: str, graph: Graph, dtype: np.dtype, *args: Nodes, **params: 
     return scatter(op, graph, *args, **params)
 
 
-def scatter(op: Any, graph: Graph, x: Nodes, at: Nodes, new: Nodes, **params: Any) -> Nodes:
-    """`op` joins an update to the old value: an operation, a function, or None to replace it."""
+def scatter(
+    op: str | Callable[[Nodes, Nodes], Nodes] | None,
+    graph: Graph,
+    x: Nodes,
+    at: Nodes,
+    new: Nodes,
+    *,
+    dimension_numbers: jax.lax.ScatterDimensionNumbers,
+    mode: jax.lax.GatherScatterMode,
+    **_: object,
+) -> Nodes:
+    """`op` combines the old value with an update. If it is None, the update replaces the value."""
     if not new.size:
         return x
-    join: Any = functools.partial(graph.apply, op) if isinstance(op, str) else op or _replace
-    numbers = params["dimension_numbers"]
+    join = functools.partial(graph.apply, op) if isinstance(op, str) else op or _replace
+    numbers = dimension_numbers
     batched = dict(
         zip(numbers.operand_batching_dims, numbers.scatter_indices_batching_dims, strict=True)
     )
     lengths = iter(new.shape[i] for i in numbers.update_window_dims)
-    thin = (*numbers.inserted_window_dims, *batched)
-    sizes = [1 if axis in thin else next(lengths) for axis in range(x.ndim)]
+    collapsed = (*numbers.inserted_window_dims, *batched)
+    sizes = [1 if axis in collapsed else next(lengths) for axis in range(x.ndim)]
     axes = numbers.scatter_dims_to_operand_dims
     corners, inside = _corners(graph, x.shape, sizes, at, axes, batched)
-    if params["mode"] == _CLIP:
+    if mode == _CLIP:
         inside = np.full(inside.shape, graph.const(True))
     new = np.moveaxis(new, numbers.update_window_dims, range(inside.ndim, new.ndim))
     new = new.reshape(*inside.shape, *sizes)
-    if graph.values(at) is None and x.size * inside.size > _CHOSEN_ANEW and not callable(op):
+    if graph.values(at) is None and x.size * inside.size > _MAX_SELECT_SCATTER and not callable(op):
         first = graph.apply(
             "select", inside, _flat(graph, corners, x.shape), graph.const(x.size, INDEX)
         )
         offsets = graph.const(_window(x.shape, sizes).ravel(), INDEX)
         targets = graph.apply("add", first.reshape(-1, 1), offsets)
-        # Whatever is dropped lands in one spare element.
+        # Updates that are out of bounds go to one extra element, which is dropped.
         args, results = [x.ravel(), targets.ravel(), new.ravel()], [(graph.dtype(x), (x.size + 1,))]
         return graph.routine("scatter", args, results, op)[0][:-1].reshape(x.shape)
     if graph.values(at) is None:
         for row in np.ndindex(inside.shape):
             row = (*row, ...)
-            x = _overlaid(graph, x, new[row], [c[row] for c in corners], inside[row], join)
+            x = _update_window(graph, x, new[row], [c[row] for c in corners], inside[row], join)
         return x
     kept = np.asarray(graph.values(inside))
     first = np.broadcast_to(graph.values(_flat(graph, corners, x.shape)), kept.shape)
@@ -192,15 +229,15 @@ def scatter(op: Any, graph: Graph, x: Nodes, at: Nodes, new: Nodes, **params: An
 
 
 def _scattered(x: Nodes, targets: np.ndarray, new: Nodes, join: Callable) -> Nodes:
-    """Updates at known places. Those that share a place take turns."""
+    """Updates at constant indices. Those with the same index are applied in order."""
     while targets.size:
-        places, first = np.unique(targets, return_index=True)
-        x[places] = join(x[places], new[first])
+        positions, first = np.unique(targets, return_index=True)
+        x[positions] = join(x[positions], new[first])
         targets, new = np.delete(targets, first), np.delete(new, first)
     return x
 
 
-RULES: dict[str, Callable[..., Any]] = {
+RULES: dict[str, Callable[..., Nodes]] = {
     "dynamic_slice": _dynamic_slice,
     "dynamic_update_slice": _dynamic_update_slice,
     "gather": _gather,

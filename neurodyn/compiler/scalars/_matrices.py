@@ -1,67 +1,72 @@
-"""JAX's factorisations and triangular solves, as a graph's routines."""
+"""Lowering rules for factorisations and triangular solves.
+
+LU, Cholesky and substitution become routines for which we generate loops. Eigenvalue problems, SVD
+and QR become routines that carry a description of the LAPACK calls that compute them.
+"""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ._graph import Graph
 from ._indexing import scan
-from ._steps import BOOL, FEWEST_LANES, INDEX, CannotLower, Nodes
+from ._ir import BOOL, INDEX, MIN_LANES, CannotLower, Nodes
 
-# LAPACK's blocked methods want about this many columns of workspace.
-_BLOCKED = 64
-# A batch of more matrices than this is a loop.
-_WRITTEN_OUT = 3
-# In a formula, LU factors and solves are written out up to this order, for `det`'s derivative.
-_FORMULA_ORDER = 3
-# The scratch space begins with room for a call's numbers, and the operand follows.
+# The block size that LAPACK's workspace allows for.
+_BLOCK_SIZE = 64
+# A batch of up to this many matrices is unrolled.
+_MAX_UNROLLED_BATCH = 3
+# In a formula, LU and substitution are unrolled up to this order, for the derivative of `det`.
+_MAX_FORMULA_ORDER = 3
+# The offset of the operand in the scratch space. The scalar arguments of a call lie before it.
 OPERAND = 16
 
 
-class Area(NamedTuple):
-    """A matrix by columns in LAPACK's scratch space, from this element on."""
+class ScratchMatrix(NamedTuple):
+    """A column-major matrix in LAPACK's scratch space, which begins at element `first`."""
 
     first: int
     shape: tuple[int, ...]
 
 
-class Call(NamedTuple):
-    """A LAPACK routine, its arguments less `info`, and the areas that are read after it."""
+class LapackCall(NamedTuple):
+    """A LAPACK routine, its arguments without `info`, and the matrices that hold its results."""
 
     name: str
-    args: tuple[int | str | Area, ...]
-    results: tuple[Area, ...]
+    args: tuple[int | str | ScratchMatrix, ...]
+    results: tuple[ScratchMatrix, ...]
 
 
 class _Scratch:
     def __init__(self) -> None:
         self.size = OPERAND
 
-    def area(self, *shape: int) -> Area:
+    def area(self, *shape: int) -> ScratchMatrix:
         self.size += math.prod(shape)
-        return Area(self.size - math.prod(shape), shape)
+        return ScratchMatrix(self.size - math.prod(shape), shape)
 
-    def work(self, size: int) -> tuple[Area, int]:
+    def work(self, size: int) -> tuple[ScratchMatrix, int]:
         return self.area(size), size
 
-    def run(self, graph: Graph, name: str, a: Nodes, *calls: Call) -> list[Nodes]:
+    def run(self, graph: Graph, name: str, a: Nodes, *calls: LapackCall) -> list[Nodes]:
         results = [(graph.dtype(a), area.shape) for call in calls for area in call.results]
-        # LAPACK serves one lane at a time, in the room of all. Without it, each needs two matrices.
-        size = -(-self.size // FEWEST_LANES) if graph.lockstep else 2 * a.size
+        # LAPACK runs one lane at a time, in the storage of all lanes. A GPU thread needs two
+        # matrices.
+        size = -(-self.size // MIN_LANES) if graph.lockstep else 2 * a.size
         return graph.routine(name, [a], [(graph.dtype(a), (size,)), *results], calls)[1:]
 
 
 def _lu(graph: Graph, a: Nodes) -> list[Nodes]:
-    if graph.is_formula and len(a) == len(a.T) <= _FORMULA_ORDER:
-        return _written_out_lu(graph, a)
+    if graph.is_formula and len(a) == len(a.T) <= _MAX_FORMULA_ORDER:
+        return _unrolled_lu(graph, a)
     results = [(graph.dtype(a), a.shape), (INDEX, (min(a.shape),)), (INDEX, a.shape[:1])]
     return graph.routine("lu", [a], results)
 
 
-def _written_out_lu(graph: Graph, a: Nodes) -> list[Nodes]:
-    """Gaussian elimination with partial pivoting, in which each exchange of rows is a choice."""
+def _unrolled_lu(graph: Graph, a: Nodes) -> list[Nodes]:
+    """Gaussian elimination with partial pivoting, with selects for the row exchanges."""
     n, a, apply = len(a), a.copy(), graph.apply
     rows = graph.const(np.arange(n), INDEX)
     pivots, order = rows.copy(), rows.copy()
@@ -93,20 +98,30 @@ def determinant(graph: Graph, a: Nodes) -> Nodes:
     return total
 
 
-def _triangular_solve(graph: Graph, a: Nodes, b: Nodes, **params: Any) -> list[Nodes]:
-    """Every form is forward substitution, on a matrix that is turned or reversed."""
-    turned, unit = params["transpose_a"] == params["left_side"], params["unit_diagonal"]
-    a, b = a.T if turned else a, b if params["left_side"] else b.T
-    step = 1 if params["lower"] != turned else -1
-    a, rows, results = a[::step, ::step], b[::step], [(graph.dtype(a), b.shape)]
-    if graph.is_formula and len(a) <= _FORMULA_ORDER:
-        x = _written_out_substitution(graph, a, rows, unit)[::step]
+def _triangular_solve(
+    graph: Graph,
+    a: Nodes,
+    b: Nodes,
+    *,
+    left_side: bool,
+    lower: bool,
+    transpose_a: bool,
+    unit_diagonal: bool,
+    **_: object,
+) -> list[Nodes]:
+    """Every form is reduced to forward substitution, by transposing or reversing the matrix."""
+    transposed, unit = transpose_a == left_side, unit_diagonal
+    a, b = a.T if transposed else a, b if left_side else b.T
+    direction = 1 if lower != transposed else -1
+    a, rows, results = a[::direction, ::direction], b[::direction], [(graph.dtype(a), b.shape)]
+    if graph.is_formula and len(a) <= _MAX_FORMULA_ORDER:
+        x = _unrolled_substitution(graph, a, rows, unit)[::direction]
     else:
-        x = graph.routine("substitute", [a, rows], results, unit)[0][::step]
-    return [x if params["left_side"] else x.T]
+        x = graph.routine("substitute", [a, rows], results, unit)[0][::direction]
+    return [x if left_side else x.T]
 
 
-def _written_out_substitution(graph: Graph, a: Nodes, b: Nodes, unit_diagonal: bool) -> Nodes:
+def _unrolled_substitution(graph: Graph, a: Nodes, b: Nodes, unit_diagonal: bool) -> Nodes:
     x = b.copy()
     for i in range(len(a)):
         for j in range(i):
@@ -119,9 +134,9 @@ def _written_out_substitution(graph: Graph, a: Nodes, b: Nodes, unit_diagonal: b
 def _cholesky(graph: Graph, a: Nodes) -> list[Nodes]:
     factor = graph.routine("cholesky", [a], [(graph.dtype(a), a.shape)])[0]
     positive = graph.apply("gt", np.diag(factor), graph.like(a, 0))
-    sound = graph.reduce("and", BOOL, positive[None])
+    is_definite = graph.reduce("and", BOOL, positive[None])
     factor = np.where(np.tri(len(a), dtype=bool), factor, a)
-    return [graph.apply("select", sound, factor, graph.like(a, np.nan))]
+    return [graph.apply("select", is_definite, factor, graph.like(a, np.nan))]
 
 
 def _permutation(graph: Graph, pivots: Nodes, permutation_size: int) -> list[Nodes]:
@@ -134,62 +149,68 @@ def _permutation(graph: Graph, pivots: Nodes, permutation_size: int) -> list[Nod
     return [order]
 
 
-def _whole_spectrum(params: dict, count: int) -> None:
+def _require_whole_spectrum(params: Mapping[str, object], count: int) -> None:
     if params.get("subset_by_index") not in (None, (0, count)):
         raise CannotLower("a part of a spectrum")
 
 
-def _eigh(graph: Graph, a: Nodes, lower: bool, **params: Any) -> list[Nodes]:
-    _whole_spectrum(params, len(a))
+def _eigh(graph: Graph, a: Nodes, lower: bool, **params: object) -> list[Nodes]:
+    _require_whole_spectrum(params, len(a))
     n, space = len(a), _Scratch()
     vectors, values = space.area(n, n), space.area(n)
-    work = (*space.work(1 + _BLOCKED * n + 2 * n * n), *space.work(3 + 5 * n))
+    work = (*space.work(1 + _BLOCK_SIZE * n + 2 * n * n), *space.work(3 + 5 * n))
     args = ("V", "L", n, vectors, n, values, *work)
-    return space.run(graph, "eigh", a if lower else a.T, Call("syevd", args, (vectors, values)))
+    return space.run(
+        graph, "eigh", a if lower else a.T, LapackCall("syevd", args, (vectors, values))
+    )
 
 
-def _eig(graph: Graph, a: Nodes, **params: Any) -> list[Nodes]:
+def _eig(graph: Graph, a: Nodes, **params: object) -> list[Nodes]:
     if params["compute_left_eigenvectors"] or params["compute_right_eigenvectors"]:
         raise CannotLower("eig with its vectors")
     n, space = len(a), _Scratch()
     matrix, real, imaginary, none = space.area(n, n), space.area(n), space.area(n), space.area(1)
-    args = ("N", "N", n, matrix, n, real, imaginary, none, 1, none, 1, *space.work(_BLOCKED * n))
-    real, imaginary = space.run(graph, "eig", a, Call("geev", args, (real, imaginary)))
-    # A complex array is a pair of node numbers, which a complex float holds exactly.
+    args = ("N", "N", n, matrix, n, real, imaginary, none, 1, none, 1, *space.work(_BLOCK_SIZE * n))
+    real, imaginary = space.run(graph, "eig", a, LapackCall("geev", args, (real, imaginary)))
+    # A complex array is encoded as complex node numbers. A double holds a node's number exactly.
     return [real + 1j * imaginary]
 
 
-def _svd(graph: Graph, a: Nodes, full_matrices: bool, compute_uv: bool, **rest: Any) -> list[Nodes]:
+def _svd(
+    graph: Graph, a: Nodes, full_matrices: bool, compute_uv: bool, **rest: object
+) -> list[Nodes]:
     (m, n), k, space = a.shape, min(a.shape), _Scratch()
-    _whole_spectrum(rest, k)
+    _require_whole_spectrum(rest, k)
     columns, rows = (m, n) if full_matrices else (k, k)
     matrix, s, u, vt = space.area(m, n), space.area(k), space.area(m, columns), space.area(rows, n)
     job = "N" if not compute_uv else "A" if full_matrices else "S"
-    work = (*space.work(4 * k * k + _BLOCKED * (m + n)), space.area(8 * k))
+    work = (*space.work(4 * k * k + _BLOCK_SIZE * (m + n)), space.area(8 * k))
     args = (job, m, n, matrix, m, s, u, m, vt, rows, *work)
-    return space.run(graph, "svd", a, Call("gesdd", args, (s, u, vt) if compute_uv else (s,)))
+    return space.run(graph, "svd", a, LapackCall("gesdd", args, (s, u, vt) if compute_uv else (s,)))
 
 
-def _qr(graph: Graph, a: Nodes, pivoting: bool, full_matrices: bool, **_: Any) -> list[Nodes]:
+def _qr(graph: Graph, a: Nodes, pivoting: bool, full_matrices: bool, **_: object) -> list[Nodes]:
     if pivoting:
         raise CannotLower("qr with pivoting")
     (m, n), k, space = a.shape, min(a.shape), _Scratch()
     columns = m if full_matrices else k
-    room, tau, work = space.area(m, max(m, n)), space.area(k), space.work(_BLOCKED * max(m, n))
-    factor = Call("geqrf", (m, n, room, m, tau, *work), (Area(OPERAND, (m, n)),))
-    expand = Call("orgqr", (m, columns, k, room, m, tau, *work), (Area(OPERAND, (m, columns)),))
+    matrix, tau, work = space.area(m, max(m, n)), space.area(k), space.work(_BLOCK_SIZE * max(m, n))
+    factor = LapackCall("geqrf", (m, n, matrix, m, tau, *work), (ScratchMatrix(OPERAND, (m, n)),))
+    expand = LapackCall(
+        "orgqr", (m, columns, k, matrix, m, tau, *work), (ScratchMatrix(OPERAND, (m, columns)),)
+    )
     r, q = space.run(graph, "qr", a, factor, expand)
     return [q, np.where(np.tri(columns, n, -1, bool), graph.like(a, 0), r[:columns])]
 
 
 def _batched(rule: Callable, rank: int = 2) -> Callable:
-    def each(graph: Graph, dtype: np.dtype, *args: Nodes, **params: Any) -> list[Nodes]:
+    def each(graph: Graph, dtype: np.dtype, *args: Nodes, **params: object) -> list[Nodes]:
         batch = args[0].shape[:-rank]
         if not all(arg.size for arg in args):
             raise CannotLower("a factorisation of an empty matrix")
         count, one = math.prod(batch), lambda items: rule(graph, *items, **params)
         args = tuple(arg.reshape(count, *arg.shape[len(batch) :]) for arg in args)
-        if count > _WRITTEN_OUT and rule is not _eig:
+        if count > _MAX_UNROLLED_BATCH and rule is not _eig:
             found = scan(graph, [], args, count, lambda _, items: ([], one(items)))[1]
         else:
             found = map(np.stack, zip(*map(one, zip(*args, strict=True)), strict=True))

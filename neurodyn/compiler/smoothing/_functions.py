@@ -24,7 +24,7 @@ def _far(value: Array) -> float:
     return 1e100 if value.dtype == jnp.float64 else 1e15
 
 
-def _excess(a: Array, b: Real, epsilon: Real) -> Array:
+def _excess(a: Array, b: Real, epsilon: Real) -> Real:
     """The excess over the maximum, (√((a − b)² + ε²) − |a − b|)/2, free of cancellation."""
     gap = jnp.where(a > b, a - b, b - a)
     # Between equal infinities the gap is NaN, which also counts as far.

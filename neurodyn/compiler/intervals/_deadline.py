@@ -1,4 +1,4 @@
-"""A deadline for the making and bounding of formulas, either of which can take very long."""
+"""A deadline for building and bounding formulas, either of which can take very long."""
 
 import contextlib
 import contextvars
@@ -10,12 +10,12 @@ _deadline = contextvars.ContextVar("deadline", default=math.inf)
 
 
 class OutOfTime(Exception):
-    pass
+    """The deadline has passed."""
 
 
 @contextlib.contextmanager
 def until(deadline: float) -> Iterator[None]:
-    """By the clock of `time.monotonic`."""
+    """A context in which `check_deadline` raises once `time.monotonic()` passes the deadline."""
     token = _deadline.set(deadline)
     try:
         yield
@@ -23,6 +23,6 @@ def until(deadline: float) -> Iterator[None]:
         _deadline.reset(token)
 
 
-def check_clock() -> None:
+def check_deadline() -> None:
     if time.monotonic() > _deadline.get():
         raise OutOfTime
