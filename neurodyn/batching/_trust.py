@@ -22,6 +22,7 @@ from ..numerics import machine_eps
 from ._backend import Backend
 from ._chunks import by_xla, count_rows, program_for, split_shared, take
 from ._posed import Posed, bare
+from ._record import RunRecord
 from ._starts import flatten_rows
 
 
@@ -127,7 +128,7 @@ def _perturbed(rows: PyTree, least: np.ndarray) -> PyTree:
 
 
 def _differences(
-    found: PyTree, expected: PyTree, size: np.ndarray, settings: Settings
+    found: RunRecord, expected: RunRecord, size: np.ndarray, settings: Settings
 ) -> dict[str, np.ndarray]:
     """For each kind of result, the runs in which it differs by more than its accuracy."""
     tol, both = float(settings.tol), (found, expected)
@@ -146,11 +147,10 @@ def _differences(
         differences["the predicted rate"] = _differ(
             ours, theirs, _TEST.estimate_rtol * np.abs(theirs)
         )
-    # A timed run has an effort, and a study's run has a Lyapunov check.
-    if getattr(found, "effort", None) is not None:
+    if found.effort is not None:
         ours, theirs = (runs.effort for runs in both)
         differences["the effort"] = _differ(ours, theirs, _TEST.estimate_rtol * theirs)
-    if getattr(found, "finding", None) is not None:
+    if found.finding is not None:
         differences["the Lyapunov check"] = found.finding.violated != expected.finding.violated
     return differences
 
