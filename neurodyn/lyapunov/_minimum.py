@@ -18,13 +18,12 @@ import scipy
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
-from ..batching import end_kinds, flatten_rows, map_rows, take
+from ..batching import RunRecord, end_kinds, flatten_rows, map_rows, take
 from ..integrate import Status, find_equilibrium
 from ..networks import MOST_LINEARISED, AbstractNetwork, State
 from ..numerics import by_precision, dot, eigh, largest, machine_eps, select
 from ._energy import DecreaseCondition, Energy
 from ._sampling import first_states
-from ._trajectories import ObservedRun
 
 # The radii of the two spheres.
 _OUTER = 0.03
@@ -75,7 +74,7 @@ class _Gaps(NamedTuple):
 
 
 def strict_minimum(
-    network: AbstractNetwork, condition: DecreaseCondition, starts: PyTree, runs: ObservedRun
+    network: AbstractNetwork, condition: DecreaseCondition, starts: PyTree, runs: RunRecord
 ) -> bool | None:
     """Test the equilibrium that most starts reach. None if there is none, or it is too large."""
     initial_states, ends = flatten_rows(first_states(network, starts)), flatten_rows(runs.state)

@@ -7,14 +7,14 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
-from ..batching import chunk_size, flatten_rows, map_rows, take
+from ..batching import RunRecord, chunk_size, flatten_rows, map_rows, take
 from ..integrate import Status, first_state
 from ..networks import AbstractNetwork
 from ..numerics import largest
 from ..problems import Bounds
 from ._energy import DecreaseCondition, Energy, Increment, WorstCase
 from ._jumps import confirmed_jump
-from ._trajectories import ObservedRun, energy_from
+from ._trajectories import energy_from
 
 
 class SamplingBox(eqx.Module):
@@ -42,7 +42,7 @@ class SamplingBox(eqx.Module):
         network: AbstractNetwork,
         condition: DecreaseCondition,
         starts: PyTree,
-        runs: ObservedRun,
+        runs: RunRecord,
         x_box: PyTree,
     ) -> "SamplingBox | None":
         """The smallest box that holds the starts and their limits, or None if no start is finite.

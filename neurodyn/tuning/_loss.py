@@ -11,7 +11,6 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
@@ -102,7 +101,9 @@ def _run_loss(
         path = rollout(network, start, spec.horizon, key=key)
         state = jax.tree.map(lambda leaf: leaf[-1], path.states)
         if spec.loss is None:
-            return kkt_error(kkt_residuals(network, start, spec.horizon.t1, state)), path
+            return kkt_error(
+                kkt_residuals(network, start, jnp.asarray(spec.horizon.t1), state)
+            ), path
         loss = jnp.asarray(spec.loss(network, state))
         if loss.size != 1:
             raise ValueError(f"loss must return one number, but its shape is {loss.shape}.")
@@ -125,7 +126,7 @@ def _root_mean_square(errors: Array) -> Array:
 
 def loss_and_gradient(
     params: Parameters, network: AbstractNetwork, spec: LossSpec, batch: Batch, power: Real = 0.0
-) -> tuple[Array, Parameters]:
+) -> tuple[Array, PyTree]:
     """The mean loss, and a safeguarded gradient.
 
     Each run is differentiated separately. One that diverges contributes the direction that scales
@@ -160,9 +161,7 @@ def mean_loss(params: Parameters, network: AbstractNetwork, spec: LossSpec, batc
 
 
 @eqx.filter_jit
-def error_curves(
-    network: AbstractNetwork, horizon: Horizon, batch: Batch, ts: Array | np.ndarray
-) -> Array:
+def error_curves(network: AbstractNetwork, horizon: Horizon, batch: Batch, ts: Array) -> Array:
     """The KKT error of each run at the times `ts`. Under noise it is that of the first path."""
 
     def one(row: Batch) -> Array:

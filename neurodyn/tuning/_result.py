@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from functools import cached_property
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
@@ -52,10 +53,11 @@ class Tuning(Tabular):
     def _curves(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Times, and each plotted run's error at them with the initial and the tuned gains."""
         t1, dt = self._horizon.t1, self._horizon.dt
-        ts = np.linspace(0, t1, 120, dtype=t1.dtype)
+        ts = np.linspace(0, t1, 120, dtype=np.asarray(t1).dtype)
         ts = ts if dt is None else np.unique(np.minimum(np.round(ts / dt) * dt, t1))
         initial, plotted = self._snapshot, self._plotted
-        curves = lambda network: np.asarray(error_curves(network, self._horizon, plotted, ts))
+        times = jnp.asarray(ts)
+        curves = lambda network: np.asarray(error_curves(network, self._horizon, plotted, times))
         return ts, curves(initial), curves(with_gains(initial, gains_of(self.network)))
 
     def _layout(self) -> tuple[list[str], list[str], list[list[str]], list[str]]:
