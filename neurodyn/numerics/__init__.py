@@ -1,4 +1,4 @@
-"""Arrays and small linear algebra. Private."""
+"""Arrays, dense and matrix-free linear algebra, KKT systems, and zeros of a field. Private."""
 
 from ._active_set import least_multipliers
 from ._arrays import (
@@ -17,17 +17,20 @@ from ._arrays import (
     machine_eps,
     numpy_generator,
     positive,
+    positive_or,
     probe_direction,
     random_key,
     ratio,
     select,
     whole,
 )
-from ._inverse import Inverse, equilibrate, invert
+from ._inverse import Inverse, invert
 from ._jaxpr import ClosedJaxpr
+from ._kkt_system import AbstractKKTSolver, DenseKKTSolver, KKTSystem, KrylovKKTSolver
 from ._krylov import (
     Definiteness,
-    Fit,
+    Fit,  # COMPAT
+    LeastSquaresIterate,
     Linear,
     definiteness,
     least_squares,
@@ -50,16 +53,22 @@ from ._linalg import (
 from ._maps import DEFAULT_R, check_chaotic, logistic_map, orbit, square_map
 from ._nonsmooth import descend
 from ._platform import default_devices, full_precision, on_cpu, platform
+from ._ruiz import equilibrate, ruiz
 from ._undefined import inspected, undefined_where
 from ._zeros import KINDS, Zeros
 
 __all__ = [
+    "AbstractKKTSolver",
     "ClosedJaxpr",
     "DEFAULT_R",
     "Definiteness",
-    "Fit",
+    "DenseKKTSolver",
+    "Fit",  # COMPAT
     "Inverse",
     "KINDS",
+    "KKTSystem",
+    "KrylovKKTSolver",
+    "LeastSquaresIterate",
     "Linear",
     "SERIAL_WORK",
     "SPECTRAL_WORK",
@@ -102,10 +111,12 @@ __all__ = [
     "orbit",
     "platform",
     "positive",
+    "positive_or",
     "probe_direction",
     "probes",
     "random_key",
     "ratio",
+    "ruiz",
     "select",
     "solve_general",
     "solve_gram",

@@ -1,4 +1,11 @@
-"""The least correction that satisfies linear constraints."""
+"""The multipliers of a least-norm correction that satisfies linear constraints.
+
+That is a mixed linear complementarity problem, which block principal pivoting solves (Júdice and
+Pires, 1994). When the number of violations does not fall, only the first is flipped, which is
+Murty's least-index rule.
+"""
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -7,10 +14,22 @@ from jaxtyping import Array, Float
 from ._arrays import largest, machine_eps
 from ._linalg import dot, solve_gram, solve_ridged
 
-# A row short by fewer roundings than this is met. Otherwise a degenerate one would flip for ever.
+# A row violated by fewer roundings than this holds. Otherwise a degenerate one would flip for ever.
 _ULPS = 100
-# Pivoting takes a few passes as a rule. This many for each row only stops a cycle.
+# The most pivots for each row. A few in all are usual, so this only stops a cycle.
 _PIVOTS = 10
+
+
+class _Pivoting(NamedTuple):
+    active: Array
+    """The active set to try next."""
+    fewest: Array
+    """The fewest violations so far."""
+    count: Array
+    violated: Array
+    """Whether the last active set was wrong."""
+    last_active: Array
+    z: Array
 
 
 def least_multipliers(
@@ -28,27 +47,34 @@ def least_multipliers(
     fixed_C, fixed_need = jax.lax.stop_gradient((C, need))
     norms = jnp.sqrt(jnp.sum(fixed_C**2, axis=1))
 
-    def pivot(carry: tuple) -> tuple:
-        active, fewest, count = carry[:3]
-        z = _solve(fixed_C, fixed_need, active)
-        push = dot(z, fixed_C)
-        rounding = _ULPS * machine_eps() * (jnp.abs(fixed_need) + norms * largest(push))
-        wrong = signed & jnp.where(active, z < 0, dot(fixed_C, push) - fixed_need < -rounding)
+    def pivot(s: _Pivoting) -> _Pivoting:
+        z = _solve(fixed_C, fixed_need, s.active)
+        correction = dot(z, fixed_C)
+        rounding = _ULPS * machine_eps() * (jnp.abs(fixed_need) + norms * largest(correction))
+        wrong = jnp.where(s.active, z < 0, dot(fixed_C, correction) - fixed_need < -rounding)
+        wrong = signed & wrong
         many = wrong.sum(dtype=jnp.int32)
-        flip = jnp.where(many < fewest, wrong, wrong & (jnp.arange(k) == jnp.argmax(wrong)))
-        return active ^ flip, jnp.minimum(fewest, many), count + 1, wrong.any(), active, z
+        flip = jnp.where(many < s.fewest, wrong, wrong & (jnp.arange(k) == jnp.argmax(wrong)))
+        return _Pivoting(
+            active=s.active ^ flip,
+            fewest=jnp.minimum(s.fewest, many),
+            count=s.count + 1,
+            violated=wrong.any(),
+            last_active=s.active,
+            z=z,
+        )
 
-    going = lambda carry: carry[3] & (carry[2] < _PIVOTS * (1 + k))
     guess = ~signed | (fixed_need > 0)
-    start = (
-        guess,
-        signed.sum(dtype=jnp.int32) + 1,
-        jnp.int32(0),
-        jnp.array(True),
-        guess,
-        fixed_need,
+    first = _Pivoting(
+        active=guess,
+        fewest=signed.sum(dtype=jnp.int32) + 1,
+        count=jnp.int32(0),
+        violated=jnp.array(True),
+        last_active=guess,
+        z=fixed_need,
     )
-    return _solved(C, need, *jax.lax.while_loop(going, pivot, start)[4:])
+    last = jax.lax.while_loop(lambda s: s.violated & (s.count < _PIVOTS * (1 + k)), pivot, first)
+    return _solved(C, need, last.last_active, last.z)
 
 
 def _solve(C: Array, need: Array, active: Array) -> Array:
@@ -63,5 +89,5 @@ def _solved(C: Array, need: Array, active: Array, z: Array) -> Array:
 
 
 @_solved.defjvp
-def _solved_jvp(primals: tuple, tangents: tuple) -> tuple:
+def _solved_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
     return jax.jvp(lambda C, need: _solve(C, need, primals[2]), primals[:2], tangents[:2])

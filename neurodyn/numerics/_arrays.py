@@ -1,8 +1,8 @@
-"""Turning what users pass into arrays, and checking it while it is still concrete."""
+"""Precision, the conversion and checking of users' arguments, and small helpers on arrays."""
 
 import numbers
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import equinox as eqx
 import jax
@@ -12,6 +12,7 @@ import numpy as np
 from jax.extend.core import jaxpr_as_fun
 from jaxtyping import Array, PyTree
 
+from .._types import Seed
 from ._jaxpr import ClosedJaxpr
 
 T = TypeVar("T")
@@ -37,9 +38,9 @@ def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def is_number_list(value: Any) -> bool:
+def is_number_list(value: object) -> bool:
     """Whether this is a nested list of numbers, which is one array and not a pytree."""
-    if type(value) not in (list, tuple, range):
+    if not isinstance(value, list | tuple | range) or type(value) not in (list, tuple, range):
         return False
     return all(
         isinstance(item, numbers.Number)
@@ -49,8 +50,11 @@ def is_number_list(value: Any) -> bool:
     )
 
 
-def host_floats(value: Any, name: str) -> Any:
-    """A float array that stays on the host, where it can be checked, unless it is traced."""
+def host_floats(value: object, name: str) -> Array:
+    """A float array, which stays on the host so that it can be checked, unless it is traced.
+
+    A NumPy array stands in for a JAX one wherever the result is used, so it is typed as the latter.
+    """
     if is_traced(value):
         return jnp.asarray(value).astype(float_type())
     try:
@@ -63,10 +67,11 @@ def host_floats(value: Any, name: str) -> Any:
     if array.dtype.kind not in "biuf":
         raise TypeError(f"{name} must hold real numbers, but it is {value!r:.60}.")
     with np.errstate(over="ignore"):
-        return array.astype(float_type(), copy=False)
+        return array.astype(float_type(), copy=False)  # pyright: ignore[reportReturnType]
 
 
-def floats(value: Any, name: str) -> Array:
+def floats(value: object, name: str) -> Array:
+    """A float array on the device. An error message calls it `name`."""
     return jnp.asarray(host_floats(value, name))
 
 
@@ -80,7 +85,7 @@ def float_tree(tree: PyTree, name: str) -> PyTree:
 def float_leaves(tree: T) -> T:
     """Make Python floats arrays, so that new values do not recompile, all in one precision."""
 
-    def convert(leaf: Any) -> Any:
+    def convert(leaf: PyTree) -> PyTree:
         real = eqx.is_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.floating)
         if isinstance(leaf, float) or (real and leaf.dtype != float_type()):
             return floats(leaf, "A value")
@@ -89,7 +94,7 @@ def float_leaves(tree: T) -> T:
     return jax.tree.map(convert, tree)
 
 
-def positive(value: Any, name: str, *, or_zero: bool = False) -> Any:
+def positive(value: object, name: str, *, or_zero: bool = False) -> Array:
     """One finite, positive number."""
     array = host_floats(value, name)
     if array.shape != ():
@@ -100,25 +105,26 @@ def positive(value: Any, name: str, *, or_zero: bool = False) -> Any:
     return array
 
 
-def whole(value: Any, name: str, least: int = 1) -> int:
+def whole(value: object, name: str, least: int = 1) -> int:
     """A count. A float such as 1e6 is accepted."""
-    number = isinstance(value, numbers.Real) and not isinstance(value, bool)
-    count: Any = value
-    if not (number and float(count).is_integer() and count >= least):
-        raise ValueError(f"{name} must be a whole number, at least {least}, but it is {value!r}.")
-    return int(count)
+    real = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if real and (count := float(value)).is_integer() and count >= least:
+        return int(value) if isinstance(value, numbers.Integral) else int(count)
+    raise ValueError(f"{name} must be a whole number, at least {least}, but it is {value!r}.")
 
 
-def random_key(key: Any) -> Array:
+def random_key(key: Seed | None) -> Array:
     """A JAX key, from a key, a seed or nothing."""
     if key is None or isinstance(key, int | np.integer):
         return jax.random.key(0 if key is None else int(key))
     if not eqx.is_array(key):
         raise TypeError(f"key must be a JAX random key or a whole number, but it is {key!r}.")
-    return key if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) else jax.random.wrap_key_data(key)
+    if isinstance(key, Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
+        return key
+    return jax.random.wrap_key_data(jnp.asarray(key))
 
 
-def numpy_generator(key: Any) -> np.random.Generator:
+def numpy_generator(key: Seed | None) -> np.random.Generator:
     """For draws on the host, from a key, a seed or nothing."""
     return np.random.default_rng(np.asarray(jax.random.key_data(random_key(key))))
 
@@ -142,7 +148,13 @@ def ratio(top: Array, bottom: Array) -> Array:
     return top / jnp.where(top == 0, 1, bottom)
 
 
+def positive_or(values: Array, default: Array | float) -> Array:
+    """The values, with `default` in place of any that is not positive and finite."""
+    return jnp.where((values > 0) & (values < jnp.inf), values, default)
+
+
 def select(condition: Array | bool, yes: T, no: T) -> T:
+    """`jnp.where`, for two pytrees of one structure."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
 
 

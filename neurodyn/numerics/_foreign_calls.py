@@ -10,7 +10,7 @@ So the settings are moved here, as the program is lowered, and nothing rests on 
 """
 
 import inspect
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 from jax.extend.core import Primitive
@@ -21,6 +21,7 @@ from jax.interpreters import batching, mlir
 T = TypeVar("T")
 
 _SIDE_ATTRIBUTE = "mhlo.backend_config"
+# StableHLO's number for the typed foreign function interface.
 _TYPED_FFI = 4
 
 
@@ -29,7 +30,7 @@ def keep_calls(tree: T) -> T:
     return jax.tree.map(_keep_calls.bind, tree)
 
 
-def _move_settings(op: Any) -> Any:
+def _move_settings(op: ir.Operation) -> ir.WalkResult:
     if _SIDE_ATTRIBUTE in op.attributes:
         op.attributes["backend_config"] = op.attributes[_SIDE_ATTRIBUTE]
         op.attributes["api_version"] = ir.IntegerAttr.get(
@@ -39,7 +40,7 @@ def _move_settings(op: Any) -> Any:
     return ir.WalkResult.ADVANCE
 
 
-def _lower(context: Any, value: Any) -> list:
+def _lower(context: mlir.LoweringRuleContext, value: ir.Value) -> list[ir.Value]:
     context.module_context.module.operation.walk(_move_settings, op_class=stablehlo.CustomCallOp)
     return [value]
 
@@ -50,6 +51,7 @@ _keep_calls.def_abstract_eval(lambda value: value)
 batching.defvectorized(_keep_calls)
 # A cached rule would run once for each shape, and miss the calls that come later.
 # JAX marks that option as temporary, and the package must still load without it.
-_UNCACHED = "cacheable" in inspect.signature(mlir.register_lowering).parameters
-_OPTIONS: dict[str, Any] = dict(cacheable=False) if _UNCACHED else {}
-mlir.register_lowering(_keep_calls, _lower, **_OPTIONS)
+if "cacheable" in inspect.signature(mlir.register_lowering).parameters:
+    mlir.register_lowering(_keep_calls, _lower, cacheable=False)
+else:
+    mlir.register_lowering(_keep_calls, _lower)

@@ -7,33 +7,37 @@ little work, so every batch here is cut into pieces that small.
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import jax.scipy.linalg as jsl
 from jax.custom_batching import custom_vmap
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from ._arrays import machine_eps
 from ._foreign_calls import keep_calls
 
 # Just under the work at which jaxlib begins to spread a batch.
 SERIAL_WORK = 190_000
-# Generous estimates of the work, in units of n³, of an eigenvalue problem or SVD, and of a QR.
-SPECTRAL_WORK, _QR_WORK = 40, 4
+# A generous estimate of the work of an eigenvalue problem or an SVD, in units of n³.
+SPECTRAL_WORK = 40
+# The same for a QR factorisation.
+_QR_WORK = 4
 # Eigenvalues within this many roundings of the largest cannot be told apart.
 _SAME_ULPS = 100
+
+T = TypeVar("T")
 Matrix = Float[Array, "n n"]
 _exact = functools.partial(jnp.matmul, precision="highest")
 
 
-def _serial(fn: Callable, work: int, *args: Array, columns: bool = False) -> Any:
+def _serial(fn: Callable[..., T], work: int, *args: Array, columns: bool = False) -> T:
     """`fn(*args)`, of `work` operations. With `columns`, the last is a matrix of right sides."""
     call = jax.jit(lambda *args: keep_calls(fn(*args)))
 
     @custom_vmap
-    def many(*args: Array) -> Any:
+    def many(*args: Array) -> PyTree:
         piece = SERIAL_WORK // max(1, work * (args[-1].shape[-1] if columns else 1))
         if len(args[0]) <= max(piece, 1):
             return jax.vmap(call)(*args)
@@ -42,7 +46,7 @@ def _serial(fn: Callable, work: int, *args: Array, columns: bool = False) -> Any
         return jax.lax.map(lambda row: call(*row), args, batch_size=piece)
 
     @many.def_vmap
-    def _(size: int, batched: list[bool], *args: Array) -> tuple:
+    def _(size: int, batched: list[bool], *args: Array) -> tuple[PyTree, PyTree]:
         if columns and not any(batched[:-1]):
             wide = jnp.moveaxis(args[-1], 0, -1)
             out = many(*args[:-1], wide.reshape(*wide.shape[:2], -1))
@@ -63,7 +67,7 @@ def _serial(fn: Callable, work: int, *args: Array, columns: bool = False) -> Any
     return jax.lax.platform_dependent(*args, cpu=in_pieces, default=call)
 
 
-def _substitute(fn: Callable, factors: tuple, rhs: Array) -> Array:
+def _substitute(fn: Callable[..., Array], factors: tuple[Array, ...], rhs: Array) -> Array:
     n = rhs.shape[0]
     return _serial(fn, n * n, *factors, rhs.reshape(n, -1), columns=True).reshape(rhs.shape)
 
@@ -115,20 +119,22 @@ def cholesky_solve(matrix: Matrix, factor: Matrix, rhs: Array) -> Array:
 
 @jax.custom_jvp
 def eigh(matrix: Matrix) -> tuple[Array, Matrix]:
-    """Rising eigenvalues and their vectors. The derivative stays finite at repeated values."""
+    """Ascending eigenvalues, and eigenvectors. The derivative stays finite at repeated values."""
     return _serial(
         lambda a: tuple(jnp.linalg.eigh(a)), SPECTRAL_WORK * matrix.shape[0] ** 3, matrix
     )
 
 
 @eigh.defjvp
-def _eigh_jvp(primals: tuple, tangents: tuple) -> tuple:
+def _eigh_jvp(
+    primals: tuple[Matrix], tangents: tuple[Matrix]
+) -> tuple[tuple[Array, Matrix], tuple[Array, Matrix]]:
     values, vectors = eigh(primals[0])
-    turned = _exact(vectors.T, _exact((tangents[0] + tangents[0].T) / 2, vectors))
+    rotated = _exact(vectors.T, _exact((tangents[0] + tangents[0].T) / 2, vectors))
     gaps = values[None, :] - values[:, None]
     apart = jnp.abs(gaps) > _SAME_ULPS * machine_eps() * jnp.max(jnp.abs(values))
-    mixing = jnp.where(apart, 1 / jnp.where(apart, gaps, 1), 0) * turned
-    return (values, vectors), (jnp.diag(turned), _exact(vectors, mixing))
+    mixing = jnp.where(apart, 1 / jnp.where(apart, gaps, 1), 0) * rotated
+    return (values, vectors), (jnp.diag(rotated), _exact(vectors, mixing))
 
 
 def eigvals(matrix: Matrix) -> Array:

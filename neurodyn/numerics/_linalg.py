@@ -8,7 +8,7 @@ import contextlib
 import contextvars
 import functools
 import operator
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -18,11 +18,13 @@ from jaxtyping import Array, Float
 from ._arrays import machine_eps
 from ._lapack import cholesky, cholesky_solve, eigh, lu_solver, orthogonal_factor
 
-# Past these sizes, of a system and of a product, unrolled code is slow to compile and no faster.
-_TINY, _TINY_PRODUCT = 6, 512
-# Elimination leaves about n roundings in a pivot, so one under this many for each row is zero.
+# Systems up to this size are unrolled. Past it, that is slow to compile and no faster.
+_TINY = 6
+# Likewise for a matrix product, in multiplications.
+_TINY_PRODUCT = 512
+# Elimination leaves an error of about n·ε in a pivot, so one under this multiple of n·ε is zero.
 _PIVOT_ULPS = 8
-# A ridge must stand well clear of that, or a repeated row would still be called singular.
+# A ridge, in the same unit. It must be well above that, or a repeated row would still be singular.
 _RIDGE_ULPS = 64
 
 _whole = contextvars.ContextVar("whole_solves", default=False)
@@ -58,8 +60,8 @@ def solve_positive(matrix: Float[Array, "n n"], rhs: Float[Array, " n"]) -> Floa
     floor = _PIVOT_ULPS * n * machine_eps()
     if n > _TINY:
         factor = cholesky(matrix)
-        sound = jnp.all(jnp.diag(factor) ** 2 > floor * jnp.diag(matrix))
-        return jnp.where(sound, cholesky_solve(matrix, factor, rhs), jnp.nan)
+        regular = jnp.all(jnp.diag(factor) ** 2 > floor * jnp.diag(matrix))
+        return jnp.where(regular, cholesky_solve(matrix, factor, rhs), jnp.nan)
     rows = [[matrix[i, j] if j >= i else rhs[i] for j in range(n)] + [rhs[i]] for i in range(n)]
     # A product is much quicker than a quotient, and the pivots are known before the right side.
     inverses = []
@@ -92,7 +94,7 @@ def solve_general(matrix: Float[Array, "n n"], rhs: Float[Array, " n"]) -> Float
     return _back_substitute(rows, [1 / rows[k][k] for k in range(n)])
 
 
-def _back_substitute(rows: list, inverses: list) -> Array:
+def _back_substitute(rows: Sequence[Sequence[Array] | Array], inverses: Sequence[Array]) -> Array:
     n = len(rows)
     x: dict[int, Array] = {}
     for i in reversed(range(n)):
@@ -126,7 +128,7 @@ def _reflect(basis: Array, row: Array) -> Array:
 
 
 def eigenvalues(matrix: Float[Array, "n n"]) -> Float[Array, " n"]:
-    """The eigenvalues of a symmetric matrix, in rising order."""
+    """The eigenvalues of a symmetric matrix, in ascending order."""
     n = matrix.shape[0]
     if n <= 1:
         return matrix.reshape(n)
@@ -155,6 +157,6 @@ def solve_ridged(gram: Float[Array, "m m"], rhs: Float[Array, " m"]) -> Float[Ar
         else jnp.diag(gram)
     )
     ridge = _RIDGE_ULPS * rhs.size * machine_eps() * jnp.where(diagonal > 0, diagonal, 1)
-    padded = jnp.where(np.eye(rhs.size, dtype=bool), gram + ridge[None, :], gram)
-    first = solve_positive(padded, rhs)
-    return first + solve_positive(padded, ridge * first)
+    ridged = jnp.where(np.eye(rhs.size, dtype=bool), gram + ridge[None, :], gram)
+    first = solve_positive(ridged, rhs)
+    return first + solve_positive(ridged, ridge * first)

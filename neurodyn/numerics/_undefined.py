@@ -11,7 +11,11 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 
-def inspected(tangent: Array, forward: Callable, reverse: Callable = lambda c: c) -> Array:
+def inspected(
+    tangent: Array,
+    forward: Callable[[Array], Array],
+    reverse: Callable[[Array], Array] = lambda c: c,
+) -> Array:
     """The identity, but `forward` maps a tangent as it passes, and `reverse` a cotangent."""
     return jax.lax.custom_linear_solve(
         lambda v: v, tangent, lambda _, v: forward(v), lambda _, v: reverse(v)

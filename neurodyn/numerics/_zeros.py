@@ -1,70 +1,85 @@
-"""The zeros of a field, found by Newton's method from many seeds, then verified and classified.
+"""The zeros of a vector field: found by a damped Gauss–Newton method, verified and classified.
 
-Points are measured in sides of a box, and each entry of the field against its usual size there, so
-nothing depends on units or on the origin.
+Points are in the coordinates of a unit box, and each component of the field is divided by its
+typical size there. So nothing depends on units or on the origin.
 """
 
+import dataclasses
+import functools
 from collections.abc import Callable
 
 import numpy as np
 
-STABLE, SADDLE, UNSTABLE, NEUTRAL = KINDS = ("stable", "saddle", "unstable", "neutral")
-
-_ITERATIONS, _LONGEST_STEP, _ARRIVED = 50, 0.25, 1e-13
-# Multiples of Newton's step to try: the long ones suit a multiple root, and the short ones a kink.
-_LENGTHS = np.array([1, 2, 3, 0.5, 0.2, 0.03, 0.002])
-# Singular values under these shares are dropped: for a curve of zeros, and for a stiff field.
-_RANKS = (1e-6, 1e-13)
-# At a zero the field is this share of what it is `_NEAR` it. One that is merely small is not.
-_NEAR, _DROP = 1e-3, 1e-7
-# Rounding may excuse more than that, but never more than this share.
-_ROUNDINGS, _LEAST_DROP = 30, 1e-2
-# Nor may Newton's step from a zero be longer than this.
-_LAST_STEP = 1e-5
-# A real part under this share of the largest eigenvalue has no sign that can be trusted.
-_FLAT = 1e-12
-# Slopes are compared at least this far to each side of a zero.
-_ASIDE = 1e-9
-# A zero is not isolated if there is another about this far along a direction of no slope.
-_STRIDE = 0.01
+KINDS = ("stable", "saddle", "unstable", "neutral")
+STABLE, SADDLE, UNSTABLE, NEUTRAL = KINDS
 
 
+@dataclasses.dataclass(frozen=True, eq=False)
 class Zeros:
-    """The search in one field, which maps rows of points to rows of values.
+    """The search in one field. Its methods take and return one row for each point."""
 
-    Args:
-        field: In the box's coordinates, so that it is still a flow with the same stability.
-        slopes: Its Jacobian at rows of points, along each row of its second argument.
-        sizes: The usual size of each of its entries.
-        grain: The rounding of a point.
-    """
+    field: Callable[[np.ndarray], np.ndarray]
+    """In the box's coordinates, so that it is still a flow with the same stability."""
+    slopes: Callable[[np.ndarray, np.ndarray], np.ndarray]
+    """`slopes(points, directions)` is the Jacobian at each point, times each direction."""
+    sizes: np.ndarray
+    """The typical size of each component of the field."""
+    grain: float
+    """The rounding error of a point."""
 
-    def __init__(self, field: Callable, slopes: Callable, sizes: np.ndarray, grain: float) -> None:
-        self.field, self.slopes, self.sizes, self.grain = field, slopes, sizes, grain
-        self.every = np.eye(len(sizes))
-        ways = np.random.default_rng(0).normal(size=(4, len(sizes)))
-        ways /= np.linalg.norm(ways, axis=1, keepdims=True)
-        self.ways = np.r_[ways, -ways]
+    max_iterations: int = 50
+    min_step: float = 1e-13
+    """A point that moves less than this has converged."""
+    step_lengths: tuple[float, ...] = (1, 2, 3, 0.5, 0.2, 0.03, 0.002)
+    """Multiples of Newton's step to try. Long ones suit a multiple root, and short ones a kink."""
+    rank_tolerances: tuple[float, float] = (1e-6, 1e-13)
+    """Cut-offs for the pseudo-inverse. The first suits a curve of zeros, the second a stiff field."""
+    probe_radius: float = 1e-3
+    """A zero is verified by comparing ‖field‖ there with ‖field‖ at this distance."""
+    zero_ratio: float = 1e-7
+    """The largest ratio of those two at a zero. A field that is merely small has a ratio near 1."""
+    zero_ratio_with_rounding: float = 1e-2
+    """The largest ratio that rounding can excuse."""
+    roundings: float = 30
+    """The uncertainty of a point, in multiples of `grain`."""
+    max_newton_step: float = 1e-5
+    """The longest Newton step from a verified zero."""
+    eigenvalue_tolerance: float = 1e-12
+    """A real part under this fraction of the spectral radius has no known sign."""
+    min_radius: float = 1e-9
+    """Jacobians are compared at least this far to each side of a zero."""
+    isolation_radius: float = 0.01
+    """A zero is not isolated if there is another about this far along a null direction."""
+
+    @functools.cached_property
+    def every(self) -> np.ndarray:
+        """The identity: a basis of all directions."""
+        return np.eye(len(self.sizes))
+
+    @functools.cached_property
+    def ways(self) -> np.ndarray:
+        """Four random unit directions, and their opposites."""
+        directions = np.random.default_rng(0).normal(size=(4, len(self.sizes)))
+        directions /= np.linalg.norm(directions, axis=1, keepdims=True)
+        return np.r_[directions, -directions]
 
     def speed(self, points: np.ndarray) -> np.ndarray:
-        """Infinite where the field has no value."""
+        """The norm of the scaled field, which is infinite where the field has no value."""
         speed = np.hypot.reduce(self.field(points) / self.sizes, axis=-1)
         return np.where(np.isfinite(speed), speed, np.inf)
 
-    def _scaled(self, points: np.ndarray, free: np.ndarray) -> np.ndarray:
+    def _jacobian(self, points: np.ndarray, free: np.ndarray) -> np.ndarray:
         return self.slopes(points, free) / self.sizes[:, None]
 
-    def _last_step(self, points: np.ndarray) -> np.ndarray:
-        inverse = np.linalg.pinv(self._scaled(points, self.every), _RANKS[-1])
+    def _newton_step_length(self, points: np.ndarray) -> np.ndarray:
+        inverse = np.linalg.pinv(self._jacobian(points, self.every), self.rank_tolerances[-1])
         return np.abs(inverse @ (self.field(points) / self.sizes)[..., None]).max((1, 2))
 
-    def settled(
-        self, points: np.ndarray, free: np.ndarray, longest: float = _LONGEST_STEP
-    ) -> np.ndarray:
-        """Where Gauss and Newton's method ends from each point, moving along the rows of `free`."""
+    def settled(self, points: np.ndarray, free: np.ndarray, longest: float = 0.25) -> np.ndarray:
+        """Where Gauss–Newton ends from each point, in steps of up to `longest` along `free`."""
         descend = lambda points, natural: self._descend(points, free, longest, natural)
         points = descend(points, natural=False)
-        # It creeps along a steep, curved valley, unless progress is judged as Deuflhard does.
+        # A test of the residual creeps along a steep, curved valley.
         stuck = ~self.verified(points)
         points[stuck] = descend(descend(points[stuck], natural=True), natural=False)
         return points
@@ -72,41 +87,43 @@ class Zeros:
     def _descend(
         self, points: np.ndarray, free: np.ndarray, longest: float, natural: bool
     ) -> np.ndarray:
-        """Each step lowers the speed; or, if `natural`, the length of Newton's correction."""
+        """Each step lowers ‖F‖; or if `natural`, ‖J⁺F‖, as in Deuflhard's monotonicity test."""
         points, moving = points.copy(), np.flatnonzero(np.isfinite(self.speed(points)))
-        for _ in range(_ITERATIONS):
+        lengths = np.array(self.step_lengths)
+        for _ in range(self.max_iterations):
             if not moving.size:
                 break
-            here, slopes = points[moving], self._scaled(points[moving], free)
-            inverses = np.stack([np.linalg.pinv(slopes, rank) for rank in _RANKS], 1)
+            here, jacobians = points[moving], self._jacobian(points[moving], free)
+            inverses = np.stack([np.linalg.pinv(jacobians, cut) for cut in self.rank_tolerances], 1)
             steps = (inverses @ (self.field(here) / self.sizes)[:, None, :, None])[..., 0] @ free
             steps /= np.maximum(np.abs(steps).max(-1, keepdims=True) / longest, 1)
-            moves = (_LENGTHS[:, None] * steps[:, :, None]).reshape(len(here), -1, len(self.every))
+            moves = (lengths[:, None] * steps[:, :, None]).reshape(len(here), -1, len(self.every))
             trials = np.concatenate([here[:, None], here[:, None] - moves], 1)
             values = self.field(trials) / self.sizes
             merits = np.hypot.reduce(values @ inverses[:, -1].mT if natural else values, axis=-1)
             best = np.where(np.isnan(merits), np.inf, merits).argmin(1)
             points[moving] = trials[np.arange(len(here)), best]
             there = points[moving]
-            moving = moving[(np.abs(there - here).max(1) > _ARRIVED) & (np.abs(there) < 3).all(1)]
+            near_box = (np.abs(there) < 3).all(1)
+            moving = moving[(np.abs(there - here).max(1) > self.min_step) & near_box]
         return points
 
     def verified(self, points: np.ndarray) -> np.ndarray:
-        """Whether the field vanishes at each. At a pole, a jump or a slow spot it does not."""
+        """Whether the field vanishes at each point, unlike at a pole, a jump or a slow spot."""
         around = lambda radius: self.speed(points[:, None] + radius * self.ways)
         finite = lambda speeds: np.where(np.isfinite(speeds), speeds, 0).max(1)
-        speed, near = self.speed(points), finite(around(_NEAR))
-        rounding = finite(np.abs(around(_ROUNDINGS * self.grain) - speed[:, None]))
-        small = speed <= np.minimum(_DROP * near + rounding, _LEAST_DROP * near)
-        small[small] = self._last_step(points[small]) <= _LAST_STEP
+        speed, near = self.speed(points), finite(around(self.probe_radius))
+        rounding = finite(np.abs(around(self.roundings * self.grain) - speed[:, None]))
+        limit = np.minimum(self.zero_ratio * near + rounding, self.zero_ratio_with_rounding * near)
+        small = speed <= limit
+        small[small] = self._newton_step_length(points[small]) <= self.max_newton_step
         return small
 
     def kinds(self, points: np.ndarray) -> np.ndarray:
-        """One of `KINDS`, by the eigenvalues. It is neutral if they do not decide."""
+        """One of `KINDS`, by the Jacobian's eigenvalues. It is neutral if they do not decide."""
         grows, decays = self._modes(points)
-        return np.select(
-            [decays == len(self.sizes), (grows > 0) & (decays > 0), grows > 0], KINDS[:3], NEUTRAL
-        )
+        cases = [decays == len(self.sizes), (grows > 0) & (decays > 0), grows > 0]
+        return np.select(cases, [STABLE, SADDLE, UNSTABLE], NEUTRAL)
 
     def kinds_across(self, points: np.ndarray) -> np.ndarray:
         """The same for points of a curve of zeros, leaving out the direction along it."""
@@ -114,26 +131,28 @@ class Zeros:
         return np.select([grows > 0, decays == len(self.sizes) - 1], [UNSTABLE, STABLE], NEUTRAL)
 
     def _modes(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """How many modes surely grow, and how many surely decay."""
-        # The zero may lie anywhere within this radius.
-        radius = np.maximum(10 * self._last_step(points), max(_ASIDE, _ROUNDINGS * self.grain))
+        """How many eigenvalues surely have a positive real part, and how many a negative one."""
+        # The true zero may lie anywhere within this radius.
+        least = max(self.min_radius, self.roundings * self.grain)
+        radius = np.maximum(10 * self._newton_step_length(points), least)
         ring = radius[:, None, None] * self.ways
-        roots = lambda times: np.linalg.eigvals(
+        eigenvalues = lambda times: np.linalg.eigvals(
             self.slopes(points[:, None] + times * ring, self.every)
         )
-        near, far = roots(1), np.sort(roots(4).real)
-        floor, near = _FLAT * np.abs(near).max(-1, keepdims=True), np.sort(near.real)
-        # A slope that grows with the distance is of higher order. A kink has one on each side.
+        near, far = eigenvalues(1), np.sort(eigenvalues(4).real)
+        floor = self.eigenvalue_tolerance * np.abs(near).max(-1, keepdims=True)
+        near = np.sort(near.real)
+        # An eigenvalue that grows with the radius comes from a term of higher order.
         steady = (np.abs(far - near) < np.abs(near) / 2).mean(1) > 0.5
         return (steady & (near > floor).all(1)).sum(1), (steady & (near < -floor).all(1)).sum(1)
 
     def isolated(self, points: np.ndarray, free: np.ndarray) -> np.ndarray:
         """Whether no curve or region of zeros passes through each, within the span of `free`."""
-        _, strengths, ways = np.linalg.svd(self._scaled(points, free), full_matrices=False)
-        level = np.flatnonzero(strengths[:, -1] <= _NEAR * strengths[:, 0])
+        _, values, vt = np.linalg.svd(self._jacobian(points, free), full_matrices=False)
+        singular = np.flatnonzero(values[:, -1] <= self.probe_radius * values[:, 0])
         alone = np.ones(len(points), bool)
-        for stride in (_STRIDE, -_STRIDE):
-            ends = self.settled(points[level] + stride * ways[level, -1] @ free, free)
-            apart = np.linalg.norm(ends - points[level], axis=1) / _STRIDE
-            alone[level[self.verified(ends) & (apart > 0.5) & (apart < 1.5)]] = False
+        for offset in (self.isolation_radius, -self.isolation_radius):
+            ends = self.settled(points[singular] + offset * vt[singular, -1] @ free, free)
+            apart = np.linalg.norm(ends - points[singular], axis=1) / self.isolation_radius
+            alone[singular[self.verified(ends) & (apart > 0.5) & (apart < 1.5)]] = False
         return alone

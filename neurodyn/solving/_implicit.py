@@ -76,7 +76,7 @@ def _(primals: tuple, tangents: tuple, *, view: Callable) -> tuple[Answer, Answe
         root = lambda equations: iterative_root(equations, at, solved)
     else:
         at, inverse, unknown = polish(equations, first, solved)
-        unknown |= inverse.free & ~equations.unused(at)
+        unknown |= inverse.undetermined & ~equations.unused(at)
         root = lambda equations: _refined_root(equations, at, inverse)
     reach = _FURTHEST * jnp.maximum(report.lengths, ordinary(answer.x))
     unknown |= ~(jnp.abs(equations.variables(at)[0] - answer.x) <= reach).all()
@@ -111,7 +111,7 @@ def _refined_root(equations: KKTEquations, at: Point, inverse: Inverse) -> Vecto
 
     def checked(b: Vector) -> Vector:
         """NaN if the change in the data leaves dependent constraints with no common solution."""
-        outside = largest(dot(inverse.unmet, b))
+        outside = largest(dot(inverse.left_null, b))
         return jnp.where(outside > _INCONSISTENT * largest(inverse.scale * b), jnp.nan, b)
 
     first = at.y - inverse(inspected(residual(at.y), checked))

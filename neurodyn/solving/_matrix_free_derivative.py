@@ -39,7 +39,9 @@ def _least_squares(linear: Linear, b: Vector, needed: Array) -> tuple[Vector, Ar
     aim, size = by_precision(*_AIM), largest(left * b)
     # The second test ends the search if the equations have no solution.
     going = lambda fit: (
-        needed & (largest(fit.left) > aim * size) & (largest(fit.slope) > aim * largest(fit.left))
+        needed
+        & (largest(fit.residual) > aim * size)
+        & (largest(fit.normal_residual) > aim * largest(fit.residual))
     )
     x = least_squares(forward, backward, left * b, going, _ITERATIONS).x
     return right * x, largest(left * b - forward(x)) / jnp.where(size > 0, size, 1)

@@ -31,7 +31,7 @@ def test_least_squares_takes_a_skew_singular_matrix():
     rng = np.random.default_rng(0)
     A, b = np.triu(rng.normal(size=(9, 9))), jnp.asarray(rng.normal(size=9))
     A = jnp.asarray(A - A.T)
-    going = lambda fit: jnp.abs(fit.slope).max() > 1e-13
+    going = lambda fit: jnp.abs(fit.normal_residual).max() > 1e-13
     fit = least_squares(lambda v: A @ v, lambda v: A.T @ v, b, going, 100)
     assert_allclose(fit.x, np.linalg.pinv(A, 1e-12) @ b, atol=1e-10)
 
