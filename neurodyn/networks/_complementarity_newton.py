@@ -1,9 +1,10 @@
-from typing import Any
+"""Continuous Newton's method on the smoothed Fischer–Burmeister equations."""
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
+from .._types import Real
 from ..problems import Problem
 from ..toolkit import (
     AbstractMultiplierNetwork,
@@ -24,7 +25,7 @@ class ComplementarityNewton(AbstractMultiplierNetwork):
 
     So ‖Ψ‖ falls as exp(−ρt) whatever the conditioning, and the energy is ½‖Ψ‖². ∂Ψ/∂y is regular
     for a strictly convex problem; otherwise the flow can break down, or find a maximum. The
-    smoothing is Kanzow's, and following it to zero is due to Burke and Xu.
+    smoothing is Kanzow's (1996), and following it to zero is due to Burke and Xu (1998).
 
     Args:
         problem: A smooth problem, best a convex one.
@@ -35,21 +36,21 @@ class ComplementarityNewton(AbstractMultiplierNetwork):
     rho: Array
     epsilon: Array = setting()
 
-    def __init__(self, problem: Problem, rho: Any = 1.0, epsilon: Any = 1.0) -> None:
+    def __init__(self, problem: Problem, rho: Real = 1.0, epsilon: Real = 1.0) -> None:
         self.problem = problem
         self.rho, self.epsilon = scalar_gain(rho, "rho"), scalar_gain(epsilon, "epsilon")
 
-    def _residual(self, t: Any, state: State) -> Array:
+    def _residual(self, t: Real, state: State) -> Array:
         epsilon = self.epsilon * jnp.exp(-2 * self.rho * t) + (100 * machine_eps()) ** 2
         return kkt_residual(self.problem, state, epsilon)
 
-    def __call__(self, t: Any, state: State, args: Any = None) -> State:
+    def __call__(self, t: Real, state: State, args: Real = None) -> State:
         t = jnp.asarray(t, float)
         psi, drift = jax.jvp(lambda t: self._residual(t, state), (t,), (jnp.ones_like(t),))
         return newton_direction(lambda y: self._residual(t, y), state, -self.rho * psi - drift)
 
-    def lyapunov(self, t: Any, state: State, equilibrium: PyTree = None) -> Array:
+    def lyapunov(self, t: Real, state: State, equilibrium: PyTree = None) -> Array:
         return half_square(self._residual(t, state))
 
-    def predicted_rate(self, t: Any, start: State, end: State) -> Array:
+    def predicted_rate(self, t: Real, start: State, end: State) -> Array:
         return self.rho

@@ -1,7 +1,7 @@
-"""What the networks that carry multipliers share."""
+"""The Lagrangian, the smoothed KKT equations and a base class, for networks with multipliers."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
+from .._types import Real
 from ..numerics import machine_eps, solve_general
 from ..problems import Flat, Multipliers, Problem, Vector
 from ._base import AbstractNetwork, State, as_start
@@ -20,31 +21,32 @@ class Point(NamedTuple):
     flat: Flat
     h: Vector
     g: Vector
-    pull: Any
+    pullback: Callable[[tuple[Array, Vector, Vector]], tuple[Vector]]
+    """The vector-Jacobian product of (f, h, g)."""
 
     def slope(self, lam: Vector, u: Vector) -> Vector:
-        return self.pull((jnp.ones((), self.h.dtype), lam, u))[0]
+        return self.pullback((jnp.ones((), self.h.dtype), lam, u))[0]
 
 
-def at(problem: Problem, x: PyTree, t: Any = 0.0) -> Point:
+def at(problem: Problem, x: PyTree, t: Real = 0.0) -> Point:
     """The problem at x and time t, evaluated once.
 
     The result has `flat`, the `Flat` problem; `h` and `g`, the constraints' values; and
     `slope(lam, u)`, which is ∇ₓL for L = f + λᵀh + uᵀg, as a flat vector.
     """
     flat = Flat(problem, x, t)
-    (_, h, g), pull = jax.vjp(lambda x: (flat.f(x), flat.h(x), flat.g(x)), flat.x)
-    return Point(flat, h, g, pull)
+    (_, h, g), pullback = jax.vjp(lambda x: (flat.f(x), flat.h(x), flat.g(x)), flat.x)
+    return Point(flat=flat, h=h, g=g, pullback=pullback)
 
 
-def fischer_burmeister(a: Array, b: Array, epsilon: Any) -> Array:
+def fischer_burmeister(a: Array, b: Array, epsilon: Real) -> Array:
     """a + b − √(a² + b² + ε): zero exactly when a > 0, b > 0 and ab = ε/2."""
     root, both = jnp.sqrt(a**2 + b**2 + epsilon), a + b
     # Where a + b > 0 the difference cancels, and the quotient does not.
     return jnp.where(both > 0, (2 * a * b - epsilon) / (jnp.abs(both) + root), both - root)
 
 
-def kkt_residual(problem: Problem, state: State, epsilon: Any, t: Any = 0.0) -> Vector:
+def kkt_residual(problem: Problem, state: State, epsilon: Real, t: Real = 0.0) -> Vector:
     """Ψ = (∇ₓL, h, φ_ε(u, −g)) at (x, λ, u), as one vector. φ_ε is `fischer_burmeister`."""
     point = at(problem, state.x, t)
     smooth = fischer_burmeister(state.u, -point.g, epsilon)
@@ -62,7 +64,7 @@ class AbstractMultiplierNetwork(AbstractNetwork):
         flat = Flat(self.problem, x0)
         return State(x0, lam=jnp.zeros(flat.m), u=jnp.zeros(flat.p))
 
-    def multipliers(self, t: Any, state: State) -> Multipliers:
+    def multipliers(self, t: Real, state: State) -> Multipliers:
         return Flat(self.problem, state.x, t).split(state.lam, state.u)
 
 

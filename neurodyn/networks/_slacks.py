@@ -1,11 +1,10 @@
 """The problem with each inequality written as g + s² = 0, so that only equalities remain."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
+from .._types import Real
 from ..numerics import (
     dot,
     eigenvalues,
@@ -22,6 +21,7 @@ from ..problems.optimality import ordinary
 from ._base import State, as_start, slowest
 from ._gains import amplify
 
+# Gauss–Newton steps towards h = 0. They converge quadratically, if at all.
 _RESTORING_STEPS = 8
 
 
@@ -47,7 +47,7 @@ class Lifted:
     def start(problem: Problem, x0: PyTree, floor: float = 1e-2, bare: bool = False) -> PyTree:
         """The `State` for x0, with slacks that keep a feasible start feasible.
 
-        A slack of zero would stay there, so a constraint with no room gets s² = `floor`. With
+        A slack of zero would stay there, so an active or violated constraint gets s² = `floor`. With
         `bare`, a problem that needs no slacks gets x0 itself.
         """
         x0 = as_start(x0)
@@ -82,7 +82,7 @@ class Lifted:
         return self.flat.split(lam[: self.flat.m], lam[self.flat.m :])
 
     def infeasibility(self) -> Array:
-        """About how far z is from h = 0, as a share of max(1, |z|)."""
+        """About how far z is from h = 0, as a fraction of max(1, |z|)."""
         h, J = jacobian(self.h, self.z)
         return largest(ratio(h, largest(J * ordinary(self.z)[None, :], 1)))
 
@@ -96,7 +96,7 @@ class Lifted:
         z = jax.lax.fori_loop(0, _RESTORING_STEPS, step, self.z)
         return jnp.where(largest(self.h(z)) <= largest(self.h(self.z)), z, self.z)
 
-    def project(self, mu: Array, rho: Any) -> tuple[Vector, Vector]:
+    def project(self, mu: Array, rho: Real) -> tuple[Vector, Vector]:
         """The velocity −M(∇f + Jᵀλ), and the λ that makes ḣ = −ρh. M is the gain μ."""
         gradient = jax.grad(self.f)(self.z)
         h, J = jacobian(self.h, self.z)
@@ -112,7 +112,7 @@ class Lifted:
             lam = solve_positive(dot(J, normals), rho * h - dot(gradient, normals))
         return -amplify(mu, gradient + dot(lam, J), "mu", self.n), lam
 
-    def tangent_rate(self, mu: Array, t: Any) -> Array:
+    def tangent_rate(self, mu: Array, t: Real) -> Array:
         """μ·a_min, where a_min is the least positive eigenvalue of the reduced Hessian."""
         basis = null_basis(jacobian(self.h, self.z)[1])
         if basis.shape[1] == 0:

@@ -1,22 +1,26 @@
-"""Any problem as 0 ∈ T(z) + ∂R(z): an operator to step along, and a term to resolve."""
+"""Any problem as the inclusion 0 ∈ T(z) + ∂R(z), for operator splitting methods.
+
+They take a forward step along the operator T, and a backward (proximal) step on the function R.
+"""
 
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
+from .._types import Real
 from ..numerics import by_precision, dot, machine_eps
 from ..problems import Flat, Multipliers, Problem, Vector
 from ._base import AbstractNetwork, State, as_start
 from ._energies import difference, gap_energy, half_square, monotone_along, monotone_between
 
-# A step is too long from just under αL = 1, at which the extragradient stands still.
-_LONG = 0.999
-# A move of fewer roundings than this shows no slope.
-_MOVED_ULPS = (1e4, 1e2)
+# A step α is too long once αL reaches this. At αL = 1 the extragradient method stands still.
+_MAX_ALPHA_L = 0.999
+# A move of fewer roundings (float64, float32) than this gives no estimate of L.
+_MIN_MOVE_ULPS = (1e4, 1e2)
 
 
 class Splitting:
@@ -41,7 +45,7 @@ class Splitting:
         self,
         problem: Problem,
         state: PyTree,
-        operator: Callable | None = None,
+        operator: Callable[[PyTree], PyTree] | None = None,
         copies: bool = False,
     ) -> None:
         self.z, self.state = ravel_pytree(state)
@@ -57,7 +61,7 @@ class Splitting:
         self._lower, self._upper = map(
             jnp.append, sides, (-rest.at[rest.size - signed :].set(0), rest)
         )
-        self._open = problem.bounds is None and not signed
+        self._unbounded = problem.bounds is None and not signed
 
     @staticmethod
     def start(problem: Problem, x0: PyTree) -> PyTree:
@@ -74,46 +78,48 @@ class Splitting:
         x, weights = z[: self._n], z[self._n :]
         if not weights.size:
             return self.flat.gradient(x)
-        rows, pull = jax.vjp(self.flat.rows, x)
-        return jnp.concatenate([self.flat.gradient(x) + pull(weights)[0], -rows])
+        rows, pullback = jax.vjp(self.flat.rows, x)
+        return jnp.concatenate([self.flat.gradient(x) + pullback(weights)[0], -rows])
 
-    def move(self, force: Vector, alpha: Any) -> Vector:
+    def move(self, force: Vector, alpha: Real) -> Vector:
         """prox(z − α·force) − z, where prox is that of αR."""
-        # Clipping the move, and not the point, keeps the digits of a small force on a large z.
+        # Clipping the move, and not the point, keeps the digits of a small step from a large z.
         move = -alpha * force
-        if not self._open:
-            room = lambda side: jnp.where(jnp.abs(side) == jnp.inf, side, side - self.z)
-            move = jnp.clip(move, room(self._lower), room(self._upper))
+        if not self._unbounded:
+            distance = lambda side: jnp.where(jnp.abs(side) == jnp.inf, side, side - self.z)
+            move = jnp.clip(move, distance(self._lower), distance(self._upper))
         if self.flat.problem.regularizer is None:
             return move
         n, step = self._n, alpha[: self._n] if jnp.ndim(alpha) else alpha
-        landed = self.flat.prox(self.z[:n] - step * force[:n], step)
-        return jnp.concatenate([landed - self.z[:n], move[n:]])
+        proximal = self.flat.prox(self.z[:n] - step * force[:n], step)
+        return jnp.concatenate([proximal - self.z[:n], move[n:]])
 
-    def forward(self, alpha: Any) -> Vector:
+    def forward(self, alpha: Real) -> Vector:
         """prox(z − αT(z)) − z, which is zero exactly at an answer."""
         return self.move(self.operator(self.z), alpha)
 
     def inside(self, z: Vector) -> Vector:
         """The nearest point within the bounds, and with u ≥ 0."""
-        return z if self._open else jnp.clip(z, self._lower, self._upper)
+        return z if self._unbounded else jnp.clip(z, self._lower, self._upper)
 
-    def multipliers(self, alpha: Any) -> Multipliers:
-        """The state's own, and for the bounds what the projection takes off a step."""
+    def multipliers(self, alpha: Real) -> Multipliers:
+        """Those in the state. A bound's is the part of −T(z) that the projection removes."""
         n, m, force = self._n, self._n + self.flat.n_eq, self.operator(self.z)
         cut = (-alpha * force - self.move(force, alpha)) / alpha
-        return Multipliers(self.z[n:m], self.z[m:], cut[:n])
+        return Multipliers(eq=self.z[n:m], ineq=self.z[m:], bound=cut[:n])
 
-    def overshoots(self, alpha: Any) -> Array:
+    def overshoots(self, alpha: Real) -> Array:
         """Whether α‖T(y) − T(z)‖ ≥ ‖y − z‖ for y = prox(z − αT(z)). That shows that αL ≥ 1."""
         force = self.operator(self.z)
         move = self.move(force, alpha)
         square = lambda v: dot(v, v / alpha)
         change = square(alpha * (self.operator(self.z + move) - force))
-        seen = square(move) > (by_precision(*_MOVED_ULPS) * machine_eps()) ** 2 * square(self.z)
-        return seen & (change >= _LONG**2 * square(move))
+        resolved = square(move) > (by_precision(*_MIN_MOVE_ULPS) * machine_eps()) ** 2 * square(
+            self.z
+        )
+        return resolved & (change >= _MAX_ALPHA_L**2 * square(move))
 
-    def energy(self, alpha: Any, equilibrium: PyTree) -> Array:
+    def energy(self, alpha: Real, equilibrium: PyTree) -> Array:
         """`gap_energy`, which falls along ż = `forward(alpha)`."""
         force = self.operator(self.z)
         move, x = self.move(force, alpha), self.z[: self._n]
@@ -122,7 +128,7 @@ class Splitting:
             return value
         return value + alpha * (self.flat.r(x) - self.flat.r(x + move[: self._n]))
 
-    def energy_applies(self, alpha: Any, equilibrium: PyTree) -> Array:
+    def energy_applies(self, alpha: Real, equilibrium: PyTree) -> Array:
         """Whether z is in R's domain, and T is monotone towards the equilibrium and along ż."""
         there = ravel_pytree(equilibrium)[0]
         monotone = monotone_between(self.operator, self.z, there)
@@ -159,18 +165,18 @@ class AbstractCorrectedNetwork(AbstractNetwork):
     def init(self, x0: PyTree) -> PyTree:
         return Splitting.start(self.problem, x0)
 
-    def lyapunov(self, t: Any, state: PyTree, equilibrium: PyTree = None) -> Array:
+    def lyapunov(self, t: Real, state: PyTree, equilibrium: PyTree = None) -> Array:
         return half_square(difference(state, equilibrium))
 
-    def lyapunov_applies(self, t: Any, state: PyTree, equilibrium: PyTree = None) -> Array:
+    def lyapunov_applies(self, t: Real, state: PyTree, equilibrium: PyTree = None) -> Array:
         s, there = Splitting(self.problem, state), ravel_pytree(equilibrium)[0]
         monotone = monotone_between(s.operator, s.z + s.forward(self.alpha), there)
         return monotone & ~s.overshoots(self.alpha)
 
-    def multipliers(self, t: Any, state: PyTree) -> Multipliers:
+    def multipliers(self, t: Real, state: PyTree) -> Multipliers:
         return Splitting(self.problem, state).multipliers(self.alpha)
 
-    def overshoots(self, t: Any, state: PyTree) -> Array:
+    def overshoots(self, t: Real, state: PyTree) -> Array:
         return Splitting(self.problem, state).overshoots(self.alpha)
 
     def advice(self, status: str) -> str:
@@ -192,8 +198,8 @@ def check_only_bounds(network: AbstractNetwork) -> None:
 
 def projection_advice(network: AbstractNetwork, status: str) -> str:
     """What to try when a flow ẋ = prox(x − αF) − x ends with this status."""
-    name, restless = type(network).__name__, ("orbiting", "max steps", "unfinished", "diverged")
-    if status in restless and not network.problem.has_objective:
+    name, unsettled = type(network).__name__, ("orbiting", "max steps", "unfinished", "diverged")
+    if status in unsettled and not network.problem.has_objective:
         return f"{name} can orbit if the operator rotates. Extragradient damps that."
     if status == "max steps":
         return "A step alpha far above 1/L, for the steepest curvature L, is stiff. Lower alpha."

@@ -1,9 +1,9 @@
 """The inverse of a linear map that may be ill-conditioned or singular, with a test of its accuracy.
 
-Forming a matrix rounds away what the map's products with vectors still hold: 10⁸(u − v) + 2u is exact where
-u = v, but 10⁸ + 2 is not a float32. So the map is applied again, to the singular vectors of its own
-matrix, and that product is factorised. This is Rump's preconditioning (2009), which about
-squares the condition number that can be reached.
+Forming a matrix rounds away what the map's products with vectors still hold: 10⁸(u − v) + 2u is
+exact where u = v, but 10⁸ + 2 is not a float32. So the map is applied again, to the singular
+vectors of its own matrix, and that product is factorised. This is Rump's preconditioning (2009),
+which about squares the condition number that can be reached.
 """
 
 from typing import NamedTuple

@@ -1,4 +1,4 @@
-"""Local minimisation of a nonsmooth function. The caller checks the point, so it need not converge."""
+"""Local minimisation of a nonsmooth function. The caller checks the point that it finds."""
 
 from collections.abc import Callable
 from typing import NamedTuple

@@ -33,7 +33,7 @@ class Zeros:
     step_lengths: tuple[float, ...] = (1, 2, 3, 0.5, 0.2, 0.03, 0.002)
     """Multiples of Newton's step to try. Long ones suit a multiple root, and short ones a kink."""
     rank_tolerances: tuple[float, float] = (1e-6, 1e-13)
-    """Cut-offs for the pseudo-inverse. The first suits a curve of zeros, the second a stiff field."""
+    """Cut-offs of the pseudo-inverse: one for a curve of zeros, and one for a stiff field."""
     probe_radius: float = 1e-3
     """A zero is verified by comparing ‖field‖ there with ‖field‖ at this distance."""
     zero_ratio: float = 1e-7

@@ -7,16 +7,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..numerics import largest, probe_direction
+from ..numerics import largest, positive_or, probe_direction, ruiz
 from ._flat import Flat, Vector, jacobian
 from ._quadratic import Data
 
-# The nearby point is this share of a unit away: clear of a stationary point, and still local.
+# The distance to the second point, in units of x: clear of a stationary point, and still local.
 _NEARBY = 0.05
-# A gradient under this share of the nearby one is small only because x is almost stationary.
+# A gradient under this fraction of the second point's is small because x is nearly stationary.
 _VANISHED = 1e-3
-# Each of Ruiz's sweeps takes the root of the imbalance, so ten even out any range of floats.
-_SWEEPS = 10
 
 
 class Scales(NamedTuple):
@@ -29,11 +27,14 @@ class Scales(NamedTuple):
 
 
 def _or_one(size: Array) -> Array:
-    return jnp.where((size > 0) & jnp.isfinite(size), size, 1)
+    return positive_or(size, 1)
 
 
 def local_scales(flat: Flat, unit: Vector | None = None) -> Scales:
-    """From the gradients at `flat.x` and at a point nearby, since they may vanish at x itself."""
+    """Gradient-based scaling: each function is divided by ‖∇·`unit`‖∞ at `flat.x`.
+
+    A second point nearby is used where the gradient vanishes at x itself.
+    """
     lower, upper = flat.bounds()
     if unit is None:
         unit = jnp.maximum(jnp.abs(flat.x), jnp.minimum(1, _or_one(upper - lower)))
@@ -46,36 +47,38 @@ def local_scales(flat: Flat, unit: Vector | None = None) -> Scales:
         return 1 / _or_one(jnp.where(jnp.isfinite(here) & ~(here < _VANISHED * near), here, near))
 
     f = inverse_size(lambda x: flat.f(x)[None])[0]
-    return Scales(unit, f, inverse_size(flat.h), inverse_size(flat.g))
+    return Scales(x=unit, f=f, h=inverse_size(flat.h), g=inverse_size(flat.g))
 
 
 def equilibrate(data: Data, lower: Vector, upper: Vector) -> tuple[Data, Scales]:
-    """Ruiz's scaling of a QP's matrices, then a common factor that shrinks the right-hand sides."""
+    """Ruiz's scaling of a QP's KKT matrix, with a factor on the cost, as in OSQP.
+
+    That is Stellato and others (2020, section 5.1), with d for the variables and e for the rows. A
+    last common factor, our own, shrinks the constraints' violations at x = 0.
+    """
     P, C, q = jnp.abs(data.P), jnp.abs(jnp.concatenate([data.A, data.G])), jnp.abs(data.q)
     columns = lambda d: jnp.max(P * d[None, :], 1) * d
     cost = lambda d: 1 / _or_one(jnp.maximum(jnp.mean(columns(d)), jnp.max(q * d)))
 
-    def sweep(_: int, scales: tuple[Vector, Vector]) -> tuple[Vector, Vector]:
-        d, e = scales
+    def norms(factors: tuple[Vector, Vector], _: Array) -> tuple[Vector, Vector]:
+        d, e = factors
         scaled = e[:, None] * C * d[None, :]
-        size = jnp.maximum(jnp.max(scaled, 0, initial=0), cost(d) * columns(d))
-        return d / jnp.sqrt(_or_one(size)), e / jnp.sqrt(_or_one(jnp.max(scaled, 1)))
+        return jnp.maximum(jnp.max(scaled, 0, initial=0), cost(d) * columns(d)), jnp.max(scaled, 1)
 
     # Rows start normalised, so that a constant factor on one changes nothing.
-    d, e = jax.lax.fori_loop(0, _SWEEPS, sweep, (jnp.ones_like(q), 1 / _or_one(jnp.max(C, 1))))
+    d, e = ruiz(norms, (jnp.ones_like(q), 1 / _or_one(jnp.max(C, 1))))
     m = data.b.size
-    demands = [jnp.abs(e[:m] * data.b), -e[m:] * data.h, lower / d, -upper / d]
-    stretch = jnp.sqrt(_or_one(jnp.max(jnp.concatenate(demands), initial=1)))
+    violations = [jnp.abs(e[:m] * data.b), -e[m:] * data.h, lower / d, -upper / d]
+    stretch = jnp.sqrt(_or_one(jnp.max(jnp.concatenate(violations), initial=1)))
     d, e = d * stretch, e / stretch
-    scales = Scales(d, cost(d), e[:m], e[m:])
+    scales = Scales(x=d, f=cost(d), h=e[:m], g=e[m:])
     rows = lambda matrix, weights: weights[:, None] * matrix * d[None, :]
-    scaled = Data(
-        rows(data.P, scales.f * d),
-        scales.f * d * data.q,
-        rows(data.G, scales.g),
-        scales.g * data.h,
-        rows(data.A, scales.h),
-        scales.h * data.b,
-        data.offset,
+    scaled = data._replace(
+        P=rows(data.P, scales.f * d),
+        q=scales.f * d * data.q,
+        G=rows(data.G, scales.g),
+        h=scales.g * data.h,
+        A=rows(data.A, scales.h),
+        b=scales.h * data.b,
     )
     return scaled, scales

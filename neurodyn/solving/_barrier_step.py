@@ -203,7 +203,11 @@ def step(m: Model, at: Iterate, schedule: Schedule, tol: Array) -> Stride:
     first, progress, last_mu, reach = schedule
     walls, scale, mu = m.walls, m.sizes / m.unit, at.mu / m.unit
     barrier, w = _barrier(m, at.w * scale, at.weight * scale, mu, last_mu / m.unit, first)
-    slack, wanted, give = walls.slack(m.x), barrier.slope(m.c), barrier.give(m.c, w)
+    slack, wanted, give = (
+        walls.slack(m.x),
+        barrier.derivative(m.c),
+        barrier.inverse_curvature(m.c, w),
+    )
     pull, room = walls.pull(at.mu, m.x), slack / m.lengths[None, :]
     z = jnp.maximum(at.z, jnp.where(first, 1, by_precision(*_LEAST_PULL)) * pull)
     scaled = lambda z: z * m.lengths[None, :] / m.unit
@@ -259,7 +263,7 @@ def _barrier(
     most = jnp.where(jnp.abs(w * m.breach) > gap, jnp.inf, jnp.maximum(weight, _FREE_WEIGHT))
     weight = jnp.maximum(jnp.clip(_ABOVE * jnp.abs(w), weight / _RELAX, most), 1)
     barrier = Barrier(mu, jnp.where(m.equal, -weight, 0), weight)
-    wanted = barrier.slope(m.c)
+    wanted = barrier.derivative(m.c)
     least = by_precision(*_LEAST_PULL) * jnp.where(m.c < 0, wanted, mu)
     kept = jnp.clip(w, least, _MOST_PULL * wanted)
     return barrier, jnp.where(

@@ -1,148 +1,200 @@
-"""One Newton step on the KKT conditions, which says how far the answer still is."""
+"""One Newton step on the KKT conditions. Its length estimates the distance to a KKT point.
+
+No constraint has to be declared active. As in a primal-dual interior-point method (Nocedal and
+Wright, 2006, section 19.3), a constraint with slack s and multiplier w has the linearised equation
+
+    (1 − θ)(c + C·dx) − θ·dw = 0,    θ = s / (s + w),
+
+in scaled units. So θ is 0 for an active constraint and 1 for an inactive one. A bound mixes its
+variable's row of stationarity with dx = 0 in the same way.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from ...numerics import (
-    Fit,
+    DenseKKTSolver,
+    KKTSystem,
+    KrylovKKTSolver,
+    LeastSquaresIterate,
     by_precision,
     dot,
     largest,
-    least_squares,
     machine_eps,
     magnitude,
     ratio,
     solve_once,
-    transposed,
 )
 from .._flat import Vector
 from ._expansion import Dense, Expansion, Probed
 
 # Stands for infinity in a scaled distance. Its square is finite in float32.
 _FAR = 1e15
-# Constraints may repeat, so each gives this much: under any usual `tol`, and well over rounding.
-_GIVE = (1e-10, 1e-5)
-# With no matrix, the step has been found once its equations hold to this many times their noise.
-_NOISES, _MOST_ITERATIONS = 10, 3_000
+# The dual regularisation (float64, float32), which lets constraints repeat. It is under any usual
+# `tol`, and well over rounding.
+_REGULARIZATION = (1e-10, 1e-5)
+# An iterative solve has converged once its residual is within this multiple of its rounding error.
+_RESIDUAL_ROUNDINGS = 10
+# The limit on its iterations.
+_MAX_ITERATIONS = 3_000
 
 
-class Step(NamedTuple):
+class NewtonStep(NamedTuple):
     x: Vector
     weights: Vector
-    left: tuple[Vector, Vector]
-    """What the step leaves of ∇L and of the rows, beyond their linear parts."""
-    kept: Array
-    """That as a share of what there was, along the step. It is tiny beside a regular answer."""
+    """The step in the multipliers of the equalities and inequalities."""
+    remainder: tuple[Vector, Vector]
+    """The nonlinear part of the change in ∇L and in c: what is left of each after the step."""
+    contraction: Array
+    """The remainder as a fraction of the residual, along the step. It is tiny at a simple root."""
     dual: Array
-    """The largest change in the scaled multiplier of an active row."""
-    unfound: Array | None
-    """With no matrix: an error over `tol` if the search for the step was cut short, or else 0."""
+    """The largest change in the scaled multiplier of an active constraint."""
+    solve_error: Array | None
+    """From an iterative solve: 0 if it converged, and otherwise an error above `tol`."""
+
+    left = property(lambda self: self.remainder)  # COMPAT
+    kept = property(lambda self: self.contraction)  # COMPAT
+    unfound = property(lambda self: self.solve_error)  # COMPAT
 
 
-class _System:
-    """An interior-point method's equations, in which no constraint need be called active or not.
+Step = NewtonStep  # COMPAT
 
-    The unknowns are the step over the lengths, and the change in the multipliers times `unit`.
+
+class _ScaledEquations:
+    """The Newton equations. Their unknowns are dx / `length` and dw · `multiplier_scale`.
+
+    Stationarity is divided by `size`, and each constraint by `row_scale`.
     """
 
     def __init__(
         self, e: Expansion, length: Vector, size: Vector, noise: Vector, tol: Array
     ) -> None:
         self.length, self.size, self.ridge = length, size, noise / size / tol
-        spans, unit = e.spans(length), e.steepest(size)
-        usable = (spans > 0) & (unit > 0)
-        self.spans, self.unit = jnp.where(usable, spans, 1), jnp.where(usable, unit, 1)
-        off = jnp.sign(e.c) * jnp.maximum(jnp.abs(e.c) - e.row_noise, 0)
-        off = jnp.clip(off / self.spans, -_FAR, _FAR)
-        self.loose = jnp.where(e.equal | (e.c > 0), 0, _looseness(-off, e.weights * self.unit))
-        self.give = self.loose + by_precision(*_GIVE)
+        row_scale, multiplier_scale = e.spans(length), e.steepest(size)
+        usable = (row_scale > 0) & (multiplier_scale > 0)
+        self.row_scale = jnp.where(usable, row_scale, 1)
+        self.multiplier_scale = jnp.where(usable, multiplier_scale, 1)
+        c = jnp.sign(e.c) * jnp.maximum(jnp.abs(e.c) - e.row_noise, 0)
+        c = jnp.clip(c / self.row_scale, -_FAR, _FAR)
+        theta = _inactivity(-c, e.weights * self.multiplier_scale)
+        theta = jnp.where(e.equal | (e.c > 0), 0, theta)
+        self.active, self.regularization = 1 - theta, theta + by_precision(*_REGULARIZATION)
         if e.foot is None:
-            free = _looseness(e.slack(e.x) / length, jnp.abs(e.bound) / size)
-            free = free.at[e.flat.fixed].set(0) if e.flat.fixed.size else free
-            self.held = lambda force, move: free * force + (1 - free) * move
+            self.projection, gradient = _bound_projection(e, length, size), e.slope
         else:
-            self.held = _through_prox(e, length, size)
-        slope = e.slope if e.foot is None else e.residual
-        self.rhs = -jnp.concatenate(
-            [self.held(slope / size, jnp.zeros_like(size)), (1 - self.loose) * off]
+            self.projection, gradient = _prox_projection(e, length, size), e.residual
+        self.rhs = -self.projection(gradient / size, jnp.zeros_like(size)), -(self.active * c)
+
+    def dense(self, e: Dense) -> KKTSystem:
+        length, size = self.length, self.size
+        return KKTSystem(
+            hessian=e.H * length[None, :] / size[:, None] + jnp.diag(self.ridge),
+            jacobian=self.active[:, None] * (e.C * length[None, :] / self.row_scale[:, None]),
+            jacobian_t=(e.C / size[None, :] / self.multiplier_scale[:, None]).T,
+            regularization=self.regularization,
+            projection=self.projection,
         )
 
-    def matrix(self, e: Dense) -> Array:
-        length, size, n = self.length, self.size, self.size.size
-        top = e.H * length[None, :] / size[:, None] + jnp.diag(self.ridge)
-        top = jnp.concatenate([top, (e.C / size[None, :] / self.unit[:, None]).T], axis=1)
-        top = jax.vmap(self.held, 1, 1)(top, jnp.eye(n, n + e.c.size, dtype=top.dtype))
-        bottom = (1 - self.loose)[:, None] * (e.C * length[None, :] / self.spans[:, None])
-        return jnp.concatenate([top, jnp.concatenate([bottom, -jnp.diag(self.give)], axis=1)])
-
-    def product(self, e: Probed, v: Vector) -> Vector:
-        d, w = v[: self.size.size], v[self.size.size :]
-        bent, crossed = e.linear(d * self.length)
-        force = (bent + e.pulled(w / self.unit)) / self.size + self.ridge * d
-        rows = (1 - self.loose) * crossed / self.spans - self.give * w
-        return jnp.concatenate([self.held(force, d), rows])
+    def matrix_free(self, e: Probed) -> KKTSystem:
+        return KKTSystem(
+            hessian=lambda dx: e.linear(dx * self.length)[0] / self.size + self.ridge * dx,
+            jacobian=lambda dx: self.active * e.crossed(dx * self.length) / self.row_scale,
+            jacobian_t=lambda dw: e.pulled(dw / self.multiplier_scale) / self.size,
+            regularization=self.regularization,
+            projection=self.projection,
+        )
 
 
-def _through_prox(e: Expansion, length: Vector, size: Vector) -> Callable:
-    """The linear part of x − prox(x − step·force), with rows of size 1."""
+def _inactivity(slack: Vector, multiplier: Vector) -> Vector:
+    """θ = s / (s + w), and 1 where the multiplier is zero."""
+    slack = jnp.clip(slack, 0, _FAR)
+    return jnp.where(multiplier > 0, ratio(slack, slack + multiplier), 1)
+
+
+def _bound_projection(
+    e: Expansion, length: Vector, size: Vector
+) -> Callable[[Vector, Vector], Vector]:
+    """θ·∇L + (1 − θ)·dx, with the θ of each variable's bound."""
+    theta = _inactivity(e.slack(e.x) / length, jnp.abs(e.bound) / size)
+    theta = theta.at[e.flat.fixed].set(0) if e.flat.fixed.size else theta
+    return lambda gradient, dx: theta * gradient + (1 - theta) * dx
+
+
+def _prox_projection(
+    e: Expansion, length: Vector, size: Vector
+) -> Callable[[Vector, Vector], Vector]:
+    """The linearisation of x − prox(x − step·∇L), with rows of size 1: a semismooth Newton step."""
     assert e.foot is not None
     derivative, gain = e.foot.derivative(e.flat), e.foot.step * size
-    forced = lambda force: derivative(gain * force) / length
-    moved = lambda move: move - derivative(move * length) / length
-    rows = magnitude(forced, jnp.ones_like(size)) + magnitude(moved, jnp.ones_like(size))
-    return lambda force, move: (forced(force) + moved(move)) / rows
+    by_gradient = lambda gradient: derivative(gain * gradient) / length
+    by_x = lambda dx: dx - derivative(dx * length) / length
+    norms = magnitude(by_gradient, jnp.ones_like(size)) + magnitude(by_x, jnp.ones_like(size))
+    return lambda gradient, dx: (by_gradient(gradient) + by_x(dx)) / norms
 
 
 def newton_step(
     e: Expansion, length: Vector, size: Vector, noise: Vector, tol: Array, needed: Array
-) -> Step:
-    """`size` is a typical value for each entry of ∇L, and `noise` is its rounding.
+) -> NewtonStep:
+    """The step from the point of the expansion.
 
-    A ridge makes a slope that is only noise ask for no more than `tol`, however flat its direction.
-    With no matrix the step is dear, so it is sought only if `needed`.
+    Args:
+        e: The problem to second order.
+        length: The scale of each variable.
+        size: The scale of each entry of ∇L.
+        noise: The rounding error in each entry of ∇L. A ridge keeps a gradient of this size from
+            giving a step longer than `tol`, however small the curvature is.
+        tol: The tolerance on dx / `length`.
+        needed: A matrix-free solve is expensive, so it iterates only if this is true.
     """
-    s, n, unfound = _System(e, length, size, noise, tol), length.size, None
+    s, solve_error = _ScaledEquations(e, length, size, noise, tol), None
     if isinstance(e, Dense):
-        solution = solve_once(s.matrix(e), s.rhs)
+        scaled = DenseKKTSolver(solve=solve_once).factor(s.dense(e))(*s.rhs)
+        scaled_dx, scaled_dw = scaled.dx, scaled.dw
     else:
         assert isinstance(e, Probed)
-        solution, unfound = _iterated(s, e, noise / size, tol, needed)
+        scaled_dx, scaled_dw, solve_error = _solve_iteratively(s, e, noise / size, tol, needed)
 
-    d, weights = solution[:n] * length, solution[n:] / s.unit
-    slope, c = e.equations(e.x + d)
-    left = slope - e.slope - e.curved(d), c - e.c - e.crossed(d)
-    ways = d, (1 - s.loose) * weights
-    if not e.flat.problem.has_objective:
-        # A rotation's step is at right angles to its residual, which must weigh itself.
-        ways = e.residual / size / size, (1 - s.loose) * e.c / s.spans / s.spans
-    along = lambda slope, rows: dot(ways[0], slope) + dot(ways[1], rows)
-    dual = largest((1 - s.loose) * solution[n:])
-    return Step(d, weights, left, ratio(along(*left), along(e.residual, e.c)), dual, unfound)
-
-
-def _iterated(s: _System, e: Probed, noise: Vector, tol: Array, needed: Array) -> tuple:
-    """The search ends early once it has shown that the step is longer than `tol`."""
-    product = lambda v: s.product(e, v)
-    floor = _NOISES * jnp.append(noise, jnp.zeros_like(e.c)) + _NOISES * machine_eps()
-    excess = lambda fit: largest(fit.left / floor)
-    # If Ad = r, then r·r = (Aᵀr)·d, so some entry of what is still to be found is at least this.
-    rest = lambda fit: ratio(dot(fit.left, fit.left), jnp.sum(jnp.abs(fit.slope)))
-
-    def going(fit: Fit) -> Array:
-        return needed & (excess(fit) > 1) & (largest(fit.x[: noise.size]) + rest(fit) <= tol)
-
-    back, enough = transposed(product, s.rhs), jnp.min(floor)
-    fit = least_squares(product, back, s.rhs, going, _MOST_ITERATIONS, enough)
-    # An ill-conditioned rest may be any size, so it cannot pass until it is down to the noise.
-    unfound = jnp.fmin(jnp.maximum(rest(fit), tol * (1 + jnp.log(excess(fit)))), 1)
-    return fit.x, jnp.where(excess(fit) <= 1, 0, unfound)
+    dx, dw = scaled_dx * length, scaled_dw / s.multiplier_scale
+    gradient, c = e.equations(e.x + dx)
+    remainder = gradient - e.slope - e.curved(dx), c - e.c - e.crossed(dx)
+    direction = dx, s.active * dw
+    if e.flat.problem.can_rotate:
+        # With a skew Jacobian the step is orthogonal to the residual, so project on the residual.
+        direction = e.residual / size / size, s.active * e.c / s.row_scale / s.row_scale
+    along = lambda gradient, c: dot(direction[0], gradient) + dot(direction[1], c)
+    return NewtonStep(
+        x=dx,
+        weights=dw,
+        remainder=remainder,
+        contraction=ratio(along(*remainder), along(e.residual, e.c)),
+        dual=largest(s.active * scaled_dw),
+        solve_error=solve_error,
+    )
 
 
-def _looseness(slack: Vector, pull: Vector) -> Vector:
-    """1 for a constraint that holds nothing back, and 0 for one that x is pressed against."""
-    slack = jnp.clip(slack, 0, _FAR)
-    return jnp.where(pull > 0, ratio(slack, slack + pull), 1)
+def _solve_iteratively(
+    s: _ScaledEquations, e: Probed, noise: Vector, tol: Array, needed: Array
+) -> tuple[Vector, Vector, Array]:
+    """dx, dw and `solve_error`. It stops early once it has shown that dx is longer than `tol`."""
+    rounding = jnp.append(noise, jnp.zeros_like(e.c))
+    floor = _RESIDUAL_ROUNDINGS * rounding + _RESIDUAL_ROUNDINGS * machine_eps()
+    excess = lambda at: largest(at.residual / floor)
+
+    def least_correction(at: LeastSquaresIterate) -> Array:
+        """If Ad = r, then rᵀr = (Aᵀr)ᵀd, so that ‖d‖∞ ≥ rᵀr / ‖Aᵀr‖₁."""
+        return ratio(dot(at.residual, at.residual), jnp.sum(jnp.abs(at.normal_residual)))
+
+    def keep_going(at: LeastSquaresIterate) -> Array:
+        short = largest(at.x[: noise.size]) + least_correction(at) <= tol
+        return needed & (excess(at) > 1) & short
+
+    solver = KrylovKKTSolver(keep_going, atol=jnp.min(floor), max_iterations=_MAX_ITERATIONS)
+    step = solver.factor(s.matrix_free(e))(*s.rhs)
+    last = step.last_iterate
+    assert last is not None
+    # If A is ill-conditioned the correction may have any size, so only convergence can pass.
+    error = jnp.fmin(jnp.maximum(least_correction(last), tol * (1 + jnp.log(excess(last)))), 1)
+    return step.dx, step.dw, jnp.where(excess(last) <= 1, 0, error)
