@@ -47,8 +47,8 @@ class Lifted:
     def start(problem: Problem, x0: PyTree, floor: float = 1e-2, bare: bool = False) -> PyTree:
         """The `State` for x0, with slacks that keep a feasible start feasible.
 
-        A slack of zero would stay there, so an active or violated constraint gets s² = `floor`. With
-        `bare`, a problem that needs no slacks gets x0 itself.
+        A slack of zero would stay there, so an active or violated constraint gets s² = `floor`.
+        With `bare`, a problem that needs no slacks gets x0 itself.
         """
         x0 = as_start(x0)
         flat = Flat(problem, x0)
