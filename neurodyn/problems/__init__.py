@@ -1,4 +1,4 @@
-"""What is asked: problems, their scaling and their optimality test. Private."""
+"""Problems as the user states them, as functions of one vector, and their scaling. Private."""
 
 from ._agents import ResourceProblem, SumProblem
 from ._bound_forms import as_sides, from_pairs

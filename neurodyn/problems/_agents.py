@@ -1,8 +1,7 @@
-"""Problems whose data are shared out among agents."""
+"""Problems whose objective is a sum over agents, each of whom knows only their own data."""
 
 import numbers
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -10,7 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from .._types import Numbers
 from ..numerics import host_floats, is_traced
+from ._bound_forms import BoundsLike
 from ._bounds import inside
 from ._functions import AbstractBuiltIn, as_pytree, built_in, call, traced
 from ._problem import Problem
@@ -44,12 +45,12 @@ def _count(data: PyTree) -> int:
     return len(jax.tree.leaves(data)[0])
 
 
-def _rows(data: Any) -> PyTree:
+def _rows(data: PyTree) -> PyTree:
     """A list holds rows. A tuple or a dictionary holds columns, each with a row for each agent."""
     numeric = lambda items: all(isinstance(item, numbers.Number) for item in items)
     is_rows = lambda node: type(node) is list or (type(node) is tuple and numeric(node))
 
-    def column(rows: Any) -> PyTree:
+    def column(rows: PyTree) -> PyTree:
         if is_rows(rows) and rows and isinstance(rows[0], tuple | dict):
             joined = lambda *cells: column(list(cells))
             return jax.tree.map(joined, *rows, is_leaf=lambda node: type(node) is list)
@@ -69,7 +70,7 @@ def _rows(data: Any) -> PyTree:
     return data
 
 
-class _Shared(Problem):
+class _AgentProblem(Problem):
     @property
     def data(self) -> PyTree:
         """The data, with a row for each agent."""
@@ -81,7 +82,7 @@ class _Shared(Problem):
         return _count(self.data)
 
 
-class SumProblem(_Shared):
+class SumProblem(_AgentProblem):
     """Minimise Σᵢ local(x, dataᵢ), where agent i knows only row i of `data`.
 
     `Consensus` solves it over a graph. It is a `Problem`, with `args` = (data,), so any central
@@ -93,7 +94,7 @@ class SumProblem(_Shared):
         bounds: Bounds on x that every agent knows, as for `Problem`.
     """
 
-    def __init__(self, local: Callable, data: Any, bounds: Any = None) -> None:
+    def __init__(self, local: Callable, data: PyTree, bounds: BoundsLike = None) -> None:
         objective = _Sum(as_pytree(local, "local"), False)
         Problem.__init__(self, objective, bounds=bounds, args=(_rows(data),))
 
@@ -104,7 +105,7 @@ class SumProblem(_Shared):
         return jax.vmap(jax.grad(alone))(copies, self.data)
 
 
-class ResourceProblem(_Shared):
+class ResourceProblem(_AgentProblem):
     """Minimise Σᵢ local(xᵢ, dataᵢ) subject to Σᵢ xᵢ = total, where agent i chooses xᵢ.
 
     `Allocation` solves it over a graph. It is a `Problem`, with `args` = (data, total), so any
@@ -117,13 +118,15 @@ class ResourceProblem(_Shared):
         bounds: Bounds on x, as for `Problem`.
     """
 
-    def __init__(self, local: Callable, data: Any, total: Any, bounds: Any = None) -> None:
-        total = host_floats(total, "total")
-        if not is_traced(total) and not np.isfinite(total).all():
-            raise ValueError(f"total must be finite, but it is {total}.")
-        objective, args = _Sum(as_pytree(local, "local"), True), (_rows(data), jnp.asarray(total))
+    def __init__(
+        self, local: Callable, data: PyTree, total: Numbers, bounds: BoundsLike = None
+    ) -> None:
+        amount = host_floats(total, "total")
+        if not is_traced(amount) and not np.isfinite(amount).all():
+            raise ValueError(f"total must be finite, but it is {amount}.")
+        objective, args = _Sum(as_pytree(local, "local"), True), (_rows(data), jnp.asarray(amount))
         Problem.__init__(self, objective, built_in(_balance), bounds=bounds, args=args)
-        self.box.indices(jnp.zeros((self.agents, *total.shape)))
+        self.box.indices(jnp.zeros((self.agents, *amount.shape)))
 
     @property
     def total(self) -> Array:
@@ -131,7 +134,7 @@ class ResourceProblem(_Shared):
         return self.args[1]
 
     def default_start(self) -> Array:
-        """Equal shares, as far as the bounds allow, and clear of them."""
+        """Equal shares, moved strictly inside the bounds where they are not."""
         equal = jnp.broadcast_to(self.total / self.agents, (self.agents, *self.total.shape))
         lower, upper = (side.reshape(equal.shape) for side in self.box.vectors(equal))
         clear = (lower < equal) & (equal < upper)

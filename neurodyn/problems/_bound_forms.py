@@ -3,23 +3,40 @@
 import inspect
 import numbers
 import warnings
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Mapping, Sequence
+from typing import NamedTuple, Protocol, TypeAlias, TypeGuard
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, PyTree
 
 from ..numerics import is_traced
 
 FORMS = "(lower, upper), or a pair (low, high) for each variable, or a scipy.optimize.Bounds"
 
 
-def as_sides(bounds: Any, name: str = "bounds", warn: bool = True) -> tuple[Any, Any]:
+class ScipyBounds(Protocol):
+    lb: np.ndarray
+    ub: np.ndarray
+
+
+BoundsLike: TypeAlias = Sequence[PyTree] | np.ndarray | Array | ScipyBounds | None
+"""Bounds in any of the `FORMS`."""
+
+_Truth: TypeAlias = bool | Array
+"""A bool, unless it depends on a traced number."""
+
+
+def as_sides(bounds: BoundsLike, name: str = "bounds", warn: bool = True) -> tuple[PyTree, PyTree]:
     """`(lower, upper)`, from any form. Reading the result again changes nothing."""
     if bounds is None:
         return None, None
-    if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
+    if _has_lb_and_ub(bounds):
         return np.asarray(bounds.lb), np.asarray(bounds.ub)
+    return _from_sequence(bounds, name, warn)
+
+
+def _from_sequence(bounds: PyTree, name: str, warn: bool) -> tuple[PyTree, PyTree]:
     # A mapping or a table has labels, which reading by position would ignore.
     labelled = isinstance(bounds, Mapping) or hasattr(bounds, "columns")
     sized = hasattr(bounds, "__len__") and getattr(bounds, "shape", None) != ()
@@ -36,7 +53,11 @@ def as_sides(bounds: Any, name: str = "bounds", warn: bool = True) -> tuple[Any,
     return _choose(first, second, like_sides, name, warn)
 
 
-def from_pairs(pairs: Any, name: str = "bounds") -> tuple[Any, Any]:
+def _has_lb_and_ub(bounds: object) -> TypeGuard[ScipyBounds]:
+    return hasattr(bounds, "lb") and hasattr(bounds, "ub")
+
+
+def from_pairs(pairs: PyTree, name: str = "bounds") -> tuple[PyTree, PyTree]:
     """`(lower, upper)` as arrays, from a pair for each variable. It is never read another way."""
     if is_traced(pairs) and getattr(pairs, "shape", ())[1:] == (2,):
         return pairs[:, 0], pairs[:, 1]
@@ -49,20 +70,20 @@ def from_pairs(pairs: Any, name: str = "bounds") -> tuple[Any, Any]:
     return _Box.of([low for low, _ in pairs], [high for _, high in pairs]).arrays()
 
 
-def _on_host(value: Any) -> Any:
+def _on_host(value: PyTree) -> PyTree:
     """Under jit even indexing a constant JAX array gives a tracer, whose value is hidden."""
     return np.asarray(value) if hasattr(value, "shape") and not is_traced(value) else value
 
 
-def _is_pair(value: Any) -> bool:
+def _is_pair(value: PyTree) -> bool:
     if not (isinstance(value, list | tuple) or getattr(value, "shape", None) == (2,)):
         return False
     one = lambda v: v is None or isinstance(v, numbers.Real) or getattr(v, "shape", None) == ()
     return len(value) == 2 and all(map(one, value))
 
 
-def _every(claims: list) -> Any:
-    """A bool, unless the answer rests on a traced claim."""
+def _every(claims: list) -> _Truth:
+    """Whether all are true."""
     if not all(claim for claim in claims if not is_traced(claim)):
         return False
     return jnp.all(jnp.array(claims)) if is_traced(claims) else True
@@ -75,22 +96,22 @@ class _Box(NamedTuple):
     upper: list
 
     @staticmethod
-    def of(lower: Any, upper: Any) -> "_Box":
+    def of(lower: Iterable, upper: Iterable) -> "_Box":
         entry = lambda v, missing: missing if v is None else v if is_traced(v) else float(v)
         return _Box([entry(v, -np.inf) for v in lower], [entry(v, np.inf) for v in upper])
 
-    def arrays(self) -> tuple[Any, Any]:
+    def arrays(self) -> tuple[PyTree, PyTree]:
         array = lambda side: jnp.array(side) if is_traced(side) else np.array(side)
         return array(self.lower), array(self.upper)
 
     @property
-    def proper(self) -> Any:
-        """Every variable has room."""
+    def proper(self) -> _Truth:
+        """Whether lower < upper for every variable."""
         return _every([low is not high and low < high for low, high in zip(*self, strict=True)])
 
     @property
-    def valid(self) -> Any:
-        """Every variable has room, or is fixed at a finite value."""
+    def valid(self) -> _Truth:
+        """Whether every variable has lower < upper, or is fixed at a finite value."""
         finite = [low < np.inf for low in self.lower] + [high > -np.inf for high in self.upper]
         return _every(finite + [low <= high for low, high in zip(*self, strict=True)])
 
@@ -104,7 +125,9 @@ class _Box(NamedTuple):
         return f"scipy.optimize.Bounds([{text(self.lower)}], [{text(self.upper)}])"
 
 
-def _choose(first: Any, second: Any, like_sides: bool, name: str, warn: bool) -> tuple[Any, Any]:
+def _choose(
+    first: Sequence, second: Sequence, like_sides: bool, name: str, warn: bool
+) -> tuple[PyTree, PyTree]:
     """Two pairs are the two sides, or the two variables."""
     sides, pairs = _Box.of(first, second), _Box.of(*zip(first, second, strict=True))
     swap = _prefer_pairs(sides, pairs, like_sides)
@@ -128,7 +151,7 @@ def _choose(first: Any, second: Any, like_sides: bool, name: str, warn: bool) ->
     return sides.arrays()
 
 
-def _prefer_pairs(sides: _Box, pairs: _Box, like_sides: bool) -> Any:
+def _prefer_pairs(sides: _Box, pairs: _Box, like_sides: bool) -> _Truth:
     """A proper box wins, and then a valid one. The sides win a tie."""
     no = lambda claim: ~claim if is_traced(claim) else not claim
     if not like_sides:
@@ -141,7 +164,7 @@ def _prefer_pairs(sides: _Box, pairs: _Box, like_sides: bool) -> Any:
 
 
 def _warn_at_caller(message: str) -> None:
-    """Blame the nearest line outside this package and equinox, which calls its constructors."""
+    """Warn from the nearest line outside this package and equinox, which calls constructors."""
     frame, level = inspect.currentframe(), 1
     inside = (__name__.partition(".")[0], "equinox")
     while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] in inside:

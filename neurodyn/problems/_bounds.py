@@ -1,6 +1,6 @@
 """Bounds: parsing them, and spreading them over the variables."""
 
-from typing import Any
+from types import ModuleType
 
 import equinox as eqx
 import jax
@@ -10,17 +10,17 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
 from ..numerics import float_type, host_floats, is_number_list, is_traced
-from ._bound_forms import FORMS, as_sides
+from ._bound_forms import FORMS, BoundsLike, as_sides
 
 
-def _is_side(value: Any) -> bool:
+def _is_side(value: object) -> bool:
     """A list of numbers and Nones is one array of bounds."""
     filled = isinstance(value, list | tuple) and [0 if v is None else v for v in value]
     return value is None or is_number_list(value) or is_number_list(filled)
 
 
-def _parse_side(side: Any, missing: float, name: str) -> PyTree:
-    def convert(leaf: Any) -> Any:
+def _parse_side(side: PyTree, missing: float, name: str) -> PyTree:
+    def convert(leaf: PyTree) -> np.ndarray | Array:
         if isinstance(leaf, list | tuple) or getattr(leaf, "dtype", None) == np.dtype(object):
             leaf = [missing if item is None else item for item in leaf]
         array = host_floats(missing if leaf is None else leaf, name)
@@ -31,10 +31,13 @@ def _parse_side(side: Any, missing: float, name: str) -> PyTree:
     return None if side is None else jax.tree.map(convert, side, is_leaf=_is_side)
 
 
-def spread(values: PyTree, x: PyTree, name: str, xp: Any = jnp, hint: str = "") -> Any:
-    """One value for each element of the flattened x. An error calls them `name`."""
+def spread(values: PyTree, x: PyTree, name: str, xp: ModuleType = jnp, hint: str = "") -> Array:
+    """One value for each element of the flattened x. An error calls them `name`.
 
-    def over(value: Any, branch: PyTree) -> Any:
+    `xp` is `jax.numpy`, or NumPy for a result that stays concrete under `jit`.
+    """
+
+    def over(value: Array, branch: PyTree) -> Array:
         leaves = jax.tree.leaves(branch)
         # SciPy's bounds are flat: one entry for all the variables, or one for each.
         if np.shape(value) == (1,):
@@ -51,7 +54,7 @@ def spread(values: PyTree, x: PyTree, name: str, xp: Any = jnp, hint: str = "") 
     return xp.concatenate(jax.tree.leaves(parts)).astype(float_type())
 
 
-def _spread(side: PyTree, x: PyTree, missing: float, xp: Any) -> Any:
+def _spread(side: PyTree, x: PyTree, missing: float, xp: ModuleType) -> Array:
     return spread(missing if side is None else side, x, "bounds", xp, f" Give {FORMS}.")
 
 
@@ -69,14 +72,17 @@ def _outline(side: PyTree, other: PyTree) -> tuple:
 
 
 class Bounds(eqx.Module):
-    """`outline` is static because states have one entry for each finite bound."""
+    """Lower and upper bounds.
+
+    `outline` says which are finite. It is static, because a state has an entry for each of those.
+    """
 
     lower: PyTree
     upper: PyTree
     outline: tuple = eqx.field(static=True, repr=False)
 
     @staticmethod
-    def parse(bounds: Any, name: str = "bounds", warn: bool = True) -> "Bounds":
+    def parse(bounds: BoundsLike, name: str = "bounds", warn: bool = True) -> "Bounds":
         lower, upper = as_sides(bounds, name, warn)
         lower = _parse_side(lower, -np.inf, "The lower bound")
         upper = _parse_side(upper, np.inf, "The upper bound")
@@ -84,7 +90,7 @@ class Bounds(eqx.Module):
             _check_order(lower, upper)
         outline = (_outline(lower, upper), _outline(upper, lower))
         lower, upper = jax.tree.map(jnp.asarray, (lower, upper))
-        return Bounds(lower, upper, outline)
+        return Bounds(lower=lower, upper=upper, outline=outline)
 
     def vectors(self, x: PyTree) -> tuple[Array, Array]:
         return _spread(self.lower, x, -np.inf, jnp), _spread(self.upper, x, np.inf, jnp)

@@ -9,7 +9,7 @@ import contextlib
 import contextvars
 import warnings
 import weakref
-from collections.abc import Callable, Hashable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -36,6 +36,7 @@ class _Layout(NamedTuple):
     """How to make a function's result from the arrays that its jaxpr returns."""
 
     structure: Any
+    """A `PyTreeDef`, which JAX does not export in a form that pyright accepts."""
     leaves: tuple
     """The leaves that are not arrays, with None in place of each that is."""
 
@@ -77,10 +78,10 @@ class Captured(eqx.Module):
     arrays: tuple[Array, ...]
     program: Program = eqx.field(static=True)
 
-    def has_trace(self, fn: Callable, *args: Any) -> bool:
+    def has_trace(self, fn: Callable, *args: PyTree) -> bool:
         return signature(fn, args) in self.program.traces
 
-    def __call__(self, fn: Callable, *args: Any) -> Any:
+    def __call__(self, fn: Callable, *args: PyTree) -> PyTree:
         """`fn(*args)` as it was when it was traced."""
         if (trace := self.program.traces.get(signature(fn, args))) is None:
             return self._call_directly(fn, args)
@@ -90,7 +91,7 @@ class Captured(eqx.Module):
         leaves = [next(values) if leaf is None else leaf for leaf in trace.layout.leaves]
         return jax.tree.unflatten(trace.layout.structure, leaves)
 
-    def _call_directly(self, fn: Callable, args: tuple) -> Any:
+    def _call_directly(self, fn: Callable, args: tuple) -> PyTree:
         """For a call with no trace. A faulty function raises its own error here."""
         with full_precision():
             result = fn(*args)
@@ -126,7 +127,7 @@ def capture(calls: Iterable[Call], compared: Iterable[Call] = ()) -> Captured:
             continue
         varying = [i for i in range(len(values)) if i not in fixed]
         inputs = {i: len(arrays) + offset for offset, i in enumerate(varying)}
-        traces[name] = _Trace(jaxpr, inputs, fixed, layout)
+        traces[name] = _Trace(jaxpr=jaxpr, inputs=inputs, fixed=fixed, layout=layout)
         arrays += [_on_device(values[i]) for i in varying]
     program = _programs.get(tuple(key))
     if program is None or not program.reusable:
@@ -146,7 +147,7 @@ def signature(fn: Callable, args: tuple) -> Hashable:
     return fn, structure, *((type(v), v) if t is None else (t.shape, t.dtype) for v, t in pairs)
 
 
-def _is_input(leaf: Any) -> bool:
+def _is_input(leaf: object) -> bool:
     return eqx.is_array(leaf) or isinstance(leaf, float)
 
 
@@ -172,20 +173,21 @@ def _trace(fn: Callable, args: tuple) -> tuple[ClosedJaxpr, _Layout]:
         given = iter(inputs)
         result = fn(*structure.unflatten([next(given) if _is_input(v) else v for v in leaves]))
         outputs, tree = jax.tree.flatten(result)
-        layout.extend([tree, tuple(None if eqx.is_array(v) else v for v in outputs)])
+        others = tuple(None if eqx.is_array(v) else v for v in outputs)
+        layout.append(_Layout(structure=tree, leaves=others))
         return list(filter(eqx.is_array, outputs))
 
     with full_precision(), _in_capture():
-        return with_closed_forms(jax.make_jaxpr(on_arrays)(*_inputs(args))), _Layout(*layout)
+        return with_closed_forms(jax.make_jaxpr(on_arrays)(*_inputs(args))), layout[0]
 
 
-def _on_device(value: Any) -> Array:
+def _on_device(value: np.ndarray | Array) -> Array:
     # Under the user's `jit` the result would be a tracer, whose values could not be checked.
     with jax.ensure_compile_time_eval():
         return jax.device_put(value) if isinstance(value, np.ndarray) else value
 
 
-def is_captured(node: Any) -> bool:
+def is_captured(node: object) -> bool:
     return isinstance(node, Captured)
 
 
@@ -195,7 +197,7 @@ def is_replayable(tree: PyTree) -> bool:
     return not any(node.program.failures for node in nodes)
 
 
-def with_leaves(tree: PyTree, changes: dict[int, Any]) -> PyTree:
+def with_leaves(tree: PyTree, changes: Mapping[int, object]) -> PyTree:
     """A copy with new leaves. Positions skip the captured arrays, so they match the user's tree."""
     nodes, structure = jax.tree.flatten(tree, is_leaf=is_captured)
     places = [i for i, node in enumerate(nodes) if not is_captured(node)]

@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
@@ -17,11 +16,14 @@ from ._flat import Flat
 from ._functions import untraced
 from ._problem import Problem, extra_arguments, functions
 
+# The most variables that a method with dense matrices accepts.
 MAX_VARIABLES = 5_000
+# The same for variables, constraints and bounds together. Their KKT matrix takes 2 GB.
 MAX_UNKNOWNS = 16_000
-# With more variables and constraints than this, a network that needs no matrix is judged with none.
+# With more variables and constraints than this, a network that needs no matrix is tested with none.
 MOST_DENSE = 500
-_MOST_OPERATIONS = 3_000
+# A function with more operations than this takes many minutes to compile.
+_MAX_OPERATIONS = 3_000
 
 
 def check_size(variables: int, constraints: int = 0) -> None:
@@ -37,6 +39,7 @@ def check_size(variables: int, constraints: int = 0) -> None:
 
 
 def is_large(flat: Flat) -> bool:
+    """Whether it is better solved and tested without dense matrices."""
     return flat.x.size + flat.n_eq + flat.n_ineq > MOST_DENSE
 
 
@@ -75,10 +78,10 @@ def check_length(flat: Flat) -> None:
     """Refuse functions that would take many minutes to compile."""
     for name, fn in functions(flat.problem).items():
         count = length(jax.make_jaxpr(lambda x, fn=fn: flat.evaluate(fn, x))(flat.x).jaxpr)
-        if count > _MOST_OPERATIONS:
+        if count > _MAX_OPERATIONS:
             raise ValueError(
                 f"{name} is too long to compile: it comes to {count:,} operations, and the limit "
-                f"is {_MOST_OPERATIONS:,}. JAX writes out every pass of a Python loop. Write it "
+                f"is {_MAX_OPERATIONS:,}. JAX writes out every pass of a Python loop. Write it "
                 "with arrays instead: jnp.sum over an array for a total, jax.vmap for a function "
                 "of each row, and jax.lax.scan where each pass needs the last."
             )
@@ -123,7 +126,7 @@ def check_function(fn: Callable, x: PyTree, name: str, *, scalar: bool, args: tu
     return out
 
 
-def _index_error(fn: Callable, x: PyTree) -> Any:
+def _index_error(fn: Callable, x: PyTree) -> IndexError | None:
     """JAX clamps an index that is out of range, silently. NumPy does not, so ask it."""
     ones = jax.tree.map(lambda leaf: np.ones(leaf.shape, leaf.dtype), x)
     with warnings.catch_warnings(action="ignore"):

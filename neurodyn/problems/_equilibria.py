@@ -1,7 +1,7 @@
 """Problems that have an operator in place of an objective's gradient."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar
+from typing import ClassVar, NoReturn
 
 import equinox as eqx
 import jax
@@ -9,13 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from ._bound_forms import BoundsLike
 from ._functions import AbstractBuiltIn, as_pytree, call, traced
 from ._problem import Problem, Values
 from ._regularizer import AbstractRegularizer
 
 
 class _NoObjective(eqx.Module):
-    def __call__(self, *args: Any) -> Any:
+    def __call__(self, *args: PyTree) -> NoReturn:
         raise TypeError(
             "A variational inequality or a game has no objective. In a network of your own, take "
             "the operator from toolkit.Flat(problem, x).gradient, or from toolkit.at."
@@ -39,7 +40,7 @@ class VariationalInequality(Problem):
         regularizer: A convex term r, which adds r(y) − r(x) to the left side.
     """
 
-    operator: Any
+    operator: Callable[..., PyTree] | AbstractBuiltIn
     has_objective: ClassVar[bool] = False
     can_rotate: ClassVar[bool] = True
 
@@ -48,8 +49,8 @@ class VariationalInequality(Problem):
         operator: Callable,
         eq: Callable | None = None,
         ineq: Callable | None = None,
-        bounds: Any = None,
-        args: Any = (),
+        bounds: BoundsLike = None,
+        args: PyTree = (),
         regularizer: AbstractRegularizer | None = None,
     ) -> None:
         self.operator = as_pytree(operator, "operator")
@@ -73,23 +74,23 @@ class VariationalInequality(Problem):
         return "operator", self.operator
 
 
-class _OwnGradients(AbstractBuiltIn):
-    """Each player's gradient of their own cost."""
+class _PseudoGradient(AbstractBuiltIn):
+    """Each player's gradient of their own cost: the pseudo-gradient of Rosen (1965)."""
 
     costs: tuple[Callable, ...]
 
-    def cost(self, player: int, x: PyTree, *args: Any) -> Array:
+    def cost(self, player: int, x: PyTree, *args: PyTree) -> Array:
         value = jnp.asarray(call(self.costs[player], x, *args))
         return value.reshape(()).astype(jax.tree.leaves(x)[0].dtype)
 
-    def __call__(self, x: PyTree, *args: Any) -> PyTree:
+    def __call__(self, x: PyTree, *args: PyTree) -> PyTree:
         own = [
             jax.grad(lambda x, i=i: self.cost(i, x, *args))(x)[i] for i in range(len(self.costs))
         ]
         return type(x)(own) if type(x) in (list, tuple) else jnp.stack(own)
 
-    def traced(self, *args: Any) -> "_OwnGradients":
-        return _OwnGradients(tuple(traced(cost, *args) for cost in self.costs))
+    def traced(self, *args: PyTree) -> "_PseudoGradient":
+        return _PseudoGradient(tuple(traced(cost, *args) for cost in self.costs))
 
 
 class Game(VariationalInequality):
@@ -110,20 +111,22 @@ class Game(VariationalInequality):
             as `prox.L1` and `prox.Simplex(each=True)` are.
     """
 
+    operator: _PseudoGradient
+
     def __init__(
         self,
         costs: Sequence[Callable],
         eq: Callable | None = None,
         ineq: Callable | None = None,
-        bounds: Any = None,
-        args: Any = (),
+        bounds: BoundsLike = None,
+        args: PyTree = (),
         regularizer: AbstractRegularizer | None = None,
     ) -> None:
         if not isinstance(costs, list | tuple) or not costs:
             raise TypeError(
                 f"costs must be a list with a function for each player, but it is {costs!r:.40}."
             )
-        own = _OwnGradients(tuple(as_pytree(fn, f"costs[{i}]") for i, fn in enumerate(costs)))
+        own = _PseudoGradient(tuple(as_pytree(fn, f"costs[{i}]") for i, fn in enumerate(costs)))
         super().__init__(own, eq, ineq, bounds, args, regularizer)
 
     @property

@@ -3,17 +3,18 @@
 import copy
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from ..compiler import reaches_output
 from ..numerics import dot, largest
 from ._functions import call
-from ._problem import Problem
+from ._problem import Problem, extra_arguments
 
 Vector = Float[Array, " _"]
 
@@ -50,13 +51,13 @@ class Flat:
     """
 
     probed = False
-    """Whether the verdict is to form no matrix."""
+    """Internal: whether the optimality test is to form no matrix."""
 
-    def __init__(self, problem: Problem, x: PyTree, t: Any = 0.0) -> None:
+    def __init__(self, problem: Problem, x: PyTree, t: ArrayLike = 0.0) -> None:
         self.problem = problem
         self.x, self.unravel = ravel_pytree(x)
         self.like, self.t = x, t
-        self.args = (t, *problem.args) if problem.time_varying else problem.args
+        self.args = extra_arguments(problem, t)
         self.below, self.above, self.fixed = problem.box.indices(x)
 
     def moved_to(self, x: Vector) -> "Flat":
@@ -66,7 +67,7 @@ class Flat:
         return other
 
     def pooled(self, sizes: Vector) -> Vector:
-        """Internal: variables that a regulariser couples share their forces and their rounding."""
+        """Internal: these sizes, or their maximum if a regulariser couples the variables."""
         term = self.problem.regularizer
         return sizes if term is None or term.separable else jnp.full_like(sizes, largest(sizes))
 
@@ -127,7 +128,7 @@ class Flat:
         """Internal: whether the objective, or else the operator, is finite at x."""
         return jnp.isfinite(self.f(x) if self.problem.has_objective else jnp.sum(self.gradient(x)))
 
-    def prox(self, v: Vector, step: Any = 1.0, bounded: bool = True) -> Vector:
+    def prox(self, v: Vector, step: ArrayLike = 1.0, bounded: bool = True) -> Vector:
         """The x within the bounds that minimises step·r(x) + ½‖x − v‖².
 
         `step` may be a vector, whose entries must be equal unless r is separable. Without
@@ -135,7 +136,8 @@ class Flat:
         """
         if (term := self.problem.regularizer) is not None:
             if jnp.ndim(step):
-                step = self.unravel(step) if term.separable else step[0]
+                steps = jnp.asarray(step)
+                step = self.unravel(steps) if term.separable else steps[0]
             v = ravel_pytree(term.prox(self.unravel(v), step))[0].astype(v.dtype)
         if self.problem.bounds is None or not bounded:
             return v
@@ -185,7 +187,7 @@ class Flat:
         return jnp.concatenate([self.h(x), self.g(x)])
 
     def breaches(self, x: Vector) -> Vector:
-        """h, and then the part of g that is over zero."""
+        """The violations: h, and then max(g, 0)."""
         return jnp.concatenate([self.h(x), jnp.maximum(self.g(x), 0)])
 
     def has_affine_equalities(self) -> bool:
@@ -193,9 +195,9 @@ class Flat:
         return not reaches_output(jax.make_jaxpr(lambda x: jacobian(self.eq, x)[1])(self.x), [True])
 
     def violation(self) -> Array:
-        """Internal: the largest breach at `self.x`, in the user's own units."""
-        breach, term = largest(self.breaches(self.x)), self.problem.regularizer
-        return breach if term is None else jnp.maximum(breach, term.violation(self.like))
+        """Internal: the largest violation at `self.x`, in the user's own units."""
+        worst, term = largest(self.breaches(self.x)), self.problem.regularizer
+        return worst if term is None else jnp.maximum(worst, term.violation(self.like))
 
     def split(self, lam: Vector, u: Vector) -> Multipliers:
         """The multipliers of h and g, as `Multipliers`."""
@@ -208,17 +210,17 @@ class Flat:
             (self.fixed, lam[self.n_eq :]),
         ):
             bound = bound.at[where].add(value) if where.size else bound
-        return Multipliers(lam[: self.n_eq], ineq, bound)
+        return Multipliers(eq=lam[: self.n_eq], ineq=ineq, bound=bound)
 
     def join(self, multipliers: Multipliers) -> tuple[Vector, Vector]:
         """Internal: the inverse of `split`."""
-        eq, ineq, bound = multipliers
-        u = jnp.concatenate([ineq, -bound[self.below], bound[self.above]])
-        return jnp.concatenate([eq, bound[self.fixed]]), jnp.maximum(u, 0)
+        bound = multipliers.bound
+        u = jnp.concatenate([multipliers.ineq, -bound[self.below], bound[self.above]])
+        return jnp.concatenate([multipliers.eq, bound[self.fixed]]), jnp.maximum(u, 0)
 
 
 @jax.custom_jvp
-def _no_value(x: Vector, slope: Vector) -> Array:
+def _no_value(x: Vector, gradient: Vector) -> Array:
     """Stands for a function with this gradient, so that all that needs only ∇f takes any F."""
     return jnp.full((), jnp.nan, x.dtype)
 
@@ -228,7 +230,7 @@ def _(primals: tuple, tangents: tuple) -> tuple:
     return _no_value(*primals), dot(primals[1], tangents[0])
 
 
-def _take(values: Vector, indices: Any) -> Vector:
+def _take(values: Vector, indices: np.ndarray) -> Vector:
     # A gather is slow in a batch, and most problems bound every variable or none.
     return values[: indices.size] if indices.size in (0, values.size) else values[indices]
 
@@ -240,7 +242,7 @@ def _closed(g: Vector, unlimited: Array) -> Vector:
 
 def jacobian(fn: Callable[[Vector], Vector], x: Vector) -> tuple[Vector, Float[Array, "m n"]]:
     """The value and the Jacobian of a function of a vector, by reverse mode."""
-    value, pull = jax.vjp(fn, x)  # Only this mode serves every custom derivative rule.
+    value, pullback = jax.vjp(fn, x)  # Only this mode serves every custom derivative rule.
     if value.size == 0:
         return value, jnp.zeros((0, x.size), x.dtype)
-    return value, jax.vmap(lambda row: pull(row)[0])(jnp.eye(value.size, dtype=x.dtype))
+    return value, jax.vmap(lambda row: pullback(row)[0])(jnp.eye(value.size, dtype=x.dtype))

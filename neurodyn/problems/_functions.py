@@ -4,10 +4,10 @@ import abc
 import operator
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
 
 import equinox as eqx
 import jax
+from jaxtyping import PyTree
 
 from ..compiler import rerolled
 from ._captured import Captured, capture
@@ -25,19 +25,19 @@ class _Function(eqx.Module):
 
     fn: Callable = eqx.field(static=True)
 
-    def __call__(self, *args: Any) -> Any:
+    def __call__(self, *args: PyTree) -> PyTree:
         return self.fn(*args)
 
 
 class AbstractBuiltIn(eqx.Module):
     """One of our own functions. It reads no data but its arguments, so it needs no fresh trace."""
 
-    def traced(self, *args: Any, **kwargs: Any) -> Callable:
+    def traced(self, *args: PyTree, **kwargs: PyTree) -> Callable:
         """A copy in which any functions of the user's are traced, for these arguments."""
         return self
 
     @abc.abstractmethod
-    def __call__(self, *args: Any, **kwargs: Any) -> Any: ...
+    def __call__(self, *args: PyTree, **kwargs: PyTree) -> PyTree: ...
 
 
 class _BuiltInFunction(_Function, AbstractBuiltIn):
@@ -54,7 +54,7 @@ class _Anonymous(eqx.Module):
 
     fn: _Uncompared = eqx.field(static=True)
 
-    def __call__(self, *args: Any) -> Any:
+    def __call__(self, *args: PyTree) -> PyTree:
         return self.fn.value(*args)
 
 
@@ -64,17 +64,18 @@ class _TracedFunction(eqx.Module):
     _function: Callable
     _captured: Captured
 
-    def __call__(self, *args: Any) -> Any:
+    def __call__(self, *args: PyTree) -> PyTree:
         return self._captured(operator.call, self._function, *args)
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> PyTree:
         """A function that is a module keeps its fields, such as a guide's gains."""
         if name.startswith("_"):
             raise AttributeError(name)
         return getattr(self._function, name)
 
 
-def as_pytree(fn: Any, name: str) -> Callable:
+def as_pytree(fn: object, name: str) -> Callable:
+    """The user's function as a pytree. An error calls it `name`."""
     if not callable(fn):
         hint = " Return several constraints from one function." if isinstance(fn, list) else ""
         raise TypeError(f"{name} must be a function, but it is a {type(fn).__name__}.{hint}")
@@ -85,7 +86,7 @@ def built_in(fn: Callable) -> Callable:
     return _BuiltInFunction(fn)
 
 
-def traced(fn: Callable, *args: Any) -> Callable:
+def traced(fn: Callable, *args: PyTree) -> Callable:
     """`fn` as it is now, for arguments of these shapes. Later changes do not reach the result."""
     if isinstance(fn, AbstractBuiltIn):
         return fn.traced(*args)
@@ -93,14 +94,14 @@ def traced(fn: Callable, *args: Any) -> Callable:
     return _TracedFunction(fn, capture([(operator.call, (fn, *args))]))
 
 
-def is_traced_function(node: Any) -> bool:
+def is_traced_function(node: object) -> bool:
     return isinstance(node, _TracedFunction)
 
 
 def untraced(fn: Callable) -> Callable:
     """The inverse of `traced`."""
 
-    def given(node: Any) -> Any:
+    def given(node: object) -> object:
         if not isinstance(node, _TracedFunction):
             return node
         inner = node._function
@@ -109,7 +110,7 @@ def untraced(fn: Callable) -> Callable:
     return jax.tree.map(given, fn, is_leaf=is_traced_function)
 
 
-def call(fn: Callable, *args: Any) -> Any:
+def call(fn: Callable, *args: PyTree) -> PyTree:
     """`fn(*args)` as one nested `jit`, since a solve uses it dozens of times."""
     if type(fn) is _Function:  # No entry point has traced it, as when a network is called by hand.
         fn = traced(fn, *args)
@@ -121,5 +122,5 @@ def call(fn: Callable, *args: Any) -> Any:
 
 
 @eqx.filter_jit
-def _jitted(fn: Callable, *args: Any) -> Any:
+def _jitted(fn: Callable, *args: PyTree) -> PyTree:
     return rerolled(lambda: fn(*args))

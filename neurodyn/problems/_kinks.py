@@ -1,12 +1,14 @@
-"""Problems with kinks: noticing them, smoothing them, and what to tell the user."""
+"""Problems with kinks, such as `abs` and `maximum`: finding them, and smoothing them.
+
+"Rounded" means smoothed over a width ε, and "sharp" means as the user wrote it.
+"""
 
 import copy
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, ArrayLike, PyTree
 
 from ..compiler import Trait, smoothed, soft_max, traits, union
 from ..numerics import dot
@@ -24,7 +26,7 @@ class Smoothed(Flat):
         epsilon: ε.
     """
 
-    def __init__(self, problem: Problem, x: PyTree, t: Any, epsilon: Any) -> None:
+    def __init__(self, problem: Problem, x: PyTree, t: ArrayLike, epsilon: ArrayLike) -> None:
         super().__init__(problem, x, t)
         self.epsilon = epsilon
         self._counter: Array | None = None
@@ -39,7 +41,7 @@ class Smoothed(Flat):
         return soft_max(values, 0.0, self.epsilon)
 
 
-def rounded(flat: Flat, epsilon: Any) -> Flat:
+def rounded(flat: Flat, epsilon: ArrayLike | None) -> Flat:
     """`flat`, smoothed unless ε is None."""
     if epsilon is None:
         return flat
@@ -60,6 +62,7 @@ def may_have_concave_kink(flat: Flat, weights: Vector) -> Array | bool:
     if _traits(flat) & (Trait.SWITCHED | Trait.SHARP):
         return True
 
+    # The derivative by `counter` is the number of concave kinks in the Lagrangian.
     def lagrangian(counter: Array) -> Array:
         counting = copy.copy(flat)
         counting._counter = counter
@@ -80,6 +83,7 @@ def _traits(flat: Flat, operator: bool = False) -> Trait:
 
 
 def has_kinks(flat: Flat) -> bool:
+    """Whether a function has a kink that can be rounded."""
     return Trait.KINKED in _traits(flat)
 
 
@@ -89,12 +93,13 @@ def has_sharp_values(flat: Flat) -> bool:
 
 
 def is_smooth(flat: Flat, if_rounded: bool = False) -> bool:
+    """Whether no function has a kink or a branch; with `if_rounded`, none that rounding leaves."""
     rough = Trait.SWITCHED | Trait.SHARP
     return not _traits(flat, operator=True) & (rough if if_rounded else rough | Trait.KINKED)
 
 
 def kink_advice(flat: Flat, smoothing: bool) -> str:
-    """For a run that would not settle."""
+    """What to tell the user about the kinks, after a run that did not converge."""
     found = _traits(flat)
     if Trait.SHARP in found:
         return (

@@ -2,15 +2,16 @@
 
 import numbers
 from collections.abc import Callable
-from typing import Any, ClassVar, TypeVar
+from typing import ClassVar, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, ArrayLike, PyTree
 
 from ..numerics import float_leaves, floats
+from ._bound_forms import BoundsLike
 from ._bounds import Bounds
 from ._functions import as_pytree
 from ._regularizer import AbstractRegularizer
@@ -48,7 +49,7 @@ class Problem(eqx.Module):
     time_varying: bool = eqx.field(static=True)
     has_objective: ClassVar[bool] = True
     can_rotate: ClassVar[bool] = False
-    """Whether the Jacobian of the field may have a skew part, so that trajectories can spiral.
+    """Internal: whether the field's Jacobian may have a skew part, so that trajectories can spiral.
 
     A run must then track each variable's furthest excursion for the KKT test, and a method must
     not count on descent. A gradient has a symmetric Jacobian, and an operator need not.
@@ -59,8 +60,8 @@ class Problem(eqx.Module):
         objective: Callable,
         eq: Callable | None = None,
         ineq: Callable | None = None,
-        bounds: Any = None,
-        args: Any = (),
+        bounds: BoundsLike = None,
+        args: PyTree = (),
         time_varying: bool = False,
         regularizer: AbstractRegularizer | None = None,
     ) -> None:
@@ -68,7 +69,8 @@ class Problem(eqx.Module):
         self.eq = None if eq is None else as_pytree(eq, "eq")
         self.ineq = None if ineq is None else as_pytree(ineq, "ineq")
         self.box = Bounds.parse(bounds)
-        self.args = float_leaves(jax.tree.map(_number, args if type(args) is tuple else (args,)))
+        args = args if type(args) is tuple else (args,)
+        self.args = float_leaves(jax.tree.map(_integer_as_array, args))
         self.time_varying = bool(time_varying)
         self.regularizer = _checked(regularizer, self.bounds is not None)
 
@@ -104,12 +106,12 @@ class Problem(eqx.Module):
         """Internal: the objective or the operator, with the name of its attribute."""
         return "objective", self.objective
 
-    def _unlimited(self, g: Any) -> Any:
+    def _unlimited(self, g: Array) -> Array:
         """Which rows of `ineq`, whose values are g, have an infinite right-hand side."""
         return g == -jnp.inf
 
 
-def _checked(regularizer: Any, bounded: bool) -> AbstractRegularizer | None:
+def _checked(regularizer: object, bounded: bool) -> AbstractRegularizer | None:
     if regularizer is None:
         return None
     if not isinstance(regularizer, AbstractRegularizer):
@@ -126,24 +128,25 @@ def _checked(regularizer: Any, bounded: bool) -> AbstractRegularizer | None:
 
 
 def functions(problem: Problem) -> dict[str, Callable]:
-    """Those that the problem has, by name."""
+    """The objective or the operator, and any constraints, by name."""
     named = problem.defining_function(), ("eq", problem.eq), ("ineq", problem.ineq)
     return {name: fn for name, fn in named if fn is not None}
 
 
-def extra_arguments(problem: Problem, t: Any) -> tuple:
+def extra_arguments(problem: Problem, t: ArrayLike) -> tuple:
     """What each function takes after x."""
     return (t, *problem.args) if problem.time_varying else problem.args
 
 
-def own_code(problem: Problem, x: PyTree, t: Any) -> dict[str, Any]:
-    """All that the problem's functions give at x, by name."""
+def own_code(problem: Problem, x: PyTree, t: ArrayLike) -> dict[str, PyTree]:
+    """The values at x of all the user's functions, with the regulariser's, by name."""
     values = {name: fn(x, *extra_arguments(problem, t)) for name, fn in functions(problem).items()}
     term = problem.regularizer
     return values if term is None else values | dict(regularizer=(term(x), term.prox(x, 1.0)))
 
 
-def _number(leaf: Any) -> Any:
+def _integer_as_array(leaf: object) -> object:
+    """So that a new value does not recompile. One too large for 32 bits becomes a float."""
     if isinstance(leaf, numbers.Integral) and not isinstance(leaf, bool):
         return jnp.asarray(leaf) if abs(int(leaf)) < 2**31 else floats(leaf, "args")
     return leaf

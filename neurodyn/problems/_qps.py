@@ -17,8 +17,11 @@ from .mps import FORMATS, LineError, parse
 
 Format = Literal["fixed", "free"]
 
-MAX_BYTES, _PIECE = 500_000_000, 2**20
-# By their first bytes, since a download often loses or keeps the wrong ending.
+# The largest file that is read, once it is unpacked.
+MAX_BYTES = 500_000_000
+# How many bytes are unpacked at a time.
+_PIECE = 2**20
+# Compression is recognised by the first bytes, since a download often has the wrong file ending.
 _PACKERS: dict[bytes, Callable] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
 
 

@@ -1,23 +1,28 @@
 """Quadratic programs."""
 
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._types import Numbers, Real
 from ..numerics import by_precision, cholesky, dot, host_floats, is_traced, largest
+from ._bound_forms import BoundsLike
 from ._check import check_size
 from ._functions import built_in
 from ._problem import Problem
 
-# Data printed to five digits or so may be indefinite by this share of the diagonal.
-_DATA_ERROR = (1e-4, 1e-3)
-# A diagonal entry of zero is taken for this share of the largest entry, to have a margin at all.
-_LEAST_DIAGONAL = (1e-10, 1e-3)
+if TYPE_CHECKING:
+    from scipy.sparse import sparray, spmatrix
+
+
+Matrix: TypeAlias = "Numbers | sparray | spmatrix"
 
 
 class Data(NamedTuple):
+    """A QP's arrays, which are its `args`."""
+
     P: Float[Array, "n n"]
     q: Float[Array, " n"]
     G: Float[Array, "p n"]
@@ -41,7 +46,7 @@ def _inequalities(x: Array, data: Data) -> Array:
     return dot(data.G, x) - data.h
 
 
-def _part(name: str) -> Any:
+def _part(name: str) -> property:
     return property(lambda self: getattr(self.args[0], name), doc=f"{name}, as an array.")
 
 
@@ -70,14 +75,14 @@ class QuadraticProgram(Problem):
 
     def __init__(
         self,
-        P: Any,
-        q: Any,
-        G: Any = None,
-        h: Any = None,
-        A: Any = None,
-        b: Any = None,
-        bounds: Any = None,
-        offset: Any = 0.0,
+        P: "Matrix | None",
+        q: Numbers,
+        G: "Matrix | None" = None,
+        h: Numbers | None = None,
+        A: "Matrix | None" = None,
+        b: Numbers | None = None,
+        bounds: BoundsLike = None,
+        offset: Real = 0.0,
     ) -> None:
         q = _vector(q, "q")
         n = q.size
@@ -91,7 +96,8 @@ class QuadraticProgram(Problem):
             )
         (G, h), (A, b) = _rows(G, h, "Gh", n), _rows(A, b, "Ab", n)
         offset = _array(offset, "offset").reshape(())
-        data = Data(*map(jnp.asarray, ((P + P.T) / 2, q, G, h, A, b, offset)))
+        arrays = dict(P=(P + P.T) / 2, q=q, G=G, h=h, A=A, b=b, offset=offset)
+        data = Data(**{name: jnp.asarray(array) for name, array in arrays.items()})
         eq = built_in(_equalities) if b.size else None
         ineq = built_in(_inequalities) if h.size else None
         super().__init__(built_in(_objective), eq, ineq, bounds, (data,))
@@ -100,13 +106,14 @@ class QuadraticProgram(Problem):
     def default_start(self) -> Array:
         return jnp.clip(jnp.zeros_like(self.q), *self.box.vectors(self.q))
 
-    def _unlimited(self, g: Any) -> Any:
-        """The data tell, so the Jacobian does not depend on x, and is found once."""
+    def _unlimited(self, g: Array) -> Array:
+        """This reads the data and not g, so that the traced Jacobian does not depend on x."""
         return self.h == jnp.inf
 
 
-def _array(value: Any, name: str) -> Any:
-    array = host_floats(value.toarray() if hasattr(value, "toarray") else value, name)
+def _array(value: Matrix, name: str) -> np.ndarray | Array:
+    densify = getattr(value, "toarray", None)
+    array = host_floats(value if densify is None else densify(), name)
     if not is_traced(array):
         bad = ~np.isfinite(array) & ~((array == np.inf) & (name == "h"))
         for index in np.argwhere(bad)[:1]:
@@ -116,14 +123,16 @@ def _array(value: Any, name: str) -> Any:
     return array
 
 
-def _vector(value: Any, name: str) -> Any:
+def _vector(value: Numbers, name: str) -> np.ndarray | Array:
     array = _array(value, name)
     if array.size and max(array.shape, default=1) != array.size:
         raise ValueError(f"{name} must be a vector, but it has shape {array.shape}.")
     return array.ravel()
 
 
-def _rows(matrix: Any, rhs: Any, names: str, n: int) -> tuple[Any, Any]:
+def _rows(
+    matrix: "Matrix | None", rhs: Numbers | None, names: str, n: int
+) -> tuple[np.ndarray | Array, Array]:
     if (matrix is None) != (rhs is None):
         raise ValueError(f"{names[0]} and {names[1]} must be given together.")
     matrix = _array([] if matrix is None else matrix, names[0])
@@ -139,9 +148,19 @@ def _rows(matrix: Any, rhs: Any, names: str, n: int) -> tuple[Any, Any]:
     return matrix, jnp.broadcast_to(rhs, len(matrix))
 
 
-def is_convex(P: Float[Array, "n n"]) -> Array:
-    """Whether P is semidefinite, up to the rounding of data that were printed or stored short."""
+def is_convex(
+    P: Float[Array, "n n"],
+    data_error: tuple[float, float] = (1e-4, 1e-3),
+    least_diagonal: tuple[float, float] = (1e-10, 1e-3),
+) -> Array:
+    """Whether P + δ·diag(|P|) has a Cholesky factor. Each pair is for float64 and for float32.
+
+    Args:
+        P: A symmetric matrix.
+        data_error: δ, which allows for data that were printed to about five digits.
+        least_diagonal: A diagonal entry counts as at least this fraction of the largest entry.
+    """
     size = largest(P)
-    diagonal = jnp.maximum(jnp.abs(jnp.diag(P)), by_precision(*_LEAST_DIAGONAL) * size)
-    margin = by_precision(*_DATA_ERROR) * jnp.where(size > 0, diagonal, 1)
+    diagonal = jnp.maximum(jnp.abs(jnp.diag(P)), by_precision(*least_diagonal) * size)
+    margin = by_precision(*data_error) * jnp.where(size > 0, diagonal, 1)
     return jnp.isfinite(jnp.diag(cholesky(P + jnp.diag(margin)))).all()

@@ -1,7 +1,7 @@
-"""What a regulariser is."""
+"""The base class of regularisers."""
 
 import abc
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -26,7 +26,7 @@ class AbstractRegularizer(eqx.Module):
         """r(x), which is infinite outside its domain."""
 
     @abc.abstractmethod
-    def prox(self, v: PyTree, step: Any = 1.0) -> PyTree:
+    def prox(self, v: PyTree, step: PyTree = 1.0) -> PyTree:
         """The x that minimises step·r(x) + ½‖x − v‖²."""
 
     def violation(self, x: PyTree) -> Array:

@@ -1,6 +1,7 @@
 """The built-in regularisers. Their gradients are subgradients, and are finite on the kinks."""
 
-from typing import Any, ClassVar
+from collections.abc import Callable, Sequence
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -9,6 +10,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
+from .._types import Numbers, Real
 from ..numerics import (
     dot,
     float_tree,
@@ -23,8 +25,7 @@ from ..numerics import (
 from ._bounds import spread
 from ._regularizer import AbstractRegularizer
 
-# A point is on the simplex if it is within this many roundings, for the root of each entry.
-_SIMPLEX_ULPS = 100
+Groups = Sequence[Numbers | str] | np.ndarray | Array
 
 
 def _weights(weight: PyTree) -> PyTree:
@@ -36,7 +37,7 @@ def _weights(weight: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: jnp.where(leaf >= 0, leaf, jnp.nan), weight)
 
 
-def _flattened(x: PyTree) -> tuple[Array, Any]:
+def _flattened(x: PyTree) -> tuple[Array, Callable[[Array], PyTree]]:
     return ravel_pytree(float_tree(x, "x"))
 
 
@@ -51,17 +52,26 @@ class L1(AbstractRegularizer):
     weight: PyTree
     separable: ClassVar[bool] = True
 
-    def __init__(self, weight: Any = 1.0) -> None:
+    def __init__(self, weight: PyTree = 1.0) -> None:
         self.weight = _weights(weight)
 
     def __call__(self, x: PyTree) -> Array:
         z, unravel = _flattened(x)
         return jnp.sum(spread(self.weight, unravel(z), "L1's weights") * jnp.sign(z) * z)
 
-    def prox(self, v: PyTree, step: Any = 1.0) -> PyTree:
+    def prox(self, v: PyTree, step: PyTree = 1.0) -> PyTree:
         z, unravel = _flattened(v)
         cut = spread(step, unravel(z), "steps") * spread(self.weight, unravel(z), "L1's weights")
         return unravel(jnp.where(jnp.abs(z) < cut, 0, z - jnp.sign(z) * cut))
+
+
+class _GroupNorms(NamedTuple):
+    norms: Array
+    weights: Array
+    members: Array | slice
+    """The positions in the flattened x that belong to a group."""
+    owners: Array | np.ndarray
+    """The group of each of those."""
 
 
 class GroupL2(AbstractRegularizer):
@@ -81,7 +91,7 @@ class GroupL2(AbstractRegularizer):
     count: int = eqx.field(static=True)
     extent: tuple[int, bool] = eqx.field(static=True, repr=False)
 
-    def __init__(self, weight: Any = 1.0, groups: Any = None) -> None:
+    def __init__(self, weight: Numbers = 1.0, groups: Groups | None = None) -> None:
         self.weight = _weights(host_floats(weight, "weight"))
         self.members, self.owners, self.count, self.extent = None, None, 0, (0, False)
         if groups is not None:
@@ -89,8 +99,7 @@ class GroupL2(AbstractRegularizer):
             self.members, self.owners = jnp.asarray(members), jnp.asarray(owners)
             self.count, self.extent = int(owners.max()) + 1, (int(members.max()) + 1, labelled)
 
-    def _norms(self, x: PyTree) -> tuple[Array, Array, Any, Any]:
-        """Each group's norm and weight, and the members with their groups."""
+    def _norms(self, x: PyTree) -> _GroupNorms:
         z, unravel = _flattened(x)
         members, owners, count = self.members, self.owners, self.count
         if members is None or owners is None:
@@ -111,21 +120,22 @@ class GroupL2(AbstractRegularizer):
             )
         squares = jax.ops.segment_sum(z[members] ** 2, owners, count)
         norms = jnp.where(squares == 0, 0, jnp.sqrt(jnp.where(squares == 0, 1, squares)))
-        return norms, jnp.broadcast_to(self.weight, count), members, owners
+        weights = jnp.broadcast_to(self.weight, count)
+        return _GroupNorms(norms=norms, weights=weights, members=members, owners=owners)
 
     def __call__(self, x: PyTree) -> Array:
-        return dot(*self._norms(x)[:2])
+        groups = self._norms(x)
+        return dot(groups.norms, groups.weights)
 
-    def prox(self, v: PyTree, step: Any = 1.0) -> PyTree:
-        (z, unravel), (norms, weight, members, owners) = _flattened(v), self._norms(v)
-        cut = step * weight
+    def prox(self, v: PyTree, step: PyTree = 1.0) -> PyTree:
+        (z, unravel), groups = _flattened(v), self._norms(v)
+        norms, cut = groups.norms, step * groups.weights
         kept = jnp.where(norms < cut, 0, 1 - cut / jnp.where((norms < cut) | (cut == 0), 1, norms))
-        return unravel(
-            z.at[members].set(jnp.where(kept[owners] == 0, 0, kept[owners] * z[members]))
-        )
+        kept, members = kept[groups.owners], groups.members
+        return unravel(z.at[members].set(jnp.where(kept == 0, 0, kept * z[members])))
 
 
-def _membership(groups: Any) -> tuple[np.ndarray, np.ndarray, bool]:
+def _membership(groups: Groups) -> tuple[np.ndarray, np.ndarray, bool]:
     """The positions that are in a group, the group of each, and whether labels were given."""
     if is_traced(groups) or not hasattr(groups, "__len__") or isinstance(groups, str):
         raise TypeError("groups must be lists of positions, or a label for each entry of x.")
@@ -152,7 +162,7 @@ class Nuclear(AbstractRegularizer):
 
     weight: Array
 
-    def __init__(self, weight: Any = 1.0) -> None:
+    def __init__(self, weight: Real = 1.0) -> None:
         self.weight = jnp.asarray(positive(weight, "weight", or_zero=True))
 
     def __call__(self, x: PyTree) -> Array:
@@ -160,9 +170,9 @@ class Nuclear(AbstractRegularizer):
         rank = values > max(x.shape) * machine_eps() * values[0]
         return self.weight * jnp.sum(dot(u * rank[None, :], vt) * x)
 
-    def prox(self, v: PyTree, step: Any = 1.0) -> PyTree:
+    def prox(self, v: PyTree, step: PyTree = 1.0) -> PyTree:
         v, cut = _matrix(v), step * self.weight
-        return _shrunk(v, cut) if v.shape[0] >= v.shape[1] else _shrunk(v.T, cut).T
+        return _soft_threshold(v, cut) if v.shape[0] >= v.shape[1] else _soft_threshold(v.T, cut).T
 
 
 def _matrix(x: PyTree) -> Array:
@@ -174,15 +184,16 @@ def _matrix(x: PyTree) -> Array:
 
 
 @jax.custom_jvp
-def _shrunk(tall: Array, cut: Array) -> Array:
+def _soft_threshold(tall: Array, cut: Array) -> Array:
+    """Singular value thresholding (Cai, Candès and Shen 2010)."""
     u, values, vt = svd(tall)
     return dot(u * jnp.maximum(values - cut, 0)[None, :], vt)
 
 
-@_shrunk.defjvp
-def _shrunk_jvp(primals: tuple, tangents: tuple) -> tuple:
+@_soft_threshold.defjvp
+def _soft_threshold_jvp(primals: tuple, tangents: tuple) -> tuple:
     """By divided differences, since the SVD's own derivative is infinite at repeated values."""
-    (tall, cut), (change, further) = primals, tangents
+    (tall, cut), (change, cut_change) = primals, tangents
     u, s, vt = svd(tall)
     g, over = jnp.maximum(s - cut, 0), (s >= cut).astype(s.dtype)
     across = over[:, None] != over[None, :]
@@ -191,9 +202,9 @@ def _shrunk_jvp(primals: tuple, tangents: tuple) -> tuple:
     plus = jnp.where(cut == 0, 1, ratio(g[:, None] + g[None, :], s[:, None] + s[None, :]))
     turned = dot(change, vt.T)
     inner = dot(u.T, turned)
-    core = (minus * (inner + inner.T) + plus * (inner - inner.T)) / 2 - jnp.diag(over) * further
+    core = (minus * (inner + inner.T) + plus * (inner - inner.T)) / 2 - jnp.diag(over) * cut_change
     outside = (turned - dot(u, inner)) * jnp.diag(plus)[None, :]
-    return _shrunk(tall, cut), dot(dot(u, core) + outside, vt)
+    return _soft_threshold(tall, cut), dot(dot(u, core) + outside, vt)
 
 
 class Simplex(AbstractRegularizer):
@@ -207,11 +218,13 @@ class Simplex(AbstractRegularizer):
 
     total: Array
     each: bool = eqx.field(static=True)
+    tolerance_ulps: ClassVar[int] = 100
+    """Internal: x is on the simplex within this many units in the last place, times √n."""
 
-    def __init__(self, total: Any = 1.0, each: bool = False) -> None:
+    def __init__(self, total: Real = 1.0, each: bool = False) -> None:
         self.total, self.each = jnp.asarray(positive(total, "total")), bool(each)
 
-    def _over(self, fn: Any, x: PyTree) -> list[Array]:
+    def _over(self, fn: Callable[[Array], Array], x: PyTree) -> list[Array]:
         """`fn` of each block of rows that lie on simplices."""
         z, unravel = _flattened(x)
         leaves = jax.tree.leaves(unravel(z)) if self.each else [z]
@@ -219,17 +232,18 @@ class Simplex(AbstractRegularizer):
         return [jax.vmap(fn)(leaf.reshape(rows(leaf), -1)).ravel() for leaf in leaves]
 
     def __call__(self, x: PyTree) -> Array:
-        rounding = _SIMPLEX_ULPS * machine_eps() * _flattened(x)[0].size ** 0.5 * self.total
+        rounding = self.tolerance_ulps * machine_eps() * _flattened(x)[0].size ** 0.5 * self.total
         return jnp.where(self.violation(x) <= rounding, 0, jnp.inf).astype(self.total.dtype)
 
     def violation(self, x: PyTree) -> Array:
-        breaches = lambda z: jnp.append(jnp.minimum(z, 0), jnp.sum(z) - self.total)
-        return largest(jnp.concatenate(self._over(breaches, x)))
+        violations = lambda z: jnp.append(jnp.minimum(z, 0), jnp.sum(z) - self.total)
+        return largest(jnp.concatenate(self._over(violations, x)))
 
-    def prox(self, v: PyTree, step: Any = 1.0) -> PyTree:
+    def prox(self, v: PyTree, step: PyTree = 1.0) -> PyTree:
         return _flattened(v)[1](jnp.concatenate(self._over(self._project, v)))
 
     def _project(self, z: Array) -> Array:
+        """max(z − τ, 0), with the τ that gives the right sum, found by sorting."""
         # A common offset changes nothing, and would cost digits.
         z = z - jax.lax.stop_gradient(jnp.max(z))
         falling = -jnp.sort(-jax.lax.stop_gradient(z))

@@ -53,9 +53,15 @@ _BARE_DOLLAR = re.compile(r"(?<!\S)\$(?!\S)")
 # Fortran allows blanks beside a sign or an exponent's letter. Between digits they part two numbers.
 _BLANK_IN_NUMBER = re.compile(r"(?<=[-+EeDd]) +| +(?=[EeDd])")
 
-# The fixed format's fields, counted from 0: a type, a name, and two pairs of a name and a number.
-_FIRST, _SECOND, _WIDTH = slice(14, 22), slice(39, 47), 72
+# In the fixed format, the columns of the first pair's name, counted from 0.
+_FIRST = slice(14, 22)
+# Those of the second pair's name.
+_SECOND = slice(39, 47)
+# The columns after this many may hold only a sequence number.
+_WIDTH = 72
+# All the fields: a type, a name, and two pairs of a name and a number.
 _FIELDS = itemgetter(slice(1, 3), slice(4, 12), _FIRST, slice(23, 38), _SECOND, slice(48, _WIDTH))
+# The columns between the fields, which must be blank.
 _GAPS = itemgetter(3, 12, 13, 22, 38, 47)
 
 

@@ -1,6 +1,7 @@
 """The Hessian P of ½xᵀPx, from each way of listing it."""
 
 from array import array
+from typing import ClassVar
 
 import numpy as np
 from scipy import sparse
@@ -8,12 +9,12 @@ from scipy import sparse
 from ._errors import LineError
 from ._fields import TRIANGULAR
 
-# Mirrored entries may differ by this fraction, since a product such as BᵀB is rounded.
-_ASYMMETRY = 1e-9
-
 
 class Hessian:
     """The entries of one section, whose header is on `line` and may name the objective row."""
+
+    asymmetry: ClassVar[float] = 1e-9
+    """Mirrored entries may differ by this fraction, since a product such as BᵀB is rounded."""
 
     def __init__(self, section: str, row_name: str, line: int, after_end: bool) -> None:
         self.section, self.row_name, self.line = section, row_name, line
@@ -36,7 +37,7 @@ class Hessian:
         if not values.size:
             return listed, None
         mirrored = listed[j, i]
-        unmatched = np.flatnonzero(np.abs(values - mirrored) > _ASYMMETRY * np.abs(values))
+        unmatched = np.flatnonzero(np.abs(values - mirrored) > self.asymmetry * np.abs(values))
         if self.section not in TRIANGULAR:
             for k in unmatched[:1]:
                 raise LineError(

@@ -39,12 +39,12 @@ class Model:
         equal = low == high
         above, below = ~equal & np.isfinite(high), ~equal & np.isfinite(low)
         return QuadraticProgram(
-            self.sense * self.P,
-            self.sense * self.q,
-            sparse.vstack([self.C[above], -self.C[below]], format="csr"),
-            np.concatenate([high[above], -low[below]]),
-            self.C[equal],
-            high[equal],
-            (self.lower, self.upper),
-            self.sense * self.offset,
+            P=self.sense * self.P,
+            q=self.sense * self.q,
+            G=sparse.csr_array(sparse.vstack([self.C[above], -self.C[below]])),
+            h=np.concatenate([high[above], -low[below]]),
+            A=self.C[equal],
+            b=high[equal],
+            bounds=(self.lower, self.upper),
+            offset=self.sense * self.offset,
         )

@@ -279,7 +279,18 @@ class Parser:
         sense, P, offset = self._final_sense(), self._quadratic(objective), self._offset(objective)
         lower, upper = self._column_limits()
         notes = sorted(self.notes.values())
-        return Model(sense, P, q, offset, C, row_lower, row_upper, lower, upper, notes)
+        return Model(
+            sense=sense,
+            P=P,
+            q=q,
+            offset=offset,
+            C=C,
+            row_lower=row_lower,
+            row_upper=row_upper,
+            lower=lower,
+            upper=upper,
+            notes=notes,
+        )
 
     def _objective_row(self) -> int | None:
         """The row that OBJNAME names, or else the first of type N."""
