@@ -1,7 +1,9 @@
-from typing import Any, ClassVar
+"""The distributed resource allocation flow of Yi, Hong and Liu (2016)."""
+
+from typing import ClassVar
 
 import jax.numpy as jnp
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, ArrayLike, PyTree
 
 from ..problems import ResourceProblem
 from ..toolkit import Flat, Graph, Multipliers, Splitting, scalar_gain, setting
@@ -29,7 +31,7 @@ class Allocation(AbstractNetwork):
     graph: Graph = setting()
     matrix_free: ClassVar[bool] = True
 
-    def __init__(self, problem: ResourceProblem, graph: Any, gain: Any = 1.0) -> None:
+    def __init__(self, problem: ResourceProblem, graph: object, gain: ArrayLike = 1.0) -> None:
         if not isinstance(problem, ResourceProblem):
             raise ValueError(
                 f"Allocation needs a ResourceProblem, and got a {type(problem).__name__}. State it "
@@ -44,30 +46,31 @@ class Allocation(AbstractNetwork):
 
     def _operator(self, state: State) -> State:
         flat, share = Flat(self.problem, state.x), self.problem.total / self.problem.agents
-        slope = flat.unravel(flat.gradient(flat.x))
-        apart, owed = self.graph.laplacian((state.lam, state.z))
+        gradient = flat.unravel(flat.gradient(flat.x))
+        M_lam, M_z = self.graph.laplacian((state.lam, state.z))
         surplus = state.x - jnp.broadcast_to(share, state.x.shape)
-        return State(slope - state.lam, lam=surplus + apart + owed, z=-apart)
+        return State(gradient - state.lam, lam=surplus + M_lam + M_z, z=-M_lam)
 
     def _split(self, state: State) -> Splitting:
         return Splitting(self.problem, state, self._operator)
 
-    def __call__(self, t: Any, state: State, args: Any = None) -> State:
+    def __call__(self, t: ArrayLike, state: State, args: PyTree = None) -> State:
         s = self._split(state)
         return s.state(self.gain * s.forward(1.0))
 
-    def lyapunov(self, t: Any, state: State, equilibrium: PyTree = None) -> Array:
+    def lyapunov(self, t: ArrayLike, state: State, equilibrium: PyTree = None) -> Array:
         return self._split(state).energy(1.0, equilibrium)
 
-    def lyapunov_applies(self, t: Any, state: State, equilibrium: PyTree = None) -> Array:
+    def lyapunov_applies(self, t: ArrayLike, state: State, equilibrium: PyTree = None) -> Array:
         return self._split(state).energy_applies(1.0, equilibrium)
 
     def restrict(self, state: State) -> State:
         return self._split(state).restricted()
 
-    def multipliers(self, t: Any, state: State) -> Multipliers:
+    def multipliers(self, t: ArrayLike, state: State) -> Multipliers:
         price = jnp.mean(state.lam, 0).ravel()
-        return Multipliers(-price, price[:0], self._split(state).multipliers(1.0).bound)
+        bound = self._split(state).multipliers(1.0).bound
+        return Multipliers(eq=-price, ineq=price[:0], bound=bound)
 
     def advice(self, status: str) -> str:
         if status in ("max steps", "unfinished", "orbiting"):

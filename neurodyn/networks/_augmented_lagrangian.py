@@ -1,7 +1,9 @@
-from typing import Any, ClassVar
+"""The augmented primal–dual gradient dynamics of Qu and Li (2019)."""
+
+from typing import ClassVar
 
 import jax.numpy as jnp
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, ArrayLike, PyTree
 
 from ..problems import Problem
 from ..toolkit import (
@@ -26,7 +28,7 @@ class AugmentedLagrangian(AbstractMultiplierNetwork):
     in (λ, u), so the energy ½‖x − x*‖² + ‖(λ, u) − (λ*, u*)‖²/(2κ) falls.
 
     Args:
-        problem: Any smooth problem.
+        problem: ArrayLike smooth problem.
         rho: The penalty ρ.
         gain: κ.
     """
@@ -35,20 +37,20 @@ class AugmentedLagrangian(AbstractMultiplierNetwork):
     gain: Array
     integrator: ClassVar[str] = "rosenbrock"
 
-    def __init__(self, problem: Problem, rho: Any = 10.0, gain: Any = 10.0) -> None:
+    def __init__(self, problem: Problem, rho: ArrayLike = 10.0, gain: ArrayLike = 10.0) -> None:
         self.problem = problem
         self.rho, self.gain = scalar_gain(rho, "rho"), scalar_gain(gain, "gain")
 
-    def __call__(self, t: Any, state: State, args: Any = None) -> State:
+    def __call__(self, t: ArrayLike, state: State, args: PyTree = None) -> State:
         point = at(self.problem, state.x)
         w = jnp.maximum(state.u + self.rho * point.g, 0)
         dx = point.flat.unravel(-point.slope(state.lam + self.rho * point.h, w))
         du = jnp.maximum(point.g, -state.u / self.rho)
         return State(dx, lam=self.gain * point.h, u=self.gain * du)
 
-    def lyapunov(self, t: Any, state: State, equilibrium: PyTree = None) -> Array:
+    def lyapunov(self, t: ArrayLike, state: State, equilibrium: PyTree = None) -> Array:
         gap = difference(state, equilibrium)
         return half_square(gap.x) + half_square((gap.lam, gap.u)) / self.gain
 
-    def lyapunov_applies(self, t: Any, state: State, equilibrium: PyTree = None) -> Array:
+    def lyapunov_applies(self, t: ArrayLike, state: State, equilibrium: PyTree = None) -> Array:
         return convex_between(Flat(self.problem, state.x), equilibrium.x)

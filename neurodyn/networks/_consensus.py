@@ -1,8 +1,10 @@
-from typing import Any, ClassVar
+"""The distributed proportional–integral flow of Wang and Elia (2010)."""
+
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, ArrayLike, PyTree
 
 from ..problems import SumProblem
 from ..toolkit import Graph, Splitting, optional, scalar_gain, setting
@@ -10,7 +12,7 @@ from ._base import AbstractNetwork, State
 
 
 class Consensus(AbstractNetwork):
-    """Agents who agree on a minimum by talking (Wang and Elia; Gharesifard and Cortés).
+    """Agents on a graph who agree on a minimum (Wang and Elia; Gharesifard and Cortés).
 
         ẋᵢ = Proj(xᵢ − ∇fᵢ(xᵢ) − κ(Mx)ᵢ − ι(Mz)ᵢ) − xᵢ,    żᵢ = ι(Mx)ᵢ
 
@@ -33,7 +35,7 @@ class Consensus(AbstractNetwork):
     matrix_free: ClassVar[bool] = True
 
     def __init__(
-        self, problem: SumProblem, graph: Any, gain: Any = 1.0, integral: Any = 1.0
+        self, problem: SumProblem, graph: object, gain: ArrayLike = 1.0, integral: ArrayLike = 1.0
     ) -> None:
         if not isinstance(problem, SumProblem):
             raise ValueError(
@@ -50,15 +52,15 @@ class Consensus(AbstractNetwork):
         return State(x, z=jax.tree.map(jnp.zeros_like, x))
 
     def _operator(self, state: State) -> State:
-        apart, owed = self.graph.laplacian((state.x, state.z))
-        force = lambda slope, apart, owed: slope + self.gain * apart + self.integral * owed
-        x = jax.tree.map(force, self.problem.gradients(state.x), apart, owed)
-        return State(x, z=jax.tree.map(lambda apart: -self.integral * apart, apart))
+        Mx, Mz = self.graph.laplacian((state.x, state.z))
+        total = lambda gradient, Mx, Mz: gradient + self.gain * Mx + self.integral * Mz
+        x = jax.tree.map(total, self.problem.gradients(state.x), Mx, Mz)
+        return State(x, z=jax.tree.map(lambda Mx: -self.integral * Mx, Mx))
 
     def _split(self, state: State) -> Splitting:
         return Splitting(self.problem, state, self._operator, copies=True)
 
-    def __call__(self, t: Any, state: State, args: Any = None) -> State:
+    def __call__(self, t: ArrayLike, state: State, args: PyTree = None) -> State:
         s = self._split(state)
         return s.state(s.forward(1.0))
 
@@ -69,10 +71,10 @@ class Consensus(AbstractNetwork):
         # About the first agent, so that agents who agree give their x to the last digit.
         return jax.tree.map(lambda x: x[0] + jnp.mean(x - x[:1], 0), state.x)
 
-    def lyapunov(self, t: Any, state: State, equilibrium: PyTree = None) -> Array:
+    def lyapunov(self, t: ArrayLike, state: State, equilibrium: PyTree = None) -> Array:
         return self._split(state).energy(1.0, equilibrium)
 
-    def lyapunov_applies(self, t: Any, state: State, equilibrium: PyTree = None) -> Array:
+    def lyapunov_applies(self, t: ArrayLike, state: State, equilibrium: PyTree = None) -> Array:
         return self._split(state).energy_applies(1.0, equilibrium)
 
     def restrict(self, state: State) -> State:

@@ -1,23 +1,22 @@
-"""The parts that energies are made of, and the flow down one."""
+"""Parts of Lyapunov functions, tests of the assumptions that they need, and gradient flow."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, ArrayLike, PyTree
 
 from ..numerics import dot, machine_eps
 from ..problems import Flat, QuadraticProgram, Vector
 from ._base import AbstractNetwork
 from ._gains import amplify
 
-# Roundings of its terms by which a convex or monotone function may seem not to be.
+# Tests of convexity and monotonicity allow this rounding error, in units in the last place.
 _ULPS = 100
 
 
-def descend(network: AbstractNetwork, gain: Array, t: Any, state: PyTree) -> PyTree:
+def descend(network: AbstractNetwork, gain: Array, t: ArrayLike, state: PyTree) -> PyTree:
     """−gain·∇V, where V is the network's own energy: the field of a gradient network."""
     y, unravel = ravel_pytree(state)
     return unravel(-amplify(gain, jax.grad(lambda y: network.lyapunov(t, unravel(y)))(y), "gain"))
@@ -54,10 +53,11 @@ def convex_between(flat: Flat, other: PyTree) -> Array:
 
 
 def _above_tangents(flat: Flat, x: Vector, other: Vector) -> Array:
+    """The first-order condition for convexity, from x to `other`, of f, g, h and −h."""
     f = lambda x: flat.f(x)[None] if flat.problem.has_objective else x[:0]
     rows = lambda x: jnp.concatenate([f(x), flat.g(x), flat.h(x), -flat.h(x)])
-    value, pull = jax.vjp(rows, x)
-    rise = jax.linear_transpose(pull, value)((other - x,))[0]
+    value, pullback = jax.vjp(rows, x)
+    rise = jax.linear_transpose(pullback, value)((other - x,))[0]
     there = rows(other)
     rounding = _ULPS * machine_eps() * (1 + jnp.abs(value) + jnp.abs(there) + jnp.abs(rise))
     return (there - value - rise >= -rounding).all()

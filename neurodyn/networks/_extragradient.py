@@ -1,6 +1,6 @@
-from typing import Any
+"""The extragradient method of Korpelevich (1976), in continuous time."""
 
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, ArrayLike, PyTree
 
 from ..problems import Problem
 from ..toolkit import AbstractCorrectedNetwork, Splitting, scalar_gain
@@ -24,11 +24,11 @@ class Extragradient(AbstractCorrectedNetwork):
     gain: Array
     alpha: Array
 
-    def __init__(self, problem: Problem, gain: Any = 1.0, alpha: Any = 0.1) -> None:
+    def __init__(self, problem: Problem, gain: ArrayLike = 1.0, alpha: ArrayLike = 0.1) -> None:
         self.problem = problem
         self.gain, self.alpha = scalar_gain(gain, "gain"), scalar_gain(alpha, "alpha")
 
-    def __call__(self, t: Any, state: PyTree, args: Any = None) -> PyTree:
+    def __call__(self, t: ArrayLike, state: PyTree, args: PyTree = None) -> PyTree:
         s = Splitting(self.problem, state)
         y = s.inside(s.z + s.forward(self.alpha))
         return s.state(self.gain * s.move(s.operator(y), self.alpha))

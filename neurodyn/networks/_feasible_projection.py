@@ -1,7 +1,10 @@
-from typing import Any
+"""The gradient projection flow for feasible starts."""
+
+from collections.abc import Sequence
+from typing import ClassVar
 
 import jax.numpy as jnp
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, ArrayLike, PyTree
 
 from ..problems import Problem
 from ..toolkit import (
@@ -29,8 +32,10 @@ class FeasibleProjection(AbstractNetwork):
     """
 
     mu: Array
+    feasible_within: ClassVar[tuple[float, float]] = (1e-6, 1e-4)
+    """Internal: a start further than this from h = 0 is refused; in float64 and in float32."""
 
-    def __init__(self, problem: Problem, mu: Any = 1.0) -> None:
+    def __init__(self, problem: Problem, mu: ArrayLike | Sequence = 1.0) -> None:
         self.problem = problem
         self.mu = metric_gain(mu, "mu")
 
@@ -43,11 +48,11 @@ class FeasibleProjection(AbstractNetwork):
             raise ValueError(self.advice("refused"))
         return self._start(x0)
 
-    def __call__(self, t: Any, state: PyTree, args: Any = None) -> PyTree:
+    def __call__(self, t: ArrayLike, state: PyTree, args: PyTree = None) -> PyTree:
         lifted = Lifted(self.problem, state)
         return lifted.state(lifted.project(self.mu, 0.0)[0])
 
-    def lyapunov(self, t: Any, state: PyTree, equilibrium: PyTree = None) -> Array:
+    def lyapunov(self, t: ArrayLike, state: PyTree, equilibrium: PyTree = None) -> Array:
         lifted = Lifted(self.problem, state)
         return lifted.f(lifted.z)
 
@@ -55,16 +60,16 @@ class FeasibleProjection(AbstractNetwork):
         lifted = Lifted(self.problem, state)
         return lifted.state(lifted.feasible())
 
-    def multipliers(self, t: Any, state: PyTree) -> Multipliers:
+    def multipliers(self, t: ArrayLike, state: PyTree) -> Multipliers:
         lifted = Lifted(self.problem, state)
         return lifted.split(lifted.project(self.mu, 0.0)[1])
 
-    def predicted_rate(self, t: Any, start: PyTree, end: PyTree) -> Array:
+    def predicted_rate(self, t: ArrayLike, start: PyTree, end: PyTree) -> Array:
         return Lifted(self.problem, end).tangent_rate(self.mu, t)
 
     def refuses(self, x0: PyTree) -> Array:
         distance = Lifted(self.problem, self._start(x0)).infeasibility()
-        return jnp.asarray(distance > by_precision(1e-6, 1e-4))
+        return jnp.asarray(distance > by_precision(*self.feasible_within))
 
     def advice(self, status: str) -> str:
         if status not in ("refused", "infeasible"):

@@ -1,7 +1,10 @@
-from typing import Any, ClassVar
+"""Gradient flow on a Fischer–Burmeister merit function, without the equalities' multipliers."""
+
+from collections.abc import Sequence
+from typing import ClassVar
 
 import jax.numpy as jnp
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, ArrayLike, PyTree
 
 from ..problems import Problem
 from ..toolkit import (
@@ -40,7 +43,9 @@ class FischerBurmeister(AbstractNetwork):
     epsilon: Array = setting()
     integrator: ClassVar[str] = "rosenbrock"
 
-    def __init__(self, problem: Problem, gain: Any = 1.0, epsilon: Any = 1e-20) -> None:
+    def __init__(
+        self, problem: Problem, gain: ArrayLike | Sequence = 1.0, epsilon: ArrayLike = 1e-20
+    ) -> None:
         self.problem = problem
         self.gain, self.epsilon = metric_gain(gain, "gain"), scalar_gain(epsilon, "epsilon")
 
@@ -56,11 +61,11 @@ class FischerBurmeister(AbstractNetwork):
         smooth = fischer_burmeister(state.u, -point.g, self.epsilon)
         return jnp.concatenate([slope + dot(lam, A), smooth]), point.flat.split(lam, state.u)
 
-    def __call__(self, t: Any, state: State, args: Any = None) -> State:
+    def __call__(self, t: ArrayLike, state: State, args: PyTree = None) -> State:
         return descend(self, self.gain, t, state)
 
-    def lyapunov(self, t: Any, state: State, equilibrium: PyTree = None) -> Array:
+    def lyapunov(self, t: ArrayLike, state: State, equilibrium: PyTree = None) -> Array:
         return half_square(self._eta(state)[0])
 
-    def multipliers(self, t: Any, state: State) -> Multipliers:
+    def multipliers(self, t: ArrayLike, state: State) -> Multipliers:
         return self._eta(state)[1]

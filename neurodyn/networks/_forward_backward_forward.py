@@ -1,6 +1,6 @@
-from typing import Any
+"""The forward–backward–forward method of Tseng (2000), in continuous time."""
 
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, ArrayLike, PyTree
 
 from ..problems import Problem
 from ..toolkit import AbstractCorrectedNetwork, Splitting, scalar_gain
@@ -24,15 +24,15 @@ class ForwardBackwardForward(AbstractCorrectedNetwork):
     gain: Array
     alpha: Array
 
-    def __init__(self, problem: Problem, gain: Any = 1.0, alpha: Any = 0.1) -> None:
+    def __init__(self, problem: Problem, gain: ArrayLike = 1.0, alpha: ArrayLike = 0.1) -> None:
         self.problem = problem
         self.gain, self.alpha = scalar_gain(gain, "gain"), scalar_gain(alpha, "alpha")
 
-    def __call__(self, t: Any, state: PyTree, args: Any = None) -> PyTree:
+    def __call__(self, t: ArrayLike, state: PyTree, args: PyTree = None) -> PyTree:
         s = Splitting(self.problem, state)
-        force = s.operator(s.z)
-        move = s.move(force, self.alpha)
-        correction = self.alpha * (force - s.operator(s.inside(s.z + move)))
+        F = s.operator(s.z)
+        move = s.move(F, self.alpha)
+        correction = self.alpha * (F - s.operator(s.inside(s.z + move)))
         return s.state(self.gain * (move + correction))
 
     def advice(self, status: str) -> str:

@@ -1,9 +1,11 @@
-from collections.abc import Callable
-from typing import Any
+"""The gradient projection flow of Barbarosou and Maratos (2008), for any start."""
+
+from collections.abc import Callable, Sequence
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, ArrayLike, PyTree
 
 from ..problems import Problem
 from ..toolkit import (
@@ -18,9 +20,6 @@ from ..toolkit import (
     with_gains,
 )
 from ._base import AbstractNetwork
-
-# The energy's weight must exceed the multipliers, and rounding must not undo that.
-_ABOVE = 1.01
 
 
 class GradientProjection(AbstractNetwork):
@@ -45,14 +44,18 @@ class GradientProjection(AbstractNetwork):
     rho: Array | None
     guide: Callable | None
     c: Array | None = setting()
+    feasible_within: ClassVar[tuple[float, float]] = (1e-9, 1e-5)
+    """Internal: a start this near h = 0 has no normal mode to decay; in float64 and in float32."""
+    margin: ClassVar[float] = 1.01
+    """Internal: the default c is this many times the largest multiplier, to allow for rounding."""
 
     def __init__(
         self,
         problem: Problem,
-        mu: Any = 1.0,
-        rho: Any = None,
+        mu: ArrayLike | Sequence = 1.0,
+        rho: ArrayLike | None = None,
         guide: Callable | None = None,
-        c: Any = None,
+        c: ArrayLike | None = None,
     ) -> None:
         self.problem = problem
         self.mu = metric_gain(mu, "mu")
@@ -62,34 +65,35 @@ class GradientProjection(AbstractNetwork):
     def init(self, x0: PyTree) -> PyTree:
         return Lifted.start(self.problem, x0, bare=True)
 
-    def __call__(self, t: Any, state: PyTree, args: Any = None) -> PyTree:
+    def __call__(self, t: ArrayLike, state: PyTree, args: PyTree = None) -> PyTree:
         lifted, rho = Lifted(self.problem, state), GuidedGain(self.rho, self.guide).at(t)
         return lifted.state(lifted.project(self.mu, rho)[0])
 
     def _psi(self, state: PyTree) -> Array:
         return largest(Lifted(self.problem, state).project(self.mu, 0.0)[1])
 
-    def lyapunov(self, t: Any, state: PyTree, equilibrium: PyTree = None) -> Array:
+    def lyapunov(self, t: ArrayLike, state: PyTree, equilibrium: PyTree = None) -> Array:
         # ‖h‖₁ falls, so if dV/dt ≤ 0 with this state's own c, it is with any larger one too.
-        c = _ABOVE * self._psi(jax.lax.stop_gradient(state)) if self.c is None else self.c
+        c = self.margin * self._psi(jax.lax.stop_gradient(state)) if self.c is None else self.c
         lifted = Lifted(self.problem, state)
         return lifted.f(lifted.z) + c * jnp.sum(jnp.abs(lifted.h(lifted.z)))
 
-    def lyapunov_applies(self, t: Any, state: PyTree, equilibrium: PyTree = None) -> Array:
+    def lyapunov_applies(self, t: ArrayLike, state: PyTree, equilibrium: PyTree = None) -> Array:
         return jnp.array(True) if self.c is None else self.c >= self._psi(state)
 
     def along(self, states: PyTree) -> AbstractNetwork:
         if self.c is not None:
             return self
-        return with_gains(self, {"c": _ABOVE * jnp.nanmax(jax.vmap(self._psi)(states))})
+        return with_gains(self, {"c": self.margin * jnp.nanmax(jax.vmap(self._psi)(states))})
 
-    def multipliers(self, t: Any, state: PyTree) -> Multipliers:
+    def multipliers(self, t: ArrayLike, state: PyTree) -> Multipliers:
         lifted, rho = Lifted(self.problem, state), GuidedGain(self.rho, self.guide).at(t)
         return lifted.split(lifted.project(self.mu, rho)[1])
 
-    def predicted_rate(self, t: Any, start: PyTree, end: PyTree) -> Array:
+    def predicted_rate(self, t: ArrayLike, start: PyTree, end: PyTree) -> Array:
         tangent = Lifted(self.problem, end).tangent_rate(self.mu, t)
         normal = GuidedGain(self.rho, self.guide).rate(t)
-        feasible = Lifted(self.problem, start).infeasibility() <= by_precision(1e-9, 1e-5)
+        distance = Lifted(self.problem, start).infeasibility()
+        feasible = distance <= by_precision(*self.feasible_within)
         both = jnp.where(jnp.isnan(tangent), normal, jnp.minimum(normal, tangent))
         return jnp.where(feasible, tangent, both)

@@ -1,6 +1,6 @@
-"""Who talks to whom."""
+"""The communication graph of a network of agents, and its Laplacian."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -12,8 +12,8 @@ from jaxtyping import Array, PyTree
 from .._text import counted, some
 from ..numerics import floats, host_floats, is_traced
 
-# Two weights of one edge may differ by this share, as after rounding to float32.
-_LOPSIDED = 1e-6
+if TYPE_CHECKING:
+    from scipy.sparse import coo_array, csr_array
 
 
 class Graph(eqx.Module):
@@ -35,17 +35,20 @@ class Graph(eqx.Module):
     tails: Array
     weights: Array
     agents: int = eqx.field(static=True)
+    asymmetry: ClassVar[float] = 1e-6
+    """Internal: an edge's two weights may differ by this fraction, as after rounding to float32."""
 
-    def __init__(self, graph: Any, agents: int) -> None:
+    def __init__(self, graph: object, agents: int) -> None:
         self.agents = agents
         if isinstance(graph, Graph):
             _check_size(graph.agents, agents)
             self.heads, self.tails, self.weights = graph.heads, graph.tails, graph.weights
             return
         matrix = _adjacency(graph)
-        _check_size(matrix.shape[0], agents)
+        _check_size(np.shape(matrix)[0], agents)
         edges = _checked_edges(matrix)
-        self.heads, self.tails = (jnp.asarray(ends, jnp.int32) for ends in edges.coords)
+        self.heads = jnp.asarray(edges.row, jnp.int32)
+        self.tails = jnp.asarray(edges.col, jnp.int32)
         self.weights = floats(edges.data, "graph")
 
     def laplacian(self, values: PyTree) -> PyTree:
@@ -58,7 +61,8 @@ class Graph(eqx.Module):
         return jax.tree.map(one, values)
 
 
-def _adjacency(graph: Any) -> Any:
+def _adjacency(graph: Any) -> "csr_array":
+    """`graph` is recognised by its attributes, since networkx is an optional dependency."""
     if hasattr(graph, "is_directed") and hasattr(graph, "nodes"):
         import networkx  # The user has it, and no one else needs it.
 
@@ -89,14 +93,14 @@ def _check_size(nodes: int, agents: int) -> None:
         )
 
 
-def _checked_edges(matrix: Any) -> Any:
+def _checked_edges(matrix: "csr_array") -> "coo_array":
     if not np.isfinite(matrix.data).all():
         raise ValueError("graph holds NaN or infinity. Give 0 where there is no edge.")
     if (matrix.data < 0).any():
         raise ValueError(
             "graph has a negative weight. Give the adjacency matrix, and not the Laplacian."
         )
-    uneven = (abs(matrix - matrix.T) > _LOPSIDED * (matrix + matrix.T)).tocoo()
+    uneven = (abs(matrix - matrix.T) > Graph.asymmetry * (matrix + matrix.T)).tocoo()
     for i, j in list(zip(*uneven.coords, strict=True))[:1]:
         raise ValueError(
             f"The graph must be undirected, but its weight is {matrix[i, j]:g} from agent {i} to "

@@ -1,12 +1,11 @@
 """Guides: functions k(t) that fall from 1 to 0, and set how constraints are approached."""
 
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from ..numerics import float_type, is_traced
 from ..problems import as_pytree, check_function
@@ -18,10 +17,10 @@ class ExponentialGuide(eqx.Module):
 
     a: Array
 
-    def __init__(self, a: Any = 1.0) -> None:
+    def __init__(self, a: ArrayLike = 1.0) -> None:
         self.a = scalar_gain(a, "a")
 
-    def __call__(self, t: Any) -> Array:
+    def __call__(self, t: ArrayLike) -> Array:
         return jnp.exp(-self.a * t)
 
 
@@ -31,17 +30,17 @@ class PowerGuide(eqx.Module):
     a: Array
     nu: Array
 
-    def __init__(self, a: Any = 1.0, nu: Any = 2.0) -> None:
+    def __init__(self, a: ArrayLike = 1.0, nu: ArrayLike = 2.0) -> None:
         self.a, self.nu = scalar_gain(a, "a"), scalar_gain(nu, "nu")
 
-    def __call__(self, t: Any) -> Array:
+    def __call__(self, t: ArrayLike) -> Array:
         return (1 + self.a * t) ** -self.nu
 
 
 class ArctanGuide(eqx.Module):
     """k(t) = (π/2 − atan t) / (π/2 + atan t)."""
 
-    def __call__(self, t: Any) -> Array:
+    def __call__(self, t: ArrayLike) -> Array:
         rest = jnp.arctan2(1.0, t)  # π/2 − atan t, without the cancellation at large t.
         return rest / (jnp.pi - rest)
 
@@ -53,7 +52,9 @@ class GuidedGain:
         self._rho, self._guide = rho, guide
 
     @staticmethod
-    def parse(rho: Any, guide: Callable | None) -> tuple[Array | None, Callable | None]:
+    def parse(
+        rho: ArrayLike | None, guide: Callable | None
+    ) -> tuple[Array | None, Callable | None]:
         """Check a constructor's `rho` and `guide`, and return them with one of the two None."""
         if guide is None:
             if callable(rho):
@@ -73,17 +74,17 @@ class GuidedGain:
             )
         return None, guide
 
-    def at(self, t: Any) -> Array:
+    def at(self, t: ArrayLike) -> Array:
         """ρ(t) = −k̇/k."""
         if self._guide is None:
             assert self._rho is not None
             return self._rho
         k, slope = jax.value_and_grad(self._guide)(jnp.asarray(t, float_type()))
         # Once k underflows nothing is left to guide, and any positive gain holds the constraints.
-        alive = k > jnp.finfo(float_type()).tiny ** 0.9
-        return jnp.where(alive, -slope / jnp.where(alive, k, 1), 1)
+        positive = k > jnp.finfo(float_type()).tiny ** 0.9
+        return jnp.where(positive, -slope / jnp.where(positive, k, 1), 1)
 
-    def rate(self, t: Any) -> Array:
+    def rate(self, t: ArrayLike) -> Array:
         """The exponential rate of k at time t, or NaN if ρ is still falling, as for a power law."""
         now = self.at(t)
         return jnp.where(now < 0.9 * self.at(t / 2), jnp.nan, now)

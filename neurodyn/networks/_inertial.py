@@ -1,10 +1,12 @@
-from typing import Any, ClassVar
+"""The heavy ball of Polyak (1964), with vanishing or Hessian-driven damping."""
+
+from typing import ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, ArrayLike, PyTree
 
 from ..problems import Problem
 from ..toolkit import Flat, dot, half_square, optional, scalar_gain
@@ -35,7 +37,11 @@ class Inertial(AbstractNetwork):
     matrix_free: ClassVar[bool] = True
 
     def __init__(
-        self, problem: Problem, damping: Any = None, vanishing: bool = False, hessian: Any = 0.0
+        self,
+        problem: Problem,
+        damping: ArrayLike | None = None,
+        vanishing: bool = False,
+        hessian: ArrayLike = 0.0,
     ) -> None:
         self.problem, self.vanishing = problem, bool(vanishing)
         damping = (3.0 if vanishing else 1.0) if damping is None else damping
@@ -55,23 +61,23 @@ class Inertial(AbstractNetwork):
         x0 = super().init(x0)
         return State(x0, v=jax.tree.map(jnp.zeros_like, x0))
 
-    def _forces(self, t: Any, state: State) -> tuple[Flat, Array, Array]:
-        """The slope and the friction."""
+    def _gradient_and_friction(self, t: ArrayLike, state: State) -> tuple[Flat, Array, Array]:
         flat, v = Flat(self.problem, state.x), ravel_pytree(state.v)[0]
-        slope, bend = jax.jvp(flat.gradient, (flat.x,), (v,))
+        gradient, Hv = jax.jvp(flat.gradient, (flat.x,), (v,))
         gamma = self.damping / (1 + t) if self.vanishing else self.damping
-        return flat, slope, gamma * v + jnp.where(self.hessian > 0, self.hessian * bend, 0)
+        return flat, gradient, gamma * v + jnp.where(self.hessian > 0, self.hessian * Hv, 0)
 
-    def __call__(self, t: Any, state: State, args: Any = None) -> State:
-        flat, slope, friction = self._forces(t, state)
-        return State(state.v, v=flat.unravel(-slope - friction))
+    def __call__(self, t: ArrayLike, state: State, args: PyTree = None) -> State:
+        flat, gradient, friction = self._gradient_and_friction(t, state)
+        return State(state.v, v=flat.unravel(-gradient - friction))
 
-    def lyapunov(self, t: Any, state: State, equilibrium: PyTree = None) -> Array:
+    def lyapunov(self, t: ArrayLike, state: State, equilibrium: PyTree = None) -> Array:
         flat = Flat(self.problem, state.x)
         return flat.f(flat.x) + half_square(state.v)
 
-    def lyapunov_applies(self, t: Any, state: State, equilibrium: PyTree = None) -> Array:
-        return dot(self._forces(t, state)[2], ravel_pytree(state.v)[0]) >= 0
+    def lyapunov_applies(self, t: ArrayLike, state: State, equilibrium: PyTree = None) -> Array:
+        _, _, friction = self._gradient_and_friction(t, state)
+        return dot(friction, ravel_pytree(state.v)[0]) >= 0
 
     def advice(self, status: str) -> str:
         if status not in ("max steps", "unfinished", "orbiting"):

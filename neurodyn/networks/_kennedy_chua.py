@@ -1,6 +1,9 @@
-from typing import Any, ClassVar
+"""The penalty network of Kennedy and Chua (1988)."""
 
-from jaxtyping import Array, PyTree
+from collections.abc import Sequence
+from typing import ClassVar
+
+from jaxtyping import Array, ArrayLike, PyTree
 
 from ..problems import Problem
 from ..toolkit import (
@@ -19,11 +22,11 @@ class KennedyChua(AbstractNetwork):
 
         E = f + (γ/2)(‖g⁺‖² + ‖h‖²),    ẋ = −κ∇E
 
-    The energy is E. The limit breaks each active constraint by its multiplier over γ, so it is a
+    The energy is E. The limit violates each active constraint by its multiplier over γ, so it is a
     success only if that is within the tolerance.
 
     Args:
-        problem: Any smooth problem.
+        problem: ArrayLike smooth problem.
         gain: κ: a number, a vector or a positive definite matrix.
         weight: The penalty γ.
     """
@@ -32,18 +35,20 @@ class KennedyChua(AbstractNetwork):
     weight: Array
     integrator: ClassVar[str] = "rosenbrock"
 
-    def __init__(self, problem: Problem, gain: Any = 1.0, weight: Any = 1e4) -> None:
+    def __init__(
+        self, problem: Problem, gain: ArrayLike | Sequence = 1.0, weight: ArrayLike = 1e4
+    ) -> None:
         self.problem = problem
         self.gain, self.weight = metric_gain(gain, "gain"), scalar_gain(weight, "weight")
 
-    def __call__(self, t: Any, state: PyTree, args: Any = None) -> PyTree:
+    def __call__(self, t: ArrayLike, state: PyTree, args: PyTree = None) -> PyTree:
         return descend(self, self.gain, t, state)
 
-    def lyapunov(self, t: Any, state: PyTree, equilibrium: PyTree = None) -> Array:
+    def lyapunov(self, t: ArrayLike, state: PyTree, equilibrium: PyTree = None) -> Array:
         flat = Flat(self.problem, state)
         return flat.f(flat.x) + self.weight * half_square(flat.breaches(flat.x))
 
-    def multipliers(self, t: Any, state: PyTree) -> Multipliers:
+    def multipliers(self, t: ArrayLike, state: PyTree) -> Multipliers:
         flat = Flat(self.problem, state)
         return flat.split(self.weight * flat.h(flat.x), self.weight * flat.g(flat.x))
 

@@ -1,6 +1,9 @@
-from typing import Any, ClassVar
+"""Gradient flow on a Fischer–Burmeister merit function of the whole KKT system."""
 
-from jaxtyping import Array, PyTree
+from collections.abc import Sequence
+from typing import ClassVar
+
+from jaxtyping import Array, ArrayLike, PyTree
 
 from ..problems import Problem
 from ..toolkit import (
@@ -23,7 +26,7 @@ class KKTMerit(AbstractMultiplierNetwork):
     The energy is ½‖Ψ‖². Unless the problem is convex, the flow can stall or find a maximum.
 
     Args:
-        problem: Any smooth problem.
+        problem: ArrayLike smooth problem.
         gain: κ: a number, or a vector or positive definite matrix over y = (x, λ, u).
         epsilon: The smoothing ε of the Fischer–Burmeister function φ.
     """
@@ -32,12 +35,14 @@ class KKTMerit(AbstractMultiplierNetwork):
     epsilon: Array = setting()
     integrator: ClassVar[str] = "rosenbrock"
 
-    def __init__(self, problem: Problem, gain: Any = 1.0, epsilon: Any = 1e-20) -> None:
+    def __init__(
+        self, problem: Problem, gain: ArrayLike | Sequence = 1.0, epsilon: ArrayLike = 1e-20
+    ) -> None:
         self.problem = problem
         self.gain, self.epsilon = metric_gain(gain, "gain"), scalar_gain(epsilon, "epsilon")
 
-    def __call__(self, t: Any, state: State, args: Any = None) -> State:
+    def __call__(self, t: ArrayLike, state: State, args: PyTree = None) -> State:
         return descend(self, self.gain, t, state)
 
-    def lyapunov(self, t: Any, state: State, equilibrium: PyTree = None) -> Array:
+    def lyapunov(self, t: ArrayLike, state: State, equilibrium: PyTree = None) -> Array:
         return half_square(kkt_residual(self.problem, state, self.epsilon))

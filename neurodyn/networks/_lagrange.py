@@ -1,8 +1,8 @@
-from typing import Any
+"""The Lagrange programming network of Zhang and Constantinides (1992)."""
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, ArrayLike, PyTree
 
 from ..problems import Problem
 from ..toolkit import (
@@ -33,7 +33,7 @@ class Lagrange(AbstractNetwork):
 
     gain: Array
 
-    def __init__(self, problem: Problem, gain: Any = 1.0) -> None:
+    def __init__(self, problem: Problem, gain: ArrayLike = 1.0) -> None:
         self.problem = problem
         self.gain = scalar_gain(gain, "gain")
 
@@ -42,18 +42,18 @@ class Lagrange(AbstractNetwork):
         flat = Flat(self.problem, start.x)
         return State(start.x, start.s, jnp.zeros(flat.m + flat.p))
 
-    def __call__(self, t: Any, state: State, args: Any = None) -> State:
+    def __call__(self, t: ArrayLike, state: State, args: PyTree = None) -> State:
         lifted = Lifted(self.problem, state)
         slope = jax.grad(lambda z: lifted.f(z) + dot(state.lam, lifted.h(z)))(lifted.z)
         return lifted.state(-self.gain * slope, self.gain * lifted.h(lifted.z))
 
-    def lyapunov(self, t: Any, state: State, equilibrium: PyTree = None) -> Array:
+    def lyapunov(self, t: ArrayLike, state: State, equilibrium: PyTree = None) -> Array:
         return half_square(difference(state, equilibrium))
 
-    def lyapunov_applies(self, t: Any, state: State, equilibrium: PyTree = None) -> Array:
+    def lyapunov_applies(self, t: ArrayLike, state: State, equilibrium: PyTree = None) -> Array:
         return convex_between(Flat(self.problem, state.x), equilibrium.x) & (state.s is None)
 
-    def multipliers(self, t: Any, state: State) -> Multipliers:
+    def multipliers(self, t: ArrayLike, state: State) -> Multipliers:
         return Lifted(self.problem, state).split(state.lam)
 
     def advice(self, status: str) -> str:

@@ -1,8 +1,10 @@
-from typing import Any, ClassVar
+"""The locally competitive algorithm of Rozell, Johnson, Baraniuk and Olshausen (2008)."""
+
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, ArrayLike, PyTree
 
 from ..problems import Problem
 from ..toolkit import Flat, Multipliers, check_only_bounds, scalar_gain
@@ -16,7 +18,7 @@ class LocallyCompetitive(AbstractNetwork):
 
     The state u holds the neurons' potentials, and prox is the proximal map of r, within any bounds.
     So x has exact zeros at every moment. u starts where it gives x₀, and at 0 where x₀ is 0. The
-    energy f(x) + r(x) falls, but does not feel a potential under its threshold.
+    energy f(x) + r(x) falls, but does not depend on a potential under its threshold.
 
     Args:
         problem: It may have a regulariser and bounds, and no other constraint.
@@ -27,7 +29,7 @@ class LocallyCompetitive(AbstractNetwork):
     proximal: ClassVar[bool] = True
     matrix_free: ClassVar[bool] = True
 
-    def __init__(self, problem: Problem, gain: Any = 1.0) -> None:
+    def __init__(self, problem: Problem, gain: ArrayLike = 1.0) -> None:
         self.problem = problem
         self.gain = scalar_gain(gain, "gain")
 
@@ -42,15 +44,16 @@ class LocallyCompetitive(AbstractNetwork):
         u = Flat(self.problem, state)
         return u.unravel(u.prox(u.x))
 
-    def __call__(self, t: Any, state: PyTree, args: Any = None) -> PyTree:
+    def __call__(self, t: ArrayLike, state: PyTree, args: PyTree = None) -> PyTree:
         u = Flat(self.problem, state)
         x = u.prox(u.x)
         return u.unravel(self.gain * (x - u.x - u.gradient(x)))
 
-    def lyapunov(self, t: Any, state: PyTree, equilibrium: PyTree = None) -> Array:
+    def lyapunov(self, t: ArrayLike, state: PyTree, equilibrium: PyTree = None) -> Array:
         flat = Flat(self.problem, self.output(state))
         return flat.objective(flat.x)
 
-    def multipliers(self, t: Any, state: PyTree) -> Multipliers:
+    def multipliers(self, t: ArrayLike, state: PyTree) -> Multipliers:
         u = Flat(self.problem, state)
-        return Multipliers(u.x[:0], u.x[:0], u.prox(u.x, bounded=False) - u.prox(u.x))
+        bound = u.prox(u.x, bounded=False) - u.prox(u.x)
+        return Multipliers(eq=u.x[:0], ineq=u.x[:0], bound=bound)

@@ -1,9 +1,10 @@
-from collections.abc import Callable
-from typing import Any
+"""Continuous Newton's method on the KKT equations, by the null-space method."""
+
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, ArrayLike, PyTree
 
 from ..problems import Problem
 from ..toolkit import (
@@ -47,17 +48,21 @@ class NewtonFlow(AbstractNetwork):
 
     rho: Array | None
     guide: Callable | None
-    shift: Any = setting()
+    shift: PyTree = setting()
 
     def __init__(
-        self, problem: Problem, rho: Any = None, guide: Callable | None = None, shift: Any = "auto"
+        self,
+        problem: Problem,
+        rho: ArrayLike | None = None,
+        guide: Callable | None = None,
+        shift: str | float | Array | None = "auto",
     ) -> None:
         self.problem = problem
         self.rho, self.guide = GuidedGain.parse(rho, guide)
         # An operator has no minimum for a shift to prefer.
         self.shift = shift_rule(shift if getattr(problem, "has_objective", True) else None)
 
-    def init(self, x0: PyTree, lam: Any = None) -> State:
+    def init(self, x0: PyTree, lam: ArrayLike | Sequence | None = None) -> State:
         """The state that starts from x0, with multipliers `lam`; by least squares by default."""
         start = Lifted.start(self.problem, x0)
         fitted = Lifted(self.problem, start).project(jnp.ones(()), 0.0)[1]
@@ -76,7 +81,7 @@ class NewtonFlow(AbstractNetwork):
         a = _spectrum(dot(Z.T, dot(lifted.hessian(state.lam), Z)))
         return a, shift_size(self.shift, a, dot(slope, Z), lifted.z)
 
-    def __call__(self, t: Any, state: State, args: Any = None) -> State:
+    def __call__(self, t: ArrayLike, state: State, args: PyTree = None) -> State:
         lifted, slope, h, J = self._residuals(state)
         H, Z, gram = lifted.hessian(state.lam), null_basis(J), dot(J, J.T)
         reduced = dot(Z.T, dot(H, Z))
@@ -89,17 +94,17 @@ class NewtonFlow(AbstractNetwork):
         rho = GuidedGain(self.rho, self.guide).at(t)
         return lifted.state(rho * dz, rho * dlam)
 
-    def lyapunov(self, t: Any, state: State, equilibrium: PyTree = None) -> Array:
+    def lyapunov(self, t: ArrayLike, state: State, equilibrium: PyTree = None) -> Array:
         _, slope, h, _ = self._residuals(state)
         return (dot(slope, slope) + dot(h, h)) / 2
 
-    def lyapunov_applies(self, t: Any, state: State, equilibrium: PyTree = None) -> Array:
+    def lyapunov_applies(self, t: ArrayLike, state: State, equilibrium: PyTree = None) -> Array:
         return self._curvatures(state)[1] == 0
 
-    def multipliers(self, t: Any, state: State) -> Multipliers:
+    def multipliers(self, t: ArrayLike, state: State) -> Multipliers:
         return Lifted(self.problem, state).split(state.lam)
 
-    def predicted_rate(self, t: Any, start: State, end: State) -> Array:
+    def predicted_rate(self, t: ArrayLike, start: State, end: State) -> Array:
         a, s = self._curvatures(end)
         rate = GuidedGain(self.rho, self.guide).rate(t)
         return rate * jnp.where(s > 0, slowest(jnp.append(a / (a + s), 1), rate * t), 1)

@@ -1,7 +1,7 @@
-from typing import Any
+"""The primal–dual network of Nazemi (2011)."""
 
 import jax.numpy as jnp
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, ArrayLike, PyTree
 
 from ..problems import Problem
 from ..toolkit import (
@@ -30,18 +30,18 @@ class PrimalDual(AbstractMultiplierNetwork):
 
     gain: Array
 
-    def __init__(self, problem: Problem, gain: Any = 1.0) -> None:
+    def __init__(self, problem: Problem, gain: ArrayLike = 1.0) -> None:
         self.problem = problem
         self.gain = scalar_gain(gain, "gain")
 
-    def __call__(self, t: Any, state: State, args: Any = None) -> State:
+    def __call__(self, t: ArrayLike, state: State, args: PyTree = None) -> State:
         point, k = at(self.problem, state.x), self.gain
         w = jnp.maximum(state.u + point.g, 0)
         dx = point.flat.unravel(-k * point.slope(state.lam, w))
         return State(dx, lam=k * point.h, u=k * (w - state.u))
 
-    def lyapunov(self, t: Any, state: State, equilibrium: PyTree = None) -> Array:
+    def lyapunov(self, t: ArrayLike, state: State, equilibrium: PyTree = None) -> Array:
         return half_square(difference(state, equilibrium))
 
-    def lyapunov_applies(self, t: Any, state: State, equilibrium: PyTree = None) -> Array:
+    def lyapunov_applies(self, t: ArrayLike, state: State, equilibrium: PyTree = None) -> Array:
         return convex_between(Flat(self.problem, state.x), equilibrium.x)

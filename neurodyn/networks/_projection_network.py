@@ -1,10 +1,13 @@
-from typing import Any, ClassVar
+"""The projection network of Xia, Leung and Wang (2002)."""
+
+from collections.abc import Sequence
+from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jax.tree_util import Partial
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, ArrayLike, PyTree
 
 from ..problems import Problem
 from ..toolkit import (
@@ -47,7 +50,11 @@ class ProjectionNetwork(AbstractNetwork):
     matrix_free: ClassVar[bool] = True
 
     def __init__(
-        self, problem: Problem, gain: Any = 1.0, alpha: Any = 1.0, ball: Any = None
+        self,
+        problem: Problem,
+        gain: ArrayLike = 1.0,
+        alpha: ArrayLike = 1.0,
+        ball: Sequence[ArrayLike | Sequence] | None = None,
     ) -> None:
         self.problem = problem
         self.gain, self.alpha = scalar_gain(gain, "gain"), scalar_gain(alpha, "alpha")
@@ -85,18 +92,18 @@ class ProjectionNetwork(AbstractNetwork):
     def _move(self, flat: Flat) -> Array:
         return self._project(flat, flat.x - self.alpha * flat.gradient(flat.x)) - flat.x
 
-    def __call__(self, t: Any, state: PyTree, args: Any = None) -> PyTree:
+    def __call__(self, t: ArrayLike, state: PyTree, args: PyTree = None) -> PyTree:
         flat = Flat(self.problem, state)
         return flat.unravel(self.gain * self._move(flat))
 
-    def lyapunov(self, t: Any, state: PyTree, equilibrium: PyTree = None) -> Array:
+    def lyapunov(self, t: ArrayLike, state: PyTree, equilibrium: PyTree = None) -> Array:
         flat = Flat(self.problem, state)
         if self.problem.has_objective:
             return flat.f(flat.x)
         step = self.alpha * flat.gradient(flat.x)
         return gap_energy(step, self._move(flat), difference(state, equilibrium))
 
-    def lyapunov_applies(self, t: Any, state: PyTree, equilibrium: PyTree = None) -> Array:
+    def lyapunov_applies(self, t: ArrayLike, state: PyTree, equilibrium: PyTree = None) -> Array:
         flat = Flat(self.problem, state)
         inside = largest(self._project(flat, flat.x) - flat.x) == 0
         if self.problem.has_objective:
@@ -111,22 +118,21 @@ class ProjectionNetwork(AbstractNetwork):
         flat = Flat(self.problem, state)
         return flat.unravel(self._project(flat, flat.x))
 
-    def judged(self, t: Any, state: PyTree) -> tuple[Flat, Multipliers | None]:
+    def judged(self, t: ArrayLike, state: PyTree) -> tuple[Flat, Multipliers | None]:
         flat = Flat(self.problem, state)
         if self.ball is None:
             trial = flat.x - self.alpha * flat.gradient(flat.x)
             bound = (trial - self._project(flat, trial)) / self.alpha
-            return flat, Multipliers(flat.x[:0], flat.x[:0], bound)
+            return flat, Multipliers(eq=flat.x[:0], ineq=flat.x[:0], bound=bound)
         radius = self.ball[1]
 
-        def rows(x: PyTree, *args: Any) -> list[Array]:
+        def rows(x: PyTree, *args: PyTree) -> list[Array]:
             z = Flat(self.problem, x).x
             return [flat.ineq(z), jnp.sum(self._offset(z) ** 2) - radius**2]
 
         if not self.problem.has_objective:
             where, is_none = lambda problem: problem.ineq, lambda leaf: leaf is None
-            return Flat(
-                eqx.tree_at(where, self.problem, Partial(rows), is_leaf=is_none), state
-            ), None
+            with_ball = eqx.tree_at(where, self.problem, Partial(rows), is_leaf=is_none)
+            return Flat(with_ball, state), None
         objective = lambda x: self.problem.objective(x, *self.problem.args)
         return Flat(Problem(Partial(objective), ineq=Partial(rows)), state), None

@@ -1,6 +1,8 @@
-from typing import Any, ClassVar
+"""The proximal gradient flow of Abbas and Attouch (2015)."""
 
-from jaxtyping import Array, PyTree
+from typing import ClassVar
+
+from jaxtyping import Array, ArrayLike, PyTree
 
 from ..problems import Problem
 from ..toolkit import Multipliers, Splitting, check_only_bounds, projection_advice, scalar_gain
@@ -28,24 +30,24 @@ class ProximalFlow(AbstractNetwork):
     proximal: ClassVar[bool] = True
     matrix_free: ClassVar[bool] = True
 
-    def __init__(self, problem: Problem, gain: Any = 1.0, alpha: Any = 1.0) -> None:
+    def __init__(self, problem: Problem, gain: ArrayLike = 1.0, alpha: ArrayLike = 1.0) -> None:
         self.problem = problem
         self.gain, self.alpha = scalar_gain(gain, "gain"), scalar_gain(alpha, "alpha")
 
     def __check_init__(self) -> None:
         check_only_bounds(self)
 
-    def __call__(self, t: Any, state: PyTree, args: Any = None) -> PyTree:
+    def __call__(self, t: ArrayLike, state: PyTree, args: PyTree = None) -> PyTree:
         s = Splitting(self.problem, state)
         return s.state(self.gain * s.forward(self.alpha))
 
-    def lyapunov(self, t: Any, state: PyTree, equilibrium: PyTree = None) -> Array:
+    def lyapunov(self, t: ArrayLike, state: PyTree, equilibrium: PyTree = None) -> Array:
         s = Splitting(self.problem, state)
         if self.problem.has_objective:
             return s.flat.objective(s.z)
         return s.energy(self.alpha, equilibrium)
 
-    def lyapunov_applies(self, t: Any, state: PyTree, equilibrium: PyTree = None) -> Array:
+    def lyapunov_applies(self, t: ArrayLike, state: PyTree, equilibrium: PyTree = None) -> Array:
         s = Splitting(self.problem, state)
         if self.problem.has_objective:
             return s.is_inside()
@@ -54,7 +56,7 @@ class ProximalFlow(AbstractNetwork):
     def restrict(self, state: PyTree) -> PyTree:
         return Splitting(self.problem, state).restricted()
 
-    def multipliers(self, t: Any, state: PyTree) -> Multipliers:
+    def multipliers(self, t: ArrayLike, state: PyTree) -> Multipliers:
         return Splitting(self.problem, state).multipliers(self.alpha)
 
     def advice(self, status: str) -> str:

@@ -1,9 +1,11 @@
-from typing import Any, ClassVar
+"""A differential inclusion on the ℓ₁ exact penalty function, with its kinks smoothed."""
+
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, ArrayLike, PyTree
 
 from ..problems import Problem
 from ..toolkit import (
@@ -24,6 +26,14 @@ from ..toolkit import (
     solve_gram,
 )
 from ._base import AbstractNetwork, State
+
+
+class _Descent(NamedTuple):
+    velocity: Array
+    """ẋ at κ = 1."""
+    g: Array
+    lam: Array
+    u: Array
 
 
 class SubgradientInclusion(AbstractNetwork):
@@ -59,11 +69,11 @@ class SubgradientInclusion(AbstractNetwork):
     def __init__(
         self,
         problem: Problem,
-        weight: Any = None,
-        gain: Any = 1.0,
-        smoothing: Any = 1e-2,
-        epsilon: Any = None,
-        decay: Any = 1.0,
+        weight: ArrayLike | None = None,
+        gain: ArrayLike = 1.0,
+        smoothing: ArrayLike = 1e-2,
+        epsilon: ArrayLike | None = None,
+        decay: ArrayLike = 1.0,
     ) -> None:
         self.problem = problem
         self.weight = None if weight is None else scalar_gain(weight, "weight")
@@ -82,35 +92,35 @@ class SubgradientInclusion(AbstractNetwork):
             )
         return State(x0, weight=jnp.ones(())) if self.weight is None else x0
 
-    def kink_width(self, t: Any) -> Array:
+    def kink_width(self, t: ArrayLike) -> Array:
         return self.epsilon + self.smoothing * jnp.exp(-self.decay * self.gain * t)
 
-    def _at(self, t: Any, state: PyTree) -> tuple[Smoothed, Array]:
+    def _at(self, t: ArrayLike, state: PyTree) -> tuple[Smoothed, Array]:
         sigma = state.weight if self.weight is None else self.weight
         return Smoothed(self.problem, self.output(state), t, self.kink_width(t)), sigma
 
-    def _forces(self, flat: Smoothed, sigma: Array) -> tuple[Array, Array, Array, Array]:
-        """The velocity at κ = 1, g, and the multipliers λ and u."""
-        (_, g), pull = jax.vjp(lambda x: (flat.f(x), flat.g(x)), flat.x)
+    def _descent(self, flat: Smoothed, sigma: Array) -> _Descent:
+        (_, g), pullback = jax.vjp(lambda x: (flat.f(x), flat.g(x)), flat.x)
         u = sigma * jax.grad(lambda g: jnp.sum(flat.ramp(g)))(g)
-        slope = pull((jnp.ones((), g.dtype), u))[0]
+        gradient = pullback((jnp.ones((), g.dtype), u))[0]
         h, A = jacobian(flat.h, flat.x)
-        lam = -solve_gram(A, dot(A, slope))
-        return -slope - dot(lam + h, A), g, lam, u
+        lam = -solve_gram(A, dot(A, gradient))
+        return _Descent(velocity=-gradient - dot(lam + h, A), g=g, lam=lam, u=u)
 
-    def __call__(self, t: Any, state: PyTree, args: Any = None) -> PyTree:
+    def __call__(self, t: ArrayLike, state: PyTree, args: PyTree = None) -> PyTree:
         flat, sigma = self._at(t, state)
-        velocity, g, _, _ = self._forces(flat, sigma)
-        dx = flat.unravel(self.gain * velocity)
+        descent = self._descent(flat, sigma)
+        dx, g = flat.unravel(self.gain * descent.velocity), descent.g
         if self.weight is not None:
             return dx
-        # A breach that the equalities' residual may explain is no reason to grow geometrically.
+        # About 1 where gᵢ exceeds both ε and 30‖h‖, and else about 0. A smaller violation may
+        # vanish once Ax = b, so it is no reason for σ to grow geometrically.
         over = jnp.maximum(g - flat.epsilon, 0) ** 2
-        alarm = over / (over + flat.epsilon**2 + 1e3 * jnp.sum(flat.h(flat.x) ** 2))
-        growth = jnp.sum(jnp.maximum(g, 0)) + sigma * largest(alarm)
+        violated = over / (over + flat.epsilon**2 + 1e3 * jnp.sum(flat.h(flat.x) ** 2))
+        growth = jnp.sum(jnp.maximum(g, 0)) + sigma * largest(violated)
         return State(dx, weight=self.gain * growth)
 
-    def lyapunov(self, t: Any, state: PyTree, equilibrium: PyTree = None) -> Array:
+    def lyapunov(self, t: ArrayLike, state: PyTree, equilibrium: PyTree = None) -> Array:
         value = half_square(difference(self.output(state), self.output(equilibrium)))
         if self.weight is None:
             value += jnp.maximum(equilibrium.weight - state.weight, 0) ** 2 / 2
@@ -121,17 +131,17 @@ class SubgradientInclusion(AbstractNetwork):
         h, A = jacobian(flat.h, flat.x)
         return jnp.all(jnp.abs(h) <= by_precision(1e-8, 1e-4) * largest(A, 1))
 
-    def lyapunov_applies(self, t: Any, state: PyTree, equilibrium: PyTree = None) -> Array:
+    def lyapunov_applies(self, t: ArrayLike, state: PyTree, equilibrium: PyTree = None) -> Array:
         convex = convex_between(self._at(t, state)[0], self.output(equilibrium))
         return self._on_plane(state) & convex
 
-    def lyapunov_margin(self, t: Any, state: PyTree, equilibrium: PyTree = None) -> Array:
-        """By convexity: what smoothing adds to the penalised objective, and Ax − b's share."""
+    def lyapunov_margin(self, t: ArrayLike, state: PyTree, equilibrium: PyTree = None) -> Array:
+        """By convexity: what smoothing adds to the penalised objective, plus |λᵀ(Ax − b)|."""
         (flat, sigma), exact = self._at(t, state), Flat(self.problem, self.output(state))
         limit = ravel_pytree(self.output(equilibrium))[0]
         sharp = lambda x: exact.f(x) + sigma * jnp.sum(jnp.maximum(exact.g(x), 0))
         bias = lambda x: jnp.abs(_penalised(flat, sigma, x) - sharp(x))
-        off = jnp.abs(dot(self._forces(flat, sigma)[2], flat.h(flat.x)))
+        off = jnp.abs(dot(self._descent(flat, sigma).lam, flat.h(flat.x)))
         return self.gain * (bias(flat.x) + bias(limit) + off)
 
     def restrict(self, state: PyTree) -> PyTree:
@@ -140,20 +150,21 @@ class SubgradientInclusion(AbstractNetwork):
         x = flat.unravel(flat.x - dot(solve_gram(A, h), A))
         return State(x, weight=state.weight) if self.weight is None else x
 
-    def multipliers(self, t: Any, state: PyTree) -> Multipliers:
+    def multipliers(self, t: ArrayLike, state: PyTree) -> Multipliers:
         flat, sigma = self._at(t, state)
-        return flat.split(*self._forces(flat, sigma)[2:])
+        descent = self._descent(flat, sigma)
+        return flat.split(descent.lam, descent.u)
 
-    def predicted_rate(self, t: Any, start: PyTree, end: PyTree) -> Array:
+    def predicted_rate(self, t: ArrayLike, start: PyTree, end: PyTree) -> Array:
         """The slowest smooth mode. Across a kink, of curvature 1/ε, arrival takes finite time."""
         flat, sigma = self._at(t, end)
         A = jacobian(flat.h, flat.x)[1]
         tangent = jnp.eye(flat.x.size) - jax.vmap(lambda a: dot(solve_gram(A, a), A))(A.T)
         hessian = jax.hessian(lambda x: _penalised(flat, sigma, x))(flat.x)
         along, across = map(eigenvalues, (dot(tangent, dot(hessian, tangent)), dot(A.T, A)))
-        real = lambda rates: rates > 100 * machine_eps() * largest(rates) + flat.epsilon
-        smooth = real(along) & (along < flat.epsilon**-0.5)
-        off = real(across) & ~self._on_plane(start)
+        nonzero = lambda rates: rates > 100 * machine_eps() * largest(rates) + flat.epsilon
+        smooth = nonzero(along) & (along < flat.epsilon**-0.5)
+        off = nonzero(across) & ~self._on_plane(start)
         least = lambda rates, where: jnp.min(rates, where=where, initial=jnp.inf)
         return self.gain * jnp.minimum(least(along, smooth), least(across, off))
 

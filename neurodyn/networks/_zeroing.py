@@ -1,11 +1,13 @@
+"""Zhang's zeroing network, on the KKT conditions of a problem that varies in time."""
+
 from dataclasses import replace
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, ArrayLike, PyTree
 
 from ..problems import Problem
 from ..toolkit import (
@@ -51,11 +53,11 @@ class Zeroing(AbstractMultiplierNetwork):
     def __init__(
         self,
         problem: Problem,
-        gain: Any = 10.0,
+        gain: ArrayLike = 10.0,
         power: float = 1.0,
         feedforward: bool = True,
-        epsilon: Any = 1e-16,
-        integral: Any = 0.0,
+        epsilon: ArrayLike = 1e-16,
+        integral: ArrayLike | None = 0.0,
     ) -> None:
         self.problem = problem
         self.gain, self.epsilon = scalar_gain(gain, "gain"), scalar_gain(epsilon, "epsilon")
@@ -74,29 +76,29 @@ class Zeroing(AbstractMultiplierNetwork):
             return state
         return replace(state, z=jnp.zeros_like(ravel_pytree(state)[0]))
 
-    def _residual(self, t: Any, state: State, problem_time: Any) -> Array:
+    def _residual(self, t: ArrayLike, state: State, problem_time: ArrayLike) -> Array:
         epsilon = self.epsilon + jnp.exp(-2 * self.gain * t)
         return kkt_residual(self.problem, state, epsilon, problem_time)
 
-    def __call__(self, t: Any, state: State, args: Any = None) -> State:
+    def __call__(self, t: ArrayLike, state: State, args: PyTree = None) -> State:
         t = jnp.asarray(t, float)
-        moving = lambda s: self._residual(s, state, s if self.feedforward else t)
-        psi, drift = jax.jvp(moving, (t,), (jnp.ones_like(t),))
-        # The power turns linear at the very end, where an integrator would chatter for ever.
+        along_time = lambda s: self._residual(s, state, s if self.feedforward else t)
+        psi, time_derivative = jax.jvp(along_time, (t,), (jnp.ones_like(t),))
+        # The activation is made linear near Ψ = 0, where an integrator would otherwise chatter.
         act = psi * (psi**2 + by_precision(1e-14, 1e-7)) ** ((self.power - 1) / 2)
-        held = 0 if self.integral is None else self.integral * state.z
-        residual, rhs = lambda y: self._residual(t, y, t), -self.gain * act - held - drift
-        move = newton_direction(residual, replace(state, z=None), rhs)
+        integral_term = 0 if self.integral is None else self.integral * state.z
+        rhs = -self.gain * act - integral_term - time_derivative
+        move = newton_direction(lambda y: self._residual(t, y, t), replace(state, z=None), rhs)
         return move if self.integral is None else replace(move, z=psi)
 
-    def lyapunov(self, t: Any, state: State, equilibrium: PyTree = None) -> Array:
-        held = 0 if self.integral is None else self.integral * half_square(state.z)
-        return half_square(self._residual(t, state, t)) + held
+    def lyapunov(self, t: ArrayLike, state: State, equilibrium: PyTree = None) -> Array:
+        integral_term = 0 if self.integral is None else self.integral * half_square(state.z)
+        return half_square(self._residual(t, state, t)) + integral_term
 
-    def lyapunov_applies(self, t: Any, state: State, equilibrium: PyTree = None) -> Array:
+    def lyapunov_applies(self, t: ArrayLike, state: State, equilibrium: PyTree = None) -> Array:
         return jnp.array(self.feedforward or not self.problem.time_varying)
 
-    def predicted_rate(self, t: Any, start: State, end: State) -> Array:
+    def predicted_rate(self, t: ArrayLike, start: State, end: State) -> Array:
         plain = self.gain * (1 if self.power == 1 else jnp.inf if self.power < 1 else jnp.nan)
         if self.integral is None:
             return plain
