@@ -7,7 +7,9 @@ import os
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
+
+from ._types import FilePath
 
 
 @contextlib.contextmanager
@@ -33,11 +35,11 @@ def versions() -> dict[str, str]:
     return {name: importlib.metadata.version(name) for name in libraries}
 
 
-def stamp(kind: str, version: int) -> dict[str, Any]:
+def stamp(kind: str, version: int) -> dict[str, object]:
     return dict(format=f"neurodyn-{kind}", format_version=version, versions=versions())
 
 
-def check_stamp(header: Any, kind: str, version: int, path: Any) -> None:
+def check_stamp(header: object, kind: str, version: int, path: FilePath) -> None:
     if not isinstance(header, dict) or header.get("format") != f"neurodyn-{kind}":
         raise ValueError(f"{path} is not a neurodyn {kind} file.")
     if not isinstance(found := header.get("format_version"), int) or found < 1:

@@ -7,7 +7,6 @@ import os
 import re
 import unicodedata
 from collections.abc import Sequence
-from typing import Any
 
 from ._files import replacing
 
@@ -56,7 +55,10 @@ _LATEX = str.maketrans(
 )
 
 
-def as_csv(header: Sequence[Any], rows: Sequence[Sequence[Any]]) -> str:
+Cell = str | float | None
+
+
+def as_csv(header: Sequence[Cell], rows: Sequence[Sequence[Cell]]) -> str:
     """Text is quoted, numbers are written in full, and what is unknown is left empty."""
     text = io.StringIO()
     writer = csv.writer(text, quoting=csv.QUOTE_NONNUMERIC)
@@ -64,13 +66,13 @@ def as_csv(header: Sequence[Any], rows: Sequence[Sequence[Any]]) -> str:
     return text.getvalue()
 
 
-def _csv_cell(cell: Any) -> Any:
+def _csv_cell(cell: Cell) -> Cell:
     if isinstance(cell, str):
         return "'" + cell if cell.lstrip().startswith(_FORMULA) else cell
     return "" if cell is None or math.isnan(cell) else cell
 
 
-def unformatted(column: Sequence[Any]) -> Sequence[Any]:
+def unformatted(column: Sequence[object]) -> Sequence[object]:
     """A printed column as numbers, if that is all that it holds. A percentage becomes a share."""
     cells = [str(cell) for cell in column]
     if not all(cell in _MISSING or _ONE_NUMBER.fullmatch(cell) for cell in cells):

@@ -4,22 +4,23 @@ import html
 import os
 import unicodedata
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
-from ._tables import as_csv, as_latex, unformatted, written
+from ._tables import Cell, as_csv, as_latex, unformatted, written
+from ._types import Real
 
 
-def plain(text: Any) -> str:
+def plain(text: object) -> str:
     """Text on one line, with no control character that a terminal would obey."""
     hidden = ("Cc", "Cf", "Cs", "Zl", "Zp")
     return "".join(" " if unicodedata.category(c) in hidden else c for c in str(text))
 
 
-def number(value: Any, digits: int = 4) -> str:
-    return "-" if np.isnan(value) else f"{value:.{digits}g}"
+def number(value: Real, digits: int = 4) -> str:
+    return "-" if np.isnan(np.asarray(value)) else f"{value:.{digits}g}"
 
 
 def share_text(share: float) -> str:
@@ -29,11 +30,11 @@ def share_text(share: float) -> str:
     return f"{share:.1%}"
 
 
-def flatten(tree: Any) -> np.ndarray:
+def flatten(tree: PyTree) -> np.ndarray:
     return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)])
 
 
-def point(x: Any, most: int = 5, digits: int = 5) -> str:
+def point(x: PyTree, most: int = 5, digits: int = 5) -> str:
     """Entries too small to show beside one of order 1 are written as 0."""
     values = flatten(x)
     noise = 0.1 ** (digits + 1) * min(np.abs(values).max(), 1)
@@ -41,7 +42,7 @@ def point(x: Any, most: int = 5, digits: int = 5) -> str:
     return "(" + ", ".join([_entry(v, digits) for v in shown] + ["…"] * (values.size > most)) + ")"
 
 
-def _entry(value: Any, digits: int) -> str:
+def _entry(value: np.floating, digits: int) -> str:
     """A large one keeps two decimals, or points near a far origin would all look alike."""
     if 1 <= abs(value) < 1e12:
         known = np.finfo(np.result_type(value, np.float32)).precision + 1
@@ -57,15 +58,15 @@ def some(names: Sequence[str], most: int = 8) -> str:
     return ", ".join(names[:most]) + f" and {len(names) - most:,} more" * (len(names) > most)
 
 
-def as_text(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:
+def as_text(header: Sequence[str], rows: Sequence[Sequence[object]]) -> str:
     cells = [[plain(cell) for cell in row] for row in (header, *rows)]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     lines = ("  ".join(map(str.ljust, row, widths)).rstrip() for row in cells)
     return "\n".join(lines)
 
 
-def as_html(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:
-    def line(tag: str, cells: Sequence[Any]) -> str:
+def as_html(header: Sequence[str], rows: Sequence[Sequence[object]]) -> str:
+    def line(tag: str, cells: Sequence[object]) -> str:
         return "<tr>" + "".join(f"<{tag}>{html.escape(str(c))}</{tag}>" for c in cells) + "</tr>"
 
     # These classes stop a notebook from typesetting a name such as $x$.
@@ -73,24 +74,24 @@ def as_html(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:
     return f'<table class="tex2jax_ignore mathjax_ignore">{body}</table>'
 
 
-def _raw(cell: Any) -> Any:
+def _raw(cell: object) -> Cell:
     """One of Python's own numbers, None, or else text."""
-    if getattr(cell, "shape", None) == () and cell.dtype.kind in "biuf":
-        return cell.item()
+    if isinstance(cell, np.generic | np.ndarray | jax.Array):
+        return cell.item() if cell.shape == () and cell.dtype.kind in "biuf" else plain(cell)
     return cell if isinstance(cell, int | float | None) else plain(cell)
 
 
 class Tabular:
     """A result that shows as lines of text around one table."""
 
-    def _layout(self) -> tuple[list[str], Sequence[str], Sequence[Sequence[Any]], list[str]]:
+    def _layout(self) -> tuple[list[str], Sequence[str], Sequence[Sequence[object]], list[str]]:
         raise NotImplementedError
 
-    def _shown(self) -> tuple[list[str], Sequence[str], Sequence[Sequence[Any]], list[str]]:
+    def _shown(self) -> tuple[list[str], Sequence[str], Sequence[Sequence[object]], list[str]]:
         """What is printed, which may be fewer rows than are written."""
         return self._layout()
 
-    def _records(self) -> tuple[Sequence[str], Sequence[Sequence[Any]]]:
+    def _records(self) -> tuple[Sequence[str], Sequence[Sequence[object]]]:
         """The header and every row, with raw values: numbers, text, and None or NaN if unknown."""
         _, header, rows, _ = self._layout()
         return header, list(zip(*map(unformatted, zip(*rows, strict=True)), strict=True))
@@ -113,7 +114,7 @@ class Tabular:
         text = as_latex(self._heading(header), [[plain(cell) for cell in row] for row in rows])
         return written(text, path)
 
-    def _heading(self, header: Sequence[Any]) -> list[str]:
+    def _heading(self, header: Sequence[object]) -> list[str]:
         if not len(header):
             raise ValueError(f"There is no table to write. {self!r}")
         return [plain(name) for name in header]

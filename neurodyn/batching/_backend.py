@@ -122,7 +122,7 @@ class Backend:
         """Leave the batch to XLA unless this program's kernel gives JAX's results on these rows."""
         if not self._may_be_native():
             return
-        check = _check_of(program)
+        check = _verification_of(program)
         if not check.done:
             try:
                 closed = traced(program)[0]
@@ -170,7 +170,7 @@ def traced(program: Signature) -> tuple[ClosedJaxpr, PyTree]:
 
 
 @dataclass
-class _Check:
+class _Verification:
     """The outcome of `Backend.vet` for one program."""
 
     done: bool = False
@@ -178,8 +178,8 @@ class _Check:
 
 
 @functools.lru_cache(maxsize=64)
-def _check_of(program: Signature) -> _Check:
-    return _Check()
+def _verification_of(program: Signature) -> _Verification:
+    return _Verification()
 
 
 @functools.lru_cache(maxsize=64)

@@ -27,7 +27,7 @@ from ._starts import flatten_rows
 
 
 @dataclass(frozen=True)
-class _Test:
+class _GpuTest:
     """The parameters of the test. All are heuristics."""
 
     runs: int = 64
@@ -43,7 +43,7 @@ class _Test:
     """The relative error that is allowed in a rate or an effort."""
 
 
-_TEST = _Test()
+_TEST = _GpuTest()
 
 _log = logging.getLogger("neurodyn")
 _passed: "weakref.WeakKeyDictionary[Kernel, set[Gpu]]" = weakref.WeakKeyDictionary()

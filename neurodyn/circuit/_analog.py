@@ -4,14 +4,14 @@ import functools
 import math
 from collections.abc import Sequence
 
-from ._formula import OPERATIONS, Formula
+from ._formula import OPERATIONS, CircuitFormula
 
 COMPARISONS = ("lt", "le", "gt", "ge", "eq", "ne")
 # What stands for infinity where a switch chooses it, as in a masked maximum.
 HUGE = 1e12
 
 
-def for_voltages(graph: Formula, outputs: Sequence[int]) -> list[int]:
+def for_voltages(graph: CircuitFormula, outputs: Sequence[int]) -> list[int]:
     """The nodes that compute the same outputs from the operations that SPICE does well."""
     new: dict[int, int] = {}
     for index in graph.needed(outputs):
@@ -20,7 +20,7 @@ def for_voltages(graph: Formula, outputs: Sequence[int]) -> list[int]:
     return [new[index] for index in outputs]
 
 
-def _restate(graph: Formula, op: str, args: list[int]) -> int:
+def _restate(graph: CircuitFormula, op: str, args: list[int]) -> int:
     values, apply, one = [graph.value(arg) for arg in args], graph.apply, graph.const(1)
     beyond = [value is not None and not abs(value) < 1e100 for value in values]
     if None not in values:
@@ -65,12 +65,12 @@ def _restate(graph: Formula, op: str, args: list[int]) -> int:
     return apply(op, *args)
 
 
-def _held(graph: Formula, node: int) -> int:
+def _held(graph: CircuitFormula, node: int) -> int:
     value = graph.value(node) or 0
     return graph.const(math.copysign(HUGE, value)) if abs(value) >= 1e100 else node
 
 
-def _shared_tie(graph: Formula, test: int, over: int, otherwise: int) -> int | None:
+def _shared_tie(graph: CircuitFormula, test: int, over: int, otherwise: int) -> int | None:
     """`p if a > b else m if a == b else q`, by a ≥ b and a ≤ b. It is JAX's derivative of max.
 
     A circuit never meets an exact tie. This way, the two sides' shares add up to one near it.
@@ -86,7 +86,7 @@ def _shared_tie(graph: Formula, test: int, over: int, otherwise: int) -> int | N
     return graph.apply("where", graph.apply("ge", a, b), upper, under)
 
 
-def _wins(graph: Formula, first: int, second: int) -> int | None:
+def _wins(graph: CircuitFormula, first: int, second: int) -> int | None:
     """`a == max(a, b)` as `a >= b`, which is how JAX's derivative asks which side is larger.
 
     In a maximum of many, the entrant must win each round on its way, so some entrant always wins.

@@ -3,10 +3,11 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from .._types import Numbers
 from ..numerics import positive
 from ._sources import sources_for
 
@@ -79,7 +80,7 @@ class Board:
     a round number. `NODE` itself keeps its true value, for the controlled sources and the output.
     """
 
-    def __init__(self, opamp: OpAmp, scale: bool, lag: float, times: Any) -> None:
+    def __init__(self, opamp: OpAmp, scale: bool, lag: float, times: Numbers) -> None:
         self.opamp, self._lag = opamp, lag
         self._rails = (opamp.rails or _NO_RAILS) if scale else None
         self.lines: list[str | Resistor] = []
@@ -92,7 +93,7 @@ class Board:
     def section(self, *comments: str) -> None:
         self.lines += ["", *(f"* {comment}" for comment in comments)]
 
-    def start(self, prefix: str, path: Any) -> list[str]:
+    def start(self, prefix: str, path: Numbers) -> list[str]:
         """Nodes for a vector, from its values along the flow: one row for each time."""
         columns = np.asarray(path, float).T
         return [self._follow(f"{prefix}{i + 1}", column) for i, column in enumerate(columns)]

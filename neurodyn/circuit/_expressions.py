@@ -9,7 +9,7 @@ import numpy as np
 
 from ..compiler.scalars import CannotLower
 from ._analog import COMPARISONS, HUGE
-from ._formula import Formula
+from ._formula import CircuitFormula
 from ._spice import as_read
 
 _FUNCTIONS = "abs floor ceil exp sin cos tan sinh cosh tanh asin acos atan asinh acosh atanh"
@@ -55,7 +55,7 @@ class Writer:
 
     def __init__(
         self,
-        graph: Formula,
+        graph: CircuitFormula,
         values: Mapping[int, np.ndarray],
         first: int,
         careful: bool,

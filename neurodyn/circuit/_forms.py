@@ -11,11 +11,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
-from jaxtyping import PyTree
+from jaxtyping import Array, PyTree
 
-from ..networks import Lifted, NewtonFlow, State
+from ..networks import AbstractNetwork, Lifted, NewtonFlow, State
 from ..numerics import dot, float_type
-from ..problems import Smoothed, jacobian
+from ..problems import Flat, Smoothed, jacobian
 from ._board import Board
 
 # Volts. Real comparators and rectifiers are no sharper, and SPICE could not step across one.
@@ -32,7 +32,7 @@ def _along(fn: Callable, path: PyTree) -> np.ndarray:
     return np.asarray(jax.jit(jax.vmap(lambda state: ravel_pytree(fn(state))[0]))(path))
 
 
-def _nodes(board: Board, network: Any, path: PyTree) -> tuple[Lifted, list[str]]:
+def _nodes(board: Board, network: AbstractNetwork, path: PyTree) -> tuple[Lifted, list[str]]:
     lifted = Lifted(network.problem, _first(path))
     z = _along(lambda state: Lifted(network.problem, state).z, path)
     return lifted, board.start("x", z[:, : lifted.n]) + board.start("s", z[:, lifted.n :])
@@ -85,7 +85,12 @@ def implicit(board: Board, network: Any, path: PyTree) -> list[str]:
 
 
 def _conductances(
-    board: Board, x: list[str], slopes: list[str], first: Any, second: Any, offset: Any
+    board: Board,
+    x: list[str],
+    slopes: list[str],
+    first: np.ndarray,
+    second: np.ndarray,
+    offset: np.ndarray,
 ) -> None:
     """ẋ = −first·slopes − second·x + offset."""
     board.section(
@@ -97,7 +102,7 @@ def _conductances(
         board.integrator(out, dict(zip(nodes, row.tolist(), strict=True)))
 
 
-def _affine(flat: Any) -> tuple[np.ndarray, np.ndarray]:
+def _affine(flat: Flat) -> tuple[np.ndarray, np.ndarray]:
     h, A = map(np.asarray, jacobian(flat.h, flat.x))
     return A, A @ np.asarray(flat.x) - h
 
@@ -161,7 +166,7 @@ def comparator(board: Board, network: Any, path: PyTree) -> list[str]:
     limits = board.sources("g", lambda t, x: flat.g(x), x)
     steps = [board.comparator(node, f"on{i + 1}", width) for i, node in enumerate(limits)]
 
-    def slope(t: Any, x: Any, steps: Any, weight: Any) -> Any:
+    def slope(t: Array, x: Array, steps: Array, weight: Array) -> Array:
         sigma = weight[0] if network.weight is None else network.weight
         return jax.grad(lambda x: flat.f(x) + sigma * dot(steps, flat.g(x)))(x)
 
@@ -176,7 +181,7 @@ def comparator(board: Board, network: Any, path: PyTree) -> list[str]:
     return x
 
 
-def integrators(board: Board, network: Any, path: PyTree, t1: float) -> list[str]:
+def integrators(board: Board, network: AbstractNetwork, path: PyTree, t1: float) -> list[str]:
     """Any network: a source for each entry of the field, and an integrator for each state."""
     unravel = ravel_pytree(_first(path))[1]
     nodes, rate = (

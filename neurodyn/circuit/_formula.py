@@ -5,6 +5,8 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from jax.typing import ArrayLike
+from numpy.typing import DTypeLike
 
 from ..compiler.scalars import CannotLower
 
@@ -40,13 +42,13 @@ OPERATIONS: dict[str, Callable] = {
 _COMMUTATIVE = {"add", "mul", "max", "min", "and", "or", "eq", "ne"}
 
 
-class Formula:
+class CircuitFormula:
     """Nodes in an order in which they can be evaluated. A node is named by its position.
 
     Every number has the type `dtype`. Folding takes each value to be finite, so that 0·u is 0.
     """
 
-    def __init__(self, limit: int, dtype: Any) -> None:
+    def __init__(self, limit: int, dtype: DTypeLike) -> None:
         self.nodes: list[Node] = []
         self.dtype = np.dtype(dtype)
         self._limit = limit
@@ -62,19 +64,19 @@ class Formula:
             self.nodes.append(node)
         return self._known[key]
 
-    def const(self, value: Any) -> int:
-        value = np.asarray(value).item()
-        if not isinstance(value, bool):
+    def const(self, value: float | np.generic | np.ndarray) -> int:
+        number = np.asarray(value).item()
+        if not isinstance(number, bool):
             with np.errstate(over="ignore"):
-                value = float(self.dtype.type(value))
-        return self.add(Node("const", value=value))
+                number = float(self.dtype.type(number))
+        return self.add(Node("const", value=number))
 
     def value(self, index: int) -> Any:
         """The number that a node holds, or None if it is not constant."""
         node = self.nodes[index]
         return node.value if node.op == "const" else None
 
-    def apply(self, op: str, *operands: Any) -> int:
+    def apply(self, op: str, *operands: int | np.integer) -> int:
         args = tuple(map(int, sorted(operands) if op in _COMMUTATIVE else operands))
         values = [self.value(arg) for arg in args]
         if None not in values:
@@ -83,7 +85,7 @@ class Formula:
         simpler = self._simplify(op, args, values)
         return self.add(Node(op, args)) if simpler is None else simpler
 
-    def _simplify(self, op: str, args: tuple[int, ...], values: list[Any]) -> int | None:
+    def _simplify(self, op: str, args: tuple[int, ...], values: list[float | None]) -> int | None:
         if op == "where":
             if values[0] is not None or args[1] == args[2]:
                 return args[1] if values[0] else args[2]
@@ -126,9 +128,9 @@ class Formula:
                 live.update(self.nodes[index].args)
         return sorted(live)
 
-    def evaluate(self, nodes: Sequence[int], inputs: Sequence[Any]) -> dict[int, Any]:
+    def evaluate(self, nodes: Sequence[int], inputs: Sequence[ArrayLike]) -> dict[int, np.ndarray]:
         """The values of these nodes, and of all that they depend on, by NumPy."""
-        env: dict[int, Any] = {}
+        env: dict[int, np.ndarray] = {}
         for index in self.needed(nodes):
             op, args, value = self.nodes[index]
             if args:

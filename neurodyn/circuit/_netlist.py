@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from .._text import plain
+from .._types import Real, Seed
 from ..compiler import closed_forms
 from ..compiler.scalars import CannotLower
 from ..integrate import RUNNING, AdaptiveStepper, Flow, current, first_state, own_solver, simulate
@@ -39,7 +40,7 @@ def netlist(
     opamp: OpAmp | None = None,
     scale: bool = True,
     tolerance: float = 0.0,
-    key: Any = None,
+    key: Seed | None = None,
     title: str = "",
     names: Sequence[str] = (),
 ) -> str:
@@ -117,7 +118,7 @@ class Design(NamedTuple):
 def design(
     network: AbstractNetwork,
     x0: PyTree,
-    t1: Any,
+    t1: Real,
     form: str | None,
     opamp: OpAmp | None,
     scale: bool,

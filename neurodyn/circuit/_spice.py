@@ -8,9 +8,9 @@ import ast
 import functools
 import operator
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import numpy as np
+from jax.typing import ArrayLike
 
 _TRIGONOMETRY = "sin cos tan sinh cosh tanh"
 _FUNCTIONS: dict[str, Callable] = {
@@ -49,14 +49,14 @@ def _parse(text: str) -> ast.expr:
     return ast.parse(text, mode="eval").body
 
 
-def evaluate(text: str, volts: Mapping[str, Any]) -> np.ndarray:
+def evaluate(text: str, volts: Mapping[str, ArrayLike]) -> np.ndarray:
     """The value of an expression, given the voltage of each node and the `time`."""
 
     def value(tree: ast.expr) -> np.ndarray:
         result = np.asarray(compute(tree), float)
         return np.where(np.isfinite(result), result, np.nan)
 
-    def compute(tree: ast.expr) -> Any:
+    def compute(tree: ast.expr) -> ArrayLike:
         match tree:
             case ast.Constant(float() | int() as number):
                 return as_read(number)

@@ -2,13 +2,13 @@
 
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import PyTree
 
 from .._text import Tabular, number
+from .._types import Seed
 from ..batching import cores, flatten_rows, progress_bar
 from ..integrate import simulate
 from ..networks import AbstractNetwork
@@ -81,7 +81,7 @@ def spread(
     t1: float,
     draws: int = 100,
     tolerance: float = 0.01,
-    key: Any = None,
+    key: Seed | None = None,
     *,
     form: str | None = None,
     opamp: OpAmp | None = None,

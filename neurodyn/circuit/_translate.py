@@ -3,9 +3,9 @@
 import numpy as np
 
 from ..compiler import shaped
-from ..compiler.scalars import POSITION, SHIFT, CannotLower, Graph, Instruction, Lowering
+from ..compiler.scalars import POSITION, SHIFT, CannotLower, Instruction, Lowering, ScalarGraph
 from ..numerics import ClosedJaxpr, float_type
-from ._formula import OPERATIONS, Formula, Node
+from ._formula import OPERATIONS, CircuitFormula, Node
 
 # ngspice takes minutes over a circuit of this many operations.
 _MOST_NODES = 20_000
@@ -14,9 +14,9 @@ _RENAMED |= {"substitute": "triangular_solve", "lapack": "an eigenvalue problem,
 _ON_TRUTHS = {"max": "or", "min": "and", "xor": "ne"}
 
 
-def formula_of(closed: ClosedJaxpr) -> tuple[Formula, list[int]]:
+def formula_of(closed: ClosedJaxpr) -> tuple[CircuitFormula, list[int]]:
     """The formula, whose inputs are the scalars of the arguments, and the nodes of its results."""
-    graph, formula = Graph(lambda depth: np.inf), Formula(_MOST_NODES, float_type())
+    graph, formula = ScalarGraph(lambda depth: np.inf), CircuitFormula(_MOST_NODES, float_type())
     avals = list(map(shaped, closed.in_avals))
     args = [graph.given("input", aval.dtype, aval.shape) for aval in avals]
     flat = lambda arrays: [node for array in arrays for node in array.ravel().tolist()]
@@ -41,7 +41,9 @@ def formula_of(closed: ClosedJaxpr) -> tuple[Formula, list[int]]:
     return formula, [new[node] for node in outputs]
 
 
-def _restated(formula: Formula, instr: Instruction, source: np.dtype, args: list[int]) -> int:
+def _restated(
+    formula: CircuitFormula, instr: Instruction, source: np.dtype, args: list[int]
+) -> int:
     """Whole numbers are taken not to overflow. The caller checks the text that comes of this."""
     op, kind, apply = _RENAMED.get(instr.op, instr.op), instr.dtype.kind, formula.apply
     op = _ON_TRUTHS.get(op, op) if kind == "b" else op

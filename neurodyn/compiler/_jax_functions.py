@@ -1,6 +1,6 @@
 """Recognising calls to JAX's own library functions in a jaxpr.
 
-They are told by their source file, so a user's function of the same name is not mistaken for one.
+They are identified by their source file, since a user's function may have the same name.
 """
 
 import inspect

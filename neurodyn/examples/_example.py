@@ -2,12 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import Array
 
+from .._types import Numbers, Seed
 from ..networks import AbstractNetwork
 from ..numerics import host_floats, is_traced, random_key, whole
 from ..problems import Problem
@@ -40,7 +40,7 @@ class Example:
     objective: float | None
     _draw: Callable[[Array, int], Array]
 
-    def starts(self, key: Any, count: int) -> Array:
+    def starts(self, key: Seed | None, count: int) -> Array:
         """`count` random starts."""
         return self._draw(random_key(key), whole(count, "count"))
 
@@ -60,10 +60,10 @@ def example(
     summary: str,
     network: AbstractNetwork,
     t1: float | None,
-    x0: Any,
-    x: Any,
+    x0: Numbers,
+    x: Numbers | None,
     objective: float | None,
-    box: tuple[Any, Any] | Callable,
+    box: tuple[Numbers, Numbers] | Callable,
 ) -> Callable[[str], Example]:
     """An example that still lacks its name. `box` is where starts are drawn, or draws them."""
     x0 = np.asarray(x0, float)

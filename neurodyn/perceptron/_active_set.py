@@ -5,10 +5,11 @@ is linear, and they hold on a polyhedral cone whose faces are the knees.
 """
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Array
 
 from ..problems import QuadraticProgram
 from ..solving import solve
@@ -20,7 +21,7 @@ _EXACT = 1e-6
 _CLEAR = 0.95
 
 
-class Step(NamedTuple):
+class ActiveSetStep(NamedTuple):
     p: np.ndarray
     labels: np.ndarray
     value: float
@@ -29,7 +30,7 @@ class Step(NamedTuple):
 
 
 @jax.jit
-def _solve_step(P: Any, q: Any, G: Any, h: Any) -> tuple:
+def _solve_step(P: Array, q: Array, G: Array, h: Array) -> tuple:
     result = solve(QuadraticProgram(P, q, G, h), tol=1e-10)
     return result.x, result.ineq_multipliers
 
@@ -86,7 +87,7 @@ class Trainer:
         order = [i for i in np.argsort(-pressure) if pressure[i] > 1e-9 * np.abs(self.y).max()]
         return d, [(2 * side[i] - 1, neuron[i], sample[i]) for i in order]
 
-    def step(self, p: np.ndarray, labels: np.ndarray) -> Step:
+    def step(self, p: np.ndarray, labels: np.ndarray) -> ActiveSetStep:
         """Solve the QP, go as far as no pair crosses a knee, and relabel the pair that arrives."""
         values, signs = self._faces(p, labels)
         near = 1e-9 * (np.abs(self.neurons(p)) @ np.r_[1, np.abs(self.x).max(0)])[:, None]
@@ -94,7 +95,7 @@ class Trainer:
         knees = (signs != 0) & (values >= -near)
         d, pressed = self._direction(p, labels, knees, signs)
         if not np.linalg.norm(d) >= 1e-9 * np.abs(self.y).max():
-            return Step(p, labels, self.value(p), pressed)
+            return ActiveSetStep(p, labels, self.value(p), pressed)
         rates = self._faces(d, labels)[0]
         closing = (signs != 0) & ~knees & (rates > 0)
         reach = np.where(closing, -values / np.where(closing, rates, 1), np.inf)
@@ -104,12 +105,12 @@ class Trainer:
         labels = _flipped(labels, [(2 * side - 1, i, k) for side, i, k in arrived])
         # A neuron with ζ = 0 adds nothing, so its other parameters only cost.
         self.neurons(p)[self.neurons(p)[:, 0] <= 1e-9 * np.abs(self.y).max()] = 0
-        return Step(p, labels, self.value(p), pressed)
+        return ActiveSetStep(p, labels, self.value(p), pressed)
 
     def is_exact(self, p: np.ndarray) -> bool:
         return self.error(p) <= _EXACT * np.ptp(self.y) ** 2
 
-    def _moved(self, p: np.ndarray) -> Step | None:
+    def _moved(self, p: np.ndarray) -> ActiveSetStep | None:
         """The best move of one neuron, if it clearly lowers the error, and not just the penalty."""
         if self.is_exact(p):
             return None
@@ -119,7 +120,7 @@ class Trainer:
             if self.error(moved) < _CLEAR * self.error(p) and self.value(moved) < self.value(p)
         ]
         best = min(gaining, key=self.value, default=None)
-        return None if best is None else Step(best, self.label(best), self.value(best), [])
+        return None if best is None else ActiveSetStep(best, self.label(best), self.value(best), [])
 
     def descend(self, p: np.ndarray, escape: bool, move: bool) -> Iterator[np.ndarray]:
         """Each iterate after the start. The penalised error never rises."""

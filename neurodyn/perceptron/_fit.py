@@ -2,16 +2,16 @@
 
 import itertools
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import numpy as np
 
+from .._types import Seed
 from ..batching import progress_bar
 from ..numerics import host_floats, numpy_generator, positive, whole
 from ..problems import check_size
 from ._active_set import Trainer
-from ._model import Perceptron
+from ._model import Perceptron, Table
 from ._starts import knee_start, published_start
 
 
@@ -51,10 +51,10 @@ class Fit:
 
 
 def fit(
-    inputs: Any,
-    targets: Any,
+    inputs: Table,
+    targets: Table,
     neurons: int,
-    key: Any = None,
+    key: Seed | None = None,
     *,
     start: Perceptron | None = None,
     restarts: int | None = None,
@@ -112,7 +112,7 @@ def fit(
     return Fit(model, error, history, errors, len(path) <= limit, x, y)
 
 
-def _samples(inputs: Any, targets: Any) -> tuple[np.ndarray, np.ndarray]:
+def _samples(inputs: Table, targets: Table) -> tuple[np.ndarray, np.ndarray]:
     x, y = host_floats(inputs, "inputs"), host_floats(targets, "targets")
     x, y = x[:, None] if x.ndim == 1 else x, y[:, 0] if y.shape[1:] == (1,) else y
     if x.ndim != 2 or y.shape != x.shape[:1] or not x.size:
@@ -122,7 +122,7 @@ def _samples(inputs: Any, targets: Any) -> tuple[np.ndarray, np.ndarray]:
     return x, y
 
 
-def _pack(start: Any, neurons: int, width: int) -> np.ndarray:
+def _pack(start: Perceptron | None, neurons: int, width: int) -> np.ndarray:
     if (
         not isinstance(start, Perceptron)
         or start.Z.shape != (neurons, width)

@@ -1,12 +1,22 @@
 """The model."""
 
-from typing import Any
+from typing import Protocol
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
+from .._types import Numbers
 from ..numerics import dot, floats
+
+
+class _HasArray(Protocol):
+    def __array__(self) -> np.ndarray: ...
+
+
+Table = Numbers | _HasArray
+"""Samples as nested lists, an array, or one of pandas's tables."""
 
 
 class Perceptron(eqx.Module):
@@ -26,7 +36,7 @@ class Perceptron(eqx.Module):
     Z: Float[Array, "neurons inputs"]
     zeta: Float[Array, " neurons"]
 
-    def __init__(self, theta: Any, q: Any, Z: Any, zeta: Any) -> None:
+    def __init__(self, theta: Numbers, q: Numbers, Z: Numbers, zeta: Numbers) -> None:
         self.theta = floats(theta, "theta").reshape(())
         self.q, self.zeta, Z = floats(q, "q").ravel(), floats(zeta, "zeta").ravel(), floats(Z, "Z")
         self.Z = Z if Z.ndim == 2 else Z.reshape(-1, 1)
@@ -35,7 +45,7 @@ class Perceptron(eqx.Module):
                 f"q, Z and zeta have {self.q.size}, {len(self.Z)} and {self.zeta.size} neurons."
             )
 
-    def __call__(self, inputs: Any) -> Array:
+    def __call__(self, inputs: Table) -> Array:
         """The output for one sample, or for each row of a batch."""
         x, width = floats(inputs, "inputs"), self.Z.shape[1]
         x = x[..., None] if width == 1 and x.ndim < 2 else x

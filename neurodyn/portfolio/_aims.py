@@ -3,14 +3,16 @@
 import functools
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
+from .._types import Seed
 from ..integrate import Status
 from ..numerics import positive
 from ._conflicts import limits_named
+from ._labels import GroupLimits, PerAsset
 from ._market import Market
 from ._model import Model
 from ._notices import aim_notes, warn
@@ -32,17 +34,17 @@ _Solve = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 def max_sharpe(
     market: Market,
     risk_free: float = 0.0,
-    bounds: Any = (0, None),
-    holdings: Any = None,
-    costs: Any = 0.0,
+    bounds: PyTree = (0, None),
+    holdings: PerAsset | None = None,
+    costs: PerAsset = 0.0,
     wealth: float = 1.0,
     credit: float = 0.0,
     rate: float = 0.0,
     *,
-    groups: Any = None,
+    groups: GroupLimits | None = None,
     max_assets: int | None = None,
     network: type | str | None = None,
-    key: Any = None,
+    key: Seed | None = None,
     holding_period: float = 1,
     max_turnover: float | None = None,
 ) -> Portfolio:
@@ -104,17 +106,17 @@ def _tangent(task: Task, aim: Aim) -> Answer:
 def max_return(
     market: Market,
     volatility: float,
-    bounds: Any = (0, None),
-    holdings: Any = None,
-    costs: Any = 0.0,
+    bounds: PyTree = (0, None),
+    holdings: PerAsset | None = None,
+    costs: PerAsset = 0.0,
     wealth: float = 1.0,
     credit: float = 0.0,
     rate: float = 0.0,
     *,
-    groups: Any = None,
+    groups: GroupLimits | None = None,
     max_assets: int | None = None,
     network: type | str | None = None,
-    key: Any = None,
+    key: Seed | None = None,
     holding_period: float = 1,
     max_turnover: float | None = None,
 ) -> Portfolio:

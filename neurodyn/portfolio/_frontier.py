@@ -6,9 +6,12 @@ from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
+from .._types import Seed
 from ..integrate import Status
 from ..numerics import host_floats, whole
+from ._labels import GroupLimits, PerAsset
 from ._market import Market
 from ._model import share_bounds
 from ._notices import CostWarning, by_side, target_notes, warn
@@ -19,17 +22,17 @@ from ._task import UNREACHABLE, Task
 def optimize(
     market: Market,
     target: float | None = None,
-    bounds: Any = (0, None),
-    holdings: Any = None,
-    costs: Any = 0.0,
+    bounds: PyTree = (0, None),
+    holdings: PerAsset | None = None,
+    costs: PerAsset = 0.0,
     wealth: float = 1.0,
     credit: float = 0.0,
     rate: float = 0.0,
     *,
     network: type | str | None = None,
-    groups: Any = None,
+    groups: GroupLimits | None = None,
     max_assets: int | None = None,
-    key: Any = None,
+    key: Seed | None = None,
     holding_period: float = 1,
     max_turnover: float | None = None,
 ) -> Portfolio:
@@ -77,18 +80,18 @@ def optimize(
 def frontier(
     market: Market,
     targets: Any = None,
-    bounds: Any = (0, None),
-    holdings: Any = None,
-    costs: Any = 0.0,
+    bounds: PyTree = (0, None),
+    holdings: PerAsset | None = None,
+    costs: PerAsset = 0.0,
     wealth: float = 1.0,
     credit: float = 0.0,
     rate: float = 0.0,
     *,
     points: int = 50,
     network: type | str | None = None,
-    groups: Any = None,
+    groups: GroupLimits | None = None,
     max_assets: int | None = None,
-    key: Any = None,
+    key: Seed | None = None,
     holding_period: float = 1,
     max_turnover: float | None = None,
 ) -> Frontier:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ._labels import numbers, same_labels
+from ._labels import Grades, numbers, same_labels
 
 
 def _in_order(given: Any, periods: pd.Index, name: str) -> Any:
@@ -41,7 +41,7 @@ def _checked(weights: np.ndarray, shapes: list[tuple], name: str, forms: str) ->
     return weights
 
 
-def asset_grades(grades: Any, table: pd.DataFrame, name: str = "grades") -> np.ndarray:
+def asset_grades(grades: Grades | None, table: pd.DataFrame, name: str = "grades") -> np.ndarray:
     """A row for each period, with one column if all the assets share it."""
     count, n = table.shape
     if isinstance(grades, Mapping):

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from .._text import some
+from ._labels import GroupLimits
 
 _FORM = "groups is a list of (assets, lower, upper), such as [(['A', 'B'], 0.1, 0.4)]"
 
@@ -20,7 +21,7 @@ class Groups(NamedTuple):
     names: tuple[str, ...]
 
     @staticmethod
-    def of(groups: Any, assets: pd.Index) -> "Groups":
+    def of(groups: GroupLimits | None, assets: pd.Index) -> "Groups":
         if groups is not None and not _is_list(groups):
             raise ValueError(f"{_FORM}, but it is {groups!r}.")
         rows, limits, names = [], [], []
@@ -41,11 +42,11 @@ class Groups(NamedTuple):
         return Groups(matrix, np.array(limits, float), tuple(names))
 
 
-def _is_list(value: Any) -> bool:
+def _is_list(value: object) -> bool:
     return isinstance(value, Iterable) and not isinstance(value, str | Mapping)
 
 
-def _side(value: Any, default: float, name: str) -> float:
+def _side(value: object, default: float, name: str) -> float:
     if value is None:
         return default
     array = np.asarray(value)

@@ -1,13 +1,24 @@
 """Values for each asset or pair of assets, matched by their labels."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
+from jax.typing import ArrayLike
+
+from .._types import Numbers
+
+PerAsset = ArrayLike | Sequence[Numbers | None] | Mapping | pd.Series
+"""A number, a list in the assets' order, or values by label."""
+PerPair = Numbers | pd.DataFrame
+"""A number, or a symmetric matrix with a row and a column for each asset."""
+Grades = Numbers | Sequence[pd.DataFrame] | Mapping | pd.Series | pd.DataFrame
+"""Weights for the periods, in any form that `estimate` lists."""
+GroupLimits = Iterable[Iterable[object]]
+"""Triples (assets, lower, upper)."""
 
 
-def numbers(value: Any, name: str) -> np.ndarray:
+def numbers(value: object, name: str) -> np.ndarray:
     try:
         return np.asarray(value, float)
     except (TypeError, ValueError) as error:
@@ -23,7 +34,9 @@ def same_labels(given: pd.Index, assets: pd.Index, name: str, partial: bool = Fa
         raise ValueError(f"{name} {fault}. The assets are {list(assets)[:20]}.")
 
 
-def per_asset(value: Any, assets: pd.Index, name: str, default: float | None = None) -> np.ndarray:
+def per_asset(
+    value: PerAsset | None, assets: pd.Index, name: str, default: float | None = None
+) -> np.ndarray:
     """A number, a list in the assets' order, or values by label. Infinity is allowed."""
     if isinstance(value, Mapping | pd.Series):
         value = pd.Series(value)
@@ -39,7 +52,7 @@ def per_asset(value: Any, assets: pd.Index, name: str, default: float | None = N
     return np.broadcast_to(array, len(assets)).copy()
 
 
-def per_pair(value: Any, assets: pd.Index, name: str) -> np.ndarray:
+def per_pair(value: PerPair, assets: pd.Index, name: str) -> np.ndarray:
     if isinstance(value, pd.DataFrame):
         for labels in (value.index, value.columns):
             same_labels(labels, assets, name)

@@ -1,6 +1,6 @@
 """A market: the means and the covariance of returns, labelled by asset."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -8,7 +8,7 @@ import pandas as pd
 
 from .._text import Tabular, number
 from ._grades import asset_grades, moments, pair_grades_of
-from ._labels import numbers, per_asset, per_pair
+from ._labels import Grades, PerAsset, PerPair, numbers, per_asset, per_pair
 from ._prices import refuse_prices
 
 
@@ -20,7 +20,9 @@ def _check_semidefinite(cov: np.ndarray, name: str) -> None:
         )
 
 
-def _interval(error: Any, parse: Any, assets: pd.Index, name: str) -> tuple[Any, Any]:
+def _interval(
+    error: object, parse: Callable[..., np.ndarray], assets: pd.Index, name: str
+) -> tuple[np.ndarray, np.ndarray]:
     if type(error) is tuple and len(error) == 2:
         low, high = (parse(side, assets, name) for side in error)
     else:
@@ -55,7 +57,13 @@ class Market(Tabular):
         cov: A DataFrame.
     """
 
-    def __init__(self, mean: Any, cov: Any, mean_error: Any = None, cov_error: Any = None) -> None:
+    def __init__(
+        self,
+        mean: PerAsset,
+        cov: PerPair,
+        mean_error: PerAsset | tuple[PerAsset, PerAsset] | None = None,
+        cov_error: PerPair | tuple[PerPair, PerPair] | None = None,
+    ) -> None:
         labelled = isinstance(cov, pd.DataFrame)
         if isinstance(mean, Mapping | pd.Series) and not labelled:
             assets = pd.Series(mean).index
@@ -96,11 +104,11 @@ class Market(Tabular):
 
 def estimate(
     returns: Any,
-    grades: Any = None,
-    mean_error: Any = None,
-    cov_error: Any = None,
+    grades: Grades | None = None,
+    mean_error: PerAsset | tuple[PerAsset, PerAsset] | None = None,
+    cov_error: PerPair | tuple[PerPair, PerPair] | None = None,
     *,
-    pair_grades: Any = None,
+    pair_grades: Grades | None = None,
     kind: str | None = None,
 ) -> Market:
     """The possibility-weighted means and covariance: each is divided by the sum of its grades.

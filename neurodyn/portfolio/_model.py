@@ -7,19 +7,19 @@ minimise zᵀVz  subject to  aᵀz + r(1 − Σz) − Σkᵢ|zᵢ − zᵢ⁰| /
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from jaxtyping import PyTree
 
 from ..numerics import positive
 from ..problems import as_sides, from_pairs
 from ._groups import Groups
-from ._labels import per_asset
+from ._labels import GroupLimits, PerAsset, per_asset
 from ._market import Market
 
 
-def share_bounds(bounds: Any) -> tuple[Any, Any]:
+def share_bounds(bounds: PyTree) -> tuple[PerAsset | None, PerAsset | None]:
     """`(lower, upper)`, from any form that `Problem` takes, or from pairs by asset."""
     if not isinstance(bounds, Mapping):
         return as_sides(bounds)
@@ -58,15 +58,15 @@ class Model:
     @staticmethod
     def of(
         market: Market,
-        bounds: Any,
-        holdings: Any,
-        costs: Any,
-        wealth: Any,
-        credit: Any,
-        rate: Any,
-        groups: Any = None,
-        holding_period: Any = 1,
-        max_turnover: Any = None,
+        bounds: PyTree,
+        holdings: PerAsset | None,
+        costs: PerAsset,
+        wealth: float,
+        credit: float,
+        rate: float,
+        groups: GroupLimits | None = None,
+        holding_period: float = 1,
+        max_turnover: float | None = None,
     ) -> "Model":
         if not isinstance(market, Market):
             raise TypeError("Expected a Market. Make one from a table of returns with estimate().")

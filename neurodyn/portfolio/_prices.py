@@ -4,8 +4,6 @@ Read as returns, prices never lose. Only interest does that for long, and intere
 column is prices if it never loses, is not a short run of luck, and is not a believable interest.
 """
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
@@ -35,7 +33,7 @@ def refuse_prices(table: pd.DataFrame) -> None:
         )
 
 
-def _numbers_or_gaps(column: pd.Series) -> Any:
+def _numbers_or_gaps(column: pd.Series) -> pd.Series:
     dated = column.dtype.kind in "mM"
     return pd.Series(np.nan, column.index) if dated else pd.to_numeric(column, errors="coerce")
 

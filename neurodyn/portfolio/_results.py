@@ -1,7 +1,6 @@
 """What the portfolio functions return."""
 
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -214,7 +213,7 @@ def unproved(most: int) -> str:
     return f"A search chose at most {most} of the assets, so the answer is not proved optimal."
 
 
-def _breach(violation: Any) -> list[str]:
+def _breach(violation: float | np.ndarray) -> list[str]:
     if np.isnan(violation).all():
         return []
     worst = number(np.nanmax(violation), 2)

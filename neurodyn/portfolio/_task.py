@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from .._types import Seed
 from ..integrate import STATUSES, Status, explain
 from ..networks import AbstractNetwork, network_named
 from ..numerics import numpy_generator, whole
@@ -57,7 +58,13 @@ class Task:
     rng: np.random.Generator
 
     @staticmethod
-    def of(market: Market, terms: tuple, max_assets: Any, network: Any, key: Any) -> "Task":
+    def of(
+        market: Market,
+        terms: tuple,
+        max_assets: int | None,
+        network: type | str | None,
+        key: Seed | None,
+    ) -> "Task":
         """`terms` are the other arguments of `Model.of`."""
         network = network_named(network) if isinstance(network, str) else network
         if network is not None and not (

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._text import point
+from .._types import Numbers, Real
 
 
 class Claim(NamedTuple):
@@ -45,18 +46,18 @@ def printed(subject: str, published: str, ours: Any) -> Claim:
     return Claim(subject, published, f"{float(ours):.{digits + 1}f}", agrees, "to its last digit")
 
 
-def within(subject: str, published: float, ours: Any, share: float) -> Claim:
+def within(subject: str, published: float, ours: Real, share: float) -> Claim:
     agrees = bool(abs(ours - published) <= share * abs(published))
     return Claim(subject, f"{published:g}", f"{float(ours):.4g}", agrees, f"within {share:.0%}")
 
 
-def located(subject: str, published: Any, ours: Any, gap: float) -> Claim:
+def located(subject: str, published: Numbers, ours: Any, gap: float) -> Claim:
     agrees = bool(np.abs(np.asarray(ours) - published).max() <= gap)
     theirs, own = (point(np.asarray(x, float), 9, 5) for x in (published, ours))
     return Claim(subject, theirs, own, agrees, f"within {gap:g}")
 
 
-def counted(subject: str, published: int, of: int, hits: Any) -> Claim:
+def counted(subject: str, published: int, of: int, hits: np.ndarray | Sequence[bool]) -> Claim:
     """A count out of random starts. "All of them" admits no exception."""
     ours, count = int(np.sum(hits)), np.size(hits)
     pooled = (published + ours) / (of + count)

@@ -5,8 +5,10 @@ from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Array
 from matplotlib.figure import Figure
 
+from .._types import Numbers
 from ..integrate import Trajectory
 from ..plot._style import colour, curve, legend, line, new_figure, stack
 from ..problems import Flat, Problem
@@ -15,12 +17,12 @@ from ..problems import Flat, Problem
 _FLOOR = 1e-8
 
 
-def objective(problem: Problem, x: Any) -> np.ndarray:
+def objective(problem: Problem, x: Numbers) -> np.ndarray:
     """f at each row of x."""
     return np.asarray(jax.jit(jax.vmap(lambda x: Flat(problem, x).f(x)))(np.asarray(x, float)))
 
 
-def breach(problem: Problem, x: Any) -> np.ndarray:
+def breach(problem: Problem, x: np.ndarray | Array) -> np.ndarray:
     """‖h‖ at each row of x."""
     return np.linalg.norm(jax.jit(jax.vmap(lambda x: Flat(problem, x).h(x)))(x), axis=1)
 

@@ -1,9 +1,9 @@
 """Keyshamsvand and Nazemi's portfolios of Markowitz's nine stocks."""
 
 import warnings
-from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 
 from ..examples import markowitz_market
 from ..examples._markowitz import TRADING
@@ -20,7 +20,7 @@ _VARIANCES = dict(
 )
 
 
-def _draw(bands: dict[str, Band]) -> Any:
+def _draw(bands: dict[str, Band]) -> Axes:
     ax = axes(None)
     sides = {
         f"{name}, {label}": side

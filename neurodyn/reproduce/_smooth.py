@@ -1,7 +1,7 @@
 """Barbarosou and Maratos's experiments with the projection and Newton networks."""
 
 import shutil
-from typing import Any
+from collections.abc import Iterable
 
 import jax
 import jax.numpy as jnp
@@ -9,9 +9,10 @@ import numpy as np
 
 from .. import circuit, plot
 from .._text import point
-from ..examples import load
+from .._types import Numbers
+from ..examples import Example, load
 from ..integrate import Rodas4, Trajectory, simulate
-from ..networks import GradientProjection, NewtonFlow, State
+from ..networks import AbstractNetwork, GradientProjection, NewtonFlow, State
 from ..plot._style import colour, curve, legend, stack
 from ..problems import Problem
 from ..studies import study
@@ -21,13 +22,13 @@ from ._pictures import histories, objective, surface
 _STARTS = 1_000
 
 
-def _paths(network: Any, starts: Any, t1: float) -> dict[str, Trajectory]:
+def _paths(network: AbstractNetwork, starts: Iterable[Numbers], t1: float) -> dict[str, Trajectory]:
     """The times crowd at the start, where the flow is fastest."""
     ts = t1 * np.linspace(0, 1, 400) ** 3
     return {f"from {point(np.array(x0), 6, 2)}": simulate(network, x0, ts) for x0 in starts}
 
 
-def _with_multipliers(example: Any, half: float) -> State:
+def _with_multipliers(example: Example, half: float) -> State:
     """λ₀ is drawn from the range of x."""
     lam = np.random.default_rng(1).uniform(-half, half, (_STARTS, 1))
     return State(example.starts(1, _STARTS), lam=jnp.asarray(lam))

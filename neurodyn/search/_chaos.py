@@ -7,8 +7,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
+from .._types import Integer, Real, Seed
 from ..integrate import current
 from ..numerics import (
     DEFAULT_R,
@@ -32,11 +33,11 @@ _ORBIT_COST = 40
 
 
 class _Rules(eqx.Module):
-    shrink: Any
-    shrinkings: Any
-    patience: Any
-    r: Any
-    offset: Any
+    shrink: Real
+    shrinkings: Integer
+    patience: Integer
+    r: Real
+    offset: Real
     method: str = eqx.field(static=True)
     orbits: int = eqx.field(static=True)
     follow: bool = eqx.field(static=True)
@@ -57,8 +58,8 @@ class _Orbit(NamedTuple):
 
 def chaos_search(
     objective: Callable,
-    bounds: Any,
-    key: Any = None,
+    bounds: PyTree,
+    key: Seed | None = None,
     *,
     budget: int | None = None,
     orbits: int | None = None,
@@ -69,7 +70,7 @@ def chaos_search(
     r: float = DEFAULT_R,
     offset: float = 1e-3,
     follow: bool = True,
-    args: Any = (),
+    args: PyTree = (),
 ) -> Search:
     """Minimise a function on a box, with no derivatives. It works under jit and vmap.
 

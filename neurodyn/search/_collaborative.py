@@ -1,14 +1,13 @@
 """Collaborative search: a swarm whose members are runs of a network."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from .._types import Real, Seed
 from ..batching import Backend, flatten_rows, make_settings, progress_bar, run_starts
-from ..integrate import STATUSES, Status, current, explain, raise_if_refused
+from ..integrate import STATUSES, Settings, Status, current, explain, raise_if_refused
 from ..networks import AbstractNetwork, check_network
 from ..numerics import numpy_generator, whole
 from ..problems import Flat
@@ -22,13 +21,13 @@ _EVALUATIONS_A_STEP = 6
 
 def collaborative_search(
     network: AbstractNetwork,
-    bounds: Any = None,
-    key: Any = None,
+    bounds: PyTree = None,
+    key: Seed | None = None,
     *,
     particles: int = 64,
     patience: int = 30,
     rounds: int = 200,
-    tol: Any = None,
+    tol: float | None = None,
     progress: bool | None = None,
 ) -> Search:
     """Look for the global minimum of a constrained problem that has many local ones.
@@ -64,7 +63,7 @@ def collaborative_search(
     # end.
     rough = make_settings(None, max(fine.tol, 1e-3), 1e-5, 1e-6, 4_000)
 
-    def settle(starts: np.ndarray, settings: Any) -> tuple[np.ndarray, ...]:
+    def settle(starts: np.ndarray, settings: Settings) -> tuple[np.ndarray, ...]:
         rows = jax.tree.map(np.asarray, jax.vmap(unravel)(starts.astype(lower.dtype)))
         with Backend().in_use():
             runs = run_starts(measure_start, network, settings, None, rows)
@@ -120,7 +119,7 @@ def collaborative_search(
     )
 
 
-def _feasible(network: AbstractNetwork, runs: Measured, tol: Any) -> np.ndarray:
+def _feasible(network: AbstractNetwork, runs: Measured, tol: Real) -> np.ndarray:
     """Whether each run ended at a feasible point with a finite value, by the verdict's scales."""
     breach = np.asarray(_scaled_violations(network, runs.x, runs.report))
     return np.isfinite(runs.objective) & ((runs.violation == 0) | (breach <= tol))

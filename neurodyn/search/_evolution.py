@@ -7,8 +7,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
+from .._types import Integer, Seed
 from ..integrate import current
 from ..numerics import machine_eps, random_key, whole
 from ..problems import Flat, Problem, check_problem
@@ -35,13 +36,13 @@ class _Swarm(NamedTuple):
 
 def evolutionary_search(
     objective: Callable,
-    bounds: Any,
-    key: Any = None,
+    bounds: PyTree,
+    key: Seed | None = None,
     *,
     budget: int | None = None,
     population: int | None = None,
     patience: int = 200,
-    args: Any = (),
+    args: PyTree = (),
 ) -> Search:
     """Minimise a function on a box, with no derivatives. It works under jit and vmap.
 
@@ -91,7 +92,7 @@ def _trials(s: _Swarm, key: Array, lower: Array, upper: Array) -> tuple[Array, A
 
 
 @eqx.filter_jit
-def _search(problem: Problem, size: int, key: Array, marks: Any, patience: Any) -> Search:
+def _search(problem: Problem, size: int, key: Array, marks: Any, patience: Integer) -> Search:
     like = problem.default_start()
     check_problem(problem, like)
     flat = Flat(problem, like)

@@ -1,5 +1,6 @@
 """What the searches take and return."""
 
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -54,7 +55,7 @@ class Search(eqx.Module):
         return f"{best} The largest violation is {float(self.violation):.2g}."
 
 
-def search_box(bounds: Any, warn: bool = True) -> tuple[Array, Array, Any]:
+def search_box(bounds: PyTree, warn: bool = True) -> tuple[Array, Array, Callable[[Array], PyTree]]:
     """The flat lower and upper ends, and the function that restores a point's structure."""
     box = Bounds.parse(bounds, warn=warn)
     if (like := box.centre()) is None:

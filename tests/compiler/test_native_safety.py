@@ -72,7 +72,7 @@ def test_stack_frames_do_not_grow_with_the_program():
         mean = sum(parts) / len(parts)
         return sum((part - mean) ** 2 for part in parts)
 
-    sources = _program.Program(jax.make_jaxpr(fn)(np.ones(3)), 0, host()).sources
+    sources = _program.NativeProgram(jax.make_jaxpr(fn)(np.ones(3)), 0, host()).sources
     assembly = "".join(host().assembly(source) for source in sources)
     frames = list(map(int, re.findall(r"subq\s+\$(\d+), %rsp", assembly)))
     assert frames and max(frames) < 64_000

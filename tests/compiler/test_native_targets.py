@@ -9,7 +9,7 @@ import pytest
 from kernels import EXACT, native, wild
 from numpy.testing import assert_array_equal
 
-from neurodyn.compiler.native._program import Program
+from neurodyn.compiler.native._program import NativeProgram
 from neurodyn.compiler.native._target import Target, host
 
 X86 = {
@@ -81,7 +81,7 @@ def test_code_is_emitted_for_other_processors(target, register):
         step = lambda x: jnp.linalg.solve(jnp.outer(x, b), jnp.sin(x) * jnp.exp(x)[x.argmax()])
         return jax.lax.while_loop(lambda x: jnp.log(x).max() > 0, step, jnp.tan(a))
 
-    sources = Program(jax.make_jaxpr(fn)(np.ones(3), np.ones(3)), 0, target).sources
+    sources = NativeProgram(jax.make_jaxpr(fn)(np.ones(3), np.ones(3)), 0, target).sources
     assert all(target.compile(source) for source in sources)
     assert register in "".join(target.assembly(source) for source in sources)
 

@@ -1,7 +1,7 @@
 """Generating LLVM IR from a graph of scalars: the part that the CPU and the GPU share.
 
 `_layout.py` runs the passes: lowering, `_schedule.py` and `_memory.py`. `_writer.py` then selects
-instructions. A target supplies a `Code`, which represents values; a `Writer`, which stores them and
+instructions. A target supplies a `Code`, which represents values; a `KernelWriter`, which stores them and
 runs loop bodies; and entry points, which move rows in and out.
 
 Rows run side by side in lanes: the elements of a CPU's vector, or the threads of a GPU's warp. As
@@ -23,12 +23,12 @@ from ._elementary import (
     sincos_in_quadrant,
     sine_and_cosine,
 )
-from ._layout import Buffers, Layout, aligned
+from ._layout import Buffers, KernelLayout, aligned
 from ._llvm import emit, llvm
 from ._memory import ALIGNMENT, Memory
 from ._routines import ROUTINES
 from ._schedule import CallTask, LoopTask, Task
-from ._writer import STOP, Writer, not_stopped, write_tasks
+from ._writer import STOP, KernelWriter, not_stopped, write_tasks
 
 __all__ = [
     "ALIGNMENT",
@@ -41,13 +41,13 @@ __all__ = [
     "Index",
     "Task",
     "CallTask",
-    "Layout",
+    "KernelLayout",
     "Memory",
     "ROUTINES",
     "LoopTask",
     "STOP",
     "Value",
-    "Writer",
+    "KernelWriter",
     "aligned",
     "as_bits",
     "economised",

@@ -33,7 +33,7 @@ class ArrayRef:
     def __init__(
         self, code: Code, memory: Memory, tables: Tables, locate: Callable[..., str], nodes: Nodes
     ) -> None:
-        """`locate` is `Writer.locate`."""
+        """`locate` is `KernelWriter.locate`."""
         graph = memory.schedule.graph
         self.code, self.tables, self.shape = code, tables, nodes.shape
         self._nodes, self._locate = nodes, locate

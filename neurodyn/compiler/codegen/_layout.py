@@ -7,9 +7,9 @@ from jax.typing import ArrayLike
 
 from ...numerics import ClosedJaxpr
 from .._interpreter import shaped
-from ..scalars import DTYPES, Graph, Instruction, Lowering
+from ..scalars import DTYPES, Instruction, Lowering, ScalarGraph
 from ._memory import ALIGNMENT, Memory
-from ._schedule import Schedule
+from ._schedule import TaskSchedule
 
 
 def aligned(size: int) -> np.ndarray:
@@ -18,7 +18,7 @@ def aligned(size: int) -> np.ndarray:
     return raw[-raw.ctypes.data % ALIGNMENT :][:size]
 
 
-class Layout:
+class KernelLayout:
     """A function that is lowered, scheduled and given its storage.
 
     Its first `shared` arguments are the same for all rows. `inputs` are the instructions for the
@@ -30,7 +30,7 @@ class Layout:
         self,
         closed: ClosedJaxpr,
         shared: int,
-        graph: Graph,
+        graph: ScalarGraph,
         lanes: int,
         mask: np.dtype,
         reserved: int = 0,
@@ -44,7 +44,7 @@ class Layout:
         for aval in closed.out_avals:
             graph.checked(shaped(aval).dtype)
         self.outputs = [graph.as_varying(nodes.ravel()) for nodes in results]
-        self.memory = Memory(Schedule(graph, self.outputs), self.inputs, lanes, mask, reserved)
+        self.memory = Memory(TaskSchedule(graph, self.outputs), self.inputs, lanes, mask, reserved)
         self.buffers = Buffers(closed, self.memory, params)
 
 

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..scalars import POSITION, SHIFT, CannotLower, Instruction, Nodes, producers
-from ._schedule import CallTask, CopyTask, FusedLoop, LoopTask, Schedule, Task
+from ._schedule import CallTask, CopyTask, FusedLoop, LoopTask, Task, TaskSchedule
 
 # A cache line.
 ALIGNMENT = 64
@@ -45,7 +45,7 @@ class Memory:
 
     def __init__(
         self,
-        schedule: Schedule,
+        schedule: TaskSchedule,
         inputs: list[Instruction],
         lanes: int,
         mask: np.dtype,

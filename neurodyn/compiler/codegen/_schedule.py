@@ -19,11 +19,11 @@ import numpy as np
 from ..scalars import (
     POSITION,
     SHIFT,
-    Block,
     CannotLower,
-    Graph,
+    GraphBlock,
     Instruction,
     Nodes,
+    ScalarGraph,
     Subroutine,
     producers,
 )
@@ -72,7 +72,7 @@ class CallTask:
 Task = Instruction | FusedLoop | CopyTask | LoopTask | CallTask
 
 
-class Schedule:
+class TaskSchedule:
     """The tasks of a graph, in the order of execution. A function is a list of tasks.
 
     Attributes:
@@ -89,7 +89,7 @@ class Schedule:
     max_loop_depth = 32
     """Loops that are nested more deeply are refused."""
 
-    def __init__(self, graph: Graph, outputs: list[Nodes]) -> None:
+    def __init__(self, graph: ScalarGraph, outputs: list[Nodes]) -> None:
         self.graph, self.outputs = graph, outputs
         self.live: set[int] = set()
         """The numbers of the live instructions."""
@@ -173,7 +173,7 @@ class Schedule:
         no_maps = all(self.graph.instrs[i].kind != "map" for i in producers(nodes))
         return CopyTask(target, nodes, nodes.size <= (self.graph.unrolled(2) if no_maps else 2))
 
-    def _tasks(self, block: Block) -> list[Task]:
+    def _tasks(self, block: GraphBlock) -> list[Task]:
         """Greedy fusion: a loop stays open until something needs its results at another index."""
         tasks: list[Task] = []
         waiting: dict[int, FusedLoop] = {}
@@ -303,9 +303,9 @@ def _total_size(task: Task) -> int:
 
 def _functions(tasks: list[Task]) -> list[list[Task]]:
     functions: list[list[Task]] = []
-    size = Schedule.max_function_size
+    size = TaskSchedule.max_function_size
     for task in tasks:
-        if size >= Schedule.max_function_size:
+        if size >= TaskSchedule.max_function_size:
             functions.append([])
             size = 0
         functions[-1].append(task)

@@ -16,7 +16,7 @@ from ._schedule import CallTask, CopyTask, FusedLoop, LoopTask, Task
 STOP = 0
 
 
-class Writer(ABC):
+class KernelWriter(ABC):
     """What a target decides. Its code must define the pointers %shared, %tables and %control."""
 
     routines: Mapping[str, Callable[..., None]]
@@ -51,15 +51,15 @@ def not_stopped(code: Code) -> Value:
     return Value(code, code.emit(text), COUNT, False).equals(0)
 
 
-def write_tasks(writer: Writer, code: Code, tasks: list[Task], count: Index = 0) -> None:
-    """Add one of the schedule's functions to the code. `count` is as for `Writer.run`."""
+def write_tasks(writer: KernelWriter, code: Code, tasks: list[Task], count: Index = 0) -> None:
+    """Add one of the schedule's functions to the code. `count` is as for `KernelWriter.run`."""
     own = _TaskEmitter(writer, code, count)
     for task in tasks:
         own.write(task)
 
 
 class _TaskEmitter:
-    def __init__(self, writer: Writer, code: Code, count: Index) -> None:
+    def __init__(self, writer: KernelWriter, code: Code, count: Index) -> None:
         self.writer, self.memory, self.code, self.count = writer, writer.memory, code, count
         self.graph = self.memory.schedule.graph
         self.values: dict[int, Value] = {}

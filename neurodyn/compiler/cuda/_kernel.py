@@ -13,14 +13,14 @@ from jax.typing import ArrayLike
 from ...numerics import ClosedJaxpr
 from ..codegen import COUNT, STOP
 from ._driver import CudaError, Function, Gpu, OutOfMemory, Stream, allocated, free_bytes
-from ._program import ACTIVE, BLOCK, COUNTS, POINTERS, WARP, Program, whole_warps
+from ._program import ACTIVE, BLOCK, COUNTS, POINTERS, WARP, CudaProgram, whole_warps
 from ._ptx import as_ptx
 
 _log = logging.getLogger("neurodyn")
 
 
 class Kernel:
-    """A function compiled for GPUs. The arguments are those of `Program`.
+    """A function compiled for GPUs. The arguments are those of `CudaProgram`.
 
     Raises `CannotLower` if the function has an operation that cannot be compiled.
     """
@@ -29,7 +29,7 @@ class Kernel:
     """The interval between reports of progress."""
 
     def __init__(self, closed: ClosedJaxpr, shared: int) -> None:
-        self.program = Program(closed, shared)
+        self.program = CudaProgram(closed, shared)
         sources, self.program.sources = self.program.sources, {}
         self.ptx = as_ptx(sources)
         self._loaded: dict[Gpu, dict[str, Function]] = {}

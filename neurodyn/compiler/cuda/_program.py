@@ -13,8 +13,8 @@ from typing import TypeVar
 import numpy as np
 
 from ...numerics import ClosedJaxpr
-from ..codegen import BYTE, COUNT, STOP, Code, Index, Layout, Value
-from ..scalars import Graph, Instruction, Nodes
+from ..codegen import BYTE, COUNT, STOP, Code, Index, KernelLayout, Value
+from ..scalars import Instruction, Nodes, ScalarGraph
 from ._writer import ThreadCode, ThreadWriter
 
 WARP = 32
@@ -32,7 +32,7 @@ COUNTS = ("rows", "passes")
 _Count = TypeVar("_Count", int, Value)
 
 
-class _ThreadGraph(Graph):
+class _ThreadGraph(ScalarGraph):
     lockstep = False
 
 
@@ -41,7 +41,7 @@ def whole_warps(rows: _Count) -> _Count:
     return (rows + (WARP - 1)) & -WARP
 
 
-class Program:
+class CudaProgram:
     """The first `shared` arguments of the function are the same for all rows.
 
     Attributes:
@@ -64,7 +64,7 @@ class Program:
         graph = _ThreadGraph(
             lambda depth: self.unrolled_in_loops if depth > 1 else self.unrolled_outside_loops
         )
-        layout = Layout(closed, shared, graph, WARP, BYTE)
+        layout = KernelLayout(closed, shared, graph, WARP, BYTE)
         self.buffers, self.work_size = layout.buffers, layout.memory.size
         avals = (*self.buffers.row, *self.buffers.results)
         self.row_bytes = [aval.size * aval.dtype.itemsize for aval in avals]
@@ -78,7 +78,7 @@ class Program:
 
 
 class _Kernels:
-    def __init__(self, layout: Layout, row_bytes: list[int], row_offsets: list[int]) -> None:
+    def __init__(self, layout: KernelLayout, row_bytes: list[int], row_offsets: list[int]) -> None:
         self.layout, self.memory, self.row_bytes = layout, layout.memory, row_bytes
         self.schedule, self.writer = self.memory.schedule, ThreadWriter(self.memory)
         self.row_offsets = row_offsets
@@ -107,7 +107,7 @@ class _Kernels:
             code.if_then(continues(), lambda: code.emit(add) and None)
 
         carries = [carried.carry for carried in main.instr.loop.carried]
-        return self._kernel("advance", body, carries, Program.unrolled_routine)
+        return self._kernel("advance", body, carries, CudaProgram.unrolled_routine)
 
     def finish(self) -> str:
         def body(code: Code, row: Value) -> None:
@@ -131,7 +131,7 @@ class _Kernels:
             else:
                 code.store(ref[i], pointer)
 
-        code.unrolled = Program.unrolled_in_loops
+        code.unrolled = CudaProgram.unrolled_in_loops
         code.for_range(0, nodes.size, one)
 
     def _kernel(
@@ -139,7 +139,7 @@ class _Kernels:
         name: str,
         body: Callable,
         cached: Sequence[Instruction] = (),
-        unrolled: int = Program.unrolled_outside_loops,
+        unrolled: int = CudaProgram.unrolled_outside_loops,
     ) -> str:
         code, memory = ThreadCode(), self.memory
         self.writer.max_unrolled = unrolled

@@ -14,11 +14,11 @@ from ..codegen import (
     CallTask,
     Code,
     Index,
+    KernelWriter,
     LoopTask,
     Memory,
     Task,
     Value,
-    Writer,
     write_tasks,
 )
 from ..scalars import Instruction
@@ -30,7 +30,7 @@ class ThreadCode(Code):
         return _math.function(name)(*args)
 
 
-class ThreadWriter(Writer):
+class ThreadWriter(KernelWriter):
     """The code must define %work1, %work2, %work4 and %work8.
 
     Each points to this thread's lane in the workspace, for values of that many bytes.

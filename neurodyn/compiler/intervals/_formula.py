@@ -176,7 +176,8 @@ def undefined(why: str) -> Formula:
     return node("undefined", data=why)
 
 
-ZERO, ONE = number(0), number(1)
+ZERO = number(0)
+ONE = number(1)
 
 
 def bare(formula: Formula) -> Formula:

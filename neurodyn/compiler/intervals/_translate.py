@@ -18,10 +18,10 @@ from ..scalars import (
     POSITION,
     SHIFT,
     CannotLower,
-    Graph,
     Instruction,
     Lowering,
     Nodes,
+    ScalarGraph,
     fold,
     producers,
 )
@@ -46,9 +46,10 @@ _ROUNDING = {"add", "sub", "mul", "div", "sqrt"}
 _INTEGER_PARTS = {"floor": math.floor, "ceil": math.ceil}
 # Unrolling a longer loop would exceed the graph's own limit anyway, but slowly.
 _MAX_SCAN_LENGTH = 10_000
-# JAX's value, which may have passed through float32, must be within this fraction of the largest,
+# In `agrees`, the error allowed relative to the largest value. JAX's may have passed through
+# float32.
 _RTOL = 1e-4
-# plus this many widths of the enclosure, scaled to the precision of the jaxpr.
+# The further error allowed, in widths of the enclosure, scaled to the precision of the jaxpr.
 _WIDTHS = 100
 
 _exp = lambda x: elementary(x, "exp")
@@ -88,7 +89,7 @@ _REAL: dict[str, Callable[..., Formula]] = {
 }
 
 
-class _ExactGraph(Graph):
+class _ExactGraph(ScalarGraph):
     """Everything is unrolled, and constants are not folded where that would round them."""
 
     real = True
@@ -158,7 +159,7 @@ def translate(closed: ClosedJaxpr, inputs: list[Formula]) -> list[Formula]:
 class _Reader:
     """The formula of each live node of a graph."""
 
-    def __init__(self, graph: Graph, inputs: dict[int, Formula]) -> None:
+    def __init__(self, graph: ScalarGraph, inputs: dict[int, Formula]) -> None:
         self.graph, self.known = graph, inputs
 
     def formulas(self, nodes: list[int]) -> list[Formula]:

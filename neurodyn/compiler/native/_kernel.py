@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 from ...numerics import ClosedJaxpr
 from ..codegen import ALIGNMENT, STOP, _cache, aligned
 from ._entry import FINISHED, WORKSPACES
-from ._program import Program
+from ._program import NativeProgram
 from ._target import Target, host, link
 
 _SIGNATURE = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 8, ctypes.c_int64)
@@ -25,7 +25,7 @@ def _pool(threads: int, process: int) -> futures.ThreadPoolExecutor:
 
 
 class Kernel:
-    """A function compiled for the CPU. The arguments are those of `Program`.
+    """A function compiled for the CPU. The arguments are those of `NativeProgram`.
 
     Raises `CannotLower` if the function has an operation that cannot be compiled.
     """
@@ -37,7 +37,7 @@ class Kernel:
         self, closed: ClosedJaxpr, shared: int, target: Target | None = None, alone: bool = False
     ) -> None:
         target = target or host()
-        self.program = Program(closed, shared, target, alone)
+        self.program = NativeProgram(closed, shared, target, alone)
         sources, self.program.sources = self.program.sources, []
         objects = _cache.compiled(sources, target.identity, target.compile)
         self._library = link(sources, objects)

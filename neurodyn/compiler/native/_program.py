@@ -8,8 +8,8 @@ from jax.typing import ArrayLike
 
 from ...numerics import ClosedJaxpr
 from .._interpreter import shaped
-from ..codegen import Layout
-from ..scalars import MIN_LANES, Graph, Instruction, Nodes
+from ..codegen import KernelLayout
+from ..scalars import MIN_LANES, Instruction, Nodes, ScalarGraph
 from ._entry import PLAN, write_entry
 from ._target import Target
 from ._vectors import SCRATCH
@@ -27,7 +27,7 @@ def _plan(*parts: Sequence[ArrayLike]) -> np.ndarray:
     return np.append(len(table), table)
 
 
-class Program:
+class NativeProgram:
     """The first `shared` arguments of the function are the same for all rows.
 
     With `alone`, it will run one row, so it is tuned for compile time and not for speed.
@@ -47,16 +47,16 @@ class Program:
     def __init__(
         self, closed: ClosedJaxpr, shared: int, target: Target, alone: bool = False
     ) -> None:
-        graph = Graph(
+        graph = ScalarGraph(
             lambda depth: self.unrolled_in_loops if depth > 1 else self.unrolled_outside_loops
         )
         if alone:
-            graph = Graph(lambda depth: self.unrolled_alone, self.max_elements_alone)
+            graph = ScalarGraph(lambda depth: self.unrolled_alone, self.max_elements_alone)
         avals = list(map(shaped, closed.in_avals))
         width = max((a.dtype.itemsize for a in avals if a.dtype.kind == "f"), default=4)
         self.lanes = max((0 if alone else self.vectors) * target.vector_bytes // width, MIN_LANES)
         mask, scratch = np.dtype(f"i{width}"), SCRATCH * self.lanes * 8
-        layout = Layout(closed, shared, graph, self.lanes, mask, scratch)
+        layout = KernelLayout(closed, shared, graph, self.lanes, mask, scratch)
         memory, self.buffers = layout.memory, layout.buffers
         writer = VectorWriter(memory, target)
         write_entry(writer)

@@ -7,7 +7,7 @@ import numpy as np
 from ..codegen import DOUBLE, Code, Index, Value
 from ..scalars import BOOL
 
-# The first this many vectors of the workspace pass arguments to the C library.
+# The number of vectors, at the start of the workspace, that pass arguments to the C library.
 SCRATCH = 2
 
 

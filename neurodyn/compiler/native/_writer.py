@@ -10,11 +10,11 @@ from ..codegen import (
     CallTask,
     Code,
     Index,
+    KernelWriter,
     LoopTask,
     Memory,
     Task,
     Value,
-    Writer,
     write_tasks,
 )
 from ._lapack import lapack
@@ -24,7 +24,7 @@ from ._vectors import VectorCode
 POINTERS = ("%work", "%shared", "%tables", "%control")
 
 
-class VectorWriter(Writer):
+class VectorWriter(KernelWriter):
     routines = ROUTINES | dict.fromkeys(["eigh", "eig", "svd", "qr"], lapack)
     module_lines = 6_000
     """LLVM compiles a module of this size in a fraction of a second, so Ctrl-C is not delayed."""

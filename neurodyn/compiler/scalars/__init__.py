@@ -8,7 +8,7 @@ The graph describes the work for one row of a batch, such as one start of a stud
 """
 
 from ._folding import COMPARISONS, fold, neutral
-from ._graph import Graph
+from ._graph import ScalarGraph
 from ._ir import (
     BOOL,
     CONSTANTS,
@@ -17,9 +17,9 @@ from ._ir import (
     MIN_LANES,
     POSITION,
     SHIFT,
-    Block,
     CannotLower,
     Carried,
+    GraphBlock,
     Instruction,
     Loop,
     Nodes,
@@ -32,7 +32,7 @@ from ._matrices import OPERAND, LapackCall, ScratchMatrix
 __all__ = [
     "ScratchMatrix",
     "BOOL",
-    "Block",
+    "GraphBlock",
     "Carried",
     "Loop",
     "COMPARISONS",
@@ -41,7 +41,7 @@ __all__ = [
     "CannotLower",
     "DTYPES",
     "MIN_LANES",
-    "Graph",
+    "ScalarGraph",
     "INDEX",
     "Lowering",
     "Nodes",

@@ -9,7 +9,7 @@ from jax import lax
 
 from .._rearrange import REARRANGEMENTS
 from ._arithmetic import convert, ordered
-from ._graph import Graph
+from ._graph import ScalarGraph
 from ._indexing import pick
 from ._ir import BOOL, INDEX, CannotLower, Nodes
 
@@ -27,12 +27,14 @@ def _rows(x: Nodes, axes: Sequence[int]) -> tuple[Nodes, tuple[int, ...]]:
     return x.reshape(math.prod(kept), math.prod(x.shape[len(kept) :])), kept
 
 
-def _reduce(op: str, graph: Graph, dtype: np.dtype, x: Nodes, axes: tuple, **_: object) -> Nodes:
+def _reduce(
+    op: str, graph: ScalarGraph, dtype: np.dtype, x: Nodes, axes: tuple, **_: object
+) -> Nodes:
     rows, shape = _rows(x, axes)
     return (rows if rows.shape[1] == 1 else graph.reduce(op, dtype, rows)).reshape(shape)
 
 
-def _log_add_exp(graph: Graph, a: Nodes, b: Nodes) -> Nodes:
+def _log_add_exp(graph: ScalarGraph, a: Nodes, b: Nodes) -> Nodes:
     gap, apply = graph.apply("sub", a, b), graph.apply
     rest = apply("log1p", apply("exp", apply("neg", apply("abs", gap))))
     return apply(
@@ -41,7 +43,7 @@ def _log_add_exp(graph: Graph, a: Nodes, b: Nodes) -> Nodes:
 
 
 def _cumulative(
-    op: str, graph: Graph, dtype: np.dtype, x: Nodes, axis: int, reverse: bool
+    op: str, graph: ScalarGraph, dtype: np.dtype, x: Nodes, axis: int, reverse: bool
 ) -> Nodes:
     direction = -1 if reverse else 1
     rows = np.moveaxis(x, axis, 0)[::direction].copy()
@@ -52,7 +54,7 @@ def _cumulative(
 
 
 def _arg_extreme(
-    op: str, graph: Graph, dtype: np.dtype, x: Nodes, axes: tuple, **_: object
+    op: str, graph: ScalarGraph, dtype: np.dtype, x: Nodes, axes: tuple, **_: object
 ) -> Nodes:
     """argmax or argmin: the first index of the extreme value, or of a NaN."""
     rows, shape = _rows(x, axes)
@@ -64,7 +66,7 @@ def _arg_extreme(
 
 
 def _product(
-    graph: Graph, dtype: np.dtype, a: Nodes, b: Nodes, dimension_numbers: tuple, **_: object
+    graph: ScalarGraph, dtype: np.dtype, a: Nodes, b: Nodes, dimension_numbers: tuple, **_: object
 ) -> Nodes:
     if dtype == BOOL:
         raise CannotLower("dot_general of bool")
@@ -94,7 +96,7 @@ def _product(
 
 
 def _sort(
-    graph: Graph, dtype: np.dtype, *arrays: Nodes, dimension: int, num_keys: int, **_: object
+    graph: ScalarGraph, dtype: np.dtype, *arrays: Nodes, dimension: int, num_keys: int, **_: object
 ) -> list[Nodes]:
     """A stable, branch-free rank sort: an element's rank is the number that precede it."""
     arrays = tuple(np.moveaxis(array, dimension, -1) for array in arrays)
@@ -116,7 +118,9 @@ def _sort(
     return [np.moveaxis(pick(graph, array, order, rows), -1, dimension) for array in arrays]
 
 
-def _top_k(graph: Graph, dtype: np.dtype, x: Nodes, k: int, axis: int, **_: object) -> list[Nodes]:
+def _top_k(
+    graph: ScalarGraph, dtype: np.dtype, x: Nodes, k: int, axis: int, **_: object
+) -> list[Nodes]:
     x = np.moveaxis(x, axis, -1)
     indices = np.broadcast_to(graph.const(np.arange(x.shape[-1]), INDEX), x.shape)
     descending = graph.apply("not", ordered(graph, x))
@@ -125,7 +129,7 @@ def _top_k(graph: Graph, dtype: np.dtype, x: Nodes, k: int, axis: int, **_: obje
 
 
 def _convolution(
-    graph: Graph,
+    graph: ScalarGraph,
     dtype: np.dtype,
     x: Nodes,
     kernel: Nodes,

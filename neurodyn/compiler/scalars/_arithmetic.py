@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 from jax import lax
 
-from ._graph import Graph
+from ._graph import ScalarGraph
 from ._ir import BOOL, CannotLower, Nodes
 
 # Primitives that are operations of the graph too, with XLA's semantics.
@@ -33,7 +33,7 @@ def _rule(*names: str) -> Callable:
     return register
 
 
-def _plain(op: str, graph: Graph, dtype: np.dtype, *args: Nodes, **_: object) -> Nodes:
+def _plain(op: str, graph: ScalarGraph, dtype: np.dtype, *args: Nodes, **_: object) -> Nodes:
     return graph.apply(op, *args)
 
 
@@ -41,7 +41,7 @@ RULES.update({op: functools.partial(_plain, op) for op in _OPERATIONS.split()})
 
 
 @_rule("add", "add_any")
-def _add(graph: Graph, dtype: np.dtype, a: Nodes, b: Nodes, **_: object) -> Nodes:
+def _add(graph: ScalarGraph, dtype: np.dtype, a: Nodes, b: Nodes, **_: object) -> Nodes:
     # XLA drops a constant zero, and so keeps the sign of −0.
     for zero, other in (a, b), (b, a):
         if zero.ndim == 0 and graph.values(zero) == 0:
@@ -50,7 +50,7 @@ def _add(graph: Graph, dtype: np.dtype, a: Nodes, b: Nodes, **_: object) -> Node
 
 
 @_rule("div")
-def _divide(graph: Graph, dtype: np.dtype, a: Nodes, b: Nodes, **_: object) -> Nodes:
+def _divide(graph: ScalarGraph, dtype: np.dtype, a: Nodes, b: Nodes, **_: object) -> Nodes:
     # XLA, too, multiplies by the reciprocal of a constant.
     if dtype.kind == "f" and graph.values(b) is not None and graph.values(a) is None:
         return graph.apply("mul", a, graph.apply("div", graph.like(b, 1), b))
@@ -58,7 +58,7 @@ def _divide(graph: Graph, dtype: np.dtype, a: Nodes, b: Nodes, **_: object) -> N
 
 
 @_rule("convert_element_type")
-def convert(graph: Graph, dtype: np.dtype, x: Nodes, **_: object) -> Nodes:
+def convert(graph: ScalarGraph, dtype: np.dtype, x: Nodes, **_: object) -> Nodes:
     if graph.dtype(x) == dtype:
         return x
     if dtype == BOOL:
@@ -69,14 +69,14 @@ def convert(graph: Graph, dtype: np.dtype, x: Nodes, **_: object) -> Nodes:
 
 
 @_rule("bitcast_convert_type")
-def _bitcast(graph: Graph, dtype: np.dtype, x: Nodes, **_: object) -> Nodes:
+def _bitcast(graph: ScalarGraph, dtype: np.dtype, x: Nodes, **_: object) -> Nodes:
     if x.size and graph.dtype(x).itemsize != dtype.itemsize:
         raise CannotLower("bitcast_convert_type to another width")
     return graph.apply("bitcast", x, dtype=dtype)
 
 
 @_rule("integer_pow", "square")
-def _integer_power(graph: Graph, dtype: np.dtype, x: Nodes, y: int = 2) -> Nodes:
+def _integer_power(graph: ScalarGraph, dtype: np.dtype, x: Nodes, y: int = 2) -> Nodes:
     """Exponentiation by squaring."""
     if y <= 0:
         one = np.full(x.shape, graph.const(1, dtype))
@@ -89,7 +89,7 @@ def _integer_power(graph: Graph, dtype: np.dtype, x: Nodes, y: int = 2) -> Nodes
 
 
 @_rule("pow")
-def _power(graph: Graph, dtype: np.dtype, x: Nodes, y: Nodes) -> Nodes:
+def _power(graph: ScalarGraph, dtype: np.dtype, x: Nodes, y: Nodes) -> Nodes:
     """A small constant exponent n or n + ½ is strength-reduced to products and a square root."""
     x, y = np.broadcast_arrays(x, convert(graph, dtype, y))
     fixed = graph.values(y)
@@ -106,28 +106,28 @@ def _power(graph: Graph, dtype: np.dtype, x: Nodes, y: Nodes) -> Nodes:
 
 
 @_rule("rsqrt")
-def _inverse_root(graph: Graph, dtype: np.dtype, x: Nodes, **_: object) -> Nodes:
+def _inverse_root(graph: ScalarGraph, dtype: np.dtype, x: Nodes, **_: object) -> Nodes:
     return graph.apply("div", graph.const(1, dtype), graph.apply("sqrt", x))
 
 
 @_rule("exp2")
-def _exp2(graph: Graph, dtype: np.dtype, x: Nodes, **_: object) -> Nodes:
+def _exp2(graph: ScalarGraph, dtype: np.dtype, x: Nodes, **_: object) -> Nodes:
     return graph.apply("exp", graph.apply("mul", x, graph.const(math.log(2), dtype)))
 
 
 @_rule("log2")
-def _log2(graph: Graph, dtype: np.dtype, x: Nodes, **_: object) -> Nodes:
+def _log2(graph: ScalarGraph, dtype: np.dtype, x: Nodes, **_: object) -> Nodes:
     return graph.apply("div", graph.apply("log", x), graph.apply("log", graph.const(2, dtype)))
 
 
 @_rule("fmuladd")
-def _multiply_add(graph: Graph, dtype: np.dtype, a: Nodes, b: Nodes, c: Nodes) -> Nodes:
+def _multiply_add(graph: ScalarGraph, dtype: np.dtype, a: Nodes, b: Nodes, c: Nodes) -> Nodes:
     return graph.apply("add", graph.apply("mul", a, b), c)
 
 
 @_rule("polynomial")
 def _polynomial(
-    graph: Graph, dtype: np.dtype, x: Nodes, *coefficients: Nodes, **_: object
+    graph: ScalarGraph, dtype: np.dtype, x: Nodes, *coefficients: Nodes, **_: object
 ) -> Nodes:
     """Horner's rule. The coefficients begin with the constant term."""
     instr = lambda total, coefficient: _multiply_add(graph, dtype, total, x, coefficient)
@@ -135,25 +135,27 @@ def _polynomial(
 
 
 @_rule("one_minus_square")
-def _one_minus_square(graph: Graph, dtype: np.dtype, x: Nodes) -> Nodes:
+def _one_minus_square(graph: ScalarGraph, dtype: np.dtype, x: Nodes) -> Nodes:
     one = graph.const(1, dtype)
     return graph.apply("mul", graph.apply("sub", one, x), graph.apply("add", one, x))
 
 
 @_rule("round")
-def _round(graph: Graph, dtype: np.dtype, x: Nodes, rounding_method: lax.RoundingMethod) -> Nodes:
+def _round(
+    graph: ScalarGraph, dtype: np.dtype, x: Nodes, rounding_method: lax.RoundingMethod
+) -> Nodes:
     return graph.apply(
         "rint" if rounding_method == lax.RoundingMethod.TO_NEAREST_EVEN else "round", x
     )
 
 
 @_rule("clamp")
-def _clamp(graph: Graph, dtype: np.dtype, low: Nodes, x: Nodes, high: Nodes) -> Nodes:
+def _clamp(graph: ScalarGraph, dtype: np.dtype, low: Nodes, x: Nodes, high: Nodes) -> Nodes:
     return graph.apply("min", graph.apply("max", x, low), high)
 
 
 @_rule("select_n")
-def choose(graph: Graph, dtype: np.dtype, which: Nodes, *cases: Nodes) -> Nodes:
+def choose(graph: ScalarGraph, dtype: np.dtype, which: Nodes, *cases: Nodes) -> Nodes:
     result = cases[0]
     for number, case in enumerate(cases[1:], 1):
         is_boolean = graph.dtype(which) == BOOL
@@ -163,12 +165,12 @@ def choose(graph: Graph, dtype: np.dtype, which: Nodes, *cases: Nodes) -> Nodes:
 
 
 @_rule("iota")
-def _iota(graph: Graph, dtype: np.dtype, shape: tuple, dimension: int, **_: object) -> Nodes:
+def _iota(graph: ScalarGraph, dtype: np.dtype, shape: tuple, dimension: int, **_: object) -> Nodes:
     count = graph.const(np.arange(shape[dimension]), dtype)
     return np.broadcast_to(count.reshape(-1, *[1] * (len(shape) - dimension - 1)), shape)
 
 
-def ordered(graph: Graph, x: Nodes) -> Nodes:
+def ordered(graph: ScalarGraph, x: Nodes) -> Nodes:
     """Integer keys for IEEE 754's total order of x, in which −0 < 0 and ∞ < NaN."""
     if graph.real or graph.dtype(x).kind != "f":
         return x
@@ -178,7 +180,7 @@ def ordered(graph: Graph, x: Nodes) -> Nodes:
     return graph.apply("select", graph.apply("lt", bits, graph.const(0, integer)), flipped, bits)
 
 
-def _in_total_order(op: str, graph: Graph, dtype: np.dtype, a: Nodes, b: Nodes) -> Nodes:
+def _in_total_order(op: str, graph: ScalarGraph, dtype: np.dtype, a: Nodes, b: Nodes) -> Nodes:
     return graph.apply(op, ordered(graph, a), ordered(graph, b))
 
 

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Sequence
 
 import numpy as np
-from jax.typing import ArrayLike
 
 COMPARISONS = {"lt", "le", "gt", "ge", "eq", "ne"}
 COMMUTATIVE = {"add", "mul", "max", "min", "and", "or", "xor", "eq", "ne"}
@@ -55,7 +54,7 @@ def _limits(dtype: np.dtype) -> tuple[int, int]:
     return np.iinfo(dtype).min, np.iinfo(dtype).max
 
 
-def identities(op: str, dtype: np.dtype) -> list[tuple[int, ArrayLike, int]]:
+def identities(op: str, dtype: np.dtype) -> list[tuple[int, float | np.ndarray, int]]:
     """Identities as triples (i, value, j): if operand i is `value`, the result is operand j."""
     is_integer = dtype.kind != "f"
     if op == "select":
@@ -65,7 +64,7 @@ def identities(op: str, dtype: np.dtype) -> list[tuple[int, ArrayLike, int]]:
     if op not in COMMUTATIVE or op in COMPARISONS:
         return []
     unit = -0.0 if op == "add" and not is_integer else neutral(op, dtype)
-    found = [(0, unit, 1), (1, unit, 0)]
+    found: list[tuple[int, float | np.ndarray, int]] = [(0, unit, 1), (1, unit, 0)]
     if op in ("and", "or") or (op == "mul" and is_integer):
         absorbing = neutral("and", dtype) if op == "or" else 0
         found += [(0, absorbing, 0), (1, absorbing, 1)]

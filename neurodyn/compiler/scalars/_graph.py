@@ -22,8 +22,8 @@ from ._ir import (
     DTYPES,
     POSITION,
     SHIFT,
-    Block,
     CannotLower,
+    GraphBlock,
     Instruction,
     InstructionDetail,
     Nodes,
@@ -31,7 +31,7 @@ from ._ir import (
 )
 
 
-class Graph:
+class ScalarGraph:
     """The instructions of one function.
 
     Args:
@@ -58,7 +58,7 @@ class Graph:
 
     def __init__(self, unrolled: Callable[[int], float], max_elements: int | None = None) -> None:
         self.unrolled, self.max_elements = unrolled, max_elements or self.max_elements
-        self.once, self.each_row = Block(0), Block(1)
+        self.once, self.each_row = GraphBlock(0), GraphBlock(1)
         self.block = self.each_row
         self.instrs = [
             Instruction(i, "const", dtype, 0, self.once) for i, dtype in enumerate(DTYPES)
@@ -90,7 +90,7 @@ class Graph:
         kind: str,
         dtype: np.dtype,
         size: int,
-        block: Block,
+        block: GraphBlock,
         *,
         op: str = "",
         args: tuple = (),

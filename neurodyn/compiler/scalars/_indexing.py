@@ -6,14 +6,13 @@ Constant indices only rearrange nodes. Computed ones are clamped, so no access l
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import numpy as np
 from jax.typing import ArrayLike
 
 from ._control import loop
-from ._graph import Graph
+from ._graph import ScalarGraph
 from ._ir import BOOL, INDEX, Nodes
 
 _FILL = jax.lax.GatherScatterMode.FILL_OR_DROP
@@ -23,7 +22,7 @@ _CLIP = jax.lax.GatherScatterMode.CLIP
 _MAX_SELECT_SCATTER = 64
 
 
-def pick(graph: Graph, source: Nodes, index: Nodes, offsets: np.ndarray) -> Nodes:
+def pick(graph: ScalarGraph, source: Nodes, index: Nodes, offsets: np.ndarray) -> Nodes:
     """`source.flat[index + offsets]`, for an index that is in range."""
     if (fixed := graph.values(index)) is not None:
         return np.asarray(source.ravel()[fixed + offsets])
@@ -33,7 +32,7 @@ def pick(graph: Graph, source: Nodes, index: Nodes, offsets: np.ndarray) -> Node
 
 
 def scan(
-    graph: Graph,
+    graph: ScalarGraph,
     carry: list,
     xs: Sequence[Nodes],
     length: int,
@@ -65,7 +64,7 @@ def scan(
     return carries[1:], list(map(np.stack, zip(*iterations, strict=True)))
 
 
-def _clamped(graph: Graph, start: Nodes, last: int) -> tuple[Nodes, Nodes]:
+def _clamped(graph: ScalarGraph, start: Nodes, last: int) -> tuple[Nodes, Nodes]:
     """A start index clamped to [0, last], and whether it was in that range."""
     top = graph.like(start, min(last, np.iinfo(graph.dtype(start)).max))
     clamped = np.full(start.shape, graph.like(start, 0))
@@ -77,7 +76,7 @@ def _clamped(graph: Graph, start: Nodes, last: int) -> tuple[Nodes, Nodes]:
     return index, graph.apply("eq", clamped, start)
 
 
-def _flat(graph: Graph, positions: Sequence[Nodes], shape: tuple[int, ...]) -> Nodes:
+def _flat(graph: ScalarGraph, positions: Sequence[Nodes], shape: tuple[int, ...]) -> Nodes:
     """The row-major offset of a multi-index."""
     flat = graph.const(0, INDEX)
     for position, size in zip(positions, shape, strict=True):
@@ -91,7 +90,12 @@ def _window(shape: tuple[int, ...], sizes: Sequence[int]) -> np.ndarray:
 
 
 def _corners(
-    graph: Graph, shape: tuple, sizes: Sequence[int], indices: Nodes, axes: Sequence, batched: dict
+    graph: ScalarGraph,
+    shape: tuple,
+    sizes: Sequence[int],
+    indices: Nodes,
+    axes: Sequence,
+    batched: dict,
 ) -> tuple[list[Nodes], Nodes]:
     """For each vector of indices, the corner of its window, and whether that needed no clamping.
 
@@ -108,20 +112,22 @@ def _corners(
     return corners, inside
 
 
-def _starts(graph: Graph, x: Nodes, starts: Sequence[Nodes], sizes: Sequence[int]) -> list[Nodes]:
+def _starts(
+    graph: ScalarGraph, x: Nodes, starts: Sequence[Nodes], sizes: Sequence[int]
+) -> list[Nodes]:
     lasts = np.subtract(x.shape, sizes)
     return [_clamped(graph, start, int(last))[0] for start, last in zip(starts, lasts, strict=True)]
 
 
 def _dynamic_slice(
-    graph: Graph, dtype: np.dtype, x: Nodes, *starts: Nodes, slice_sizes: tuple
+    graph: ScalarGraph, dtype: np.dtype, x: Nodes, *starts: Nodes, slice_sizes: tuple
 ) -> Nodes:
     corner = _flat(graph, _starts(graph, x, starts, slice_sizes), x.shape)
     return pick(graph, x, corner, _window(x.shape, slice_sizes))
 
 
 def _gather(
-    graph: Graph,
+    graph: ScalarGraph,
     dtype: np.dtype,
     x: Nodes,
     indices: Nodes,
@@ -152,7 +158,12 @@ def _replace(old: Nodes, new: Nodes) -> Nodes:
 
 
 def _update_window(
-    graph: Graph, x: Nodes, update: Nodes, corner: Sequence[Nodes], mask: Nodes, join: Callable
+    graph: ScalarGraph,
+    x: Nodes,
+    update: Nodes,
+    corner: Sequence[Nodes],
+    mask: Nodes,
+    join: Callable,
 ) -> Nodes:
     """x with one window updated, by a select for every element."""
     positions = []
@@ -167,7 +178,7 @@ def _update_window(
 
 
 def _dynamic_update_slice(
-    graph: Graph, dtype: np.dtype, x: Nodes, update: Nodes, *starts: Nodes
+    graph: ScalarGraph, dtype: np.dtype, x: Nodes, update: Nodes, *starts: Nodes
 ) -> Nodes:
     if not update.size:
         return x
@@ -175,14 +186,22 @@ def _dynamic_update_slice(
     return _update_window(graph, x, update, corner, graph.const(True), _replace)
 
 
-def _scatter_by(op: str, graph: Graph, dtype: np.dtype, *args: Nodes, **params: Any) -> Nodes:
+def _scatter_by(
+    op: str,
+    graph: ScalarGraph,
+    dtype: np.dtype,
+    *args: Nodes,
+    dimension_numbers: jax.lax.ScatterDimensionNumbers,
+    mode: jax.lax.GatherScatterMode,
+    **_: object,
+) -> Nodes:
     op = {"add": "or", "mul": "and"}.get(op, op) if dtype == BOOL else op
-    return scatter(op, graph, *args, **params)
+    return scatter(op, graph, *args, dimension_numbers=dimension_numbers, mode=mode)
 
 
 def scatter(
     op: str | Callable[[Nodes, Nodes], Nodes] | None,
-    graph: Graph,
+    graph: ScalarGraph,
     x: Nodes,
     at: Nodes,
     new: Nodes,

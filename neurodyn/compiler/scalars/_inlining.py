@@ -12,13 +12,13 @@ from .._interpreter import aval_of
 
 # A scan of up to this length over a table is a Runge–Kutta tableau, whose zeros are worth folding.
 _MAX_UNROLLED_SCAN = 6
-# A function becomes a subroutine if it is used at least this often,
+# A function becomes a subroutine only if it is used at least this often.
 _MIN_USES = 3
-# and has at least this many equations,
+# A function with fewer equations is inlined.
 _MIN_EQUATIONS = 30
-# and lowers to more than this many instructions. A shorter one keeps its values in registers.
+# So is one that lowers to at most this many instructions, which keeps its values in registers.
 MIN_INSTRUCTIONS = 200
-# With larger arrays, its code is short loops, and copying the arguments would cost more.
+# So is one with larger arrays. Its code is short loops, and copying arguments would cost more.
 MAX_ARGUMENT_SIZE = 16
 
 

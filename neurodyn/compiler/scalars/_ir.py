@@ -28,7 +28,7 @@ class CannotLower(Exception):
 
 
 @dataclass(eq=False, slots=True)
-class Block:
+class GraphBlock:
     """Instructions that run together: once at depth 0, for each row at 1, and deeper in a loop."""
 
     depth: int
@@ -56,7 +56,7 @@ class Instruction:
     kind: str
     dtype: np.dtype
     size: int
-    block: Block
+    block: GraphBlock
     op: str = ""
     args: tuple = ()
     detail: "InstructionDetail" = None
@@ -105,7 +105,7 @@ class Carried:
 class Loop:
     """With no `length`, it runs while its first carry is true in any row."""
 
-    body: Block
+    body: GraphBlock
     length: int | None
     carried: list[Carried] = field(default_factory=list)
     stacks: list[Instruction] = field(default_factory=list)
@@ -116,7 +116,7 @@ class Loop:
 class Subroutine:
     """Its body reads only its inputs and row-invariant values. Each output copies its `args`."""
 
-    body: Block
+    body: GraphBlock
     inputs: list[Instruction]
     outputs: list[Instruction] = field(default_factory=list)
     shapes: list[tuple] = field(default_factory=list)

@@ -18,7 +18,7 @@ from .._jax_functions import library_call
 from .._primitive_parameters import unknown_parameter
 from .._rearrange import REARRANGEMENTS
 from . import _along_axes, _arithmetic, _control, _indexing, _matrices
-from ._graph import Graph
+from ._graph import ScalarGraph
 from ._inlining import MAX_ARGUMENT_SIZE, MIN_INSTRUCTIONS, is_short_scan, repeated
 from ._ir import BOOL, DTYPES, INDEX, CannotLower, Nodes, Subroutine, producers
 
@@ -33,7 +33,7 @@ _TYPES = frozenset(DTYPES)
 class Lowering:
     """The interpreter's rule for lowering to `graph`."""
 
-    def __init__(self, graph: Graph) -> None:
+    def __init__(self, graph: ScalarGraph) -> None:
         self.graph = graph
         self._repeated: set[int] = set()
         self._defined: dict[tuple, tuple[ClosedJaxpr, Subroutine | None]] = {}

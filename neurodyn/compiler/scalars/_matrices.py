@@ -6,11 +6,11 @@ and QR become routines that carry a description of the LAPACK calls that compute
 
 import math
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from ._graph import Graph
+from ._graph import ScalarGraph
 from ._indexing import scan
 from ._ir import BOOL, INDEX, MIN_LANES, CannotLower, Nodes
 
@@ -50,7 +50,7 @@ class _Scratch:
     def work(self, size: int) -> tuple[ScratchMatrix, int]:
         return self.area(size), size
 
-    def run(self, graph: Graph, name: str, a: Nodes, *calls: LapackCall) -> list[Nodes]:
+    def run(self, graph: ScalarGraph, name: str, a: Nodes, *calls: LapackCall) -> list[Nodes]:
         results = [(graph.dtype(a), area.shape) for call in calls for area in call.results]
         # LAPACK runs one lane at a time, in the storage of all lanes. A GPU thread needs two
         # matrices.
@@ -58,14 +58,14 @@ class _Scratch:
         return graph.routine(name, [a], [(graph.dtype(a), (size,)), *results], calls)[1:]
 
 
-def _lu(graph: Graph, a: Nodes) -> list[Nodes]:
+def _lu(graph: ScalarGraph, a: Nodes) -> list[Nodes]:
     if graph.is_formula and len(a) == len(a.T) <= _MAX_FORMULA_ORDER:
         return _unrolled_lu(graph, a)
     results = [(graph.dtype(a), a.shape), (INDEX, (min(a.shape),)), (INDEX, a.shape[:1])]
     return graph.routine("lu", [a], results)
 
 
-def _unrolled_lu(graph: Graph, a: Nodes) -> list[Nodes]:
+def _unrolled_lu(graph: ScalarGraph, a: Nodes) -> list[Nodes]:
     """Gaussian elimination with partial pivoting, with selects for the row exchanges."""
     n, a, apply = len(a), a.copy(), graph.apply
     rows = graph.const(np.arange(n), INDEX)
@@ -88,7 +88,7 @@ def _unrolled_lu(graph: Graph, a: Nodes) -> list[Nodes]:
     return [a, pivots, order]
 
 
-def determinant(graph: Graph, a: Nodes) -> Nodes:
+def determinant(graph: ScalarGraph, a: Nodes) -> Nodes:
     """Laplace's expansion along the first row, for the last two axes."""
     n, total = a.shape[-1], a[..., 0, 0]
     for j in range(n if n > 1 else 0):
@@ -99,7 +99,7 @@ def determinant(graph: Graph, a: Nodes) -> Nodes:
 
 
 def _triangular_solve(
-    graph: Graph,
+    graph: ScalarGraph,
     a: Nodes,
     b: Nodes,
     *,
@@ -121,7 +121,7 @@ def _triangular_solve(
     return [x if left_side else x.T]
 
 
-def _unrolled_substitution(graph: Graph, a: Nodes, b: Nodes, unit_diagonal: bool) -> Nodes:
+def _unrolled_substitution(graph: ScalarGraph, a: Nodes, b: Nodes, unit_diagonal: bool) -> Nodes:
     x = b.copy()
     for i in range(len(a)):
         for j in range(i):
@@ -131,7 +131,7 @@ def _unrolled_substitution(graph: Graph, a: Nodes, b: Nodes, unit_diagonal: bool
     return x
 
 
-def _cholesky(graph: Graph, a: Nodes) -> list[Nodes]:
+def _cholesky(graph: ScalarGraph, a: Nodes) -> list[Nodes]:
     factor = graph.routine("cholesky", [a], [(graph.dtype(a), a.shape)])[0]
     positive = graph.apply("gt", np.diag(factor), graph.like(a, 0))
     is_definite = graph.reduce("and", BOOL, positive[None])
@@ -139,7 +139,7 @@ def _cholesky(graph: Graph, a: Nodes) -> list[Nodes]:
     return [graph.apply("select", is_definite, factor, graph.like(a, np.nan))]
 
 
-def _permutation(graph: Graph, pivots: Nodes, permutation_size: int) -> list[Nodes]:
+def _permutation(graph: ScalarGraph, pivots: Nodes, permutation_size: int) -> list[Nodes]:
     places = graph.const(np.arange(permutation_size), INDEX)
     order = places
     for k in reversed(range(len(pivots))):
@@ -154,7 +154,7 @@ def _require_whole_spectrum(params: Mapping[str, object], count: int) -> None:
         raise CannotLower("a part of a spectrum")
 
 
-def _eigh(graph: Graph, a: Nodes, lower: bool, **params: object) -> list[Nodes]:
+def _eigh(graph: ScalarGraph, a: Nodes, lower: bool, **params: object) -> list[Nodes]:
     _require_whole_spectrum(params, len(a))
     n, space = len(a), _Scratch()
     vectors, values = space.area(n, n), space.area(n)
@@ -165,7 +165,7 @@ def _eigh(graph: Graph, a: Nodes, lower: bool, **params: object) -> list[Nodes]:
     )
 
 
-def _eig(graph: Graph, a: Nodes, **params: object) -> list[Nodes]:
+def _eig(graph: ScalarGraph, a: Nodes, **params: object) -> list[Nodes]:
     if params["compute_left_eigenvectors"] or params["compute_right_eigenvectors"]:
         raise CannotLower("eig with its vectors")
     n, space = len(a), _Scratch()
@@ -177,7 +177,7 @@ def _eig(graph: Graph, a: Nodes, **params: object) -> list[Nodes]:
 
 
 def _svd(
-    graph: Graph, a: Nodes, full_matrices: bool, compute_uv: bool, **rest: object
+    graph: ScalarGraph, a: Nodes, full_matrices: bool, compute_uv: bool, **rest: object
 ) -> list[Nodes]:
     (m, n), k, space = a.shape, min(a.shape), _Scratch()
     _require_whole_spectrum(rest, k)
@@ -189,7 +189,9 @@ def _svd(
     return space.run(graph, "svd", a, LapackCall("gesdd", args, (s, u, vt) if compute_uv else (s,)))
 
 
-def _qr(graph: Graph, a: Nodes, pivoting: bool, full_matrices: bool, **_: object) -> list[Nodes]:
+def _qr(
+    graph: ScalarGraph, a: Nodes, pivoting: bool, full_matrices: bool, **_: object
+) -> list[Nodes]:
     if pivoting:
         raise CannotLower("qr with pivoting")
     (m, n), k, space = a.shape, min(a.shape), _Scratch()
@@ -204,7 +206,7 @@ def _qr(graph: Graph, a: Nodes, pivoting: bool, full_matrices: bool, **_: object
 
 
 def _batched(rule: Callable, rank: int = 2) -> Callable:
-    def each(graph: Graph, dtype: np.dtype, *args: Nodes, **params: object) -> list[Nodes]:
+    def each(graph: ScalarGraph, dtype: np.dtype, *args: Nodes, **params: object) -> list[Nodes]:
         batch = args[0].shape[:-rank]
         if not all(arg.size for arg in args):
             raise CannotLower("a factorisation of an empty matrix")
@@ -219,7 +221,7 @@ def _batched(rule: Callable, rank: int = 2) -> Callable:
     return each
 
 
-RULES: dict[str, Callable[..., Any]] = {
+RULES: dict[str, Callable[..., list[Nodes]]] = {
     "lu": _batched(_lu),
     "lu_pivots_to_permutation": _batched(_permutation, 1),
     "triangular_solve": _batched(_triangular_solve),

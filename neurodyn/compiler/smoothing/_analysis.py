@@ -101,6 +101,8 @@ def analyse(closed: ClosedJaxpr) -> tuple[Trait, Plan]:
 
 
 class _Analysis:
+    """The interpreter's rule for the analysis, with its table of value numbers."""
+
     def __init__(self) -> None:
         self._count = itertools.count()
         self._numbers: dict[Hashable, int] = collections.defaultdict(lambda: next(self._count))

@@ -33,7 +33,7 @@ _NO_DERIVATIVE = (NotImplementedError, ValueError)
 
 
 @dataclass(frozen=True)
-class _Test:
+class _ConvergenceTest:
     """The parameters of the test. All are heuristics."""
 
     epsilons: tuple[float, float, float]
@@ -48,8 +48,8 @@ class _Test:
     """The tolerance for gradients, as a multiple of `tol`."""
 
 
-_FLOAT64_TEST = _Test(epsilons=(1e-4, 1e-6, 1e-30), tol=1e-6)
-_FLOAT32_TEST = _Test(epsilons=(1e-1, 1e-2, 1e-9), tol=1e-3)
+_FLOAT64_TEST = _ConvergenceTest(epsilons=(1e-4, 1e-6, 1e-30), tol=1e-6)
+_FLOAT32_TEST = _ConvergenceTest(epsilons=(1e-1, 1e-2, 1e-9), tol=1e-3)
 
 
 def converges_to_original(closed: ClosedJaxpr, plan: Plan) -> bool:

@@ -68,7 +68,7 @@ class Columns:
     def cells(self, i: int) -> list[str]:
         return [row.cell(i) for row in self.body.rows]
 
-    def in_time(self, columns: Any) -> np.ndarray:
+    def in_time(self, columns: int | list[int] | np.ndarray) -> np.ndarray:
         """These columns' numbers, oldest first, with a row of NaN after each asset."""
         order = self._timeline[0]
         numbers = self.values.numbers.T[columns][..., order].T

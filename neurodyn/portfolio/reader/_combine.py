@@ -2,9 +2,8 @@
 
 import contextlib
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -25,7 +24,9 @@ def naming(path: Path, advice: str = "") -> Iterator[None]:
         raise ValueError(plain(f"Cannot read {path}: {error} {advice}".strip())) from None
 
 
-def combine(sheets: list[Sheet], order: str, assets: Any) -> tuple[pd.DataFrame, list[str]]:
+def combine(
+    sheets: list[Sheet], order: str, assets: Sequence[str] | None
+) -> tuple[pd.DataFrame, list[str]]:
     parts = []
     for sheet in sheets:
         with naming(sheet.path, sheet.grid.caveat):

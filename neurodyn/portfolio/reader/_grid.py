@@ -35,7 +35,7 @@ _MARKUP = re.compile(r"\s*(?:\{|<[!?]|<html|<.*(?:</|/>))", re.IGNORECASE | re.D
 _HEAD, _HEAD_LINES, _LEAST_HEAD_LINES, _HEAD_CELLS = 50_000, 300, 10, 40
 
 
-class Grid(NamedTuple):
+class CellGrid(NamedTuple):
     """`caveat` is for text in a code page that was detected, and so may be the wrong one."""
 
     rows: list[Row]
@@ -44,7 +44,7 @@ class Grid(NamedTuple):
     caveat: str = ""
 
 
-def read_grid(path: Path, encoding: str | None, sheet: str | None) -> Grid:
+def read_grid(path: Path, encoding: str | None, sheet: str | None) -> CellGrid:
     if (size := path.stat().st_size) > _MOST_BYTES:
         raise ValueError(_TOO_LARGE)
     with open(path, "rb") as file:
@@ -54,7 +54,7 @@ def read_grid(path: Path, encoding: str | None, sheet: str | None) -> Grid:
         raise ValueError(_TOO_LARGE)
     if workbook:
         rows, name = read_sheet(data, sheet)
-        return Grid(rows, "", f"sheet {name!r} of a workbook")
+        return CellGrid(rows, "", f"sheet {name!r} of a workbook")
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise ValueError("it is an old .xls workbook, or has a password. Save it as .xlsx or CSV.")
     text, name = _decode(data, encoding)
@@ -62,7 +62,7 @@ def read_grid(path: Path, encoding: str | None, sheet: str | None) -> Grid:
     lines = _lines(text)
     del text
     rows, separator = _rows(lines)
-    grid = Grid(rows, separator, f"{name} text, separated by {_SEPARATORS[separator]}")
+    grid = CellGrid(rows, separator, f"{name} text, separated by {_SEPARATORS[separator]}")
     if encoding or name.startswith(("utf", "ascii")):
         return grid
     advice = f"If names or signs are garbled, pass {option('encoding', 'NAME')}."

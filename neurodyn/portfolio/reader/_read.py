@@ -3,9 +3,8 @@
 import os
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -81,7 +80,7 @@ def read_returns(
     return returns
 
 
-def _listed(names: Any) -> tuple:
+def _listed(names: str | int | Iterable[str | int] | None) -> tuple:
     return () if names is None else (names,) if isinstance(names, str | int) else tuple(names)
 
 
@@ -97,7 +96,9 @@ def _files(paths: tuple) -> list[Path]:
     return files
 
 
-def _settle_dates(sheets: list[Sheet], assets: Any) -> tuple[pd.DataFrame, list[str]]:
+def _settle_dates(
+    sheets: list[Sheet], assets: Sequence[str] | None
+) -> tuple[pd.DataFrame, list[str]]:
     """Read the files in each order that their dates allow. If the returns differ, ask."""
     unsure = [sheet for sheet in sheets if len(sheet.dates) > 1]
     if not unsure:

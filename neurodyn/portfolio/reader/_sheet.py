@@ -10,7 +10,7 @@ import pandas as pd
 from ._columns import Columns
 from ._direction import newest_first
 from ._find_table import find_body, upright_rows
-from ._grid import Grid, read_grid
+from ._grid import CellGrid, read_grid
 from ._layout import find_layout
 from ._long import check_names
 from ._options import Options, option
@@ -49,7 +49,9 @@ def read_sheets(path: Path, options: Options) -> "list[Sheet]":
 class Sheet:
     """A table with its numbers read. `dates` holds each reading of its dates that is still open."""
 
-    def __init__(self, path: Path, grid: Grid, block: Block, options: Options, alone: bool) -> None:
+    def __init__(
+        self, path: Path, grid: CellGrid, block: Block, options: Options, alone: bool
+    ) -> None:
         self.path, self.grid, self.options = path, grid, options
         self.body = find_body(block.rows, block.dates)
         self.columns = Columns(self.body, options, block.offset)
@@ -128,7 +130,9 @@ class Sheet:
         notes.insert(0, f"Read as {meaning}: {'; '.join(facts)}.")
         return Series(table, meaning == "prices", notes)
 
-    def _tables(self, dates: Any, notes: list[str]) -> tuple[pd.DataFrame, pd.DataFrame | None]:
+    def _tables(
+        self, dates: np.ndarray | None, notes: list[str]
+    ) -> tuple[pd.DataFrame, pd.DataFrame | None]:
         """The values and their factors, with a row for each date and a column for each asset."""
         assets, owners = list(self.layout.columns.values()), self.columns.owners
         if len(set(assets)) < len(assets):

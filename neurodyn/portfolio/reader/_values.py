@@ -3,7 +3,6 @@
 import csv
 import functools
 import io
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -103,7 +102,9 @@ class Values:
         raise ValueError(f"{found['?']!r} may have three decimals or be in thousands. {ask}")
 
 
-def _by_pandas(rows: list[Row], width: int, columns: list[int], decimal: str) -> Any:
+def _by_pandas(
+    rows: list[Row], width: int, columns: list[int], decimal: str
+) -> np.ndarray | list[np.ndarray]:
     """An array for each column: of numbers, if it has only plain ones and gaps."""
     lines = (
         row.packed if isinstance(row.packed, str) else BETWEEN.join(row.packed) for row in rows

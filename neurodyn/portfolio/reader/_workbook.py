@@ -3,7 +3,6 @@
 import datetime
 import io
 import zipfile
-from typing import Any
 
 import pandas as pd
 
@@ -50,7 +49,7 @@ def read_sheet(data: bytes, sheet: str | None) -> tuple[list[Row], str]:
     return grids[fitting[0]], fitting[0]
 
 
-def _text(cell: Any) -> str:
+def _text(cell: object) -> str:
     if isinstance(cell, datetime.date):
         return cell.isoformat()
     if isinstance(cell, int | float) and not isinstance(cell, bool):
