@@ -55,7 +55,7 @@ def test_the_main_loop_is_cut_into_launches(driver):
     assert sum(passes[:-1]) < 150 and len(passes) > 2
 
 
-def test_every_gpu_takes_a_share(driver):
+def test_the_rows_are_split_among_the_gpus(driver):
     driver.devices = [Device(), Device((8, 0)), Device()]
     check(1_000)
     assert [rows_begun(device) for device in driver.devices] == [[352], [352], [296]]

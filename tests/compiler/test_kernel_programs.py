@@ -22,7 +22,7 @@ def run(request):
 
 
 def check_a_random_program(run, seed, size, dtype, names):
-    """Each piece is held to XLA's result for the same operands, so no error is handed on."""
+    """Each piece is compared with XLA on the same operands, so errors do not accumulate."""
     rng = np.random.default_rng(seed)
     # A third of the operands are earlier results, and the rest are fresh.
     pick = lambda made: rng.integers(4 + made if rng.random() < 1 / 3 else 4)

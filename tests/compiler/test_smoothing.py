@@ -111,7 +111,7 @@ CHOICES = {
 
 
 @pytest.mark.parametrize("name", SMOOTH | CHOICES)
-def test_only_a_kink_in_the_slope_counts(name):
+def test_only_a_kink_in_the_derivative_counts(name):
     fn, x = (SMOOTH | CHOICES)[name], np.array([0.3, 0.4, 0.5, 0.7])
     found = traits(fn, x)
     assert Trait.KINKED not in found and (Trait.SWITCHED in found) == (name in CHOICES)
@@ -145,7 +145,7 @@ HARD = {
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", HARD)
-def test_rounding_tends_to_the_original(name):
+def test_smoothing_tends_to_the_original(name):
     fn, points = HARD[name], np.random.default_rng(1).normal(size=(30, 4))
     assert Trait.KINKED in traits(fn, points[0])
     both = lambda fn: jax.jit(jax.vmap(jax.value_and_grad(fn)))(points)
@@ -154,7 +154,7 @@ def test_rounding_tends_to_the_original(name):
     assert all(np.isfinite(part).all() for part in both(lambda x: smoothed(fn, x, 0.1)))
 
 
-def test_a_soft_clip_stays_inside_and_has_the_right_slope_on_its_kinks():
+def test_a_soft_clip_stays_inside_and_has_the_right_derivative_on_its_kinks():
     clip = lambda x, e: smoothed(lambda x: jnp.clip(x, 0, 1), x, e)
     values = clip(np.linspace(-50, 50, 1001), 0.3)
     assert values.min() > 0 and values.max() < 1 and (np.diff(values) > 0).all()
@@ -163,7 +163,7 @@ def test_a_soft_clip_stays_inside_and_has_the_right_slope_on_its_kinks():
     assert_allclose(jax.grad(lambda e: smoothed(jnp.abs, 3.0, e))(4.0), 0.8)
 
 
-def test_a_guard_under_a_logarithm_does_not_stop_the_rounding():
+def test_a_guard_under_a_logarithm_does_not_stop_the_smoothing():
     fn = lambda x: jnp.abs(x).sum() - jnp.log(jnp.maximum(x, 1e-300)).sum()
     assert Trait.KINKED in traits(fn, np.ones(2))
 
@@ -175,7 +175,7 @@ def test_a_nan_stays_a_nan():
 
 @jax.custom_jvp
 def root_by_bisection(a):
-    """Its own slope is right. That of its body is not."""
+    """Its custom derivative is right. That of its body is not."""
 
     def halve(_, ends):
         middle = (ends[0] + ends[1]) / 2
@@ -198,7 +198,7 @@ root_by_bisection.defjvps(lambda da, root, a: da / (3 * root**2))
     ],
     ids=["a needed derivative rule", "a step in a branch", "outside the domain"],
 )
-def test_a_rounding_that_changes_the_function_is_not_used(fn):
+def test_a_smoothing_that_changes_the_function_is_not_used(fn):
     x = jnp.array([8.0, -1.0])
     assert Trait.KINKED not in traits(fn, x)
     for scale in (1.0, jnp.array(2.0)):
@@ -219,7 +219,7 @@ def test_the_check_runs_no_loop_and_no_callback():
     assert Trait.KINKED in traits(jax.jit(fn), np.ones(2)) and not calls
 
 
-def test_a_kink_with_an_unknown_parameter_is_not_rounded():
+def test_a_kink_with_an_unknown_parameter_is_not_smoothed():
     closed = jax.make_jaxpr(jnp.max)(np.ones(3))
     eqns = [eqn.replace(params={**eqn.params, "novel": 1}) for eqn in closed.eqns]
     found = analyse(closed.replace(jaxpr=closed.jaxpr.replace(eqns=eqns)))[0]
@@ -262,7 +262,7 @@ LAYERS = [
 @pytest.mark.sample(4)
 @pytest.mark.parametrize("double", [True, False])
 @pytest.mark.parametrize("seed", range(5))
-def test_random_nestings_are_rounded_and_keep_their_values(seed, double):
+def test_random_nestings_are_smoothed_and_keep_their_values(seed, double):
     rng = np.random.default_rng(seed)
     layers = [LAYERS[i] for i in (seed, *rng.permutation(len(LAYERS))[:3])]
     fn = lambda x: functools.reduce(lambda v, layer: layer(v), layers, x)

@@ -1,8 +1,8 @@
 """Generating LLVM IR from a graph of scalars: the part that the CPU and the GPU share.
 
 `_layout.py` runs the passes: lowering, `_schedule.py` and `_memory.py`. `_writer.py` then selects
-instructions. A target supplies a `Code`, which represents values; a `KernelWriter`, which stores them and
-runs loop bodies; and entry points, which move rows in and out.
+instructions. A target supplies a `Code`, which represents values; a `KernelWriter`, which stores
+them and runs loop bodies; and entry points, which move rows in and out.
 
 Rows run side by side in lanes: the elements of a CPU's vector, or the threads of a GPU's warp. As
 in ispc (Pharr and Mark, 2012), a value is uniform if it is the same in all lanes, and otherwise
@@ -32,26 +32,27 @@ from ._writer import STOP, KernelWriter, not_stopped, write_tasks
 
 __all__ = [
     "ALIGNMENT",
+    "ArrayRef",
     "BYTE",
+    "Buffers",
     "COUNT",
+    "CallTask",
     "Code",
     "DOUBLE",
-    "ArrayRef",
-    "Buffers",
     "Index",
-    "Task",
-    "CallTask",
     "KernelLayout",
+    "KernelWriter",
+    "LoopTask",
     "Memory",
     "ROUTINES",
-    "LoopTask",
     "STOP",
+    "Task",
     "Value",
-    "KernelWriter",
     "aligned",
     "as_bits",
     "economised",
     "emit",
+    "estrin",
     "exp",
     "expm1",
     "llvm",
@@ -59,8 +60,7 @@ __all__ = [
     "log1p",
     "log_parts",
     "not_stopped",
-    "estrin",
-    "sine_and_cosine",
     "sincos_in_quadrant",
+    "sine_and_cosine",
     "write_tasks",
 ]

@@ -46,8 +46,7 @@ _ROUNDING = {"add", "sub", "mul", "div", "sqrt"}
 _INTEGER_PARTS = {"floor": math.floor, "ceil": math.ceil}
 # Unrolling a longer loop would exceed the graph's own limit anyway, but slowly.
 _MAX_SCAN_LENGTH = 10_000
-# In `agrees`, the error allowed relative to the largest value. JAX's may have passed through
-# float32.
+# The error allowed in JAX's values, relative to the largest. They may have passed through float32.
 _RTOL = 1e-4
 # The further error allowed, in widths of the enclosure, scaled to the precision of the jaxpr.
 _WIDTHS = 100
