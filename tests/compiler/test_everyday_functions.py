@@ -1,4 +1,4 @@
-"""A new release of JAX may trace a function to other primitives. Each must keep its listed support."""
+"""A new release of JAX may trace a function to other primitives. None may lose its support."""
 
 import jax
 import jax.numpy as jnp

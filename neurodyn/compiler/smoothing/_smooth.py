@@ -30,8 +30,9 @@ def traits(fn: Callable, x: PyTree) -> Trait:
 def smoothed(fn: Callable, x: PyTree, epsilon: Real, counter: Array | None = None) -> PyTree:
     """`fn(x)`, with every kink that depends on x smoothed with the parameter ε.
 
-    Kinks in the data are left alone, and so is a function with `Trait.SHARP`. With a `counter`, the
-    derivative of the result by it is the number of concave kinks: see `_regularity.py`.
+    Kinks in the data are left alone, and so is a function that fails the test of `_check.py`. With
+    a `counter`, the derivative of the result by it is the number of concave kinks: see
+    `_regularity.py`.
     """
     closed, shapes = jax.make_jaxpr(fn, return_shape=True)(x)
     (found, plan), leaves = _checked(closed), jax.tree.leaves(x)
