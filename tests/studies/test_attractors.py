@@ -9,7 +9,7 @@ from scipy.stats import binomtest
 
 import neurodyn as nd
 from neurodyn.batching import _starts
-from neurodyn.studies.attractors._attractors import Group, nearest_labels
+from neurodyn.studies.attractors import Group, nearest_labels
 
 pytestmark = pytest.mark.slow
 

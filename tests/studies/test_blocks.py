@@ -12,8 +12,8 @@ from neurodyn.studies import _passes, _totals
 from neurodyn.studies._one_start import measure_start
 from neurodyn.studies._predictions import measure_and_predict, start_program
 from neurodyn.studies._record import Measured
-from neurodyn.studies.attractors._attractors import Group
-from neurodyn.studies.attractors._matching import matches
+from neurodyn.studies.attractors import Group
+from neurodyn.studies.attractors._matching import certain_matches
 from neurodyn.studies.rates._decay import DECAYS
 from neurodyn.studies.rates._fit import Rate
 
@@ -56,7 +56,7 @@ def test_ends_are_matched_to_the_points_of_a_lattice_in_any_units(dtype, shape):
     resolution = np.full((500, 2), 1e-4)
     limits[~solved] = resolution[~solved] = np.inf
     arrays = (limits, resolution, places, np.full(places.shape, 1e-4))
-    found = matches(*((unit * array).astype(dtype) for array in arrays), solved)
+    found = certain_matches(*((unit * array).astype(dtype) for array in arrays), solved)
     assert (found == np.where(solved & (np.abs(errors) <= 1).all(1), own, -1)).all()
 
 
@@ -66,7 +66,7 @@ def test_a_match_is_the_nearest_point_even_where_points_crowd(seed):
     places = rng.normal(size=(12, 2)) * np.geomspace(0.1, 1e4, 12)[:, None]
     radii, resolution = rng.uniform(0.2, 0.5, (12, 2)), rng.uniform(0.5, 1, (600, 2))
     limits = places[rng.integers(12, size=600)] + rng.uniform(-0.7, 0.7, (600, 2))
-    found = matches(limits, resolution, places, radii, np.ones(600, bool))
+    found = certain_matches(limits, resolution, places, radii, np.ones(600, bool))
     assert 100 < (found >= 0).sum() < 600
     for unit in radii.max(0), np.median(resolution, 0), [radii[:, 0].max(), 1]:
         nearest = np.linalg.norm((limits[:, None] - places) / unit, axis=2).argmin(1)

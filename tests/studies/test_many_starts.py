@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import neurodyn as nd
 from neurodyn.studies._many_starts import ManyStarts, Runs
-from neurodyn.studies.attractors._attractors import median_interval
+from neurodyn.studies.attractors import median_interval
 
 STARTS = np.random.default_rng(0).uniform(-2, 2, (40, 2))
 problem = nd.Problem(lambda x: x @ x / 2)

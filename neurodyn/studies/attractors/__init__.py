@@ -1,29 +1,27 @@
 """Where runs end: their limits, grouped into attractors."""
 
-from ._attractors import (
-    SAMPLE,
-    Attractor,
-    Group,
-    median,
-    median_interval,
-    nearest_labels,
-    spread,
-    wilson,
-)
+from ._attractors import SAMPLE, Attractor, Group
 from ._grouping import Grouping
-from ._limits import beside_saddles
-from ._set_probes import Spots
+from ._limits import stopped_near_saddles
+from ._matching import nearest_labels
+from ._set_probes import RestPoints
+from ._statistics import median, median_interval, percentile_range, wilson_interval
 
 __all__ = [
     "Attractor",
     "Group",
     "Grouping",
+    "RestPoints",
     "SAMPLE",
-    "Spots",
-    "beside_saddles",
     "median",
     "median_interval",
     "nearest_labels",
-    "spread",
-    "wilson",
+    "percentile_range",
+    "stopped_near_saddles",
+    "wilson_interval",
 ]
+
+# Former names.
+Spots, beside_saddles = RestPoints, stopped_near_saddles
+spread, wilson = percentile_range, wilson_interval
+__all__ += ["Spots", "beside_saddles", "spread", "wilson"]

@@ -1,6 +1,13 @@
-"""Putting each solved start of a block with its attractor."""
+"""Clustering the solved ends of a block of starts into attractors.
+
+This is Hartigan's leader algorithm (1975), with the leaders taken in the order of their accuracy.
+A leader with a regular Hessian founds an isolated attractor, and takes the ends whose limits are
+within their errors of it. For a leader with a flat direction, all the ends at its value of f are
+split into connected components. With no objective, all ends count as being at one value of it.
+"""
 
 import functools
+from dataclasses import KW_ONLY, dataclass
 
 import jax
 import numpy as np
@@ -8,230 +15,271 @@ import scipy
 from jaxtyping import PyTree
 
 from ..._text import flatten
-from ...batching import end_kinds, flatten_rows, join, take
+from ...batching import RunRecord, end_kinds, flatten_rows, join, take
 from ...integrate import Settings, Status
 from ...networks import AbstractNetwork
 from ...numerics import machine_eps
 from ...problems.optimality import KINDS
 from .._passes import all_in_rows, column_medians, table
-from .._record import Measured
-from ._attractors import Group, places_and_radii
+from ._attractors import Group, points_and_radii
 from ._connected_sets import Landmarks
-from ._limits import STABLE, parted, refined, rounding_radii
-from ._matching import matches
-from ._set_probes import Probe, Sizes, Spots
-
-# Up to this many attractors are founded one at a time, each by the tightest end that is left.
-_FEW = 15
-# After that, this many ends are tried at once.
-_LEADERS = 256
-_LANDMARKS_KEPT = 1024
-# A pass over a whole block costs about as much as a search for this share of its starts.
-_OPEN_SHARE = 0.1
-# Two ends have one value of f if they differ by a few times `tol` of its size, and its rounding.
-_TOLS, _VALUE_ULPS = 10, 64
+from ._limits import STABLE, LimitTests
+from ._matching import certain_matches
+from ._set_probes import RestPoints, SetProbe
 
 
+@dataclass
 class Grouping:
-    """`labels` has each start's position in `groups`, or −1. `groups` is changed in place.
+    """After `assign`, `labels` has each start's index in `groups`, or −1.
 
-    This is Hartigan's leader algorithm (1975), with leaders in the order of their accuracy and not
-    of the starts. With no objective, all the ends count as being at one value of it.
+    An end is loose if its distance from its limit may exceed its resolution: `looseness` > 1.
+
+    Attributes:
+        groups: The attractors of earlier blocks. The list is changed in place.
+        network: The network that was run.
+        settings: Those of the runs.
+        starts: The block of starts.
+        runs: Their records.
+        objective_tols: Values of f are equal if they differ by this multiple of `tol`·`scale`.
+        objective_ulps: They may also differ by this many units in their last place.
+        few_groups: Until there are more attractors than this, leaders are taken one at a time.
+        max_leaders: After that, this many are taken at once.
+        max_landmarks: The most that are kept of a set, for later blocks.
+        min_unlabelled: With a smaller fraction of the block unlabelled, a search for those costs
+            less than a pass over all of it.
     """
 
-    def __init__(
-        self,
-        groups: list[Group],
-        network: AbstractNetwork,
-        settings: Settings,
-        starts: PyTree,
-        runs: Measured,
-    ) -> None:
-        self.groups, self.network, self.settings = groups, network, settings
-        self.starts, self.runs = starts, runs
-        self.ends = runs.plain()
-        """The same, but for those that Newton's method has refined."""
-        self.refined = np.zeros(len(runs.status), bool)
-        self.labels = np.full(len(runs.status), -1, np.int32)
+    groups: list[Group]
+    network: AbstractNetwork
+    settings: Settings
+    starts: PyTree
+    runs: RunRecord
+    _: KW_ONLY
+    objective_tols: float = 10
+    objective_ulps: float = 64
+    few_groups: int = 15
+    max_leaders: int = 256
+    max_landmarks: int = 1024
+    min_unlabelled: float = 0.1
+
+    def __post_init__(self) -> None:
+        count = len(self.runs.status)
+        self.labels = np.full(count, -1, np.int32)
+        self.places = table(self.runs.x)
+        """Each end's x, as a row."""
         self.merged: dict[int, int] = {}
-        """Groups that this block showed to be parts of others."""
-        self.places, self.solved = table(runs.x), runs.status == Status.SOLVED.value
-        self.open = self.solved.copy()
+        """Each group that this block showed to be a part of another, and that other."""
+        self._ends = self.runs.plain()
+        """The records, with those that Newton's method has refined in place of the originals."""
+        self._refined = np.zeros(count, bool)
+        self._solved = self.runs.status == Status.SOLVED.value
+        self._unlabelled = self._solved.copy()
+        self._tests = LimitTests(self.network)
 
     def assign(self) -> np.ndarray:
-        """Label the starts. Returns the new position of each group, and then −1."""
-        self._claim(self._points())
+        """Label the starts. Returns the new index of each group, and then −1."""
+        self._join_points(self._isolated())
         for index, group in enumerate(self.groups):
             if group.spread and group.marks is None:
-                self._label(self._level_with(group.objective, group.level), index)
-        while self.open.any():
-            leaders, loose = self._leaders(), self._loose(np.flatnonzero(self.open))
-            if loose.size and (self.ends.looseness[leaders] > 1).any():
+                self._label(self._at_objective(group.objective, group.level), index)
+        while self._unlabelled.any():
+            leaders, rows = self._leaders(), np.flatnonzero(self._unlabelled)
+            loose = rows[~self._refined[rows] & (self._ends.looseness[rows] > 1)]
+            if loose.size and (self._ends.looseness[leaders] > 1).any():
                 # The ends on a set need no refining, so the first leader goes alone.
-                self._refine(loose if self._points() or self.refined.any() else leaders)
-                self._claim(self._points())
+                self._refine(loose if self._isolated() or self._refined.any() else leaders)
+                self._join_points(self._isolated())
             else:
-                self._found(leaders)
+                self._found_groups(leaders)
         return self._merge()
 
     @functools.cached_property
     def _unit(self) -> np.ndarray:
-        """The usual resolution of each entry of x."""
-        return column_medians(self.runs.resolution, self.solved)
+        """The median resolution of each entry of x."""
+        return column_medians(self.runs.resolution, self._solved)
 
     @functools.cached_property
-    def _sizes(self) -> np.ndarray:
-        """Each end's resolution as one number."""
+    def _resolution_norms(self) -> np.ndarray:
         return (self.runs.resolution / self._unit).sum(1)
 
     @functools.cached_property
-    def values(self) -> np.ndarray:
+    def _objectives(self) -> np.ndarray:
         return self.runs.objective if self.network.problem.has_objective else 0 * self.runs.t
 
     @functools.cached_property
-    def levels(self) -> np.ndarray:
-        """How far each of the values may be from the true one."""
-        rounding = _VALUE_ULPS * machine_eps() * np.abs(self.values)
-        return _TOLS * float(self.settings.tol) * self.runs.scale + rounding
+    def _objective_errors(self) -> np.ndarray:
+        rounding = self.objective_ulps * machine_eps() * np.abs(self._objectives)
+        return self.objective_tols * float(self.settings.tol) * self.runs.scale + rounding
 
-    def _points(self) -> list[int]:
+    def _isolated(self) -> list[int]:
         return [i for i, group in enumerate(self.groups) if not group.spread]
 
     def _leaders(self) -> np.ndarray:
-        rows, few = np.flatnonzero(self.open), len(self.groups) <= _FEW
+        """Unlabelled ends, the most accurate first."""
+        rows, few = np.flatnonzero(self._unlabelled), len(self.groups) <= self.few_groups
         if few:
-            looseness = self.ends.looseness[rows]
+            looseness = self._ends.looseness[rows]
             rows = rows[~(looseness > np.fmin.reduce(looseness))]
         if rows.size == 1:
             return rows
-        size = self._sizes[rows]
-        if not few and rows.size > _LEADERS:
-            # The most accurate may all be at one attractor. Those that began nearest are not.
-            chosen = np.argpartition(size, _LEADERS)[:_LEADERS]
-            rows, size = rows[chosen], size[chosen]
-        return rows[np.lexsort((size, self.ends.looseness[rows]))[: 1 if few else None]]
-
-    def _loose(self, rows: np.ndarray) -> np.ndarray:
-        return rows[~self.refined[rows] & (self.ends.looseness[rows] > 1)]
+        norms = self._resolution_norms[rows]
+        if not few and rows.size > self.max_leaders:
+            # The least loose may all be at one attractor. The finest resolutions are those of the
+            # starts that began nearest to their own.
+            chosen = np.argpartition(norms, self.max_leaders)[: self.max_leaders]
+            rows, norms = rows[chosen], norms[chosen]
+        return rows[np.lexsort((norms, self._ends.looseness[rows]))[: 1 if few else None]]
 
     def _refine(self, rows: np.ndarray) -> None:
-        better = refined(self.network, self.settings, self.starts, self.ends, rows)
-        self.ends, self.refined[rows] = self.ends.overwritten(rows, better), True
+        better = self._tests.refine(self.settings, self.starts, self._ends, rows)
+        self._ends, self._refined[rows] = self._ends.overwritten(rows, better), True
 
     def _label(self, rows: np.ndarray, labels: np.ndarray | int) -> None:
-        self.labels[rows], self.open[rows] = labels, False
+        self.labels[rows], self._unlabelled[rows] = labels, False
 
-    def _claim(self, points: list[int], rows: np.ndarray | None = None) -> None:
-        """Give these isolated points the open starts whose limits cannot be told from them.
+    def _join_points(self, indices: list[int], rows: np.ndarray | None = None) -> None:
+        """Give these isolated attractors the unlabelled ends whose limits cannot be told from them.
 
-        An end that one Newton step brings to a point is its own. One that is only within its radius
-        of it may have another limit, so it must be tight or refined, and must not be `parted`.
+        An end joins its nearest point if one Newton step brings it within its resolution of that.
+        If it is only within its radius it may have another limit. It must then be refined or not
+        loose, and the curvature between the two must not show them to be distinct.
         """
-        if points and rows is None:
-            self._claim_matches(points)
-        rows = np.flatnonzero(self.open) if rows is None else rows[self.open[rows]]
-        if not (points and rows.size):
+        if indices and rows is None:
+            self._join_certain(indices)
+        rows = np.flatnonzero(self._unlabelled) if rows is None else rows[self._unlabelled[rows]]
+        if not (indices and rows.size):
             return
-        places, radii = places_and_radii([self.groups[i] for i in points])
-        limits, nearest = self.ends.limit.take(rows, 0), np.zeros(1, int)
-        if len(points) > 1:
+        ends, (points, radii) = self._ends, points_and_radii([self.groups[i] for i in indices])
+        limits, nearest = ends.limit.take(rows, 0), np.zeros(1, int)
+        if len(indices) > 1:
             unit = np.maximum(radii.max(0), self._unit)
-            scaled = lambda x: (x - places[0]).astype(float) / unit
-            nearest = np.asarray(scipy.spatial.KDTree(scaled(places)).query(scaled(limits))[1])
-        gaps, own = np.abs(limits - places[nearest]), np.array(points)[nearest]
-        own, beyond = np.broadcast_to(own, rows.shape), gaps - self.ends.resolution.take(rows, 0)
-        inside = all_in_rows(beyond <= np.minimum(self._unit, radii[nearest]))
-        rest = np.flatnonzero(~inside & (self.refined[rows] | (self.ends.looseness[rows] <= 1)))
-        reach = self.ends.radius[rows[rest]] + radii[nearest[rest] if len(points) > 1 else 0]
-        near = rest[all_in_rows(gaps[rest] <= reach)]
-        if near.size:
-            groups = [self.groups[i] for i in own[near]]
-            inside[near] = ~parted(self.network, self.ends, rows[near], groups)
-        self._label(rows[inside], own[inside])
+            scaled = lambda x: (x - points[0]).astype(float) / unit
+            nearest = np.asarray(scipy.spatial.KDTree(scaled(points)).query(scaled(limits))[1])
+        gaps = np.abs(limits - points[nearest])
+        labels = np.broadcast_to(np.array(indices)[nearest], rows.shape)
+        excess = gaps - ends.resolution.take(rows, 0)
+        joins = all_in_rows(excess <= np.minimum(self._unit, radii[nearest]))
+        rest = np.flatnonzero(~joins & (self._refined[rows] | (ends.looseness[rows] <= 1)))
+        errors = ends.radius[rows[rest]] + radii[nearest[rest] if len(indices) > 1 else 0]
+        if (near := rest[all_in_rows(gaps[rest] <= errors)]).size:
+            groups = [self.groups[i] for i in labels[near]]
+            joins[near] = ~self._tests.are_distinct(ends, rows[near], groups)
+        self._label(rows[joins], labels[joins])
 
-    def _claim_matches(self, points: list[int]) -> None:
-        """The part of `_claim` that needs no median and no search. It reads the whole block."""
-        if self.refined.any() or np.count_nonzero(self.open) < _OPEN_SHARE * len(self.open):
+    def _join_certain(self, indices: list[int]) -> None:
+        """The part of `_join_points` that needs no median and no search. It reads every row."""
+        runs, unlabelled = self.runs, self._unlabelled
+        few = np.count_nonzero(unlabelled) < self.min_unlabelled * len(unlabelled)
+        if few or self._refined.any():
             return
-        places, radii = places_and_radii([self.groups[i] for i in points])
-        found = matches(self.runs.limit, self.runs.resolution, places, radii, self.solved)
-        np.copyto(self.labels, np.array([*points, -1], np.int32).take(found), where=self.open)
-        self.open &= found < 0
+        points, radii = points_and_radii([self.groups[i] for i in indices])
+        found = certain_matches(runs.limit, runs.resolution, points, radii, self._solved)
+        np.copyto(self.labels, np.array([*indices, -1], np.int32).take(found), where=unlabelled)
+        self._unlabelled &= found < 0
 
-    def _found(self, leaders: np.ndarray) -> None:
-        """Make an attractor for each of these starts that no earlier one takes in."""
-        first, (kinds, flat) = len(self.groups), end_kinds(self.network, self.ends, leaders)
-        points = leaders[~flat]
-        blurs = rounding_radii(self.network, self.ends, points) if points.size else []
-        for row, kind, blur in zip(points, kinds[~flat], blurs, strict=True):
-            if self.open[row]:
-                self._label(np.array([row]), index := self._new(self.ends, row, kind))
-                # Only where `parted` can check it, since the bound may be far too wide.
-                self.groups[index].radius += blur * (KINDS[kind] in STABLE)
-                self._claim([index], leaders)
-        self._claim(list(range(first, len(self.groups))))
+    def _found_groups(self, leaders: np.ndarray) -> None:
+        """Make an attractor for each leader that does not join that of an earlier one."""
+        first, (kinds, flat) = len(self.groups), end_kinds(self.network, self._ends, leaders)
+        regular = leaders[~flat]
+        radii = self._tests.rounding_radii(self._ends, regular) if regular.size else []
+        for row, kind, rounding in zip(regular, kinds[~flat], radii, strict=True):
+            if self._unlabelled[row]:
+                self._label(np.array([row]), index := self._new_group(self._ends, row, kind))
+                # The bound may be far too wide, and the curvature can check it only at a minimum.
+                self.groups[index].radius += rounding * (KINDS[kind] in STABLE)
+                self._join_points([index], leaders)
+        self._join_points(list(range(first, len(self.groups))))
         for row in leaders[flat]:
-            if self.open[row]:
-                self._cut(row)
+            if self._unlabelled[row]:
+                self._split_into_components(row)
 
-    def _new(self, ends: Measured, row: int, kind: int) -> int:
+    def _new_group(self, ends: RunRecord, row: int, kind: int) -> int:
         # Copies, since a view would keep a whole block of starts in memory.
         x, radius = jax.tree.map(np.array, take((ends.x, ends.radius), row))
-        place = flatten(x)
-        objective, level = float(ends.objective[row]), float(self.levels[row])
-        self.groups.append(Group(x, place, objective, KINDS[kind], radius, level))
+        objective, error = float(ends.objective[row]), float(self._objective_errors[row])
+        group = Group(
+            x=x, place=flatten(x), objective=objective, kind=KINDS[kind], radius=radius, level=error
+        )
+        self.groups.append(group)
         return len(self.groups) - 1
 
-    def _level_with(self, objective: float, level: float) -> np.ndarray:
-        near = np.abs(self.values - np.nan_to_num(objective)) <= level + self.levels
-        return np.flatnonzero(self.open & near)
+    def _at_objective(self, objective: float, error: float) -> np.ndarray:
+        """The unlabelled ends at which f has this value."""
+        gaps = np.abs(self._objectives - np.nan_to_num(objective))
+        return np.flatnonzero(self._unlabelled & (gaps <= error + self._objective_errors))
 
-    def _cut(self, leader: int) -> None:
-        """Sort all the starts at a flat point's value of f into their connected pieces."""
-        m, objective = self.runs, float(self.runs.objective[leader])
-        rows = self._level_with(objective, self.levels[leader])
-        level = 2 * float(self.levels[rows].max())
-        known = [
-            i
-            for i, group in enumerate(self.groups)
+    def _split_into_components(self, leader: int) -> None:
+        """Label all the ends at the leader's value of f, with a group for each component."""
+        runs, objective = self.runs, float(self.runs.objective[leader])
+        rows = self._at_objective(objective, self._objective_errors[leader])
+        error = 2 * float(self._objective_errors[rows].max())
+        known = {
+            index: group.marks
+            for index, group in enumerate(self.groups)
             if group.marks is not None
-            and not abs(group.objective - objective) > level + group.level
-        ]
-        marks = self._landmarks(rows, known, objective, level)
-        earlier = np.repeat(known, [len(self.groups[i].marks.x) for i in known])  # pyright: ignore
-        owner = marks.place(Spots(flatten_rows(m.state)[rows], self.places[rows], m.radius[rows]))
-        pieces, labels = marks.piece[owner], np.full(marks.piece.max() + 1, -1)
-        for piece, index in dict.fromkeys(zip(marks.piece, earlier, strict=False)):
-            labels[piece] = index if labels[piece] < 0 else labels[piece]
-            if labels[piece] != index:
-                self.merged[index], self.groups[index].marks = int(labels[piece]), None
-        order = np.argsort(m.error[rows], kind="stable")
-        found, best = np.unique(pieces[order], return_index=True)
-        fresh = labels[found] < 0
-        if (firsts := rows[order[best[fresh]]]).size:
-            kinds = end_kinds(self.network, m, firsts)[0]
-            labels[found[fresh]] = list(map(functools.partial(self._new, m), firsts, kinds))
-        for piece in np.flatnonzero(labels >= 0):
-            own, group = np.flatnonzero(marks.piece == piece), self.groups[labels[piece]]
-            if marks.slides[own].any():
-                group.spread, group.gap, group.unit = True, float(marks.gap), marks.probe.unit
-                group.marks = take(marks.spots, own[:_LANDMARKS_KEPT])
-        self._label(rows, labels[pieces])
+            and not abs(group.objective - objective) > error + group.level
+        }
+        ends = RestPoints(
+            y=flatten_rows(runs.state)[rows], x=self.places[rows], radius=runs.radius[rows]
+        )
+        graph = self._landmarks(rows, take(ends, slice(0)), known, objective, error)
+        landmark = graph.assign(ends)
+        components, labels = graph.component[landmark], np.full(graph.component.max() + 1, -1)
+
+        # The landmarks of the known sets come first. Sets that are now connected are merged.
+        earlier = np.repeat(list(known), [len(points.x) for points in known.values()])
+        for component, index in dict.fromkeys(zip(graph.component, earlier, strict=False)):
+            if labels[component] < 0:
+                labels[component] = index
+            elif labels[component] != index:
+                self.merged[index], self.groups[index].marks = int(labels[component]), None
+
+        # Each new component is represented by its end with the least KKT error.
+        order = np.argsort(runs.error[rows], kind="stable")
+        found, best = np.unique(components[order], return_index=True)
+        new = labels[found] < 0
+        if (firsts := rows[order[best[new]]]).size:
+            kinds = end_kinds(self.network, runs, firsts)[0]
+            labels[found[new]] = list(map(functools.partial(self._new_group, runs), firsts, kinds))
+        for component in np.flatnonzero(labels >= 0):
+            own, group = (
+                np.flatnonzero(graph.component == component),
+                self.groups[labels[component]],
+            )
+            if graph.on_set[own].any():
+                group.spread, group.gap, group.unit = True, float(graph.gap), graph.probe.unit
+                group.marks = take(graph.points, own[: self.max_landmarks])
+        self._label(rows, labels[components])
 
     def _landmarks(
-        self, rows: np.ndarray, known: list[int], objective: float, level: float
+        self,
+        rows: np.ndarray,
+        no_points: RestPoints,
+        known: dict[int, RestPoints],
+        objective: float,
+        error: float,
     ) -> Landmarks:
-        m, groups, some = self.runs, [self.groups[i] for i in known], rows[:_LANDMARKS_KEPT]
-        like, lengths = take(m.state, (rows[0], ...)), np.median(m.lengths[some], 0)
-        spread = self.settings.spread
-        unit = groups[0].unit if groups else np.where(spread < np.inf, spread, lengths)
-        sizes = Sizes(unit, np.minimum(lengths, spread), level, m.t[rows].max())
-        probe = Probe(self.network, self.settings, like, objective, sizes)
-        none = take(Spots(flatten_rows(take(m.state, slice(1))), self.places, m.radius), slice(0))
-        spots = [group.marks for group in groups if group.marks is not None]
-        piece = np.repeat(np.arange(len(spots)), [len(part.x) for part in spots])
-        gap = min((group.gap for group in groups), default=np.inf)
-        return Landmarks(probe, join([none, *spots]), piece, gap)
+        """The graph of the known sets, with a probe whose scales come from these rows."""
+        runs, spread, groups = self.runs, self.settings.spread, [self.groups[i] for i in known]
+        lengths = np.median(runs.lengths[rows[: self.max_landmarks]], 0)
+        spread = np.inf if spread is None else spread
+        unit = groups[0].unit if groups else None
+        probe = SetProbe(
+            self.network,
+            self.settings,
+            like=take(runs.state, (rows[0], ...)),
+            objective=objective,
+            objective_error=error,
+            unit=np.where(spread < np.inf, spread, lengths) if unit is None else unit,
+            length=np.minimum(lengths, spread),
+            duration=runs.t[rows].max(),
+        )
+        return Landmarks(
+            probe=probe,
+            points=join([no_points, *known.values()]),
+            component=np.repeat(np.arange(len(known)), [len(part.x) for part in known.values()]),
+            gap=min((group.gap for group in groups), default=np.inf),
+        )
 
     def _merge(self) -> np.ndarray:
         kept = [i for i in range(len(self.groups)) if i not in self.merged]

@@ -1,57 +1,59 @@
-"""Finding the ends that are at a known point beyond doubt, with no search for the nearest.
+"""Finding the nearest isolated attractor to each of many end points, with few searches.
 
-The points are sorted along one direction, so an end's place along it names one candidate. A gap
-along a direction is a lower bound on a distance, so wide gaps prove that candidate the nearest.
+A block can hold a million ends, and nearly all lie very close to their attractor. Both functions
+prove that with a bound, so that only the rest need a k-d tree.
 """
 
 import numpy as np
+import scipy
 
 from .._passes import by_slices, within
+from ._attractors import Group, points_and_radii
 
 # Up to this many edges are compared one by one, since a binary search mispredicts its branches.
 _FEW_EDGES = 12
 
 
-def matches(
+def certain_matches(
     limits: np.ndarray,
     resolution: np.ndarray,
-    places: np.ndarray,
+    points: np.ndarray,
     radii: np.ndarray,
     solved: np.ndarray,
 ) -> np.ndarray:
     """For each solved end, the point that is within its resolution and its nearest; otherwise −1.
 
-    It is the nearest in any units from the largest radius of each entry up to its largest
-    resolution. An end may also get −1 because its point is too close to another for the proof.
+    The points are sorted by their projection on one direction, so an end's projection names one
+    candidate. A gap between projections is a lower bound on a distance, so wide gaps prove that
+    candidate the nearest. The proof holds for any unit of each entry from its largest radius up to
+    its largest resolution. An end also gets −1 if its point is too close to another for the proof.
     """
     count, width = limits.shape
-    if len(places) == 1:
-        hits = by_slices(lambda i: within(limits[i], places[0], resolution[i]), count, width)
+    if len(points) == 1:
+        hits = by_slices(lambda i: within(limits[i], points[0], resolution[i]), count, width)
         return (hits & solved).astype(np.int32) - 1
-    least_unit = radii.max(0)
-    most_unit = np.maximum(
-        least_unit, [entry.max(where=solved, initial=0) for entry in resolution.T]
-    )
-    scaled = (places - places[0]).astype(float) / most_unit
+    min_unit = radii.max(0)
+    max_unit = np.maximum(min_unit, [entry.max(where=solved, initial=0) for entry in resolution.T])
+    scaled = (points - points[0]).astype(float) / max_unit
     # Twice the furthest that an end can be from its point, and as much again for rounding.
-    apart = 4 * np.linalg.norm(most_unit / least_unit)
+    min_gap = 4 * np.linalg.norm(max_unit / min_unit)
     gaps = np.diff(np.sort(scaled, 0), axis=0).min(0)
-    if gaps[column := gaps.argmax()] > apart:
-        direction, along = np.arange(width) == column, lambda x: x[:, column].copy()
+    if gaps[column := gaps.argmax()] > min_gap:
+        direction, project = np.arange(width) == column, lambda x: x[:, column].copy()
     else:
-        # A direction with no symmetry, on which the points of a lattice do not coincide.
+        # On a random direction, the points of a lattice do not coincide.
         direction = np.random.default_rng(0).normal(size=width)
         direction /= np.linalg.norm(direction)
-        along = lambda x: np.einsum("ij,j->i", x - places[0], direction / most_unit)
+        project = lambda x: np.einsum("ij,j->i", x - points[0], direction / max_unit)
     order = np.argsort(scaled @ direction).astype(np.int32)
-    clear = np.diff((scaled @ direction)[order], prepend=-np.inf, append=np.inf) > apart
-    named, places = np.where(clear[:-1] & clear[1:], order, -1), places[order]
-    edges = (along(places)[:-1] + along(places)[1:]) / 2
+    wide = np.diff((scaled @ direction)[order], prepend=-np.inf, append=np.inf) > min_gap
+    candidates, points = np.where(wide[:-1] & wide[1:], order, -1), points[order]
+    edges = (project(points)[:-1] + project(points)[1:]) / 2
 
     def match(rows: slice) -> np.ndarray:
-        ranks = _ranks(edges, along(limits[rows]))
-        found = named.take(ranks)
-        hits = within(limits[rows], places.take(ranks, 0), resolution[rows])
+        ranks = _ranks(edges, project(limits[rows]))
+        found = candidates.take(ranks)
+        hits = within(limits[rows], points.take(ranks, 0), resolution[rows])
         found[~(hits & solved[rows])] = -1
         return found
 
@@ -63,3 +65,29 @@ def _ranks(edges: np.ndarray, values: np.ndarray) -> np.ndarray:
     if len(edges) > _FEW_EDGES:
         return np.searchsorted(edges, values)
     return (values > edges[:, None]).sum(0, np.int8).astype(np.intp)
+
+
+def nearest_labels(groups: list[Group], labels: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """The labels, with each end that is at an isolated point given to the nearest such point.
+
+    By the triangle inequality, an end needs no search if it is nearer to its point than half the
+    distance from that to the next (Elkan, 2003, lemma 1).
+    """
+    isolated = np.flatnonzero([not group.spread for group in groups])
+    if isolated.size < 2:
+        return labels
+    points, radii = points_and_radii([groups[i] for i in isolated])
+    unit, own = radii.max(0).astype(float), np.full(len(groups) + 1, -1)
+    own[isolated] = np.arange(isolated.size)
+    tree = scipy.spatial.KDTree((points - points[0]) / unit)
+    half = np.asarray(tree.query(tree.data, [2])[0])[:, 0] / 2
+    own = own.take(labels)
+    # A box inside the smallest of those balls is a cheaper test, which most ends pass.
+    box = (half.min() / (2 * np.sqrt(unit.size)) * unit).astype(x.dtype)
+    near = by_slices(lambda i: within(x[i], points.take(own[i], 0), box), *x.shape)
+    rows = np.flatnonzero(~near & (own >= 0))
+    offsets = (x.take(rows, 0) - points.take(own[rows], 0)) / unit
+    rows = rows[np.einsum("ij,ij->i", offsets, offsets) > half[own[rows]] ** 2]
+    labels = labels.copy()
+    labels[rows] = isolated[tree.query((x[rows] - points[0]) / unit)[1]]
+    return labels

@@ -1,193 +1,229 @@
-"""Probing a set of equilibria with the network's own flow: a state near the set falls onto it."""
+"""Tests of a set of equilibria, made by running the network from states near it.
 
-from dataclasses import replace
-from typing import Any, NamedTuple
+The flow maps a state near an attracting set onto that set, and continuously so. So an equilibrium
+is not isolated if a perturbed copy comes to rest elsewhere, at the same value of f. And two
+equilibria are connected if the segment between them maps to a curve with no jump. Both tests are
+our own, and rest on finitely many samples.
+"""
+
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import PyTree
 
 from ..._text import flatten
 from ...batching import RETRY_STATES, chunk_size, map_rows, take
-from ...integrate import (
-    ROUNDINGS,
-    Rodas4,
-    Settings,
-    Status,
-    is_stiff,
-)
+from ...integrate import ROUNDINGS, Rodas4, Settings, Status, is_stiff
 from ...networks import AbstractNetwork
 from ...numerics import machine_eps
 from ._relaxation import relax_start
 
-_EXPLICIT_STEPS, _STEPS = 600, 4_000
-# A kick is this share of a length, or this many radii if that is more.
-_KICK, _KICK_RADII = 0.01, 30
-# Where an edge is sampled. Even steps could fall in with evenly spaced minima.
-_STOPS = np.array([0, 0.083, 0.271, 0.493, 0.719, 0.907, 1])
-_ZOOMS = 6
-# Under this share of a length, a step out of line is taken for the bend of a curve.
-_SMOOTH = 1e-4
-# A step that is still this share of the edge that it was cut from is a jump.
-_JUMP = 0.9
-_CUTS_KEPT = 64
-# As shares of an edge: a known jump is on it if it is shorter than the first, and nearer than the
-# second. Anything else belongs to another stretch of the set.
-_CUT_WIDTH, _CUT_ASIDE = 0.5, 0.25
-# Probes come a few hundred at a time, so small chunks waste the least on padding.
-_PROBES, _STIFF_CHUNK, _EXPLICIT_CHUNK = 512, 8, 64
+# The fractions of a segment that are sampled. Equal steps could coincide with a lattice of minima.
+_NODES = np.array([0, 0.083, 0.271, 0.493, 0.719, 0.907, 1])
 
 
-class Spots(NamedTuple):
-    """States at rest, each flattened to a row."""
+class RestPoints(NamedTuple):
+    """States at rest, each flattened to a row. The field names are keys in a checkpoint."""
 
     y: np.ndarray
     x: np.ndarray
     radius: np.ndarray
-    """How far each entry of x may be from its limit."""
+    """A bound on the error in each entry of x."""
 
 
-class Sizes(NamedTuple):
+class _Images(NamedTuple):
+    """Where the flow took some states."""
+
+    y: np.ndarray
+    x: np.ndarray
+    on_set: np.ndarray
+    """Whether f has the set's value there."""
+
+
+class Connections(NamedTuple):
+    """The result of testing some segments."""
+
+    connected: np.ndarray
+    jumps: np.ndarray
+    """The length of each one's jump, or infinity if none was found."""
+    samples: RestPoints
+    """The equilibria that were found along those that are not connected."""
+
+
+@dataclass
+class SetProbe:
+    """For the equilibria at one value of f.
+
+    Attributes:
+        network: The network that reached them.
+        settings: Those of its runs.
+        like: Any state, for its structure.
+        objective: The value of f.
+        objective_error: How far f may be from that at a member of the set.
+        unit: The unit of each entry of x, in distances between equilibria.
+        length: For each entry, about how far a start travelled to its equilibrium.
+        duration: How long that took.
+        perturbation: The size of a perturbation, as a fraction of `length`.
+        min_perturbation: Its least size, in radii of the point.
+        max_refinements: How many times a segment with a suspected jump is sampled more finely.
+        min_jump: Under this fraction of `length`, a step out of line is taken for curvature.
+        jump_fraction: A step that is this fraction of the whole segment is a jump.
+        jumps_kept: How many jumps are remembered, and looked for on later segments.
+        max_jump_width: A remembered jump must be shorter than this fraction of a segment.
+        max_jump_offset: It must also be nearer to the segment than this fraction of it.
+        explicit_steps: After this many explicit steps, the field counts as stiff.
+        max_steps: The most steps for one state.
+        chunks: How many states run at once, with an explicit solver and with an implicit one.
+            They come a few hundred at a time, so small chunks waste the least on padding.
+    """
+
+    network: AbstractNetwork
+    settings: Settings
+    like: PyTree
+    _: KW_ONLY
+    objective: float
+    objective_error: float
     unit: np.ndarray
-    """For each entry of x, what distances between equilibria are measured in."""
     length: np.ndarray
-    """For each, about how far a start came to its own."""
-    level: float
-    """How far f may be from its value at them."""
-    time: float
-    """How long they took to reach."""
+    duration: float
+    perturbation: float = 0.01
+    min_perturbation: float = 30
+    max_refinements: int = 6
+    min_jump: float = 1e-4
+    jump_fraction: float = 0.9
+    jumps_kept: int = 64
+    max_jump_width: float = 0.5
+    max_jump_offset: float = 0.25
+    explicit_steps: int = 600
+    max_steps: int = 4_000
+    chunks: tuple[int, int] = (64, 8)
 
-
-class Probe:
-    """For the equilibria at one value of f. `like` is any state."""
-
-    def __init__(
-        self,
-        network: AbstractNetwork,
-        settings: Settings,
-        like: PyTree,
-        objective: float,
-        sizes: Sizes,
-    ) -> None:
-        self.network, self.settings, self.like = (
-            network,
-            replace(settings, t1=None, max_step=None),
-            like,
-        )
-        self.objective, (self.unit, self.length, self.level, t) = objective, sizes
-        # From t = 0, rounded kinks would be wide again, and would draw a flat set together.
-        self.times = (0.0 if network.kink_width(0.0) is None else t, t)
-        # An explicit solver hovers at its tolerance, which far from the origin is set by rounding.
-        hover = ROUNDINGS * machine_eps() * np.abs(flatten(network.output(like)))
-        hovers = (hover > settings.tol * self.length).any() and flatten(like).size <= RETRY_STATES
-        self.stiff = is_stiff(network) or settings.solver is not None or bool(hovers)
-        self.cuts = np.zeros((0, 2, self.unit.size))
+    def __post_init__(self) -> None:
+        # Far from the origin, rounding limits how near an explicit solver comes to rest.
+        error = ROUNDINGS * machine_eps() * np.abs(flatten(self.network.output(self.like)))
+        coarse = bool((error > self.settings.tol * self.length).any())
+        self._implicit = coarse and flatten(self.like).size <= RETRY_STATES
+        self._implicit |= is_stiff(self.network) or self.settings.solver is not None
+        self._jumps = np.zeros((0, 2, self.unit.size))
         """The x on either side of each jump that has been found."""
 
-    def _run(self, rows: tuple, steps: int) -> tuple:
-        settings = replace(self.settings, max_steps=np.asarray(steps, np.int32))
-        if self.stiff and settings.solver is None:
+    def _run(self, rows: tuple[np.ndarray, ...], steps: int) -> tuple[np.ndarray, ...]:
+        budget = np.asarray(steps, np.int32)
+        settings = replace(self.settings, t1=None, max_step=None, max_steps=budget)
+        if self._implicit and settings.solver is None:
             settings = replace(settings, solver=Rodas4())
-        chunk = chunk_size(
-            _PROBES, rows[0].shape[1], _STIFF_CHUNK if self.stiff else _EXPLICIT_CHUNK
-        )
-        return map_rows(relax_start, (self.network, settings, self.like), rows, chunk)  # pyright: ignore
+        # Any number of rows gets the chunk of a large batch, so that it is compiled only once.
+        chunk = chunk_size(512, rows[0].shape[1], self.chunks[self._implicit])
+        return map_rows(relax_start, (self.network, settings, self.like), rows, chunk)
 
-    def relax(self, y: np.ndarray, kicks: Any = 0.0) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Where these states end, as y and x, and whether that is at this value of f."""
-        shape, still = (len(y), self.unit.size), self.settings.tol * self.length
-        rows = (y, np.broadcast_to(kicks, shape), np.broadcast_to(still, shape))
-        rows = (*rows, *(np.full(len(y), t) for t in self.times))
-        rows = tuple(np.asarray(part, self.unit.dtype) for part in rows)
-        ends = self._run(rows, _STEPS if self.stiff else _EXPLICIT_STEPS)
-        if not self.stiff and (ends[3] == Status.MAX_STEPS).any():
-            self.stiff = y.shape[1] <= RETRY_STATES
-            ends = self._run(rows, _STEPS)
+    def _relax(self, y: np.ndarray, moves: np.ndarray | float = 0.0) -> _Images:
+        """Run from each of these states, after adding its move to x."""
+        # From t = 0, smoothed kinks would be wide again, and would draw a flat set together.
+        t0 = 0.0 if self.network.kink_width(0.0) is None else self.duration
+        shape, negligible = (len(y), self.unit.size), self.settings.tol * self.length
+        vectors = (np.broadcast_to(vector, shape) for vector in (moves, negligible))
+        times = (np.full(len(y), t) for t in (t0, self.duration))
+        rows = tuple(np.asarray(part, self.unit.dtype) for part in (y, *vectors, *times))
+        y, x, f, status = self._run(rows, self.max_steps if self._implicit else self.explicit_steps)
+        if not self._implicit and (status == Status.MAX_STEPS).any():
+            self._implicit = y.shape[1] <= RETRY_STATES
+            y, x, f, status = self._run(rows, self.max_steps)
         if not self.network.problem.has_objective:
-            return ends[0], ends[1], np.isin(ends[3], (Status.SOLVED, Status.UNFINISHED))
-        return ends[0], ends[1], np.abs(ends[2] - self.objective) <= self.level
+            return _Images(y=y, x=x, on_set=np.isin(status, (Status.SOLVED, Status.UNFINISHED)))
+        return _Images(y=y, x=x, on_set=np.abs(f - self.objective) <= self.objective_error)
 
-    def slides(self, spots: Spots) -> tuple[np.ndarray, Spots]:
-        """Whether a kick leaves each spot at another with the same f, and the furthest such."""
-        count, size = spots.x.shape
-        turns = np.random.default_rng(0).uniform(-1, 1, (2, count, size))
-        turns /= np.abs(turns).max(2, keepdims=True)
-        turns = np.concatenate([0 * turns[:1], turns, -turns])
-        kicks = turns * np.maximum(_KICK * self.length, _KICK_RADII * spots.radius)
-        y, x, level = self.relax(np.tile(spots.y, (len(turns), 1)), kicks.reshape(-1, size))
-        moved = (np.abs(x.reshape(kicks.shape) - x[:count]) / spots.radius).max(2)
-        moved = np.where(level.reshape(moved.shape), np.nan_to_num(moved), 0)
-        best = moved.argmax(0) * count + np.arange(count)
-        return moved.max(0) > 2, Spots(y[best], x[best], spots.radius)
+    def neighbours(self, points: RestPoints) -> tuple[np.ndarray, RestPoints]:
+        """Whether a perturbation takes each point to another of the set, and the furthest such."""
+        count, size = points.x.shape
+        directions = np.random.default_rng(0).uniform(-1, 1, (2, count, size))
+        directions /= np.abs(directions).max(2, keepdims=True)
+        # The first is zero, and shows where the point itself comes to rest.
+        directions = np.concatenate([0 * directions[:1], directions, -directions])
+        sizes = np.maximum(self.perturbation * self.length, self.min_perturbation * points.radius)
+        moves = directions * sizes
+        y, x, on_set = self._relax(np.tile(points.y, (len(moves), 1)), moves.reshape(-1, size))
+        distances = (np.abs(x.reshape(moves.shape) - x[:count]) / points.radius).max(2)
+        distances = np.where(on_set.reshape(distances.shape), np.nan_to_num(distances), 0)
+        furthest = distances.argmax(0) * count + np.arange(count)
+        return distances.max(0) > 2, points._replace(y=y[furthest], x=x[furthest])
 
-    def joins(self, a: Spots, b: Spots) -> tuple[np.ndarray, np.ndarray, Spots]:
-        """Whether the line from each `a` to its `b` falls onto an unbroken path of equilibria.
+    def connect(self, a: RestPoints, b: RestPoints) -> Connections:
+        """Whether the segment from each `a` to its `b` maps to an unbroken curve of equilibria.
 
-        Where it does not, it gives the size of the jump, and spots that were met on the way.
+        A step of the image that is out of line is sampled more finely. If it is a bend it then
+        shrinks, and if it is a jump it becomes nearly the whole of its interval.
         """
         count, radius = len(a.y), a.radius + b.radius
-        joined, jumps = np.ones(count, bool), np.full(count, np.inf)
-        live = np.flatnonzero((np.abs(a.x - b.x) > radius).any(1))
-        plain, met = len(live), None
-        live, ends = self._with_known_cuts(a, b, live)
-        for zoom in range(_ZOOMS):
-            if not live.size:
-                break
-            line = ends[0][:, None] + _STOPS[:, None] * (ends[1] - ends[0])[:, None]
-            flat = self.relax(line.reshape(-1, line.shape[2]))
-            y, x, level = (part.reshape(*line.shape[:2], *part.shape[1:]) for part in flat)
-            met = met or (live[:plain], y[:plain], x[:plain], level[:plain])
-            x = np.where(level[:, :, None], x, 0)
-            odd = (_out_of_line(x) / np.maximum(radius[live], _SMOOTH * self.length)[:, None]).max(
-                2
-            )
+        connected, jumps = np.ones(count, bool), np.full(count, np.inf)
+        tested = np.flatnonzero((np.abs(a.x - b.x) > radius).any(1))
+        if not tested.size:
+            return Connections(connected=connected, jumps=jumps, samples=take(a, slice(0)))
+        # Each interval from `low` to `high` is a part of the segment that `segment` numbers.
+        segment, low, high = self._first_intervals(a, b, tested)
+        coarsest = images = self._map_intervals(low, high)
+        for refinement in range(self.max_refinements):
+            images = self._map_intervals(low, high) if refinement else images
+            x = np.where(images.on_set[:, :, None], images.x, 0)
+            tolerance = np.maximum(radius[segment], self.min_jump * self.length)
+            residuals = (_residual_steps(x) / tolerance[:, None]).max(2)
             steps = np.linalg.norm(np.diff(x, axis=1) / self.unit, axis=2)
-            whole = np.linalg.norm((x[:, -1] - x[:, 0]) / self.unit, axis=1)
-            rough, sound = odd.max(1) > 1, level.all(1)
-            jumped = rough & sound & (steps.max(1) > _JUMP * whole)
-            np.minimum.at(jumps, live[jumped], np.minimum(steps.max(1), whole)[jumped])
-            joined[live[jumped | ~sound]] = False
+            chord = np.linalg.norm((x[:, -1] - x[:, 0]) / self.unit, axis=1)
+            rough, on_set = residuals.max(1) > 1, images.on_set.all(1)
+            jumped = rough & on_set & (steps.max(1) > self.jump_fraction * chord)
+            np.minimum.at(jumps, segment[jumped], np.minimum(steps.max(1), chord)[jumped])
+            connected[segment[jumped | ~on_set]] = False
             sides = x[np.flatnonzero(jumped)[:, None], steps[jumped].argmax(1)[:, None] + [0, 1]]
-            self.cuts = np.concatenate([self.cuts, sides])[-_CUTS_KEPT:]
-            # One jump is the step most out of line. With several, the fastest step holds one.
-            rows = np.flatnonzero(rough & joined[live])
-            picks = [odd.argmax(1), (steps / np.diff(_STOPS)).argmax(1)][: 2 if zoom < 2 else 1]
-            rows, cuts = np.unique(np.hstack([[rows, pick[rows]] for pick in picks]), axis=1)
-            live, ends = live[rows], (y[rows, cuts], y[rows, cuts + 1])
-        if met is None:
-            return joined, jumps, take(a, slice(0))
-        tried, y, x, level = met
-        row, stop = np.nonzero((level & ~joined[tried, None])[:, 1:-1])
-        return joined, jumps, Spots(y[row, stop + 1], x[row, stop + 1], radius[tried[row]] / 2)
+            self._jumps = np.concatenate([self._jumps, sides])[-self.jumps_kept :]
+            if not (rows := np.flatnonzero(rough & connected[segment])).size:
+                break
+            # A lone jump has the largest residual. With several, the steepest step holds one.
+            picks = [residuals.argmax(1), (steps / np.diff(_NODES)).argmax(1)]
+            picks = picks[: 2 if refinement < 2 else 1]
+            rows, at = np.unique(np.hstack([[rows, pick[rows]] for pick in picks]), axis=1)
+            segment, low, high = segment[rows], images.y[rows, at], images.y[rows, at + 1]
+        y, x, on_set = take(coarsest, (slice(tested.size), slice(1, -1)))
+        row, node = np.nonzero(on_set & ~connected[tested, None])
+        samples = RestPoints(y=y[row, node], x=x[row, node], radius=radius[tested[row]] / 2)
+        return Connections(connected=connected, jumps=jumps, samples=samples)
 
-    def _with_known_cuts(self, a: Spots, b: Spots, live: np.ndarray) -> tuple[np.ndarray, tuple]:
-        """These edges, and the stretch of any that passes a jump, since stops may step over it."""
-        if not (live.size and self.cuts.size):
-            return live, (a.y[live], b.y[live])
-        along = (b.x[live] - a.x[live]) / self.unit
+    def _map_intervals(self, low: np.ndarray, high: np.ndarray) -> _Images:
+        """The images of the nodes of each interval. The first two axes are those."""
+        nodes = low[:, None] + _NODES[:, None] * (high - low)[:, None]
+        images = self._relax(nodes.reshape(-1, nodes.shape[2]))
+        return _Images(*(part.reshape(*nodes.shape[:2], *part.shape[1:]) for part in images))
+
+    def _first_intervals(
+        self, a: RestPoints, b: RestPoints, tested: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The whole segments, and then any part that passes a known jump, which nodes may miss."""
+        first, last = a.y[tested], b.y[tested]
+        if not self._jumps.size:
+            return tested, first, last
+        along = (b.x[tested] - a.x[tested]) / self.unit
         length = np.linalg.norm(along, axis=1, keepdims=True)
-        middles = (self.cuts.mean(1) - a.x[live, None]) / self.unit
-        at = np.einsum("ecn,en->ec", middles, along) / length**2
-        width = np.linalg.norm(np.diff(self.cuts, axis=1)[:, 0] / self.unit, axis=1) / length
-        aside = np.linalg.norm(middles - at[:, :, None] * along[:, None], axis=2) / length
-        passes = (at > 0) & (at < 1) & (width < _CUT_WIDTH) & (aside < _CUT_ASIDE)
-        edge = np.flatnonzero(passes.any(1))
-        cut = np.where(passes, aside, np.inf)[edge].argmin(1)
-        first, last = a.y[live], b.y[live]
-        shares = (np.clip(at + side * width, 0, 1)[edge, cut, None] for side in (-1, 1))
-        low, high = (first[edge] + share * (last - first)[edge] for share in shares)
-        return np.append(live, live[edge]), (np.vstack([first, low]), np.vstack([last, high]))
+        middles = (self._jumps.mean(1) - a.x[tested, None]) / self.unit
+        at = np.einsum("sjn,sn->sj", middles, along) / length**2
+        width = np.linalg.norm(np.diff(self._jumps, axis=1)[:, 0] / self.unit, axis=1) / length
+        offset = np.linalg.norm(middles - at[:, :, None] * along[:, None], axis=2) / length
+        near = (at > 0) & (at < 1) & (width < self.max_jump_width) & (offset < self.max_jump_offset)
+        rows = np.flatnonzero(near.any(1))
+        jump = np.where(near, offset, np.inf)[rows].argmin(1)
+        fractions = (np.clip(at + side * width, 0, 1)[rows, jump, None] for side in (-1, 1))
+        low, high = (first[rows] + fraction * (last - first)[rows] for fraction in fractions)
+        return np.append(tested, tested[rows]), np.vstack([first, low]), np.vstack([last, high])
 
-    def onward(self, behind: Spots, at: Spots) -> Spots:
-        """Spots further along the set, in the direction from each `behind` to its `at`."""
-        strides = np.multiply.outer([0.5, 2], at.y - behind.y)
-        y, x, level = self.relax((at.y + strides).reshape(-1, at.y.shape[1]))
-        return take(Spots(y, x, np.tile(at.radius, (2, 1))), level)
+    def continued(self, previous: RestPoints, current: RestPoints) -> RestPoints:
+        """Points further along the set: a secant predictor, with the flow as the corrector."""
+        steps = np.multiply.outer([0.5, 2], current.y - previous.y)
+        y, x, on_set = self._relax((current.y + steps).reshape(-1, current.y.shape[1]))
+        return take(RestPoints(y=y, x=x, radius=np.tile(current.radius, (2, 1))), on_set)
 
 
-def _out_of_line(x: np.ndarray) -> np.ndarray:
-    """What is left of each step of each path, once a parabola through the path is taken away."""
-    widths, middles = np.diff(_STOPS), (_STOPS[1:] + _STOPS[:-1]) / 2
+def _residual_steps(x: np.ndarray) -> np.ndarray:
+    """What is left of each step of each curve, after a least-squares fit of a parabola."""
+    widths, middles = np.diff(_NODES), (_NODES[1:] + _NODES[:-1]) / 2
     basis = np.stack([widths, widths * middles], 1)
-    keep = np.eye(len(widths)) - basis @ np.linalg.pinv(basis)
-    # Dividing by the diagonal's root makes the step that holds a lone jump the largest.
-    return np.abs(keep @ np.diff(x, axis=1)) / np.sqrt(np.diag(keep))[:, None]
+    projector = np.eye(len(widths)) - basis @ np.linalg.pinv(basis)
+    # Studentised residuals, so that the step that holds a lone jump has the largest.
+    return np.abs(projector @ np.diff(x, axis=1)) / np.sqrt(np.diag(projector))[:, None]
