@@ -1,4 +1,4 @@
-"""Passes over a block's table of starts, in place of NumPy's slow reductions along short rows."""
+"""Fast reductions over an array with a short row for each start, where NumPy's own are slow."""
 
 from collections.abc import Callable
 
@@ -13,7 +13,7 @@ _CACHED = 2**15
 
 
 def table(rows: PyTree) -> np.ndarray:
-    """`flatten_rows`, to be read only: it is a view where the rows are one array."""
+    """`flatten_rows`, but a view if the rows are one array. Do not write to it."""
     first, *others = jax.tree.leaves(rows)
     return flatten_rows(rows) if others else first.reshape(len(first), -1)
 
@@ -24,10 +24,10 @@ def by_slices(fn: Callable[[slice], np.ndarray], count: int, width: int) -> np.n
     return np.concatenate([fn(slice(i, i + step)) for i in range(0, max(count, 1), step)])
 
 
-def within(a: np.ndarray, b: np.ndarray, reach: np.ndarray) -> np.ndarray:
-    """Which rows have |a − b| ≤ reach in every entry. A NaN is not within reach."""
+def within(a: np.ndarray, b: np.ndarray, bound: np.ndarray) -> np.ndarray:
+    """Which rows have |a − b| ≤ bound in every entry. A row with a NaN has not."""
     gaps = a - b
-    return all_in_rows(np.abs(gaps, out=gaps) <= reach)
+    return all_in_rows(np.abs(gaps, out=gaps) <= bound)
 
 
 def all_in_rows(truths: np.ndarray) -> np.ndarray:
@@ -38,7 +38,7 @@ def all_in_rows(truths: np.ndarray) -> np.ndarray:
 
 
 def column_medians(values: np.ndarray, chosen: np.ndarray) -> np.ndarray:
-    """`np.median(values[chosen], 0)`, for values with no NaN. Only one pivot is vectorised."""
+    """`np.median(values[chosen], 0)`, with no NaN. NumPy partitions quickly only at one index."""
     columns = values.compress(chosen, 0).T.copy()
     middle = columns.shape[1] // 2
     columns.partition(middle)

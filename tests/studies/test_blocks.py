@@ -7,11 +7,11 @@ import pytest
 from own_networks import descent, towards_one, uniform
 
 import neurodyn as nd
+from neurodyn.batching import RunRecord
 from neurodyn.batching._backend import Backend
 from neurodyn.studies import _passes, _totals
 from neurodyn.studies._one_start import measure_start
 from neurodyn.studies._predictions import measure_and_predict, start_program
-from neurodyn.studies._record import Measured
 from neurodyn.studies.attractors import Group
 from neurodyn.studies.attractors._matching import certain_matches
 from neurodyn.studies.rates._decay import DECAYS
@@ -84,7 +84,9 @@ def test_each_attractor_counts_its_starts_and_samples_the_first(monkeypatch, kee
     totals = _totals.Totals(keep, groups=groups)
     for block in np.split(np.arange(900), 9):
         value, predicted, error = rates[block].T
-        runs = Measured(*[value] * 15, Rate(value, error, decays[block]), predicted_rate=predicted)
+        given = dict.fromkeys(RunRecord._fields - RunRecord._field_defaults.keys(), value)
+        rate = Rate(value=value, error=error, decay=decays[block])
+        runs = RunRecord(**given, rate=rate, predicted_rate=predicted)
         totals.add(value, runs._replace(status=status[block]), labels[block])
     for index, group in enumerate(groups):
         own = labels == index

@@ -3,6 +3,7 @@
 from ._decay import DECAYS, EXPONENTIAL, FINITE_TIME, UNMEASURED
 from ._fit import Rate, Tail, fit_rate
 from ._growth import Growth, GrowthObserver, has_forward_derivative
+from ._reconcile import TheoryCheck
 from ._speed import SpeedHistory, SpeedObserver, TrackingErrorObserver
 
 __all__ = [
@@ -15,6 +16,7 @@ __all__ = [
     "SpeedHistory",
     "SpeedObserver",
     "Tail",
+    "TheoryCheck",
     "TrackingErrorObserver",
     "UNMEASURED",
     "fit_rate",

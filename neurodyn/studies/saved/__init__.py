@@ -1,7 +1,11 @@
 """Saved studies, sweeps and checkpoints."""
 
 from ._archive import read, write
-from ._checkpoint import Checkpoint, numbers
-from ._identity import digest, spread
+from ._checkpoint import Checkpoint, numeric_settings
+from ._identity import digest, evenly_spaced_rows
 
-__all__ = ["Checkpoint", "digest", "numbers", "read", "spread", "write"]
+__all__ = ["Checkpoint", "digest", "evenly_spaced_rows", "numeric_settings", "read", "write"]
+
+# Former names.
+numbers, spread = numeric_settings, evenly_spaced_rows
+__all__ += ["numbers", "spread"]

@@ -1,19 +1,22 @@
-"""Nested data in one file, with no pickle: a NumPy archive of arrays, and JSON that places them."""
+"""Nested data in one file, with no pickle: NumPy's .npz archive, with the structure in JSON."""
 
 import collections
 import io
 import json
-import os
 import zipfile
 import zlib
-from typing import IO, Any
+from typing import IO, TypeAlias
 
 import equinox as eqx
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from ..._files import check_stamp, replacing, stamp
+from ..._types import FilePath
 from ...networks import State
+
+Json: TypeAlias = str | int | float | list["Json"] | dict[str, "Json"] | None
 
 # What a damaged archive raises. A flipped flag asks for a password, which is a `RuntimeError`.
 _DAMAGE = (
@@ -29,15 +32,15 @@ _DAMAGE = (
 
 
 def write(
-    path: str | os.PathLike,
+    path: FilePath,
     kind: str,
     version: int,
-    content: dict[str, Any],
+    content: dict[str, PyTree],
     compress: bool = False,
 ) -> None:
-    arrays: dict[str, Any] = {}
+    arrays: dict[str, np.ndarray] = {}
 
-    def encode(node: Any) -> Any:
+    def encode(node: PyTree) -> Json:
         if eqx.is_array(node):
             arrays[name := f"array{len(arrays)}"] = np.asarray(node)
             return dict(array=name)
@@ -60,7 +63,7 @@ def write(
         save(file, header=np.frombuffer(header.encode(), np.uint8), allow_pickle=False, **arrays)
 
 
-def read(path: str | os.PathLike, kind: str, version: int) -> tuple[dict[str, Any], int]:
+def read(path: FilePath, kind: str, version: int) -> tuple[dict[str, PyTree], int]:
     """The content, and its format's version, which may be any up to `version`."""
     damaged = ValueError(f"{path} is truncated or damaged, or is not a neurodyn {kind} file.")
     with open(path, "rb") as file:
@@ -71,7 +74,7 @@ def read(path: str | os.PathLike, kind: str, version: int) -> tuple[dict[str, An
             raise damaged from None
     check_stamp(header, kind, version, path)
 
-    def decode(node: Any) -> Any:
+    def decode(node: PyTree) -> PyTree:
         if not isinstance(node, dict):
             return node
         ((tag, inside),) = node.items()
@@ -80,13 +83,9 @@ def read(path: str | os.PathLike, kind: str, version: int) -> tuple[dict[str, An
         if tag in ("list", "tuple"):
             return (list if tag == "list" else tuple)(map(decode, inside))
         pairs = {decode(key): decode(value) for key, value in inside}
-        return (
-            State(**pairs)
-            if tag == "State"
-            else pairs
-            if tag == "dict"
-            else collections.OrderedDict(pairs)
-        )
+        if tag == "State":
+            return State(**pairs)
+        return pairs if tag == "dict" else collections.OrderedDict(pairs)
 
     try:
         return decode(header["content"]), header["format_version"]
@@ -95,7 +94,7 @@ def read(path: str | os.PathLike, kind: str, version: int) -> tuple[dict[str, An
 
 
 def _arrays(file: IO[bytes]) -> dict[str, np.ndarray]:
-    """Each is read whole, and so checked against its CRC, before its shape is believed."""
+    """Each is read whole, and so checked against its CRC, before its shape is used."""
     with zipfile.ZipFile(file) as archive:
         entries = archive.infolist()
         if {entry.compress_type for entry in entries} - {zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED}:

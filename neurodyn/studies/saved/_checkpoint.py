@@ -1,25 +1,44 @@
 """A study's checkpoint: writing it, and resuming it only for the study that wrote it."""
 
-import os
 import time
 import warnings
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Protocol
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
+from ..._types import FilePath
 from ...batching import Starts, check_agreement, flatten_rows
 from ...integrate import Settings, first_state, original, variables
 from ...networks import AbstractNetwork
+from .._summary import Remarks
 from . import _archive, _checkpoint_v1, _identity
 
-NUMBERS = ("t1", "tol", "rtol", "atol", "max_steps")
+# The settings whose values a checkpoint holds.
+_NUMERIC = ("t1", "tol", "rtol", "atol", "max_steps")
 
 
-def numbers(settings: Settings) -> dict[str, Any]:
-    return {name: np.asarray(getattr(settings, name)).tolist() for name in NUMBERS}
+def numeric_settings(settings: Settings) -> dict[str, PyTree]:
+    return {name: np.asarray(getattr(settings, name)).tolist() for name in _NUMERIC}
+
+
+class Resumable(Protocol):
+    """The results so far of a study or a sweep."""
+
+    done: int
+    blocks: list[PyTree]
+    remarks: Remarks
+
+    def content(self) -> dict[str, PyTree]:
+        """What to save. Its "rows" hold the "x" at which runs ended."""
+        ...
+
+    def restore(
+        self, saved: dict[str, PyTree], version: int, network: AbstractNetwork, start: PyTree, /
+    ) -> None: ...
 
 
 class Checkpoint:
@@ -29,11 +48,11 @@ class Checkpoint:
 
     def __init__(
         self,
-        path: str | os.PathLike | None,
+        path: FilePath | None,
         network: AbstractNetwork,
         source: Starts,
         settings: Settings,
-        asked: dict[str, Any],
+        asked: dict[str, PyTree],
     ) -> None:
         self.path, self.network, self.source, self.settings = path, network, source, settings
         self._due = 0.0
@@ -41,17 +60,17 @@ class Checkpoint:
         jax.eval_shape(lambda x0: first_state(network, x0), source.example)
         self.points = _identity.start_points(network, source.block(0))
         x = variables(network, source.example)
-        self.identity: dict[str, Any] = dict(
+        self.identity: dict[str, PyTree] = dict(
             problem=_identity.problem_facts(network.problem, x),
             network=_identity.fields(network, "network"),
             solver=_identity.fields(settings.solver, "solver"),
             asked=asked,
-            used=numbers(settings),
+            used=numeric_settings(settings),
             starts=_identity.starts_identity(source),
         )
 
-    def open(self, totals: Any) -> Settings:
-        """Fill `Totals`, or their like, from any file. Returns the settings to go on with."""
+    def open(self, totals: Resumable) -> Settings:
+        """Fill `totals` from the file, if it exists. Returns the settings to go on with."""
         if self.path is not None and Path(self.path).exists():
             self._resume(self.path, totals)
         elif self.path is not None and not Path(self.path).resolve().parent.is_dir():
@@ -60,41 +79,42 @@ class Checkpoint:
             self._check_hosts(totals.done)
         return self.settings
 
-    def save_if_due(self, totals: Any, last: bool) -> None:
+    def save_if_due(self, totals: Resumable, last: bool) -> None:
         if (begin := time.monotonic()) >= self._due or last:
             self.save(totals)
-            self._due = begin + 10 * (time.monotonic() - begin)  # Writing takes a tenth at most.
+            # So that writing takes at most a tenth of the time.
+            self._due = begin + 10 * (time.monotonic() - begin)
 
-    def save(self, totals: Any) -> None:
+    def save(self, totals: Resumable) -> None:
         if self.path is None or jax.process_index() != 0:
             return
         content = totals.content()
         if "values" not in self.identity:
             # Another function may agree with this one at every start, and differ where they end.
-            ends = flatten_rows(_identity.spread(content["rows"]["x"]))
+            ends = flatten_rows(_identity.evenly_spaced_rows(content["rows"]["x"]))
             points = np.concatenate([self.points, ends])
             self.identity |= dict(points=points, values=self._values(points)[0])
         _archive.write(self.path, self.kind, self.version, content | dict(identity=self.identity))
 
-    def _values(self, points: np.ndarray) -> tuple[dict, dict]:
-        return _identity.own_values(self.network, self.source.example, points)
+    def _values(self, points: np.ndarray) -> tuple[_identity.Tables, _identity.Tables]:
+        return _identity.user_values(self.network, self.source.example, points)
 
-    def _resume(self, path: str | os.PathLike, totals: Any) -> None:
+    def _resume(self, path: FilePath, totals: Resumable) -> None:
         saved, version = _archive.read(path, self.kind, self.version)
-        if released := (self.kind, version) == (Checkpoint.kind, 1):
+        if first_format := (self.kind, version) == (Checkpoint.kind, 1):
             asked, solver = self.identity["asked"], self.settings.solver
-            used = _checkpoint_v1.numbers(asked)
+            used = _checkpoint_v1.numeric_settings(asked)
             starts = self.source.whole_or_first()
             part = _checkpoint_v1.difference(saved, original(self.network), asked, solver, starts)
         else:
             used, part = saved["identity"]["used"], self._difference(saved["identity"])
         if part is None:
             # Our defaults may have changed, and every start of a study must have the same ones.
-            kinds = {name: np.asarray(getattr(self.settings, name)).dtype for name in NUMBERS}
+            kinds = {name: np.asarray(getattr(self.settings, name)).dtype for name in _NUMERIC}
             kept = {n: v if v is None else np.asarray(v, kinds[n]) for n, v in used.items()}
             self.settings, self.identity["used"] = replace(self.settings, **kept), used
             totals.restore(saved, version, self.network, self.source.example)
-            if released and not _checkpoint_v1.rows_fit(
+            if first_format and not _checkpoint_v1.rows_fit(
                 totals.blocks[0], self.network, self.settings
             ):
                 part = "problem or network"
@@ -106,11 +126,12 @@ class Checkpoint:
         if notes := totals.remarks.about_old_files():
             warnings.warn(f"Resuming {path}. {' '.join(notes)}", stacklevel=4)
 
-    def _difference(self, saved: dict[str, Any]) -> str | None:
+    def _difference(self, saved: dict[str, PyTree]) -> str | None:
+        """The part of the study that differs from the saved identity, if any."""
         now = self.identity
-        # To spell out a default is to ask for the same study.
-        spelt = {name for name in NUMBERS if saved["used"][name] == now["used"][name]}
-        asked = {name: value for name, value in now["asked"].items() if name not in spelt}
+        # A default that is given explicitly asks for the same study.
+        unchanged = {name for name in _NUMERIC if saved["used"][name] == now["used"][name]}
+        asked = {name: value for name, value in now["asked"].items() if name not in unchanged}
         same_solver = _identity.same_facts(saved["solver"], now["solver"])
         if not (same_solver and _identity.same_facts(saved["asked"], asked)):
             return "setting"

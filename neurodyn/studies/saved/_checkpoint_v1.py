@@ -1,14 +1,14 @@
-"""Telling whether a checkpoint of format 1 is from this study. The recipes here are frozen.
+"""Whether a checkpoint of format 1 is from this study. The digests and defaults here are frozen.
 
-It knows its problem by a digest of a traced program, which no other release can compute. So the
-problem is checked against the saved rows: f at their ends, and the path from start to end.
+That format identifies its problem by a digest of a traced program, which no other release can
+compute. So the problem is checked against the saved rows: f is evaluated at their ends, and some
+of their starts are run again.
 """
 
 import dataclasses
-import hashlib
 from dataclasses import replace
-from typing import Any
 
+import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -22,7 +22,7 @@ from ...networks import AbstractNetwork
 from ...numerics import by_precision, float_type, machine_eps, probe_direction
 from ...problems import Flat, Problem, is_library
 from .._record import Rows
-from ._identity import agree, at_points, rounding, spread, start_points
+from ._identity import agree, at_points, digest, evenly_spaced_rows, relative_rounding, start_points
 
 # The fields in which gains were looked for, in order.
 _GAINS = dict(
@@ -45,16 +45,14 @@ _GAINS = dict(
     SubgradientInclusion="weight gain",
     Zeroing="gain",
 )
-_REPLAYS, _EXPLICIT_STEPS = 64, 4_000
+# The most starts that are run again.
+_REPLAYS = 64
+# That release ran a start again with a stiff solver after this many explicit steps.
+_EXPLICIT_STEPS = 4_000
 
 
-def _digest(*parts: Any) -> str:
-    arrays = map(np.asarray, jax.tree.leaves(parts))
-    data = (f"{array.dtype}{array.shape}".encode() + array.tobytes() for array in arrays)
-    return hashlib.sha256(b"".join(data)).hexdigest()
-
-
-def _gains(module: Any, prefix: str = "") -> dict[str, Any]:
+def _gains(module: eqx.Module, prefix: str = "") -> dict[str, PyTree]:
+    """The gains that format 1 digested, by dotted name."""
     ours = [cls for cls in type(module).__mro__ if is_library(cls)]
     names = _GAINS.get(ours[0].__name__, "").split()
     inherited = getattr(ours[0], "__dataclass_fields__", {})
@@ -71,7 +69,7 @@ def _gains(module: Any, prefix: str = "") -> dict[str, Any]:
     return found
 
 
-def numbers(asked: dict[str, Any]) -> dict[str, Any]:
+def numeric_settings(asked: dict[str, PyTree]) -> dict[str, PyTree]:
     """The horizon, the tolerances and the budget, with the defaults of that release."""
     real = lambda value, default=None: np.asarray(default if value is None else value, float_type())
     tol, rtol, atol = real(asked["tol"], by_precision(1e-6, 1e-3)), asked["rtol"], asked["atol"]
@@ -87,25 +85,33 @@ def numbers(asked: dict[str, Any]) -> dict[str, Any]:
 
 
 def difference(
-    saved: dict[str, Any], network: AbstractNetwork, asked: dict, solver: Any, starts: tuple
+    saved: dict[str, PyTree],
+    network: AbstractNetwork,
+    asked: dict[str, PyTree],
+    solver: diffrax.AbstractSolver | None,
+    starts: PyTree,
 ) -> str | None:
     """What the digests show to differ, if anything."""
-    described = dict(network=type(network).__name__, gains=_gains(network)) | numbers(asked)
+    described = dict(network=type(network).__name__, gains=_gains(network)) | numeric_settings(
+        asked
+    )
     described["solver"] = None if solver is None else type(solver).__name__
     described |= {name: asked[name] for name in ("precision", "diagnostics", "keep")}
-    if saved["identity"]["setting"] != _digest(repr(described)):
+    if saved["identity"]["setting"] != digest(repr(described)):
         return "network, gain or setting"
-    return None if saved["identity"]["set of starts"] == _digest(starts) else "set of starts"
+    return None if saved["identity"]["set of starts"] == digest(starts) else "set of starts"
 
 
-def _objective(network: AbstractNetwork, like: PyTree, row: tuple) -> Array:
+def _objective(network: AbstractNetwork, like: PyTree, row: tuple[Array, Array]) -> Array:
     """f at a point, and a few hundred rounding errors to each side of it."""
     t, x = row
     step = by_precision(400, 20) * machine_eps() * probe_direction(x.size) * x
     return jax.vmap(Flat(network.problem, like, t).f)(jnp.stack([x, x - step, x + step]))
 
 
-def _replay(network: AbstractNetwork, settings: Settings, row: tuple) -> tuple[Array, Array]:
+def _replay(
+    network: AbstractNetwork, settings: Settings, row: tuple[PyTree, Array, Array]
+) -> tuple[Array, Array]:
     start, t1, looser = row
     state, refused = first_state(network, start)
     tolerances = dict(rtol=looser * settings.rtol, atol=looser * settings.atol)
@@ -114,8 +120,10 @@ def _replay(network: AbstractNetwork, settings: Settings, row: tuple) -> tuple[A
 
 
 def rows_fit(rows: Rows, network: AbstractNetwork, settings: Settings) -> bool:
-    """Whether this network could have given these rows. The verdict on them plays no part."""
-    return _values_fit(spread(rows, 10_000), network) and _paths_fit(rows, network, settings)
+    """Whether this network could have given these rows. Their statuses are not checked."""
+    return _values_fit(evenly_spaced_rows(rows, 10_000), network) and _paths_fit(
+        rows, network, settings
+    )
 
 
 def _values_fit(rows: Rows, network: AbstractNetwork) -> bool:
@@ -132,44 +140,46 @@ def _values_fit(rows: Rows, network: AbstractNetwork) -> bool:
     with np.errstate(invalid="ignore", over="ignore"):
         change = np.abs(above - below)
         smooth = (np.abs(above + below - 2 * f) < 0.05 * change) & (saved != 0)
-        wrong = np.abs(saved - f) > change + rounding() * np.abs(f)
+        wrong = np.abs(saved - f) > change + relative_rounding() * np.abs(f)
     return 2 * np.sum(wrong & smooth) <= np.sum(smooth)
 
 
-def _witnesses(rows: Rows) -> np.ndarray:
-    """Rows that ended in good order: those at the edges, one for each attractor, and a spread."""
-    orderly = [Status.SOLVED, Status.UNFINISHED, Status.STALLED, Status.INFEASIBLE]
-    # Those that ran out of steps are dear to run again, so they are a last resort.
-    orderly += [] if np.isin(rows.status, orderly).any() else [Status.MAX_STEPS]
-    usable = np.flatnonzero(np.isin(rows.status, orderly) & (rows.time > 0))
+def _rows_to_replay(rows: Rows) -> np.ndarray:
+    """Of the runs that did not fail: the extremes, one for each attractor, and an even sample."""
+    regular = [Status.SOLVED, Status.UNFINISHED, Status.STALLED, Status.INFEASIBLE]
+    # Those that ran out of steps are expensive to run again, so they are a last resort.
+    regular += [] if np.isin(rows.status, regular).any() else [Status.MAX_STEPS]
+    usable = np.flatnonzero(np.isin(rows.status, regular) & (rows.time > 0))
     if not usable.size:
         return usable
     points = flatten_rows(take((rows.kkt_error, rows.time, rows.x, rows.starts), usable))
-    edges = np.stack([points.argmin(0), points.argmax(0)], 1).ravel()[: _REPLAYS // 4]
+    extremes = np.stack([points.argmin(0), points.argmax(0)], 1).ravel()[: _REPLAYS // 4]
     firsts = np.unique(rows.attractor[usable], return_index=True)[1][: _REPLAYS // 4]
-    return usable[np.unique([*edges, *firsts, *spread(np.arange(usable.size), _REPLAYS // 2)])]
+    return usable[
+        np.unique([*extremes, *firsts, *evenly_spaced_rows(np.arange(usable.size), _REPLAYS // 2)])
+    ]
 
 
 def _paths_fit(rows: Rows, network: AbstractNetwork, settings: Settings) -> bool:
-    """Run some starts again to their saved times. A second, rougher run gives the error."""
-    if not (chosen := _witnesses(rows)).size:
+    """Run some starts again to their saved times. A second, coarser run estimates the error."""
+    if not (chosen := _rows_to_replay(rows)).size:
         return True
     rows = take(rows, chosen)
     if settings.solver is None and np.median(rows.steps) > _EXPLICIT_STEPS:
         settings = replace(settings, solver=Rodas4())
     ends, rtol = flatten_rows(rows.x), float(settings.rtol)
-    # A start on the edge of a basin may end on either side, and the nudge shows it.
-    nudged = jax.tree.map(lambda leaf: leaf + rtol * np.abs(leaf), rows.starts)
+    # A start on the edge of a basin may end on either side, which a perturbed start shows.
+    perturbed = jax.tree.map(lambda leaf: leaf + rtol * np.abs(leaf), rows.starts)
     budget = np.int32(min(4 * int(rows.steps.max()) + 100, 2**30))
     shared, ones = (network, replace(settings, max_steps=np.asarray(budget))), 0 * rows.time + 1
-    (x, status), (rough, rough_status) = (
+    (x, status), (coarse, coarse_status) = (
         map_rows(_replay, shared, (starts, rows.time, looser * ones), 8, brief=True)
-        for starts, looser in ((rows.starts, 1), (nudged, 10))
+        for starts, looser in ((rows.starts, 1), (perturbed, 10))
     )
     size = lambda points: np.abs(points).max(1)
     with np.errstate(invalid="ignore"):
         floor = 100 * (rtol * size(ends) + settings.atol) + settings.tol * np.median(size(ends))
-        near = size(x - ends) <= floor + 10 * size(x - rough)
-    undecided = (status == Status.MAX_STEPS) | (rough_status == Status.MAX_STEPS)
-    undecided |= np.isfinite(size(x)) != np.isfinite(size(rough))
+        near = size(x - ends) <= floor + 10 * size(x - coarse)
+    undecided = (status == Status.MAX_STEPS) | (coarse_status == Status.MAX_STEPS)
+    undecided |= np.isfinite(size(x)) != np.isfinite(size(coarse))
     return bool((near | undecided).all())

@@ -1,14 +1,16 @@
-"""What a study was asked to do, in terms that outlast any change to this library or to JAX.
+"""The identity of a study, in terms that do not depend on the release of this library or of JAX.
 
-Checkpoints hold what is computed here, so each recipe is part of their format: the probe points,
-the nudges and the digests may never change without a new version.
+Numbers, such as gains and data, are identified by their SHA-256 digests. The user's functions are
+identified by their values at some probe points, which are compared to within rounding.
+
+Checkpoints hold what is computed here, so each rule and each constant is part of their format. The
+probe points, the perturbations and the digests may not change without a new version.
 """
 
 import dataclasses
 import functools
 import hashlib
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping
 
 import equinox as eqx
 import jax
@@ -23,12 +25,18 @@ from ...networks import AbstractNetwork, State
 from ...numerics import by_precision, float_type
 from ...problems import Problem, QuadraticProgram, functions, is_library, own_code
 
-_PROBES, _PROBE_NUMBERS = 256, 2**16
+# The most probe points.
+_PROBES = 256
+# The most numbers in all of them together, unless that leaves fewer than four points.
+_PROBE_NUMBERS = 2**16
 # The methods of a user's network that decide a study's numbers.
 _OF_STATE = ("__call__", "lyapunov", "lyapunov_applies", "lyapunov_margin", "predicted_rate")
 
+Tables = dict[str, np.ndarray]
+"""For each of the user's functions, an array with a row for each probe point."""
 
-def digest(*parts: Any) -> str:
+
+def digest(*parts: PyTree) -> str:
     hasher = hashlib.sha256()
     for leaf in jax.tree.leaves(parts):
         array = np.asarray(leaf)
@@ -36,8 +44,8 @@ def digest(*parts: Any) -> str:
     return hasher.hexdigest()
 
 
-def _walk(node: Any, name: str) -> Iterator[tuple[str, Any]]:
-    """This node and its public fields, by dotted name, short of the problem."""
+def _walk(node: object, name: str) -> Iterator[tuple[str, object]]:
+    """This node and its public fields, by dotted name, except for the problem."""
     yield name, node
     if isinstance(node, eqx.Module):
         for field in dataclasses.fields(node):
@@ -47,12 +55,12 @@ def _walk(node: Any, name: str) -> Iterator[tuple[str, Any]]:
                 yield from _walk(value, f"{name}.{field.name}")
 
 
-def _is_wrapper(node: Any) -> bool:
+def _is_wrapper(node: object) -> bool:
     return type(node).__name__.startswith("_") and is_library(type(node))
 
 
-def _fact(value: Any) -> str:
-    """A class's name, or a digest of numbers. Of a function, only its values can tell."""
+def _fact(value: object) -> str:
+    """A class's name, or a digest of numbers. Functions are compared by their values elsewhere."""
     if isinstance(value, eqx.Module) and not _is_wrapper(value):
         return type(value).__name__
     if callable(value):
@@ -61,7 +69,8 @@ def _fact(value: Any) -> str:
     return digest([leaf for leaf in leaves if leaf is not None])
 
 
-def _plain(leaf: Any) -> Any:
+def _plain(leaf: PyTree) -> np.ndarray | None:
+    """A leaf as the array that is digested, or None if it is neither numbers nor a string."""
     if eqx.is_array(leaf) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
         leaf = jax.random.key_data(leaf)
     if not (eqx.is_array_like(leaf) or isinstance(leaf, str)):
@@ -71,7 +80,8 @@ def _plain(leaf: Any) -> Any:
     return array.astype(float_type()) + 0 if array.dtype.kind in "biuf" else array
 
 
-def fields(module: Any, name: str) -> dict[str, str]:
+def fields(module: PyTree, name: str) -> dict[str, str]:
+    """A description of each public field, by its dotted name."""
     return {path: _fact(value) for path, value in _walk(original(module), name)}
 
 
@@ -86,13 +96,13 @@ def problem_facts(problem: Problem, x: PyTree) -> dict[str, str]:
     return facts | dict(functions=" ".join(names), data=_fact(problem.args))
 
 
-def same_facts(saved: dict[str, Any], now: dict[str, Any]) -> bool:
+def same_facts(saved: Mapping[str, object], now: Mapping[str, object]) -> bool:
     """A field that only one release has cannot be compared."""
     return all(saved[name] == now[name] for name in saved.keys() & now.keys())
 
 
-def spread(rows: PyTree, most: int = _PROBES) -> PyTree:
-    """Some rows, from the first to the last."""
+def evenly_spaced_rows(rows: PyTree, most: int = _PROBES) -> PyTree:
+    """Up to `most` rows, from the first to the last."""
     count = count_rows(rows)
     most = min(count, most, max(4, _PROBE_NUMBERS // width(rows)))
     return take(rows, np.arange(most) * (count - 1) // max(most - 1, 1))
@@ -107,30 +117,31 @@ def starts_identity(starts: Starts) -> tuple[str, np.ndarray]:
     rows = flatten_rows(first)
     mean = np.abs(rows).mean(0, np.float64, keepdims=True).astype(rows.dtype)
     exact = digest(starts.count, jax.random.key_data(starts.key), repr(shapes))
-    return exact, np.concatenate([spread(rows), mean])
+    return exact, np.concatenate([evenly_spaced_rows(rows), mean])
 
 
-def rounding() -> float:
-    """The share by which a value may differ on other hardware, or under another compiler."""
+def relative_rounding() -> float:
+    """The relative difference that other hardware, or another compiler, may make to a value."""
     return by_precision(1e-11, 1e-5)
 
 
-def agree(saved: Any, now: Any, slack: Any = 0.0) -> bool:
-    """Whether two tables, with a row for each point, differ by no more than rounding."""
+def agree(saved: np.ndarray, now: np.ndarray, slack: np.ndarray | float = 0.0) -> bool:
+    """Whether two tables, with a row for each point, differ only by rounding and `slack`."""
     if np.shape(saved) != np.shape(now):
         return False
     sizes = np.where(np.isfinite(now), np.abs(now), 0)
     # A value near zero may be the difference of terms as large as the column's others.
-    allowed = rounding() * (sizes + np.median(sizes, axis=0)) + slack
+    allowed = relative_rounding() * (sizes + np.median(sizes, axis=0)) + slack
     with np.errstate(invalid="ignore"):
         return bool(np.isclose(saved, now, rtol=0, atol=allowed, equal_nan=True).all())
 
 
-def _pattern(size: int) -> np.ndarray:
+def _weyl_sequence(size: int) -> np.ndarray:
+    """The golden-ratio Weyl sequence, in (−½, ½). A random generator could change its stream."""
     return (np.arange(1, size + 1) * 0.6180339887498949 % 1 - 0.5).astype(float_type())
 
 
-def _own_values(network: AbstractNetwork, t: Array, x: PyTree) -> dict[str, PyTree]:
+def _user_values_at(network: AbstractNetwork, t: Array, x: PyTree) -> dict[str, PyTree]:
     """What the user's own code gives at one point. None of it depends on how our networks work."""
     problem, values = network.problem, {}
     if not isinstance(problem, QuadraticProgram):
@@ -140,35 +151,42 @@ def _own_values(network: AbstractNetwork, t: Array, x: PyTree) -> dict[str, PyTr
             lambda node, f: getattr(node, f, None), name.split(".")[1:], network
         )
         if isinstance(part, AbstractNetwork):
-            values |= {f"{name}.{method}": v for method, v in _own_methods(part, t, x).items()}
+            values |= {f"{name}.{method}": v for method, v in _user_methods_at(part, t, x).items()}
         elif name.endswith((".guide", ".disturbance")) and callable(part):
             values[name] = part(t)
     return values
 
 
-def _own_methods(network: AbstractNetwork, t: Array, x: PyTree) -> dict[str, PyTree]:
+def _user_methods_at(network: AbstractNetwork, t: Array, x: PyTree) -> dict[str, PyTree]:
+    """The value of each method that the user's own class defines."""
     own = {n for c in type(network).__mro__ if not is_library(c) for n in vars(c)}
     if not own:
         return {}
     first = network.init(x)
     y, unravel = ravel_pytree(first)
     # A first state is often at rest, where a term such as friction would not show.
-    state = unravel(y + (0.1 + 0.1 * _pattern(y.size)) * jnp.where(y == 0, 1, y))
+    state = unravel(y + (0.1 + 0.1 * _weyl_sequence(y.size)) * jnp.where(y == 0, 1, y))
     given: dict[str, tuple] = dict.fromkeys(_OF_STATE, (t, state, first))
     given |= dict(__call__=(t, state, None), init=(x,), output=(state,), refuses=(x,))
     return {name: getattr(network, name)(*given[name]) for name in own & given.keys()}
 
 
-def _probe(network: AbstractNetwork, like: PyTree, row: tuple) -> dict[str, Array]:
+def _probe(network: AbstractNetwork, like: PyTree, row: tuple[Array, Array]) -> dict[str, Array]:
     t, point = row
-    values = _own_values(network, t, ravel_pytree(like)[1](point))
+    values = _user_values_at(network, t, ravel_pytree(like)[1](point))
     return {name: ravel_pytree(v)[0].astype(point.dtype) for name, v in values.items()}
 
 
-def at_points(fn: Callable, network: AbstractNetwork, like: PyTree, ts: Any, points: Any) -> tuple:
+def at_points(
+    fn: Callable[[AbstractNetwork, PyTree, tuple[Array, Array]], PyTree],
+    network: AbstractNetwork,
+    like: PyTree,
+    ts: np.ndarray,
+    points: np.ndarray,
+) -> tuple[PyTree, PyTree]:
     """`fn` at each time and flat point, and how far a rounding error in the point moves it."""
-    nudged = points * (1 + 4 * rounding() * _pattern(points.shape[1]))
-    rows = (np.tile(ts, 2).astype(float_type()), np.concatenate([points, nudged]))
+    perturbed = points * (1 + 4 * relative_rounding() * _weyl_sequence(points.shape[1]))
+    rows = (np.tile(ts, 2).astype(float_type()), np.concatenate([points, perturbed]))
     chunk = min(64, max(1, _PROBE_NUMBERS // points.shape[1] ** 2))
     both = map_rows(fn, (network, like), rows, chunk, brief=True)
     here, near = take(both, slice(len(points))), take(both, slice(len(points), None))
@@ -177,12 +195,15 @@ def at_points(fn: Callable, network: AbstractNetwork, like: PyTree, ts: Any, poi
     return here, moved
 
 
-def own_values(network: AbstractNetwork, start: PyTree, points: np.ndarray) -> tuple[dict, dict]:
-    """The values of the user's functions at these flat points, and the slack in each."""
-    ts = 10 ** (4 * _pattern(len(points)).astype(np.float64))
+def user_values(
+    network: AbstractNetwork, start: PyTree, points: np.ndarray
+) -> tuple[Tables, Tables]:
+    """The values of the user's functions at these flat points, and each one's rounding error."""
+    ts = 10 ** (4 * _weyl_sequence(len(points)).astype(np.float64))
     return at_points(_probe, network, variables(network, start), ts, points)
 
 
 def start_points(network: AbstractNetwork, starts: PyTree) -> np.ndarray:
-    starts = spread(starts)
+    """The x of some of the starts, as flat rows."""
+    starts = evenly_spaced_rows(starts)
     return flatten_rows(jax.vmap(network.output)(starts) if isinstance(starts, State) else starts)
