@@ -44,7 +44,7 @@ def test_a_half_finished_checkpoint_of_format_one(copy, tmp_path):
     for _ in range(2):  # The second time, the file is of the present format.
         with pytest.warns(UserWarning, match="65,536 starts .* old verdict"):
             result = nd.study(**wells(), checkpoint=path)
-        assert _archive.read(path, "checkpoint", 4)[1] == 4
+        assert _archive.read(path, "checkpoint", 5)[1] == 5
         assert result.count == sum(result.statuses.values()) == make_first.COUNT
         first, second = result.attractors[:2]
         assert_allclose(sorted([first.x[0], second.x[0]]), [-1, 1], atol=1e-5)

@@ -5,6 +5,7 @@ import io
 import json
 import zipfile
 import zlib
+from collections.abc import Mapping, Sequence
 from typing import IO, TypeAlias
 
 import equinox as eqx
@@ -16,7 +17,7 @@ from ..._files import check_stamp, replacing, stamp
 from ..._types import FilePath
 from ...networks import State
 
-Json: TypeAlias = str | int | float | list["Json"] | dict[str, "Json"] | None
+Json: TypeAlias = str | int | float | Sequence["Json"] | Mapping[str, "Json"] | None
 
 # What a damaged archive raises. A flipped flag asks for a password, which is a `RuntimeError`.
 _DAMAGE = (
