@@ -48,8 +48,8 @@ def kkt(
 
     Args:
         flat: The problem, with its kinks unrounded.
-        guess: Multipliers, or None to fit them. They are only a certificate: wrong ones make the
-            error larger, and cannot make a wrong x pass.
+        guess: Multipliers, or None to fit them. They are only a certificate: wrong ones cannot make
+            a wrong x pass.
         history: How x was reached, or just the start.
         tol: The error that will count as solved. Some scales depend on it.
         epsilon: The width over which to round the kinks, so that the gradient is nearly a
