@@ -108,7 +108,7 @@ def test_quadratic_programs(precision):
 
 @pytest.mark.sample(4)
 @pytest.mark.parametrize("name", KNOWN)
-def test_the_verdict_at_any_point(name, precision):
+def test_the_kkt_error_at_any_point(name, precision):
     """Points at every distance, off in some variables only, from near and far starts."""
     rng, answer, count = np.random.default_rng(3), np.array(KNOWN[name].answer), 4_000
     double, strength, _ = precision

@@ -160,8 +160,8 @@ def test_the_violation_is_in_the_users_units():
     problem = nd.Problem(lambda x: x @ x, lambda x: 1e-3 * (x[0] - x[1]), rows, (7, None))
     result = nd.solve(nd.PrimalDual(problem), [6, -2], max_steps=1)
     x = np.asarray(result.x)
-    breaches = [abs(1e-3 * (x[0] - x[1])), 1e6 * (x[0] - 5), x[1] - 1, *(7 - x)]
-    assert_allclose(result.violation, max(breaches))
+    violations = [abs(1e-3 * (x[0] - x[1])), 1e6 * (x[0] - 5), x[1] - 1, *(7 - x)]
+    assert_allclose(result.violation, max(violations))
     assert nd.solve(nd.Problem(rosenbrock, args=1.0), [0, 0]).violation == 0
 
 
@@ -187,7 +187,7 @@ def test_a_moved_origin_does_not_hide_infeasibility(double):
 
 
 @pytest.mark.slow
-def test_a_constant_objective_excuses_no_breach():
+def test_a_constant_objective_excuses_no_violation():
     disc = lambda x, s: ((x / s) ** 2).sum() - 1
     for s in np.array([[1, 1], [1e-9, 1], [1e-8, 1e-8]]):
         for start in [1, 2], [1, 0]:

@@ -19,7 +19,7 @@ from ._kind import (
 from ._kkt import kkt
 from ._lengths import bounded_size as room
 from ._lengths import typical_size as ordinary
-from ._report import History as Way
+from ._report import PathSummary as Way
 from ._report import Report, pack, unpack
 from ._residual import kkt_residual
 from ._second_order import active_rows

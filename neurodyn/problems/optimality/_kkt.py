@@ -15,8 +15,8 @@ and origins of the problem. The scales and the further tests are our own heurist
     s          a typical size of each entry of r: its terms without cancellation, plus |H|ℓ
     ρ(a, b)    |a| / (b + |a|), which is |a| relative to b while small, and never over 1
 
-Products and quotients of vectors are entrywise. `_scales.py` computes d, φ, ℓ and s. A scale with
-a hat, as ŝ, has been reduced wherever finite differences contradict the derivatives.
+Products and quotients of vectors are entrywise. `_scales.py` computes d, φ, ℓ and s. ŝ, ℓ̂ and |C|ℓ
+are reduced wherever finite differences contradict the derivatives that they were made from.
 """
 
 from typing import ClassVar
@@ -32,7 +32,7 @@ from ._copies import disagreement
 from ._expansion import ULPS, DenseExpansion, MatrixFreeExpansion, second_derivatives
 from ._lengths import LengthRules, resolution
 from ._newton_step import newton_step
-from ._report import History, PrimalDualStep, Report
+from ._report import PathSummary, PrimalDualStep, Report
 from ._scales import ErrorScales
 from ._subgradient import bound_multipliers, prox_point
 
@@ -40,7 +40,7 @@ from ._subgradient import bound_multipliers, prox_point
 def kkt(
     flat: Flat,
     guess: Multipliers | None,
-    history: History | Vector,
+    path: PathSummary | Vector,
     tol: Array,
     epsilon: ArrayLike | None = None,
 ) -> Report:
@@ -50,13 +50,13 @@ def kkt(
         flat: The problem, with its kinks unrounded.
         guess: Multipliers, or None to fit them. They are only a certificate: wrong ones cannot make
             a wrong x pass.
-        history: How x was reached, or just the start.
+        path: How x was reached, or just the start.
         tol: The error that will count as solved. Some scales depend on it.
         epsilon: The width over which to round the kinks, so that the gradient is nearly a
             subgradient. None leaves them as they are.
     """
-    history = history if isinstance(history, History) else History(history)
-    tests = KKTTests(flat, guess, history, tol, epsilon)
+    path = path if isinstance(path, PathSummary) else PathSummary(path)
+    tests = KKTTests(flat, guess, path, tol, epsilon)
 
     stationarity, feasibility = tests.stationarity(), tests.feasibility()
     residual = _worst(stationarity, feasibility, tests.complementarity(), tests.smoothing_bias())
@@ -114,26 +114,26 @@ class KKTTests:
         self,
         flat: Flat,
         guess: Multipliers | None,
-        history: History,
+        path: PathSummary,
         tol: Array,
         epsilon: ArrayLike | None,
     ) -> None:
-        self.given, self.copies, self.tol = flat.x, history.copies, tol
+        self.given, self.copies, self.tol = flat.x, path.copies, tol
         self.smoothed = epsilon is not None
         exact, flat, rules = flat, rounded(flat, epsilon), LengthRules()
-        travel = rules.travel(flat, history, tol)
+        travel = rules.travel(flat, path, tol)
         multipliers, point = certificate(flat, guess, travel), None
         if flat.problem.regularizer is not None:
             # A subgradient is known only at the result of a proximal step, so that is tested.
             point = prox_point(flat, multipliers.of_rows, travel)
             exact, flat = exact.moved_to(point.x), flat.moved_to(point.x)
-            travel = rules.travel(flat, history, tol)
+            travel = rules.travel(flat, path, tol)
             multipliers = multipliers._replace(bound=bound_multipliers(flat, point))
         self.exact, self.multipliers = exact, multipliers
 
         expand = MatrixFreeExpansion if exact.probed else DenseExpansion
         e = self.expansion = expand(flat, multipliers, point)
-        scales = self.scales = ErrorScales(e, exact, history.origin, travel, tol, epsilon, rules)
+        scales = self.scales = ErrorScales(e, exact, path.origin, travel, tol, epsilon, rules)
         self.relative_residual = _relative(self._significant_residual(), scales.confirmed_gradient)
         may_pass = largest(self.relative_residual) ** self.multiple_root_power <= tol
         self.step = newton_step(e, scales.lengths, scales.gradient, scales.noise, tol, may_pass)

@@ -18,7 +18,7 @@ from .._agents import SumProblem
 from .._flat import Flat, Vector
 from ._copies import as_rows
 from ._expansion import ULPS, Expansion
-from ._report import History
+from ._report import PathSummary
 
 
 class Sample(NamedTuple):
@@ -64,13 +64,13 @@ class LengthRules:
     """The least φ and ℓ, for a start of 0 at an answer of 0; in float64 and in float32. A few
     products of it do not underflow."""
 
-    def travel(self, flat: Flat, history: History, tol: Array) -> Vector:
+    def travel(self, flat: Flat, path: PathSummary, tol: Array) -> Vector:
         """d = |x − x₀|, at most `max_travel` times `bounded_size`, and at least `resolution`."""
-        travel = self._distance(flat, history.origin, tol)
-        if history.furthest is not None:
-            excursion = self._distance(flat, flat.x + history.furthest - history.origin, tol)
+        travel = self._distance(flat, path.origin, tol)
+        if path.furthest is not None:
+            excursion = self._distance(flat, flat.x + path.furthest - path.origin, tol)
             travel = jnp.maximum(travel, self.excursion_fraction * excursion)
-        if history.copies is not None:
+        if path.copies is not None:
             # The agents' mean may never move, although each first heads for its own minimiser.
             travel = jnp.maximum(travel, self.agent_fraction * _distance_to_local_minimisers(flat))
         return travel

@@ -1,4 +1,4 @@
-"""What the optimality test is told about a run, and what it returns."""
+"""What the optimality test needs to know about a run, and the report that it returns."""
 
 from typing import NamedTuple
 
@@ -10,7 +10,7 @@ from .._flat import Flat, Multipliers, Vector
 from ._subgradient import ProxPoint
 
 
-class History(NamedTuple):
+class PathSummary(NamedTuple):
     """How x was reached. The lengths against which its error is measured come from this."""
 
     origin: Vector
