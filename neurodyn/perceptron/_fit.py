@@ -113,7 +113,7 @@ def fit(
 
 
 def _samples(inputs: Table, targets: Table) -> tuple[np.ndarray, np.ndarray]:
-    x, y = host_floats(inputs, "inputs"), host_floats(targets, "targets")
+    x, y = np.asarray(host_floats(inputs, "inputs")), np.asarray(host_floats(targets, "targets"))
     x, y = x[:, None] if x.ndim == 1 else x, y[:, 0] if y.shape[1:] == (1,) else y
     if x.ndim != 2 or y.shape != x.shape[:1] or not x.size:
         raise ValueError(f"inputs of shape {x.shape} need one target for each row, not {y.shape}.")

@@ -55,7 +55,7 @@ class Search(eqx.Module):
         return f"{best} The largest violation is {float(self.violation):.2g}."
 
 
-def search_box(bounds: PyTree, warn: bool = True) -> tuple[Array, Array, Callable[[Array], PyTree]]:
+def search_box(bounds: PyTree, warn: bool = True) -> tuple[Array, Array, Callable[..., PyTree]]:
     """The flat lower and upper ends, and the function that restores a point's structure."""
     box = Bounds.parse(bounds, warn=warn)
     if (like := box.centre()) is None:
