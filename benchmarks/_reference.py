@@ -38,7 +38,7 @@ def kkt_residual(
     g = np.r_[ineq[0], bounds[0] - x, x - bounds[1]]
     G = np.r_[ineq[1], -identity, identity]
     size = lambda rows: np.maximum(1, np.abs(rows) @ np.abs(x))
-    breach = max(np.max(np.abs(eq[0]) / size(eq[1]), initial=0), np.max(g / size(G)))
+    violation = max(np.max(np.abs(eq[0]) / size(eq[1]), initial=0), np.max(g / size(G)))
     active = g > -1e-6 * size(G)
     normals = np.r_[eq[1], G[active]]
     left = gradient
@@ -47,7 +47,7 @@ def kkt_residual(
         normals = normals / np.where(lengths > 0, lengths, 1)
         least = np.r_[np.full(len(eq[0]), -np.inf), np.zeros(active.sum())]
         left = lsq_linear(normals.T, -gradient, (least, np.inf), method="bvls", tol=1e-14).fun
-    return max(breach, np.abs(left).max() / max(1, np.abs(gradient).max()))
+    return max(violation, np.abs(left).max() / max(1, np.abs(gradient).max()))
 
 
 def qp_residual(x: np.ndarray, qp: dict) -> float:

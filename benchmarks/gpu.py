@@ -100,15 +100,15 @@ def measure(case: Case, methods: dict[str, Method], sizes: tuple, deadline: floa
                 timing = timed(call) if timing.first < BRIEF else timing
                 per_start[name], ends[name] = timing.later / size, timing.result
         times = [per_start[name] if name in ends else np.nan for name in methods]
-        share = np.mean(np.ptp([*ends.values()], 0).max(1) < SAME) if len(ends) > 1 else np.nan
+        fraction = np.mean(np.ptp([*ends.values()], 0).max(1) < SAME) if len(ends) > 1 else np.nan
         # A start on the edge of a basin may end on either side.
-        agreed &= not share < 0.999
+        agreed &= not fraction < 0.999
         show = lambda value, form: "no time" if np.isnan(value) else form.format(value)
         row(
             f"{size:,}",
             *(show(1e6 * each, "{:.3g}") for each in times),
             *(show(times[0] / each, "{:.3g}× as fast") for each in times[1:]),
-            show(share, "{:.3%}"),
+            show(fraction, "{:.3%}"),
         )
     print("\nFirst calls:", ", ".join(f"{name} {s:.1f} s" for name, s in compiling.items()))
     return agreed

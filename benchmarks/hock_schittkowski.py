@@ -50,8 +50,8 @@ class Case:
     def value(self, x: np.ndarray) -> float:
         """f, or infinity at a point that is not feasible to 1e-6."""
         f, h, g = np.split(self.at(x, ...)[0], [1, 1 + self.m])
-        breach = np.r_[np.abs(h), g, self.bounds[0] - x, x - self.bounds[1]].max()
-        return float(f[0]) if breach <= 1e-6 and np.isfinite(f[0]) else np.inf
+        violation = np.r_[np.abs(h), g, self.bounds[0] - x, x - self.bounds[1]].max()
+        return float(f[0]) if violation <= 1e-6 and np.isfinite(f[0]) else np.inf
 
     def residual(self, x: np.ndarray) -> float:
         eq, ineq = self.at(x, slice(1, 1 + self.m)), self.at(x, slice(1 + self.m, None))
@@ -92,7 +92,7 @@ def ipopt(case: Case) -> np.ndarray:
         into(lambda x: case.at(x, 0)[1]),
         into(lambda x: case.at(x, rows)[0]),
         into(lambda x: case.at(x, rows)[1]),
-        into(lambda x, w, share: np.asarray(case.hessian(x, np.r_[share, w]))[lower]),
+        into(lambda x, w, weight: np.asarray(case.hessian(x, np.r_[weight, w]))[lower]),
         # By default it relaxes each bound, and can end just outside it.
         ipopt_options=dict(print_level=0, sb="yes", bound_relax_factor=0.0),
     )

@@ -56,7 +56,7 @@ def main() -> None:
     jax.config.update("jax_enable_x64", True)
     example = nd.examples.load("cubic-sphere")
     cube = lambda key, count: jax.random.uniform(key, (count, 16), minval=-1, maxval=1)
-    header("problem", "diagnostics", "host, CPU µs a start", "kernel", "host's share")
+    header("problem", "diagnostics", "host, CPU µs a start", "kernel", "host's fraction")
     for full in (True, False):
         measure("cubic-sphere", example.network, example.starts, example.t1, count, full)
     for full in (True, False):

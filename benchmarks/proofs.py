@@ -17,7 +17,7 @@ BASIN, STARTS, Z3_SECONDS = 13.7222, 400_000, 120
 
 
 def chain(y: list) -> list:
-    """Each oscillator is pulled by the one before it. An odd state is driven by the first."""
+    """Each oscillator is coupled to the one before it. An odd state is driven by the first."""
     pairs = [(y[i], y[i + 1]) for i in range(0, len(y) - 1, 2)]
     field = []
     for (p, v), (before, _) in zip(pairs, pairs[-1:] + pairs[:-1], strict=True):
@@ -56,7 +56,7 @@ def main() -> None:
     quadratic = lambda t, y: y @ P[: y.size, : y.size] @ y
     region = lambda n, V: nd.region_of_attraction(field, (-CORNER[:n], CORNER[:n]), np.zeros(n), V)
     levels = {}
-    header("states", "V", "share of the basin", "boxes", "seconds")
+    header("states", "V", "fraction of the basin", "boxes", "seconds")
     for n in (2, 3, 4, 6):
         volume = BASIN if n == 2 else basin(n)
         given, learned = region(n, quadratic), region(n, None)

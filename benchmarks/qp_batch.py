@@ -55,7 +55,7 @@ def main() -> None:
         "against neurodyn",
         "first call, s",
         "median error in x",
-        "share within 1e-5",
+        "fraction within 1e-5",
     )
     for name, run in runs.items():
         error = np.abs(run.result - x).max(1)

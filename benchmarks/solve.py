@@ -1,10 +1,6 @@
-"""`solve` on Hock–Schittkowski 71: the first call against another checkout's, and a batch."""
+"""`solve` on Hock–Schittkowski 71: one start, and a batch against a loop over SLSQP."""
 
 import argparse
-import os
-import statistics
-import subprocess
-import sys
 
 import jax
 import numpy as np
@@ -13,7 +9,8 @@ from scipy.optimize import minimize
 
 import neurodyn as nd
 
-TURNS, STARTS = 3, 1_000
+REPEATS = 3
+STARTS = 1_000
 FUNCTIONS = (
     lambda x: x[0] * x[3] * (x[0] + x[1] + x[2]) + x[2],
     lambda x: x @ x - 40,
@@ -33,34 +30,21 @@ def batch(problem: nd.Problem) -> None:
     ours, loop = in_turns(
         lambda: many(starts).success,
         lambda: [minimize(both, x, **given).success for x in starts],
-        repeats=TURNS,
+        repeats=REPEATS,
     )
-    header(f"{STARTS:,} starts", "µs a start", "share of the loop's time", "solved")
+    header(f"{STARTS:,} starts", "µs a start", "fraction of the loop's time", "solved")
     for name, own in ("vmap(solve)", ours), ("SLSQP, with compiled derivatives", loop):
-        each, share = 1e6 * own.later / STARTS, own.later / loop.later
-        row(name, f"{each:.0f}", f"{share:.2f}", f"{np.mean(own.result):.1%}")
+        each, ratio = 1e6 * own.later / STARTS, own.later / loop.later
+        row(name, f"{each:.0f}", f"{ratio:.2f}", f"{np.mean(own.result):.1%}")
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("checkout", help="a folder that holds another version's `neurodyn/`")
-    parser.add_argument("--once", action="store_true", help="print a first and a later call's time")
-    options = parser.parse_args()
+    argparse.ArgumentParser(description=__doc__).parse_args()
     jax.config.update("jax_enable_x64", True)
     problem = nd.Problem(*FUNCTIONS, bounds=(1.0, 5.0))
-    if options.once:
-        print(*timed(lambda: nd.solve(problem, [1.0, 5, 5, 1]), 51)[:2])
-        return
-
-    def once(**env: str) -> list[float]:
-        command = [sys.executable, __file__, options.checkout, "--once"]
-        return list(map(float, subprocess.check_output(command, env=os.environ | env).split()))
-
-    turns = [(*once(PYTHONPATH=options.checkout), *once()) for _ in range(TURNS)]
-    old_first, old_later, first, later = map(statistics.median, zip(*turns, strict=True))
-    header("one start", "other", "this one", "ratio")
-    row("first call", f"{old_first:.1f} s", f"{first:.1f} s", f"{first / old_first:.2f}")
-    row("later", f"{1e3 * old_later:.1f} ms", f"{1e3 * later:.1f} ms", f"{later / old_later:.2f}")
+    one = timed(lambda: nd.solve(problem, [1.0, 5, 5, 1]), 51)
+    print(f"From one start, the first call takes {one.first:.1f} s", end=" ")
+    print(f"and later calls {1e3 * one.later:.1f} ms.")
     batch(problem)
 
 

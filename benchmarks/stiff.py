@@ -1,11 +1,7 @@
-"""Stiff studies against those of another checkout, and against a loop over SLSQP."""
+"""Stiff studies against a loop over SLSQP."""
 
 import argparse
 import functools
-import json
-import os
-import subprocess
-import sys
 
 import jax
 import jax.numpy as jnp
@@ -15,10 +11,9 @@ from scipy.optimize import minimize
 
 import neurodyn as nd
 
-TURNS = 5
+REPEATS = 5
 
 
-@functools.cache
 def cases() -> dict[str, tuple[nd.AbstractNetwork, np.ndarray]]:
     rng = np.random.default_rng(0)
     hs71 = nd.Problem(
@@ -42,13 +37,6 @@ def cases() -> dict[str, tuple[nd.AbstractNetwork, np.ndarray]]:
     return found
 
 
-def measure(name: str, count: int) -> list[float]:
-    """µs a start, the share solved, and the median number of steps."""
-    network, starts = cases()[name]
-    seconds, _, result = timed(lambda: nd.study(network, starts[:count], diagnostics=False), 0)
-    return [1e6 * seconds / count, result.success.mean(), float(np.median(result.steps))]
-
-
 def slsqp(starts: np.ndarray) -> float:
     """HS71 in plain NumPy with exact gradients, in µs a start."""
     f = lambda x: x[0] * x[3] * x[:3].sum() + x[2]
@@ -64,32 +52,16 @@ def slsqp(starts: np.ndarray) -> float:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("checkout", help="a folder that holds another version's `neurodyn/`")
-    parser.add_argument(
-        "--serve", action="store_true", help="time each case that is named on input"
-    )
-    options = parser.parse_args()
+    argparse.ArgumentParser(description=__doc__).parse_args()
     jax.config.update("jax_enable_x64", True)
-    if options.serve:
-        for name in sys.stdin:
-            print(json.dumps(measure(name.strip(), 128)), flush=True)
-        return
-    command, pipe = [sys.executable, __file__, options.checkout, "--serve"], subprocess.PIPE
-    env = os.environ | dict(PYTHONPATH=options.checkout)
-    header("study", "other, µs a start", "this one", "speed-up", "solved", "median steps")
-    with subprocess.Popen(command, stdin=pipe, stdout=pipe, env=env, text=True) as other:
-
-        def in_turn(name: str) -> list:
-            print(name, file=other.stdin, flush=True)
-            return [json.loads(other.stdout.readline()), measure(name, 2_048)]
-
-        for name in cases():
-            old, new = np.median([in_turn(name) for _ in range(1 + TURNS)][1:], 0)
-            both = f"{old[1]:.0%}, {new[1]:.0%}", f"{old[2]:.0f}, {new[2]:.0f}"
-            row(name, f"{old[0]:.0f}", f"{new[0]:.0f}", f"{old[0] / new[0]:.1f}×", *both)
-    loop = slsqp(cases()["HS71, AugmentedLagrangian"][1][:200])
-    row("HS71, a loop over SLSQP", f"{loop:.0f}", *[""] * 4)
+    header("study", "µs a start", "solved", "median steps")
+    studies = cases()
+    for name, (network, starts) in studies.items():
+        run = timed(functools.partial(nd.study, network, starts, diagnostics=False), REPEATS)
+        solved, steps = run.result.success.mean(), np.median(run.result.steps)
+        row(name, f"{1e6 * run.later / len(starts):.0f}", f"{solved:.0%}", f"{steps:.0f}")
+    loop = slsqp(studies["HS71, AugmentedLagrangian"][1][:200])
+    row("HS71, a loop over SLSQP", f"{loop:.0f}", "", "")
 
 
 if __name__ == "__main__":

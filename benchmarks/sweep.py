@@ -24,7 +24,7 @@ def main() -> None:
     cases = {
         "least-norm, to t = 2": (least.network, gains, 2.0),
         "least-norm, until settled": (least.network, gains, None),
-        "a heavy ball that rings": (
+        "an underdamped heavy ball": (
             nd.Inertial(ball, 0.5, hessian=0.1),
             dict(damping=0.5 * alike, hessian=0.1 * alike),
             None,

@@ -42,7 +42,7 @@ def taylor(system: list, starts: np.ndarray, t1: float, tol: float, lanes: int) 
     first = hy.taylor_adaptive_batch(system, np.ones((len(system), lanes)), tol=tol)
     integrators = [copy.deepcopy(first) for _ in range(CORES)]
 
-    def share(integrator: object, rows: np.ndarray) -> np.ndarray:
+    def integrate(integrator: object, rows: np.ndarray) -> np.ndarray:
         ends = rows.reshape(-1, lanes, len(system)).copy()
         for group in ends:
             integrator.set_time(0.0)
@@ -53,7 +53,7 @@ def taylor(system: list, starts: np.ndarray, t1: float, tol: float, lanes: int) 
 
     def run() -> np.ndarray:
         with ThreadPoolExecutor(CORES) as pool:
-            return np.concatenate(list(pool.map(share, integrators, np.split(starts, CORES))))
+            return np.concatenate(list(pool.map(integrate, integrators, np.split(starts, CORES))))
 
     return run
 

@@ -16,7 +16,7 @@ from threadpoolctl import threadpool_limits
 import neurodyn as nd
 
 STEPS, TRAINED, MEMBERS, POPULATION, MOST_STEPS = 20, 30, 40, 16, 50_000
-# The size of the gain, and by about what share the members' Hessians differ.
+# The size of the gain, and by about what fraction the members' Hessians differ.
 CASES = (8, 0.0), (30, 0.0), (8, 0.1)
 
 
@@ -122,8 +122,8 @@ def main() -> None:
     parser.add_argument("--condition", type=float, default=1e3, help="of the Hessian")
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
-    rivals = "CMA-ES", "CMA-ES on one step's error", "random search"
-    header("gain", "Hessians", "seconds (once compiled)", "the best scalar", "`tune`", *rivals)
+    peers = "CMA-ES", "CMA-ES on one step's error", "random search"
+    header("gain", "Hessians", "seconds (once compiled)", "the best scalar", "`tune`", *peers)
     for n, spread in CASES:
         with np.errstate(all="ignore"):
             cells = compare(draw(n, spread, options.condition, options.seed))

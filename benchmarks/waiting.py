@@ -49,7 +49,7 @@ def main() -> None:
     for name, own in zip(names, times, strict=True):
         row(name, f"{own:.1f}", f"{own / times[0]:.1f}×")
     # These land in tracing, in LLVM and in the kernel.
-    slowest = max(to_stop(share * times[0]) for share in (1.2, 1.5, 1.8, 3))
+    slowest = max(to_stop(factor * times[0]) for factor in (1.2, 1.5, 1.8, 3))
     row("from Ctrl-C to the exit, at worst", f"{slowest:.1f}", "")
 
 
