@@ -1,5 +1,6 @@
 """The README, the manual and the notebooks, run as they are written."""
 
+import inspect
 import re
 import runpy
 import shlex
@@ -12,10 +13,16 @@ import neurodyn as nd
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-blocks = lambda page, kind: re.findall(
-    rf"(?s)```{kind}\n(.*?)```", page.read_text(encoding="utf-8")
-)
+NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
+read = lambda path: path.read_text(encoding="utf-8")
+blocks = lambda page, kind: re.findall(rf"(?s)```{kind}\n(.*?)```", read(page))
 by_name = dict(ids=lambda path: path.name)
+
+
+def prose(page, keep_spans=False):
+    """The page without its code."""
+    text = re.sub(r"(?s)```.*?```", "", read(page))
+    return text if keep_spans else re.sub(r"`[^`\n]*`", "", text)
 
 
 @pytest.mark.slow
@@ -44,7 +51,7 @@ def test_the_readmes_commands(line, command, ngspice):
 
 @pytest.mark.slow
 @pytest.mark.sample(5)
-@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), **by_name)
+@pytest.mark.parametrize("path", NOTEBOOKS, **by_name)
 def test_the_notebook_runs_and_shows_its_pictures(path, tmp_path, ngspice, monkeypatch):
     import nbclient
     import nbformat
@@ -55,15 +62,52 @@ def test_the_notebook_runs_and_shows_its_pictures(path, tmp_path, ngspice, monke
     assert "image/png" in nbformat.writes(notebook)
 
 
-def test_the_reference_is_current():
-    fresh = runpy.run_path(str(ROOT / "docs" / "make_api.py"))["reference"]()
-    assert (ROOT / "docs" / "api.md").read_text(encoding="utf-8") == fresh, "run docs/make_api.py"
+@pytest.mark.filterwarnings("ignore:::sphinx")
+def test_the_reference_has_the_public_names_and_no_internal_ones(tmp_path):
+    """Only this page is built, and not as HTML. `.ci/run` builds the whole site."""
+    sphinx = pytest.importorskip("sphinx.application", reason="the extra `docs` is not installed")
+    overrides = dict(root_doc="api", include_patterns=["api.md"])
+    docs, built = ROOT / "docs", tmp_path / "built"
+    app = sphinx.Sphinx(docs, docs, built, built, "dummy", overrides, status=None, warning=None)
+    app.builder.read()
+    listed = {name for name, entry in app.env.domains["py"].objects.items() if not entry.aliased}
+
+    submodules = [item for name in nd.__all__ if inspect.ismodule(item := getattr(nd, name))]
+    public = {f"{m.__name__}.{name}" for m in (nd, *submodules) for name in m.__all__}
+    assert public <= listed
+    # All else is a member of a public class.
+    members = listed - public - {"neurodyn"}
+    assert {name.rpartition(".")[0] for name in members} <= public
+    assert {"neurodyn.Study.to_csv", "neurodyn.AbstractNetwork.lyapunov"} <= members
+    assert "Internal:" not in app.env.get_doctree("api").astext()
 
 
-def test_links_statuses_and_networks():
-    text = {page.name: page.read_text(encoding="utf-8") for page in PAGES}
+def anchors(page):
+    """Those that GitHub gives the page's headings."""
+    titles = re.findall(r"(?m)^#+ (.*)", prose(page, keep_spans=True))
+    return {re.sub(r"[^\w -]", "", title).lower().replace(" ", "-") for title in titles}
+
+
+def test_links_reach_their_files_and_headings():
+    """The site's build checks its own links, but it holds neither the README nor the notebooks."""
+    for page in [*PAGES, *NOTEBOOKS]:
+        for path, anchor in re.findall(r"\]\(([\w./-]*)(?:#([\w-]+))?\)", prose(page)):
+            target = page.parent / path if path else page
+            assert target.exists(), (page.name, path)
+            assert not anchor or anchor in anchors(target), (page.name, path, anchor)
+
+
+def test_the_mathematics_also_renders_on_github():
+    r"""There Markdown takes `*` and escapes such as `\|` first, and `\operatorname` is refused.
+
+    Write `\star`, `\lVert`, `\lbrace`, `\quad` and `\mathrm`.
+    """
     for page in PAGES:
-        for target in re.findall(r"\]\(([\w./-]+)(?:#[\w-]+)?\)", text[page.name]):
-            assert (page.parent / target).exists(), (page, target)
-    assert all(f"| `{status}` |" in text["statuses.md"] for status in nd.STATUSES)
-    assert all(f"| `{cls.__name__}`" in text["networks.md"] for cls in EXPORTED)
+        for formula in re.findall(r"\$\$[^$]+\$\$|\$[^$]+\$", prose(page)):
+            assert not re.search(r"\*|\\[^a-zA-Z ]|\\operatorname", formula), (page.name, formula)
+
+
+def test_every_status_and_network_has_its_row():
+    statuses, networks = (read(ROOT / "docs" / name) for name in ("statuses.md", "networks.md"))
+    assert all(f"| `{status}` |" in statuses for status in nd.STATUSES)
+    assert all(f"| `{cls.__name__}`" in networks for cls in EXPORTED)
