@@ -65,7 +65,7 @@ class FeasibleProjection(AbstractNetwork):
         return lifted.split(lifted.project(self.mu, 0.0)[1])
 
     def predicted_rate(self, t: ArrayLike, start: PyTree, end: PyTree) -> Array:
-        return Lifted(self.problem, end).tangent_rate(self.mu, t)
+        return Lifted(self.problem, end).tangent_rate(self.mu, jnp.asarray(t))
 
     def refuses(self, x0: PyTree) -> Array:
         distance = Lifted(self.problem, self._start(x0)).infeasibility()

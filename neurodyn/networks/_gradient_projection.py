@@ -91,7 +91,7 @@ class GradientProjection(AbstractNetwork):
         return lifted.split(lifted.project(self.mu, rho)[1])
 
     def predicted_rate(self, t: ArrayLike, start: PyTree, end: PyTree) -> Array:
-        tangent = Lifted(self.problem, end).tangent_rate(self.mu, t)
+        tangent = Lifted(self.problem, end).tangent_rate(self.mu, jnp.asarray(t))
         normal = GuidedGain(self.rho, self.guide).rate(t)
         distance = Lifted(self.problem, start).infeasibility()
         feasible = distance <= by_precision(*self.feasible_within)

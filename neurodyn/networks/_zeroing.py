@@ -78,7 +78,7 @@ class Zeroing(AbstractMultiplierNetwork):
 
     def _residual(self, t: ArrayLike, state: State, problem_time: ArrayLike) -> Array:
         epsilon = self.epsilon + jnp.exp(-2 * self.gain * t)
-        return kkt_residual(self.problem, state, epsilon, problem_time)
+        return kkt_residual(self.problem, state, epsilon, jnp.asarray(problem_time))
 
     def __call__(self, t: ArrayLike, state: State, args: PyTree = None) -> State:
         t = jnp.asarray(t, float)

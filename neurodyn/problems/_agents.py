@@ -55,8 +55,8 @@ def _rows(data: PyTree) -> PyTree:
             joined = lambda *cells: column(list(cells))
             return jax.tree.map(joined, *rows, is_leaf=lambda node: type(node) is list)
         array = host_floats(rows, "data")
-        if not is_traced(array) and not np.isfinite(array).all():
-            row = np.argwhere(~np.isfinite(np.atleast_1d(array)))[0, 0]
+        if not is_traced(array) and not np.isfinite(np.asarray(array)).all():
+            row = np.argwhere(~np.isfinite(np.atleast_1d(np.asarray(array))))[0, 0]
             raise ValueError(f"data holds NaN or infinity, in the row of agent {row}.")
         # Whole numbers may be indices or labels.
         whole = jnp.result_type(rows if eqx.is_array(rows) else float).kind in "biu"
@@ -122,7 +122,7 @@ class ResourceProblem(_AgentProblem):
         self, local: Callable, data: PyTree, total: Numbers, bounds: BoundsLike = None
     ) -> None:
         amount = host_floats(total, "total")
-        if not is_traced(amount) and not np.isfinite(amount).all():
+        if not is_traced(amount) and not np.isfinite(np.asarray(amount)).all():
             raise ValueError(f"total must be finite, but it is {amount}.")
         objective, args = _Sum(as_pytree(local, "local"), True), (_rows(data), jnp.asarray(amount))
         Problem.__init__(self, objective, built_in(_balance), bounds=bounds, args=args)

@@ -24,7 +24,7 @@ def _parse_side(side: PyTree, missing: float, name: str) -> PyTree:
         if isinstance(leaf, list | tuple) or getattr(leaf, "dtype", None) == np.dtype(object):
             leaf = [missing if item is None else item for item in leaf]
         array = host_floats(missing if leaf is None else leaf, name)
-        if not is_traced(array) and (np.isnan(array).any() or (array == -missing).any()):
+        if not is_traced(array) and (np.isnan(np.asarray(array)) | (array == -missing)).any():
             raise ValueError(f"{name} holds NaN or {-missing}. Use None or {missing} for no bound.")
         return array
 

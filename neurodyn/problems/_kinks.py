@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PyTree
 
+from .._types import Real
 from ..compiler import Trait, smoothed, soft_max, traits, union
 from ..numerics import dot
 from ._flat import Flat, Vector
@@ -26,7 +27,7 @@ class Smoothed(Flat):
         epsilon: ε.
     """
 
-    def __init__(self, problem: Problem, x: PyTree, t: ArrayLike, epsilon: ArrayLike) -> None:
+    def __init__(self, problem: Problem, x: PyTree, t: ArrayLike, epsilon: Real) -> None:
         super().__init__(problem, x, t)
         self.epsilon = epsilon
         self._counter: Array | None = None
@@ -41,7 +42,7 @@ class Smoothed(Flat):
         return soft_max(values, 0.0, self.epsilon)
 
 
-def rounded(flat: Flat, epsilon: ArrayLike | None) -> Flat:
+def rounded(flat: Flat, epsilon: Real | None) -> Flat:
     """`flat`, smoothed unless ε is None."""
     if epsilon is None:
         return flat

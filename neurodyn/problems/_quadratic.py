@@ -115,7 +115,7 @@ def _array(value: Matrix, name: str) -> np.ndarray | Array:
     densify = getattr(value, "toarray", None)
     array = host_floats(value if densify is None else densify(), name)
     if not is_traced(array):
-        bad = ~np.isfinite(array) & ~((array == np.inf) & (name == "h"))
+        bad = ~np.isfinite(np.asarray(array)) & ~((array == np.inf) & (name == "h"))
         for index in np.argwhere(bad)[:1]:
             raise ValueError(
                 f"{name}{index.tolist() or ''} is {array[tuple(index)]}; it must be finite."

@@ -22,8 +22,9 @@ are reduced wherever finite differences contradict the derivatives that they wer
 from typing import ClassVar
 
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array
 
+from ..._types import Real
 from ...numerics import by_precision, largest, machine_eps, probe_direction, ratio
 from .._flat import Flat, Multipliers, Vector
 from .._kinks import is_smooth, rounded
@@ -42,7 +43,7 @@ def kkt(
     guess: Multipliers | None,
     path: PathSummary | Vector,
     tol: Array,
-    epsilon: ArrayLike | None = None,
+    epsilon: Real | None = None,
 ) -> Report:
     """Test `flat.x`.
 
@@ -116,7 +117,7 @@ class KKTTests:
         guess: Multipliers | None,
         path: PathSummary,
         tol: Array,
-        epsilon: ArrayLike | None,
+        epsilon: Real | None,
     ) -> None:
         self.given, self.copies, self.tol = flat.x, path.copies, tol
         self.smoothed = epsilon is not None

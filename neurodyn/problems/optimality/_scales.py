@@ -4,8 +4,9 @@ from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array
 
+from ..._types import Real
 from ...numerics import by_precision, dot, machine_eps
 from .._bounds import inside
 from .._flat import Flat, Vector
@@ -68,7 +69,7 @@ class ErrorScales:
         origin: Vector,
         travel: Vector,
         tol: Array,
-        epsilon: ArrayLike | None,
+        epsilon: Real | None,
         rules: LengthRules,
     ) -> None:
         self.travel, self.tol = travel, tol
@@ -141,7 +142,7 @@ def _samples(flat: Flat, *points: Vector) -> list[Sample]:
     return [jax.tree.map(lambda part, i=i: part[i], batch) for i in range(len(points))]
 
 
-def _smoothing_bias(exact: Flat, epsilon: ArrayLike | None) -> SmoothingBias:
+def _smoothing_bias(exact: Flat, epsilon: Real | None) -> SmoothingBias:
     """max(|f_ε − f|, ε·|∂f_ε/∂ε|), and the same for c.
 
     A large constant in f can round the difference to zero, but not the derivative.
