@@ -41,7 +41,7 @@ from ._run import (
 )
 from ._simulate import Trajectory, checked_max_step, raise_if_refused, simulate, step_tolerances
 from ._solvers import UnrolledTsit5, check_solver, is_stiff, own_solver
-from ._status import RUNNING, STATUSES, Status, explain, first_of, named
+from ._status import RUNNING, STATUSES, Names, Status, explain, named
 from ._stochastic_stepper import NoisyPath, noisy_path
 from ._tolerance import HOVER, ROUNDINGS, spread_of
 from ._user_error import ErrorFunction, current_error, user_error
@@ -57,6 +57,7 @@ __all__ = [
     "LOOSE_TOL",
     "MAX_STEPS",
     "NoisyPath",
+    "Names",
     "Observer",
     "Outcome",
     "Progress",
@@ -85,7 +86,6 @@ __all__ = [
     "entry_names",
     "explain",
     "find_equilibrium",
-    "first_of",
     "first_state",
     "further",
     "is_matrix_free_test",

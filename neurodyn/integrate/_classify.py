@@ -73,11 +73,8 @@ def classify(evidence: Evidence, stop: ArrayLike = RUNNING) -> Array:
     e = evidence
     stopped_by = lambda status: False if stop is RUNNING else stop == status
     converged = _any(e.converged, stopped_by(Status.SOLVED))
-    stopped_short = _any(
-        e.stalled,
-        e.out_of_steps,
-        *map(stopped_by, (Status.STALLED, Status.MAX_STEPS, Status.UNFINISHED)),
-    )
+    short = (Status.STALLED, Status.MAX_STEPS, Status.UNFINISHED, Status.DEGENERATE_CONSTRAINTS)
+    stopped_short = _any(e.stalled, e.out_of_steps, *map(stopped_by, short))
     precedence = [
         (Status.BAD_START, e.bad_start),
         (Status.REFUSED, e.refused),

@@ -1,11 +1,11 @@
-"""How a run ended, and what to try next."""
+"""The statuses with which a run can end, and the advice for each. `_classify.py` chooses one."""
 
 import enum
 from collections.abc import Sequence
-from typing import Any
+from typing import TypeAlias, overload
 
-import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from ..numerics import is_traced
 
@@ -36,6 +36,7 @@ class Status(enum.IntEnum):
     NO_FLOOR = 20
 
 
+# The code of a run that has not ended.
 RUNNING = -1
 STATUSES = tuple(status.name.lower().replace("_", " ") for status in Status)
 
@@ -81,19 +82,20 @@ _ADVICE = {
 }
 
 
-def named(codes: Any, names: Sequence[str]) -> Any:
+Names: TypeAlias = str | np.ndarray | Array
+"""A name; an array of names, for a batch; or their codes, while JAX is tracing."""
+
+
+@overload
+def named(codes: np.ndarray, names: Sequence[str]) -> np.ndarray: ...
+@overload
+def named(codes: Array, names: Sequence[str]) -> Names: ...
+def named(codes: np.ndarray | Array, names: Sequence[str]) -> Names:
     """A name, or an array of names for a batch. Traced codes stay numbers."""
     if is_traced(codes):
         return codes
     words = np.asarray(names)[np.asarray(codes)]
     return str(words) if words.ndim == 0 else words
-
-
-def first_of(cases: Sequence[tuple[Any, Any]], otherwise: Any) -> Any:
-    """The status that goes with the first condition that holds."""
-    for condition, status in reversed(cases):
-        otherwise = jnp.where(condition, status, otherwise)
-    return otherwise.astype(jnp.int32)
 
 
 def explain(status: str, extra: str = "") -> str:

@@ -1,297 +1,426 @@
-"""Following `BarrierNewton`'s flow to its end: how μ and the shift change, and when to stop."""
+"""One run of the interior-point method: the updates of μ and δ, and the tests that stop it.
 
+`_barrier_step.py` has the iteration and its symbols. The barrier parameter μ follows the monotone
+rule of Fiacco and McCormick (Nocedal and Wright, 2006, section 19.3), and the shift δ follows the
+step length, as in the Levenberg–Marquardt method. The stopping tests are our own. They only
+anticipate the KKT test, which the caller applies, so a run that has converged ends as "stalled".
+"""
+
+import dataclasses
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..integrate import RUNNING, Status, first_of
+from ..integrate import RUNNING, Evidence, Status, classify, multipliers_prove_infeasibility
 from ..numerics import by_precision, dot, largest, machine_eps, ratio, select
 from ..problems import Flat, Multipliers, Vector
-from ..problems.optimality import ordinary
-from ._barrier_step import LEAST_MU, Iterate, Model, Schedule, Stride, Walls, step
-from ._runaway import FAR, HORIZON, SPACING, Trend
-from ._survey import Survey
+from ..problems.optimality import ULPS, ordinary
+from ._barrier_model import MIN_MU, BarrierIterate, BoundSlacks, QuadraticModel
+from ._barrier_step import BarrierStep, Schedule, StepResult
+from ._driver import AbstractIteration
+from ._length_scales import LengthScales
+from ._unbounded import Checkpoint, UnboundednessTest
 
-# A start is moved this share of a length inside its bounds.
-_INSIDE = 0.01
-# The first shift, as a share of the change in f. After a step that is not cut it is multiplied by
-# the move, within these limits, so that Newton's method keeps its order.
-_FIRST_SHIFT, _LESS_SHIFT = 0.1, (1e-3, 0.1)
-# μ falls once a step gains under this many times it, to between these shares of itself.
-_CENTRED, _LEAST_SHARE, _MOST_SHARE = 10, 1e-3, 0.2
-# At first a damped barrier pushes x this many lengths from its constraint.
-_REACH = 3
-# That falls as this power of μ, which is slower than the slack of any active constraint does.
-_REACH_POWER = 0.25
-# A step that gains this many times μ shows that μ fell too soon.
-_TOO_SOON = 1e3
-# μ stays over this power of the rounding, as a share of the change in f.
-_LEAST_MU_POWER = 1.5
-# The path's own test only resembles the verdict. These shares of `tol` are for x, and for μ.
-_MOVE_MARGIN, _MU_MARGIN, _ULPS = 0.1, 1e-2, 4
-# A patient run aims at this share of `tol`.
-_FURTHER = 1e-3
-# This many steps in a row end a run, if each is all but refused, or is lost in rounding and no
-# shorter than this share of the shortest.
-_PATIENCE, _REFUSED, _SHORTER = 5, 1e-8, 0.9
-# A multiplier that grows by this factor in a step may yet move x, or show that nothing can.
-_PRESSING = 1.2
-# That of a curved row has no limit if it has grown for this many steps, while x is feasible.
-_ENDLESS = 10
-# Multipliers this many times f's own force mean that only the constraints count any more.
-_PRESSURE, _MOST_PRESSURE = (1e8, 1e4), (1e30, 1e12)
-# A breach is least if a move of one length could mend no more than this share of it.
-_MENDS = 1e-2
-# f is about to overflow once it has fallen by this many times its first change, or 1.
-_DEEP = (1e100, 1e20)
-# A runaway keeps to its constraints only this closely.
-_RUNAWAY_BREACH = 1e-4
+# A step length under this counts as a failed line search.
+_FAILED_LENGTH = 1e-8
 
 
-class Manner(NamedTuple):
-    patient: Array
-    """Whether it follows a run that fell short. Then it aims further, with little μ or shift."""
-    weight: Array
-    """A factor on the first weight of each row."""
-    budget: Array
-    restoring: Array
-    """Whether it ignores f, and seeks only a feasible point."""
+@dataclasses.dataclass(frozen=True)
+class BarrierUpdates:
+    """How μ, δ and the range of the barriers change from one iteration to the next."""
+
+    centred: float = 10
+    """The barrier problem is solved once a step predicts a decrease under this multiple of μ."""
+    mu_factors: tuple[float, float] = (1e-3, 0.2)
+    """μ is then multiplied by √(μ / its largest value), within these limits."""
+    max_decrease: float = 1e3
+    """A decrease of more than this multiple of μ shows that μ fell too soon, and raises it."""
+    min_mu_power: float = 1.5
+    """μ stays above this power of ε, times the variation of f."""
+    first_shift: float = 0.1
+    shift_factors: tuple[float, float] = (1e-3, 0.1)
+    """After a whole step δ is multiplied by ‖dx‖, within these limits, to keep Newton's order."""
+    first_range: float = 3
+    """At first the barriers push x up to this many length scales from a constraint."""
+    range_power: float = 0.25
+    """That falls as this power of μ, which is slower than the slack of any active constraint."""
+
+    def is_centred(self, s: StepResult, last_mu: Array) -> Array:
+        unshifted = s.decrease + s.after.shift * largest(s.direction)
+        return unshifted <= self.centred * last_mu + s.rounding
+
+    def next_mu(self, m: QuadraticModel, s: StepResult, last_mu: Array, largest_mu: Array) -> Array:
+        mu, decrease = s.after.mu, s.decrease * s.length
+        lowered = mu * jnp.clip(jnp.sqrt(mu / largest_mu), *self.mu_factors)
+        least = machine_eps() ** self.min_mu_power * m.variation + by_precision(*MIN_MU)
+        raised = jnp.where(decrease > self.max_decrease * last_mu, decrease / self.max_decrease, mu)
+        return jnp.where(self.is_centred(s, last_mu), jnp.maximum(lowered, least), raised)
+
+    def next_shift(self, m: QuadraticModel, s: StepResult) -> Array:
+        """After much backtracking, it is about the δ that would have given so short a step."""
+        shift, fraction, size = s.after.shift, s.length / s.max_length, largest(s.direction)
+        needed = s.decrease / size**2 / jnp.maximum(fraction, _FAILED_LENGTH) / 4
+        shift = jnp.select(
+            [fraction == 1, fraction >= 0.5],
+            [shift * jnp.clip(size, *self.shift_factors), shift],
+            jnp.fmax(2 * shift, needed),
+        )
+        return jnp.maximum(shift, machine_eps() ** 2 * m.f_scale)
 
 
-class End(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class BarrierOptions:
+    """A pair of thresholds is for float64 and float32."""
+
+    step: BarrierStep = BarrierStep()
+    updates: BarrierUpdates = BarrierUpdates()
+    unboundedness: UnboundednessTest = UnboundednessTest()
+
+    bound_push: float = 0.01
+    """The start is moved inside its bounds by this fraction of a length scale."""
+    refinement: float = 1e-3
+    """In a refining run, the factor on `tol` and on `bound_push`. μ starts with its square."""
+    step_margin: float = 0.1
+    """The run has converged when dx is under this fraction of what the KKT test allows."""
+    mu_margin: float = 1e-2
+    """The same for μ."""
+
+    patience: int = 5
+    """This many iterations in a row without progress end the run."""
+    contraction: float = 0.9
+    """Where rounding hides the decrease, a step of this fraction of the shortest is progress."""
+    aligned: float = 0.9
+    """So is one whose cosine with the last exceeds this, since rounding has no direction."""
+    growth: float = 1.2
+    """A multiplier or a slack that rises by this factor in one iteration is growing."""
+    negligible: float = 1e-2
+    """A scaled multiplier, step or gradient under this is small beside the usual size of 1."""
+    max_growth_steps: int = 10
+    """If a nonlinear constraint's multiplier grows for longer at a feasible x, it is unbounded."""
+    max_multiplier: tuple[float, float] = (1e30, 1e12)
+    """A scaled multiplier this large ends the run, before it overflows."""
+
+    far: tuple[float, float] = (1e13, 1e6)
+    """A run that stops this many length scales away has diverged: rounding can hide ∇f there."""
+    horizon: tuple[float, float] = (1e40, 1e14)
+    """A diverging run is followed this far, in case f rises again or a constraint is met."""
+    max_fall: tuple[float, float] = (1e100, 1e20)
+    """f is about to overflow once it has fallen by this multiple of its first scale, or of 1."""
+
+
+class BarrierResult(NamedTuple):
     x: Vector
     multipliers: Multipliers
     status: Array
-    """Why it stopped. Only the verdict can call it solved."""
+    """Why the run stopped. It is never SOLVED."""
     steps: Array
     time: Array
+    """The sum of the step lengths, which is the time along the flow."""
     was_feasible: Array
-    """Whether any iterate met the constraints, at a size where rounding could not hide a breach."""
+    """Whether any iterate was feasible, at a size where rounding could not hide a violation."""
     furthest: Vector
     """Each variable at its furthest from the start."""
 
 
-class _Mus(NamedTuple):
-    """μ in the last step, and the most that it has been. Both are zero before the first."""
-
-    last: Array
-    top: Array
-
-
-class _Headway(NamedTuple):
-    move: Vector
+class _Stagnation(NamedTuple):
+    direction: Vector
+    """The last dx."""
     shortest: Vector
-    """Each variable's shortest move since rounding began to hide the gains."""
+    """The least |dx| in each variable since rounding began to hide the decrease."""
     idle: Array
-    growth: Array
-    """How many more of the last steps have raised a curved row's multiplier than have not."""
+    """Iterations without progress."""
+    growth_steps: Array
+    """Iterations that made a nonlinear constraint's multiplier grow, less those that did not."""
 
 
-class _Run(NamedTuple):
-    at: Iterate
-    before: Vector
-    """The last x at which all was finite."""
+class BarrierState(NamedTuple):
+    at: BarrierIterate
+    last_finite: Vector
+    """The last x at which all values and gradients were finite."""
     first_f: Array
-    first_change: Array
-    """How much f changed over the lengths, at the start."""
-    mus: _Mus
-    headway: _Headway
-    trend: Trend
-    end: End
+    first_scale: Array
+    """The scale of f at the start."""
+    last_mu: Array
+    largest_mu: Array
+    """Both are zero before the first iteration."""
+    stagnation: _Stagnation
+    checkpoint: Checkpoint
+    result: BarrierResult
 
 
-class _Nearness(NamedTuple):
-    size: Vector
-    """Each move, as a multiple of one that is too short to matter."""
+class _Convergence(NamedTuple):
+    step: Vector
+    """|dx| in each variable, as a multiple of its tolerance."""
     small_mu: Array
-    centred: Array
     feasible: Array
-    dual_feasible: Array
+    converged: Array
 
 
-def follow(flat: Flat, survey: Survey, tol: Array, manner: Manner) -> End:
-    """From `flat.x`, until the moves are within `tol`, or rounding hides what they gain."""
-    patient, weight, budget, restoring = manner
-    f = lambda x: jnp.where(restoring, 0, flat.f(x))
-    walls, gentler = Walls(flat), jnp.where(patient, _FURTHER, 1)
-    first_shift = jnp.where(patient, machine_eps() ** 2, _FIRST_SHIFT)
+class BarrierPath(AbstractIteration[BarrierState]):
+    """A run from `flat.x`, until the steps are within `tol` or rounding hides their effect.
 
-    def body(r: _Run) -> _Run:
-        m, fresh = Model(flat, f, walls, r.at, survey.grown(r.at.x), gentler**2), r.mus.top == 0
-        at = r.at._replace(mu=m.mu, shift=first_shift * m.unit, weight=weight * m.unit / m.sizes)
-        first = m.f, m.unit, _Mus(m.mu, m.mu), r.headway, Trend.first(m.x, m.f, m.unit)
-        r = select(fresh, _Run(at, m.x, *first, r.end), r)
-        progress = m.mu / r.mus.top
-        reach = _REACH * (gentler**2 * progress) ** _REACH_POWER
-        s = step(m, r.at, Schedule(fresh, progress, r.mus.last, reach), tol)
-        near = _nearness(m, s, r, survey, tol, gentler * tol)
-        seen = r._replace(headway=_headway(m, s, r, near), trend=_trend(m, r, survey))
-        status = _status(m, s, seen, near, survey, fresh, budget)
-        steps = r.end.steps + ((s.after.x != m.x).any() | (status == RUNNING))
-        time, feasible = r.end.time + s.taken, r.end.was_feasible | _is_feasible(m, survey, tol)
-        # Rounding can throw a runaway anywhere at the last.
-        x = jnp.where((status == Status.UNBOUNDED) & (m.f > seen.trend.f), seen.trend.x, s.after.x)
-        further = jnp.abs(x - flat.x) > jnp.abs(r.end.furthest - flat.x)
-        furthest = jnp.where(further, x, r.end.furthest)
-        end = End(x, _multipliers(m, s.after, reach), status, steps, time, feasible, furthest)
-        mu = _next_mu(m, s, r.mus, near.centred)
-        mus = _Mus(m.mu, jnp.maximum(r.mus.top, mu))
-        after = s.after._replace(mu=mu, shift=_next_shift(m, s))
-        ahead = seen._replace(at=after, before=m.x, mus=mus, end=end)
-        # A value can be finite where its slope is not. Then half of the last step is undone.
-        back = r._replace(
-            at=r.at._replace(x=(r.before + m.x) / 2),
-            headway=r.headway._replace(idle=r.headway.idle + 1),
-            end=r.end._replace(status=status),
+    Args:
+        flat: The problem, at the start.
+        scales: The length scales.
+        tol: The tolerance of the KKT test.
+        budget: The most iterations.
+        refining: Whether it follows a run that stalled short of `tol`. It then aims at a finer
+            tolerance, and starts with little μ or δ.
+        restoring: Whether it ignores f, as a feasibility restoration phase.
+        penalty_factor: A factor on the first penalty parameters.
+    """
+
+    options = BarrierOptions()
+
+    def __init__(
+        self,
+        flat: Flat,
+        scales: LengthScales,
+        tol: Array,
+        budget: Array,
+        *,
+        refining: Array | bool = False,
+        restoring: Array | bool = False,
+        penalty_factor: Array | float = 1.0,
+    ) -> None:
+        self.flat, self.scales, self.tol, self.budget = flat, scales, tol, budget
+        self.f = lambda x: jnp.where(restoring, 0, flat.f(x))
+        self.bounds, self.penalty_factor = BoundSlacks(flat), penalty_factor
+        self.finer = jnp.where(refining, self.options.refinement, 1)
+        self.first_shift = jnp.where(refining, machine_eps() ** 2, self.options.updates.first_shift)
+
+    def init(self) -> BarrierState:
+        flat, (lower, upper) = self.flat, self.flat.bounds()
+        zero, count, zeros = jnp.zeros(()), jnp.int32(0), jnp.zeros_like(flat.x)
+        push = self.finer * self.options.bound_push
+        margin = push * jnp.minimum(self.scales.at(flat.x), upper - lower)
+        x, w = jnp.clip(flat.x, lower + margin, upper - margin), jnp.zeros(flat.n_eq + flat.n_ineq)
+        result = BarrierResult(
+            x=flat.x,
+            multipliers=Multipliers(eq=w[: flat.n_eq], ineq=w[flat.n_eq :], bound=zeros),
+            status=classify(Evidence(bad_start=~jnp.isfinite(flat.x).all())),
+            steps=count,
+            time=zero,
+            was_feasible=jnp.array(False),
+            furthest=flat.x,
         )
-        return select(m.sound, ahead, back)
+        return BarrierState(
+            at=BarrierIterate(x=x, w=w, z=jnp.zeros((2, x.size)), penalty=w, mu=zero, shift=zero),
+            last_finite=x,
+            first_f=zero,
+            first_scale=zero,
+            last_mu=zero,
+            largest_mu=zero,
+            stagnation=_Stagnation(zeros, shortest=zeros + jnp.inf, idle=count, growth_steps=count),
+            checkpoint=Checkpoint.first(x, zero, zero),
+            result=result,
+        )
 
-    start = _first_run(flat, gentler * _INSIDE, survey.grown(flat.x))
-    return jax.lax.while_loop(lambda r: r.end.status == RUNNING, body, start).end
+    def terminate(self, state: BarrierState) -> Array:
+        return state.result.status != RUNNING
+
+    def step(self, state: BarrierState) -> BarrierState:
+        updates, is_first, x = self.options.updates, state.largest_mu == 0, state.at.x
+        m = QuadraticModel(
+            self.flat, self.f, self.bounds, state.at, self.scales.at(x), self.finer**2
+        )
+        # What depends on the first model is set here, so that the derivatives are compiled once.
+        state = select(is_first, self._initialised(state, m), state)
+        mu_fraction = m.mu / state.largest_mu
+        barrier_range = updates.first_range * (self.finer**2 * mu_fraction) ** updates.range_power
+        schedule = Schedule(
+            is_first, mu_fraction=mu_fraction, last_mu=state.last_mu, barrier_range=barrier_range
+        )
+        s = self.options.step(m, state.at, schedule, self.tol)
+
+        convergence = self._convergence(m, s, state)
+        seen = state._replace(
+            stagnation=self._stagnation(m, s, state, convergence),
+            checkpoint=self._checkpoint(m, state),
+        )
+        status = self._status(m, s, seen, convergence, is_first)
+        mu = updates.next_mu(m, s, state.last_mu, state.largest_mu)
+        advanced = seen._replace(
+            at=s.after._replace(mu=mu, shift=updates.next_shift(m, s)),
+            last_finite=x,
+            last_mu=m.mu,
+            largest_mu=jnp.maximum(state.largest_mu, mu),
+            result=self._result(m, s, seen, status, barrier_range),
+        )
+        # The line search may accept a point whose gradient is not finite. Then half is undone.
+        retreated = state._replace(
+            at=state.at._replace(x=(state.last_finite + x) / 2),
+            stagnation=state.stagnation._replace(idle=state.stagnation.idle + 1),
+            result=state.result._replace(status=status),
+        )
+        return select(m.finite, advanced, retreated)
+
+    def _initialised(self, state: BarrierState, m: QuadraticModel) -> BarrierState:
+        penalty = self.penalty_factor * m.f_scale / m.row_scales
+        return state._replace(
+            at=state.at._replace(mu=m.mu, shift=self.first_shift * m.f_scale, penalty=penalty),
+            first_f=m.f,
+            first_scale=m.f_scale,
+            last_mu=m.mu,
+            largest_mu=m.mu,
+            checkpoint=Checkpoint.first(m.x, m.f, m.f_scale),
+        )
+
+    def _result(
+        self,
+        m: QuadraticModel,
+        s: StepResult,
+        state: BarrierState,
+        status: Array,
+        barrier_range: Array,
+    ) -> BarrierResult:
+        last, start = state.result, self.flat.x
+        # The last iterates of an unbounded run may be lost in rounding.
+        lost = (status == Status.UNBOUNDED) & (m.f > state.checkpoint.f)
+        x = jnp.where(lost, state.checkpoint.x, s.after.x)
+        further = jnp.abs(x - start) > jnp.abs(last.furthest - start)
+        return BarrierResult(
+            x=x,
+            multipliers=_multipliers(m, s.after, barrier_range),
+            status=status,
+            steps=last.steps + ((s.after.x != m.x).any() | (status == RUNNING)),
+            time=last.time + s.length,
+            was_feasible=last.was_feasible | self._is_surely_feasible(m),
+            furthest=jnp.where(further, x, last.furthest),
+        )
+
+    def _convergence(self, m: QuadraticModel, s: StepResult, state: BarrierState) -> _Convergence:
+        o, target = self.options, self.finer * self.tol
+        travelled = jnp.abs(s.after.x - self.scales.start) / m.lengths
+        # These are the KKT test's limits on a length scale. The last is for a multiple root.
+        longest = jnp.minimum(ordinary(m.x), 1 / jnp.cbrt(target))
+        allowed = o.step_margin * target * jnp.minimum(largest(travelled) * m.lengths, longest)
+        allowed += ULPS * machine_eps() * jnp.abs(m.x)
+        step = ratio(jnp.abs(s.direction) * m.lengths, allowed)
+
+        change = m.f_scale * (largest(m.g * travelled) + largest(jnp.diag(m.H) * travelled**2))
+        small_mu = s.after.mu <= o.mu_margin * target * change + machine_eps() * m.variation
+        no_barrier = m.c.size == 0 and m.flat.problem.bounds is None
+        small_mu |= no_barrier | (m.slope == 0) | (s.after.mu <= by_precision(*MIN_MU))
+
+        feasible = largest(m.violation) <= self.tol
+        converged = (step <= 1).all() & o.updates.is_centred(s, state.last_mu) & small_mu
+        converged &= feasible & (s.dual_residual <= self.tol)
+        return _Convergence(step=step, small_mu=small_mu, feasible=feasible, converged=converged)
+
+    def _stagnation(
+        self, m: QuadraticModel, s: StepResult, state: BarrierState, convergence: _Convergence
+    ) -> _Stagnation:
+        o, last, size = self.options, state.stagnation, jnp.abs(s.direction)
+        failed, w = s.length < _FAILED_LENGTH, jnp.abs(s.after.w)
+        hidden = (s.decrease <= s.rounding) | failed
+        contracting = ((convergence.step > 1) & (size < o.contraction * last.shortest)).any()
+        # A growing multiplier may yet move x, or show that the problem is infeasible.
+        matters = w * m.row_scales > o.negligible * m.f_scale
+        growing = matters & (w > o.growth * jnp.abs(state.at.w))
+        stuck = failed | (hidden & convergence.small_mu & ~contracting & ~growing.any())
+        # Steps that keep their direction are leaving a plateau.
+        leaving = (o.step_margin * convergence.step > 1).any() & ~failed
+        leaving &= _is_aligned(s.direction, last.direction, o.aligned)
+        growth = jnp.where((growing & s.nonlinear).any(), s.length == s.max_length, -1)
+        return _Stagnation(
+            direction=s.direction,
+            shortest=jnp.where(hidden, jnp.minimum(last.shortest, size), jnp.inf),
+            idle=jnp.where(stuck | ~m.finite, last.idle + ~leaving, 0),
+            growth_steps=jnp.maximum(last.growth_steps + growth, 0),
+        )
+
+    def _status(
+        self,
+        m: QuadraticModel,
+        s: StepResult,
+        state: BarrierState,
+        convergence: _Convergence,
+        is_first: Array,
+    ) -> Array:
+        o, idle, feasible = self.options, state.stagnation.idle, convergence.feasible
+        multiplier = largest(s.after.w * m.row_scales) / jnp.maximum(m.slope, state.first_scale)
+        stalled = convergence.converged | (idle >= o.patience)
+        stalled |= multiplier > by_precision(*o.max_multiplier)
+        out_of_steps = state.result.steps + 1 >= self.budget
+        diverged, unbounded = self._divergence(m, state, stalled | out_of_steps)
+        infeasible = multipliers_prove_infeasibility(multiplier, ~feasible, diverged) & m.finite
+        infeasible &= self._violation_is_stationary(m, s) & (stalled | self._is_at_rest(m, s))
+        endless = state.stagnation.growth_steps > o.max_growth_steps
+        evidence = Evidence(
+            infeasible=infeasible,
+            unbounded=diverged & unbounded,
+            diverged=diverged,
+            not_finite=~m.finite,
+            degenerate_constraints=stalled & feasible & endless,
+            stalled=stalled,
+            out_of_steps=out_of_steps,
+        )
+        retreats = ~m.finite & ~is_first & (idle <= o.patience)
+        return jnp.where(retreats, RUNNING, classify(evidence))
+
+    def _violation_is_stationary(self, m: QuadraticModel, s: StepResult) -> Array:
+        """Whether a move of one length scale can remove hardly any of the violation wᵀc."""
+        # By the Newton equations, this is the gradient of wᵀc with its sign changed.
+        gradient = (
+            m.f_scale * (m.g + dot(m.H, s.direction)) + s.after.shift * m.metric * s.direction
+        )
+        weighted = dot(s.after.w * m.row_scales, m.violation)
+        return largest(gradient) < self.options.negligible * weighted
+
+    def _is_at_rest(self, m: QuadraticModel, s: StepResult) -> Array:
+        """Short steps are not enough, since a variable leaves a bound slowly at first."""
+        leaving = m.bounds.slack(s.after.x) > self.options.growth * m.bounds.slack(m.x)
+        return (largest(s.direction) < self.options.negligible) & ~leaving.any()
+
+    def _is_surely_feasible(self, m: QuadraticModel) -> Array:
+        """Whether c holds to `tol` of the first length scales, even allowing for x's rounding."""
+        c, rounding = m.c * m.row_scales, machine_eps() * jnp.abs(m.x - self.scales.start)
+        allowed = dot(jnp.abs(m.jacobian), self.tol * self.scales.lengths - rounding)
+        return (jnp.where(m.is_equality, jnp.abs(c), c) <= allowed).all()
+
+    def _distance(self, m: QuadraticModel) -> Array:
+        """How many length scales x has moved in any direction that has no bound."""
+        start, finite = self.scales.start, m.bounds.finite
+        moved = (m.x - start) / jnp.maximum(self.scales.lengths, ordinary(start))
+        return largest(jnp.where(jnp.where(moved < 0, finite[0], finite[1]), 0, moved))
+
+    def _checkpoint(self, m: QuadraticModel, state: BarrierState) -> Checkpoint:
+        rounding = ULPS * machine_eps() * (jnp.abs(m.f) + dot(jnp.abs(m.gradient), jnp.abs(m.x)))
+        return self.options.unboundedness.update(
+            state.checkpoint, self._distance(m), m.x, m.f, rounding, largest(m.violation)
+        )
+
+    def _divergence(
+        self, m: QuadraticModel, state: BarrierState, stopped: Array
+    ) -> tuple[Array, Array]:
+        """Whether the iterates have diverged; and if so, whether f is unbounded below."""
+        o, distance, scale = self.options, self._distance(m), state.first_scale
+        overflowing = (state.first_f - m.f) / by_precision(*o.max_fall) > jnp.maximum(scale, 1)
+        overflowing &= distance > 0
+        past_horizon, far = distance > by_precision(*o.horizon), distance > by_precision(*o.far)
+        # Short of the horizon, the checkpoints count only if f has fallen a long way too.
+        fallen = state.first_f - state.checkpoint.f > by_precision(*o.unboundedness.spacing) * scale
+        unbounded = jnp.where(
+            overflowing,
+            largest(m.violation) < o.unboundedness.feasibility,
+            state.checkpoint.unbounded & (past_horizon | fallen),
+        )
+        return past_horizon | (far & stopped) | (overflowing & m.finite), unbounded
 
 
-def _first_run(flat: Flat, inside: Array, lengths: Vector) -> _Run:
-    (lower, upper), zero, count = flat.bounds(), jnp.zeros(()), jnp.int32(0)
-    margin, rows = inside * jnp.minimum(lengths, upper - lower), jnp.zeros(flat.n_eq + flat.n_ineq)
-    x, still = jnp.clip(flat.x, lower + margin, upper - margin), jnp.zeros_like(flat.x)
-    none = Multipliers(rows[: flat.n_eq], rows[flat.n_eq :], still)
-    status = first_of([(~jnp.isfinite(flat.x).all(), Status.BAD_START)], RUNNING)
-    at = Iterate(x, rows, jnp.zeros((2, x.size)), rows, zero, zero)
-    headway = _Headway(still, still + jnp.inf, count, count)
-    end = End(flat.x, none, status, count, zero, jnp.array(False), flat.x)
-    return _Run(at, x, zero, zero, _Mus(zero, zero), headway, Trend.first(x, zero, zero), end)
-
-
-def _headway(m: Model, s: Stride, r: _Run, near: _Nearness) -> _Headway:
-    last, w, refused = r.headway, jnp.abs(s.after.w), s.taken < _REFUSED
-    quiet, long = (s.fall <= s.noise) | refused, near.size > 1
-    nearing = (long & (jnp.abs(s.move) < _SHORTER * last.shortest)).any()
-    pressing = (w * m.sizes > _MENDS * m.unit) & (w > _PRESSING * jnp.abs(r.at.w))
-    stuck = refused | (quiet & near.small_mu & ~nearing & ~pressing.any())
-    # Rounding has no direction, so moves that keep one are leaving a plateau.
-    onward = (_MOVE_MARGIN * near.size > 1).any() & ~refused & _alike(s.move, last.move)
-    growing = jnp.where((pressing & s.curved).any(), s.taken == s.allowed, -1)
-    return _Headway(
-        s.move,
-        jnp.where(quiet, jnp.minimum(last.shortest, jnp.abs(s.move)), jnp.inf),
-        jnp.where(stuck | ~m.sound, last.idle + ~onward, 0),
-        jnp.maximum(last.growth + growing, 0),
-    )
-
-
-def _status(
-    m: Model, s: Stride, r: _Run, near: _Nearness, survey: Survey, fresh: Array, budget: Array
-) -> Array:
-    pressure = largest(s.after.w * m.sizes) / jnp.maximum(m.force, r.first_change)
-    arrived = (near.size <= 1).all() & near.centred & near.small_mu
-    arrived &= near.feasible & near.dual_feasible
-    halted = arrived | (r.headway.idle >= _PATIENCE) | (pressure > by_precision(*_MOST_PRESSURE))
-    pressed = (pressure > by_precision(*_PRESSURE)) & ~near.feasible
-    spent = r.end.steps + 1 >= budget
-    cases = [
-        (~m.sound & ~fresh & (r.headway.idle <= _PATIENCE), RUNNING),
-        _runaway(m, r, survey, halted | spent),
-        (~m.sound, Status.NOT_FINITE),
-        (pressed & _is_least(m, s) & (halted | _is_still(m, s)), Status.INFEASIBLE),
-        (halted & near.feasible & (r.headway.growth > _ENDLESS), Status.DEGENERATE_CONSTRAINTS),
-        (halted, Status.STALLED),
-        (spent, Status.MAX_STEPS),
-    ]
-    return first_of(cases, RUNNING)
-
-
-def _alike(a: Vector, b: Vector) -> Array:
+def _is_aligned(a: Vector, b: Vector, cosine: float) -> Array:
     a, b = ratio(a, largest(a)), ratio(b, largest(b))
-    return dot(a, b) > _SHORTER * jnp.sqrt(dot(a, a) * dot(b, b))
+    return dot(a, b) > cosine * jnp.sqrt(dot(a, a) * dot(b, b))
 
 
-def _multipliers(m: Model, at: Iterate, reach: Array) -> Multipliers:
-    """Those of the damped barriers, which are zero beyond their reach."""
-    damped = jnp.where(-m.c < reach, jnp.maximum(at.w - m.mu / m.sizes / reach, 0), 0)
-    w = jnp.where(m.equal, at.w, damped)
-    near = m.walls.real & (m.walls.slack(at.x) < reach * m.lengths[None, :])
-    # A bound takes what the rows leave, which is more exact than μ over a slack of a few roundings.
-    left = -m.gradient - dot(w, m.jacobian)
-    bound = jnp.where(jnp.where(left < 0, near[0], near[1]) | ~m.walls.free, left, 0)
-    return Multipliers(w[: m.flat.n_eq], w[m.flat.n_eq :], bound)
-
-
-def _nearness(m: Model, s: Stride, r: _Run, survey: Survey, tol: Array, target: Array) -> _Nearness:
-    way = jnp.abs(s.after.x - survey.start) / m.lengths
-    come, rounding = largest(way), _ULPS * machine_eps()
-    # These are the verdict's limits on a length. The last is for a multiple root.
-    longest = jnp.minimum(ordinary(m.x), 1 / jnp.cbrt(target))
-    short = _MOVE_MARGIN * target * jnp.minimum(come * m.lengths, longest)
-    size = ratio(jnp.abs(s.move) * m.lengths, short + rounding * jnp.abs(m.x))
-    work = m.unit * (largest(m.g * way) + largest(jnp.diag(m.H) * way**2))
-    small = s.after.mu <= _MU_MARGIN * target * work + machine_eps() * m.level
-    unused = m.c.size == 0 and m.flat.problem.bounds is None
-    small |= unused | (m.force == 0) | (s.after.mu <= by_precision(*LEAST_MU))
-    centred = s.fall + s.after.shift * largest(s.move) <= _CENTRED * r.mus.last + s.noise
-    return _Nearness(size, small, centred, largest(m.breach) <= tol, s.clipped <= tol)
-
-
-def _next_mu(m: Model, s: Stride, mus: _Mus, centred: Array) -> Array:
-    """Fiacco and McCormick's rule, which speeds up as it goes."""
-    mu, gain = s.after.mu, s.fall * s.taken
-    lower = mu * jnp.clip(jnp.sqrt(mu / mus.top), _LEAST_SHARE, _MOST_SHARE)
-    lower = jnp.maximum(lower, machine_eps() ** _LEAST_MU_POWER * m.level + by_precision(*LEAST_MU))
-    return jnp.where(centred, lower, jnp.where(gain > _TOO_SOON * mus.last, gain / _TOO_SOON, mu))
-
-
-def _next_shift(m: Model, s: Stride) -> Array:
-    """After a deep cut, about the shift that would have made the step that short."""
-    shift, share = s.after.shift, s.taken / s.allowed
-    needed = s.fall / largest(s.move) ** 2 / jnp.maximum(share, _REFUSED) / 4
-    shift = jnp.select(
-        [share == 1, share >= 0.5],
-        [shift * jnp.clip(largest(s.move), *_LESS_SHIFT), shift],
-        jnp.fmax(2 * shift, needed),
-    )
-    return jnp.maximum(shift, machine_eps() ** 2 * m.unit)
-
-
-def _is_least(m: Model, s: Stride) -> Array:
-    """Whether no move nearby lowers the breach, as the multipliers weigh it."""
-    # The step's equations set the pull of the constraints against this.
-    pull = m.unit * (m.g + dot(m.H, s.move)) + s.after.shift * m.metric * s.move
-    return largest(pull) < _MENDS * dot(s.after.w * m.sizes, m.breach)
-
-
-def _is_still(m: Model, s: Stride) -> Array:
-    """A variable that was pressed against a bound leaves it in moves that are short at first."""
-    leaving = m.walls.slack(s.after.x) > _PRESSING * m.walls.slack(m.x)
-    return (largest(s.move) < _MENDS) & ~leaving.any()
-
-
-def _is_feasible(m: Model, survey: Survey, tol: Array) -> Array:
-    """Whether the rows hold to `tol` of the first lengths, whatever the rounding of x hides."""
-    slopes, c = jnp.abs(m.jacobian), m.c * m.sizes
-    breach, hidden = jnp.where(m.equal, jnp.abs(c), c), machine_eps() * jnp.abs(m.x - survey.start)
-    return (breach <= dot(slopes, tol * survey.lengths - hidden)).all()
-
-
-def _distance(m: Model, survey: Survey) -> Array:
-    """How many lengths x has gone in any direction that no bound closes."""
-    way = (m.x - survey.start) / jnp.maximum(survey.lengths, ordinary(survey.start))
-    return largest(jnp.where(jnp.where(way < 0, m.walls.real[0], m.walls.real[1]), 0, way))
-
-
-def _trend(m: Model, r: _Run, survey: Survey) -> Trend:
-    rounding = _ULPS * machine_eps() * (jnp.abs(m.f) + dot(jnp.abs(m.gradient), jnp.abs(m.x)))
-    feasible = largest(m.breach) < _RUNAWAY_BREACH
-    return r.trend.after(_distance(m, survey), m.x, m.f, rounding, feasible)
-
-
-def _runaway(m: Model, r: _Run, survey: Survey, stopped: Array) -> tuple[Array, Array]:
-    """Whether the run is to end as a runaway, and with which status."""
-    distance, first = _distance(m, survey), r.first_change
-    fallen = ((r.first_f - m.f) / by_precision(*_DEEP) > jnp.maximum(first, 1)) & (distance > 0)
-    gone, far = distance > by_precision(*HORIZON), distance > by_precision(*FAR)
-    # A trend that is cut short is believed only if f has fallen far as well.
-    believed = gone | (r.first_f - r.trend.f > by_precision(*SPACING) * first)
-    unbounded = jnp.where(fallen, largest(m.breach) < _RUNAWAY_BREACH, r.trend.unbounded & believed)
-    status = jnp.where(unbounded, Status.UNBOUNDED, Status.DIVERGED)
-    return gone | (far & stopped) | (fallen & m.sound), status
+def _multipliers(m: QuadraticModel, at: BarrierIterate, barrier_range: Array) -> Multipliers:
+    """Those of the damped barriers, which are zero beyond their range."""
+    damped = jnp.maximum(at.w - m.mu / m.row_scales / barrier_range, 0)
+    w = jnp.where(m.is_equality, at.w, jnp.where(-m.c < barrier_range, damped, 0))
+    near = m.bounds.finite & (m.bounds.slack(at.x) < barrier_range * m.lengths[None, :])
+    # A bound takes what is left of ∇L. That is more exact than μ over a slack of a few roundings.
+    rest = -m.gradient - dot(w, m.jacobian)
+    bound = jnp.where(jnp.where(rest < 0, near[0], near[1]) | ~m.bounds.free, rest, 0)
+    return Multipliers(eq=w[: m.flat.n_eq], ineq=w[m.flat.n_eq :], bound=bound)

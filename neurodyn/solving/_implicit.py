@@ -1,39 +1,37 @@
-"""Derivatives of an answer, by the implicit function theorem: dy = −(∂F/∂y)⁻¹ ∂F/∂θ dθ."""
+"""Derivatives of a solution, by the implicit function theorem: dy = −(∂F/∂y)⁻¹ ∂F/∂θ dθ.
+
+F(y, θ) = 0 are the equations of `_kkt_equations.py`, and θ is the problem's data. A derivative that
+does not exist, or cannot be computed accurately, is NaN.
+"""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from ..integrate import Outcome, Status
-from ..numerics import (
-    Inverse,
-    constant,
-    differentiated_part,
-    dot,
-    inspected,
-    largest,
-    undefined_where,
-)
-from ..problems import Flat, Game, Multipliers, Vector
+from ..networks import AbstractNetwork
+from ..numerics import constant, differentiated_part, undefined_where
+from ..problems import Flat, Game, Multipliers, Problem, Vector
 from ..problems.optimality import ordinary
-from ._kkt_equations import KKTEquations, Point, first_point
-from ._matrix_free_derivative import iterative_root, polish_without_matrix
-from ._polish import is_on_a_jump, polish
+from ._dense_derivative import DenseJacobianSolver
+from ._driver import iterate
+from ._kkt_equations import KKTEquations, first_point
+from ._matrix_free_derivative import KrylovJacobianSolver
+from ._polish import AbstractJacobianSolver, Polish, is_discontinuous
 
-# The weights of the steps of iterative refinement. The later ones take a running mean, which
-# averages out the rounding of the products.
-_REFINEMENT = (1, 1, 1 / 2, 1 / 3, 1 / 4, 1 / 5, 1 / 6)
-# The equations have no solution if this fraction of their right side is outside their range.
-_INCONSISTENT = 1e-2
-# A root further from the answer than this fraction of a length is some other KKT point.
-_FURTHEST = 0.1
+# A root further from the solution than this fraction of a length scale is another KKT point.
+_MAX_DISTANCE = 0.1
+
+Subject = AbstractNetwork | Problem
 
 
 class Answer(NamedTuple):
+    """The parts of a solution that have derivatives."""
+
     x: Vector
     multipliers: Multipliers
     objective: Array
@@ -42,11 +40,12 @@ class Answer(NamedTuple):
 
 class Found(NamedTuple):
     end: Outcome
-    width: Array | None
-    """That over which the kinks were rounded."""
+    kink_width: Array | None
+    """The width over which kinks were smoothed."""
 
 
 def costs_at(flat: Flat, x: Vector) -> Array | None:
+    """In a game, each player's cost."""
     if not isinstance(game := flat.problem, Game):
         return None
     cost = lambda player: game.operator.cost(player, flat.unravel(x), *flat.args)
@@ -54,7 +53,9 @@ def costs_at(flat: Flat, x: Vector) -> Array | None:
 
 
 @eqx.filter_custom_jvp
-def differentiable(subject: Any, answer: Answer, found: Found, *, view: Callable) -> Answer:
+def differentiable(
+    subject: Subject, answer: Answer, found: Found, *, view: Callable[[Subject, Outcome], Flat]
+) -> Answer:
     """`answer`, as a function of the data in `subject`. `view(subject, end)` is the problem.
 
     After a failure the derivative is zero, so that a batch's gradient stays finite.
@@ -63,66 +64,45 @@ def differentiable(subject: Any, answer: Answer, found: Found, *, view: Callable
 
 
 @differentiable.def_jvp
-def _(primals: tuple, tangents: tuple, *, view: Callable) -> tuple[Answer, Answer]:
+def _(
+    primals: tuple[Subject, Answer, Found],
+    tangents: tuple[PyTree, PyTree, PyTree],
+    *,
+    view: Callable[[Subject, Outcome], Flat],
+) -> tuple[Answer, Answer]:
     subject, (answer, found) = primals[0], constant(primals[1:])
     report, solved, n = found.end.report, found.end.status == Status.SOLVED, answer.x.size
     step = None if report.foot is None else report.foot.step
-    posed = lambda subject: KKTEquations(view(subject, found.end).moved_to(answer.x), step)
+    equations_of = lambda subject: KKTEquations(view(subject, found.end).moved_to(answer.x), step)
 
-    equations = posed(constant(subject))
-    first = first_point(equations.flat, report, found.width)
-    if equations.flat.probed:
-        at, unknown = polish_without_matrix(equations, first, solved)
-        root = lambda equations: iterative_root(equations, at, solved)
-    else:
-        at, inverse, unknown = polish(equations, first, solved)
-        unknown |= inverse.undetermined & ~equations.unused(at)
-        root = lambda equations: _refined_root(equations, at, inverse)
-    reach = _FURTHEST * jnp.maximum(report.lengths, ordinary(answer.x))
-    unknown |= ~(jnp.abs(equations.variables(at)[0] - answer.x) <= reach).all()
-    unknown |= is_on_a_jump(equations, at)
+    equations = equations_of(constant(subject))
+    solver: AbstractJacobianSolver
+    solver = KrylovJacobianSolver() if equations.flat.probed else DenseJacobianSolver()
+    first = first_point(equations.flat, report, found.kink_width)
+    polished = iterate(Polish(equations, solver, first, needed=solved)).best
+    at, radius = polished.at, _MAX_DISTANCE * jnp.maximum(report.lengths, ordinary(answer.x))
+    unknown = polished.unknown | solver.undetermined(equations, polished)
+    unknown |= ~(jnp.abs(equations.variables(at)[0] - answer.x) <= radius).all()
+    unknown |= is_discontinuous(equations, at)
 
     varied, fixed = differentiated_part(subject, tangents[0])
 
-    def results(varied: Any) -> Answer:
-        equations = posed(eqx.combine(varied, fixed))
-        x, multipliers, value = equations.results(at._replace(y=root(equations)))
-        return Answer(x, multipliers, value, costs_at(equations.flat, x))
+    def results(varied: Subject) -> Answer:
+        equations = equations_of(eqx.combine(varied, fixed))
+        y = solver.root(equations, polished, solved)
+        x, multipliers, value = equations.results(at._replace(y=y))
+        costs = costs_at(equations.flat, x)
+        return Answer(x=x, multipliers=multipliers, objective=value, costs=costs)
 
     if_solved = lambda tree: jax.tree.map(lambda a: jnp.where(solved, a, 0), tree)
-    slopes = jax.jvp(results, (varied,), (if_solved(tangents[0]),))[1]
+    derivatives = jax.jvp(results, (varied,), (if_solved(tangents[0]),))[1]
     of_x, of_w, m = unknown[:n], unknown[n:], equations.flat.n_eq
-    of_multipliers = Multipliers(of_w[:m], of_w[m:], unknown.any() & (at.held[-n:] != 0))
-    of_costs = None if answer.costs is None else of_x.any()
-    unknown = Answer(of_x, of_multipliers, jnp.array(False), of_costs)
-    slopes = if_solved(jax.tree.map(undefined_where, unknown, slopes))
-    return differentiable(*primals, view=view), slopes
-
-
-def _refined_root(equations: KKTEquations, at: Point, inverse: Inverse) -> Vector:
-    """`at.y`, with the derivatives of a root: those of Newton's iteration, with a fixed inverse.
-
-    Differentiating the iteration gives iterative refinement, in either mode and to any order. Each
-    residual comes from y and the data together, so that what cancels between them is not rounded.
-    """
-
-    def residual(y: Vector) -> Vector:
-        return _zero_with_derivative_of(equations(at._replace(y=y)))
-
-    def checked(b: Vector) -> Vector:
-        """NaN if the change in the data leaves dependent constraints with no common solution."""
-        outside = largest(dot(inverse.left_null, b))
-        return jnp.where(outside > _INCONSISTENT * largest(inverse.scale * b), jnp.nan, b)
-
-    first = at.y - inverse(inspected(residual(at.y), checked))
-    step = lambda y, weight: (y - weight * inverse(residual(y)), None)
-    return jax.lax.scan(step, first, jnp.array(_REFINEMENT, at.y.dtype))[0]
-
-
-@jax.custom_jvp
-def _zero_with_derivative_of(value: Vector) -> Vector:
-    """Unlike value − stop_gradient(value), it is zero for NaN too, however XLA fuses it."""
-    return jnp.zeros_like(value)
-
-
-_zero_with_derivative_of.defjvp(lambda at, by: (_zero_with_derivative_of(*at), by[0]))
+    of_bounds = unknown.any() & (at.active[-n:] != 0)
+    undefined = Answer(
+        x=of_x,
+        multipliers=Multipliers(eq=of_w[:m], ineq=of_w[m:], bound=of_bounds),
+        objective=jnp.array(False),
+        costs=None if answer.costs is None else of_x.any(),
+    )
+    derivatives = if_solved(jax.tree.map(undefined_where, undefined, derivatives))
+    return differentiable(*primals, view=view), derivatives

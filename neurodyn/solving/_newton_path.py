@@ -1,11 +1,17 @@
-"""Long Euler steps along `ComplementarityNewton`'s flow, for a convex QP.
+"""A smoothing Newton method for a convex QP: non-interior path following (Burke and Xu, 1998).
 
-The flow's law makes an Euler step of length 1/ρ exact for the linear rows, so a few long steps do.
-Each is cut until every |φ| ≤ 2√ε (Burke and Xu), and √ε may be lowered more slowly than Ψ.
-The linear solve uses the QP's structure: inequalities are eliminated, and bounds are a diagonal.
+With slacks s = h − Gx, the KKT conditions are written as the equations
+
+    Px + q + Aᵀλ + Gᵀu = 0,    Ax = b,    φ(u, s) = u + s − √(u² + s² + r²) = 0,
+
+where φ is the Fischer–Burmeister function and r = √ε is its smoothing parameter. Each iteration is
+a Newton step on them that also lowers r, cut so as to stay in the neighbourhood |φ| ≤ 2r of the
+path. It is an Euler step of length up to 1/ρ along `ComplementarityNewton`'s flow. The inequalities
+are eliminated from the linear system, where the bounds add only a diagonal.
 """
 
-from typing import Any, NamedTuple
+import dataclasses
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,34 +19,64 @@ import numpy as np
 from jaxtyping import Array
 
 from ..networks import fischer_burmeister
-from ..numerics import by_precision, dot, largest, lu_solver, machine_eps, ratio, select
+from ..numerics import (
+    AbstractKKTSolver,
+    DenseKKTSolver,
+    KKTSystem,
+    by_precision,
+    dot,
+    largest,
+    machine_eps,
+    ratio,
+    select,
+)
 from ..problems import Vector
-
-# Every pair of a length and a share of it for ε is tried at once, for less than one solve costs.
-_LENGTHS = np.array([1, 0.93, 0.85, 0.75, 0.62, 0.5, 0.38, 0.27, 0.17, 0.1, 0.04, 0.01, 1e-3])
-_SHRINKS = np.array([0.999, 0.9, 0.7, 0.4, 0.1])
-# Bounds yield far less than rows, so that the blame for infeasibility falls on a constraint.
-_BOUND_GIVE = 1e-4
-# Ridges that keep the scaled system regular when P is singular or rows repeat, and a few roundings
-# of a large diagonal. One refinement removes their bias.
-_RIDGE, _PIVOT_RIDGE, _DIAGONAL_ULPS = (1e-11, 1e-5), (1e-10, 1e-5), 4
-# A step shorter than this means that the path turns too sharply, and a wider smoothing rounds it.
-_SHARP_TURN = 0.15
-# A variable that the objective hardly feels is measured against this share of the largest force.
-_LEAST_FORCE = 1e-3
-# A step gains if it cuts the error to the first share, or √ε to the second, while √ε is still
-# more than the third share of the error. Under that it no longer holds the error up.
-_ERROR_GAIN, _ROOT_GAIN, _ROOT_MATTERS = 0.7, 0.9, 1e-3
-# Steps with no gain before giving up. Within `_NEAR` times the target, rounding has taken over,
-# and each counts for many.
-_PATIENCE, _NEAR, _NEAR_COST = 48, 1e3, 16
+from ._driver import AbstractIteration
 
 
-class System(NamedTuple):
-    """A QP whose inequalities are Gx ≤ h and then ±x[picked] ≤ h.
+@dataclasses.dataclass(frozen=True)
+class SmoothingNewtonOptions:
+    """A pair of thresholds is for float64 and float32."""
 
-    With `give` > 0 a constraint yields by `give` times its multiplier, as a spring would.
-    """
+    linear_solver: AbstractKKTSolver = DenseKKTSolver()
+    ridge: tuple[float, float] = (1e-11, 1e-5)
+    """It keeps the system regular if P is singular or rows repeat. One step of iterative refinement
+    removes its bias, and that of the next two."""
+    pivot_ridge: tuple[float, float] = (1e-10, 1e-5)
+    """The same for the pivots by which the inequalities are eliminated."""
+    diagonal_ulps: float = 4
+    """A ridge in proportion to the diagonal, in units in its last place."""
+    bound_elasticity: float = 1e-4
+    """That of a bound, relative to a constraint's. It is small, so that a constraint is blamed for
+    infeasibility."""
+
+    lengths: tuple[float, ...] = (
+        1, 0.93, 0.85, 0.75, 0.62, 0.5, 0.38, 0.27, 0.17, 0.1, 0.04, 0.01, 1e-3
+    )  # fmt: skip
+    """The step lengths α that are tried."""
+    reductions: tuple[float, ...] = (0.999, 0.9, 0.7, 0.4, 0.1)
+    """The σ that are tried, where r becomes (1 − ασ)r. All pairs cost less than one solve."""
+    short_step: float = 0.15
+    """After a shorter step r is doubled, since the path turns too sharply."""
+
+    min_gradient: float = 1e-3
+    """The scale of each entry of ∇L is at least this fraction of the largest."""
+    error_reduction: float = 0.7
+    """An iteration makes progress if it cuts the error to this fraction."""
+    smoothing_reduction: float = 0.9
+    """It does too if it cuts r to this fraction, while r still matters."""
+    smoothing_matters: float = 1e-3
+    """r matters while it is above this fraction of the error."""
+    patience: int = 48
+    """Iterations without progress before giving up."""
+    near_target: float = 1e3
+    """Within this multiple of the target, a lack of progress is due to rounding."""
+    near_patience: int = 3
+    """The patience there."""
+
+
+class ScaledQP(NamedTuple):
+    """min ½xᵀPx + qᵀx subject to Ax = b and (Gx, signs·x[bounded]) ≤ h."""
 
     P: Array
     q: Vector
@@ -49,143 +85,181 @@ class System(NamedTuple):
     G: Array
     signs: Vector
     h: Vector
-    give: Array
+    elasticity: Array
+    """Each constraint may be violated by this multiple of its multiplier. That is a quadratic
+    penalty with the weight 1 / elasticity."""
 
 
-class Iterate(NamedTuple):
+class PrimalDual(NamedTuple):
+    """A point, a direction, or a residual with one block for each of the three equations."""
+
     x: Vector
     lam: Vector
     u: Vector
 
 
-class Path:
-    def __init__(self, system: System, picked: np.ndarray) -> None:
-        self.system, self.picked = system, picked
-        self.k = system.G.shape[0]
-        self.give = system.give * jnp.where(jnp.arange(system.h.size) < self.k, 1, _BOUND_GIVE)
+class QPEquations:
+    """The smoothed KKT equations. `bounded` holds the variable of each bound."""
+
+    options = SmoothingNewtonOptions()
+
+    def __init__(self, qp: ScaledQP, bounded: np.ndarray) -> None:
+        self.qp, self.bounded, self.k = qp, bounded, qp.G.shape[0]
+        relative = jnp.where(jnp.arange(qp.h.size) < self.k, 1, self.options.bound_elasticity)
+        self.elasticity = qp.elasticity * relative
 
     def rows(self, x: Vector) -> Vector:
-        return jnp.concatenate([dot(self.system.G, x), self.system.signs * x[self.picked]])
+        """The product with the matrix of all the inequalities, the bounds included."""
+        return jnp.concatenate([dot(self.qp.G, x), self.qp.signs * x[self.bounded]])
 
     def columns(self, u: Vector) -> Vector:
-        return dot(u[: self.k], self.system.G).at[self.picked].add(self.system.signs * u[self.k :])
+        """The product with its transpose."""
+        return dot(u[: self.k], self.qp.G).at[self.bounded].add(self.qp.signs * u[self.k :])
 
-    def linear(self, y: Iterate) -> Iterate:
-        """The linear parts of stationarity, of the equalities and of the slacks."""
-        s = self.system
-        slope = dot(s.P, y.x) + dot(y.lam, s.A) + self.columns(y.u)
-        return Iterate(slope, dot(s.A, y.x) - s.give * y.lam, self.give * y.u - self.rows(y.x))
-
-    def residuals(self, y: Iterate) -> Iterate:
-        s, value = self.system, self.linear(y)
-        return Iterate(value.x + s.q, value.lam - s.b, value.u + s.h)
-
-    def directions(self, y: Iterate, root: Array) -> tuple[Iterate, Iterate]:
-        """The field at ρ = 1 is the sum of these two: one for Ψ at a fixed ε, one for ε's fall."""
-        s, (slope, h, slack), n = self.system, self.residuals(y), y.x.size
-        radius = jnp.sqrt(y.u**2 + slack**2 + root**2)
-        partial = lambda a, b: jnp.where(
-            a > 0, (b**2 + root**2) / (radius + jnp.abs(a)), radius - a
+    def linear(self, y: PrimalDual) -> PrimalDual:
+        """The linear parts of `residuals`."""
+        qp = self.qp
+        return PrimalDual(
+            x=dot(qp.P, y.x) + dot(y.lam, qp.A) + self.columns(y.u),
+            lam=dot(qp.A, y.x) - qp.elasticity * y.lam,
+            u=self.elasticity * y.u - self.rows(y.x),
         )
+
+    def residuals(self, y: PrimalDual) -> PrimalDual:
+        """∇L, Ax − b, and the slacks."""
+        qp, value = self.qp, self.linear(y)
+        return PrimalDual(x=value.x + qp.q, lam=value.lam - qp.b, u=value.u + qp.h)
+
+    def directions(self, y: PrimalDual, r: Array) -> tuple[PrimalDual, PrimalDual]:
+        """The Newton direction at a fixed r, and the correction that takes r to zero."""
+        o, qp, (gradient, h, slack) = self.options, self.qp, self.residuals(y)
+        # The partial derivatives of φ, without cancellation.
+        radius = jnp.sqrt(y.u**2 + slack**2 + r**2)
+        partial = lambda a, b: jnp.where(a > 0, (b**2 + r**2) / (radius + jnp.abs(a)), radius - a)
         by_u, by_slack = partial(y.u, slack) / radius, partial(slack, y.u) / radius
 
-        ridge = by_precision(*_RIDGE)
-        pivot = by_u + (self.give + by_precision(*_PIVOT_RIDGE)) * by_slack
+        ridge = by_precision(*o.ridge)
+        pivot = by_u + (self.elasticity + by_precision(*o.pivot_ridge)) * by_slack
         weight = by_slack / pivot
-        top = s.P + dot(s.G.T, weight[: self.k, None] * s.G)
-        diagonal = jnp.zeros(n).at[self.picked].add(s.signs**2 * weight[self.k :])
-        top = top + jnp.diag(diagonal + ridge + _DIAGONAL_ULPS * machine_eps() * jnp.diag(top))
-        solve = lu_solver(jnp.block([[top, s.A.T], [s.A, -(ridge + s.give) * jnp.eye(h.size)]]))
+        H = qp.P + dot(qp.G.T, weight[: self.k, None] * qp.G)
+        of_bounds = jnp.zeros(y.x.size).at[self.bounded].add(qp.signs**2 * weight[self.k :])
+        H = H + jnp.diag(of_bounds + ridge + o.diagonal_ulps * machine_eps() * jnp.diag(H))
+        regularization = jnp.full_like(h, ridge + qp.elasticity)
+        solve = o.linear_solver.factor(KKTSystem(H, qp.A, regularization))
 
-        def eliminate(rhs: Iterate) -> Iterate:
-            z = solve(jnp.concatenate([rhs.x - self.columns(rhs.u / pivot), rhs.lam]))
-            return Iterate(z[:n], z[n:], (rhs.u + by_slack * self.rows(z[:n])) / pivot)
+        def eliminate(rhs: PrimalDual) -> PrimalDual:
+            step = solve(rhs.x - self.columns(rhs.u / pivot), rhs.lam)
+            du = (rhs.u + by_slack * self.rows(step.dx)) / pivot
+            return PrimalDual(x=step.dx, lam=step.dw, u=du)
 
-        def refined(rhs: Iterate) -> Iterate:
+        def refined(rhs: PrimalDual) -> PrimalDual:
             d = eliminate(rhs)
-            made = self.linear(d)
-            made = made._replace(u=by_u * d.u + by_slack * made.u)
-            return jax.tree.map(jnp.add, d, eliminate(jax.tree.map(jnp.subtract, rhs, made)))
+            product = self.linear(d)
+            product = product._replace(u=by_u * d.u + by_slack * product.u)
+            return jax.tree.map(jnp.add, d, eliminate(jax.tree.map(jnp.subtract, rhs, product)))
 
-        centre = Iterate(-slope, -h, -fischer_burmeister(y.u, slack, root**2))
-        shrink = Iterate(0 * slope, 0 * h, -(root**2) / radius)
-        both = jax.vmap(refined)(jax.tree.map(lambda *pair: jnp.stack(pair), centre, shrink))
-        return Iterate(*(part[0] for part in both)), Iterate(*(part[1] for part in both))
+        centring = PrimalDual(x=-gradient, lam=-h, u=-fischer_burmeister(y.u, slack, r**2))
+        reducing = PrimalDual(x=0 * gradient, lam=0 * h, u=-(r**2) / radius)
+        both = jax.vmap(refined)(jax.tree.map(lambda *pair: jnp.stack(pair), centring, reducing))
+        return jax.tree.map(lambda a: a[0], both), jax.tree.map(lambda a: a[1], both)
 
-    def step(self, y: Iterate, root: Array) -> tuple[Iterate, Array, Array]:
-        """The next iterate and √ε, and the time that the step covers."""
-        centre, shrink = self.directions(y, root)
-        grids = np.meshgrid(_LENGTHS, _SHRINKS)
-        length, share = (jnp.asarray(grid.ravel(), root.dtype) for grid in grids)
-        roots = root * (1 - length * share)
-        slack = lambda d: self.give * d.u - self.rows(d.x)
+    def step(self, y: PrimalDual, r: Array) -> tuple[PrimalDual, Array, Array]:
+        """The next iterate, the next r, and the step length."""
+        o, (centring, reducing) = self.options, self.directions(y, r)
+        grids = np.meshgrid(o.lengths, o.reductions)
+        alpha, sigma = (jnp.asarray(grid.ravel(), r.dtype) for grid in grids)
+        trial_r = r * (1 - alpha * sigma)
+        slack_change = lambda d: self.elasticity * d.u - self.rows(d.x)
 
-        def tried(now: Vector, first: Vector, second: Vector) -> Array:
-            return now[None] + length[:, None] * (first[None] + share[:, None] * second[None])
+        def trials(now: Vector, first: Vector, second: Vector) -> Array:
+            return now[None] + alpha[:, None] * (first[None] + sigma[:, None] * second[None])
 
-        u = tried(y.u, centre.u, shrink.u)
-        s = tried(self.residuals(y).u, slack(centre), slack(shrink))
-        phi = fischer_burmeister(u, s, roots[:, None] ** 2)
-        distance = jnp.max(jnp.abs(phi), axis=1, initial=0) / (2 * roots)
-        # Among the steps that stay near the path, favour long ones; failing that, the nearest.
-        pick = jnp.argmax(jnp.where(distance <= 1, length**3 * share, -distance))
+        u = trials(y.u, centring.u, reducing.u)
+        s = trials(self.residuals(y).u, slack_change(centring), slack_change(reducing))
+        phi = fischer_burmeister(u, s, trial_r[:, None] ** 2)
+        distance = jnp.max(jnp.abs(phi), axis=1, initial=0) / (2 * trial_r)
+        # Within the neighbourhood, favour long steps. If none is within it, take the nearest.
+        i = jnp.argmax(jnp.where(distance <= 1, alpha**3 * sigma, -distance))
         moved = jax.tree.map(
-            lambda a, b, c: a + length[pick] * (b + share[pick] * c), y, centre, shrink
+            lambda a, b, c: a + alpha[i] * (b + sigma[i] * c), y, centring, reducing
         )
-        widened = jnp.where(length[pick] < _SHARP_TURN, 2, 1) * roots[pick]
-        return moved, jnp.maximum(widened, machine_eps()), length[pick]
+        next_r = jnp.where(alpha[i] < o.short_step, 2, 1) * trial_r[i]
+        return moved, jnp.maximum(next_r, machine_eps()), alpha[i]
 
-    def error(self, y: Iterate, unit: Vector) -> Array:
-        """A cheap likeness of the KKT error, which only decides when to stop."""
-        s, (slope, h, slack) = self.system, self.residuals(y)
+    def error(self, y: PrimalDual, unit: Vector) -> Array:
+        """The largest scaled residual of the KKT conditions. It only decides when to stop."""
+        qp, (gradient, h, slack) = self.qp, self.residuals(y)
+        or_one = lambda scale: jnp.where(scale > 0, scale, 1)
         unit = jnp.maximum(unit, jnp.abs(y.x))
-        size = jnp.abs(s.q) + dot(jnp.abs(s.P), unit) + s.give
-        size = jnp.where(size > 0, size + _LEAST_FORCE * largest(size), largest(size))
-        size = size + jnp.abs(dot(y.lam, s.A)) + jnp.where(largest(size) > 0, 0, 1)
-        reach = lambda rows: jnp.max(jnp.abs(rows) * unit[None, :], axis=1)
-        spans = jnp.concatenate([reach(s.G), unit[self.picked]])
-        pulls = jnp.concatenate(
-            [jnp.max(jnp.abs(s.G) / size[None, :], axis=1), 1 / size[self.picked]]
+        size = jnp.abs(qp.q) + dot(jnp.abs(qp.P), unit) + qp.elasticity
+        size = jnp.where(size > 0, size + self.options.min_gradient * largest(size), largest(size))
+        size = size + jnp.abs(dot(y.lam, qp.A)) + jnp.where(largest(size) > 0, 0, 1)
+        row_scales = lambda rows: jnp.max(jnp.abs(rows) * unit[None, :], axis=1)
+        slack_scale = jnp.concatenate([row_scales(qp.G), unit[self.bounded]])
+        u_scale = jnp.concatenate(
+            [jnp.max(jnp.abs(qp.G) / size[None, :], axis=1), 1 / size[self.bounded]]
         )
-        apart = jnp.minimum(
-            y.u * jnp.where(pulls > 0, pulls, 1), slack / jnp.where(spans > 0, spans, 1)
-        )
-        lengths = reach(s.A)
-        return largest(
-            jnp.concatenate([slope / size, ratio(h, jnp.where(lengths > 0, lengths, 1)), apart])
-        )
+        complementarity = jnp.minimum(y.u * or_one(u_scale), slack / or_one(slack_scale))
+        feasibility = ratio(h, or_one(row_scales(qp.A)))
+        return largest(jnp.concatenate([gradient / size, feasibility, complementarity]))
 
 
-class End(NamedTuple):
-    best: Iterate
+class SmoothingNewtonState(NamedTuple):
+    y: PrimalDual
+    r: Array
+    lowest_r: Array
+    idle: Array
+    """How much of the patience is used up."""
+    best: PrimalDual
     error: Array
+    """That of `best`."""
     steps: Array
     time: Array
+    """The sum of the step lengths, which is the time along the flow."""
 
 
-def follow(path: Path, x0: Vector, unit: Vector, target: Array, max_steps: Array) -> End:
-    """Step until the error is under `target`, or has stopped falling. `unit` is the user's 1."""
+@dataclasses.dataclass(frozen=True, eq=False)
+class SmoothingNewton(AbstractIteration[SmoothingNewtonState]):
+    """It iterates until the error is under `target`, or has stopped falling."""
 
-    def body(carry: tuple) -> tuple:
-        y, root, lowest, idle, end = carry
-        after, lowered, length = path.step(y, root)
-        error = path.error(after, unit)
-        best, least = select(error < end.error, (after, error), end[:2])
-        narrowing = (lowered < _ROOT_GAIN * lowest) & (root > _ROOT_MATTERS * least)
-        gaining = (error < _ERROR_GAIN * end.error) | narrowing
-        idle = jnp.where(gaining, 0, idle + jnp.where(least < _NEAR * target, _NEAR_COST, 1))
-        idle = jnp.where(jnp.isfinite(error), idle, _PATIENCE)
-        lowest = jnp.where(gaining, jnp.minimum(lowest, lowered), lowest)
-        return after, lowered, lowest, idle, End(best, least, end.steps + 1, end.time + length)
+    equations: QPEquations
+    x0: Vector
+    unit: Vector
+    """The least scale of each variable, for the error."""
+    target: Array
+    max_steps: Array
 
-    def going(carry: Any) -> Array:
-        idle, end = carry[3:]
-        return (end.error > target) & (idle < _PATIENCE) & (end.steps < max_steps)
+    def init(self) -> SmoothingNewtonState:
+        qp, zero = self.equations.qp, jnp.int32(0)
+        y = PrimalDual(x=self.x0, lam=jnp.zeros_like(qp.b), u=jnp.zeros_like(qp.h))
+        _, h, slack = self.equations.residuals(y)
+        # This r puts the start within the neighbourhood.
+        r = jnp.maximum(1, jnp.maximum(largest(h), 2 * largest(jnp.minimum(slack, 0))))
+        error = self.equations.error(y, self.unit)
+        return SmoothingNewtonState(
+            y=y, r=r, lowest_r=r, idle=zero, best=y, error=error, steps=zero, time=jnp.zeros(())
+        )
 
-    s = path.system
-    y = Iterate(x0, jnp.zeros_like(s.b), jnp.zeros_like(s.h))
-    _, h, slack = path.residuals(y)
-    root = jnp.maximum(1, jnp.maximum(largest(h), 2 * largest(jnp.minimum(slack, 0))))
-    zero = jnp.zeros((), jnp.int32)
-    end = End(y, path.error(y, unit), zero, jnp.zeros(()))
-    return jax.lax.while_loop(going, body, (y, root, root, zero, end))[4]
+    def step(self, state: SmoothingNewtonState) -> SmoothingNewtonState:
+        o, (y, r, length) = self.equations.options, self.equations.step(state.y, state.r)
+        error = self.equations.error(y, self.unit)
+        best, least = select(error < state.error, (y, error), (state.best, state.error))
+        matters = state.r > o.smoothing_matters * least
+        progress = error < o.error_reduction * state.error
+        progress |= (r < o.smoothing_reduction * state.lowest_r) & matters
+        cost = jnp.where(least < o.near_target * self.target, o.patience // o.near_patience, 1)
+        idle = jnp.where(progress, 0, state.idle + cost)
+        return SmoothingNewtonState(
+            y=y,
+            r=r,
+            lowest_r=jnp.where(progress, jnp.minimum(state.lowest_r, r), state.lowest_r),
+            idle=jnp.where(jnp.isfinite(error), idle, o.patience),
+            best=best,
+            error=least,
+            steps=state.steps + 1,
+            time=state.time + length,
+        )
+
+    def terminate(self, state: SmoothingNewtonState) -> Array:
+        stagnant = state.idle >= self.equations.options.patience
+        return ~(state.error > self.target) | stagnant | (state.steps >= self.max_steps)

@@ -1,13 +1,11 @@
 """The result of `solve`."""
 
-from typing import Any
-
 import equinox as eqx
 import numpy as np
 from jaxtyping import Array, PyTree
 
 from .._text import Tabular, flatten, point, some
-from ..integrate import STATUSES, explain, named
+from ..integrate import STATUSES, Names, explain, named
 from ..numerics import is_traced
 from ..problems.optimality import KINDS
 
@@ -34,8 +32,12 @@ class Solution(eqx.Module, Tabular):
         x: The answer, or the last point of a failed run.
         objective: f(x), with any regulariser. NaN for a variational inequality or a game.
         success: Whether the KKT error is within the tolerance.
-        kkt_error: How far x is from a KKT point, as a share of the way that it came.
-        violation: The largest breach of a constraint or a bound, in the problem's own units.
+        kkt_error: The scaled figure that decides success: an estimate of the distance to a KKT
+            point, relative to the distance that x travelled.
+        kkt_residual: The textbook figure, unscaled: max(‖∇ₓL‖∞, ‖h‖∞, ‖max(g, 0)‖∞, ‖min(u, −g)‖∞),
+            where g includes the bounds. With a regulariser, ∇ₓL is replaced by x − prox(x − ∇ₓL).
+            It has no derivative.
+        violation: The largest violation of a constraint or a bound, in the problem's own units.
         eq_multipliers: λ in L = f + λᵀh + uᵀg, as a flat vector.
         ineq_multipliers: u, for `ineq` alone.
         bound_multipliers: One for each variable: positive at an upper bound, negative at a lower.
@@ -63,28 +65,29 @@ class Solution(eqx.Module, Tabular):
     costs: Array | None = None
     player_codes: Array | None = None
     _has_objective: bool = eqx.field(static=True, default=True)
+    kkt_residual: Array = eqx.field(default=np.nan)
 
     @property
-    def status(self) -> Any:
+    def status(self) -> Names:
         """One of `STATUSES`. While JAX is tracing, it is the position in that tuple."""
         return named(self.status_code, STATUSES)
 
     @property
-    def kind(self) -> Any:
+    def kind(self) -> Names:
         """One of `KINDS`, from the reduced Hessian; "unknown" after a failure.
 
         A variational inequality's is "none". A game's is "nash" if each player is at a minimum of
-        their own cost, and "not nash" if one has a way down.
+        their own cost, and "not nash" if one has a direction of descent.
         """
         return named(self.kind_code, KINDS)
 
     @property
-    def players(self) -> Any:
+    def players(self) -> Names | None:
         """In a game, the kind of point that each player's own cost is at; otherwise None."""
         return None if self.player_codes is None else named(self.player_codes, KINDS)
 
     @property
-    def message(self) -> Any:
+    def message(self) -> str | np.ndarray:
         """The status in a sentence, with what to try."""
         if is_traced(self.status_code):
             raise TypeError("A message is text, so it cannot be read while JAX is tracing.")

@@ -1,7 +1,7 @@
-"""Solving: running a network until its answer passes the KKT test."""
+"""`solve`: choose a solver, run it, classify the end point, and attach its derivative."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import diffrax
 import equinox as eqx
@@ -9,25 +9,24 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
+from .._types import Real
 from ..batching import natively
 from ..integrate import (
     MAX_STEPS,
     STATUSES,
+    Evidence,
     Outcome,
     Status,
     check_solver,
+    classify,
     current,
     default_tol,
-    first_of,
-    first_state,
     problem_at,
     raise_if_refused,
     reported_point,
-    run_network,
-    settings_for_limit,
     step_budget,
 )
-from ..networks import AbstractNetwork
+from ..networks import AbstractNetwork, BarrierNewton
 from ..numerics import detached, float_tree, is_traced, positive
 from ..problems import (
     Flat,
@@ -39,13 +38,17 @@ from ..problems import (
     kink_advice,
     rounded,
 )
-from ..problems.optimality import UNKNOWN, Curvature, curvature
-from ._choice import QP_NETWORK, Method, is_split, split_network
+from ..problems.optimality import UNKNOWN, curvature, kkt_residual
+from ._choice import QP_NETWORK, is_split, split_network
+from ._driver import AbstractSolver, run_solver
 from ._implicit import Answer, Found, costs_at, differentiable
+from ._scaled_network import FlowMethod
 from ._solution import Solution
-from ._solve_general import solve_general
-from ._solve_qp import solve_qp
-from ._solve_split import solve_split
+from ._solve_barrier import BarrierSolver
+from ._solve_flow import FlowSolver
+from ._solve_network import NetworkSolver
+from ._solve_qp import QPSolver
+from ._solve_split import IntegratedSplitSolver, SplitSolver
 
 # With more variables than this, XLA's linear algebra repays its longer compilation.
 _FEW_VARIABLES = 30
@@ -55,7 +58,7 @@ _NOT_MONOTONE = "It is sure to converge only if the problem is convex, or its op
 def solve(
     network_or_problem: AbstractNetwork | Problem,
     x0: PyTree = None,
-    tol: Any = None,
+    tol: Real | None = None,
     max_steps: int | None = None,
     solver: diffrax.AbstractSolver | None = None,
 ) -> Solution:
@@ -72,7 +75,7 @@ def solve(
         tol: By default 1e-8, or 1e-6 with kinks; in float32, 1e-4 and 1e-3.
         max_steps: The most steps to try; 50,000 by default.
         solver: An adaptive diffrax solver. By default it is `Rodas4`, or the network's own for
-            more than 150 states. A smooth problem with no solver takes long Euler steps.
+            more than 150 states. With no solver, a smooth problem is solved by Newton steps.
     """
     subject = network_or_problem
     if not isinstance(subject, Problem | AbstractNetwork):
@@ -87,7 +90,7 @@ def solve(
     tol = None if tol is None else positive(tol, "tol")
     steps = step_budget(MAX_STEPS if max_steps is None else max_steps)
     job, result = (current(subject, x0), tol, steps, solver), None
-    if _is_small_and_concrete(job, x0):
+    if solver is None and _suits_a_kernel(job[0], x0) and not is_traced((job, x0)):
         result = natively(_solve, job, x0, (_users_part, job[:1]))
     result = _solve(*job, x0) if result is None else result
     if isinstance(subject, AbstractNetwork):
@@ -95,18 +98,16 @@ def solve(
     return result
 
 
-def _is_small_and_concrete(job: tuple, x0: PyTree) -> bool:
-    """Whether this is a general problem of a few variables, outside any JAX transformation."""
-    subject, solver = job[0], job[-1]
-    if not isinstance(subject, Problem) or isinstance(subject, QuadraticProgram) or solver:
-        return False
-    if is_split(subject):
+def _suits_a_kernel(subject: AbstractNetwork | Problem, x0: PyTree) -> bool:
+    """Whether this is a general problem of a few variables, which compiles sooner natively."""
+    if not isinstance(subject, Problem) or isinstance(subject, QuadraticProgram):
         return False
     small = sum(leaf.size for leaf in jax.tree.leaves(x0)) <= _FEW_VARIABLES
-    return small and is_replayable(subject) and not is_traced((job, x0))
+    return small and not is_split(subject) and is_replayable(subject)
 
 
-def _users_part(problem: Problem, x0: PyTree) -> tuple:
+def _users_part(problem: Problem, x0: PyTree) -> PyTree:
+    """The user's functions alone, which show cheaply whether a kernel can be made."""
     check_problem(problem, x0)
     check_length(flat := Flat(problem, x0))
     return jax.value_and_grad(flat.f)(flat.x), flat.rows(flat.x)
@@ -120,106 +121,134 @@ def start_for(problem: Problem, x0: PyTree) -> PyTree:
 
 
 class _Route(NamedTuple):
-    """`find` gives the outcome and perhaps its kind. Its state is one of `subject`."""
+    """How a problem or a network is to be solved."""
 
     name: str
-    find: Callable[[], tuple[Outcome, Curvature | None]]
+    """That of the network, for the `Solution`."""
+    solver: Callable[[], AbstractSolver]
+    """It is made where derivatives are cut off, since making it computes with the user's data."""
     subject: AbstractNetwork | Problem
-    kink_width: Callable[[Outcome], Any] = lambda end: None
+    """The network whose state the solver ends with, or the problem if it ends with an x."""
     advice: Callable[[str], str] = lambda status: ""
 
 
-def _judged(subject: AbstractNetwork | Problem, end: Outcome) -> Flat:
-    """The problem where the run ended, as the verdict saw it."""
+def _route(
+    subject: AbstractNetwork | Problem,
+    x0: PyTree,
+    tol: Array | None,
+    steps: Array,
+    ode_solver: diffrax.AbstractSolver | None,
+) -> _Route:
+    if isinstance(subject, AbstractNetwork):
+        tolerance = default_tol(subject) if tol is None else tol
+        make = lambda: NetworkSolver(subject, x0, tolerance, ode_solver)
+        return _Route(type(subject).__name__, make, subject, subject.advice)
+
+    check_problem(subject, x0, dense=not is_split(subject))
+    check_length(flat := Flat(subject, x0))
+    if is_split(subject):
+        network, tolerance = split_network(subject), default_tol() if tol is None else tol
+        if ode_solver is None:
+            make = lambda: SplitSolver(network, x0, tolerance, steps)
+        else:
+            make = lambda: IntegratedSplitSolver(network, x0, tolerance, steps, ode_solver)
+        advice = lambda status: _NOT_MONOTONE * (status in ("stalled", "max steps", "diverged"))
+        return _Route(type(network).__name__, make, network, advice)
+
+    method = FlowMethod.of(flat)
+    tolerance = default_tol(kinks=method.kinks) if tol is None else tol
+    if ode_solver is None and isinstance(subject, QuadraticProgram):
+        return _Route(QP_NETWORK.__name__, lambda: QPSolver(subject, x0, tolerance), subject)
+    if ode_solver is None and not method.kinks:
+        make = lambda: BarrierSolver(Flat(subject, x0), tolerance, steps)
+        return _Route(BarrierNewton.__name__, make, subject)
+    make = lambda: FlowSolver(Flat(subject, x0), tolerance, steps, method, ode_solver)
+    return _Route(method.name, make, subject)
+
+
+def _problem_at_end(subject: AbstractNetwork | Problem, end: Outcome) -> Flat:
+    """The problem where the run ended, as the KKT test saw it."""
     if isinstance(subject, Problem):
         return Flat(subject, end.state)
     return problem_at(subject, end.t, end.state)
 
 
-def _network_route(
-    network: AbstractNetwork, x0: PyTree, tol: Any, steps: Array, solver: Any
-) -> _Route:
-    tol = default_tol(network) if tol is None else tol
+class _Result(NamedTuple):
+    """All that is computed without derivatives."""
 
-    def find() -> tuple[Outcome, None]:
-        state, refused = first_state(network, x0)
-        return run_network(
-            network, state, refused, settings_for_limit(network, state, tol, steps, solver)
-        ), None
+    found: Found
+    answer: Answer
+    kind: Array
+    players: Array | None
+    violation: Array
+    kkt_residual: Array
 
-    return _Route(
-        type(network).__name__, find, network, lambda end: network.kink_width(end.t), network.advice
+
+def _run(route: _Route, steps: Array) -> _Result:
+    solver = route.solver()
+    best = run_solver(solver, steps)
+    end, width, flat = best.end, best.kink_width, _problem_at_end(route.subject, best.end)
+    shape = best.curvature
+    if shape is None:
+        shape = curvature(rounded(flat, width), end.report, end.status == Status.SOLVED)
+    evidence = Evidence(not_a_minimum=solver.rejects(shape.kind) | shape.slopes_down)
+    end = end._replace(status=classify(evidence, end.status))
+    at = reported_point(flat, end)
+    answer = Answer(
+        x=at.x,
+        multipliers=end.report.multipliers,
+        objective=at.objective(at.x),
+        costs=costs_at(at, at.x),
+    )
+    return _Result(
+        found=Found(end, kink_width=width),
+        answer=answer,
+        kind=shape.kind,
+        players=shape.players,
+        violation=at.violation(),
+        kkt_residual=kkt_residual(rounded(at, width), end.report),
     )
 
 
-def _problem_route(problem: Problem, x0: PyTree, tol: Any, steps: Array, solver: Any) -> _Route:
-    check_problem(problem, x0, dense=not is_split(problem))
-    check_length(flat := Flat(problem, x0))
-    if is_split(problem):
-        network, tol = split_network(problem), default_tol() if tol is None else tol
-        advice = lambda status: _NOT_MONOTONE * (status in ("stalled", "max steps", "diverged"))
-        return _Route(
-            type(network).__name__,
-            lambda: solve_split(network, x0, tol, steps, solver),
-            network,
-            advice=advice,
-        )
-    method = Method.of(flat, solver)
-    tol = default_tol(kinks=method.kinks) if tol is None else tol
-    if isinstance(problem, QuadraticProgram) and solver is None:
-        return _Route(
-            QP_NETWORK.__name__, lambda: (solve_qp(problem, x0, tol, steps), None), problem
-        )
-    find = lambda: solve_general(problem, x0, tol, steps, solver, method)
-    return _Route(method.name, find, problem, lambda end: end.notes)
-
-
 @eqx.filter_jit
-def _solve(subject: Any, tol: Any, steps: Any, solver: Any, x0: PyTree) -> Solution:
-    choose: Callable = _problem_route if isinstance(subject, Problem) else _network_route
-    route = choose(subject, x0, tol, steps, solver)
-
-    def find() -> tuple:
-        end, shape = route.find()
-        flat, width = _judged(route.subject, end), route.kink_width(end)
-        shape = shape or curvature(rounded(flat, width), end.report, end.status == Status.SOLVED)
-        down = (end.status == Status.SOLVED) & shape.slopes_down
-        end = end._replace(status=first_of([(down, Status.NOT_A_MINIMUM)], end.status))
-        exact = reported_point(flat, end)
-        x, has_objective = exact.x, exact.problem.has_objective
-        objective = exact.objective(x) if has_objective else jnp.full((), jnp.nan, x.dtype)
-        answer = Answer(x, end.report.multipliers, objective, costs_at(exact, x))
-        return end, width, shape.kind, shape.players, answer, exact.violation()
-
-    end, width, kind, players, answer, violation = detached(find)
-    flat, success = _judged(route.subject, end), end.status == Status.SOLVED
+def _solve(
+    subject: AbstractNetwork | Problem,
+    tol: Array | None,
+    steps: Array,
+    solver: diffrax.AbstractSolver | None,
+    x0: PyTree,
+) -> Solution:
+    route = _route(subject, x0, tol, steps, solver)
+    result = detached(lambda: _run(route, steps))
+    end, players = result.found.end, result.players
+    flat, success = _problem_at_end(route.subject, end), end.status == Status.SOLVED
     stationary = success | (end.status == Status.NOT_A_MINIMUM)
-    found = Found(end, width)
-    x, multipliers, objective, costs = differentiable(route.subject, answer, found, view=_judged)
+    answer = differentiable(route.subject, result.answer, result.found, view=_problem_at_end)
     return Solution(
-        x=flat.unravel(x),
-        objective=objective,
+        x=flat.unravel(answer.x),
+        objective=answer.objective,
         success=success,
         kkt_error=end.report.error,
-        violation=violation,
-        eq_multipliers=multipliers.eq,
-        ineq_multipliers=multipliers.ineq,
-        bound_multipliers=multipliers.bound,
+        kkt_residual=result.kkt_residual,
+        violation=result.violation,
+        eq_multipliers=answer.multipliers.eq,
+        ineq_multipliers=answer.multipliers.ineq,
+        bound_multipliers=answer.multipliers.bound,
         steps=end.steps,
         time=end.t,
         status_code=end.status,
-        kind_code=jnp.where(stationary, kind, UNKNOWN),
-        costs=costs,
+        kind_code=jnp.where(stationary, result.kind, UNKNOWN),
+        costs=answer.costs,
         player_codes=None if players is None else jnp.where(stationary, players, UNKNOWN),
         _has_objective=flat.problem.has_objective,
         _worst=jnp.argmax(end.report.gaps),
         network=route.name,
-        _advice=advice_for(route.advice, flat, width is not None),
+        _advice=advice_for(route.advice, flat, result.found.kink_width is not None),
     )
 
 
 def advice_for(own: Callable[[str], str], flat: Flat, smoothing: bool) -> tuple[str, ...]:
     """For each status, the network's advice, and the problem's if a kink may be to blame."""
     kinks = kink_advice(flat, smoothing)
-    restless = ("unfinished", "max steps", "stalled", "singular", "not finite", "orbiting")
-    return tuple(f"{own(s)} {kinks if s in restless else ''}".strip() for s in STATUSES)
+    unsettled = ("unfinished", "max steps", "stalled", "singular", "not finite", "orbiting")
+    return tuple(f"{own(s)} {kinks if s in unsettled else ''}".strip() for s in STATUSES)

@@ -1,276 +1,283 @@
-"""Solving a general problem: rounds of a scaled network.
+"""The restart strategy for a general nonlinear problem, which two solvers share.
 
-A round that falls short is carried on, and one that fails otherwise begins again nearby. A round
-that ends at a saddle or a maximum is followed by one that starts a little way down from it. One
-that runs off without ever being feasible is followed by a feasibility restoration phase.
+The strategy is our own. After each attempt:
+
+- A run that was only slow or inexact is continued, with new length scales.
+- After any other failure, the next run starts near the user's start, off any symmetry.
+- After a saddle or a maximum, it starts a short way along a direction of negative curvature.
+- After iterates that diverged and were never feasible, a feasibility restoration phase follows. An
+  infeasible problem can have a ray of descent too, so only a feasible point shows unboundedness.
 """
 
-import functools
-from typing import Any, NamedTuple
+import abc
+import dataclasses
+from typing import Generic, NamedTuple, TypeVar
 
-import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PyTree
+from jaxtyping import Array
 
-from ..integrate import Outcome, Status, first_of
-from ..numerics import by_precision, largest, machine_eps, select
-from ..problems import Flat, Problem, Vector, inside, rounded
-from ..problems.optimality import DEGENERATE, MINIMUM, ULPS, UNKNOWN, Curvature
-from ._attempt import Attempt, Plan, Task, attempt
-from ._barrier_path import Manner, follow
-from ._choice import Method
-from ._survey import Survey, survey, wobble
+from ..integrate import RUNNING, Evidence, Outcome, Status, classify
+from ..numerics import machine_eps, select
+from ..problems import Flat, Vector, inside, rounded
+from ..problems.optimality import DEGENERATE, MINIMUM, ULPS, UNKNOWN, curvature
+from ._driver import AbstractSolver, Attempt, History
+from ._length_scales import LengthScales
+from ._saddle import SaddleEscape, scrambled_direction
 
-# Too narrow a kink drowns in rounding and too wide a one biases f, at widths set by the data. So
-# each failure tries another, and the solve ends when none is left.
-_FLOORS = (
-    [1e-8, 1e-6, 1e-10, 1e-4, 1e-12, 1e-15, 1e-18],
-    [1e-4, 1e-3, 1e-5, 1e-2, 1e-6, 1e-9, 1e-12],
-)
-_FAILURES, _SMOOTH_FAILURES = len(_FLOORS[0]), 5
-# Room for all those failures, and for kicks from more than one saddle.
-_ROUNDS = 14
-# A round that needs more steps is better rescaled where it stands. Kinks take more, as they narrow.
-_ROUND_STEPS, _KINKED_ROUND_STEPS = 500, 6_000
-# The tolerance of the approach to a problem with kinks, and its budget.
-_ROUGH, _APPROACH_STEPS = 1e-4, 1_500
-# f may have led a run astray while the constraints were light, so the next starts them heavier.
-_HEAVIER = (1e4, 30)
-# The penalty must outweigh any downward curvature of the scaled f. It grows so as to reach its
-# limit, past which rounding would swamp f, within the failures that are allowed.
-_FIRST_PENALTY, _PENALTY_GROWTH, _LAST_PENALTY = (1e3, 1e2), 30, (1e8, 1e3)
-# Of two failures, the one with this share of the other's breach is clearly nearer.
-_NEARER = 0.5
-# Kicks go to both sides in turn. A saddle gets two pairs, since the first may overshoot its dip.
-_FLAT_KICKS, _SADDLE_KICKS = 2, 4
-# As shares of a length: enough to leave a saddle soon, and little enough to stay by it.
-_KICK, _SECOND_KICK_SHRINKS = 0.05, 10
-# A start beside a flat point gives lengths this short, so the second pair takes the user's unit.
-_SHORT = 1e-3
-# A kick leans this far off the way down, which may itself lie in a plane of symmetry.
-_LEAN = 0.01
-# A fresh start is off the user's by this share of a length, and further after each failure.
-_RESTART, _RESTART_GROWTH = 0.01, 4.0
-# A share of the way to the middle of the bounds, which clears the edge of a function's domain.
-_FENCED_INWARD = 1e-3
+Parameters = TypeVar("Parameters")
 
 
-class _Best(NamedTuple):
-    """The best result so far. Its steps are those of all the rounds."""
+@dataclasses.dataclass(frozen=True)
+class RestartOptions:
+    escape: SaddleEscape = SaddleEscape()
+    degenerate_tries: int = 2
+    """The tries of the escape from a degenerate point, where no direction of descent is known."""
+    short_length: float = 1e-3
+    """Length scales under this fraction of the nominal ones come from a start beside a degenerate
+    point. The second pair of tries then uses the nominal ones."""
+    max_attempts: int = 14
+    """Enough for every allowed failure, and for the escape from more than one saddle."""
+    offset: float = 0.01
+    """After a failure, the start is moved by this fraction of a length scale."""
+    offset_growth: float = 4.0
+    """The factor on that for each earlier failure."""
+    inward: float = 1e-3
+    """After leaving a function's domain, the start is moved by this fraction towards the middle of
+    the bounds."""
+    less_violation: float = 0.5
+    """Of two failures, one with this fraction of the other's violation is the better."""
 
-    end: Outcome
-    kind: Array
-    objective: Array
-    descent: Vector
+
+class Plan(NamedTuple):
+    """How an attempt is to be made."""
+
+    start: Vector
+    continues: Array
+    """Whether the start is where the last attempt ended."""
+    refining: Array
+    """Whether that attempt stalled, and this one is to aim at a finer tolerance."""
+    restoring: Array
+    """Whether this is the feasibility restoration phase."""
+    within_bounds: Array
+    """Whether the functions must never be evaluated outside the bounds."""
 
 
-class _Round(NamedTuple):
+class RestartState(NamedTuple, Generic[Parameters]):
     plan: Plan
-    first: Survey
-    best: _Best
-    number: Array
+    parameters: Parameters
+    """The method's own, such as a penalty parameter."""
+    scales: LengthScales
+    """Those at the user's start."""
     failures: Array
-    kicks: Array
-    """How many rounds in a row have failed to better the best."""
-    objective: Array
-    """f at the end of the last round."""
+    last_objective: Array
     was_feasible: Array
+    """Whether any attempt before the latest is known to have met the constraints."""
+    met_constraints: Array
+    """The same for the latest."""
     done: Array
 
 
-def solve_general(
-    problem: Problem, x0: PyTree, tol: Array, max_steps: Array, solver: Any, method: Method
-) -> tuple[Outcome, Curvature]:
-    """The outcome, whose state is x and whose notes are the kinks' width, and the kind of point."""
-    flat = Flat(problem, x0)
-    task = Task(flat, tol, solver, method, method.first_width(flat))
-    play = jax.jit(functools.partial(attempt, task))
-    allowed = _KINKED_ROUND_STEPS if method.kinks else _ROUND_STEPS
-    allowed = allowed if solver is None else max_steps
+class AbstractLocalSolver(AbstractSolver[RestartState[Parameters]]):
+    """A local method, with restarts. The state of an attempt's outcome is x, as one vector."""
 
-    def body(r: _Round) -> _Round:
-        here = r.first
-        if method.long_steps:
-            r, here = _surveyed(task, r)
-        tried = play(
-            here, r.first.start, r.plan, jnp.minimum(allowed, max_steps - r.best.end.steps)
+    options = RestartOptions()
+    max_failures: int
+    refines: bool = False
+    """Whether the method has a refining mode."""
+
+    def __init__(self, flat: Flat, tol: Array, max_steps: Array) -> None:
+        self.flat, self.tol, self.max_steps = flat, tol, max_steps
+
+    @abc.abstractmethod
+    def run(
+        self, state: RestartState[Parameters], budget: Array
+    ) -> tuple[RestartState[Parameters], Attempt]:
+        """Run the method, apply the KKT test, and set `met_constraints`."""
+
+    @abc.abstractmethod
+    def next_parameters(self, state: RestartState[Parameters], attempt: Attempt) -> Parameters:
+        """The method's parameters after this attempt."""
+
+    def is_interrupted(self, plan: Plan, attempt: Attempt) -> Array:
+        """Whether an attempt ended for a reason that is not to count as a failure."""
+        return jnp.array(False)
+
+    def is_progressing(
+        self, state: RestartState[Parameters], following: Plan, attempt: Attempt, best: Attempt
+    ) -> Array:
+        """Whether to go on beyond `max_attempts`."""
+        return jnp.array(False)
+
+    def first_state(
+        self, start: Vector, scales: LengthScales, parameters: Parameters
+    ) -> RestartState[Parameters]:
+        no = jnp.array(False)
+        return RestartState(
+            plan=Plan(start=start, continues=no, refining=no, restoring=no, within_bounds=no),
+            parameters=parameters,
+            scales=scales,
+            failures=jnp.int32(0),
+            last_objective=jnp.zeros((), start.dtype),
+            was_feasible=no,
+            met_constraints=no,
+            done=no,
         )
-        better, status = _is_better(tried, r, tol), tried.end.status
-        best = _updated(r.best, tried, better)
-        cut_short = method.long_steps & (status == Status.MAX_STEPS)
-        # A run that goes on begins with cautious steps again, and may stall for that alone.
-        cautious = r.plan.goes_on & ~r.plan.patient & (status == Status.STALLED)
-        failed = (status != Status.SOLVED) & ~cut_short & ~(method.long_steps & cautious)
-        failures, kicks = r.failures + failed, jnp.where(better, 0, r.kicks + 1)
-        plan = _off_the_kink(_next_plan(task, r, tried.end, best, kicks), tried)
-        spent = failures >= (_FAILURES if method.kinks else _SMOOTH_FAILURES)
-        # Long steps that are only slow go on for as long as `max_steps` allows.
-        slow = method.long_steps & (best.end.status == Status.MAX_STEPS) & (tried.end.steps > 0)
-        falling = tried.objective < r.objective - ULPS * machine_eps() * jnp.abs(r.objective)
-        slow |= method.long_steps & plan.goes_on & r.plan.goes_on & (falling | cautious)
-        spent |= ((r.number + 1 >= _ROUNDS) & ~slow) | (best.end.steps >= max_steps)
-        done = spent | _is_final(r.first, best, kicks) | _is_hopeless(tried.end, r.number)
-        # An infeasible problem can have a ray too, so it takes a feasible point to be unbounded.
-        was_feasible = r.was_feasible | tried.was_feasible
-        ran_off = (status == Status.UNBOUNDED) | (done & (best.end.status == Status.DIVERGED))
-        doubtful = ran_off & ~was_feasible & (best.end.steps < max_steps)
-        plan, done = plan._replace(restoring=doubtful), (done & ~doubtful) | r.plan.restoring
-        counts = r.number + 1, failures, kicks
-        return _Round(plan, r.first, best, *counts, tried.objective, was_feasible, done)
 
-    last = jax.lax.while_loop(lambda r: ~r.done, body, _first_round(task, play, max_steps))
-    best, status = last.best, _final_status(last, max_steps)
-    shape = Curvature(best.kind, best.kind != MINIMUM, best.descent)
-    return best.end._replace(state=flat.unravel(best.end.state), status=status), shape
+    def at(self, x: Vector) -> Flat:
+        return Flat(self.flat.problem, self.flat.unravel(x))
 
+    def step(
+        self, state: RestartState[Parameters], budget: Array
+    ) -> tuple[RestartState[Parameters], Attempt]:
+        state, attempt = self.run(state, budget)
+        end, here = attempt.end, self.at(attempt.end.state)
+        shape = curvature(rounded(here, attempt.kink_width), end.report)
+        # Far away, rounding can pass for a zero gradient, but not for a strict minimum.
+        far = (end.status == Status.UNBOUNDED) | (end.status == Status.DIVERGED)
+        converged = far & (end.report.error <= self.tol) & (shape.kind == MINIMUM)
+        status = classify(Evidence(converged=converged), end.status)
+        solved = status == Status.SOLVED
+        attempt = attempt._replace(
+            end=end._replace(status=status),
+            curvature=shape._replace(kind=jnp.where(solved, shape.kind, UNKNOWN)),
+            objective=here.f(here.x),
+        )
+        return state._replace(met_constraints=state.met_constraints | solved), attempt
 
-def _final_status(last: _Round, max_steps: Array) -> Array:
-    """The best round's status, unless the other rounds show it to be untrue."""
-    end, status = last.best.end, last.best.end.status
-    disproved = (status == Status.INFEASIBLE) & last.was_feasible
-    stopped = disproved | (status == Status.STALLED) | (status == Status.MAX_STEPS)
-    cases = [
-        ((status == Status.SOLVED) & (_assurance(last.best.kind) == 0), Status.NOT_A_MINIMUM),
-        ((status == Status.UNBOUNDED) & ~last.was_feasible, Status.DIVERGED),
+    def rejects(self, kind: Array) -> Array:
+        return _rank(kind) == 0
+
+    def is_better(
+        self, state: RestartState[Parameters], attempt: Attempt, history: History
+    ) -> Array:
+        """Unboundedness beats a solution, a lower solution a higher one, and that any failure."""
+        new, old = attempt.end, history.best.end
+        (kind, f), (old_kind, old_f) = _kind_and_value(attempt), _kind_and_value(history.best)
+        solved, had_solved = new.status == Status.SOLVED, old.status == Status.SOLVED
+        margin = self.tol * jnp.minimum(new.report.scale, old.report.scale)
+        margin += ULPS * machine_eps() * jnp.abs(f)
+        # Where rounding hides the difference in f, the curvature decides.
+        lower = f <= old_f + jnp.where(_rank(kind) > _rank(old_kind), margin, -margin)
+        informative = self._is_better_failure(new, old, state.was_feasible)
+        better = jnp.where(had_solved, solved & lower, solved | informative)
+
+        # A saddle is no solution, so it competes by its value with a failure that is feasible.
+        kkt_kind, failure = select(had_solved, (old_kind, new), (kind, old))
+        by_value = (had_solved != solved) & self.rejects(kkt_kind)
+        by_value &= failure.report.feasibility <= self.tol
+        better = jnp.where(by_value, f < old_f - margin, better) | (new.status == Status.UNBOUNDED)
+        infeasible = (new.status == Status.INFEASIBLE) & ~state.met_constraints
+        return jnp.where(state.plan.restoring, infeasible, better)
+
+    def _is_better_failure(self, new: Outcome, old: Outcome, was_feasible: Array) -> Array:
+        """Whether the new failure is nearer to a solution, or explains why there is none."""
+        violation, old_violation = new.report.feasibility, old.report.feasibility
+        nearer = jnp.maximum(violation, self.tol) < self.options.less_violation * old_violation
+        explained = (old.status == Status.INFEASIBLE) | (
+            old.status == Status.DEGENERATE_CONSTRAINTS
+        )
+        nearer |= (new.report.error < old.report.error) & (~explained | (new.status == old.status))
+        explains = (new.status == Status.INFEASIBLE) & (old_violation > self.tol) & ~was_feasible
+        return nearer | explains
+
+    def restart(
+        self, state: RestartState[Parameters], attempt: Attempt, history: History
+    ) -> RestartState[Parameters]:
+        status, best = attempt.end.status, history.best
+        failed = (status != Status.SOLVED) & ~self.is_interrupted(state.plan, attempt)
+        failures, plan = state.failures + failed, self._next_plan(state, attempt, history)
+        has_steps = history.steps < self.max_steps
+        progressing = self.is_progressing(state, plan, attempt, best)
+        done = (failures >= self.max_failures) | ~has_steps
+        done |= (history.attempts >= self.options.max_attempts) & ~progressing
+        done |= self._is_final(state.scales, history) | _is_conclusive(attempt.end, history)
+
+        was_feasible = state.was_feasible | state.met_constraints
+        diverged = (status == Status.UNBOUNDED) | (done & (best.end.status == Status.DIVERGED))
+        restoring = diverged & ~was_feasible & has_steps
+        return state._replace(
+            plan=plan._replace(restoring=restoring),
+            parameters=self.next_parameters(state, attempt),
+            failures=failures,
+            last_objective=_kind_and_value(attempt)[1],
+            was_feasible=was_feasible,
+            done=(done & ~restoring) | state.plan.restoring,
+        )
+
+    def _next_plan(
+        self, state: RestartState[Parameters], attempt: Attempt, history: History
+    ) -> Plan:
+        o, end, scales, bounds = self.options, attempt.end, state.scales, self.flat.bounds()
+        solved = history.best.end.status == Status.SOLVED
+        inexact = (end.status == Status.STALLED) & ~state.plan.refining & ~solved
+        continues = inexact | ((end.status == Status.MAX_STEPS) & ~solved)
+        direction = scrambled_direction(scales.start.size, history.attempts - 1)
+        offset = o.offset * o.offset_growth**state.failures * direction
+        start = jnp.where(continues, end.state, scales.start + offset * scales.lengths)
+        start = jnp.clip(jnp.where(solved, self._escape(scales, history), start), *bounds)
+
+        within_bounds = state.plan.within_bounds | left_the_domain(end)
+        start = jnp.where(within_bounds, start + o.inward * (inside(*bounds) - start), start)
+        # If the attempt ended on a kink with a lower point beside it, the next starts there.
+        assert attempt.curvature is not None
+        lower_point = end.state + attempt.curvature.descent
+        return state.plan._replace(
+            start=jnp.where(attempt.curvature.off_a_kink, lower_point, start),
+            continues=continues,
+            refining=self.refines & inexact,
+            within_bounds=within_bounds,
+        )
+
+    def _escape(self, scales: LengthScales, history: History) -> Vector:
+        """A start beside the best KKT point."""
+        o, best, number = self.options, history.best, history.since_best
+        assert best.curvature is not None
+        lengths = scales.at(best.end.state)
+        short = (number >= 2) & (lengths < o.short_length * scales.nominal)
+        lengths = jnp.where(short, scales.nominal, lengths)
+        return best.end.state + o.escape.perturbation(best.curvature.descent, lengths, number)
+
+    def _is_final(self, scales: LengthScales, history: History) -> Array:
+        """Whether the best is a strict minimum, or a KKT point that no escape has bettered."""
+        o, end, kind = self.options, history.best.end, _kind_and_value(history.best)[0]
+        short = (scales.at(end.state) < o.short_length * scales.nominal).any()
+        tries = jnp.where((kind == DEGENERATE) & ~short, o.degenerate_tries, o.escape.tries)
+        return (kind == MINIMUM) | ((end.status == Status.SOLVED) & (history.since_best >= tries))
+
+    def terminate(self, state: RestartState[Parameters]) -> Array:
+        return state.done
+
+    def finish(self, state: RestartState[Parameters], history: History) -> Attempt:
+        """The best attempt's status stands, unless the others contradict it."""
+        end, status = history.best.end, history.best.end.status
+        unproved = (status == Status.UNBOUNDED) & ~state.was_feasible
+        stopped = (status == Status.INFEASIBLE) & state.was_feasible
+        stopped |= (status == Status.STALLED) | (status == Status.MAX_STEPS)
         # A last step that leaves x where it was is not counted.
-        (stopped & (end.steps + 1 >= max_steps), Status.MAX_STEPS),
-        (stopped, Status.STALLED),
-    ]
-    return first_of(cases, status)
+        spent = history.steps + 1 >= self.max_steps
+        evidence = Evidence(diverged=unproved, stalled=stopped & ~spent, out_of_steps=stopped)
+        status = classify(evidence, jnp.where(unproved | stopped, RUNNING, status))
+        return history.best._replace(
+            end=end._replace(state=self.flat.unravel(end.state), status=status)
+        )
 
 
-def _surveyed(task: Task, r: _Round) -> tuple[_Round, Survey]:
-    """The first lengths may not suit where a run has come to, so one that goes on takes its own."""
-    new = survey(task.at(r.plan.start))
-    first, start = select(r.number == 0, (new, new.start), (r.first, r.plan.start))
-    return r._replace(first=first, plan=r.plan._replace(start=start)), select(
-        r.plan.goes_on, new, first
-    )
+def left_the_domain(end: Outcome) -> Array:
+    return (end.status == Status.SINGULAR) | (end.status == Status.NOT_FINITE)
 
 
-def _approach(task: Task, first: Survey, max_steps: Array) -> tuple[Vector, Array]:
-    """Long steps with the kinks kept wide, so that the problem is scaled near its answer."""
-    wide, budget = rounded(task.at(first.start), task.widest), max_steps // 2
-    no = jnp.array(False)
-    manner = Manner(no, jnp.ones(()), jnp.minimum(budget, _APPROACH_STEPS), no)
-    end = follow(wide, first, jnp.asarray(_ROUGH), manner)
-    return jnp.where(end.status == Status.STALLED, end.x, first.start), end.steps
+def _kind_and_value(attempt: Attempt) -> tuple[Array, Array]:
+    assert attempt.curvature is not None and attempt.objective is not None
+    return attempt.curvature.kind, attempt.objective
 
 
-def _floor(failures: Array) -> Array:
-    return jnp.array(by_precision(*_FLOORS))[jnp.minimum(failures, _FAILURES - 1)]
-
-
-def _first_round(task: Task, play: Any, max_steps: Array) -> _Round:
-    no, zero, x = jnp.array(False), jnp.int32(0), task.flat.x
-    # Long steps survey in every round, so that the survey is compiled once.
-    first = Survey(x, x, x) if task.method.long_steps else survey(rounded(task.flat, task.widest))
-    start, steps = first.start, zero
-    if task.method.kinks and task.solver is None:
-        start, steps = _approach(task, first, max_steps)
-    rho = jnp.asarray(by_precision(*_FIRST_PENALTY), x.dtype)
-    plan = Plan(start, rho, task.widest, _floor(zero), no, no, no, jnp.ones_like(rho), no)
-    shapes = jax.eval_shape(play, first, x, plan, zero).end
-    blank = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), shapes)
-    blank = blank._replace(status=jnp.int32(Status.STALLED), steps=steps)
-    best = _Best(blank, jnp.int32(UNKNOWN), rho, x)
-    return _Round(plan, first, best, zero, zero, zero, best.objective, no, no)
-
-
-def _is_better(tried: Attempt, r: _Round, tol: Array) -> Array:
-    """A lower answer beats an answer, any answer beats a failure, and unbounded beats them all."""
-    end, old, objective = tried.end, r.best.end, tried.objective
-    solved, had = end.status == Status.SOLVED, old.status == Status.SOLVED
-    margin = tol * jnp.minimum(end.report.scale, old.report.scale)
-    margin += ULPS * machine_eps() * jnp.abs(objective)
-    # Where rounding hides the difference in f, the curvature decides.
-    surer = _assurance(tried.shape.kind) > _assurance(r.best.kind)
-    lower = objective <= r.best.objective + jnp.where(surer, margin, -margin)
-    nearer = (r.number == 0) | _fails_nearer(end, old, tol, r.was_feasible)
-    better = jnp.where(had, solved & lower, solved | nearer)
-    # A saddle is no answer, so it competes by its value with a failure that is feasible.
-    saddle, failure = select(had, (r.best.kind, end), (tried.shape.kind, old))
-    rivals = (had != solved) & (r.number > 0) & (_assurance(saddle) == 0)
-    rivals &= failure.report.feasibility <= tol
-    better = jnp.where(rivals, objective < r.best.objective - margin, better)
-    better |= end.status == Status.UNBOUNDED
-    infeasible = (end.status == Status.INFEASIBLE) & ~tried.was_feasible
-    return jnp.where(r.plan.restoring, infeasible, better)
-
-
-def _assurance(kind: Array) -> Array:
+def _rank(kind: Array) -> Array:
     """2 for a strict minimum, 1 for a point that may be a minimum, and otherwise 0."""
     return 2 * (kind == MINIMUM) + (kind == DEGENERATE)
 
 
-def _fails_nearer(end: Outcome, old: Outcome, tol: Array, was_feasible: Array) -> Array:
-    """Whether this failure tells the user more than the last did."""
-    less_breach = jnp.maximum(end.report.feasibility, tol) < _NEARER * old.report.feasibility
-    named = (old.status == Status.INFEASIBLE) | (old.status == Status.DEGENERATE_CONSTRAINTS)
-    less_error = (end.report.error < old.report.error) & (~named | (end.status == old.status))
-    explains = (end.status == Status.INFEASIBLE) & (old.report.feasibility > tol) & ~was_feasible
-    return less_breach | less_error | explains
-
-
-def _updated(best: _Best, tried: Attempt, better: Array) -> _Best:
-    kind = jnp.where(tried.end.status == Status.SOLVED, tried.shape.kind, UNKNOWN)
-    kept = select(better, _Best(tried.end, kind, tried.objective, tried.shape.descent), best)
-    return kept._replace(end=kept.end._replace(steps=best.end.steps + tried.end.steps))
-
-
-def _kicked(first: Survey, best: _Best, kicks: Array) -> Vector:
-    """To one side of a KKT point that may not be a minimum. A flat one has no known way down."""
-    x, pair = best.end.state, kicks // 2
-    unit, aside = first.grown(x), wobble(x.size, pair)
-    unit = jnp.where((pair > 0) & (unit < _SHORT * first.usual), first.usual, unit)
-    down = best.descent / largest(best.descent / unit) + _LEAN * aside * unit
-    way = jnp.where(largest(best.descent) > 0, down, aside * unit)
-    shrink = jnp.where(pair == 0, 1, _SECOND_KICK_SHRINKS)
-    return x + jnp.where(kicks % 2 == 0, _KICK, -_KICK) * way / shrink
-
-
-def _next_plan(task: Task, r: _Round, end: Outcome, best: _Best, kicks: Array) -> Plan:
-    """A run that was only slow goes on. Any other failure begins again, off any symmetry.
-
-    One that left a function's domain is fenced in. Any other failure raises the penalty.
-    """
-    plan, first, solved = r.plan, r.first, best.end.status == Status.SOLVED
-    fell_short = (end.status == Status.STALLED) & ~plan.patient & ~solved
-    goes_on = fell_short | ((end.status == Status.MAX_STEPS) & ~solved)
-    off = _RESTART * _RESTART_GROWTH**r.failures * wobble(first.start.size, r.number)
-    retry = jnp.where(goes_on, end.state, first.start + off * first.lengths)
-    bounds = task.flat.bounds()
-    start = jnp.clip(jnp.where(solved, _kicked(first, best, kicks), retry), *bounds)
-
-    outside = (end.status == Status.SINGULAR) | (end.status == Status.NOT_FINITE)
-    fenced, raised = plan.fenced | outside, _PENALTY_GROWTH * plan.rho
-    start = jnp.where(fenced, start + _FENCED_INWARD * (inside(*bounds) - start), start)
-    rho = jnp.where((end.status == Status.SOLVED) | outside, plan.rho, raised)
-    rho = jnp.minimum(rho, by_precision(*_LAST_PENALTY))
-    floor = _floor(r.failures + (end.status != Status.SOLVED))
-    weight = plan.weight * jnp.where(end.status == Status.INFEASIBLE, by_precision(*_HEAVIER), 1)
-    patient = task.method.long_steps & fell_short
-    return Plan(start, rho, task.widest, floor, fenced, goes_on, patient, weight, plan.restoring)
-
-
-def _off_the_kink(plan: Plan, tried: Attempt) -> Plan:
-    """If the round ended on a kink with a lower point beside it, the next begins at that point.
-
-    The kinks stay as narrow as they were, since wide rounding can make a well that leads back.
-    """
-    lower = plan._replace(start=tried.end.state + tried.shape.descent, widest=tried.end.notes)
-    return select(tried.shape.off_a_kink, lower, plan)
-
-
-def _is_final(first: Survey, best: _Best, kicks: Array) -> Array:
-    """Whether the best is a minimum, or a KKT point that every kick has come back to."""
-    short = (first.grown(best.end.state) < _SHORT * first.usual).any()
-    enough = jnp.where((best.kind == DEGENERATE) & ~short, _FLAT_KICKS, _SADDLE_KICKS)
-    return (best.kind == MINIMUM) | ((best.end.status == Status.SOLVED) & (kicks >= enough))
-
-
-def _is_hopeless(end: Outcome, number: Array) -> Array:
-    """Whether no other round could end otherwise."""
-    ends = jnp.array([Status.UNBOUNDED, Status.BAD_START, Status.LOW_PRECISION])
-    at_once = (end.status == Status.NOT_FINITE) & (end.steps == 0) & (number == 0)
-    return (end.status == ends).any() | at_once
+def _is_conclusive(end: Outcome, history: History) -> Array:
+    """Whether no other attempt could end otherwise."""
+    final = jnp.array([Status.UNBOUNDED, Status.BAD_START, Status.LOW_PRECISION])
+    at_once = (end.status == Status.NOT_FINITE) & (end.steps == 0) & (history.attempts == 1)
+    return (end.status == final).any() | at_once

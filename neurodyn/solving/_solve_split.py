@@ -1,21 +1,25 @@
-"""Solving a problem that has an operator or a regulariser: rounds of a network on its splitting.
+"""The solver for a problem with an operator or a regulariser: operator splitting, with restarts.
 
-Each round measures the steps α afresh, walks, and is judged. One that ends at a saddle, of the
-objective or of a player's cost, is followed by one that starts a little way down from it.
+Each attempt estimates the steps α afresh, runs an iteration of `_split_steps.py` from where the
+last one ended, and applies the KKT test. After a saddle, of the objective or of a player's cost,
+the next attempt starts a short way along a direction of descent.
 """
 
-from typing import Any, NamedTuple
+import dataclasses
+from typing import NamedTuple
 
-import jax
+import diffrax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
 from ..integrate import (
+    RUNNING,
+    Evidence,
     Outcome,
     Status,
     check_optimality,
-    first_of,
+    classify,
     is_matrix_free_test,
     past_precision,
     problem_at,
@@ -23,165 +27,192 @@ from ..integrate import (
     settings_for_limit,
 )
 from ..networks import AbstractCorrectedNetwork, AbstractNetwork, Splitting, with_gains
-from ..numerics import by_precision, largest, ratio, select
-from ..problems import Flat, Vector, inside
-from ..problems.optimality import MAXIMUM, NOT_NASH, SADDLE, Curvature, curvature, ordinary, room
-from ._runaway import falls_without_limit
-from ._split_steps import SHORTEST, Flow, Orders, Walk, explicit, implicit
+from ..numerics import by_precision, largest
+from ..problems import Flat, Vector
+from ..problems.optimality import MAXIMUM, NOT_NASH, SADDLE, Report, curvature, ordinary, room
+from ._driver import AbstractSolver, Attempt, History
+from ._length_scales import start_in_domain
+from ._saddle import SaddleEscape
+from ._split_steps import MIN_TIME_STEP, SplitPoint, SplitRun, advance
 from ._step_sizes import step_sizes
-from ._survey import wobble
-
-# The steps in the first round, which double up to the second figure: implicit, then explicit.
-_IMPLICIT_STEPS, _EXPLICIT_STEPS = (15, 120), (100, 3_200)
-# A round first rests at this share of `tol`. Each rest that falls short of it makes that finer.
-_AIM, _FINER = 1e-2, 1e-2
-# Rounds in a row that do not lower the error to this share end the solve.
-_IDLE, _LOWER = 12, 0.9
-# Growth in x, or in the multipliers, that no change of units explains.
-_RUNAWAY = (1e30, 1e12)
-# Kicks go to both sides in turn, by this share of a length.
-_KICKS, _KICK = 4, 0.05
-# A share of the way to the middle of the bounds, which clears the edge of a function's domain.
-_INWARD = 0.01
+from ._unbounded import UnboundednessTest
 
 
-class _Round(NamedTuple):
-    walk: Walk
-    end: Outcome
-    shape: Curvature
-    """These two are of the best round: the last that was solved, or else the last."""
-    aim: Array
-    length: Array
-    least: Array
+@dataclasses.dataclass(frozen=True)
+class SplitOptions:
+    escape: SaddleEscape = SaddleEscape(second_pair=10)
+    unboundedness: UnboundednessTest = UnboundednessTest()
+    implicit_steps: int = 15
+    """The budget of the first attempt, with implicit steps."""
+    explicit_steps: int = 100
+    """The same with explicit steps."""
+    max_implicit_steps: int = 120
+    max_explicit_steps: int = 3_200
+    """The budget doubles with each attempt, up to these."""
+    margin: float = 1e-2
+    """The iteration's tolerance, as a fraction of `tol`. It is multiplied by this again whenever
+    the iteration converges and the KKT test fails."""
+    error_reduction: float = 0.9
+    """An attempt makes progress if it lowers the KKT error to this fraction of the least so far."""
+    patience: int = 12
+    """This many attempts in a row without progress end the solve."""
+    divergence: tuple[float, float] = (1e30, 1e12)
+    """Growth in x (float64, float32) that no choice of units explains."""
+
+
+class SplitState(NamedTuple):
+    at: SplitPoint
+    rtol: Array
+    budget: Array
+    least_error: Array
     idle: Array
-    kicks: Array
+    """Attempts without progress."""
+    escapes: Array
+    """How often it has restarted beside a saddle."""
     done: Array
 
 
-def solve_split(
-    network: AbstractNetwork, x0: PyTree, tol: Array, max_steps: Array, solver: Any
-) -> tuple[Outcome, Curvature]:
-    """`network` has the gain `alpha`, and a state that is its `Splitting`'s."""
-    problem = network.problem
-    flat = Flat(problem, x0)
-    state = network.init(flat.unravel(_sound(flat)))
-    start, unravel = ravel_pytree(state)
-    split = lambda z: Splitting(problem, unravel(z))
-    stepped = lambda alpha: with_gains(network, dict(alpha=alpha))
-    shape_of = lambda end: curvature(
-        problem_at(network, end.t, end.state), end.report, end.status == Status.SOLVED
-    )
-    if solver is not None:
-        scaled = stepped(step_sizes(split(start), flat.x))
-        settings = settings_for_limit(scaled, state, tol, max_steps, solver)
-        end = run_network(scaled, state, jnp.array(False), settings, origin=flat.x)
-        return _refusing_saddles(end, shape := shape_of(end)), shape
+class SplitSolver(AbstractSolver[SplitState]):
+    """`network` has the gain `alpha`, and its state is that of a `Splitting`."""
 
-    field = lambda z, alpha: ravel_pytree(stepped(alpha)(0.0, unravel(z), None))[0]
-    flow = Flow(split, field, isinstance(network, AbstractCorrectedNetwork))
-    advance, lengths = (
-        (explicit, _EXPLICIT_STEPS)
-        if is_matrix_free_test(network, flat)
-        else (implicit, _IMPLICIT_STEPS)
-    )
+    options = SplitOptions()
 
-    @jax.jit
-    def play(walk: Walk, aim: Array, length: Array, kicked: Array) -> tuple:
-        alpha = step_sizes(split(walk.z), flat.x)
-        until = jnp.minimum(walk.steps + length, max_steps)
-        walk = advance(flow, walk, Orders(alpha, start, aim, kicked | problem.has_objective, until))
-        furthest = None if problem.has_objective else walk.furthest
-        report = check_optimality(stepped(alpha), walk.t, unravel(walk.z), flat.x, tol, furthest)
-        end = Outcome(walk.t, unravel(walk.z), report, jnp.int32(0), walk.steps, None)
-        end = end._replace(status=_status(flat, split(walk.z), walk, end, tol, max_steps))
-        return walk, end, shape_of(end)
+    def __init__(self, network: AbstractNetwork, x0: PyTree, tol: Array, max_steps: Array) -> None:
+        self.max_steps = max_steps
+        self.network, self.tol, self.flat = network, tol, Flat(network.problem, x0)
+        self.x0 = start_in_domain(self.flat)
+        self.z0, self.unravel = ravel_pytree(network.init(self.flat.unravel(self.x0)))
+        self.matrix_free = is_matrix_free_test(network, self.flat)
 
-    def body(r: _Round) -> _Round:
-        walk, end, shape = play(r.walk, r.aim, r.length, r.kicks > 0)
-        solved, error = end.status == Status.SOLVED, end.report.error
-        idle = jnp.where(error < _LOWER * r.least, 0, r.idle + 1)
-        going = (end.status == Status.UNFINISHED) & (idle < _IDLE)
-        end = end._replace(status=jnp.where(going, end.status, _given_up(end, tol)))
-        # After a kick, only an answer or a runaway may take the saddle's place.
-        better = (r.kicks == 0) | solved | (end.status == Status.UNBOUNDED)
-        end, shape = select(better, (end, shape), (r.end._replace(steps=end.steps), r.shape))
-        kick = ~going & _is_saddle(end, shape) & (r.kicks < _KICKS) & (walk.steps < max_steps)
-        z = jnp.where(kick, _kicked(split(ravel_pytree(end.state)[0]), shape, r.kicks), walk.z)
-        aim = jnp.where(walk.rested & ~kick, _FINER * r.aim, r.aim)
-        h = jnp.where(kick | (walk.h <= SHORTEST), 1, walk.h)
-        walk = walk._replace(z=z, h=h, rested=jnp.array(False))
-        least, idle = select(kick, (r.least + jnp.inf, 0 * idle), (jnp.fmin(r.least, error), idle))
-        length = jnp.minimum(2 * r.length, lengths[1])
-        return _Round(walk, end, shape, aim, length, least, idle, r.kicks + kick, ~(going | kick))
+    def splitting(self, z: Vector) -> Splitting:
+        return Splitting(self.network.problem, self.unravel(z))
 
-    no, zero, one = jnp.array(False), jnp.int32(0), jnp.ones((), start.dtype)
-    walk, length = Walk(start, 0 * one, one, zero, no, start), jnp.int32(lengths[0])
-    blank = jax.eval_shape(play, walk, one, length, no)[1:]
-    end, shape = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), blank)
-    first = _Round(walk, end, shape, _AIM * tol * one, length, jnp.inf * one, zero, zero, no)
-    last = jax.lax.while_loop(lambda r: ~r.done, body, first)
-    return _refusing_saddles(last.end, last.shape), last.shape
+    def with_steps(self, alpha: Vector) -> AbstractNetwork:
+        return with_gains(self.network, dict(alpha=alpha))
+
+    def init(self) -> tuple[SplitState, Array]:
+        o, no, zero = self.options, jnp.array(False), jnp.int32(0)
+        z, one = self.z0, jnp.ones((), self.z0.dtype)
+        state = SplitState(
+            at=SplitPoint(z=z, t=0 * one, h=one, steps=zero, converged=no, furthest=z),
+            rtol=o.margin * self.tol * one,
+            budget=jnp.int32(o.explicit_steps if self.matrix_free else o.implicit_steps),
+            least_error=jnp.inf * one,
+            idle=zero,
+            escapes=zero,
+            done=no,
+        )
+        return state, zero
+
+    def step(self, state: SplitState, budget: Array) -> tuple[SplitState, Attempt]:
+        o, origin, rotates = self.options, self.flat.x, self.network.problem.can_rotate
+        field = lambda z, alpha: ravel_pytree(self.with_steps(alpha)(0.0, self.unravel(z), None))[0]
+        run = SplitRun(
+            splitting=self.splitting,
+            field=field,
+            extragradient=isinstance(self.network, AbstractCorrectedNetwork),
+            first=state.at,
+            alpha=step_sizes(self.splitting(state.at.z), origin),
+            origin=self.z0,
+            rtol=state.rtol,
+            descent_only=(state.escapes > 0) | (not rotates),
+            max_steps=jnp.minimum(state.budget, budget),
+        )
+        at = advance(run, self.matrix_free)
+        last, furthest = self.unravel(at.z), at.furthest if rotates else None
+        report = check_optimality(
+            self.with_steps(run.alpha), at.t, last, origin, self.tol, furthest
+        )
+
+        idle = jnp.where(report.error < o.error_reduction * state.least_error, 0, state.idle + 1)
+        out_of_steps = at.steps >= budget
+        status = self._status(at.z, report, (idle >= o.patience) & ~out_of_steps, out_of_steps)
+        end = Outcome(t=at.t, state=last, report=report, status=status, steps=at.steps, notes=None)
+        shape = curvature(problem_at(self.network, at.t, last), report, status == Status.SOLVED)
+        least = jnp.fmin(state.least_error, report.error)
+        return state._replace(at=at, idle=idle, least_error=least), Attempt(end, curvature=shape)
+
+    def _status(self, z: Vector, report: Report, stalled: Array, out_of_steps: Array) -> Array:
+        """RUNNING if another attempt may help."""
+        o, first, here, tol = self.options, self.flat, self.splitting(z), self.tol
+        diverged = largest(here.flat.x) > by_precision(*o.divergence) * largest(ordinary(first.x))
+        # An operator's objective is NaN, which fails this test.
+        falls = o.unboundedness.along_chord(first.objective, self.x0, here.flat.x)
+        evidence = Evidence(
+            bad_start=~jnp.isfinite(first.x).all(),
+            converged=report.error <= tol,
+            unbounded=diverged & falls & (report.feasibility <= tol**0.5),
+            diverged=diverged,
+            not_finite=~jnp.isfinite(jnp.sum(here.operator(z))),
+            stalled=stalled,
+            out_of_steps=out_of_steps,
+            below_precision=past_precision(tol, report.error),
+            at_rest_infeasible=stalled & (report.feasibility > tol**0.25),
+        )
+        return classify(evidence)
+
+    def rejects(self, kind: Array) -> Array:
+        return (kind == jnp.array([SADDLE, MAXIMUM, NOT_NASH])).any()
+
+    def is_better(self, state: SplitState, attempt: Attempt, history: History) -> Array:
+        """The latest attempt is the best. But only a KKT point or unboundedness beats a saddle."""
+        status = attempt.end.status
+        return (state.escapes == 0) | (status == Status.SOLVED) | (status == Status.UNBOUNDED)
+
+    def restart(self, state: SplitState, attempt: Attempt, history: History) -> SplitState:
+        o, at, best = self.options, state.at, history.best
+        assert best.curvature is not None
+        running = attempt.end.status == RUNNING
+        escapes = ~running & (best.end.status == Status.SOLVED) & self.rejects(best.curvature.kind)
+        escapes &= (state.escapes < o.escape.tries) & (history.steps < self.max_steps)
+        following = at._replace(
+            z=jnp.where(escapes, self._escape(best, state.escapes), at.z),
+            h=jnp.where(escapes | (at.h <= MIN_TIME_STEP), 1, at.h),
+            steps=jnp.int32(0),
+            converged=jnp.array(False),
+        )
+        most = o.max_explicit_steps if self.matrix_free else o.max_implicit_steps
+        return SplitState(
+            at=following,
+            rtol=jnp.where(at.converged & ~escapes, o.margin * state.rtol, state.rtol),
+            budget=jnp.minimum(2 * state.budget, most),
+            least_error=jnp.where(escapes, jnp.inf, state.least_error),
+            idle=jnp.where(escapes, 0, state.idle),
+            escapes=state.escapes + escapes,
+            done=~(running | escapes),
+        )
+
+    def _escape(self, saddle: Attempt, number: Array) -> Vector:
+        """A state beside the saddle. From a kink, the first try is the lower point beside it."""
+        here, shape = self.splitting(ravel_pytree(saddle.end.state)[0]), saddle.curvature
+        assert shape is not None
+        move = self.options.escape.perturbation(shape.descent, room(here.flat), number)
+        move = jnp.where(shape.off_a_kink & (number == 0), shape.descent, move)
+        return here.inside(here.z.at[: move.size].add(move))
+
+    def terminate(self, state: SplitState) -> Array:
+        return state.done
 
 
-def _sound(flat: Flat) -> Vector:
-    """The start within the bounds, and further in if a function is not finite on them."""
-    x = jnp.clip(flat.x, *flat.bounds())
-    finite = jnp.isfinite(jnp.sum(flat.gradient(x)) + jnp.sum(flat.rows(x)))
-    if flat.problem.bounds is None:
-        return flat.x
-    return jnp.where(finite, x, x + _INWARD * (inside(*flat.bounds()) - x))
+class IntegratedSplitSolver(SplitSolver):
+    """With the user's diffrax solver: one run of the network, with the steps α of the start."""
 
+    restarts = False
 
-def _status(
-    first: Flat, split: Splitting, walk: Walk, end: Outcome, tol: Array, max_steps: Array
-) -> Array:
-    """UNFINISHED if another round may help."""
-    report, far = end.report, by_precision(*_RUNAWAY)
-    ran = largest(split.flat.x) > far * largest(ordinary(first.x))
-    pressed = (largest(report.multipliers.of_rows) > far) & (report.feasibility > tol)
-    falls = jnp.array(False)
-    if first.problem.has_objective:
-        falls = falls_without_limit(first.objective, _sound(first), split.flat.x)
-        falls &= report.feasibility <= tol**0.5
-    cases = [
-        (~jnp.isfinite(first.x).all(), Status.BAD_START),
-        (report.error <= tol, Status.SOLVED),
-        (ran & falls, Status.UNBOUNDED),
-        (ran, Status.DIVERGED),
-        (pressed, Status.INFEASIBLE),
-        (~jnp.isfinite(jnp.sum(split.operator(split.z))), Status.NOT_FINITE),
-        (walk.steps >= max_steps, Status.MAX_STEPS),
-    ]
-    return first_of(cases, jnp.int32(Status.UNFINISHED))
+    def __init__(
+        self,
+        network: AbstractNetwork,
+        x0: PyTree,
+        tol: Array,
+        max_steps: Array,
+        solver: diffrax.AbstractSolver,
+    ) -> None:
+        super().__init__(network, x0, tol, max_steps)
+        self.solver = solver
 
-
-def _given_up(end: Outcome, tol: Array) -> Array:
-    """The status of a solve that ends here."""
-    report, idle = end.report, end.status == Status.UNFINISHED
-    stopped = idle | (end.status == Status.MAX_STEPS)
-    cases = [
-        (stopped & past_precision(tol, report.error), Status.LOW_PRECISION),
-        (idle & (report.feasibility > tol**0.25), Status.INFEASIBLE),
-        (idle, Status.STALLED),
-    ]
-    return first_of(cases, end.status)
-
-
-def _is_saddle(end: Outcome, shape: Curvature) -> Array:
-    return (end.status == Status.SOLVED) & (
-        shape.kind == jnp.array([SADDLE, MAXIMUM, NOT_NASH])
-    ).any()
-
-
-def _refusing_saddles(end: Outcome, shape: Curvature) -> Outcome:
-    status = jnp.where(_is_saddle(end, shape), Status.NOT_A_MINIMUM, end.status)
-    return end._replace(status=status.astype(jnp.int32))
-
-
-def _kicked(split: Splitting, shape: Curvature, kicks: Array) -> Vector:
-    """The second pair of kicks is ten times as hard, and leans off any plane of symmetry."""
-    n, unit, pair = split.flat.x.size, room(split.flat), kicks // 2
-    way = ratio(shape.descent, largest(shape.descent / unit)) + 0.1 * pair * wobble(n, pair) * unit
-    way *= jnp.where(kicks % 2 == 0, _KICK, -_KICK) * 10.0**pair
-    way = jnp.where(shape.off_a_kink & (kicks == 0), shape.descent, way)
-    return split.inside(split.z.at[:n].add(way))
+    def step(self, state: SplitState, budget: Array) -> tuple[SplitState, Attempt]:
+        network = self.with_steps(step_sizes(self.splitting(self.z0), self.flat.x))
+        first = self.unravel(self.z0)
+        settings = settings_for_limit(network, first, self.tol, budget, self.solver)
+        end = run_network(network, first, jnp.array(False), settings, origin=self.flat.x)
+        return state, Attempt(end)

@@ -1,11 +1,13 @@
-"""The swarm of a collaborative search, whose particles are the starts of a network's runs."""
+"""Particle swarm optimisation, whose particles are the starts of a network's runs."""
 
 import numpy as np
 
 from ..numerics import DEFAULT_R, square_map
 
-# Clerc and Kennedy's constriction: the inertia, and the pull of each best point.
-_INERTIA, _PULL = 0.73, 1.5
+# The inertia weight, from the constriction of Clerc and Kennedy (2002).
+_INERTIA = 0.73
+# The acceleration coefficient towards each best point, likewise.
+_ACCELERATION = 1.5
 
 
 class Swarm:
@@ -23,14 +25,14 @@ class Swarm:
         return self.own[self.own_value.argmin()]
 
     def advance(self, ends: np.ndarray, values: np.ndarray) -> np.ndarray:
-        """Move the starts towards their own and the group's best ends. Returns which gained."""
+        """Move the starts towards their own and the group's best ends. Returns which improved."""
         better = values < self.own_value
         self.own[better], self.own_value[better] = ends[better], values[better]
-        pulls = _PULL * self.rng.random((2, *self.starts.shape))
+        weights = _ACCELERATION * self.rng.random((2, *self.starts.shape))
         self.velocity = (
             _INERTIA * self.velocity
-            + pulls[0] * (self.own - self.starts)
-            + pulls[1] * (self.best - self.starts)
+            + weights[0] * (self.own - self.starts)
+            + weights[1] * (self.best - self.starts)
         )
         self.starts, self.chaos = self.starts + self.velocity, square_map(self.chaos, DEFAULT_R)
         return better

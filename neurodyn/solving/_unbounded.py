@@ -1,0 +1,68 @@
+"""Whether diverging iterates show that f is unbounded below.
+
+Distance alone does not: f may be constant along the path, tend to a limit as 1/x does, or rise
+again further on. So f is recorded at distances that grow geometrically. As in Cauchy's condensation
+test, it has no limit if the decreases between those points do not shrink.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from ..numerics import by_precision, select
+
+
+class Checkpoint(NamedTuple):
+    """The last point at which f was recorded."""
+
+    distance: Array
+    """From the start, in length scales."""
+    x: Array
+    f: Array
+    rate: Array
+    """The decrease of f per unit of ln(distance), since the checkpoint before."""
+    unbounded: Array
+    """Whether the point is feasible, and that rate had not shrunk."""
+
+    @staticmethod
+    def first(x: Array, f: Array, change: Array) -> "Checkpoint":
+        """At the start, where f changes by `change` over one length scale."""
+        no = jnp.array(False)
+        return Checkpoint(distance=jnp.ones_like(f), x=x, f=f, rate=change, unbounded=no)
+
+
+@dataclasses.dataclass(frozen=True)
+class UnboundednessTest:
+    spacing: tuple[float, float] = (1e3, 30)
+    """The ratio of the distances of two checkpoints, in float64 and in float32."""
+    kept_rate: float = 0.9
+    """A rate that keeps this fraction of the last has not shrunk. That of −ln x keeps all of it."""
+    feasibility: float = 1e-4
+    """The scaled violation that counts as feasible. Diverging iterates take inexact steps."""
+
+    def update(
+        self,
+        last: Checkpoint,
+        distance: Array,
+        x: Array,
+        f: Array,
+        rounding: Array,
+        violation: Array,
+    ) -> Checkpoint:
+        """The checkpoint after one more iterate, at which f is known to within `rounding`."""
+        decrease, growth = last.f - f, distance / last.distance
+        rate = decrease / jnp.log(growth)
+        unbounded = (violation < self.feasibility) & (decrease > rounding)
+        unbounded &= rate >= self.kept_rate * last.rate
+        new = Checkpoint(distance=distance, x=x, f=f, rate=rate, unbounded=unbounded)
+        return select(growth >= by_precision(*self.spacing), new, last)
+
+    def along_chord(self, f: Callable[[Array], Array], start: Array, end: Array) -> Array:
+        """The test of f on the segment from `start` to `end`, for a run that kept no iterates."""
+        fractions = jnp.asarray(by_precision(*self.spacing), end.dtype) ** jnp.arange(-2, 1)
+        near, middle, far = jax.vmap(f)(start[None] + fractions[:, None] * (end - start)[None])
+        return (middle > far) & (middle - far >= self.kept_rate * (near - middle))
