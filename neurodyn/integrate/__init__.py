@@ -2,7 +2,13 @@
 
 from ._adaptive import StepOptions
 from ._adaptive_stepper import AdaptiveStepper, further
-from ._classify import SINGLE_FLOOR, past_precision
+from ._classify import (
+    SINGLE_FLOOR,
+    Evidence,
+    classify,
+    multipliers_prove_infeasibility,
+    past_precision,
+)
 from ._convergence_tests import (
     check_optimality,
     is_matrix_free_test,
@@ -51,6 +57,7 @@ __all__ = [
     "AdaptiveStepper",
     "AtFinalTime",
     "ErrorFunction",
+    "Evidence",
     "Flow",
     "HOVER",
     "Horizon",
@@ -80,6 +87,7 @@ __all__ = [
     "check_solver",
     "checked_coordinates",
     "checked_max_step",
+    "classify",
     "current",
     "current_error",
     "default_tol",
@@ -90,6 +98,7 @@ __all__ = [
     "further",
     "is_matrix_free_test",
     "is_stiff",
+    "multipliers_prove_infeasibility",
     "named",
     "noisy_path",
     "noisy_tolerances",
