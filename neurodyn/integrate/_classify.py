@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array
 
+from .._types import Real
 from ..numerics import by_precision, machine_eps
 from ._status import RUNNING, Status
 
@@ -116,10 +117,10 @@ def _both(first: ArrayLike, second: ArrayLike) -> ArrayLike:
     return False if first is False or second is False else jnp.logical_and(first, second)
 
 
-def past_precision(tol: ArrayLike, error: Array) -> Array:
+def past_precision(tol: Real, error: Array) -> Array:
     """Whether rounding explains why a run ended with this KKT error, short of `tol`."""
     near_floor = (error < SINGLE_FLOOR) & (tol < by_precision(0.0, SINGLE_FLOOR))
-    return near_floor | (tol < _SMALLEST_TOLERANCE * machine_eps())
+    return jnp.logical_or(near_floor, tol < _SMALLEST_TOLERANCE * machine_eps())
 
 
 def multipliers_prove_infeasibility(multiplier: Array, violated: Array, x_diverged: Array) -> Array:

@@ -4,6 +4,7 @@ from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 from jaxtyping import Array, PyTree
 
 from .._types import Real
@@ -101,7 +102,7 @@ class BarrierNewton(AbstractMultiplierNetwork):
         self.rho, self.mu = scalar_gain(rho, "rho"), scalar_gain(mu, "mu")
         self.weight, self.shift = scalar_gain(weight, "weight"), scalar_gain(shift, "shift")
 
-    def _barrier(self, t: Real, state: State) -> tuple[Flat, Barrier, Array]:
+    def _barrier(self, t: ArrayLike, state: State) -> tuple[Flat, Barrier, Array]:
         flat, logits = Flat(self.problem, state.x), jnp.concatenate([state.lam, state.u])
         mu = self.mu * (jnp.exp(-self.rho * t) + by_precision(*_MIN_MU))
         low = jnp.where(jnp.arange(logits.size) < flat.m, -self.weight, 0)
@@ -110,7 +111,7 @@ class BarrierNewton(AbstractMultiplierNetwork):
         w = jnp.concatenate([self.weight * jnp.tanh(state.lam / self.weight), u])
         return flat, Barrier(mu=mu, low=low, high=self.weight + 0 * low), w
 
-    def _newton(self, t: Real, state: State) -> tuple[Array, Array, Array]:
+    def _newton(self, t: ArrayLike, state: State) -> tuple[Array, Array, Array]:
         """ẋ and ẇ at ρ = 1, and δ."""
         flat, barrier, w = self._barrier(t, state)
         gradient = jax.grad(lambda x: flat.f(x) + dot(w, flat.constraints(x)))
@@ -129,24 +130,24 @@ class BarrierNewton(AbstractMultiplierNetwork):
         step = solve(-gradient(flat.x), D / (1 + D) * (w - barrier.derivative(c)))
         return step.dx, step.dw, delta
 
-    def __call__(self, t: Real, state: State, args: Real = None) -> State:
+    def __call__(self, t: ArrayLike, state: State, args: PyTree = None) -> State:
         (flat, barrier, w), (dx, dw, _) = self._barrier(t, state), self._newton(t, state)
         logits = self.rho * dw * (1 / (w - barrier.low) + 1 / (barrier.high - w))
         lam = self.weight / 2 * logits[: flat.m]
         return State(flat.unravel(self.rho * dx), lam=lam, u=logits[flat.m :])
 
-    def lyapunov(self, t: Real, state: State, equilibrium: PyTree = None) -> Array:
+    def lyapunov(self, t: ArrayLike, state: State, equilibrium: PyTree = None) -> Array:
         flat, barrier, _ = self._barrier(t, state)
         return flat.f(flat.x) + barrier.value(flat.constraints(flat.x))
 
-    def lyapunov_margin(self, t: Real, state: State, equilibrium: PyTree = None) -> Array:
+    def lyapunov_margin(self, t: ArrayLike, state: State, equilibrium: PyTree = None) -> Array:
         return jnp.abs(jax.grad(self.lyapunov)(jnp.asarray(t, float), state))
 
-    def multipliers(self, t: Real, state: State) -> Multipliers:
+    def multipliers(self, t: ArrayLike, state: State) -> Multipliers:
         flat, _, w = self._barrier(t, state)
         return flat.split(w[: flat.m], w[flat.m :])
 
-    def predicted_rate(self, t: Real, start: State, end: State) -> Array:
+    def predicted_rate(self, t: ArrayLike, start: State, end: State) -> Array:
         return jnp.where(self._newton(t, end)[2] > 0, jnp.nan, self.rho)
 
     def advice(self, status: str) -> str:

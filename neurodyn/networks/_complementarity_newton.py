@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 from jaxtyping import Array, PyTree
 
 from .._types import Real
@@ -40,17 +41,17 @@ class ComplementarityNewton(AbstractMultiplierNetwork):
         self.problem = problem
         self.rho, self.epsilon = scalar_gain(rho, "rho"), scalar_gain(epsilon, "epsilon")
 
-    def _residual(self, t: Real, state: State) -> Array:
+    def _residual(self, t: ArrayLike, state: State) -> Array:
         epsilon = self.epsilon * jnp.exp(-2 * self.rho * t) + (100 * machine_eps()) ** 2
         return kkt_residual(self.problem, state, epsilon)
 
-    def __call__(self, t: Real, state: State, args: Real = None) -> State:
+    def __call__(self, t: ArrayLike, state: State, args: PyTree = None) -> State:
         t = jnp.asarray(t, float)
         psi, drift = jax.jvp(lambda t: self._residual(t, state), (t,), (jnp.ones_like(t),))
         return newton_direction(lambda y: self._residual(t, y), state, -self.rho * psi - drift)
 
-    def lyapunov(self, t: Real, state: State, equilibrium: PyTree = None) -> Array:
+    def lyapunov(self, t: ArrayLike, state: State, equilibrium: PyTree = None) -> Array:
         return half_square(self._residual(t, state))
 
-    def predicted_rate(self, t: Real, start: State, end: State) -> Array:
+    def predicted_rate(self, t: ArrayLike, start: State, end: State) -> Array:
         return self.rho

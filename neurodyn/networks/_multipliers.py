@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
+from jax.typing import ArrayLike
 from jaxtyping import Array, PyTree
 
-from .._types import Real
 from ..numerics import machine_eps, solve_general
 from ..problems import Flat, Multipliers, Problem, Vector
 from ._base import AbstractNetwork, State, as_start
@@ -28,7 +28,7 @@ class Point(NamedTuple):
         return self.pullback((jnp.ones((), self.h.dtype), lam, u))[0]
 
 
-def at(problem: Problem, x: PyTree, t: Real = 0.0) -> Point:
+def at(problem: Problem, x: PyTree, t: ArrayLike = 0.0) -> Point:
     """The problem at x and time t, evaluated once.
 
     The result has `flat`, the `Flat` problem; `h` and `g`, the constraints' values; and
@@ -39,14 +39,14 @@ def at(problem: Problem, x: PyTree, t: Real = 0.0) -> Point:
     return Point(flat=flat, h=h, g=g, pullback=pullback)
 
 
-def fischer_burmeister(a: Array, b: Array, epsilon: Real) -> Array:
+def fischer_burmeister(a: Array, b: Array, epsilon: ArrayLike) -> Array:
     """a + b − √(a² + b² + ε): zero exactly when a > 0, b > 0 and ab = ε/2."""
     root, both = jnp.sqrt(a**2 + b**2 + epsilon), a + b
     # Where a + b > 0 the difference cancels, and the quotient does not.
     return jnp.where(both > 0, (2 * a * b - epsilon) / (jnp.abs(both) + root), both - root)
 
 
-def kkt_residual(problem: Problem, state: State, epsilon: Real, t: Real = 0.0) -> Vector:
+def kkt_residual(problem: Problem, state: State, epsilon: ArrayLike, t: ArrayLike = 0.0) -> Vector:
     """Ψ = (∇ₓL, h, φ_ε(u, −g)) at (x, λ, u), as one vector. φ_ε is `fischer_burmeister`."""
     point = at(problem, state.x, t)
     smooth = fischer_burmeister(state.u, -point.g, epsilon)
@@ -64,7 +64,7 @@ class AbstractMultiplierNetwork(AbstractNetwork):
         flat = Flat(self.problem, x0)
         return State(x0, lam=jnp.zeros(flat.m), u=jnp.zeros(flat.p))
 
-    def multipliers(self, t: Real, state: State) -> Multipliers:
+    def multipliers(self, t: ArrayLike, state: State) -> Multipliers:
         return Flat(self.problem, state.x, t).split(state.lam, state.u)
 
 

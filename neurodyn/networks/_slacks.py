@@ -2,9 +2,9 @@
 
 import jax
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 from jaxtyping import Array, PyTree
 
-from .._types import Real
 from ..numerics import (
     dot,
     eigenvalues,
@@ -96,7 +96,7 @@ class Lifted:
         z = jax.lax.fori_loop(0, _RESTORING_STEPS, step, self.z)
         return jnp.where(largest(self.h(z)) <= largest(self.h(self.z)), z, self.z)
 
-    def project(self, mu: Array, rho: Real) -> tuple[Vector, Vector]:
+    def project(self, mu: Array, rho: Array | float) -> tuple[Vector, Vector]:
         """The velocity −M(∇f + Jᵀλ), and the λ that makes ḣ = −ρh. M is the gain μ."""
         gradient = jax.grad(self.f)(self.z)
         h, J = jacobian(self.h, self.z)
@@ -112,7 +112,7 @@ class Lifted:
             lam = solve_positive(dot(J, normals), rho * h - dot(gradient, normals))
         return -amplify(mu, gradient + dot(lam, J), "mu", self.n), lam
 
-    def tangent_rate(self, mu: Array, t: Real) -> Array:
+    def tangent_rate(self, mu: Array, t: ArrayLike) -> Array:
         """μ·a_min, where a_min is the least positive eigenvalue of the reduced Hessian."""
         basis = null_basis(jacobian(self.h, self.z)[1])
         if basis.shape[1] == 0:

@@ -9,9 +9,9 @@ from typing import ClassVar
 import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
+from jax.typing import ArrayLike
 from jaxtyping import Array, PyTree
 
-from .._types import Real
 from ..numerics import by_precision, dot, machine_eps
 from ..problems import Flat, Multipliers, Problem, Vector
 from ._base import AbstractNetwork, State, as_start
@@ -81,7 +81,7 @@ class Splitting:
         rows, pullback = jax.vjp(self.flat.rows, x)
         return jnp.concatenate([self.flat.gradient(x) + pullback(weights)[0], -rows])
 
-    def move(self, force: Vector, alpha: Real) -> Vector:
+    def move(self, force: Vector, alpha: Array | float) -> Vector:
         """prox(z − α·force) − z, where prox is that of αR."""
         # Clipping the move, and not the point, keeps the digits of a small step from a large z.
         move = -alpha * force
@@ -90,11 +90,11 @@ class Splitting:
             move = jnp.clip(move, distance(self._lower), distance(self._upper))
         if self.flat.problem.regularizer is None:
             return move
-        n, step = self._n, alpha[: self._n] if jnp.ndim(alpha) else alpha
+        n, step = self._n, jnp.asarray(alpha)[: self._n] if jnp.ndim(alpha) else alpha
         proximal = self.flat.prox(self.z[:n] - step * force[:n], step)
         return jnp.concatenate([proximal - self.z[:n], move[n:]])
 
-    def forward(self, alpha: Real) -> Vector:
+    def forward(self, alpha: Array | float) -> Vector:
         """prox(z − αT(z)) − z, which is zero exactly at an answer."""
         return self.move(self.operator(self.z), alpha)
 
@@ -102,13 +102,13 @@ class Splitting:
         """The nearest point within the bounds, and with u ≥ 0."""
         return z if self._unbounded else jnp.clip(z, self._lower, self._upper)
 
-    def multipliers(self, alpha: Real) -> Multipliers:
+    def multipliers(self, alpha: Array | float) -> Multipliers:
         """Those in the state. A bound's is the part of −T(z) that the projection removes."""
         n, m, force = self._n, self._n + self.flat.n_eq, self.operator(self.z)
         cut = (-alpha * force - self.move(force, alpha)) / alpha
         return Multipliers(eq=self.z[n:m], ineq=self.z[m:], bound=cut[:n])
 
-    def overshoots(self, alpha: Real) -> Array:
+    def overshoots(self, alpha: Array | float) -> Array:
         """Whether α‖T(y) − T(z)‖ ≥ ‖y − z‖ for y = prox(z − αT(z)). That shows that αL ≥ 1."""
         force = self.operator(self.z)
         move = self.move(force, alpha)
@@ -119,7 +119,7 @@ class Splitting:
         )
         return resolved & (change >= _MAX_ALPHA_L**2 * square(move))
 
-    def energy(self, alpha: Real, equilibrium: PyTree) -> Array:
+    def energy(self, alpha: Array | float, equilibrium: PyTree) -> Array:
         """`gap_energy`, which falls along ż = `forward(alpha)`."""
         force = self.operator(self.z)
         move, x = self.move(force, alpha), self.z[: self._n]
@@ -128,7 +128,7 @@ class Splitting:
             return value
         return value + alpha * (self.flat.r(x) - self.flat.r(x + move[: self._n]))
 
-    def energy_applies(self, alpha: Real, equilibrium: PyTree) -> Array:
+    def energy_applies(self, alpha: Array | float, equilibrium: PyTree) -> Array:
         """Whether z is in R's domain, and T is monotone towards the equilibrium and along ż."""
         there = ravel_pytree(equilibrium)[0]
         monotone = monotone_between(self.operator, self.z, there)
@@ -165,18 +165,18 @@ class AbstractCorrectedNetwork(AbstractNetwork):
     def init(self, x0: PyTree) -> PyTree:
         return Splitting.start(self.problem, x0)
 
-    def lyapunov(self, t: Real, state: PyTree, equilibrium: PyTree = None) -> Array:
+    def lyapunov(self, t: ArrayLike, state: PyTree, equilibrium: PyTree = None) -> Array:
         return half_square(difference(state, equilibrium))
 
-    def lyapunov_applies(self, t: Real, state: PyTree, equilibrium: PyTree = None) -> Array:
+    def lyapunov_applies(self, t: ArrayLike, state: PyTree, equilibrium: PyTree = None) -> Array:
         s, there = Splitting(self.problem, state), ravel_pytree(equilibrium)[0]
         monotone = monotone_between(s.operator, s.z + s.forward(self.alpha), there)
         return monotone & ~s.overshoots(self.alpha)
 
-    def multipliers(self, t: Real, state: PyTree) -> Multipliers:
+    def multipliers(self, t: ArrayLike, state: PyTree) -> Multipliers:
         return Splitting(self.problem, state).multipliers(self.alpha)
 
-    def overshoots(self, t: Real, state: PyTree) -> Array:
+    def overshoots(self, t: ArrayLike, state: PyTree) -> Array:
         return Splitting(self.problem, state).overshoots(self.alpha)
 
     def advice(self, status: str) -> str:

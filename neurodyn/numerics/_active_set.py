@@ -25,7 +25,7 @@ class _Pivoting(NamedTuple):
     """The active set to try next."""
     fewest: Array
     """The fewest violations so far."""
-    count: Array
+    iterations: Array
     violated: Array
     """Whether the last active set was wrong."""
     last_active: Array
@@ -58,7 +58,7 @@ def least_multipliers(
         return _Pivoting(
             active=s.active ^ flip,
             fewest=jnp.minimum(s.fewest, many),
-            count=s.count + 1,
+            iterations=s.iterations + 1,
             violated=wrong.any(),
             last_active=s.active,
             z=z,
@@ -68,12 +68,14 @@ def least_multipliers(
     first = _Pivoting(
         active=guess,
         fewest=signed.sum(dtype=jnp.int32) + 1,
-        count=jnp.int32(0),
+        iterations=jnp.int32(0),
         violated=jnp.array(True),
         last_active=guess,
         z=fixed_need,
     )
-    last = jax.lax.while_loop(lambda s: s.violated & (s.count < _PIVOTS * (1 + k)), pivot, first)
+    last = jax.lax.while_loop(
+        lambda s: s.violated & (s.iterations < _PIVOTS * (1 + k)), pivot, first
+    )
     return _solved(C, need, last.last_active, last.z)
 
 

@@ -2,7 +2,7 @@
 
 import numbers
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -50,10 +50,10 @@ def is_number_list(value: object) -> bool:
     )
 
 
-def host_floats(value: object, name: str) -> Array:
+def host_floats(value: object, name: str) -> Any:
     """A float array, which stays on the host so that it can be checked, unless it is traced.
 
-    A NumPy array stands in for a JAX one wherever the result is used, so it is typed as the latter.
+    It is NumPy's or JAX's according to the caller's context, which no static type can express.
     """
     if is_traced(value):
         return jnp.asarray(value).astype(float_type())
@@ -67,7 +67,7 @@ def host_floats(value: object, name: str) -> Array:
     if array.dtype.kind not in "biuf":
         raise TypeError(f"{name} must hold real numbers, but it is {value!r:.60}.")
     with np.errstate(over="ignore"):
-        return array.astype(float_type(), copy=False)  # pyright: ignore[reportReturnType]
+        return array.astype(float_type(), copy=False)
 
 
 def floats(value: object, name: str) -> Array:
@@ -107,9 +107,10 @@ def positive(value: object, name: str, *, or_zero: bool = False) -> Array:
 
 def whole(value: object, name: str, least: int = 1) -> int:
     """A count. A float such as 1e6 is accepted."""
-    real = isinstance(value, numbers.Real) and not isinstance(value, bool)
-    if real and (count := float(value)).is_integer() and count >= least:
-        return int(value) if isinstance(value, numbers.Integral) else int(count)
+    if isinstance(value, numbers.Real) and not isinstance(value, bool):
+        count = float(value)
+        if count.is_integer() and count >= least:
+            return int(value) if isinstance(value, numbers.Integral) else int(count)
     raise ValueError(f"{name} must be a whole number, at least {least}, but it is {value!r}.")
 
 

@@ -43,10 +43,9 @@ class KKTSystem(NamedTuple):
 
     def mv(self, dx: Array, dw: Array) -> tuple[Array, Array]:
         """The product of the whole matrix with (dx, dw), by block rows."""
-        times = lambda block, v: block(v) if callable(block) else dot(block, v)
-        top = times(self.hessian, dx) + times(self._upper_right(), dw)
+        top = _times(self.hessian, dx) + _times(self._upper_right(), dw)
         top = top if self.projection is None else self.projection(top, dx)
-        return top, times(self.jacobian, dx) - self.regularization * dw
+        return top, _times(self.jacobian, dx) - self.regularization * dw
 
     def as_matrix(self) -> Array:
         """The whole matrix. Every block must be a matrix."""
@@ -66,6 +65,10 @@ class KKTSystem(NamedTuple):
 
     def _upper_right(self) -> Array | Linear:
         return _matrix(self.jacobian).T if self.jacobian_t is None else self.jacobian_t
+
+
+def _times(block: Array | Linear, v: Array) -> Array:
+    return dot(block, v) if isinstance(block, Array) else block(v)
 
 
 def _matrix(block: Array | Linear) -> Array:

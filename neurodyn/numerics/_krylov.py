@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from types import ModuleType
 from typing import NamedTuple
 
 import jax
@@ -43,14 +44,14 @@ def probes(size: int, turn: Array | None = None) -> Array:
     The first row is positive, and the others have mixed signs. `turn` is an integer seed.
     """
     turn = _opaque_zero(np.uint32) if turn is None and size > _LONGEST_CONSTANT else turn
-    xp = np if turn is None else jnp
+    xp: ModuleType = np if turn is None else jnp
     bits = xp.arange(1, _PROBES * size + 1, dtype=np.uint32).reshape(_PROBES, size)
     bits = bits if turn is None else bits + turn.astype(np.uint32) * np.uint32(_HASH[0])
     for factor in _HASH:
         bits = (bits ^ (bits >> 16)) * np.uint32(factor)
     sizes = 0.5 + (bits >> 9).astype(float_type()) / 2**24
     mixed = (np.arange(_PROBES) > 0)[:, None] & ((bits >> 8) & 1 == 1)
-    return xp.where(mixed, -sizes, sizes)  # pyright: ignore[reportReturnType]
+    return xp.where(mixed, -sizes, sizes)
 
 
 def magnitude(linear: Linear, v: Array, mixed: bool = False, turn: Array | None = None) -> Array:
@@ -106,6 +107,10 @@ class LeastSquaresIterate(NamedTuple):
 Fit = LeastSquaresIterate  # COMPAT
 
 
+# The iterate, the search direction, and the number of iterations.
+_CGLSState = tuple[LeastSquaresIterate, Array, Array]
+
+
 def least_squares(
     linear: Linear,
     adjoint: Linear,
@@ -120,9 +125,8 @@ def least_squares(
     condition number. So for a square A, give `atol`. BiCGStab (van der Vorst, 1992), which is far
     quicker when it works, is then tried first, until ‖Ax − b‖ ≤ atol.
     """
-    Carry = tuple[LeastSquaresIterate, Array, Array]
 
-    def step(carry: Carry) -> Carry:
+    def step(carry: _CGLSState) -> _CGLSState:
         at, direction, count = carry
         image, square = linear(direction), dot(at.normal_residual, at.normal_residual)
         length = ratio(square, dot(image, image))
@@ -133,7 +137,7 @@ def least_squares(
         )
         return after, normal + ratio(dot(normal, normal), square) * direction, count + 1
 
-    def unfinished(carry: Carry) -> Array:
+    def unfinished(carry: _CGLSState) -> Array:
         at, _, count = carry
         return keep_going(at) & (count < max_iterations) & (largest(at.normal_residual) > 0)
 
@@ -142,7 +146,7 @@ def least_squares(
     first = LeastSquaresIterate(x=zero, residual=b, normal_residual=normal)
     if atol is not None:
         count = jnp.where(keep_going(first), _BICGSTAB_ITERATIONS, 0)
-        x = bicgstab(linear, b, tol=0, atol=atol, maxiter=count)[0]
+        x = bicgstab(linear, b, tol=0, atol=atol, maxiter=count)[0]  # pyright: ignore[reportArgumentType]
         residual = b - linear(x)
         quick = LeastSquaresIterate(x=x, residual=residual, normal_residual=adjoint(residual))
         first = select(dot(residual, residual) < dot(b, b), quick, first)
@@ -165,7 +169,7 @@ class _ConjugateGradient(NamedTuple):
     """That of the curvature along the last direction."""
     norm: Array
     """A lower estimate of ‖A‖."""
-    count: Array
+    iterations: Array
 
 
 def definiteness(
@@ -192,14 +196,20 @@ def definiteness(
         direction = residual + dot(residual, residual) / square * p
         residual, direction = select(sign > 0, (residual, direction), (s.residual, p))
         return _ConjugateGradient(
-            residual=residual, direction=direction, sign=sign, norm=size, count=s.count + 1
+            residual=residual,
+            direction=direction,
+            sign=sign,
+            norm=size,
+            iterations=s.iterations + 1,
         )
 
     def unfinished(s: _ConjugateGradient) -> Array:
-        return needed & (s.sign > 0) & ~converged(s.residual) & (s.count < max_iterations)
+        return needed & (s.sign > 0) & ~converged(s.residual) & (s.iterations < max_iterations)
 
     one = jnp.ones((), b.dtype)
-    first = _ConjugateGradient(residual=b, direction=b, sign=one, norm=0 * one, count=jnp.int32(0))
+    first = _ConjugateGradient(
+        residual=b, direction=b, sign=one, norm=0 * one, iterations=jnp.int32(0)
+    )
     last = jax.lax.while_loop(unfinished, step, first)
     return Definiteness(
         positive=needed & converged(last.residual), down=jnp.where(last.sign < 0, last.direction, 0)

@@ -6,15 +6,13 @@ from typing import TypeVar
 import numpy as np
 from jaxtyping import Array
 
-from .._types import Real
-
 Points = TypeVar("Points", np.ndarray, Array)
 
 # The square map's parameter. Near 2 its orbit is chaotic, and covers most of the interval.
 DEFAULT_R = 1.99
 
 
-def square_map(c: Points, r: Real) -> Points:
+def square_map(c: Points, r: Points | float) -> Points:
     return (1 - r * c) ** 2
 
 
@@ -22,7 +20,7 @@ def logistic_map(c: Points) -> Points:
     return 4 * c * (1 - c)
 
 
-def orbit(r: Real, skip: int, length: int) -> np.ndarray:
+def orbit(r: np.ndarray | float, skip: int, length: int) -> np.ndarray:
     """The square map's orbit from a generic start, after its transient."""
     c, points = 0.3141592653589793 + 0 * np.asarray(r), []
     for _ in range(skip + length):

@@ -35,7 +35,8 @@ def ruiz(
     """
 
     def sweep(number: Array, factors: Factors) -> Factors:
-        root = jnp.sqrt if exponent is None else lambda norm: norm ** exponent(number)
+        power = None if exponent is None else exponent(number)
+        root = lambda norm: jnp.sqrt(norm) if power is None else norm**power
         scaled = lambda factor, norm: factor / root(positive_or(norm, 1))
         return jax.tree.map(scaled, factors, norms(factors, number))
 

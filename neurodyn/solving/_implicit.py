@@ -52,6 +52,10 @@ def costs_at(flat: Flat, x: Vector) -> Array | None:
     return jnp.stack([cost(player) for player in range(len(game.costs))])
 
 
+def _jacobian_solver(flat: Flat) -> AbstractJacobianSolver:
+    return KrylovJacobianSolver() if flat.probed else DenseJacobianSolver()
+
+
 @eqx.filter_custom_jvp
 def differentiable(
     subject: Subject, answer: Answer, found: Found, *, view: Callable[[Subject, Outcome], Flat]
@@ -76,8 +80,7 @@ def _(
     equations_of = lambda subject: KKTEquations(view(subject, found.end).moved_to(answer.x), step)
 
     equations = equations_of(constant(subject))
-    solver: AbstractJacobianSolver
-    solver = KrylovJacobianSolver() if equations.flat.probed else DenseJacobianSolver()
+    solver = _jacobian_solver(equations.flat)
     first = first_point(equations.flat, report, found.kink_width)
     polished = iterate(Polish(equations, solver, first, needed=solved)).best
     at, radius = polished.at, _MAX_DISTANCE * jnp.maximum(report.lengths, ordinary(answer.x))

@@ -6,9 +6,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.tree_util import Partial
+from jax.typing import ArrayLike
 from jaxtyping import Array, PyTree
 
-from .._types import Real
 from ..networks import AbstractNetwork, AugmentedLagrangian, State, SubgradientInclusion
 from ..numerics import machine_eps
 from ..problems import Flat, Multipliers, Problem, Scales, Vector, has_kinks, rounded
@@ -71,7 +71,7 @@ class ScaledNetwork(AbstractNetwork):
         projected = jax.lax.stop_gradient(projected) + (x - jax.lax.stop_gradient(x))
         return projected if always else jnp.where(self.within_bounds, projected, x)
 
-    def _inner(self, t: Real) -> AbstractNetwork:
+    def _inner(self, t: ArrayLike) -> AbstractNetwork:
         s, width = self.scales, self.kink_width(t)
         flat = rounded(Flat(self.problem, self.like), None if self.method.inclusion else width)
         x = lambda z: self._projected(flat, self.centre + s.x * z)
@@ -91,7 +91,7 @@ class ScaledNetwork(AbstractNetwork):
             return State(z, weight=jnp.ones(()))
         return State(z, lam=jnp.zeros(flat.m), u=jnp.zeros(flat.p))
 
-    def __call__(self, t: Real, state: State, args: PyTree = None) -> State:
+    def __call__(self, t: ArrayLike, state: State, args: PyTree = None) -> State:
         return self._inner(t)(t, state)
 
     def output(self, state: State) -> PyTree:
@@ -99,15 +99,15 @@ class ScaledNetwork(AbstractNetwork):
         # On a kink the gradient changes within the width, so x may not be moved even that little.
         return flat.unravel(self._projected(flat, x, always=not self.method.kinks))
 
-    def lyapunov(self, t: Real, state: State, equilibrium: PyTree = None) -> Array:
+    def lyapunov(self, t: ArrayLike, state: State, equilibrium: PyTree = None) -> Array:
         return self._inner(t).lyapunov(t, state, equilibrium)
 
-    def kink_width(self, t: Real) -> Array | None:
+    def kink_width(self, t: ArrayLike) -> Array | None:
         """A power law, so that x keeps up however slow it is. Long steps make late times cheap."""
         first, last = self.parameters.first_width, self.parameters.last_width
         return None if first is None else last + first / (1 + t)
 
-    def multipliers(self, t: Real, state: State) -> Multipliers:
+    def multipliers(self, t: ArrayLike, state: State) -> Multipliers:
         s, found = self.scales, self._inner(t).multipliers(t, state)
         assert found is not None
         return Flat(self.problem, self.like).split(found.eq * s.h / s.f, found.ineq * s.g / s.f)

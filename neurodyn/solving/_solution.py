@@ -122,7 +122,7 @@ class Solution(eqx.Module, Tabular):
             header, records = self._records()
             rows = [(status, runs, f"{violation:.2g}") for status, runs, violation in records]
             return [f"{self.success.size:,} runs of {self.network}."], header, rows, []
-        where = _WHERE.get(self.kind, f", at a {self.kind}") if self.success else ""
+        where = _WHERE.get(str(self.kind), f", at a {self.kind}") if self.success else ""
         head = f"{self.network}: {self.status}{where}."
         figures = [
             f"{float(self.objective):.10g}" if self._has_objective else "none",
@@ -139,11 +139,12 @@ class Solution(eqx.Module, Tabular):
         )
 
     def _about_players(self) -> list[str]:
-        if self.player_codes is None or (self.players == "unknown").all():
+        players = np.asarray(self.players)
+        if self.player_codes is None or (players == "unknown").all():
             return []
-        if (self.players == "minimum").all():
+        if (players == "minimum").all():
             return ["Each player is at a minimum of their own cost."]
-        who = lambda kind: [str(i) for i in np.flatnonzero(self.players == kind)]
+        who = lambda kind: [str(i) for i in np.flatnonzero(players == kind)]
         return [
             f"Player{'s' * (len(who(kind)) > 1)} {some(who(kind))}: {words}."
             for kind, words in _PLAYERS.items()

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from .._types import Real
+from .._types import Integer, Real
 from ..batching import natively
 from ..integrate import (
     MAX_STEPS,
@@ -214,10 +214,11 @@ def _run(route: _Route, steps: Array) -> _Result:
 def _solve(
     subject: AbstractNetwork | Problem,
     tol: Array | None,
-    steps: Array,
+    max_steps: Integer,
     solver: diffrax.AbstractSolver | None,
     x0: PyTree,
 ) -> Solution:
+    steps = jnp.asarray(max_steps)
     route = _route(subject, x0, tol, steps, solver)
     result = detached(lambda: _run(route, steps))
     end, players = result.found.end, result.players

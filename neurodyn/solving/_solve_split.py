@@ -40,7 +40,7 @@ from ._unbounded import UnboundednessTest
 
 @dataclasses.dataclass(frozen=True)
 class SplitOptions:
-    escape: SaddleEscape = SaddleEscape(second_pair=10)
+    escape: SaddleEscape = SaddleEscape()
     unboundedness: UnboundednessTest = UnboundednessTest()
     implicit_steps: int = 15
     """The budget of the first attempt, with implicit steps."""
