@@ -41,6 +41,7 @@ from .networks import (
     SquaredMultiplier,
     State,
     SubgradientInclusion,
+    System,
     Zeroing,
     signed,
 )
@@ -112,6 +113,7 @@ __all__ = [
     "SubgradientInclusion",
     "SumProblem",
     "Sweep",
+    "System",
     "Trajectory",
     "Tuning",
     "VariationalInequality",

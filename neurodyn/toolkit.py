@@ -41,6 +41,8 @@ from .networks._splitting import (
     check_only_bounds,
     projection_advice,
 )
+from .networks._system import as_network
+from .networks._wrapper import AbstractWrapper
 from .numerics import (
     by_precision,
     dot,
@@ -59,6 +61,7 @@ from .problems import Flat, Multipliers, Smoothed, jacobian
 __all__ = [
     "AbstractCorrectedNetwork",
     "AbstractMultiplierNetwork",
+    "AbstractWrapper",
     "Flat",
     "Graph",
     "GuidedGain",
@@ -67,6 +70,7 @@ __all__ = [
     "Smoothed",
     "Splitting",
     "amplify",
+    "as_network",
     "at",
     "by_precision",
     "check_network",

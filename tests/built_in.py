@@ -12,6 +12,7 @@ EXPORTED = [
     cls
     for cls in vars(nd).values()
     if inspect.isclass(cls) and issubclass(cls, nd.AbstractNetwork) and not inspect.isabstract(cls)
+    if cls is not nd.System
 ]
 # These two only add to another network, and have tests of their own.
 NETWORKS = [cls for cls in EXPORTED if cls not in (nd.Noisy, nd.Disturbed)]

@@ -1,6 +1,6 @@
 """A start that brings its own gains or data, so that one batch can run many networks."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from jaxtyping import PyTree
 
@@ -10,7 +10,7 @@ from ..problems import with_leaves
 
 class Posed(NamedTuple):
     x0: PyTree
-    changes: dict[int, Any]
+    changes: dict[int, PyTree]
     """New values for some of the network's leaves, by their position."""
 
 

@@ -56,7 +56,7 @@ class RunRecord(NamedTuple):
     """The `Tail` of that fit."""
     predicted_rate: PyTree = None
     growth: PyTree = None
-    """The rate at which a `System` left an unstable equilibrium."""
+    """The `Growth` of a `System` away from an unstable equilibrium."""
     finding: PyTree = None
     """The result of the Lyapunov check."""
     floor: PyTree = None

@@ -150,6 +150,8 @@ def run_starts(
         oscillating[slow] = map_rows(_oscillates, (network,), take((ends.t, last), slow), chunk)
         again(oscillating, settings, chunk)
         slow = ends.status == Status.MAX_STEPS
+        if ends.growth is not None:  # No solver brings an unstable spiral to rest.
+            slow &= ~(oscillating & ends.growth.ongoing)
     chunk = chunk if is_stiff(network) else chunk_size(total, states, _RETRY_CHUNK)
     again(slow, replace(settings, solver=Rodas4()), chunk)
     return ends

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
@@ -13,7 +12,7 @@ from .._text import plain
 from .._types import Real, Seed
 from ..compiler import closed_forms
 from ..compiler.scalars import CannotLower
-from ..integrate import RUNNING, AdaptiveStepper, Flow, current, first_state, own_solver, simulate
+from ..integrate import Flow, current, every_step, first_state, own_solver, simulate
 from ..networks import (
     AbstractNetwork,
     FeasibleProjection,
@@ -159,20 +158,15 @@ def _moments(
     network: AbstractNetwork, state: PyTree, t1: float, scaled: bool
 ) -> tuple[np.ndarray, PyTree]:
     """Times and states at which to check the sources: the start, and the flow as far as it goes."""
-    flow, solver = Flow(network, state), own_solver(network)
+    flow = Flow(network, state)
     # A rough flow will do, and it gets further along a kink.
-    stepper = AdaptiveStepper(flow, solver, *map(jnp.asarray, (t1, 1e-4, 1e-5, 5_000)))
-    steps, advance = [jax.jit(stepper.start)()], jax.jit(lambda p: stepper.advance(p, 1))
-    while int(steps[-1].status) == RUNNING:
-        steps.append(advance(steps[-1]))
-    times = np.array([step.t for step in steps])
+    times, ys = every_step(flow, own_solver(network), t1, rtol=1e-4, atol=1e-5, max_steps=5_000)
     # Evenly in time, and evenly in steps, which crowd where the field changes fast.
     even = np.searchsorted(times, np.linspace(0, times[-1], 16))
-    kept = np.union1d(even, np.linspace(0, len(steps) - 1, 16).astype(int))
+    kept = np.union1d(even, np.linspace(0, len(times) - 1, 16).astype(int))
     # And where the state is furthest out, since the signals are scaled by their peaks.
-    peaks = np.abs(np.nan_to_num([step.y for step in steps])).argmax(0)
-    kept = np.union1d(kept, peaks if scaled else kept)
-    return times[kept], jax.jit(jax.vmap(flow.state))(np.array([steps[i].y for i in kept]))
+    kept = np.union1d(kept, np.abs(np.nan_to_num(ys)).argmax(0) if scaled else kept)
+    return times[kept], jax.jit(jax.vmap(flow.state))(ys[kept])
 
 
 def _suitable(network: Any, state: PyTree, t1: float) -> list[str]:

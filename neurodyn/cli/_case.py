@@ -10,9 +10,9 @@ import runpy
 import sys
 import traceback
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +20,19 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
 from .. import examples
-from ..networks import AbstractNetwork, ArctanGuide, PowerGuide, as_start, network_named
+from ..integrate import ErrorFunction
+from ..networks import (
+    AbstractNetwork,
+    ArctanGuide,
+    PowerGuide,
+    System,
+    as_start,
+    gains_of,
+    is_system,
+    network_named,
+    signed_gain,
+    with_gains,
+)
 from ..numerics import whole
 from ..problems import Problem, ResourceProblem, SumProblem, load_qps
 from ..problems.mps import FORMATS
@@ -51,7 +63,7 @@ def coordinates(options: argparse.Namespace) -> list | None:
 
 def add_source_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("problem", help="an example's name, a .py file that defines `problem`, or a QPS file")
+    add("problem", help="an example's name, a .py file with `problem` or `field`, or a QPS file")
     add("--x0", type=numbers, metavar="A,B,...", help="a start; write --x0=-1,2 for a minus sign")
     add("--dimension", type=count, metavar="N", help="of rastrigin or schwefel (default 2)")
     add("--mps-format", choices=FORMATS, help="of a QPS file that is valid in both")
@@ -71,6 +83,11 @@ def add_table_option(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--table", metavar="FILE", help="write the table to a .csv or .tex file")
 
 
+def add_error_option(parser: argparse.ArgumentParser) -> None:
+    what = "a function NAME(t, x) in your file, for settling times, tables and plots"
+    parser.add_argument("--error", metavar="NAME", help=what)
+
+
 def add_seed(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--seed", type=int, default=0, help="the random seed (default 0)")
 
@@ -84,9 +101,17 @@ class Case:
     x0: PyTree = None
     draw: Callable | None = None
     t1: float | None = None
-    graph: Any = None
+    graph: PyTree = None
     maximize: bool = False
     """Whether the source maximises f, so that `problem` minimises −f."""
+    names: dict[str, object] = field(default_factory=dict)
+    """What the source defines, if it is a .py file."""
+
+    def error(self, name: str | None) -> ErrorFunction | None:
+        """The function that `--error` names."""
+        if name is not None and not callable(self.names.get(name)):
+            raise ValueError(f"--error {name}: there must be a .py file that defines {name}(t, x).")
+        return None if name is None else cast(ErrorFunction, self.names[name])
 
     def heading(self, name: str) -> dict[str, Any]:
         """The first entries of the JSON of a command that prints an objective."""
@@ -136,7 +161,9 @@ def load_source(options: argparse.Namespace, names: dict[str, Any] | None = None
 def load_case(options: argparse.Namespace, names: dict[str, Any] | None = None) -> Case:
     """`names` are those of `file_names`, if the file has been run already."""
     case = load_source(options, names)
-    if options.network or options.set:
+    if isinstance(case.network, System) and not options.network:
+        case.network = _with_parameters(case.network, options.set)
+    elif options.network or options.set:
         old = case.chosen()
         cls = network_named(options.network) if options.network else type(old)
         case.network = build(cls, case, old, options.set)
@@ -151,9 +178,29 @@ def load_case(options: argparse.Namespace, names: dict[str, Any] | None = None) 
     return case
 
 
-def build(cls: type, case: Case, old: Any, assignments: Sequence[str] = ()) -> AbstractNetwork:
+def _with_parameters(system: System, assignments: Sequence[str]) -> System:
+    """A parameter may go by its last name, as in a sweep."""
+    for assignment in assignments:
+        name, equals, text = assignment.partition("=")
+        known = gains_of(system)
+        found = [path for path in known if name in (path, path.rpartition(".")[2])]
+        if len(found) != 1 or not equals:
+            names = ", ".join(known) or "no parameters in its args"
+            raise ValueError(f"--set {assignment}: this System has {names}. Write NAME=VALUE.")
+        system = with_gains(system, {found[0]: signed_gain(_value(name, text), name)})
+    return system
+
+
+def build(
+    cls: type, case: Case, old: AbstractNetwork | None, assignments: Sequence[str] = ()
+) -> AbstractNetwork:
     """A network of this class. It takes what is not assigned from `old`, if that is one too."""
     first, *names = inspect.signature(cls).parameters
+    if cls is System or (first != "network" and case.network and is_system(case.network)):
+        raise ValueError(
+            "A System is a field with no problem, and no other network can take its place. Define "
+            "`field(t, y, args)` in a .py file, and leave out --network."
+        )
     values = {n: getattr(old, n) for n in names if hasattr(old, n)} if type(old) is cls else {}
     for assignment in assignments:
         name, equals, text = assignment.partition("=")
@@ -230,19 +277,31 @@ def file_names(name: str) -> dict[str, Any]:
 
 def _python_file(path: Path, found: dict[str, Any]) -> Case:
     network = found.get("network")
+    if network is None and "problem" not in found:
+        network = system_in(found)
     if network is not None and not isinstance(network, AbstractNetwork):
         raise ValueError(
             f"{path}: `network` must be a network, such as GradientProjection(problem)."
         )
     problem = found.get("problem", getattr(network, "problem", None))
     if not isinstance(problem, Problem):
-        raise ValueError(f"{path} must define `problem`, as a neurodyn.Problem.")
+        raise ValueError(f"{path} must define `problem`, as a neurodyn.Problem, or a `field`.")
     if not callable(found.get("starts", callable)):
         raise ValueError(f"{path}: `starts` must be a function starts(key, count).")
     graph = found.get("graph")
     if network is None and graph is not None and isinstance(problem, SumProblem | ResourceProblem):
         network = agent_network(problem, graph)
-    return Case(problem, network, found.get("x0"), found.get("starts"), found.get("t1"), graph)
+    x0, draw, t1 = map(found.get, ("x0", "starts", "t1"))
+    return Case(problem, network, x0, draw, t1, graph, names=found)
+
+
+def system_in(names: dict[str, Any]) -> System | None:
+    """A file's `system`, or else its `field` with any `args` and `energy`."""
+    if isinstance(system := names.get("system"), System):
+        return system
+    if "field" not in names:
+        return None
+    return System(names["field"], names.get("args"), names.get("energy"))
 
 
 @contextlib.contextmanager

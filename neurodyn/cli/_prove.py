@@ -27,7 +27,7 @@ from ..networks import as_start, refuse_noise
 from ._case import add_case_options, coordinates, count, file_names, load_case, numbers
 from ._output import Result
 
-_FOR_NETWORKS = ("network", "set", "gains", "noise", "disturbance", "x0", "dimension")
+_FOR_NETWORKS = ("network", "noise", "disturbance", "x0", "dimension")
 _SHARED = ("proved", "reason", "rate", "boxes", "seconds")
 
 
@@ -55,10 +55,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def _system(options: argparse.Namespace, names: dict[str, Any]) -> tuple[Any, Any, bool]:
     """The network or the file's field, any equilibrium, and whether a simulation found that."""
     given = options.equilibrium or names.get("equilibrium")
-    if "field" in names and not {"problem", "network"} & names.keys():
+    if not {"problem", "network"} & names.keys() and {"field", "system"} & names.keys():
         if used := [name for name in _FOR_NETWORKS if getattr(options, name)]:
             raise ValueError(f"--{used[0]} is for a network, and {options.problem} has a field.")
-        return names["field"], given, False
+        return load_case(options, names).chosen(), given, False
     case = load_case(options, names)
     refuse_noise(network := case.chosen())
     x, unravel = ravel_pytree(case.start())

@@ -13,7 +13,7 @@ from ._output import Result
 from ._sense import as_maximisation
 
 _REPORTED = (
-    "network success status message kind x objective kkt_error violation steps "
+    "network success status message kind x objective kkt_error kkt_residual violation steps "
     "eq_multipliers ineq_multipliers bound_multipliers"
 )
 _NEGATED = "The file maximises its objective, so this message is about minimising its negative."

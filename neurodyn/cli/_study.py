@@ -3,9 +3,11 @@
 import argparse
 from dataclasses import fields
 
+import numpy as np
+
 from ..batching import BACKENDS
 from ..studies import floor_of, study
-from ._case import add_case_options, add_seed, add_table_option, count, load_case
+from ._case import add_case_options, add_error_option, add_seed, add_table_option, count, load_case
 from ._output import Result, write_table
 from ._sense import as_maximisation
 
@@ -14,6 +16,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add_case_options(parser)
     add_seed(parser)
     add_table_option(parser)
+    add_error_option(parser)
     add = parser.add_argument
     add("--starts", type=count, default=1000, metavar="N", help="how many starts (default 1000)")
     add("--t1", type=float, help="the horizon (default: the example's, or until each settles)")
@@ -37,6 +40,7 @@ def run(options: argparse.Namespace) -> Result:
         diagnostics=not options.no_diagnostics,
         checkpoint=options.checkpoint,
         backend=options.backend,
+        error=case.error(options.error),
         **drawn,
     )
     if options.save:
@@ -60,5 +64,7 @@ def run(options: argparse.Namespace) -> Result:
     )
     floor, scatter = floor_of(result)
     data |= dict(error_floor=floor, scatter=scatter) if "noise" in result.settings else {}
+    medians = dict(growth_rate=result._remarks.growing, error=result._remarks.errors)
+    data |= {name: np.median(sample[:, 0]) for name, (starts, sample) in medians.items() if starts}
     found = bool(result.attractors) or floor >= 0
     return Result(repr(result), data, found, lambda plot: plot.study(result))

@@ -6,7 +6,15 @@ import numpy as np
 
 from ..batching import BACKENDS
 from ..studies import LABELS, sweep
-from ._case import add_case_options, add_seed, add_table_option, count, load_case, numbers
+from ._case import (
+    add_case_options,
+    add_error_option,
+    add_seed,
+    add_table_option,
+    count,
+    load_case,
+    numbers,
+)
 from ._output import Result, write_table
 
 _FORMS = "NAME=A,B,... or NAME=FIRST:LAST:COUNT, with :log at the end for even ratios"
@@ -33,6 +41,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add_case_options(parser)
     add_seed(parser)
     add_table_option(parser)
+    add_error_option(parser)
     add = parser.add_argument
     add("--over", type=_axis, action="append", required=True, metavar="NAME=VALUES", help=_FORMS)
     add("--starts", type=count, default=256, metavar="N", help="in each cell (default 256)")
@@ -58,6 +67,7 @@ def run(options: argparse.Namespace) -> Result:
         key=options.seed,
         checkpoint=options.checkpoint,
         backend=options.backend,
+        error=case.error(options.error),
     )
     if options.save:
         result.save(options.save)

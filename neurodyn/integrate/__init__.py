@@ -19,8 +19,10 @@ from ._convergence_tests import (
 from ._current import current, original, variables, zeros_like
 from ._entry_names import checked_coordinates, entry_names
 from ._equilibrium import find_equilibrium, settings_for_limit
+from ._every_step import every_step
 from ._flow import Flow
 from ._loop import (
+    AbstractStepper,
     AbstractTermination,
     AtFinalTime,
     Observer,
@@ -53,6 +55,7 @@ from ._tolerance import HOVER, ROUNDINGS, spread_of
 from ._user_error import ErrorFunction, current_error, user_error
 
 __all__ = [
+    "AbstractStepper",
     "AbstractTermination",
     "AdaptiveStepper",
     "AtFinalTime",
@@ -92,6 +95,7 @@ __all__ = [
     "current_error",
     "default_tol",
     "entry_names",
+    "every_step",
     "explain",
     "find_equilibrium",
     "first_state",

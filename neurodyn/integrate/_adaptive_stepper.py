@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from .._types import Integer, Real
+from .._types import Integer
 from ..numerics import by_precision, float_type, largest, machine_eps, select
 from ._flow import Flow, total
 from ._loop import AbstractStepper, Progress, Stride, repeat
@@ -64,7 +64,6 @@ class AdaptiveStepper(AbstractStepper):
     solver: diffrax.AbstractSolver
     tolerance: StepTolerance
     max_steps: Integer
-    flow: Flow
     max_step: Array | None = None
     stride: int = 1
     block: int = 1
@@ -87,10 +86,6 @@ class AdaptiveStepper(AbstractStepper):
     @property
     def explicit(self) -> bool:
         return is_explicit(self.solver)
-
-    @property
-    def rtol(self) -> Real:
-        return self.tolerance.rtol
 
     def init(self, flow: Flow, t: Array | None = None, y: Array | None = None) -> Progress:
         """The run at its start, or at (t, y)."""
@@ -131,14 +126,19 @@ class AdaptiveStepper(AbstractStepper):
         time = 1 / largest((flow.field(t, y + move) - slope) / tolerance)
         return jnp.where(time > SHORTEST, time, jnp.inf)
 
-    def slope(self, p: Progress) -> Array:
+    def _slope(self, flow: Flow, p: Progress) -> Array:
         """The field at p. Tsit5's last stage has found it already."""
-        known = isinstance(self.solver, UnrolledTsit5)
-        return p.solver_state if known else self.flow.field(p.t, p.y)
+        return p.solver_state if isinstance(self.solver, UnrolledTsit5) else flow.field(p.t, p.y)
+
+    def velocity(self, flow: Flow, stride: Stride) -> tuple[Array, Array, Array]:
+        if not self.explicit:
+            # A stiff field magnifies the error in y, so the step itself is the better measure.
+            return super().velocity(flow, stride)
+        return stride.after.t, self._slope(flow, stride.after), stride.after.dt
 
     def extrapolated(self, flow: Flow, p: Progress) -> Array:
-        """Roughly where one more step leads. A stiff field magnifies errors, and is not used."""
-        return p.y + (p.dt * self.slope(p) if p.increment is None else p.increment)
+        """Roughly where one more step leads."""
+        return p.y + (p.dt * self._slope(flow, p) if p.increment is None else p.increment)
 
     def advance(
         self, flow: Flow, p: Progress, t1: Array, strictness: Array | float, ceiling: Array | None

@@ -3,12 +3,13 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
 from .._types import Real
-from ..networks import AbstractNetwork
+from ..networks import AbstractNetwork, reads_time
 from ..numerics import largest, ratio
 from ..problems import Flat, Vector, is_large, rounded
 from ..problems.optimality import Report, Way, as_rows, kkt
@@ -112,3 +113,23 @@ class KKTTest:
         state = self.flow.state(y)
         copies = self.network.copies(state)
         return position(self.network, state)[None] if copies is None else as_rows(copies)
+
+
+@dataclass(frozen=True)
+class RestTest(KKTTest):
+    """A `System` has converged if it rests at a zero of its field.
+
+    With no constraints, the KKT error of the operator −field is the scaled size of the field and of
+    the Newton step to its zero. A field that depends on t may vanish only for an instant, as sin t
+    does, so it must also vanish at some later times.
+    """
+
+    delays: tuple[float, ...] = (0, 0.0137, 0.291, 4.73)
+    """The times are t + (1 + t)·delay. No period fits them all."""
+
+    def report(self, p: Progress) -> Report:
+        at = lambda t: KKTTest.report(self, p._replace(t=t))
+        if not reads_time(self.network, self.flow.state(p.y)):
+            return at(p.t)
+        reports = jax.lax.map(at, p.t + (1 + p.t) * jnp.array(self.delays, p.t.dtype))
+        return jax.tree.map(lambda rows: rows[0], reports)._replace(error=jnp.max(reports.error))

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from ..networks import AbstractNetwork, State
+from ..networks import AbstractNetwork, State, System
 from ..numerics import float_leaves, float_tree, float_type
 from ..problems import (
     AbstractRegularizer,
@@ -59,7 +59,7 @@ def current(subject: Subject, x0: PyTree) -> Subject:
 def original(snapshot: Module) -> Module:
     """The user's own classes and functions again, with the snapshot's gains and `args`."""
 
-    def given(node: Any) -> Any:
+    def given(node: PyTree) -> PyTree:
         if is_traced_function(node):
             return untraced(node)
         return original(_own_instance(node)) if isinstance(node, _TracedMethods) else node
@@ -86,7 +86,9 @@ def _time() -> np.ndarray:
 
 def _problem(problem: Problem, x: PyTree) -> Problem:
     args = (x, *extra_arguments(problem, _time()))
-    changes: dict[str, Any] = {name: traced(fn, *args) for name, fn in functions(problem).items()}
+    changes: dict[str, PyTree] = {
+        name: traced(fn, *args) for name, fn in functions(problem).items()
+    }
     if (term := problem.regularizer) is not None and not is_library(type(term)):
         # A separable prox also takes one step size for each variable, shaped like x.
         steps = [_time(), x] if term.separable else [_time()]
@@ -95,9 +97,11 @@ def _problem(problem: Problem, x: PyTree) -> Problem:
     return _rebuilt(problem, type(problem), changes)
 
 
-def _network(network: AbstractNetwork, x: PyTree, problems: dict[Hashable, Problem]) -> Any:
+def _network(
+    network: AbstractNetwork, x: PyTree, problems: dict[Hashable, Problem]
+) -> AbstractNetwork:
     """`problems` has those traced so far, since a wrapper and its inner network share one."""
-    changes: dict[str, Any] = {}
+    changes: dict[str, PyTree] = {}
     for name, part in _fields(network).items():
         if isinstance(part, Problem):
             # The key is that of the call below: the problem's structure and shapes.
@@ -108,6 +112,8 @@ def _network(network: AbstractNetwork, x: PyTree, problems: dict[Hashable, Probl
             changes[name] = _network(part, x, problems)
         elif name in _FUNCTIONS_OF_TIME and callable(part) and is_library(type(network)):
             changes[name] = traced(part, _time())
+        elif name == "energy" and callable(part) and isinstance(network, System):
+            changes[name] = traced(part, _time(), x)
     network = _rebuilt(network, type(network), changes)
     return network if is_library(type(network)) else _own_network(network, x)
 
@@ -193,7 +199,7 @@ def _subclass(cls: type, methods: tuple[tuple[str, int], ...]) -> type:
     """`methods` has the name of each, and its number of arguments."""
 
     def replaying(name: str, count: int) -> Callable:
-        def method(self: Any, *args: Any) -> Any:
+        def method(self: Any, *args: PyTree) -> PyTree:
             # A caller may leave out `args` or `equilibrium`, which are traced as None.
             args += (None,) * (count - len(args))
             return self._captured(getattr(cls, name), _own_instance(self), *args)
@@ -214,11 +220,11 @@ def _own_instance(module: Any) -> Any:
     return _rebuilt(module, module._own_class, {})
 
 
-def _fields(module: Any) -> dict[str, Any]:
+def _fields(module: eqx.Module) -> dict[str, PyTree]:
     return {field.name: getattr(module, field.name) for field in dataclasses.fields(module)}
 
 
-def _rebuilt(module: Any, cls: type, changes: dict[str, Any]) -> Any:
+def _rebuilt(module: eqx.Module, cls: type[Module], changes: dict[str, PyTree]) -> Module:
     """An instance of `cls` with the module's fields and these changes. No constructor is run."""
     new = object.__new__(cls)
     for field in dataclasses.fields(cls):

@@ -1,6 +1,6 @@
 """Names for the entries of a flattened state, and the choice of two of them."""
 
-from typing import Any
+from collections.abc import Iterable
 
 import jax
 import numpy as np
@@ -31,7 +31,7 @@ def entry_names(network: AbstractNetwork | None, state: PyTree) -> list[str]:
     return [head + number(i) * (heads.count(head) > 1) for i, head in enumerate(heads)]
 
 
-def checked_coordinates(coordinates: Any, names: list[str]) -> list[int]:
+def checked_coordinates(coordinates: Iterable[int], names: list[str]) -> list[int]:
     pair = list(coordinates) if np.iterable(coordinates) else []
     valid = all(isinstance(i, int | np.integer) and 0 <= i < len(names) for i in pair)
     if not valid or len(pair) != 2 or pair[0] == pair[1]:

@@ -1,12 +1,13 @@
 """Following a network to its limit, as fast as possible and with no regard for the path."""
 
 from dataclasses import replace
-from typing import Any
 
+import diffrax
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
+from .._types import Integer, Real
 from ..networks import AbstractNetwork
 from ..numerics import by_precision, machine_eps
 from ._rodas import Rodas4
@@ -15,31 +16,42 @@ from ._solvers import is_stiff
 from ._status import Status
 from ._tolerance import HOVER, ROUNDINGS
 
-# Near its limit every flow is stiff, so a Rosenbrock solver wins until its factorisation is dear.
+# Near its limit every flow is stiff, so a Rosenbrock solver is faster up to this many states.
 _ROSENBROCK_STATES = 150
 # Rodas4 lands on a stiff network's limit however roughly it follows the path.
-_ROUGH_RTOL, _ROUGH_ATOL = 1e-4, (1e-7, 1e-5)
-# Errors of the first share of each step do not make an orbit decay. Those of the second do.
-_FAITHFUL, _DAMPING = 3e-5, 0.1
-# An implicit run that settles at all does so in far fewer steps.
+_ROUGH_RTOL = 1e-4
+_ROUGH_ATOL = (1e-7, 1e-5)
+# A local error of this fraction of each step's length does not make an orbit decay.
+_UNDAMPED_FRACTION = 3e-5
+# One of this fraction does, and so finds the equilibrium inside the orbit.
+_DAMPING_FRACTION = 0.1
+# An implicit run that converges at all does so in far fewer steps.
 _STEPS = 5_000
-# The KKT error measures x alone, so the whole state is allowed this multiple of it, and rounding.
-_STATE_ERROR, _LEAST_ERROR = 100, (1e-12, 1e-5)
+# The KKT error measures x alone, so the error of the whole state is bounded by this multiple of it.
+_STATE_ERROR = 100
+# To that is added this much for rounding, in float64 and in float32.
+_LEAST_ERROR = (1e-12, 1e-5)
 
 
 def settings_for_limit(
-    network: AbstractNetwork, state: PyTree, tol: Array, max_steps: Array, solver: Any = None
+    network: AbstractNetwork,
+    state: PyTree,
+    tol: Real,
+    max_steps: Integer,
+    solver: diffrax.AbstractSolver | None = None,
 ) -> Settings:
     """Settings for reaching the limit."""
     if solver is None and sum(leaf.size for leaf in jax.tree.leaves(state)) <= _ROSENBROCK_STATES:
         solver = Rodas4()
-    if is_stiff(network) and (solver is None or isinstance(solver, Rodas4)):
-        return Settings(None, tol, _ROUGH_RTOL, by_precision(*_ROUGH_ATOL), max_steps, solver)
-    # An explicit solver hovers at its tolerance, and a conserved quantity drifts by it.
-    rtol = jnp.maximum(HOVER * tol, ROUNDINGS * machine_eps())
-    # These networks ring, or cross a kink for each of very many variables.
-    rough = _FAITHFUL if network.matrix_free else 0.0
-    return Settings(None, tol, rtol, rtol, max_steps, solver, rough=rough)
+    rtol, atol, fraction = _ROUGH_RTOL, by_precision(*_ROUGH_ATOL), None
+    if not (is_stiff(network) and (solver is None or isinstance(solver, Rodas4))):
+        # An explicit solver oscillates within its tolerance, and a conserved quantity drifts by it.
+        rtol = atol = jnp.maximum(HOVER * tol, ROUNDINGS * machine_eps())
+        # Networks with no matrix oscillate, or cross a kink for each of very many variables.
+        fraction = _UNDAMPED_FRACTION if network.matrix_free else 0.0
+    return Settings(
+        t1=None, tol=tol, rtol=rtol, atol=atol, max_steps=max_steps, solver=solver, rough=fraction
+    )
 
 
 def find_equilibrium(network: AbstractNetwork, state: PyTree) -> tuple[PyTree, Array, Array]:
@@ -47,7 +59,7 @@ def find_equilibrium(network: AbstractNetwork, state: PyTree) -> tuple[PyTree, A
     tol = default_tol(network)
     settings = replace(settings_for_limit(network, state, tol, jnp.int32(_STEPS)), unrolled=True)
     if network.matrix_free and isinstance(settings.solver, Rodas4):
-        settings = replace(settings, rough=_DAMPING)
+        settings = replace(settings, rough=_DAMPING_FRACTION)
     end = run_network(network, state, jnp.array(False), settings)
     error = _STATE_ERROR * end.report.error + by_precision(*_LEAST_ERROR)
     return end.state, jnp.where(end.status == Status.SOLVED, error, jnp.inf), end.t

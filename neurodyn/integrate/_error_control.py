@@ -1,4 +1,7 @@
-"""Step-size control for `simulate` and `tune` (Hairer, Nørsett and Wanner, section II.4)."""
+"""Step-size control for `simulate` and `tune` (Hairer, Nørsett and Wanner, 1993, section II.4).
+
+It is a diffrax controller, so that it works with dense output and with diffrax's adjoints.
+"""
 
 import dataclasses
 from typing import Any, NamedTuple, TypeVar
@@ -79,7 +82,7 @@ def result_if(
     condition: Array, name: str, otherwise: diffrax.RESULTS | None = None
 ) -> diffrax.RESULTS:
     """One of diffrax's `RESULTS`."""
-    results: Any = diffrax.RESULTS
+    results: Any = diffrax.RESULTS  # Its members are made by a metaclass.
     otherwise = results.successful if otherwise is None else otherwise
     return results.where(condition, getattr(results, name), otherwise)
 

@@ -1,7 +1,6 @@
-"""A network's field on a flat state."""
+"""The dynamics of a run: a network's field on a flat state."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -30,6 +29,6 @@ class Flow:
         self.field = jax.jit(field)
 
 
-def total(fn: Callable[[Array], Array], tree: Any) -> Array:
+def total(fn: Callable[[Array], Array], tree: PyTree) -> Array:
     """The sum of `fn` over every element of a pytree."""
     return jnp.sum(fn(ravel_pytree(tree)[0]))

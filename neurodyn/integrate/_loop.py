@@ -92,6 +92,12 @@ class AbstractStepper(abc.ABC):
         a stopped run as it is.
         """
 
+    def velocity(self, flow: Flow, stride: Stride) -> tuple[Array, Array, Array]:
+        """A time within the stride, ẏ at that time, and the length of a step."""
+        before, after = stride.before, stride.after
+        h = after.t - before.t
+        return before.t + h / 2, (after.y - before.y) / h, h
+
 
 class Observer(Generic[Memory]):
     """Accumulates a statistic of the trajectory in a memory of fixed size."""

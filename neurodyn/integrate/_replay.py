@@ -1,9 +1,9 @@
 """A solution that JAX can differentiate in either mode, and to any order.
 
 One run chooses the steps. A second takes those steps again, and only it is differentiated: Bock's
-internal numerical differentiation. Its loop is nested scans with a checkpoint at each level
-(Griewank), which skip what lies past the last step. A `while_loop` has no reverse derivative, and
-diffrax's usual loop has no forward one.
+internal numerical differentiation (1981). Its loop is nested scans with a checkpoint at each level
+(Griewank, 1992), which skip what lies past the last step. A `while_loop` has no reverse derivative,
+and diffrax's usual loop has no forward one.
 """
 
 import math
@@ -55,14 +55,20 @@ class _Choosing(NamedTuple):
     t: Array
     proposed: Array
     y: PyTree
-    memory: Any
+    memory: PyTree
     steps: Array
     saved: Array
     tried: Array
 
 
 def choose_mesh(
-    terms: Any, solver: Any, control: Any, y0: PyTree, ts: Array, wanted: Array, most: int
+    terms: PyTree,
+    solver: diffrax.AbstractSolver,
+    control: PyTree,
+    y0: PyTree,
+    ts: Array,
+    wanted: Array,
+    most: int,
 ) -> Mesh:
     """The steps that `control` accepts on the way to the first `wanted` times, in `most` tries."""
     order, zero, t0 = solver.error_order(terms), jnp.int32(0), jnp.zeros_like(ts[0])
@@ -92,7 +98,9 @@ def choose_mesh(
     return Mesh(lengths, last.steps, last.saved)
 
 
-def replay(terms: Any, solver: Any, y0: PyTree, ts: Array, mesh: Mesh) -> PyTree:
+def replay(
+    terms: PyTree, solver: diffrax.AbstractSolver, y0: PyTree, ts: Array, mesh: Mesh
+) -> PyTree:
     """The states at `ts`. They are zero at any time that the mesh does not reach."""
     y, unravel = ravel_pytree(y0)
 

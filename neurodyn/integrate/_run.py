@@ -11,12 +11,12 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from .._types import Integer, Real
-from ..networks import AbstractNetwork, State, refuse_noise
+from ..networks import AbstractNetwork, State, is_system, refuse_noise
 from ..numerics import by_precision, float_tree, whole
 from ..problems import Flat, Vector, check_problem
 from ..problems.optimality import Report, slopes_down
 from ._adaptive_stepper import AdaptiveStepper, is_explicit
-from ._convergence_tests import KKTTest, position, smoothed_problem_at
+from ._convergence_tests import KKTTest, RestTest, position, smoothed_problem_at
 from ._diagnosis import Diagnosis
 from ._flow import Flow
 from ._loop import AtFinalTime, Observer, run
@@ -133,12 +133,11 @@ def stepper_for(network: AbstractNetwork, flow: Flow, settings: Settings) -> Ada
         solver=with_tolerances(solver, rtol, atol),
         tolerance=tolerance,
         max_steps=settings.max_steps,
-        flow=flow,
         max_step=step_limit(network, state, settings.t1, settings.max_step).longest,
     )
 
 
-def _batched(
+def _with_strides(
     stepper: AdaptiveStepper, converges: bool, observers: Sequence[Observer]
 ) -> AdaptiveStepper:
     """The stepper with strides and blocks that make observing cheap beside stepping."""
@@ -155,7 +154,7 @@ def run_network(
     state: PyTree,
     refused: Array,
     settings: Settings,
-    watch: Callable[[AdaptiveStepper], Observer | Sequence[Observer]] | None = None,
+    observe: Callable[[Flow, AdaptiveStepper], Sequence[Observer]] | None = None,
     origin: Vector | None = None,
     effort: bool = False,
 ) -> Outcome:
@@ -166,24 +165,23 @@ def run_network(
         state: Its first state.
         refused: Whether the network refuses that start.
         settings: The tolerances and limits.
-        watch: Makes the observers.
+        observe: Makes the observers.
         origin: The user's start, if this run only carries on from another.
         effort: Whether to accumulate ∫‖ẏ‖² dt.
     """
     flow, converges = Flow(network, state), settings.t1 is None
     stepper = stepper_for(network, flow, settings)
-    made = () if watch is None else watch(stepper)
-    observers = (made,) if isinstance(made, Observer) else made
+    observers = () if observe is None else observe(flow, stepper)
     must_rest = settings.rests and not network.problem.time_varying
     stepper = replace(
-        _batched(stepper, converges, observers),
+        _with_strides(stepper, converges, observers),
         # The test for orbits would slow a short explicit run, and a long one is retried implicitly.
         orbit_test=OrbitTest() if must_rest and (converges or not stepper.explicit) else None,
         keeps_furthest=network.problem.can_rotate,
         keeps_effort=effort,
     )
     x0 = position(network, state)
-    test = KKTTest(
+    test = (RestTest if is_system(network) else KKTTest)(
         network, flow, stepper, x0 if origin is None else origin, settings.tol, must_rest
     )
     first = stepper.init(flow).stopped_if(refused, Status.REFUSED)
@@ -209,6 +207,6 @@ def run_network(
         report=end.report,
         status=Diagnosis(network, flow, settings.tol).status(last, end, descends),
         steps=last.steps,
-        notes=observations[0] if isinstance(made, Observer) else observations,
+        notes=observations,
         effort=last.effort,
     )

@@ -2,12 +2,12 @@
 
 A state at rest has no error, so its own control lets the steps pass the solver's limit of
 stability, and the derivative of those steps explodes. Here each step must also be accurate for two
-sensitivities, as in CVODES (Serban and Hindmarsh). The direction of a reverse derivative is not
-known yet, so they follow fixed, pseudo-random directions: one in the start, and one in the data.
+sensitivities, as in CVODES (Serban and Hindmarsh, 2005). The direction of a reverse derivative is
+not known yet, so they take fixed, pseudo-random directions: one in the start, and one in the data.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import diffrax
 import equinox as eqx
@@ -16,9 +16,10 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
+from .._types import Real
 from ..compiler import holds, reaches_output
 from ..numerics import float_type, largest, machine_eps, probes, select
-from ._error_control import Proposal, decide, error_norm, flat, result_if
+from ._error_control import Adapted, Proposal, decide, error_norm, flat, result_if
 from ._tolerance import ROUNDINGS
 
 # After each step this fraction of the tolerance is added to the start's sensitivity. Otherwise a
@@ -30,8 +31,8 @@ _SHIFT = 1e-3
 
 
 def one_step(
-    solver: Any, terms: Any, t0: Array, t1: Array, y: PyTree
-) -> tuple[PyTree, PyTree, Any]:
+    solver: diffrax.AbstractSolver, terms: PyTree, t0: Array, t1: Array, y: PyTree
+) -> tuple[PyTree, PyTree, diffrax.RESULTS]:
     """The next state, its estimated error and diffrax's result, with no memory of earlier steps."""
     y1, error, _, _, result = solver.step(
         terms, t0, t1, y, None, solver.init(terms, t0, t1, y, None), False
@@ -40,7 +41,7 @@ def one_step(
 
 
 class _Sensitivities(NamedTuple):
-    own: Any
+    own: PyTree
     """The memory of the state's control."""
     proposal: Proposal
     values: Array
@@ -60,18 +61,18 @@ class SensitivityControl(diffrax.AbstractStepSizeController):
             are the state's own, which matters where other steps would give another noisy path.
     """
 
-    control: Any
-    solver: Any
-    varied: Any
-    fixed: Any
+    control: PyTree
+    solver: diffrax.AbstractSolver
+    varied: PyTree
+    fixed: PyTree
     rtol: Array
     atol: Array
     leeway: float = 1.0
 
-    def wrap(self, direction: Any) -> "SensitivityControl":
+    def wrap(self, direction: object) -> "SensitivityControl":
         return self
 
-    def init(self, terms: Any, t0: Any, t1: Any, y0: PyTree, *rest: Any) -> tuple:  # pyright: ignore[reportIncompatibleMethodOverride]
+    def init(self, terms: PyTree, t0: Array, t1: Array, y0: PyTree, *rest: object) -> tuple:  # pyright: ignore[reportIncompatibleMethodOverride]
         end, own = self.control.init(terms, t0, t1, y0, *rest)
         first = _direction(flat(y0))
         dt = jax.lax.stop_gradient(jnp.asarray(t1, float_type()))
@@ -111,8 +112,16 @@ class SensitivityControl(diffrax.AbstractStepSizeController):
         return jax.vmap(push)(jnp.arange(len(values)), values)
 
     def adapt_step_size(  # pyright: ignore[reportIncompatibleMethodOverride]
-        self, t0: Any, t1: Any, y0: Any, y1: Any, args: Any, error: Any, order: Any, past: Any
-    ) -> tuple:
+        self,
+        t0: Array,
+        t1: Array,
+        y0: PyTree,
+        y1: PyTree,
+        args: None,
+        error: PyTree,
+        order: Real,
+        past: _Sensitivities,
+    ) -> Adapted[_Sensitivities]:
         accepted, t, end, jump, own, result = self.control.adapt_step_size(
             t0, t1, y0, y1, args, error, order, past.own
         )

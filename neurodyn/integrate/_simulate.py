@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from .._types import Numbers, Real, Seed
-from ..networks import AbstractNetwork, check_network, is_noisy
+from ..networks import AbstractNetwork, Field, as_network, is_noisy, is_system
 from ..numerics import by_precision, float_tree, host_floats, is_traced, positive, random_key, whole
 from ._adaptive import InitialValueProblem, StepOptions, integrate
 from ._adaptive_stepper import divergence_bound
@@ -50,6 +50,7 @@ class Trajectory(eqx.Module):
     steps: Array
     status_code: Array
     agents: PyTree = None
+    _of_system: bool = eqx.field(static=True, default=False)
 
     @property
     def status(self) -> Any:
@@ -59,7 +60,7 @@ class Trajectory(eqx.Module):
     @property
     def message(self) -> Any:
         """The status in a sentence, with what to try."""
-        return named(self.status_code, [explain(status) for status in STATUSES])
+        return named(self.status_code, [explain(s, system=self._of_system) for s in STATUSES])
 
     def __repr__(self) -> str:
         return f"Trajectory({self.ts.shape[-1]} times, status={self.status}, steps={self.steps})"
@@ -81,7 +82,7 @@ def checked_max_step(max_step: Real | None) -> Real | None:
 
 
 def simulate(
-    network: AbstractNetwork,
+    network: AbstractNetwork | Field,
     x0: PyTree,
     ts: Numbers,
     rtol: Real | None = None,
@@ -96,7 +97,7 @@ def simulate(
     """Integrate a network from x0 at time 0, with no rescaling. It works under jit, vmap and grad.
 
     Args:
-        network: Any network.
+        network: Any network, a `System`, or a function `field(t, y, args)`.
         x0: The start, or a whole `State`.
         ts: Rising times at which to save; the first need not be 0.
         rtol: The relative tolerance of each step: 1e-10, or 1e-8 for a stiff network, or 1e-5
@@ -112,7 +113,7 @@ def simulate(
         max_step: The longest step. By default, if the field depends on t, no step passes one of
             `ts` or is longer than 1/256 of the horizon.
     """
-    check_network(network)
+    network = as_network(network)
     (check_noisy_solver if is_noisy(network) else check_solver)(solver)
     check_adjoint(adjoint)
     ts = host_floats(ts, "ts")
@@ -168,6 +169,7 @@ def _simulate(
         steps=path.steps,
         status_code=path_status(network, state, path.last, faults, finished, out_of_steps),
         agents=jax.vmap(network.copies)(states),
+        _of_system=is_system(network),
     )
 
 

@@ -2,43 +2,52 @@
 
 import typing
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import diffrax
 import equinox as eqx
+import numpy as np
 from jaxtyping import Array, PyTree
 
+from .._types import Real
 from ..networks import AbstractNetwork
 from ._rodas import Rodas4
 
 
-def _linear(*, secant: tuple, **ends: Any) -> diffrax.LocalLinearInterpolation:
+def _linear(*, secant: tuple, **ends: PyTree) -> diffrax.LocalLinearInterpolation:
     """A step's dense output. Its `secant` is only for the control of stability."""
     return diffrax.LocalLinearInterpolation(**ends)
 
 
 class UnrolledTsit5(diffrax.AbstractAdaptiveSolver):
-    """diffrax's Tsit5 without its buffer of stages, which is slow to trace and to run."""
+    """Tsitouras's 5(4) pair (2011), as in diffrax but without its slow buffer of stages."""
 
     term_structure: ClassVar = diffrax.AbstractTerm
     interpolation_cls: ClassVar[Callable] = staticmethod(_linear)
 
-    def order(self, terms: Any) -> int:
+    def order(self, terms: PyTree) -> int:
         return 5
 
-    def func(self, terms: Any, t0: Any, y0: PyTree, args: Any) -> PyTree:
+    def func(self, terms: PyTree, t0: Real, y0: PyTree, args: PyTree) -> PyTree:
         return terms.vf(t0, y0, args)
 
-    def init(self, terms: Any, t0: Any, t1: Any, y0: PyTree, args: Any) -> PyTree:
+    def init(self, terms: PyTree, t0: Real, t1: Real, y0: PyTree, args: PyTree) -> PyTree:
         return terms.vf(t0, y0, args)
 
     def step(
-        self, terms: Any, t0: Any, t1: Any, y0: PyTree, args: Any, solver_state: Any, made_jump: Any
+        self,
+        terms: PyTree,
+        t0: Real,
+        t1: Real,
+        y0: PyTree,
+        args: PyTree,
+        solver_state: PyTree,
+        made_jump: bool | Array,
     ) -> tuple:
         tableau, dt = diffrax.Tsit5.tableau, t1 - t0
         slopes, before, y1 = [solver_state], y0, y0
 
-        def combine(weights: Any) -> PyTree:
+        def combine(weights: np.ndarray) -> PyTree:
             return dt * sum(float(w) * k for w, k in zip(weights, slopes, strict=True))
 
         for weights, time in zip(tableau.a_lower, tableau.c, strict=True):
@@ -62,7 +71,7 @@ def own_solver(network: AbstractNetwork) -> diffrax.AbstractSolver:
     return Rodas4() if is_stiff(network) else diffrax.Tsit5()
 
 
-def check_solver(solver: Any) -> None:
+def check_solver(solver: diffrax.AbstractSolver | None) -> None:
     if solver is not None and not isinstance(solver, diffrax.AbstractAdaptiveSolver):
         raise TypeError(
             "solver must be an adaptive diffrax solver, such as diffrax.Tsit5() or "
@@ -76,7 +85,7 @@ def check_solver(solver: Any) -> None:
         )
 
 
-def check_adjoint(adjoint: Any) -> None:
+def check_adjoint(adjoint: object) -> None:
     if adjoint is not None and not isinstance(adjoint, diffrax.AbstractAdjoint):
         raise TypeError(f"adjoint must be one of diffrax's adjoints, but it is {adjoint!r:.40}.")
     if isinstance(adjoint, diffrax.BacksolveAdjoint):
@@ -92,7 +101,7 @@ def check_adjoint(adjoint: Any) -> None:
         )
 
 
-def in_both_modes(solver: Any) -> diffrax.AbstractSolver:
+def in_both_modes(solver: diffrax.AbstractSolver) -> diffrax.AbstractSolver:
     """The solver with a loop over its stages that has a forward derivative and a reverse one."""
     if isinstance(solver, diffrax.AbstractWrappedSolver):
         return eqx.tree_at(lambda s: s.solver, solver, in_both_modes(solver.solver))
@@ -101,7 +110,9 @@ def in_both_modes(solver: Any) -> diffrax.AbstractSolver:
     return eqx.tree_at(lambda s: s.scan_kind, solver, "bounded", is_leaf=lambda leaf: leaf is None)
 
 
-def with_tolerances(solver: Any, rtol: Array, atol: Array) -> diffrax.AbstractSolver:
+def with_tolerances(
+    solver: diffrax.AbstractSolver, rtol: Real, atol: Real
+) -> diffrax.AbstractSolver:
     """Give an implicit solver's root finder its tolerances, as `diffeqsolve` would."""
     if isinstance(solver, diffrax.AbstractWrappedSolver):
         return eqx.tree_at(lambda s: s.solver, solver, with_tolerances(solver.solver, rtol, atol))

@@ -34,6 +34,7 @@ class Status(enum.IntEnum):
     DISAGREEING = 18
     NOISE_FLOOR = 19
     NO_FLOOR = 20
+    GROWING = 21
 
 
 # The code of a run that has not ended.
@@ -79,6 +80,24 @@ _ADVICE = {
     "no floor": "The error has reached no floor: even without its noise, the network would not get "
     "well under it in this time. Raise t1. If that does not help, the network does not converge "
     "here, or lets the noise add up, as FeasibleProjection does across its constraints.",
+    "growing": "It was still moving away from an unstable equilibrium, at the exponential rate "
+    "that growth_rate gives.",
+}
+_ADVICE_FOR_SYSTEMS = {
+    "solved": "It rests at an equilibrium, to within the tolerance.",
+    "unfinished": "It reached t1 before it had come to rest. Raise t1, or leave it out.",
+    "max steps": "It ran out of steps before it came to rest. It may be slow, forced or chaotic: "
+    "look at a trajectory, or raise max_steps.",
+    "stalled": "It stopped moving where the field is not zero to within the tolerance, as on a "
+    "jump of the field. In float32, try float64.",
+    "diverged": "The state grew without limit.",
+    "singular": "The field is singular here, or the state blew up in finite time.",
+    "not finite": "The field or its Jacobian is NaN or infinite. Check args, and start inside the "
+    "field's domain.",
+    "orbiting": "It orbits: the state swings over the same range again and again, and does not "
+    "come to rest.",
+    "no floor": "The error has reached no floor: even without its noise, the system would not come "
+    "to rest in this time.",
 }
 
 
@@ -98,5 +117,7 @@ def named(codes: np.ndarray | Array, names: Sequence[str]) -> Names:
     return str(words) if words.ndim == 0 else words
 
 
-def explain(status: str, extra: str = "") -> str:
-    return f"{_ADVICE[status]} {extra}".strip()
+def explain(status: str, extra: str = "", system: bool = False) -> str:
+    """`system` says that the run was of a plain ODE, with no problem behind it."""
+    advice = _ADVICE | _ADVICE_FOR_SYSTEMS if system else _ADVICE
+    return f"{advice[status]} {extra}".strip()

@@ -14,7 +14,7 @@ from jaxtyping import Array, PyTree
 from .._types import Real, Seed
 from ..batching import Backend, as_starts, make_settings, run_starts, spread_over, take
 from ..integrate import current, first_state, raise_if_refused, zeros_like
-from ..networks import AbstractNetwork, check_network
+from ..networks import AbstractNetwork, Field, as_network, has_energy
 from ..numerics import positive, random_key, whole
 from ..problems import as_pytree, check_function, traced
 from ._counterexamples import search_counterexamples
@@ -30,7 +30,7 @@ _MOST_NUMBERS = 30_000_000
 
 
 def check_lyapunov(
-    network: AbstractNetwork,
+    network: AbstractNetwork | Field,
     starts: PyTree,
     candidate: Callable[[Array, PyTree], Array] | None = None,
     t1: Real | None = None,
@@ -49,7 +49,7 @@ def check_lyapunov(
     A network's own function is checked only where the network asserts that it decreases.
 
     Args:
-        network: Any network.
+        network: Any network, a `System`, or a function `field(t, y, args)`.
         starts: One row for each start.
         candidate: A function `fn(t, state)` to check everywhere, in place of the network's own.
         t1: How long each trajectory runs; by default until it settles.
@@ -61,7 +61,9 @@ def check_lyapunov(
         samples: How many states to sample; fewer if they would hold over 30 million numbers.
         key: A JAX key or a seed, for the samples.
     """
-    check_network(network)
+    network = as_network(network)
+    if candidate is None and not has_energy(network):
+        raise ValueError("This System has no energy to check. Give it one, or pass a candidate.")
     starts, key = as_starts(starts, network.problem), random_key(key)
     samples = whole(samples, "samples", least=0)
     rate = None if rate is None else positive(rate, "rate")

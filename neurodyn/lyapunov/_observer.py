@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from ..integrate import AdaptiveStepper, Observer, Stride
+from ..integrate import Flow, Observer, Stride
 from ..numerics import float_type, select
 from ._energy import Energy, Increment, WorstCase
 
@@ -29,9 +29,9 @@ class _EnergyMemory(NamedTuple):
 class EnergyObserver(Observer):
     """Finds the `WorstCase` of a trajectory."""
 
-    def __init__(self, energy: Energy, stepper: AdaptiveStepper) -> None:
-        self.energy, self.flow = energy, stepper.flow
-        self._evaluate = jax.jit(lambda t, y: energy.evaluate(t, stepper.flow.state(y)))
+    def __init__(self, energy: Energy, flow: Flow) -> None:
+        self.energy, self.flow = energy, flow
+        self._evaluate = jax.jit(lambda t, y: energy.evaluate(t, flow.state(y)))
 
     def init(self) -> _EnergyMemory:
         zero, count, y = jnp.zeros((), float_type()), jnp.zeros((), jnp.int32), self.flow.start

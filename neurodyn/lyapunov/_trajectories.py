@@ -25,6 +25,6 @@ def observe_start(
     state, refused = first_state(network, x0)
     energy = energy_from(network, condition, state)
     end = run_network(
-        network, state, refused, settings, lambda stepper: EnergyObserver(energy, stepper)
+        network, state, refused, settings, lambda flow, _: [EnergyObserver(energy, flow)]
     )
-    return record_of(network, end, settings)._replace(report=pack(end.report), finding=end.notes)
+    return record_of(network, end, settings)._replace(report=pack(end.report), finding=end.notes[0])

@@ -59,6 +59,7 @@ from ._slacks import Lifted
 from ._splitting import AbstractCorrectedNetwork, Splitting
 from ._squared_multiplier import SquaredMultiplier
 from ._subgradient_inclusion import SubgradientInclusion
+from ._system import Field, System, as_network, has_energy, is_system
 from ._zeroing import Zeroing
 
 __all__ = [
@@ -75,6 +76,7 @@ __all__ = [
     "ExponentialGuide",
     "Extragradient",
     "FeasibleProjection",
+    "Field",
     "FischerBurmeister",
     "FixedTime",
     "ForwardBackwardForward",
@@ -97,13 +99,17 @@ __all__ = [
     "SquaredMultiplier",
     "State",
     "SubgradientInclusion",
+    "System",
     "Zeroing",
+    "as_network",
     "as_start",
     "check_network",
     "empty_gains",
     "fischer_burmeister",
     "gains_of",
+    "has_energy",
     "is_noisy",
+    "is_system",
     "metric_gain",
     "network_classes",
     "network_name",

@@ -2,28 +2,27 @@
 
 import abc
 import inspect
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
+from jax.typing import ArrayLike
 from jaxtyping import Array, PyTree
 
 from ..compiler import reaches_output
 from ..numerics import by_precision, eigvals, float_tree, largest, machine_eps, probe_direction
 from ..problems import Flat, Multipliers, Problem, Vector
 
-# A rate that varies by less than this share over time is one rate.
+# A rate that varies by less than this fraction, over time or across a kink, is one rate.
 _STEADY = 0.05
-# A run has lived through a mode if it lasted this many of its time constants.
-_LIFETIMES = 3
-# As shares of the fastest mode: rounding, one that always counts, and one for a run of no length.
-_ZERO_ULPS, _SURELY, _AT_START = 100, 1e-2, (1e-6, 1e-3)
 # Past this many states, a network that forms no matrix is not made to form its Jacobian.
 MOST_LINEARISED = 2_000
-# A limit this near to a kink, as a share of itself, lies on it. It is looked for if cheap.
-_NUDGE, _MOST_NUDGED = (1e-8, 1e-5), 200
+# A limit within this relative distance of a kink, in float64 and in float32, lies on it.
+_KINK_DISTANCE = (1e-8, 1e-5)
+# That is looked for in networks of up to this many states.
+_MOST_KINK_STATES = 200
 
 
 class State(eqx.Module):
@@ -40,12 +39,12 @@ class State(eqx.Module):
     """
 
     x: PyTree
-    s: Any = None
-    lam: Any = None
-    u: Any = None
-    weight: Any = None
-    v: Any = None
-    z: Any = None
+    s: PyTree = None
+    lam: PyTree = None
+    u: PyTree = None
+    weight: PyTree = None
+    v: PyTree = None
+    z: PyTree = None
 
 
 def as_start(x0: PyTree) -> PyTree:
@@ -74,6 +73,7 @@ class AbstractNetwork(eqx.Module):
     needs_objective: ClassVar[bool] = False
     proximal: ClassVar[bool] = False
     matrix_free: ClassVar[bool] = False
+    _gain_properties: ClassVar[tuple[str, ...]] = ()
 
     def __check_init__(self) -> None:
         name = type(self).__name__
@@ -81,11 +81,9 @@ class AbstractNetwork(eqx.Module):
             raise TypeError(f"{name} needs a Problem, but got a {type(self.problem).__name__}.")
         if self.problem.time_varying and not self.tracks_time:
             raise ValueError(f"{name} cannot follow a problem that varies in time. Use Zeroing.")
-        if self.needs_objective and not self.problem.has_objective:
-            raise ValueError(
-                f"{name} needs an objective, and a {type(self.problem).__name__} has none. Use "
-                "Extragradient, ForwardBackwardForward or solve(problem)."
-            )
+        if self.needs_objective:
+            others = "Use Extragradient, ForwardBackwardForward or solve(problem)."
+            self.problem.require_objective(name, others)
         if self.problem.regularizer is not None and not self.proximal:
             raise ValueError(
                 f"{name} cannot take a regularizer. Use ProximalFlow or LocallyCompetitive, "
@@ -97,7 +95,7 @@ class AbstractNetwork(eqx.Module):
         return as_start(x0)
 
     @abc.abstractmethod
-    def __call__(self, t: Any, state: PyTree, args: Any = None) -> PyTree:
+    def __call__(self, t: ArrayLike, state: PyTree, args: None = None) -> PyTree:
         """The derivative of the state. `args` is diffrax's, and is not used."""
 
     def output(self, state: PyTree) -> PyTree:
@@ -109,18 +107,18 @@ class AbstractNetwork(eqx.Module):
         return None
 
     @abc.abstractmethod
-    def lyapunov(self, t: Any, state: PyTree, equilibrium: PyTree = None) -> Array:
+    def lyapunov(self, t: ArrayLike, state: PyTree, equilibrium: PyTree = None) -> Array:
         """The energy. If it reads `equilibrium`, a state, the checker finds one and passes it."""
 
-    def lyapunov_applies(self, t: Any, state: PyTree, equilibrium: PyTree = None) -> Array:
+    def lyapunov_applies(self, t: ArrayLike, state: PyTree, equilibrium: PyTree = None) -> Array:
         """Whether the energy is claimed to fall at this state."""
         return jnp.array(True)
 
-    def lyapunov_margin(self, t: Any, state: PyTree, equilibrium: PyTree = None) -> Array:
+    def lyapunov_margin(self, t: ArrayLike, state: PyTree, equilibrium: PyTree = None) -> Array:
         """How fast theory lets the energy rise, if the field only approximates the ideal one."""
         return jnp.zeros(())
 
-    def kink_width(self, t: Any) -> Array | None:
+    def kink_width(self, t: ArrayLike) -> Array | None:
         """The width ε over which the field rounds the problem's kinks, if it does."""
         return None
 
@@ -132,11 +130,11 @@ class AbstractNetwork(eqx.Module):
         """This network, with any constant in its energy fitted to one trajectory."""
         return self
 
-    def multipliers(self, t: Any, state: PyTree) -> Multipliers | None:
+    def multipliers(self, t: ArrayLike, state: PyTree) -> Multipliers | None:
         """The `toolkit.Multipliers` that the state implies, or None to have them fitted."""
         return None
 
-    def predicted_rate(self, t: Any, start: PyTree, end: PyTree) -> Array:
+    def predicted_rate(self, t: ArrayLike, start: PyTree, end: PyTree) -> Array:
         """The exponential rate from state `start` to its limit `end`, reached at time t.
 
         NaN means that theory gives none, and infinity that it arrives in finite time. The default
@@ -147,24 +145,24 @@ class AbstractNetwork(eqx.Module):
         if self.matrix_free and y.size > MOST_LINEARISED:
             return jnp.array(jnp.nan)
         if not reads_time(self, end):
-            if not self.matrix_free or y.size > _MOST_NUDGED:
+            if not self.matrix_free or y.size > _MOST_KINK_STATES:
                 return slowest(self.decay_rates(t, end), t)
             # A projection that only just touches a bound has another slope on each side.
-            nudge = by_precision(*_NUDGE) * probe_direction(y.size) * jnp.abs(y)
-            nudge = jnp.maximum(nudge, by_precision(*_NUDGE) * jnp.minimum(largest(y), 1))
+            nudge = by_precision(*_KINK_DISTANCE) * probe_direction(y.size) * jnp.abs(y)
+            nudge = jnp.maximum(nudge, by_precision(*_KINK_DISTANCE) * jnp.minimum(largest(y), 1))
             near = lambda side: slowest(self.decay_rates(t, unravel(y + side * nudge)), t)
             return _if_steady(jax.lax.map(near, jnp.array([0.0, 1, -1], y.dtype)))
         # Uneven times, which no period fits.
         times = t * jnp.array([1, 0.93, 0.79, 0.62])
         return _if_steady(jax.lax.map(lambda s: slowest(self.decay_rates(s, end), t), times))
 
-    def decay_rates(self, t: Any, state: PyTree) -> Vector:
+    def decay_rates(self, t: ArrayLike, state: PyTree) -> Vector:
         """The real parts of the eigenvalues of −∂(field)/∂(state)."""
         y, unravel = ravel_pytree(state)
         matrix = jax.jacfwd(lambda y: ravel_pytree(self(t, unravel(y), None))[0])(y)
         return -eigvals(matrix).real
 
-    def overshoots(self, t: Any, state: PyTree) -> Array | None:
+    def overshoots(self, t: ArrayLike, state: PyTree) -> Array | None:
         """Whether a step inside the field is too long here. A failure is then blamed on it."""
         return None
 
@@ -176,7 +174,7 @@ class AbstractNetwork(eqx.Module):
         """What to try after a failure with this status, beyond the general advice."""
         return ""
 
-    def judged(self, t: Any, state: PyTree) -> tuple[Flat, Multipliers | None]:
+    def judged(self, t: ArrayLike, state: PyTree) -> tuple[Flat, Multipliers | None]:
         """What the KKT test sees: the `toolkit.Flat` problem at this state, and its multipliers."""
         return Flat(self.problem, self.output(state), t), self.multipliers(t, state)
 
@@ -185,16 +183,16 @@ def _if_steady(rates: Vector) -> Array:
     return jnp.where(jnp.ptp(rates) < _STEADY * rates[0], rates[0], jnp.nan)
 
 
-def slowest(rates: Vector, t: Any) -> Array:
+def slowest(rates: Vector, t: ArrayLike) -> Array:
     """The least positive of these decay rates, or NaN, for a run that reached its limit by time t.
 
-    Zeros lie along a curve of minimisers, and negatives leave a saddle. Nor does the run owe
-    anything to a mode much slower than 1/t.
+    Zero rates belong to a curve of minimisers, and negative ones to a saddle. A mode much slower
+    than 1/t took no part in the run.
     """
     top = largest(rates)
-    unseen = _LIFETIMES / jnp.asarray(t, top.dtype)
-    unseen = jnp.clip(unseen, _ZERO_ULPS * machine_eps() * top, _SURELY * top)
-    decaying = rates > jnp.where(t > 0, unseen, by_precision(*_AT_START) * top)
+    # A mode shows after three time constants. One within 100 times of the fastest always counts.
+    least = jnp.clip(3 / jnp.asarray(t, top.dtype), 100 * machine_eps() * top, 1e-2 * top)
+    decaying = rates > jnp.where(t > 0, least, by_precision(1e-6, 1e-3) * top)
     return jnp.where(decaying.any(), jnp.min(rates, where=decaying, initial=jnp.inf), jnp.nan)
 
 
@@ -203,7 +201,7 @@ def reads_time(network: AbstractNetwork, state: PyTree) -> bool:
     return reaches_output(jax.make_jaxpr(lambda t: network(t, state, None))(0.0), [True])
 
 
-def check_network(network: Any) -> None:
+def check_network(network: object) -> None:
     """Raise a clear error unless this is a network."""
     if not isinstance(network, AbstractNetwork):
         raise TypeError(

@@ -1,13 +1,13 @@
-from typing import Any, ClassVar
+from typing import ClassVar
 
-import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax.flatten_util import ravel_pytree
+from jax.typing import ArrayLike
 from jaxtyping import Array, PyTree
 
 from ..toolkit import (
-    Flat,
-    Multipliers,
+    AbstractWrapper,
     by_precision,
     check_network,
     dot,
@@ -19,7 +19,7 @@ from ..toolkit import (
 from ._base import AbstractNetwork
 
 
-class FixedTime(AbstractNetwork):
+class FixedTime(AbstractWrapper):
     """Another network's paths, run at a speed that bounds the settling time (Garg and Panagou).
 
         ẏ = (c₁‖F‖^−α + c₂‖F‖^β) F
@@ -36,27 +36,27 @@ class FixedTime(AbstractNetwork):
         beta: β, above 0.
     """
 
-    network: AbstractNetwork
     c1: Array
     c2: Array
     alpha: Array = setting()
     beta: Array = setting()
     integrator: ClassVar[str] = "rosenbrock"
-    proximal: ClassVar[bool] = True
+    tracks_time: ClassVar[bool] = False
+    matrix_free: ClassVar[bool] = False
 
     def __init__(
         self,
         network: AbstractNetwork,
-        c1: Any = 1.0,
-        c2: Any = 1.0,
-        alpha: Any = 0.5,
-        beta: Any = 0.5,
+        c1: ArrayLike = 1.0,
+        c2: ArrayLike = 1.0,
+        alpha: ArrayLike = 0.5,
+        beta: ArrayLike = 0.5,
     ) -> None:
         check_network(network)
         self.problem, self.network = network.problem, network
         self.c1, self.c2 = scalar_gain(c1, "c1"), scalar_gain(c2, "c2")
         self.alpha, self.beta = scalar_gain(alpha, "alpha"), scalar_gain(beta, "beta")
-        if not is_traced(alpha) and alpha >= 1:
+        if not is_traced(alpha) and np.asarray(alpha) >= 1:
             raise ValueError(f"alpha must be between 0 and 1, but it is {alpha}.")
 
     def init(self, x0: PyTree) -> PyTree:
@@ -68,44 +68,18 @@ class FixedTime(AbstractNetwork):
             )
         return state
 
-    def __call__(self, t: Any, state: PyTree, args: Any = None) -> PyTree:
-        field, unravel = ravel_pytree(self.network(t, state, None))
+    def _factor(self, field: Array) -> Array:
         # The factor stops growing at the very end, where an integrator would chatter for ever.
         square = dot(field, field) + by_precision(1e-12, 1e-6)
-        return unravel(
-            (self.c1 * square ** (-self.alpha / 2) + self.c2 * square ** (self.beta / 2)) * field
-        )
+        return self.c1 * square ** (-self.alpha / 2) + self.c2 * square ** (self.beta / 2)
 
-    def predicted_rate(self, t: Any, start: PyTree, end: PyTree) -> Array:
+    def __call__(self, t: ArrayLike, state: PyTree, args: None = None) -> PyTree:
+        field, unravel = ravel_pytree(self.network(t, state, None))
+        return unravel(self._factor(field) * field)
+
+    def lyapunov_margin(self, t: ArrayLike, state: PyTree, equilibrium: PyTree = None) -> Array:
+        factor = self._factor(ravel_pytree(self.network(t, state, None))[0])
+        return factor * self.network.lyapunov_margin(t, state, equilibrium)
+
+    def predicted_rate(self, t: ArrayLike, start: PyTree, end: PyTree) -> Array:
         return jnp.inf * self.network.predicted_rate(t, start, end)
-
-    def along(self, states: PyTree) -> AbstractNetwork:
-        fitted = self.network.along(states)
-        return self if fitted is self.network else eqx.tree_at(lambda n: n.network, self, fitted)
-
-    def output(self, state: PyTree) -> PyTree:
-        return self.network.output(state)
-
-    def copies(self, state: PyTree) -> PyTree:
-        return self.network.copies(state)
-
-    def overshoots(self, t: Any, state: PyTree) -> Array | None:
-        return self.network.overshoots(t, state)
-
-    def lyapunov(self, t: Any, state: PyTree, equilibrium: PyTree = None) -> Array:
-        return self.network.lyapunov(t, state, equilibrium)
-
-    def lyapunov_applies(self, t: Any, state: PyTree, equilibrium: PyTree = None) -> Array:
-        return self.network.lyapunov_applies(t, state, equilibrium)
-
-    def restrict(self, state: PyTree) -> PyTree:
-        return self.network.restrict(state)
-
-    def judged(self, t: Any, state: PyTree) -> tuple[Flat, Multipliers | None]:
-        return self.network.judged(t, state)
-
-    def refuses(self, x0: PyTree) -> Array:
-        return self.network.refuses(x0)
-
-    def advice(self, status: str) -> str:
-        return self.network.advice(status)

@@ -3,16 +3,19 @@
 import dataclasses
 import re
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
+from .._types import Numbers
 from ..numerics import dot, host_floats, is_traced, positive
 from ..problems import Problem, is_traced_function, untraced
+
+Module = TypeVar("Module", bound=eqx.Module)
 
 
 def setting(**options: Any) -> Any:
@@ -45,7 +48,7 @@ def signed(**options: Any) -> Any:
     return eqx.field(metadata={"signed": True}, **options)
 
 
-def signed_gain(value: Any, name: str) -> Array:
+def signed_gain(value: Numbers, name: str) -> Array:
     """Finite numbers of any sign and shape, as an array. An error calls them `name`."""
     gain = host_floats(value, name)
     if not is_traced(gain) and not np.isfinite(gain).all():
@@ -53,12 +56,12 @@ def signed_gain(value: Any, name: str) -> Array:
     return jnp.asarray(gain)
 
 
-def scalar_gain(value: Any, name: str, *, or_zero: bool = False) -> Array:
+def scalar_gain(value: Numbers, name: str, *, or_zero: bool = False) -> Array:
     """One finite, positive number, as an array. An error calls it `name`."""
     return jnp.asarray(positive(value, name, or_zero=or_zero))
 
 
-def metric_gain(value: Any, name: str) -> Array:
+def metric_gain(value: Numbers, name: str) -> Array:
     """A positive number, a positive vector or a positive definite matrix, for `amplify`."""
     gain = host_floats(value, name)
     if gain.ndim == 0:
@@ -97,19 +100,22 @@ class _Part(NamedTuple):
     """A field, or an item inside one, that may be a gain."""
 
     name: str
-    value: Any
+    value: PyTree
     field: dataclasses.Field
     mark: str | None
     """Either "signed" or "optional", from its own field or from the nearest one that holds it."""
 
 
-def _items(node: Any) -> dict[str, Any]:
+_PROPERTY = dataclasses.field()
+
+
+def _items(node: PyTree) -> dict[str, PyTree]:
     """The children of any pytree, by name, index or key."""
     children = jax.tree.flatten_with_path(node, is_leaf=lambda child: child is not node)[0]
     return {jax.tree_util.keystr(path, simple=True): child for path, child in children if path}
 
 
-def _parts(module: Any, prefix: str = "", mark: str | None = None) -> Iterator[_Part]:
+def _parts(module: eqx.Module, prefix: str = "", mark: str | None = None) -> Iterator[_Part]:
     """Every gain, and every marked field that holds none. Lists are entered only under a mark."""
 
     def inside(part: _Part) -> Iterator[_Part]:
@@ -132,9 +138,12 @@ def _parts(module: Any, prefix: str = "", mark: str | None = None) -> Iterator[_
         yield from found
         if own and not found and part.value is not None:
             yield part._replace(value=None)
+    # A `System` keeps its parameters inside its problem, where no other gains are.
+    for name in getattr(module, "_gain_properties", ()):
+        yield from inside(_Part(prefix + name, getattr(module, name), _PROPERTY, "signed"))
 
 
-def _whole_gain(field: dataclasses.Field, value: Any) -> bool:
+def _whole_gain(field: dataclasses.Field, value: PyTree) -> bool:
     """Whether integers stand for a real gain here, and not for a count, a power or indices."""
     if not eqx.is_array_like(value) or not jnp.issubdtype(jnp.result_type(value), jnp.integer):
         return False
@@ -144,29 +153,29 @@ def _whole_gain(field: dataclasses.Field, value: Any) -> bool:
     return bool(real) or (array and np.ndim(value) == 0)
 
 
-def gains_of(module: Any) -> dict[str, Array]:
+def gains_of(module: eqx.Module) -> dict[str, Array]:
     """Every gain by name. One inside a module, a list or a dictionary has a dotted name."""
     return {part.name: part.value for part in _parts(module) if part.value is not None}
 
 
-def signed_gains(module: Any) -> set[str]:
+def signed_gains(module: eqx.Module) -> set[str]:
     return _marked(module, "signed")
 
 
-def optional_gains(module: Any) -> set[str]:
+def optional_gains(module: eqx.Module) -> set[str]:
     return _marked(module, "optional")
 
 
-def _marked(module: Any, mark: str) -> set[str]:
+def _marked(module: eqx.Module, mark: str) -> set[str]:
     return {part.name for part in _parts(module) if part.mark == mark and part.value is not None}
 
 
-def empty_gains(module: Any) -> list[str]:
+def empty_gains(module: eqx.Module) -> list[str]:
     """The fields that are marked as gains, but are static or hold no real numbers."""
     return [part.name for part in _parts(module) if part.value is None]
 
 
-def _find(node: Any, name: str) -> Any:
+def _find(node: PyTree, name: str) -> PyTree:
     """What a dotted name stands for. A dictionary's key may itself hold a dot."""
     head, _, rest = name.partition(".")
     if isinstance(node, eqx.Module):
@@ -176,13 +185,13 @@ def _find(node: Any, name: str) -> Any:
     return items[key] if key == name else _find(items[key], name.removeprefix(f"{key}."))
 
 
-def with_gains(network: Any, gains: dict[str, Any]) -> Any:
+def with_gains(network: Module, gains: dict[str, PyTree]) -> Module:
     """A copy of a network with these fields replaced, unchecked. A name may be dotted."""
     where = lambda network: [_find(network, name) for name in gains]
     return eqx.tree_at(where, network, list(gains.values()), is_leaf=lambda leaf: leaf is None)
 
 
-def with_problem(network: Any, problem: Problem) -> Any:
+def with_problem(network: Module, problem: Problem) -> Module:
     """A copy with another problem, also in any network that it wraps."""
     is_problem = lambda node: isinstance(node, Problem)
     return jax.tree.map(lambda n: problem if is_problem(n) else n, network, is_leaf=is_problem)

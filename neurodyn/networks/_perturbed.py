@@ -1,81 +1,30 @@
 import functools
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
+from jax.typing import ArrayLike
 from jaxtyping import Array, PyTree
 
-from ..toolkit import Flat, Multipliers, check_network, is_traced, scalar_gain, setting, signed_gain
+from ..toolkit import (
+    AbstractWrapper,
+    as_network,
+    is_traced,
+    scalar_gain,
+    setting,
+    signed_gain,
+)
 from ._base import AbstractNetwork, State
 
 
-class _Perturbed(AbstractNetwork):
-    """Another network, as it is in all but what a subclass adds to its motion."""
-
-    network: AbstractNetwork
-    tracks_time: ClassVar[bool] = True
-    proximal: ClassVar[bool] = True
-
-    @property
-    def integrator(self) -> str:
-        return self.network.integrator
-
-    @property
-    def matrix_free(self) -> bool:
-        return self.network.matrix_free
-
-    def __call__(self, t: Any, state: PyTree, args: Any = None) -> PyTree:
-        return self.network(t, state, None)
-
-    def init(self, x0: PyTree) -> PyTree:
-        return self.network.init(x0)
-
-    def output(self, state: PyTree) -> PyTree:
-        return self.network.output(state)
-
-    def copies(self, state: PyTree) -> PyTree:
-        return self.network.copies(state)
-
-    def lyapunov(self, t: Any, state: PyTree, equilibrium: PyTree = None) -> Array:
-        return self.network.lyapunov(t, state, equilibrium)
-
-    def lyapunov_applies(self, t: Any, state: PyTree, equilibrium: PyTree = None) -> Array:
-        return self.network.lyapunov_applies(t, state, equilibrium)
-
-    def lyapunov_margin(self, t: Any, state: PyTree, equilibrium: PyTree = None) -> Array:
-        return self.network.lyapunov_margin(t, state, equilibrium)
-
-    def kink_width(self, t: Any) -> Array | None:
-        return self.network.kink_width(t)
-
-    def restrict(self, state: PyTree) -> PyTree:
-        return self.network.restrict(state)
-
-    def along(self, states: PyTree) -> AbstractNetwork:
-        fitted = self.network.along(states)
-        return self if fitted is self.network else eqx.tree_at(lambda n: n.network, self, fitted)
-
-    def multipliers(self, t: Any, state: PyTree) -> Multipliers | None:
-        return self.network.multipliers(t, state)
-
-    def overshoots(self, t: Any, state: PyTree) -> Array | None:
-        return self.network.overshoots(t, state)
-
-    def refuses(self, x0: PyTree) -> Array:
-        return self.network.refuses(x0)
-
-    def advice(self, status: str) -> str:
-        return self.network.advice(status)
-
-    def judged(self, t: Any, state: PyTree) -> tuple[Flat, Multipliers | None]:
-        return self.network.judged(t, state)
+class _AbstractPerturbed(AbstractWrapper):
+    """A wrapper that only adds a term to the motion."""
 
 
-class Noisy(_Perturbed):
+class Noisy(_AbstractPerturbed):
     """Another network, with white noise on its states.
 
         dy = F dt + σ dW
@@ -91,13 +40,16 @@ class Noisy(_Perturbed):
 
     sigma: PyTree = setting()
 
-    def __init__(self, network: AbstractNetwork, sigma: Any) -> None:
-        check_network(network)
+    def __init__(self, network: AbstractNetwork | Callable, sigma: PyTree) -> None:
+        network = as_network(network)
         self.problem, self.network, self.sigma = network.problem, network, _numbers(sigma, "sigma")
         if not is_traced(self.sigma) and any((s < 0).any() for s in jax.tree.leaves(self.sigma)):
             raise ValueError("sigma must be zero or more.")
 
-    def predicted_rate(self, t: Any, start: PyTree, end: PyTree) -> Array:
+    def __call__(self, t: ArrayLike, state: PyTree, args: None = None) -> PyTree:
+        return self.network(t, state, None)
+
+    def predicted_rate(self, t: ArrayLike, start: PyTree, end: PyTree) -> Array:
         return jnp.array(jnp.nan)
 
     def advice(self, status: str) -> str:
@@ -108,27 +60,32 @@ class Noisy(_Perturbed):
         return own.get(status, "") + self.network.advice(status)
 
 
-class Disturbed(_Perturbed):
+class Disturbed(_AbstractPerturbed):
     """Another network, with an error in its field, such as an amplifier's offset or a hum.
 
         ẏ = F + d(t)
 
-    The verdict and the energy are still the undisturbed network's, so a run that the disturbance
-    holds away from the answer is not solved.
+    The optimality test and the energy are still the undisturbed network's, so a run that the
+    disturbance holds away from the answer is not solved.
 
     Args:
         network: Any network.
         disturbance: A constant, or a function `disturbance(t)`. Its value has any of the forms of
             `Noisy`'s sigma.
-        max_step: The longest step of the integrator, which could leap a briefer pulse. For a
+        max_step: The longest step of the integrator, which could step over a briefer pulse. For a
             function it is by default 1/256 of the horizon, if there is one.
     """
 
     disturbance: PyTree | Callable = setting()
     max_step: Array | None = setting()
 
-    def __init__(self, network: AbstractNetwork, disturbance: Any, max_step: Any = None) -> None:
-        check_network(network)
+    def __init__(
+        self,
+        network: AbstractNetwork | Callable,
+        disturbance: PyTree | Callable,
+        max_step: ArrayLike | None = None,
+    ) -> None:
+        network = as_network(network)
         self.problem, self.network = network.problem, network
         moves = callable(disturbance)
         self.disturbance = disturbance if moves else _numbers(disturbance, "disturbance")
@@ -142,15 +99,12 @@ class Disturbed(_Perturbed):
                     f"jnp.where for any choice. It gave: {str(error).splitlines()[0]}"
                 ) from error
 
-    def __call__(self, t: Any, state: PyTree, args: Any = None) -> PyTree:
-        push = self.disturbance
-        if callable(push):
-            push = _numbers(push(jnp.asarray(t, float)), "disturbance(t)")
-        push = _on_state(push, state, "The disturbance")
-        return jax.tree.map(jnp.add, self.network(t, state, None), push)
-
-    def predicted_rate(self, t: Any, start: PyTree, end: PyTree) -> Array:
-        return self.network.predicted_rate(t, start, end)
+    def __call__(self, t: ArrayLike, state: PyTree, args: None = None) -> PyTree:
+        term = self.disturbance
+        if callable(term):
+            term = _numbers(term(jnp.asarray(t, float)), "disturbance(t)")
+        term = _on_state(term, state, "The disturbance")
+        return jax.tree.map(jnp.add, self.network(t, state, None), term)
 
     def advice(self, status: str) -> str:
         short = status in ("unfinished", "stalled", "infeasible", "orbiting", "noise floor")
@@ -158,8 +112,8 @@ class Disturbed(_Perturbed):
         return held + self.network.advice(status)
 
 
-def _numbers(value: Any, name: str) -> PyTree:
-    def is_array(node: Any) -> bool:
+def _numbers(value: PyTree, name: str) -> PyTree:
+    def is_array(node: object) -> bool:
         listed = isinstance(node, list | tuple)
         return listed and all(is_array(item) or jnp.isscalar(item) for item in node)
 
@@ -202,7 +156,7 @@ def _on_part(value: PyTree, part: PyTree, name: str) -> PyTree:
 
 
 def _layers(network: AbstractNetwork) -> list[AbstractNetwork]:
-    return [network, *(_layers(network.network) if isinstance(network, _Perturbed) else [])]
+    return [network, *(_layers(network.network) if isinstance(network, _AbstractPerturbed) else [])]
 
 
 def unperturbed(network: AbstractNetwork) -> AbstractNetwork:

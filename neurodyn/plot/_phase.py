@@ -9,7 +9,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from .._text import point, some
-from ..networks import AbstractNetwork
+from ..networks import AbstractNetwork, Field
 from ..studies import Plane, phase_plane
 from ._style import axes, colour, legend, literal, wrapped
 
@@ -31,8 +31,8 @@ _BANDS: dict[str, dict[str, Any]] = {
 
 
 def phase(
-    network: AbstractNetwork,
-    box: Any,
+    network: AbstractNetwork | Field,
+    box: PyTree,
     ax: Axes | None = None,
     *,
     x0: PyTree = None,
@@ -45,7 +45,8 @@ def phase(
     For a state of two entries it is the phase plane. For more it is a slice, as its title says.
 
     Args:
-        network: Any network, with a state of up to 100 entries.
+        network: A network, a `System` or a function `field(t, y, args)`, with a state of up to 100
+            entries.
         box: (lower, upper) on the two coordinates. Each is a number or a pair.
         ax: The axes to draw on.
         x0: A start, which gives the shape of x. It is needed only if the problem does not fix

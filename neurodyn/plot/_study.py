@@ -279,12 +279,14 @@ def _rates(ax: Axes, result: Study) -> tuple[list, list]:
         ax.ticklabel_format(axis="x", scilimits=(-3, 4))
         return [], []
     if not measured.any():
-        reason = "No exponential rate" if result.lyapunov is not None else "Run without diagnostics"
+        reason = (
+            "No exponential rate" if result.settings["diagnostics"] else "Run without diagnostics"
+        )
         absent(ax, "Rates", "None, with noise" if "noise" in result.settings else reason)
         return [], []
     predicted = [a.predicted_rate for a in named if np.isfinite(a.predicted_rate)]
     ends = [*np.quantile(rows.rate[measured], [0.002, 0.998]), *predicted]
-    bins = np.linspace(0.98 * min(ends), 1.02 * max(ends), 42)
+    bins = np.linspace(min(ends) - 0.02 * abs(min(ends)), max(ends) + 0.02 * abs(max(ends)), 42)
     groups, base = np.minimum(rows.attractor, MOST_NAMED), np.zeros(len(bins) - 1)
     handles, labels = [], []
     for i in np.unique(groups[measured]):

@@ -12,7 +12,7 @@ from ..studies.attractors import Attractor
 from ._style import dots, line
 
 _MARKERS = {"minimum": "*", "saddle": "X", "maximum": "^", "degenerate": "D", "nash": "*"}
-_MARKERS |= {"not nash": "X"}
+_MARKERS |= {"not nash": "X", "stable": "*", "unstable": "^", "neutral": "D"}
 _NAMES = {"none": "answer", "unknown": "answer", "nash": "Nash point", "not nash": "not Nash"}
 # More series than this cannot be told apart, so they are not named.
 MOST_NAMED = 8

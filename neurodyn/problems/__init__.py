@@ -14,8 +14,9 @@ from ._check import (
     is_large,
 )
 from ._equilibria import Game, VariationalInequality
+from ._equilibrium_condition import EquilibriumCondition
 from ._flat import Flat, Multipliers, Vector, jacobian
-from ._functions import as_pytree, is_library, is_traced_function, traced, untraced
+from ._functions import as_pytree, call, is_library, is_traced_function, traced, untraced
 from ._kinks import Smoothed, has_kinks, is_smooth, kink_advice, rounded
 from ._problem import Problem, extra_arguments, functions, own_code
 from ._qps import load_qps, read_qps
@@ -30,6 +31,7 @@ __all__ = [
     "Call",
     "Captured",
     "Data",
+    "EquilibriumCondition",
     "Flat",
     "Game",
     "GroupL2",
@@ -49,6 +51,7 @@ __all__ = [
     "Vector",
     "as_pytree",
     "as_sides",
+    "call",
     "capture",
     "check_function",
     "check_length",

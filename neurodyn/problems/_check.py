@@ -12,6 +12,7 @@ from jaxtyping import PyTree
 
 from ..compiler import length
 from ._equilibria import Game, positions
+from ._equilibrium_condition import EquilibriumCondition
 from ._flat import Flat
 from ._functions import untraced
 from ._problem import Problem, extra_arguments, functions
@@ -52,9 +53,10 @@ def check_problem(problem: Problem, x: PyTree, dense: bool = True) -> None:
         positions(problem, x)
         named = {f"costs[{i}]": fn for i, fn in enumerate(problem.costs)} | named
     for name, fn in named.items():
-        scalar = name not in ("operator", "eq", "ineq")
+        is_operator, scalar = name == "operator", name not in ("operator", "eq", "ineq")
+        name = "field" if isinstance(problem, EquilibriumCondition) else name
         out = check_function(fn, x, name, scalar=scalar, args=extra)
-        if name == "operator":
+        if is_operator:
             _check_like(out, x, name)
     if (term := problem.regularizer) is not None:
         check_function(term, x, "regularizer", scalar=True)

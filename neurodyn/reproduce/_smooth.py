@@ -111,7 +111,7 @@ def linear_constraints() -> Section:
     starts = np.array([[2.0, -3, 1, 4, -2], hs50.x0])
     stiff = study(hs50.network, starts, hs50.t1, progress=False)
     paths = _paths(least.network, [least.x0, -2 * least.x0], 1.0)
-    end = simulate(least.network, least.x0, [least.t1]).x
+    end = simulate(least.network, least.x0, np.array([least.t1])).x
     value = objective(least.problem, end)[0]
     claims = [
         located("hs50: the limit", np.ones(5), stiff.x[0], 1e-6),

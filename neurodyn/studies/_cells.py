@@ -38,7 +38,7 @@ def figures(runs: RunRecord, cells: int, tol: Real) -> Columns:
     each = dict(rate=unknown, settling_time=unknown, steps=table(runs.steps))
     if (floor := runs.floor) is None:
         rate, error, decay = runs.rate
-        deep = (runs.error <= np.sqrt(tol)) | (error <= _SHARP * rate)
+        deep = (runs.error <= np.sqrt(tol)) | (error <= _SHARP * np.abs(rate))
         rates = table(np.where(deep, rate, np.nan))
         mostly = 2 * np.isfinite(rates).sum(1) > table(decay != UNMEASURED).sum(1)
         each["rate"] = np.where(mostly[:, None], rates, np.nan)

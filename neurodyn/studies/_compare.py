@@ -12,7 +12,7 @@ from ..integrate import (
     MAX_STEPS,
     ErrorFunction,
 )
-from ..networks import AbstractNetwork, check_network, network_name, refuse_noise
+from ..networks import AbstractNetwork, Field, as_network, network_name, refuse_noise
 from ..numerics import by_precision, positive, whole
 from ..problems import Problem
 from ..solving import rivals, start_for
@@ -22,7 +22,7 @@ from ._many_starts import ManyStarts, runs_of
 
 
 def compare(
-    networks: Problem | Sequence[AbstractNetwork] | Mapping[str, AbstractNetwork],
+    networks: Problem | Sequence[AbstractNetwork | Field] | Mapping[str, AbstractNetwork | Field],
     x0: PyTree = None,
     tol: Real | None = None,
     max_steps: int = MAX_STEPS,
@@ -62,26 +62,25 @@ def compare(
         first = x0 if starts is None else Starts(starts, count, key, networks).example
         networks = rivals(networks, start_for(networks, first))
     named = (
-        networks.items()
+        [(name, as_network(n)) for name, n in networks.items()]
         if isinstance(networks, Mapping)
-        else [(network_name(n), n) for n in networks]
+        else [(network_name(n), n) for n in map(as_network, networks)]
     )
     if not named:
         raise ValueError("There are no networks to compare.")
     tol = positive(by_precision(*LOOSE_TOL) if tol is None else tol, "tol")
     steps = np.asarray(whole(max_steps, "max_steps"), np.int32)
     for _, network in named:
-        check_network(network)
         refuse_noise(network)
     if starts is None:
         one = lambda name, n: entry_of(str(name), n, start_for(n.problem, x0), tol, steps, error)
         return Comparison([one(name, network) for name, network in named], float(tol))
-    source = Starts(starts, count, key, next(iter(named))[1].problem)
+    source = Starts(starts, count, key, named[0][1].problem)
     settings = make_settings(None, tol, None, None, max_steps)
     with progress_bar(2 * len(named) * source.count, " runs", progress) as bar:
         entries = []
         for name, network in named:
-            earlier = sum(type(other) is type(network) for _, other in list(named)[: len(entries)])
+            earlier = sum(type(other) is type(network) for _, other in named[: len(entries)])
             label = (
                 f"{name} {earlier + 1}" if earlier and not isinstance(networks, Mapping) else name
             )

@@ -5,7 +5,7 @@ import difflib
 import inspect
 import math
 from collections.abc import Iterator, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -14,6 +14,8 @@ from jaxtyping import PyTree
 
 from ..networks import (
     AbstractNetwork,
+    System,
+    gains_of,
     metric_gain,
     scalar_gain,
     signed_gain,
@@ -21,7 +23,7 @@ from ..networks import (
     with_problem,
 )
 from ..numerics import float_leaves, host_floats, is_number_list
-from ..problems import Problem, is_library
+from ..problems import EquilibriumCondition, Problem, is_library
 
 ARGS = "args"
 
@@ -36,10 +38,10 @@ class Axis(NamedTuple):
     numeric: bool
 
 
-class Grid:
+class ParameterGrid:
     """`network` is that of the first cell. The last axis runs fastest."""
 
-    def __init__(self, network: AbstractNetwork, over: Any) -> None:
+    def __init__(self, network: AbstractNetwork, over: object) -> None:
         if not isinstance(over, Mapping) or not over:
             raise TypeError(
                 'over must be a dictionary from names to lists of values, such as {"mu": [1, 2]}.'
@@ -66,14 +68,18 @@ class Grid:
         if len(set(set_leaves)) < len(set_leaves):
             raise ValueError(f"Two of {list(over)} change the same data. Sweep only one of them.")
 
-    def changes(self, cells: Any) -> dict[int, np.ndarray]:
+    def changes(self, cells: np.ndarray | list[int]) -> dict[int, np.ndarray]:
         """What `Posed` needs for these cells."""
         indices = zip(self.axes, np.unravel_index(cells, self.shape), strict=True)
         return {leaf: rows[i] for axis, i in indices for leaf, rows in axis.tables.items()}
 
 
-def _fields(module: Any, prefix: str = "") -> Iterator[tuple[str, tuple]]:
+def _fields(module: eqx.Module, prefix: str = "") -> Iterator[tuple[str, tuple]]:
     """Each field by its dotted name, with its owner, its declaration and its value."""
+    if isinstance(module, System):
+        for name, value in gains_of(module).items():
+            yield prefix + name, (module, dataclasses.field(), value)
+        return
     for field in dataclasses.fields(module):
         value = getattr(module, field.name)
         if isinstance(value, Problem):
@@ -85,13 +91,13 @@ def _fields(module: Any, prefix: str = "") -> Iterator[tuple[str, tuple]]:
             yield prefix + field.name, (module, field, value)
 
 
-def _varies(field: dataclasses.Field, value: Any) -> bool:
+def _varies(field: dataclasses.Field, value: PyTree) -> bool:
     if field.metadata.get("static") or isinstance(value, bool):
         return False
     return eqx.is_array_like(value) or (value is None and field.metadata.get("optional", False))
 
 
-def _path(name: Any, fields: dict[str, tuple], network: AbstractNetwork) -> str:
+def _path(name: str, fields: dict[str, tuple], network: AbstractNetwork) -> str:
     """A field of a wrapped network may go by its last name, if no other has that."""
     found = [name] if name in fields else [p for p in fields if p.endswith(f".{name}")]
     free = [path for path, (_, field, value) in fields.items() if _varies(field, value)]
@@ -107,10 +113,12 @@ def _path(name: Any, fields: dict[str, tuple], network: AbstractNetwork) -> str:
         )
     close = difflib.get_close_matches(str(name), free, 1)
     hint = f" Did you mean {close[0]!r}?" if close else ""
-    raise ValueError(f"{kind} has no {name!r}. A sweep can vary {[*free, ARGS]}.{hint}")
+    raise ValueError(
+        f"{kind} has no {name!r}. A sweep can vary {[*dict.fromkeys([*free, ARGS])]}.{hint}"
+    )
 
 
-def _listed(name: str, values: Any) -> list:
+def _listed(name: str, values: PyTree) -> list:
     if isinstance(values, str | Mapping) or not np.iterable(values):
         raise TypeError(f"over[{name!r}] must be a list of values, but it is {values!r:.40}.")
     if not (values := list(np.asarray(values) if eqx.is_array(values) else values)):
@@ -118,11 +126,12 @@ def _listed(name: str, values: Any) -> list:
     return values
 
 
-def _checked(network: AbstractNetwork, path: str, field: Any, value: Any) -> PyTree:
+def _checked(network: AbstractNetwork, path: str, field: tuple | None, value: PyTree) -> PyTree:
     if path == ARGS:
         return _problem_for(network.problem, value)
+    assert field is not None
     owner, declared, old = field
-    if not is_library(type(owner)) or declared.name == "disturbance":
+    if isinstance(owner, System) or not is_library(type(owner)) or declared.name == "disturbance":
         return signed_gain(value, path)
     _try_constructor(owner, declared.name, value)
     if declared.metadata.get("optional"):
@@ -134,7 +143,7 @@ def _checked(network: AbstractNetwork, path: str, field: Any, value: Any) -> PyT
     return value
 
 
-def _try_constructor(owner: Any, name: str, value: Any) -> None:
+def _try_constructor(owner: eqx.Module, name: str, value: PyTree) -> None:
     """Let one of our own classes refuse the value, if it can be rebuilt from its fields."""
     names = inspect.signature(type(owner)).parameters
     fields = {known: getattr(owner, known) for known in names if hasattr(owner, known)}
@@ -146,15 +155,19 @@ def _try_constructor(owner: Any, name: str, value: Any) -> None:
         type(owner)(**fields | {name: value})
 
 
-def _problem_for(problem: Problem, value: Any) -> Problem:
+def _problem_for(problem: Problem, value: PyTree) -> Problem:
     if not isinstance(value, Problem):
-        args = value if type(value) is tuple else (value,)
+        several = type(value) is tuple and not isinstance(problem, EquilibriumCondition)
+        args = value if several else (value,)
         if len(args) != len(problem.args):
             raise ValueError(
                 f"The problem has {len(problem.args)} args, but a value in over['args'] has "
                 f"{len(args)}. Give a tuple of them all for each value."
             )
-        args = tuple(np.asarray(arg) if is_number_list(arg) else arg for arg in args)
+        listed = lambda arg, old: is_number_list(arg) and type(old) not in (list, tuple)
+        args = tuple(
+            np.asarray(a) if listed(a, b) else a for a, b in zip(args, problem.args, strict=True)
+        )
         value = eqx.tree_at(lambda p: p.args, problem, args)
     number = lambda leaf: np.asarray(leaf) if type(leaf) is int else leaf
     value, problem = (float_leaves(jax.tree.map(number, p)) for p in (value, problem))
@@ -196,7 +209,7 @@ def _copies(network: AbstractNetwork, path: str) -> int:
     return sum(map(is_problem, jax.tree.leaves(network, is_leaf=is_problem)))
 
 
-def _same(first: Any, other: Any) -> bool:
+def _same(first: PyTree, other: PyTree) -> bool:
     return first is other or (eqx.is_array_like(first) and np.array_equal(first, other))
 
 

@@ -7,6 +7,7 @@ from jaxtyping import PyTree
 from ..batching import RunRecord, record_of
 from ..integrate import (
     AdaptiveStepper,
+    Flow,
     Observer,
     Outcome,
     Settings,
@@ -15,9 +16,10 @@ from ..integrate import (
     run_network,
 )
 from ..lyapunov import Claim, EnergyWatch, energy_from
-from ..networks import AbstractNetwork
+from ..networks import AbstractNetwork, has_energy
 from ..numerics import largest, machine_eps, ratio
 from ..problems.optimality import pack
+from ._growing_runs import growth_observer
 from .rates import Speedometer, TrackingError, fit
 
 # A Newton step covers 1/(p − 1) of the distance to a minimum like xᵖ, so this allows for p ≤ 11.
@@ -26,11 +28,12 @@ _NEWTON_STEPS_AWAY = 10
 _END_ULPS = 16
 
 
-def rate_observer(network: AbstractNetwork, state: PyTree, stepper: AdaptiveStepper) -> Observer:
+def rate_observer(network: AbstractNetwork, flow: Flow, stepper: AdaptiveStepper) -> Observer:
     """It follows the speed; or, if the answer moves, the tracking error that the energy gives."""
     if network.problem.time_varying:
-        return TrackingError(energy_from(network, Claim(), state), stepper)
-    return Speedometer(network, stepper)
+        energy = energy_from(network, Claim(), flow.state(flow.start))
+        return TrackingError(energy, flow, stepper.tolerance.rtol)
+    return Speedometer(network, flow, stepper)
 
 
 def measure_start(
@@ -40,12 +43,17 @@ def measure_start(
     state, refused = first_state(network, x0)
     if claim is None:
         return measured(network, run_network(network, state, refused, settings), settings)
-    energy = energy_from(network, claim, state)
-    observe = lambda stepper: (rate_observer(network, state, stepper), EnergyWatch(energy, stepper))
+    energy = energy_from(network, claim, state) if has_energy(network) else None
+
+    def observe(flow: Flow, stepper: AdaptiveStepper) -> tuple[Observer, ...]:
+        check = Observer() if energy is None else EnergyWatch(energy, flow)
+        return rate_observer(network, flow, stepper), check, growth_observer(network, flow)
+
     end = run_network(network, state, refused, settings, observe)
-    reading, finding = end.notes
+    reading, finding, growth = end.notes
     rate, tail = fit(reading, end.status == Status.SOLVED)
-    return measured(network, end, settings)._replace(rate=rate, tail=tail, finding=finding)
+    record = measured(network, end, settings)
+    return record._replace(rate=rate, tail=tail, finding=finding, growth=growth)
 
 
 def measured(network: AbstractNetwork, end: Outcome, settings: Settings) -> RunRecord:

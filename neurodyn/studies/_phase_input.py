@@ -1,7 +1,5 @@
 """The arguments of a phase portrait, checked, and the names of a state's entries."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,11 +11,11 @@ from ..networks import AbstractNetwork, State, as_start
 
 # Each equilibrium's Jacobian is formed several times over.
 MOST_STATES = 100
-# A side under this share of its distance from the origin has too few numbers in it.
+# A side under this fraction of its distance from the origin has too few numbers in it.
 _NARROWEST = 1e-8
 
 
-def checked_box(box: Any) -> tuple[np.ndarray, np.ndarray]:
+def checked_box(box: PyTree) -> tuple[np.ndarray, np.ndarray]:
     try:
         lower, upper = (np.broadcast_to(np.asarray(side, float), 2) for side in box)
     except (TypeError, ValueError):
@@ -43,7 +41,9 @@ def usual_coordinates(network: AbstractNetwork, state: PyTree) -> list[int]:
     return np.argsort(~np.asarray(reach).any(0), kind="stable")[:2].tolist()
 
 
-def states_for(network: AbstractNetwork, x0: PyTree, through: PyTree) -> tuple[PyTree, Any]:
+def states_for(
+    network: AbstractNetwork, x0: PyTree, through: PyTree
+) -> tuple[PyTree, np.ndarray | None]:
     """The first state, and all the entries of the one that `through` stands for, if it is given."""
     x0 = next((x for x in (x0, through, network.problem.default_start()) if x is not None), None)
     like = _guessed(network) if x0 is None else first_state(network, as_start(x0))[0]

@@ -1,7 +1,7 @@
 """What a phase portrait shows: the field, the energy and the constraints on a plane of states."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -11,9 +11,17 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 from scipy.spatial import KDTree
 
+from .._types import Real
 from ..integrate import checked_coordinates, current, entry_names, find_equilibrium
 from ..lyapunov import Claim, needs_equilibrium
-from ..networks import AbstractNetwork, check_network, is_noisy, reads_time, unperturbed
+from ..networks import (
+    AbstractNetwork,
+    Field,
+    as_network,
+    is_noisy,
+    reads_time,
+    unperturbed,
+)
 from ..numerics import KINDS, Zeros, float_leaves, positive
 from ._phase_input import (
     checked_box,
@@ -21,16 +29,23 @@ from ._phase_input import (
     usual_coordinates,
 )
 
-# The grid's points to a side, and one in how many of them seeds Newton's method regardless.
-_SIDE, _SPARSE = 161, 8
-_MOST_SEEDS, _BATCH = 2_500, 512
-# In sides of the box: equilibria this close are drawn as one, and this far off it are still on it.
-_SAME, _ON = 2e-3, 1e-5
-# The flow stays in a slice if what leaves it is under this share of its usual size.
+# The points along each side of the grid.
+_SIDE = 161
+# Newton's method starts from one in this many of them each way, whatever the field is there.
+_SPARSE = 8
+# It starts from at most this many points of each other kind.
+_MOST_SEEDS = 2_500
+# The points in one call of compiled code.
+_BATCH = 512
+# Equilibria closer than this fraction of the box are drawn as one.
+_SAME = 2e-3
+# A point this fraction of the box outside it, or off the slice, still counts as on it.
+_ON = 1e-5
+# The flow stays in a slice if its component across it is under this fraction of its usual size.
 _STAYS = 1e-6
 # A field that is this small somewhere may be zero elsewhere only by underflow.
 _UNDERFLOW = 1e-200
-# A constant in the energy is fitted without the fastest states, which may be at a singularity.
+# A constant in the energy is fitted to this fraction of the states. The fastest may be singular.
 _FITTED = 0.9
 
 
@@ -68,10 +83,15 @@ class Plane(NamedTuple):
 
 
 def phase_plane(
-    network: AbstractNetwork, box: Any, x0: PyTree, coordinates: Any, through: PyTree, t: Any
+    network: AbstractNetwork | Field,
+    box: PyTree,
+    x0: PyTree,
+    coordinates: Sequence[int] | None,
+    through: PyTree,
+    t: Real,
 ) -> Plane:
     """The arguments are those of `plot.phase`."""
-    check_network(network)
+    network = as_network(network)
     lower, upper = checked_box(box)
     # Float32 could not tell an equilibrium from a slow spot.
     with jax.enable_x64(True), np.errstate(all="ignore"):
@@ -84,36 +104,42 @@ def phase_plane(
             if coordinates is None
             else checked_coordinates(coordinates, names)
         )
-        grid = _Grid(network, like, t, pair, lower, upper)
+        grid = _PlaneGrid(network, like, t, pair, lower, upper)
         limit = grid.limit() if given is None and len(names) > 2 else None
         point = next(y for y in (given, limit, ravel_pytree(like)[0]) if y is not None)
         grid.place(np.array(point, float))
         flow = grid.flow(names)
         equilibria = grid.equilibria()
-        about, values = grid.scenery(equilibria)
+        about, values = grid.background(equilibria)
         return Plane(
-            type(network).__name__,
-            names,
-            pair,
-            np.array(point, float),
-            limit is not None,
-            grid.invariant(),
-            float(t) if reads_time(network, like) else None,
-            is_noisy(network),
-            np.linspace(lower[0], upper[0], _SIDE),
-            np.linspace(lower[1], upper[1], _SIDE),
-            flow,
-            equilibria,
-            about,
-            *values,
+            network=type(network).__name__,
+            names=names,
+            coordinates=pair,
+            through=np.array(point, float),
+            at_rest=limit is not None,
+            invariant=grid.invariant(),
+            t=float(t) if reads_time(network, like) else None,
+            noisy=is_noisy(network),
+            across=np.linspace(lower[0], upper[0], _SIDE),
+            up=np.linspace(lower[1], upper[1], _SIDE),
+            flow=flow,
+            equilibria=equilibria,
+            about=about,
+            **dict(zip(("energy", "claimed", "eq", "ineq", "bounds"), values, strict=True)),
         )
 
 
-class _Grid:
+class _PlaneGrid:
     """States are `corner + span * u`, so that u runs from 0 to 1 across the box."""
 
     def __init__(
-        self, network: AbstractNetwork, like: PyTree, t: Any, pair: list, lower: Any, upper: Any
+        self,
+        network: AbstractNetwork,
+        like: PyTree,
+        t: np.ndarray,
+        pair: list[int],
+        lower: np.ndarray,
+        upper: np.ndarray,
     ) -> None:
         self.network, self.like, self.t, self.pair, self.lower = network, like, t, pair, lower
         self.start, self.unravel = ravel_pytree(like)
@@ -178,7 +204,7 @@ class _Grid:
     def equilibria(self) -> list[Equilibrium]:
         zeros, speed = self.zeros, self.zeros.speed(self.points)
         points = zeros.settled(self.points[_seeds(speed)], self.free)
-        # From a narrow well, a long step would leap out onto the plain around it.
+        # A long Newton step would leave a narrow basin, so these are limited to the cell's size.
         half = 0.5 / (_SIDE - 1)
         cells = self.points[:-1, :-1][_turning(self.values[..., self.pair])][:_MOST_SEEDS]
         points = np.r_[points, zeros.settled(cells + half * self.free.sum(0), self.free, half / 2)]
@@ -200,7 +226,7 @@ class _Grid:
         found = zip(self.states(points), kinds.tolist(), alone.tolist(), strict=True)
         return [Equilibrium(*parts) for parts in found]
 
-    def scenery(self, equilibria: list[Equilibrium]) -> tuple[np.ndarray | None, list]:
+    def background(self, equilibria: list[Equilibrium]) -> tuple[np.ndarray | None, list]:
         """The equilibrium that the energy needs, if any, and the last five fields of `Plane`."""
         states, speed = self.states(self.points), self.zeros.speed(self.points)
         needed, about = needs_equilibrium(self.network, Claim(), self.like), None
@@ -211,16 +237,17 @@ class _Grid:
             plane = self.corner, self.zeros
             about = self.limit()
             self.corner, self.zeros = plane
-        calm = states[speed <= np.quantile(speed[np.isfinite(speed)], _FITTED)]
-        calm = calm[np.linspace(0, len(calm) - 1, _BATCH).astype(int)]
+        slow = states[speed <= np.quantile(speed[np.isfinite(speed)], _FITTED)]
+        slow = slow[np.linspace(0, len(slow) - 1, _BATCH).astype(int)]
         origin = self.start if about is None else about
-        scene = lambda rows: _scene(self.network, self.like, self.t, calm, origin, rows)
-        energy, *rest = _in_batches(scene, states)
+        evaluate = lambda rows: _background(self.network, self.like, self.t, slow, origin, rows)
+        energy, *rest = _in_batches(evaluate, states)
         return about, [energy * np.nan if needed and about is None else energy, *rest]
 
 
 def _seeds(speed: np.ndarray) -> np.ndarray:
-    """Which points of the grid: the floor of each valley in the speed, and a sparse few."""
+    """Which points of the grid: the local minima of the speed along either axis, and a sparse
+    few."""
     padded = np.pad(speed, 1, constant_values=np.inf)
     across = (speed <= padded[1:-1, :-2]) & (speed <= padded[1:-1, 2:])
     up = (speed <= padded[:-2, 1:-1]) & (speed <= padded[2:, 1:-1])
@@ -263,21 +290,28 @@ def _field(network: AbstractNetwork, like: PyTree, t: Array, rows: Array) -> Arr
 
 
 @eqx.filter_jit
-def _slopes(network: AbstractNetwork, like: PyTree, t: Array, rows: Array, ways: Any) -> Array:
+def _slopes(
+    network: AbstractNetwork, like: PyTree, t: Array, rows: Array, directions: np.ndarray
+) -> Array:
     field = lambda y: _field(network, like, t, y[None])[0]
     try:
-        along = lambda y: jax.vmap(lambda way: jax.jvp(field, (y,), (way,))[1], out_axes=1)(ways)
+        along = lambda y: jax.vmap(lambda v: jax.jvp(field, (y,), (v,))[1], out_axes=1)(directions)
         return jax.vmap(along)(rows)
     except TypeError:  # A `custom_vjp` has no forward mode.
-        return jax.vmap(jax.jacrev(field))(rows) @ ways.T
+        return jax.vmap(jax.jacrev(field))(rows) @ directions.T
 
 
 @eqx.filter_jit
-def _scene(
-    network: AbstractNetwork, like: PyTree, t: Array, calm: Any, about: Any, rows: Array
+def _background(
+    network: AbstractNetwork,
+    like: PyTree,
+    t: Array,
+    slow: np.ndarray,
+    about: np.ndarray,
+    rows: Array,
 ) -> tuple:
     unravel = ravel_pytree(like)[1]
-    fitted = network.along(jax.vmap(unravel)(calm))
+    fitted = network.along(jax.vmap(unravel)(slow))
 
     def at(y: Array) -> tuple:
         state, flat = unravel(y), network.judged(t, unravel(y))[0]

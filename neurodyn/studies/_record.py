@@ -55,7 +55,7 @@ class Rows(NamedTuple):
             scatter=known(floor and floor.distance),
             kkt_residual=runs.kkt_residual,
             error=known(runs.user_error),
-            growth_rate=known(runs.growth),
+            growth_rate=known(runs.growth and runs.growth.rate),
         )
 
 

@@ -12,7 +12,7 @@ from jaxtyping import PyTree
 from .._types import Real, Seed
 from ..batching import Starts, make_settings, take
 from ..integrate import MAX_STEPS, ErrorFunction, Settings, current_error, user_error, variables
-from ..networks import AbstractNetwork, gains_of, is_noisy, network_name
+from ..networks import AbstractNetwork, gains_of, is_noisy, is_system, network_name
 from ..numerics import by_precision
 from ._noisy_runs import Noise
 from .saved import numbers
@@ -79,6 +79,7 @@ def describe(
     facts = dict(network=network_name(network), gains=gains, **numbers(settings), solver=solver)
     facts |= {} if settings.max_step is None else dict(max_step=_longest(settings))
     facts |= {} if settings.error is None else dict(own_error=True)
+    facts |= dict(system=True) if is_system(network) else {}
     if noise is None:
         return facts
     return facts | dict(noise=noise.bits.tolist(), rtol=float(noise.rtol), atol=float(noise.atol))

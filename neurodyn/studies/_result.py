@@ -37,7 +37,8 @@ class Study(Tabular):
     Attributes:
         count: How many starts were run.
         attractors: The points that they reached, largest first.
-        lyapunov: The `LyapunovReport` of their trajectories, or None without diagnostics.
+        lyapunov: The `LyapunovReport` of their trajectories, or None without diagnostics
+            or an energy.
         statuses: How many starts ended with each status.
         decays: How many had each kind of decay.
         settings: The network's name and gains, the horizon and the tolerances.
@@ -75,7 +76,16 @@ class Study(Tabular):
     )
     steps = _column("steps", "How many steps each start tried.")
     time = _column("time", "The time at which each ended.")
-    rate = _column("rate", "Each measured rate; NaN unless the decay is exponential.")
+    rate = _column(
+        "rate",
+        "Each measured rate; NaN unless the decay is exponential. For a run of a `System` that "
+        "ended while it grew exponentially, it is minus the `growth_rate`.",
+    )
+    growth_rate = _column(
+        "growth_rate",
+        "For a `System`, the exponential rate at which each run left an unstable equilibrium, "
+        "wherever it went afterwards; otherwise NaN.",
+    )
     rate_error = _column("rate_error", "How far each `rate` may be from the truth, 9 times in 10.")
     predicted_rate = _column("predicted_rate", "Each rate that theory predicts, or NaN.")
     attractor = _column("attractor", "Each start's position in `attractors`, or −1 if unsolved.")
@@ -114,6 +124,7 @@ class Study(Tabular):
         names = "objective success status kind kkt_error steps time rate predicted_rate decay"
         names += " attractor violation rate_error settling_time kkt_residual"
         names += " error" * ("own_error" in self.settings)
+        names += " growth_rate" * ("system" in self.settings)
         names += " error_floor scatter" * ("noise" in self.settings)
         columns = {}
         for prefix, rows in (("start", self.starts), ("x", self.x)):
@@ -179,7 +190,7 @@ class Study(Tabular):
     @property
     def message(self) -> np.ndarray:
         """Each start's status in a sentence, with what to try."""
-        texts = [explain(status, self._advice.get(status, "")) for status in STATUSES]
+        texts = list(map(self._explain, STATUSES))
         return np.array(texts, object)[self._kept().status]
 
     @property
@@ -191,6 +202,9 @@ class Study(Tabular):
     def decay(self) -> np.ndarray:
         """How each start converged; see `Attractor.decay`."""
         return named(self._kept().decay, DECAYS)
+
+    def _explain(self, status: str) -> str:
+        return explain(status, self._advice.get(status, ""), system="system" in self.settings)
 
     def _layout(self) -> tuple:
         return layout(self)

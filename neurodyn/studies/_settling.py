@@ -18,7 +18,6 @@ from .._types import Real
 from ..batching import RunRecord, chunk_size, map_rows, posed, take, width
 from ..integrate import (
     AbstractTermination,
-    AdaptiveStepper,
     Flow,
     Observer,
     Progress,
@@ -115,7 +114,8 @@ class SettlingObserver(Observer[_Memory]):
     """Finds the last `Crossing`."""
 
     network: AbstractNetwork
-    stepper: AdaptiveStepper
+    flow: Flow
+    explicit: bool
     settings: Settings
     level: Real
     keeps_history: bool = False
@@ -136,10 +136,10 @@ class SettlingObserver(Observer[_Memory]):
 
     @property
     def sample_every(self) -> int:
-        return 1 if self.keeps_history else 2 if self.stepper.explicit else 4
+        return 1 if self.keeps_history else 2 if self.explicit else 4
 
     def init(self) -> _Memory:
-        y, zero, no = self.stepper.flow.start, jnp.zeros((), float_type()), jnp.array(False)
+        y, zero, no = self.flow.start, jnp.zeros((), float_type()), jnp.array(False)
         # The start counts as above the level. If the first sample is below, that is `uncertain`.
         first = Sample(t=zero, height=zero + 1, steps=zero)
         dt, furthest = zero + jnp.inf, y if self.network.problem.can_rotate else None
@@ -167,7 +167,7 @@ class SettlingObserver(Observer[_Memory]):
         )
 
     def sample(self, memory: _Memory, p: Progress) -> _Memory:
-        error = _error(self.network, self.stepper.flow, self.settings, p)
+        error = _error(self.network, self.flow, self.settings, p)
         last, now = memory.last, _sample(p, error, self.level, self.settings.error is None)
         slope = (now.height - last.height) / (now.t - last.t)
         bent = ~(jnp.abs(slope - memory.slope) < self.straightness * jnp.abs(slope))
@@ -212,7 +212,7 @@ class SettlingObserver(Observer[_Memory]):
         return memory.crossing._replace(
             oscillates=self._oscillates(memory),
             unconfirmed=self.needs_more(memory) & (memory.last.height <= 0),
-            explicit=jnp.array(self.stepper.explicit),
+            explicit=jnp.array(self.explicit),
             history=memory.history,
         )
 

@@ -22,10 +22,18 @@ from ..batching import (
 )
 from ..integrate import MAX_STEPS, STATUSES, ErrorFunction, Rodas4, current, raise_if_refused
 from ..lyapunov import Claim, with_trajectories
-from ..networks import AbstractNetwork, check_network, unperturbed
+from ..networks import (
+    AbstractNetwork,
+    Field,
+    as_network,
+    has_energy,
+    is_system,
+    unperturbed,
+)
 from ..numerics import float_leaves, float_type
 from ..problems import Flat
 from ..solving import advice_for
+from ._growing_runs import with_growth
 from ._noisy_runs import run_noisily, with_floors
 from ._one_start import measure_start
 from ._predictions import start_program, with_predictions
@@ -39,7 +47,7 @@ from .saved import Checkpoint
 
 
 def study(
-    network: AbstractNetwork,
+    network: AbstractNetwork | Field,
     starts: PyTree,
     t1: Real | None = None,
     tol: Real | None = None,
@@ -65,7 +73,7 @@ def study(
     of its error in place of rates and energies.
 
     Args:
-        network: Any network.
+        network: Any network, a `System`, or a function `field(t, y, args)`.
         starts: One row for each start, or a function `starts(key, count)` that draws them.
         t1: The horizon. By default each start runs until it settles.
         tol: The KKT error that counts as solved: 1e-6, or 1e-3 in float32.
@@ -88,7 +96,7 @@ def study(
             times, plots and tables then use its magnitude. Success is still decided by the KKT
             test.
     """
-    check_network(network)
+    network = as_network(network)
     chosen = Backend(backend)
     request = Request(t1, tol, rtol, atol, max_steps, solver, max_step, error)
     source, settings, noise = request.resolve(network, starts, count, key)
@@ -130,11 +138,11 @@ def study(
                 runs = runs.overwritten(stuck, across_hosts(retry, take(rows, stuck)))
                 labels = totals.label(drift, settings, rows, runs)
             if claim is not None:
-                runs = with_predictions(network, rows, runs, settings.tol)
+                runs = with_growth(with_predictions(network, rows, runs, settings.tol))
             totals.backend = chosen.ran or totals.backend
             totals.fallback = chosen.fallback or totals.fallback
             totals.add(rows, runs, labels)
-            if claim is not None:
+            if claim is not None and has_energy(network):
                 totals.lyapunov = with_trajectories(totals.lyapunov, network, claim, runs.finding)
             if file is not None:
                 file.save_if_due(totals, last=totals.done == source.count)
@@ -160,10 +168,10 @@ def _finish(
     rows = rows._replace(attractor=np.append(np.argsort(order), -1)[rows.attractor])
     counts = lambda names, sums: {name: int(n) for name, n in zip(names, sums, strict=True) if n}
     statuses, advice = counts(STATUSES, totals.statuses), {}
-    if set(statuses) != {"solved"}:
+    if set(statuses) != {"solved"} and not is_system(network):
         advice = dict(zip(STATUSES, _advice(network, take(rows.x, (0, ...))), strict=True))
     attractors = [totals.groups[i].attractor(totals.done) for i in order if totals.groups[i].count]
-    lyapunov = totals.lyapunov if described["diagnostics"] else None
+    lyapunov = totals.lyapunov if described["diagnostics"] and has_energy(network) else None
     decays = counts(DECAYS, totals.decays)
     return Study(
         count=totals.done,

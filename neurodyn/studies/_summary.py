@@ -1,12 +1,13 @@
 """The text of a study's summary."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, fields
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from jaxtyping import PyTree
 
 from .._text import counted, flatten, number, point, share_text
-from ..integrate import explain
 from .attractors import Attractor, median, spread
 from .rates import DECAYS, EXPONENTIAL, UNMEASURED
 
@@ -14,7 +15,7 @@ if TYPE_CHECKING:
     from ._result import Study
 
 _SHOWN = 12
-# Rates agree if they differ by less than twice the measured one's error, and this share more.
+# Rates agree if they differ by less than twice the measured one's error, plus this fraction.
 _AGREE = 0.05
 
 
@@ -40,9 +41,11 @@ class Remarks:
     """How many reached the floor that noise sets, and the floor and the scatter of some."""
     errors: tuple[int, np.ndarray] = field(default_factory=_no_rates)
     """How many have a value of the user's own error, and that and the KKT error of some."""
+    growing: tuple[int, np.ndarray] = field(default_factory=_no_rates)
+    """How many left an unstable equilibrium, and the rate of growth and the last time of some."""
 
     @staticmethod
-    def saved(content: dict[str, Any], version: int, count: int) -> "Remarks":
+    def saved(content: dict[str, PyTree], version: int, count: int) -> "Remarks":
         known = {f.name: content[f.name] for f in fields(Remarks) if f.name in content}
         old = dict(old_verdict=count * (version < 2), old_rates=count * (version < 3))
         return Remarks(**old | known)  # pyright: ignore[reportArgumentType]
@@ -81,12 +84,18 @@ def layout(study: "Study") -> tuple:
         count, floor, low, high, scatter = _floor_row(study)
         row = [f"{count:,}", number(floor, 3), _between((low, high)), number(scatter, 3)]
         return [title], ["starts at a floor", "floor", "spread (5–95%)", "scatter"], [row], after
-    if study.lyapunov is None:
-        return [title], header[:5] + header[8:], [row[:5] + row[8:] for row in rows], after
-    return [title], header, rows, [*after, *_rate_remarks(study), repr(study.lyapunov)]
+    hidden = {"objective"} if "system" in study.settings else set()
+    if study.settings["diagnostics"]:
+        after += _rate_remarks(study) + [repr(study.lyapunov)] * (study.lyapunov is not None)
+    else:
+        hidden |= {"rate", "spread (5–95%)", "predicted"}
+    kept = lambda row: [cell for name, cell in zip(header, row, strict=True) if name not in hidden]
+    return [title], kept(header), list(map(kept, rows)), after
 
 
-def _between(ends: tuple[float, float], show: Any = lambda value: number(value, 3)) -> str:
+def _between(
+    ends: tuple[float, float], show: Callable[[float], str] = lambda value: number(value, 3)
+) -> str:
     return "-" if np.isnan(ends[0]) else "–".join(map(show, ends))
 
 
@@ -111,7 +120,7 @@ def _remarks(study: "Study") -> list[str]:
     lines, remarks = [], study._remarks
     if rest := study.attractors[_SHOWN:]:
         lines.append(f"{len(rest):,} more attractors hold {sum(a.count for a in rest):,} starts.")
-    if not np.isnan(remarks.violation):
+    if not np.isnan(remarks.violation) and "system" not in study.settings:
         among = "newly solved" if remarks.old_verdict else "solved"
         lines.append(
             f"The largest violation of a constraint or bound, among {among} starts, is "
@@ -126,13 +135,13 @@ def _remarks(study: "Study") -> list[str]:
     if "noise" in study.settings:
         lines.append(_about_floor(study))
     return (lines + about_fallback(study.settings) + remarks.about_old_files()) + [
-        f"{count:,} {status}: {explain(status, study._advice.get(status, ''))}"
+        f"{count:,} {status}: {study._explain(status)}"
         for status, count in study.statuses.items()
         if status != "solved"
     ]
 
 
-def about_fallback(settings: dict[str, Any]) -> list[str]:
+def about_fallback(settings: dict[str, object]) -> list[str]:
     if (reason := settings.get("fallback")) is None:
         return []
     which = "The starts" if settings["backend"] == "xla" else "Some starts"
@@ -194,6 +203,12 @@ def _rate_remarks(study: "Study") -> list[str]:
         lines.append(
             f"{count:,} unfinished starts were converging at the rate "
             f"{number(median(rates[:, 0]), 3)}, with a spread of {_between(spread(rates[:, 0]))}."
+        )
+    count, rates = study._remarks.growing
+    if count:
+        lines.append(
+            f"{counted(count, 'start')} left an unstable equilibrium, with the rate of growth "
+            f"{number(median(rates[:, 0]), 3)} and a spread of {_between(spread(rates[:, 0]))}."
         )
     count, rates = study._remarks.disagreeing
     if count:

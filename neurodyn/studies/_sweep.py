@@ -23,10 +23,11 @@ from ..batching import (
     take,
 )
 from ..integrate import MAX_STEPS, ErrorFunction, Settings, Status, current, raise_if_refused
-from ..networks import AbstractNetwork, check_network
+from ..networks import AbstractNetwork, Field, as_network
 from ..numerics import float_type
 from ._cells import Cells, figures
-from ._grid import Grid
+from ._grid import ParameterGrid
+from ._growing_runs import with_growth
 from ._noisy_runs import Noise, run_noisily, with_floors
 from ._predictions import reconciled, sampled_predictions
 from ._request import Request, describe
@@ -45,7 +46,7 @@ class _SweepCheckpoint(Checkpoint):
 
 
 def sweep(
-    network: AbstractNetwork,
+    network: AbstractNetwork | Field,
     starts: PyTree,
     over: Mapping[str, Iterable[PyTree]],
     t1: Real | None = None,
@@ -71,11 +72,12 @@ def sweep(
     fails is a row like any other. With noise, each start meets the same noise in every cell.
 
     Args:
-        network: Any network. Its fields are replaced, and its constructor is not run again.
+        network: As for `study`. Its fields are replaced, and its constructor is not run again.
         starts: As for `study`.
         over: A list of values for each name. A name is a gain, another number of the network such
             as `sigma`, one of a regulariser, or "args". One inside a wrapper needs no prefix unless
             two share it. Each value of "args" is the problem's args, or a whole problem like it.
+            A `System`'s parameters go by their keys in its `args`, or their names in its field.
         t1: The horizon. By default each start runs until it settles.
         tol: As for `study`, like all that follow.
         rtol: The relative tolerance of each step.
@@ -92,8 +94,8 @@ def sweep(
         max_step: The longest step.
         error: Your own `error(t, x)`, for the settling times. The table gains its final value.
     """
-    check_network(network)
-    chosen, grid = Backend(backend), Grid(network, over)
+    network = as_network(network)
+    chosen, grid = Backend(backend), ParameterGrid(network, over)
     request = Request(t1, tol, rtol, atol, max_steps, solver, max_step, error)
     source, settings, noise = request.resolve(network, starts, count, key)
     rows = join([source.block(first) for first in range(0, source.count, source.size)])
@@ -140,7 +142,7 @@ def _run_cells(
     network: AbstractNetwork,
     settings: Settings,
     noise: Noise | None,
-    grid: Grid,
+    grid: ParameterGrid,
     starts: PyTree,
     block: np.ndarray,
     advance: Callable[[int], object],
@@ -158,10 +160,11 @@ def _run_cells(
     runs = across_hosts(lambda rows: time_starts(network, settings, rows, advance, total), rows)
     if rates:
         each = sampled_predictions(network, rows, runs, settings.tol, cells, total)
-        runs = reconciled(runs, np.repeat(each, count))
+        runs = with_growth(reconciled(runs, np.repeat(each, count)))
         # A prediction is shown only where it applies to the decay of most starts.
         standing = 2 * np.isnan(runs.predicted_rate).reshape(cells, -1).sum(1) <= count
         predicted = np.where(standing, each, predicted)
     else:
+        runs = with_growth(runs)
         runs = runs._replace(rate=runs.rate._replace(value=np.nan * runs.rate.value))
     return runs, figures(runs, cells, settings.tol) | dict(predicted_rate=predicted)

@@ -175,9 +175,9 @@ class Sweep(Tabular):
                 f"The best cell is {where}: it solves {solved}"
                 + ("." if value == "-" else f", {said} {value}.")
             )
-        lines += about_fallback(self.settings)
+        lines, system = lines + about_fallback(self.settings), "system" in self.settings
         return lines + [
-            f"{count:,} {status}: {explain(status)}"
+            f"{count:,} {status}: {explain(status, system=system)}"
             for status, count in zip(STATUSES, counts, strict=True)
             if count and status != "solved"
         ]

@@ -11,6 +11,7 @@ from .._types import Real
 from ..batching import RunRecord, count_rows, posed, record_of, run_starts
 from ..integrate import (
     AdaptiveStepper,
+    Flow,
     Observer,
     Settings,
     Status,
@@ -19,6 +20,7 @@ from ..integrate import (
     run_network,
 )
 from ..networks import AbstractNetwork
+from ._growing_runs import growth_observer
 from ._one_start import rate_observer
 from ._settling import SettlingObserver, has_settled, settling_times
 from .rates import fit
@@ -65,16 +67,20 @@ def time_start(
     network, x0 = posed(network, row)
     state, refused = first_state(network, x0)
 
-    def observe(stepper: AdaptiveStepper) -> tuple[Observer, Observer]:
-        settling = SettlingObserver(network, stepper, settings, timing.level, timing.history)
-        return _Optional(rate_observer(network, state, stepper), timing.fine), settling
+    def observe(flow: Flow, stepper: AdaptiveStepper) -> tuple[Observer, ...]:
+        settling = SettlingObserver(
+            network, flow, stepper.explicit, settings, timing.level, timing.history
+        )
+        rate = _Optional(rate_observer(network, flow, stepper), timing.fine)
+        return rate, settling, growth_observer(network, flow)
 
     end = run_network(network, state, refused, settings, observe, effort=True)
-    reading, crossing = end.notes
+    reading, crossing, growth = end.notes
     rate, tail = fit(reading, end.status == Status.SOLVED)
     cut = (end.status == Status.SOLVED) & crossing.unconfirmed & (end.steps >= settings.max_steps)
     end = end._replace(status=jnp.where(cut, Status.MAX_STEPS, end.status))
-    return record_of(network, end, settings)._replace(rate=rate, tail=tail, crossing=crossing)
+    record = record_of(network, end, settings)
+    return record._replace(rate=rate, tail=tail, crossing=crossing, growth=growth)
 
 
 def time_starts(

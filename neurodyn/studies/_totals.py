@@ -104,6 +104,8 @@ class Totals:
             differ = solved & disagrees(m.rate.value, m.rate.error, m.predicted_rate)
             self._note("unfinished", rates, cut_short & ~np.isnan(m.rate.value))
             self._note("disagreeing", rates, differ)
+        if m.growth is not None:
+            self._note("growing", (m.growth.rate, m.t), ~np.isnan(m.growth.rate))
         if m.user_error is not None:
             self._note("errors", (m.user_error, m.error), ~np.isnan(m.user_error))
         if m.floor is not None:

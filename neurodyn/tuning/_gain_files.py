@@ -2,7 +2,7 @@
 
 import json
 from pathlib import Path
-from typing import TypeVar
+from typing import TypeVar, overload
 
 import numpy as np
 from jaxtyping import Array
@@ -11,7 +11,8 @@ from .._files import check_stamp, replacing, stamp
 from .._types import FilePath, Numbers
 from ..networks import (
     AbstractNetwork,
-    check_network,
+    Field,
+    as_network,
     gains_of,
     metric_gain,
     optional_gains,
@@ -25,9 +26,9 @@ _VERSION = 1  # Of the file format.
 Network = TypeVar("Network", bound=AbstractNetwork)
 
 
-def save_gains(path: FilePath, network: AbstractNetwork) -> None:
+def save_gains(path: FilePath, network: AbstractNetwork | Field) -> None:
     """Write a network's gains to a JSON file. The problem is not saved."""
-    check_network(network)
+    network = as_network(network)
     gains = {name: np.asarray(value).tolist() for name, value in gains_of(network).items()}
     text = json.dumps(
         stamp("gains", _VERSION) | dict(network=type(network).__name__, gains=gains), indent=1
@@ -36,9 +37,13 @@ def save_gains(path: FilePath, network: AbstractNetwork) -> None:
         file.write(text.encode() + b"\n")
 
 
-def load_gains(path: FilePath, network: Network) -> Network:
+@overload
+def load_gains(path: FilePath, network: Network) -> Network: ...
+@overload
+def load_gains(path: FilePath, network: Field) -> AbstractNetwork: ...
+def load_gains(path: FilePath, network: AbstractNetwork | Field) -> AbstractNetwork:
     """`network`, with the gains from a file that was saved for a network of its kind."""
-    check_network(network)
+    network = as_network(network)
     try:
         saved = json.loads(Path(path).read_bytes())
     except ValueError as error:

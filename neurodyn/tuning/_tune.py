@@ -13,7 +13,15 @@ from jaxtyping import Array, PyTree
 from .._types import Real, Seed
 from ..batching import as_starts, progress_bar, take
 from ..integrate import Horizon, check_noisy_solver, check_solver, current, first_state, zeros_like
-from ..networks import AbstractNetwork, check_network, gains_of, is_noisy, with_gains
+from ..networks import (
+    AbstractNetwork,
+    Field,
+    as_network,
+    gains_of,
+    is_noisy,
+    is_system,
+    with_gains,
+)
 from ..numerics import float_leaves, positive, random_key, whole
 from ..problems import as_pytree, traced
 from ._descent import user_optimiser
@@ -25,7 +33,7 @@ from ._schedule import Tuner
 
 
 def tune(
-    network: AbstractNetwork,
+    network: AbstractNetwork | Field,
     starts: PyTree,
     t1: Real,
     dt: Real | None = None,
@@ -60,7 +68,8 @@ def tune(
     drawn anew at every step, and the effort is that of the drift.
 
     Args:
-        network: Any network. To tune a vector or a matrix gain, start with one.
+        network: Any network. To tune a vector or a matrix gain, start with one. Of a `System` or a
+            bare field, it tunes the floats in `args` and the arrays of a field that is a module.
         starts: One row for each start.
         t1: The horizon.
         dt: Deploy with fixed Euler steps of this size, under which too high a gain is unstable.
@@ -82,7 +91,9 @@ def tune(
         progress: Show a bar. By default, only on a terminal.
         key: A JAX key or a seed, for the noise of a `Noisy` network.
     """
-    check_network(network)
+    network = as_network(network)
+    if family is not None and is_system(network):
+        raise ValueError("A System's args are its gains, so it cannot be tuned over a family.")
     (check_noisy_solver if is_noisy(network) else check_solver)(solver)
     key = random_key(key) if is_noisy(network) else None
     network, steps = float_leaves(with_gains(network, gains_of(network))), whole(steps, "steps")

@@ -73,7 +73,7 @@ def test_format_one_is_refused_to_another_study(copy):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("version", [1, 2, 3, 4])
+@pytest.mark.parametrize("version", [1, 2, 3, 4, 5])
 def test_small_checkpoints_resume(copy, version):
     with warnings.catch_warnings(record=True, action="always") as heard:
         tree = nd.study(**make_small.tree(), checkpoint=copy(f"tree-{version}"))
@@ -88,7 +88,7 @@ def test_small_checkpoints_resume(copy, version):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("version", [1, 2, 3, 4])
+@pytest.mark.parametrize("version", [1, 2, 3, 4, 5])
 def test_small_checkpoints_are_refused(copy, version):
     path = copy(f"tree-{version}")
     for changes in dict(limit=1.001), dict(offset=1e-6), dict(nu=0.5):

@@ -76,7 +76,8 @@ NOT_GROWING = {
 
 @eqx.filter_jit
 def growth(network, start, settings):
-    return run_network(network, start, jnp.array(False), settings, GrowthObserver).notes
+    observe = lambda flow, stepper: [GrowthObserver(flow)]
+    return run_network(network, start, jnp.array(False), settings, observe).notes[0]
 
 
 @functools.partial(jax.jit, static_argnames="implicit")

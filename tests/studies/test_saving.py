@@ -83,7 +83,7 @@ def test_no_flipped_bit_or_cut_changes_an_archive_in_silence(compress, tmp_path)
     assert refused > 1000
 
 
-@pytest.mark.parametrize("name", ["study-1", "study-4", "sweep-1"])
+@pytest.mark.parametrize("name", ["study-1", "study-5", "sweep-1"])
 def test_a_flipped_bit_in_a_directory_is_called_damage(name, tmp_path):
     data, path = FIRST.with_name(f"{name}.npz").read_bytes(), tmp_path / name
     # The length of the next-to-last entry's comment, which then swallows the last entry.
@@ -116,7 +116,7 @@ def test_format_one_says_which_verdict_it_holds(tmp_path):
     assert str(nd.Study.load(tmp_path / "again")) == str(result)
 
 
-@pytest.mark.parametrize("version", [2, 3, 4])
+@pytest.mark.parametrize("version", [2, 3, 4, 5])
 def test_later_formats_open(version):
     """Each holds `tree` of make_small.py, whose rate is 2μ = 3, or ν = 2 if infeasible."""
     result = nd.Study.load(FIRST.with_name(f"study-{version}.npz"))

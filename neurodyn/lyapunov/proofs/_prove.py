@@ -14,7 +14,7 @@ from jaxtyping import Array, PyTree
 
 from ..._types import Real
 from ...compiler.intervals import Enclosure, Formula, OutOfTime
-from ...networks import AbstractNetwork
+from ...networks import AbstractNetwork, has_energy
 from ...numerics import machine_eps
 from .._energy import DecreaseCondition, Energy
 from ._box_learning import box_candidates
@@ -106,7 +106,7 @@ def _violated(network: AbstractNetwork, limit: PyTree, state: PyTree) -> Array:
 def _with_own_energy(task: ProofTask) -> LyapunovProof | None:
     """The result for a network's own function, or None if that decides nothing."""
     system, limit = task.system, task.equilibrium_state
-    if system.network is None:
+    if system.network is None or not has_energy(system.network):
         return None
     states = jax.vmap(system.state)(system.sample(np.random.default_rng(0), _FITTED_STATES))
     network = eqx.filter_jit(type(system.network).along)(system.network, states)

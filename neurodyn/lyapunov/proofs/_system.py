@@ -13,7 +13,7 @@ from ..._text import flatten, point
 from ...compiler import closed_forms, with_closed_forms
 from ...compiler.intervals import Formula, agrees, in_order, node, translate, undefined, variables
 from ...integrate import current, entry_names
-from ...networks import AbstractNetwork, State, network_name, refuse_noise
+from ...networks import AbstractNetwork, State, is_system, network_name, refuse_noise
 from ...numerics import by_precision, float_type, machine_eps, whole_solves
 from ...problems import check_function
 from ._states import (
@@ -70,7 +70,8 @@ class SymbolicSystem:
         else:
             refuse_noise(self.network)
             self.name = network_name(self.network)
-            like = state_like(self.network, equilibrium, *ends)
+            shape_of = _field_state if is_system(self.network) else state_like
+            like = shape_of(self.network, equilibrium, *ends)
         self.like = jax.tree.map(lambda leaf: np.ones(np.shape(leaf), float_type()), like)
         if (size := size_of(like)) > MOST_STATES:
             raise ValueError(

@@ -14,6 +14,7 @@ from jaxtyping import Array
 
 from ...numerics import largest, ratio
 from .._equilibria import Game, VariationalInequality, positions
+from .._equilibrium_condition import EquilibriumCondition
 from .._flat import Flat, Vector
 from .._kinks import has_sharp_values, sharp
 from .._problem import Problem
@@ -22,9 +23,11 @@ from ._matrix_free_curvature import MatrixFreeHessian
 from ._report import Report, judged_point
 from ._second_order import SecondOrder
 from ._sharp_descent import sharp_descent, unilateral_costs
+from ._stability import StabilityTest
 
 # Results hold these numbers, so only ever append.
 KINDS = ("minimum", "saddle", "maximum", "degenerate", "unknown", "none", "nash", "not nash")
+KINDS += ("stable", "unstable", "neutral")
 
 MINIMUM = KINDS.index("minimum")
 SADDLE = KINDS.index("saddle")
@@ -110,6 +113,22 @@ def _(
 ) -> Curvature:
     singular = _hessian(flat, report, needed).is_singular()
     return Curvature(kind=jnp.asarray(NONE), flat=singular, descent=jnp.zeros_like(flat.x))
+
+
+@classify.register
+def _(problem: EquilibriumCondition, flat: Flat, report: Report, needed: Array | bool) -> Curvature:
+    """The stability of an equilibrium of a `System`."""
+    modes = StabilityTest().modes(flat, report)
+    cases = {
+        "unknown": ~modes.known,
+        "stable": modes.decaying == flat.x.size,
+        "saddle": (modes.growing > 0) & (modes.decaying > 0),
+        "unstable": modes.growing > 0,
+    }
+    kind = jnp.select([*cases.values()], [*map(KINDS.index, cases)], KINDS.index("neutral"))
+    return classify.dispatch(VariationalInequality)(problem, flat, report, needed)._replace(
+        kind=kind
+    )
 
 
 @classify.register

@@ -26,9 +26,9 @@ from ._attractors import Group
 from ._relaxation import displaced
 
 # The kinds of KKT point that attract a descent.
-STABLE = ("minimum", "nash")
+STABLE = ("minimum", "nash", "stable")
 # Those that it leaves, unless it starts on their stable manifolds.
-_UNSTABLE = ("saddle", "maximum", "not nash")
+_UNSTABLE = ("saddle", "maximum", "not nash", "unstable")
 
 
 @dataclass(frozen=True)

@@ -19,7 +19,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ...integrate import AdaptiveStepper, Observer, Stride
+from ...integrate import Flow, Observer, Stride
 from ...numerics import float_type, ratio, select
 
 
@@ -61,7 +61,7 @@ class GrowthObserver(Observer[_GrowthMemory]):
     The result is also NaN if JAX cannot differentiate the field in forward mode.
 
     Attributes:
-        stepper: That of the run.
+        flow: The dynamics of the run.
         rtol: The most that the estimate may vary over T, and the largest residual of its Ritz
             pair, both as fractions of σ.
         min_exponent: The least σT.
@@ -69,14 +69,14 @@ class GrowthObserver(Observer[_GrowthMemory]):
             1 because the speed of a spiral oscillates.
     """
 
-    stepper: AdaptiveStepper
+    flow: Flow
     rtol: float = 0.01
     min_exponent: float = 2.0
     min_observed: float = 0.5
 
     def init(self) -> _GrowthMemory:
         nan, no = jnp.full((), jnp.nan, float_type()), jnp.array(False)
-        scale = jnp.ones_like(self.stepper.flow.start)
+        scale = jnp.ones_like(self.flow.start)
         empty = _Interval(
             rate=nan, start=nan, end=nan, scale=scale, first_speed=nan, largest_speed=nan
         )
@@ -84,7 +84,7 @@ class GrowthObserver(Observer[_GrowthMemory]):
 
     def update(self, memory: _GrowthMemory, stride: Stride) -> _GrowthMemory:
         t, y, scale = stride.before.t, stride.before.y, stride.usual
-        field = functools.partial(self.stepper.flow.field, t)
+        field = functools.partial(self.flow.field, t)
         if not has_forward_derivative(field, y):
             return memory
         jacobian = jax.linearize(field, y)[1]

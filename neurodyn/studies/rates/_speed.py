@@ -16,7 +16,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ...integrate import AdaptiveStepper, Observer, Stride, position
+from ..._types import Real
+from ...integrate import AbstractStepper, Flow, Observer, Stride, position
 from ...lyapunov import Energy
 from ...networks import AbstractNetwork
 from ...numerics import by_precision, float_type, select
@@ -71,6 +72,7 @@ class SpeedObserver(Observer[_SpeedMemory]):
 
     Attributes:
         network: The network that is run.
+        flow: Its dynamics.
         stepper: Its stepper.
         signal_to_noise: How many tolerances a state must move, or a step cover, to count.
         step_rtol: The error of a step as a fraction of its length. It is small enough that
@@ -91,7 +93,8 @@ class SpeedObserver(Observer[_SpeedMemory]):
     """
 
     network: AbstractNetwork
-    stepper: AdaptiveStepper
+    flow: Flow
+    stepper: AbstractStepper
     signal_to_noise: tuple[float, float] = (1e3, 30.0)
     step_rtol: tuple[float, float] = (3e-5, 1e-3)
     min_tolerance: tuple[float, float] = (1e-14, 1e-7)
@@ -111,10 +114,10 @@ class SpeedObserver(Observer[_SpeedMemory]):
 
     def _observed(self, y: Array) -> Array:
         """With kinks only x counts, since a penalty's weight may grow for ever."""
-        return position(self.network, self.stepper.flow.state(y)) if self._has_kinks else y
+        return position(self.network, self.flow.state(y)) if self._has_kinks else y
 
     def init(self) -> _SpeedMemory:
-        zero, y = jnp.zeros((), float_type()), self._observed(self.stepper.flow.start)
+        zero, y = jnp.zeros((), float_type()), self._observed(self.flow.start)
         return _SpeedMemory(
             crossings=no_crossings(),
             sample=_Sample(displacement=jnp.zeros_like(y), speed_squared=zero, noise=zero),
@@ -126,18 +129,9 @@ class SpeedObserver(Observer[_SpeedMemory]):
             y=y,
         )
 
-    def _velocity(self, stride: Stride) -> tuple[Array, Array, Array]:
-        """A time, the velocity then, and the step size."""
-        before, after = stride.before, stride.after
-        if self.stepper.explicit:
-            return after.t, self.stepper.slope(after), after.dt
-        # A stiff field magnifies the error in y, so a difference quotient is the more accurate.
-        h = after.t - before.t
-        return before.t + h / 2, (after.y - before.y) / h, h
-
     def update(self, memory: _SpeedMemory, stride: Stride) -> _SpeedMemory:
-        t, velocity, h = self._velocity(stride)
-        parts = (self.stepper.flow.start, stride.after.y, velocity, stride.usual, stride.tolerance)
+        t, velocity, h = self.stepper.velocity(self.flow, stride)
+        parts = (self.flow.start, stride.after.y, velocity, stride.usual, stride.tolerance)
         start, y, velocity, usual, tolerance = map(self._observed, parts)
         last, margin = memory.sample, by_precision(*self.signal_to_noise)
         moved = jnp.abs(y - start)
@@ -181,7 +175,7 @@ class SpeedObserver(Observer[_SpeedMemory]):
         if self._has_kinks:
             return None
         rtol = memory.relaxation * memory.step_length * by_precision(*self.step_rtol)
-        rtol = jnp.maximum(rtol / self.stepper.flow.size**0.5, by_precision(*self.min_tolerance))
+        rtol = jnp.maximum(rtol / self.flow.size**0.5, by_precision(*self.min_tolerance))
         rtol, d = jnp.where(self.wants_more(memory), rtol, jnp.inf), memory.sample.displacement
         return jnp.where(d > 0, rtol * d, jnp.inf)
 
@@ -213,20 +207,22 @@ class TrackingErrorObserver(Observer[_TrackingMemory]):
 
     Attributes:
         energy: V, which is the square of the error.
-        stepper: That of the run.
+        flow: The dynamics of the run.
+        rtol: The relative tolerance of its steps.
         signal_to_noise: A sample must be this multiple of `rtol`, in float64 and in float32.
     """
 
     energy: Energy
-    stepper: AdaptiveStepper
+    flow: Flow
+    rtol: Real
     signal_to_noise: tuple[float, float] = SpeedObserver.signal_to_noise
 
     def init(self) -> _TrackingMemory:
         return _TrackingMemory(crossings=no_crossings(), energy=jnp.zeros((), float_type()))
 
     def update(self, memory: _TrackingMemory, stride: Stride) -> _TrackingMemory:
-        t, least = stride.after.t, by_precision(*self.signal_to_noise) * self.stepper.rtol
-        energy = self.energy.value(t, self.stepper.flow.state(stride.after.y))
+        t, least = stride.after.t, by_precision(*self.signal_to_noise) * self.rtol
+        energy = self.energy.value(t, self.flow.state(stride.after.y))
         valid = (t > stride.before.t) & (energy > least**2)
         return _TrackingMemory(
             crossings=add_sample(memory.crossings, t, energy / memory.energy, valid),

@@ -21,7 +21,7 @@ from jaxtyping import Array, PyTree
 
 from ...batching import Starts, count_rows, flatten_rows, map_rows, take, width
 from ...integrate import original, variables
-from ...networks import AbstractNetwork, State
+from ...networks import AbstractNetwork, State, System
 from ...numerics import by_precision, float_type
 from ...problems import Problem, QuadraticProgram, functions, is_library, own_code
 
@@ -160,6 +160,7 @@ def _user_values_at(network: AbstractNetwork, t: Array, x: PyTree) -> dict[str, 
 def _user_methods_at(network: AbstractNetwork, t: Array, x: PyTree) -> dict[str, PyTree]:
     """The value of each method that the user's own class defines."""
     own = {n for c in type(network).__mro__ if not is_library(c) for n in vars(c)}
+    own |= {"__call__", "lyapunov"} if isinstance(network, System) else set()
     if not own:
         return {}
     first = network.init(x)

@@ -1,0 +1,70 @@
+"""The stability of an equilibrium, by Lyapunov's indirect method (Khalil, 2002, theorem 4.7).
+
+It is stable if every eigenvalue of the field's Jacobian has a negative real part, and unstable if
+one has a positive real part. It is a saddle if there are both, and neutral if they do not decide.
+
+The equilibrium is known only to within a radius r. At a multiple root, such as that of ẏ = −y², the
+Jacobian there has an eigenvalue of order r, whose sign means nothing. So the eigenvalues are found
+at the distances r and 4r, in several directions. A real part counts only if it has one sign at all
+of them, and does not change much between the two distances.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from ...numerics import by_precision, eigvals, largest, machine_eps, probes
+from .._flat import Flat, jacobian
+from ._report import Report
+
+
+class Modes(NamedTuple):
+    """How many eigenvalues surely have a positive real part, and how many a negative one."""
+
+    growing: Array
+    decaying: Array
+    known: Array
+
+
+@dataclass(frozen=True)
+class StabilityTest:
+    newton_steps: float = 10
+    """r covers this many Newton steps. One step covers 1/p of the distance to a root of order p."""
+    least_real_part: tuple[float, float] = (1e-12, 1e-5)
+    """In float64 and float32: under this fraction of the largest |λ|, a real part is rounding."""
+    most_states: int = 2_000
+    """With more, the eigenvalues are not computed, and the kind is "unknown"."""
+
+    def modes(self, flat: Flat, report: Report) -> Modes:
+        if (size := flat.x.size) > self.most_states:
+            return Modes(growing=jnp.array(0), decaying=jnp.array(0), known=jnp.array(False))
+        step, lengths, eps = report.step[0], report.lengths, machine_eps()
+        # Rounding hides a double root over √ε of a length, even where the Newton step is zero.
+        radius = (self.newton_steps * largest(step / lengths) + eps**0.5) * lengths
+        radius += self.newton_steps * eps * jnp.abs(flat.x)
+        directions = np.stack([np.ones(size), np.sign(probes(size)[-1])]).astype(flat.x.dtype)
+        moves = np.concatenate([directions, -directions]) * radius
+
+        def spectrum(move: Array) -> tuple[Array, Array]:
+            # The similarity transform by the lengths keeps the eigenvalues, and evens out units.
+            matrix = -jacobian(flat.gradient, flat.x + move)[1] * lengths / lengths[:, None]
+            finite = jnp.isfinite(matrix).all()
+            values = eigvals(jnp.where(finite, matrix, 0))
+            return jnp.where(finite, jnp.sort(values.real), jnp.nan), largest(values)
+
+        parts, sizes = jax.lax.map(spectrum, jnp.concatenate([moves, 4 * moves]))
+        near, far = jnp.split(parts, 2)
+        # The field may be undefined on one side of an equilibrium, which then has no say.
+        outside = jnp.isnan(near) | jnp.isnan(far)
+        steady = jnp.abs(far - near) < jnp.abs(near) / 2
+        if size > 1:
+            # On a kink these few one-sided Jacobians do not decide, unless there are only two
+            # sides.
+            steady &= jnp.abs(near - jnp.nanmean(near, 0)) < jnp.abs(near) / 20
+        floor = by_precision(*self.least_real_part) * jnp.max(sizes)
+        count = lambda sign: jnp.sum((steady & (sign * near > floor) | outside).all(0))
+        return Modes(growing=count(1), decaying=count(-1), known=~outside.all())
