@@ -118,7 +118,7 @@ class Lifted:
         if basis.shape[1] == 0:
             return jnp.array(jnp.inf)
         reduced = dot(basis.T, dot(self.hessian(self.project(mu, 0.0)[1]), basis))
-        if mu.ndim == 0 and self.flat.problem.has_objective:
+        if mu.ndim == 0 and not self.flat.problem.can_rotate:
             return slowest(mu * eigenvalues(reduced), t)
         # In the metric M, the rates are the eigenvalues of (ZᵀM⁻¹Z)⁻¹ ZᵀHZ.
         gain = amplify(mu, jnp.eye(self.z.size), "mu", self.n)

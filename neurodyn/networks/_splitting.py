@@ -199,7 +199,7 @@ def check_only_bounds(network: AbstractNetwork) -> None:
 def projection_advice(network: AbstractNetwork, status: str) -> str:
     """What to try when a flow ẋ = prox(x − αF) − x ends with this status."""
     name, unsettled = type(network).__name__, ("orbiting", "max steps", "unfinished", "diverged")
-    if status in unsettled and not network.problem.has_objective:
+    if status in unsettled and network.problem.can_rotate:
         return f"{name} can orbit if the operator rotates. Extragradient damps that."
     if status == "max steps":
         return "A step alpha far above 1/L, for the steepest curvature L, is stiff. Lower alpha."

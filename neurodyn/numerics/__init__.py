@@ -29,7 +29,6 @@ from ._jaxpr import ClosedJaxpr
 from ._kkt_system import AbstractKKTSolver, DenseKKTSolver, KKTSystem, KrylovKKTSolver
 from ._krylov import (
     Definiteness,
-    Fit,  # COMPAT
     LeastSquaresIterate,
     Linear,
     definiteness,
@@ -63,7 +62,6 @@ __all__ = [
     "DEFAULT_R",
     "Definiteness",
     "DenseKKTSolver",
-    "Fit",  # COMPAT
     "Inverse",
     "KINDS",
     "KKTSystem",

@@ -104,9 +104,6 @@ class LeastSquaresIterate(NamedTuple):
     slope = property(lambda self: self.normal_residual)  # COMPAT
 
 
-Fit = LeastSquaresIterate  # COMPAT
-
-
 # The iterate, the search direction, and the number of iterations.
 _CGLSState = tuple[LeastSquaresIterate, Array, Array]
 

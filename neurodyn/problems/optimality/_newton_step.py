@@ -60,9 +60,6 @@ class NewtonStep(NamedTuple):
     unfound = property(lambda self: self.solve_error)  # COMPAT
 
 
-Step = NewtonStep  # COMPAT
-
-
 class _ScaledEquations:
     """The Newton equations. Their unknowns are dx / `length` and dw · `multiplier_scale`.
 
