@@ -14,6 +14,8 @@ Factors = TypeVar("Factors")
 
 # Each sweep takes the square root of the imbalance, so ten are enough for any range of floats.
 _SWEEPS = 10
+# Before a linear solve fewer are enough: these bring an imbalance of 1e100 down to under 3.
+_SOLVE_SWEEPS = 8
 
 
 def ruiz(
@@ -54,4 +56,5 @@ def equilibrate(row_norms: Linear, column_norms: Linear, like: Array) -> tuple[A
         left, right = factors
         return left * row_norms(right), right * column_norms(left)
 
-    return jax.lax.stop_gradient(ruiz(norms, (jnp.ones_like(like), jnp.ones_like(like))))
+    ones = jnp.ones_like(like)
+    return jax.lax.stop_gradient(ruiz(norms, (ones, ones), _SOLVE_SWEEPS))
