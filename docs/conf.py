@@ -76,7 +76,7 @@ def to_restructured_text(
 def is_hidden(
     app: Sphinx, what: str, name: str, item: object, skip: bool, options: object
 ) -> bool | None:
-    """Leave out internal members, and those that are documented on a public base class."""
+    """Leave out internal members, class constants, and what a public base class documents."""
     # The second is Python's docstring for a field of a named tuple.
     if (inspect.getdoc(item) or "").startswith(("Internal:", "Alias for field")):
         return True
@@ -88,7 +88,8 @@ def is_hidden(
     public = owner.__name__ in (*nd.__all__, *nd.toolkit.__all__, *nd.prox.__all__)
     inherited = owner is not cls and (public or not owner.__module__.startswith("neurodyn."))
     network = issubclass(cls, nd.AbstractNetwork) and cls is not nd.AbstractNetwork
-    return inherited or network or None
+    constant = isinstance(item, int | float | type)
+    return inherited or network or constant or None
 
 
 def hide_constructor(
