@@ -24,6 +24,8 @@ html_css_files = ["site.css"]
 
 myst_enable_extensions = ["dollarmath", "html_image"]
 myst_heading_anchors = 3
+# MathJax would otherwise break the equations in a table at every operator.
+mathjax4_config = {"output": {"linebreaks": {"inline": False}}}
 
 autodoc_default_options = {"members": True, "inherited-members": True}
 autodoc_inherit_docstrings = False
