@@ -97,6 +97,9 @@ def classify(evidence: Evidence, stop: ArrayLike = RUNNING) -> Array:
         (Status.MAX_STEPS, e.out_of_steps),
     ]
     result = jnp.asarray(stop, jnp.int32)
+    # The rows below all of the evidence could only repeat `stop`, so they are not traced.
+    while precedence and precedence[-1][1] is False:
+        precedence.pop()
     for status, holds in reversed(precedence):
         holds = _any(holds, stopped_by(status))
         if holds is not False:

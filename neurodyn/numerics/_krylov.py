@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable
-from types import ModuleType
 from typing import NamedTuple
 
 import jax
@@ -44,14 +43,15 @@ def probes(size: int, turn: Array | None = None) -> Array:
     The first row is positive, and the others have mixed signs. `turn` is an integer seed.
     """
     turn = _opaque_zero(np.uint32) if turn is None and size > _LONGEST_CONSTANT else turn
-    xp: ModuleType = np if turn is None else jnp
+    xp = np if turn is None else jnp
     bits = xp.arange(1, _PROBES * size + 1, dtype=np.uint32).reshape(_PROBES, size)
     bits = bits if turn is None else bits + turn.astype(np.uint32) * np.uint32(_HASH[0])
     for factor in _HASH:
         bits = (bits ^ (bits >> 16)) * np.uint32(factor)
     sizes = 0.5 + (bits >> 9).astype(float_type()) / 2**24
     mixed = (np.arange(_PROBES) > 0)[:, None] & ((bits >> 8) & 1 == 1)
-    return xp.where(mixed, -sizes, sizes)
+    # Short probes are NumPy constants, which serve wherever a JAX array does.
+    return xp.where(mixed, -sizes, sizes)  # pyright: ignore[reportReturnType]
 
 
 def magnitude(linear: Linear, v: Array, mixed: bool = False, turn: Array | None = None) -> Array:

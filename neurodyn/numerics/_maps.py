@@ -6,14 +6,16 @@ from typing import TypeVar
 import numpy as np
 from jaxtyping import Array
 
+from .._types import Real
+
 Points = TypeVar("Points", np.ndarray, Array)
 
 # The square map's parameter. Near 2 its orbit is chaotic, and covers most of the interval.
 DEFAULT_R = 1.99
 
 
-def square_map(c: Points, r: Points | float) -> Points:
-    return (1 - r * c) ** 2
+def square_map(c: Points, r: Real) -> Points:
+    return (-c * r + 1) ** 2
 
 
 def logistic_map(c: Points) -> Points:
