@@ -76,6 +76,11 @@ class System(AbstractNetwork):
             raise ValueError(f"energy must return one number, but its shape is {value.shape}.")
         return value.reshape(()).astype(float_type())
 
+    def predicted_rate(self, t: ArrayLike, start: PyTree, end: PyTree) -> Array:
+        if self.problem.jacobian_reads_time(end):
+            return jnp.array(jnp.nan)
+        return super().predicted_rate(t, start, end)
+
     def judged(self, t: ArrayLike, state: PyTree) -> tuple[Flat, Multipliers | None]:
         return Flat(self.problem.at_time(t), state, t), None
 

@@ -9,6 +9,7 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, PyTree
 
+from ..compiler import reaches_output
 from ..numerics import float_leaves, float_type
 from ._equilibria import VariationalInequality
 from ._functions import AbstractBuiltIn, as_pytree, call, traced
@@ -46,3 +47,12 @@ class EquilibriumCondition(VariationalInequality):
     def at_time(self, t: ArrayLike) -> "EquilibriumCondition":
         frozen = _NegatedField(self.operator.field, jnp.asarray(t, float_type()))
         return eqx.tree_at(lambda problem: problem.operator, self, frozen)
+
+    def jacobian_reads_time(self, y: PyTree) -> bool:
+        """If so, its eigenvalues give neither stability nor a rate (Markus and Yamabe, 1960)."""
+
+        def product(t: Array) -> PyTree:
+            value, vjp = jax.vjp(lambda y: self.operator.velocity(t, y, self.args[0]), y)
+            return vjp(jax.tree.map(jnp.ones_like, value))
+
+        return reaches_output(jax.make_jaxpr(product)(jnp.zeros(())), [True])

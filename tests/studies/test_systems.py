@@ -121,6 +121,18 @@ def test_a_field_that_vanishes_for_an_instant_is_not_at_rest():
     assert fading.success.all() and np.abs(fading.x).max() < 1e-5
 
 
+@pytest.mark.slow
+def test_frozen_eigenvalues_do_not_make_a_point_stable():
+    """Markus and Yamabe's matrix always has Re λ = −1/4, and a solution that grows as exp(t/2)."""
+
+    def field(t, y, args):
+        v = jnp.array([jnp.cos(t), -jnp.sin(t)])
+        return jnp.array([y[1], -y[0]]) - y + 1.5 * v * (v @ y)
+
+    (origin,) = nd.study(field, np.zeros((4, 2)), 5.0).attractors
+    assert origin.kind == "unknown" and np.isnan(origin.predicted_rate)
+
+
 def test_simulate_takes_a_field_and_differentiates_by_args():
     ts = np.array([0.5, 1.0])
     assert_allclose(nd.simulate(lambda t, y, args: -t * y, 2.0, ts).x, 2 * np.exp(-(ts**2) / 2))

@@ -118,7 +118,7 @@ def _(
 @classify.register
 def _(problem: EquilibriumCondition, flat: Flat, report: Report, needed: Array | bool) -> Curvature:
     """The stability of an equilibrium of a `System`."""
-    modes = StabilityTest().modes(flat, report)
+    modes = StabilityTest().modes(problem, flat, report)
     cases = {
         "unknown": ~modes.known,
         "stable": modes.decaying == flat.x.size,

@@ -7,6 +7,8 @@ The equilibrium is known only to within a radius r. At a multiple root, such as 
 Jacobian there has an eigenvalue of order r, whose sign means nothing. So the eigenvalues are found
 at the distances r and 4r, in several directions. A real part counts only if it has one sign at all
 of them, and does not change much between the two distances.
+
+If the Jacobian depends on t, its eigenvalues do not decide (Markus and Yamabe, 1960).
 """
 
 from dataclasses import dataclass
@@ -18,6 +20,7 @@ import numpy as np
 from jaxtyping import Array
 
 from ...numerics import by_precision, eigvals, largest, machine_eps, probes
+from .._equilibrium_condition import EquilibriumCondition
 from .._flat import Flat, jacobian
 from ._report import Report
 
@@ -39,8 +42,8 @@ class StabilityTest:
     most_states: int = 2_000
     """With more, the eigenvalues are not computed, and the kind is "unknown"."""
 
-    def modes(self, flat: Flat, report: Report) -> Modes:
-        if (size := flat.x.size) > self.most_states:
+    def modes(self, problem: EquilibriumCondition, flat: Flat, report: Report) -> Modes:
+        if (size := flat.x.size) > self.most_states or problem.jacobian_reads_time(flat.like):
             return Modes(growing=jnp.array(0), decaying=jnp.array(0), known=jnp.array(False))
         step, lengths, eps = report.step[0], report.lengths, machine_eps()
         # Rounding hides a double root over √ε of a length, even where the Newton step is zero.
