@@ -12,7 +12,7 @@ from .._types import Real
 from ..networks import AbstractNetwork, reads_time
 from ..numerics import largest, ratio
 from ..problems import Flat, Vector, is_large, rounded
-from ..problems.optimality import Report, Way, as_rows, kkt
+from ..problems.optimality import PathSummary, Report, as_rows, kkt
 from ._adaptive_stepper import AdaptiveStepper
 from ._flow import Flow
 from ._loop import Progress
@@ -34,7 +34,7 @@ def is_matrix_free_test(network: AbstractNetwork, flat: Flat) -> bool:
 def problem_at(network: AbstractNetwork, t: Array, state: PyTree) -> Flat:
     """The problem as the optimality test sees it."""
     flat = network.judged(t, state)[0]
-    flat.probed = is_matrix_free_test(network, flat)
+    flat.matrix_free = is_matrix_free_test(network, flat)
     return flat
 
 
@@ -53,11 +53,11 @@ def check_optimality(
 ) -> Report:
     """The KKT test at a state of a run that began at x = `origin`. See `Progress.furthest`."""
     flat, guess = network.judged(t, state)
-    flat.probed = is_matrix_free_test(network, flat)
+    flat.matrix_free = is_matrix_free_test(network, flat)
     if furthest is not None:
         furthest = position(network, ravel_pytree(state)[1](furthest))
-    way = Way(origin, furthest, network.copies(state))
-    return kkt(flat, guess, way, tol, network.kink_width(t))
+    path = PathSummary(origin, furthest, network.copies(state))
+    return kkt(flat, guess, path, tol, network.kink_width(t))
 
 
 class Check(NamedTuple):
@@ -104,7 +104,7 @@ class KKTTest:
         return self.must_rest & ~now.converged & ~near & (now.report.error < jnp.inf)
 
     def _near(self, y: Array, other: Array, report: Report) -> Array:
-        distance = jnp.maximum(self.tol, largest(ratio(report.step[0], report.lengths)))
+        distance = jnp.maximum(self.tol, largest(ratio(report.step.x, report.lengths)))
         gap = jnp.abs(self._positions(other) - self._positions(y))
         return (gap <= self.rest_radius * distance * report.lengths[None]).all()
 

@@ -8,7 +8,7 @@ from jaxtyping import Array, PyTree
 from .._types import Real
 from ..networks import AbstractNetwork
 from ..numerics import largest, machine_eps
-from ..problems.optimality import Report, disagreement, ordinary
+from ..problems.optimality import Report, disagreement, typical_size
 from ._classify import Evidence, classify, past_precision
 from ._convergence_tests import Check
 from ._flow import Flow, total
@@ -39,11 +39,11 @@ class Diagnosis:
         stop, report, tol = last.status, end.report, self.tol
         flat = self.network.judged(last.t, self.flow.state(last.y))[0]
         first = self.network.judged(0.0, self.flow.state(self.flow.start))[0]
-        grown = largest(flat.x) > self.x_growth * largest(ordinary(first.x))
+        grown = largest(flat.x) > self.x_growth * largest(typical_size(first.x))
         grown |= jnp.abs(flat.f(flat.x)) > self.f_growth * (1 + jnp.abs(first.f(first.x)))
         finite = flat.is_defined(flat.x) & jnp.isfinite(report.scale + report.feasibility)
         violated, velocity = report.feasibility > tol, self.flow.field(last.t, last.y)
-        at_rest = jnp.abs(velocity).sum() * last.t < self.rest * largest(report.step[0])
+        at_rest = jnp.abs(velocity).sum() * last.t < self.rest * largest(report.step.x)
         at_rest &= (stop == Status.UNFINISHED) & (report.stationarity <= tol**0.5)
         faults = Evidence(
             step_too_long=self._step_too_long(last, report, velocity),
@@ -66,7 +66,7 @@ class Diagnosis:
         at_start = self.network.overshoots(0 * last.t, self.flow.state(self.flow.start))
         assert at_start is not None
         # A run that is only cut short may be converging in spite of its step.
-        moving = largest(velocity) * last.t > largest(report.step[0])
+        moving = largest(velocity) * last.t > largest(report.step.x)
         converging = (last.status == Status.UNFINISHED) & moving & (report.error < self.small_error)
         failed = (last.status == Status.SINGULAR) | (last.status == Status.DIVERGED)
         return (now | (at_start & failed)) & ~converging

@@ -92,9 +92,9 @@ def _completed(network: AbstractNetwork, state: State) -> State:
 
 def reported_point(flat: Flat, end: Outcome) -> Flat:
     """The problem at the x to report. If solved, that has a regulariser's exact zeros."""
-    if end.report.foot is None:
+    if end.report.prox_point is None:
         return flat
-    return flat.moved_to(jnp.where(end.status == Status.SOLVED, end.report.foot.x, flat.x))
+    return flat.moved_to(jnp.where(end.status == Status.SOLVED, end.report.prox_point.x, flat.x))
 
 
 def default_tol(network: AbstractNetwork | None = None, kinks: bool = False) -> Array:

@@ -17,7 +17,7 @@ from ..numerics import (
     solve_positive,
 )
 from ..problems import Flat, Multipliers, Problem, Vector, jacobian
-from ..problems.optimality import ordinary
+from ..problems.optimality import typical_size
 from ._base import State, as_start, slowest
 from ._gains import amplify
 
@@ -84,7 +84,7 @@ class Lifted:
     def infeasibility(self) -> Array:
         """About how far z is from h = 0, as a fraction of max(1, |z|)."""
         h, J = jacobian(self.h, self.z)
-        return largest(ratio(h, largest(J * ordinary(self.z)[None, :], 1)))
+        return largest(ratio(h, largest(J * typical_size(self.z)[None, :], 1)))
 
     def feasible(self) -> Vector:
         """A point near z at which h = 0, or z itself if Gauss–Newton steps do not find one."""

@@ -5,8 +5,8 @@ from ._bound_forms import as_sides, from_pairs
 from ._bounds import Bounds, inside
 from ._captured import Call, Captured, capture, is_captured, is_replayable, signature, with_leaves
 from ._check import (
+    MAX_DENSE,
     MAX_VARIABLES,
-    MOST_DENSE,
     check_function,
     check_length,
     check_problem,
@@ -36,8 +36,8 @@ __all__ = [
     "Game",
     "GroupL2",
     "L1",
+    "MAX_DENSE",
     "MAX_VARIABLES",
-    "MOST_DENSE",
     "Multipliers",
     "Nuclear",
     "Problem",

@@ -22,7 +22,7 @@ MAX_VARIABLES = 5_000
 # The same for variables, constraints and bounds together. Their KKT matrix takes 2 GB.
 MAX_UNKNOWNS = 16_000
 # With more variables and constraints than this, a network that needs no matrix is tested with none.
-MOST_DENSE = 500
+MAX_DENSE = 500
 # A function with more operations than this takes many minutes to compile.
 _MAX_OPERATIONS = 3_000
 
@@ -41,7 +41,7 @@ def check_size(variables: int, constraints: int = 0) -> None:
 
 def is_large(flat: Flat) -> bool:
     """Whether it is better solved and tested without dense matrices."""
-    return flat.x.size + flat.n_eq + flat.n_ineq > MOST_DENSE
+    return flat.x.size + flat.n_eq + flat.n_ineq > MAX_DENSE
 
 
 def check_problem(problem: Problem, x: PyTree, dense: bool = True) -> None:

@@ -50,7 +50,7 @@ class Flat:
         problem: The problem.
     """
 
-    probed = False
+    matrix_free = False
     """Internal: whether the optimality test is to form no matrix."""
 
     def __init__(self, problem: Problem, x: PyTree, t: ArrayLike = 0.0) -> None:

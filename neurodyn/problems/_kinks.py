@@ -47,7 +47,7 @@ def rounded(flat: Flat, epsilon: Real | None) -> Flat:
     if epsilon is None:
         return flat
     smooth = Smoothed(flat.problem, flat.like, flat.t, epsilon)
-    smooth.probed = flat.probed
+    smooth.matrix_free = flat.matrix_free
     return smooth
 
 

@@ -15,7 +15,7 @@ from jaxtyping import Array
 from ..integrate import RUNNING, Evidence, Status, classify, multipliers_prove_infeasibility
 from ..numerics import by_precision, dot, largest, machine_eps, ratio, select
 from ..problems import Flat, Multipliers, Vector
-from ..problems.optimality import ULPS, ordinary
+from ..problems.optimality import ULPS, typical_size
 from ._barrier_model import MIN_MU, BarrierIterate, BoundSlacks, QuadraticModel
 from ._barrier_step import BarrierStep, Schedule, StepResult
 from ._driver import AbstractIteration
@@ -294,7 +294,7 @@ class BarrierPath(AbstractIteration[BarrierState]):
         o, target = self.options, self.finer * self.tol
         travelled = jnp.abs(s.after.x - self.scales.start) / m.lengths
         # These are the KKT test's limits on a length scale. The last is for a multiple root.
-        longest = jnp.minimum(ordinary(m.x), 1 / jnp.cbrt(target))
+        longest = jnp.minimum(typical_size(m.x), 1 / jnp.cbrt(target))
         allowed = o.step_margin * target * jnp.minimum(largest(travelled) * m.lengths, longest)
         allowed += ULPS * machine_eps() * jnp.abs(m.x)
         step = ratio(jnp.abs(s.direction) * m.lengths, allowed)
@@ -383,7 +383,7 @@ class BarrierPath(AbstractIteration[BarrierState]):
     def _distance(self, m: QuadraticModel) -> Array:
         """How many length scales x has moved in any direction that has no bound."""
         start, finite = self.scales.start, m.bounds.finite
-        moved = (m.x - start) / jnp.maximum(self.scales.lengths, ordinary(start))
+        moved = (m.x - start) / jnp.maximum(self.scales.lengths, typical_size(start))
         return largest(jnp.where(jnp.where(moved < 0, finite[0], finite[1]), 0, moved))
 
     def _checkpoint(self, m: QuadraticModel, state: BarrierState) -> Checkpoint:

@@ -45,7 +45,7 @@ from ..numerics import (
     ratio,
 )
 from ..problems import Vector
-from ..problems.optimality import bend
+from ..problems.optimality import second_derivatives
 from ._barrier_model import SIDES, BarrierIterate, QuadraticModel
 
 # The rounding error of the merit function, in units in the last place of its terms.
@@ -309,7 +309,7 @@ class BarrierStep:
         decrease = -dot(gradient + dot(central_w, m.C), dx)
 
         # 4. The second-order correction cancels ½·dxᵀ∇²cᵢ·dx in each constraint.
-        second_order = bend(m.flat, m.x, dx * m.lengths)
+        second_order = second_derivatives(m.flat, m.x, dx * m.lengths)
         correction = solve(0 * gradient, -second_order / m.row_scales / 2).dx
         correction = jnp.where(jnp.isfinite(correction).all(), correction, 0)
 

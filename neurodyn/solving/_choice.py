@@ -30,8 +30,8 @@ from ..networks import (
 )
 from ..numerics import norm, positive_or
 from ..problems import (
+    MAX_DENSE,
     MAX_VARIABLES,
-    MOST_DENSE,
     Flat,
     Problem,
     QuadraticProgram,
@@ -103,7 +103,7 @@ def rivals(problem: Problem, x0: PyTree) -> list[AbstractNetwork]:
             found = [ProximalFlow(problem, alpha=alpha), LocallyCompetitive(problem)]
         elif problem.regularizer is None:
             found = [ProjectionNetwork(problem, alpha=alpha)] if plain else []
-            small = sum(leaf.size for leaf in jax.tree.leaves(x0)) <= MOST_DENSE
+            small = sum(leaf.size for leaf in jax.tree.leaves(x0)) <= MAX_DENSE
             found += [PrimalDual(problem), ComplementarityNewton(problem)] if small else []
         return found + [
             cls(problem, alpha=alpha) for cls in (Extragradient, ForwardBackwardForward)

@@ -8,7 +8,7 @@ from jaxtyping import Array
 
 from ..numerics import Inverse, dot, inspected, invert, largest, machine_eps, magnitude
 from ..problems import Vector
-from ..problems.optimality import ordinary
+from ..problems.optimality import typical_size
 from ._kkt_equations import KKTEquations, KKTPoint
 from ._polish import CLEAR_ULPS, AbstractJacobianSolver, Linearisation, Polished
 
@@ -40,7 +40,7 @@ class DenseJacobianSolver(AbstractJacobianSolver[Inverse]):
     ) -> Vector:
         # A step across a kink fails Deuflhard's monotonicity test, although the Jacobian may be the
         # same on both sides.
-        rounding = CLEAR_ULPS * machine_eps() * magnitude(after.jacobian, ordinary(after.at.y))
+        rounding = CLEAR_ULPS * machine_eps() * magnitude(after.jacobian, typical_size(after.at.y))
         remaining = jnp.where(jnp.abs(after.residual) > rounding, after.residual, 0)
         size = lambda residual: largest(dot(factors.left, residual))
         overshot = size(remaining) > size(before.residual) * self.contraction

@@ -16,7 +16,7 @@ from ..integrate import Outcome, Status
 from ..networks import AbstractNetwork
 from ..numerics import constant, differentiated_part, undefined_where
 from ..problems import Flat, Game, Multipliers, Problem, Vector
-from ..problems.optimality import ordinary
+from ..problems.optimality import typical_size
 from ._dense_derivative import DenseJacobianSolver
 from ._driver import iterate
 from ._kkt_equations import KKTEquations, first_point
@@ -53,7 +53,7 @@ def costs_at(flat: Flat, x: Vector) -> Array | None:
 
 
 def _jacobian_solver(flat: Flat) -> AbstractJacobianSolver:
-    return KrylovJacobianSolver() if flat.probed else DenseJacobianSolver()
+    return KrylovJacobianSolver() if flat.matrix_free else DenseJacobianSolver()
 
 
 @eqx.filter_custom_jvp
@@ -76,14 +76,14 @@ def _(
 ) -> tuple[Answer, Answer]:
     subject, (answer, found) = primals[0], constant(primals[1:])
     report, solved, n = found.end.report, found.end.status == Status.SOLVED, answer.x.size
-    step = None if report.foot is None else report.foot.step
+    step = None if report.prox_point is None else report.prox_point.step
     equations_of = lambda subject: KKTEquations(view(subject, found.end).moved_to(answer.x), step)
 
     equations = equations_of(constant(subject))
     solver = _jacobian_solver(equations.flat)
     first = first_point(equations.flat, report, found.kink_width)
     polished = iterate(Polish(equations, solver, first, needed=solved)).best
-    at, radius = polished.at, _MAX_DISTANCE * jnp.maximum(report.lengths, ordinary(answer.x))
+    at, radius = polished.at, _MAX_DISTANCE * jnp.maximum(report.lengths, typical_size(answer.x))
     unknown = polished.unknown | solver.undetermined(equations, polished)
     unknown |= ~(jnp.abs(equations.variables(at)[0] - answer.x) <= radius).all()
     unknown |= is_discontinuous(equations, at)

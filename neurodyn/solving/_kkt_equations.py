@@ -8,7 +8,7 @@ from jaxtyping import Array
 
 from ..numerics import dot, machine_eps, probe_direction
 from ..problems import Flat, Multipliers, Vector, rounded
-from ..problems.optimality import Foot, Report, active_rows, bound_share, ordinary
+from ..problems.optimality import ProxPoint, Report, active_rows, bound_multipliers, typical_size
 
 
 class KKTPoint(NamedTuple):
@@ -30,7 +30,7 @@ def first_point(flat: Flat, report: Report, width: Array | None) -> KKTPoint:
     side = jnp.concatenate([jnp.ones_like(w), jnp.where(bound < 0, -1, 1)])
     rows = rounded(flat, width).rows
     values = lambda x: jnp.concatenate([rows(x), x - jnp.where(bound < 0, lower, upper)])
-    value, change = jax.jvp(values, (flat.x,), (report.step[0],))
+    value, change = jax.jvp(values, (flat.x,), (report.step.x,))
     closing = (jnp.append(w, bound) != 0) & (side * (value + 2 * change) >= 0)
     active = jnp.where(active_rows(flat, report) | closing, side, 0).astype(jnp.int32)
     return KKTPoint(y=jnp.concatenate([flat.x, w]), active=active, width=width)
@@ -92,7 +92,7 @@ class KKTEquations:
 
     def unused(self, at: KKTPoint) -> Array:
         """The entries of y whose equations still hold exactly after a large move of all of y."""
-        far = at.y + ordinary(at.y) * probe_direction(at.y.size) / 2
+        far = at.y + typical_size(at.y) * probe_direction(at.y.size) / 2
         return self(at._replace(y=far)) == 0
 
     def results(self, at: KKTPoint) -> tuple[Vector, Multipliers, Array]:
@@ -105,7 +105,7 @@ class KKTEquations:
         bound = (
             -gradient
             if self.step is None
-            else bound_share(self.flat, Foot(x, -gradient, self.step))
+            else bound_multipliers(self.flat, ProxPoint(x, -gradient, self.step))
         )
         if self.step is None:
             bound = jnp.where(self.at_bound(at), bound, 0)

@@ -13,7 +13,7 @@ from jaxtyping import Array
 
 from ..numerics import by_precision, dot, largest, machine_eps, probe_direction
 from ..problems import Flat, Vector, inside, jacobian
-from ..problems.optimality import bend, ordinary
+from ..problems.optimality import second_derivatives, typical_size
 from ._saddle import scrambled_direction
 
 # A start on the edge of a function's domain is moved by this fraction towards the box's middle.
@@ -73,7 +73,7 @@ class LengthEstimator:
     def __call__(self, flat: Flat) -> LengthScales:
         lower, upper = flat.bounds()
         x = start_in_domain(flat)
-        nominal = jnp.minimum(ordinary(x), _above(upper - lower, 0))
+        nominal = jnp.minimum(typical_size(x), _above(upper - lower, 0))
         lengths, gradients, curvature = self._from_derivatives(flat, x, nominal)
         near_nominal = jnp.clip(nominal, lengths / self.max_rescaling, lengths * self.max_rescaling)
         return LengthScales(
@@ -115,7 +115,7 @@ class LengthEstimator:
         lengths = jnp.where(lengths < jnp.inf, lengths, nominal)
 
         # Together the lengths must be enough to remove each violation.
-        second = jnp.abs(bend(flat, x, lengths * probe_direction(x.size)))
+        second = jnp.abs(second_derivatives(flat, x, lengths * probe_direction(x.size)))
         stretch = jnp.max(finite(_distance_for(violation, dot(C, lengths), second)), initial=1)
         return jnp.minimum(stretch * lengths, width), jnp.concatenate([C, g[None]]), curvature
 

@@ -16,7 +16,7 @@ from jaxtyping import Array
 
 from ..numerics import Linear, by_precision, largest, machine_eps, magnitude, probes, select
 from ..problems import Vector, is_smooth
-from ..problems.optimality import ordinary
+from ..problems.optimality import typical_size
 from ._driver import AbstractIteration
 from ._kkt_equations import KKTEquations, KKTPoint
 
@@ -175,7 +175,7 @@ def is_discontinuous(equations: KKTEquations, at: KKTPoint) -> Array:
     """Whether the equations jump at this point, as on a kink that is not smoothed."""
     if is_smooth(equations.flat, if_rounded=at.width is not None):
         return jnp.array(False)
-    here, nudge = Linearisation.of(equations, at), CLEAR_ULPS * machine_eps() * ordinary(at.y)
+    here, nudge = Linearisation.of(equations, at), CLEAR_ULPS * machine_eps() * typical_size(at.y)
     change = lambda v: jnp.abs(equations(at._replace(y=at.y + v * nudge)) - here.residual)
     directions = probes(at.y.size)
     changes = jax.lax.map(change, jnp.concatenate([directions, -directions]))

@@ -7,7 +7,7 @@ from jaxtyping import Array
 
 from ..integrate import Evidence, Outcome, Status, classify, past_precision
 from ..numerics import by_precision, machine_eps, select
-from ..problems.optimality import ULPS, Way, kkt
+from ..problems.optimality import ULPS, PathSummary, kkt
 from ._barrier_path import BarrierPath
 from ._driver import Attempt, iterate
 from ._length_scales import LengthEstimator, LengthScales
@@ -53,7 +53,7 @@ class BarrierSolver(AbstractLocalSolver[BarrierParameters]):
             penalty_factor=state.parameters.penalty_factor,
         )
         end = iterate(path).result
-        report = kkt(self.at(end.x), end.multipliers, Way(scales.start, end.furthest), tol)
+        report = kkt(self.at(end.x), end.multipliers, PathSummary(scales.start, end.furthest), tol)
         stops = jnp.array([Status.STALLED, Status.MAX_STEPS, Status.DEGENERATE_CONSTRAINTS])
         evidence = Evidence(
             converged=(end.status == stops).any() & (report.error <= tol),

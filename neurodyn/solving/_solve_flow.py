@@ -25,7 +25,7 @@ from ..integrate import (
 )
 from ..numerics import by_precision, largest, ratio
 from ..problems import Flat, Scales, Vector, jacobian, local_scales, rounded
-from ..problems.optimality import ordinary
+from ..problems.optimality import typical_size
 from ._barrier_path import BarrierPath
 from ._driver import Attempt, iterate
 from ._length_scales import LengthEstimator, LengthScales
@@ -177,9 +177,9 @@ class FlowSolver(AbstractLocalSolver[FlowParameters]):
         )
         c, C = jacobian(here.rows, here.x)
         c = jnp.where(jnp.arange(c.size) < here.n_eq, c, jnp.maximum(c, 0))
-        violation = largest(ratio(c, largest(C * ordinary(here.x)[None, :], 1)))
+        violation = largest(ratio(c, largest(C * typical_size(here.x)[None, :], 1)))
         limit = by_precision(*o.divergence)
-        far = largest((here.x - origin) / ordinary(origin)) > limit
+        far = largest((here.x - origin) / typical_size(origin)) > limit
         low = here.f(here.x) < -limit * jnp.maximum(jnp.abs(here.f(origin)), 1)
         unbounded = ((end.status == Status.DIVERGED) | (end.status == Status.STALLED)) & (far | low)
         unbounded &= violation < o.unboundedness.feasibility

@@ -164,7 +164,7 @@ class QPSolver(AbstractSolver[QPState]):
         return state._replace(
             stage=jnp.where(far_off, jnp.int32(_Stage.LEAST_VIOLATION), state.stage + 1),
             x=best.state,
-            size=largest((best.state + best.report.step[0]) / self.scales.x),
+            size=largest((best.state + best.report.step.x) / self.scales.x),
         )
 
     def terminate(self, state: QPState) -> Array:

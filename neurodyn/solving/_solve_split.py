@@ -29,7 +29,15 @@ from ..integrate import (
 from ..networks import AbstractCorrectedNetwork, AbstractNetwork, Splitting, with_gains
 from ..numerics import by_precision, largest
 from ..problems import Flat, Vector
-from ..problems.optimality import MAXIMUM, NOT_NASH, SADDLE, Report, curvature, ordinary, room
+from ..problems.optimality import (
+    MAXIMUM,
+    NOT_NASH,
+    SADDLE,
+    Report,
+    bounded_size,
+    curvature,
+    typical_size,
+)
 from ._driver import AbstractSolver, Attempt, History
 from ._length_scales import start_in_domain
 from ._saddle import SaddleEscape
@@ -135,7 +143,9 @@ class SplitSolver(AbstractSolver[SplitState]):
     def _status(self, z: Vector, report: Report, stalled: Array, out_of_steps: Array) -> Array:
         """RUNNING if another attempt may help."""
         o, first, here, tol = self.options, self.flat, self.splitting(z), self.tol
-        diverged = largest(here.flat.x) > by_precision(*o.divergence) * largest(ordinary(first.x))
+        diverged = largest(here.flat.x) > by_precision(*o.divergence) * largest(
+            typical_size(first.x)
+        )
         # An operator's objective is NaN, which fails this test.
         falls = o.unboundedness.along_chord(first.objective, self.x0, here.flat.x)
         evidence = Evidence(
@@ -186,7 +196,7 @@ class SplitSolver(AbstractSolver[SplitState]):
         """A state beside the saddle. From a kink, the first try is the lower point beside it."""
         here, shape = self.splitting(ravel_pytree(saddle.end.state)[0]), saddle.curvature
         assert shape is not None
-        move = self.options.escape.perturbation(shape.descent, room(here.flat), number)
+        move = self.options.escape.perturbation(shape.descent, bounded_size(here.flat), number)
         move = jnp.where(shape.off_a_kink & (number == 0), shape.descent, move)
         return here.inside(here.z.at[: move.size].add(move))
 

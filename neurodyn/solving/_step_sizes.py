@@ -7,7 +7,7 @@ from jaxtyping import Array
 from ..networks import Splitting
 from ..numerics import largest, magnitude, norm, positive_or, probe_direction, ruiz, transposed
 from ..problems import Vector
-from ..problems.optimality import room
+from ..problems.optimality import bounded_size
 
 # The first sweeps leave the constraints out of the norms of x's rows. Otherwise x's steps could
 # shrink without limit while the multipliers' grew.
@@ -32,7 +32,7 @@ def step_sizes(split: Splitting, origin: Vector) -> Vector:
     pooled = lambda v: v if term is None or term.separable else jnp.full_like(v, jnp.mean(v))
     padded = lambda v: jnp.concatenate([v, jnp.zeros_like(split.z[n:])])
 
-    length = pooled(jnp.maximum(room(flat), jnp.abs(flat.x - origin)))
+    length = pooled(jnp.maximum(bounded_size(flat), jnp.abs(flat.x - origin)))
     subgradient = jax.grad(flat.r)(flat.x + length * probe_direction(n))
     gradient = positive_or(jnp.abs(flat.gradient(flat.x)) + jnp.abs(subgradient), 0)
     # This curvature would give a step of one length.

@@ -59,7 +59,7 @@ def measure_start(
 def measured(network: AbstractNetwork, end: Outcome, settings: Settings) -> RunRecord:
     """The record of this end, with its accuracy."""
     record, report = record_of(network, end, settings), end.report
-    x, lengths, step = ravel_pytree(record.x)[0], report.lengths, report.step[0]
+    x, lengths, step = ravel_pytree(record.x)[0], report.lengths, report.step.x
     rounding = _END_ULPS * machine_eps() * jnp.abs(x)
     remaining = _NEWTON_STEPS_AWAY * jnp.maximum(report.error, largest(ratio(step, lengths)))
     # Smoothing a kink moves the minimum by the square root of what it adds to f.

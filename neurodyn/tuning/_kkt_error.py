@@ -16,7 +16,7 @@ from ..integrate import smoothed_problem_at
 from ..networks import AbstractNetwork
 from ..numerics import detached, dot, largest, magnitude
 from ..problems import Flat, Multipliers, local_scales
-from ..problems.optimality import certificate, disagreement, natural_step, ordinary
+from ..problems.optimality import certificate, disagreement, natural_step, typical_size
 
 # A step size α above this means that f is constant, as in basis pursuit, and sets no scale.
 _LONGEST_STEP = 1e14
@@ -26,11 +26,11 @@ def kkt_residuals(network: AbstractNetwork, start: PyTree, t: Array, state: PyTr
     """The signed residuals; and for a network of agents, a second vector of their disagreement."""
     first = smoothed_problem_at(network, jnp.zeros(()), jax.lax.stop_gradient(start))
     flat, guess = smoothed_problem_at(network, t, state), network.judged(t, state)[1]
-    proximal = flat.probed or flat.problem.regularizer is not None
+    proximal = flat.matrix_free or flat.problem.regularizer is not None
     residuals = (_natural_residuals if proximal else _gradient_residuals)(first, flat, guess)
     if (copies := network.copies(state)) is None:
         return [residuals]
-    return [residuals, disagreement(flat, copies) / ordinary(first.x)]
+    return [residuals, disagreement(flat, copies) / typical_size(first.x)]
 
 
 def kkt_error(residuals: list[Array]) -> Array:
@@ -40,7 +40,7 @@ def kkt_error(residuals: list[Array]) -> Array:
 
 def _natural_residuals(first: Flat, flat: Flat, guess: Multipliers | None) -> Array:
     """The natural residual, then feasibility and complementarity. It forms no matrix."""
-    x_scale = ordinary(first.x)
+    x_scale = typical_size(first.x)
     step = natural_step(first, *jax.linearize(first.gradient, first.x), x_scale)
     row_scale = magnitude(jax.linearize(first.rows, first.x)[1], x_scale)
     step, row_scale = jax.lax.stop_gradient(

@@ -2,8 +2,7 @@
 
 from ._certificate import certificate
 from ._copies import as_rows, disagreement
-from ._expansion import ULPS
-from ._expansion import second_derivatives as bend
+from ._expansion import ULPS, second_derivatives
 from ._kind import (
     DEGENERATE,
     KINDS,
@@ -17,42 +16,38 @@ from ._kind import (
     slopes_down,
 )
 from ._kkt import kkt
-from ._lengths import bounded_size as room
-from ._lengths import typical_size as ordinary
-from ._report import PathSummary as Way
-from ._report import Report, pack, unpack
+from ._lengths import bounded_size, typical_size
+from ._report import PathSummary, Report, pack, unpack
 from ._residual import kkt_residual
 from ._second_order import active_rows
-from ._subgradient import ProxPoint as Foot
-from ._subgradient import bound_multipliers as bound_share
-from ._subgradient import natural_step
+from ._subgradient import ProxPoint, bound_multipliers, natural_step
 
 __all__ = [
     "Curvature",
     "DEGENERATE",
-    "Foot",
     "KINDS",
     "MAXIMUM",
     "MINIMUM",
     "NOT_NASH",
+    "PathSummary",
+    "ProxPoint",
     "Report",
     "SADDLE",
     "ULPS",
     "UNKNOWN",
-    "Way",
     "active_rows",
     "as_rows",
-    "bend",
-    "bound_share",
+    "bound_multipliers",
+    "bounded_size",
     "certificate",
     "curvature",
     "disagreement",
     "kkt",
     "kkt_residual",
     "natural_step",
-    "ordinary",
     "pack",
-    "room",
+    "second_derivatives",
     "slopes_down",
+    "typical_size",
     "unpack",
 ]

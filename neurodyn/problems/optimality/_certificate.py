@@ -28,7 +28,7 @@ def certificate(flat: Flat, guess: Multipliers | None, travel: Vector) -> Multip
     """Finite multipliers of the right signs at `flat.x`. `travel` gives the variables' scales."""
     gradient, fit = jax.grad(flat.f)(flat.x), MultiplierFit()
     if guess is None:
-        guess = (fit.matrix_free if flat.probed else fit.dense)(flat, gradient, travel)
+        guess = (fit.matrix_free if flat.matrix_free else fit.dense)(flat, gradient, travel)
     guess = guess._replace(ineq=jnp.maximum(guess.ineq, 0))
     # Where ∇f is zero no multiplier is needed, and there is no scale to judge one by.
     needed = (largest(gradient) > 0) | (flat.problem.regularizer is not None)

@@ -112,16 +112,6 @@ class Expansion(abc.ABC):
         bounds = jnp.maximum(jnp.abs(slack) - ULPS * machine_eps() * jnp.abs(self.x), 0)
         return jnp.sum(rows) + jnp.sum(bounds * jnp.abs(self.z))
 
-    foot = property(lambda self: self.prox_point)  # old name
-    weights = property(lambda self: self.w)  # old name
-    bound = property(lambda self: self.z)  # old name
-    equal = property(lambda self: self.is_equality)  # old name
-    slope = property(lambda self: self.lagrangian_gradient)  # old name
-    curved = property(lambda self: self.hessian_times)  # old name
-    crossed = property(lambda self: self.jacobian_times)  # old name
-    spans = property(lambda self: self.abs_jacobian_times)  # old name
-    steepest = property(lambda self: self.row_norms)  # old name
-
 
 def second_derivatives(flat: Flat, x: Vector, direction: Vector) -> Vector:
     """The second derivative of each row along a direction."""
@@ -202,9 +192,3 @@ class MatrixFreeExpansion(Expansion):
     def row_norms(self, scale: Vector) -> Vector:
         # This is nearer to the 2-norm, which serves as well to scale a multiplier.
         return magnitude(self.jacobian_times, _finite(1 / scale), mixed=True)
-
-    pulled = property(lambda self: self.transpose_times)  # old name
-
-
-Dense = DenseExpansion  # old name
-Probed = MatrixFreeExpansion  # old name

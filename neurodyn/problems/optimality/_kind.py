@@ -153,7 +153,11 @@ def _(problem: Game, flat: Flat, report: Report, needed: Array | bool) -> Curvat
 def _hessian(
     flat: Flat, report: Report, needed: Array | bool
 ) -> ReducedHessian | MatrixFreeHessian:
-    return MatrixFreeHessian(flat, report, needed) if flat.probed else ReducedHessian(flat, report)
+    return (
+        MatrixFreeHessian(flat, report, needed)
+        if flat.matrix_free
+        else ReducedHessian(flat, report)
+    )
 
 
 def _kind(signs: SecondOrder) -> Array:

@@ -132,7 +132,7 @@ class KKTTests:
             multipliers = multipliers._replace(bound=bound_multipliers(flat, point))
         self.exact, self.multipliers = exact, multipliers
 
-        expand = MatrixFreeExpansion if exact.probed else DenseExpansion
+        expand = MatrixFreeExpansion if exact.matrix_free else DenseExpansion
         e = self.expansion = expand(flat, multipliers, point)
         scales = self.scales = ErrorScales(e, exact, path.origin, travel, tol, epsilon, rules)
         self.relative_residual = _relative(self._significant_residual(), scales.confirmed_gradient)

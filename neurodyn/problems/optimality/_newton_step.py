@@ -29,7 +29,7 @@ from ...numerics import (
     solve_once,
 )
 from .._flat import Vector
-from ._expansion import Dense, Expansion, Probed
+from ._expansion import DenseExpansion, Expansion, MatrixFreeExpansion
 
 # Stands for infinity in a scaled distance. Its square is finite in float32.
 _FAR = 1e15
@@ -70,22 +70,22 @@ class _ScaledEquations:
         self, e: Expansion, length: Vector, size: Vector, noise: Vector, tol: Array
     ) -> None:
         self.length, self.size, self.ridge = length, size, noise / size / tol
-        row_scale, multiplier_scale = e.spans(length), e.steepest(size)
+        row_scale, multiplier_scale = e.abs_jacobian_times(length), e.row_norms(size)
         usable = (row_scale > 0) & (multiplier_scale > 0)
         self.row_scale = jnp.where(usable, row_scale, 1)
         self.multiplier_scale = jnp.where(usable, multiplier_scale, 1)
         c = jnp.sign(e.c) * jnp.maximum(jnp.abs(e.c) - e.row_noise, 0)
         c = jnp.clip(c / self.row_scale, -_FAR, _FAR)
-        theta = _inactivity(-c, e.weights * self.multiplier_scale)
-        theta = jnp.where(e.equal | (e.c > 0), 0, theta)
+        theta = _inactivity(-c, e.w * self.multiplier_scale)
+        theta = jnp.where(e.is_equality | (e.c > 0), 0, theta)
         self.active, self.regularization = 1 - theta, theta + by_precision(*_REGULARIZATION)
-        if e.foot is None:
-            self.projection, gradient = _bound_projection(e, length, size), e.slope
+        if e.prox_point is None:
+            self.projection, gradient = _bound_projection(e, length, size), e.lagrangian_gradient
         else:
             self.projection, gradient = _prox_projection(e, length, size), e.residual
         self.rhs = -self.projection(gradient / size, jnp.zeros_like(size)), -(self.active * c)
 
-    def dense(self, e: Dense) -> KKTSystem:
+    def dense(self, e: DenseExpansion) -> KKTSystem:
         length, size = self.length, self.size
         return KKTSystem(
             hessian=e.H * length[None, :] / size[:, None] + jnp.diag(self.ridge),
@@ -95,11 +95,11 @@ class _ScaledEquations:
             projection=self.projection,
         )
 
-    def matrix_free(self, e: Probed) -> KKTSystem:
+    def matrix_free(self, e: MatrixFreeExpansion) -> KKTSystem:
         return KKTSystem(
             hessian=lambda dx: e.linear(dx * self.length)[0] / self.size + self.ridge * dx,
-            jacobian=lambda dx: self.active * e.crossed(dx * self.length) / self.row_scale,
-            jacobian_t=lambda dw: e.pulled(dw / self.multiplier_scale) / self.size,
+            jacobian=lambda dx: self.active * e.jacobian_times(dx * self.length) / self.row_scale,
+            jacobian_t=lambda dw: e.transpose_times(dw / self.multiplier_scale) / self.size,
             regularization=self.regularization,
             projection=self.projection,
         )
@@ -115,7 +115,7 @@ def _bound_projection(
     e: Expansion, length: Vector, size: Vector
 ) -> Callable[[Vector, Vector], Vector]:
     """θ·∇L + (1 − θ)·dx, with the θ of each variable's bound."""
-    theta = _inactivity(e.slack(e.x) / length, jnp.abs(e.bound) / size)
+    theta = _inactivity(e.slack(e.x) / length, jnp.abs(e.z) / size)
     theta = theta.at[e.flat.fixed].set(0) if e.flat.fixed.size else theta
     return lambda gradient, dx: theta * gradient + (1 - theta) * dx
 
@@ -124,8 +124,8 @@ def _prox_projection(
     e: Expansion, length: Vector, size: Vector
 ) -> Callable[[Vector, Vector], Vector]:
     """The linearisation of x − prox(x − step·∇L), with rows of size 1: a semismooth Newton step."""
-    assert e.foot is not None
-    derivative, gain = e.foot.derivative(e.flat), e.foot.step * size
+    assert e.prox_point is not None
+    derivative, gain = e.prox_point.derivative(e.flat), e.prox_point.step * size
     by_gradient = lambda gradient: derivative(gain * gradient) / length
     by_x = lambda dx: dx - derivative(dx * length) / length
     norms = magnitude(by_gradient, jnp.ones_like(size)) + magnitude(by_x, jnp.ones_like(size))
@@ -147,16 +147,19 @@ def newton_step(
         needed: A matrix-free solve is expensive, so it iterates only if this is true.
     """
     s, solve_error = _ScaledEquations(e, length, size, noise, tol), None
-    if isinstance(e, Dense):
+    if isinstance(e, DenseExpansion):
         scaled = DenseKKTSolver(solve=solve_once).factor(s.dense(e))(*s.rhs)
         scaled_dx, scaled_dw = scaled.dx, scaled.dw
     else:
-        assert isinstance(e, Probed)
+        assert isinstance(e, MatrixFreeExpansion)
         scaled_dx, scaled_dw, solve_error = _solve_iteratively(s, e, noise / size, tol, needed)
 
     dx, dw = scaled_dx * length, scaled_dw / s.multiplier_scale
     gradient, c = e.equations(e.x + dx)
-    remainder = gradient - e.slope - e.curved(dx), c - e.c - e.crossed(dx)
+    remainder = (
+        gradient - e.lagrangian_gradient - e.hessian_times(dx),
+        c - e.c - e.jacobian_times(dx),
+    )
     direction = dx, s.active * dw
     if e.flat.problem.can_rotate:
         # With a skew Jacobian the step is orthogonal to the residual, so project on the residual.
@@ -173,7 +176,7 @@ def newton_step(
 
 
 def _solve_iteratively(
-    s: _ScaledEquations, e: Probed, noise: Vector, tol: Array, needed: Array
+    s: _ScaledEquations, e: MatrixFreeExpansion, noise: Vector, tol: Array, needed: Array
 ) -> tuple[Vector, Vector, Array]:
     """dx, dw and `solve_error`. It stops early once it has shown that dx is longer than `tol`."""
     rounding = jnp.append(noise, jnp.zeros_like(e.c))

@@ -54,8 +54,6 @@ class Report(NamedTuple):
     prox_point: ProxPoint | None = None
     """With a regulariser, the other fields describe this point, whose zeros are exact."""
 
-    foot = property(lambda self: self.prox_point)  # old name
-
 
 def judged_point(flat: Flat, report: Report) -> Flat:
     """The problem at the point that the report describes."""

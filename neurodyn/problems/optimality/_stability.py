@@ -45,7 +45,7 @@ class StabilityTest:
     def modes(self, problem: EquilibriumCondition, flat: Flat, report: Report) -> Modes:
         if (size := flat.x.size) > self.most_states or problem.jacobian_reads_time(flat.like):
             return Modes(growing=jnp.array(0), decaying=jnp.array(0), known=jnp.array(False))
-        step, lengths, eps = report.step[0], report.lengths, machine_eps()
+        step, lengths, eps = report.step.x, report.lengths, machine_eps()
         # Rounding hides a double root over √ε of a length, even where the Newton step is zero.
         radius = (self.newton_steps * largest(step / lengths) + eps**0.5) * lengths
         radius += self.newton_steps * eps * jnp.abs(flat.x)

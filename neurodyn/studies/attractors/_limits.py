@@ -109,7 +109,7 @@ def _newton(
         end = Outcome(t=last.t, state=state, report=report, status=last.status, steps=last.steps)
         record = measured(network, end, settings)
         norm = lambda v: largest(v / first.resolution)
-        shorter = norm(report.step[0]) < norm(move)
+        shorter = norm(report.step.x) < norm(move)
         return select(shorter, record, last), jnp.where(shorter, steps_left - 1, 0)
 
     unfinished = lambda carry: (carry[1] > 0) & (carry[0].looseness > 1)
