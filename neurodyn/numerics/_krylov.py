@@ -100,9 +100,6 @@ class LeastSquaresIterate(NamedTuple):
     normal_residual: Array
     """Aᵀ(b − Ax), the residual of the normal equations."""
 
-    left = property(lambda self: self.residual)  # COMPAT
-    slope = property(lambda self: self.normal_residual)  # COMPAT
-
 
 # The iterate, the search direction, and the number of iterations.
 _CGLSState = tuple[LeastSquaresIterate, Array, Array]

@@ -52,12 +52,12 @@ class Zeros:
     """A zero is not isolated if there is another about this far along a null direction."""
 
     @functools.cached_property
-    def every(self) -> np.ndarray:
+    def identity(self) -> np.ndarray:
         """The identity: a basis of all directions."""
         return np.eye(len(self.sizes))
 
     @functools.cached_property
-    def ways(self) -> np.ndarray:
+    def directions(self) -> np.ndarray:
         """Four random unit directions, and their opposites."""
         directions = np.random.default_rng(0).normal(size=(4, len(self.sizes)))
         directions /= np.linalg.norm(directions, axis=1, keepdims=True)
@@ -72,7 +72,7 @@ class Zeros:
         return self.slopes(points, free) / self.sizes[:, None]
 
     def _newton_step_length(self, points: np.ndarray) -> np.ndarray:
-        inverse = np.linalg.pinv(self._jacobian(points, self.every), self.rank_tolerances[-1])
+        inverse = np.linalg.pinv(self._jacobian(points, self.identity), self.rank_tolerances[-1])
         return np.abs(inverse @ (self.field(points) / self.sizes)[..., None]).max((1, 2))
 
     def settled(self, points: np.ndarray, free: np.ndarray, longest: float = 0.25) -> np.ndarray:
@@ -97,7 +97,9 @@ class Zeros:
             inverses = np.stack([np.linalg.pinv(jacobians, cut) for cut in self.rank_tolerances], 1)
             steps = (inverses @ (self.field(here) / self.sizes)[:, None, :, None])[..., 0] @ free
             steps /= np.maximum(np.abs(steps).max(-1, keepdims=True) / longest, 1)
-            moves = (lengths[:, None] * steps[:, :, None]).reshape(len(here), -1, len(self.every))
+            moves = (lengths[:, None] * steps[:, :, None]).reshape(
+                len(here), -1, len(self.identity)
+            )
             trials = np.concatenate([here[:, None], here[:, None] - moves], 1)
             values = self.field(trials) / self.sizes
             merits = np.hypot.reduce(values @ inverses[:, -1].mT if natural else values, axis=-1)
@@ -110,7 +112,7 @@ class Zeros:
 
     def verified(self, points: np.ndarray) -> np.ndarray:
         """Whether the field vanishes at each point, unlike at a pole, a jump or a slow spot."""
-        around = lambda radius: self.speed(points[:, None] + radius * self.ways)
+        around = lambda radius: self.speed(points[:, None] + radius * self.directions)
         finite = lambda speeds: np.where(np.isfinite(speeds), speeds, 0).max(1)
         speed, near = self.speed(points), finite(around(self.probe_radius))
         rounding = finite(np.abs(around(self.roundings * self.grain) - speed[:, None]))
@@ -135,9 +137,9 @@ class Zeros:
         # The true zero may lie anywhere within this radius.
         least = max(self.min_radius, self.roundings * self.grain)
         radius = np.maximum(10 * self._newton_step_length(points), least)
-        ring = radius[:, None, None] * self.ways
+        ring = radius[:, None, None] * self.directions
         eigenvalues = lambda times: np.linalg.eigvals(
-            self.slopes(points[:, None] + times * ring, self.every)
+            self.slopes(points[:, None] + times * ring, self.identity)
         )
         near, far = eigenvalues(1), np.sort(eigenvalues(4).real)
         floor = self.eigenvalue_tolerance * np.abs(near).max(-1, keepdims=True)

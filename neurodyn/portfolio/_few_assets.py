@@ -191,7 +191,7 @@ class Quest:
             for attempt in range(4):
                 if choice not in self.tried and choice not in choices:
                     break
-                base = self.best if i % 4 > 1 else self._choose(swarm.own[i])
+                base = self.best if i % 4 > 1 else self._choose(swarm.personal_best[i])
                 chaos = np.roll(swarm.chaos[i], attempt)
                 choice = self._exchanged(base, entrants, chaos, int(rng.choice([1, 2, 2, 3])))
             choices.append(choice)

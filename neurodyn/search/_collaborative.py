@@ -84,17 +84,17 @@ def collaborative_search(
         while len(history) < rounds and idle < patience:
             ends, values, _ = settle(swarm.starts, rough)
             least = values.min()
-            idle = 0 if least + 1e-4 * abs(least) < swarm.own_value.min() else idle + 1
+            idle = 0 if least + 1e-4 * abs(least) < swarm.personal_value.min() else idle + 1
             better = swarm.advance(ends, values)
-            history.append(swarm.own_value.min())
+            history.append(swarm.personal_value.min())
             visited.append(ends)
             bar.update()
 
             # Scatter at many scales, and often in few coordinates: the next minimum down tends to
             # be a neighbour.
-            best, lost = swarm.best, np.isinf(swarm.own_value)
+            best, lost = swarm.best, np.isinf(swarm.personal_value)
             near = lambda points, ends=ends: (np.abs(ends - points) <= 1e-3 * width).all(1)
-            crowded = near(best) | (near(swarm.own) & ~better) | lost
+            crowded = near(best) | (near(swarm.personal_best) & ~better) | lost
             moved = rng.random(shape) < rng.uniform(2 / shape[1], 1 + 2 / shape[1], (shape[0], 1))
             reach = 10 ** rng.uniform(-1.2, -0.2, (shape[0], 1)) * moved
             reach = np.where(lost[:, None], 1, reach) * width
@@ -102,7 +102,7 @@ def collaborative_search(
             swarm.scatter(crowded, (low + (high - low) * swarm.chaos)[crowded])
             swarm.starts = np.clip(swarm.starts, lower, upper)
 
-    own, own_value, violations = settle(swarm.own, fine)
+    own, own_value, violations = settle(swarm.personal_best, fine)
     found = bool(np.isfinite(own_value.min()))
     x = unravel(np.where(found, own[own_value.argmin()], np.nan).astype(lower.dtype))
     value = float(own_value.min()) if found else np.nan

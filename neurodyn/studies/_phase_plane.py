@@ -216,7 +216,9 @@ class _PlaneGrid:
         points = points[inside.all(1)]
         points = points[zeros.verified(points)]
         if ((speed > 0) & (speed < _UNDERFLOW)).any():
-            points = points[zeros.speed(points[:, None] + _SAME * zeros.ways).min(1) > _UNDERFLOW]
+            points = points[
+                zeros.speed(points[:, None] + _SAME * zeros.directions).min(1) > _UNDERFLOW
+            ]
         points = points[np.argsort(zeros.speed(points), kind="stable")]
         if not len(points := points[_apart(points)]):
             return []

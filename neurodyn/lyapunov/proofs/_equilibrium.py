@@ -144,7 +144,7 @@ class EquilibriumSearch:
             seeds = seeds[:1] if system.specified.all() else seeds
         if starts is not None:
             seeds = np.r_[seeds[:1], (starts - system.lower) / system.sides]
-        ends = zeros.settled(seeds, zeros.every)
+        ends = zeros.settled(seeds, zeros.identity)
         inside = system.contains(state(ends), self.rational_distance).all(1)
         ends = ends[zeros.verified(ends) & inside]
         ends = ends[np.argsort(np.abs(ends - seeds[0]) @ system.specified, kind="stable")]

@@ -107,7 +107,7 @@ class MultiplierFit:
             weight = jnp.sqrt(1 - cancelled) * unit
             matrix = lambda w: jnp.concatenate([weight * transpose_times(w / norms), slack * w])
             rhs = jnp.concatenate([-weight * gradient, jnp.zeros_like(c)])
-            going = lambda fit: largest(fit.slope) > machine_eps() * largest(fit.left)
+            going = lambda fit: largest(fit.normal_residual) > machine_eps() * largest(fit.residual)
             w = least_squares(matrix, transposed(matrix, c), rhs, going, self.iterations).x / norms
         z = -cancelled * (gradient + transpose_times(w))
         z = jnp.where((nearer_lower == (z < 0)) | (lower == upper), z, 0)

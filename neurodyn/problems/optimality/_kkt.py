@@ -141,7 +141,9 @@ class KKTTests:
 
         # The variables that are each at a multiple root: Δxⱼ comes from rⱼ, and not from coupling.
         uncoupled = jnp.abs(e.residual) > scales.diagonal * jnp.abs(self.step.x) / 2
-        self.at_multiple_root = uncoupled & self._is_multiple(ratio(self.step.left[0], e.residual))
+        self.at_multiple_root = uncoupled & self._is_multiple(
+            ratio(self.step.remainder[0], e.residual)
+        )
         self.row_gaps = self._row_gaps()
         self.gaps = jnp.concatenate([self.row_gaps, self._bound_gaps()])
         self.row_ranges = scales.differences.confirm_rows(e.abs_jacobian_times(scales.lengths))
@@ -202,7 +204,7 @@ class KKTTests:
         unit = jnp.maximum(resolution(self.expansion.x, self.tol ** (1 / power)), 1)
         relaxed = _relative(step.x, jnp.minimum(lengths, unit)) ** power
         regular = _relative(step.x, lengths / scales.differences.length_excess(scales.gradient))
-        multiple = self.at_multiple_root | self._is_multiple(step.kept)
+        multiple = self.at_multiple_root | self._is_multiple(step.contraction)
         return largest(jnp.where(multiple, jnp.minimum(relaxed, regular), regular))
 
     def multiplier_step(self) -> Array | None:
@@ -218,7 +220,7 @@ class KKTTests:
 
     def unfinished_newton_step(self) -> Array | None:
         """With no matrix, a value over tol if the iterations for Δx stopped before converging."""
-        return self.step.unfound
+        return self.step.solve_error
 
     def proximal_step(self) -> Array | None:
         """With a regulariser, max ρ(xⱼ − yⱼ, ℓⱼ) beyond rounding. y is the point that is tested."""
@@ -257,7 +259,7 @@ class KKTTests:
         Then LICQ fails at the limit, which may have no multipliers. The signs are huge multipliers
         whose terms cancel, or a multiple root of c. This explains a failure, and is not a test.
         """
-        e, scales, remainder = self.expansion, self.scales, self.step.left[1]
+        e, scales, remainder = self.expansion, self.scales, self.step.remainder[1]
         limit = by_precision(*self.cusp_cancellation) * scales.objective
         cancelling = largest(e.constraint_terms * scales.lengths) > limit
         # A remainder that is only rounding can be any fraction of a small c.

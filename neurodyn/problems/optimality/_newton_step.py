@@ -55,10 +55,6 @@ class NewtonStep(NamedTuple):
     solve_error: Array | None
     """From an iterative solve: 0 if it converged, and otherwise an error above `tol`."""
 
-    left = property(lambda self: self.remainder)  # COMPAT
-    kept = property(lambda self: self.contraction)  # COMPAT
-    unfound = property(lambda self: self.solve_error)  # COMPAT
-
 
 class _ScaledEquations:
     """The Newton equations. Their unknowns are dx / `length` and dw · `multiplier_scale`.
