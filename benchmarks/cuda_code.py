@@ -23,7 +23,7 @@ from neurodyn.batching._chunks import by_xla, program_for, split_shared
 from neurodyn.batching._runs import make_settings, spread_over
 from neurodyn.compiler.cuda._kernel import Kernel
 from neurodyn.integrate._current import current
-from neurodyn.lyapunov import Claim
+from neurodyn.lyapunov import DecreaseCondition
 from neurodyn.studies._one_start import measure_start
 from neurodyn.studies._predictions import start_program
 
@@ -49,7 +49,7 @@ def assemble(ptx: bytes, architecture: str = "sm_90") -> Assembled:
 def arguments(network: Any, starts: np.ndarray, t1: Any, diagnostics: bool) -> tuple:
     """The function that a study runs for each start, and its arguments as `by_xla` takes them."""
     settings = spread_over(network, make_settings(t1, None, None, None), starts)
-    shared = current(network, starts[0]), settings, Claim() if diagnostics else None
+    shared = current(network, starts[0]), settings, DecreaseCondition() if diagnostics else None
     one = start_program(shared[0], starts[0]) if diagnostics else measure_start
     return one, *split_shared(shared), starts
 

@@ -10,15 +10,10 @@ from ._observer import EnergyObserver
 from ._report import LyapunovReport
 from ._trajectories import energy_from
 
-Claim = DecreaseCondition
-EnergyWatch = EnergyObserver
-
 __all__ = [
-    "Claim",
     "DecreaseCondition",
     "Energy",
     "EnergyObserver",
-    "EnergyWatch",
     "LyapunovReport",
     "check_lyapunov",
     "energy_from",

@@ -10,11 +10,11 @@ from matplotlib.patches import Patch
 
 from .._text import flatten, some
 from ..lyapunov.proofs import (
-    ARRIVES,
+    CONVERGES,
     UNKNOWN,
+    CrossSection,
     LyapunovProof,
     RegionOfAttraction,
-    Section,
     entry_texts,
     proof_section,
     region_section,
@@ -23,7 +23,7 @@ from ._style import axes, colour, expect, legend, literal, wrapped
 
 _PROVED: dict[str, Any] = dict(facecolor="#7FA6CF", edgecolor=colour(0))
 _FATES: dict[str, tuple[int, dict[str, Any]]] = {
-    "simulated basin": (ARRIVES, dict(facecolor="#FBE3B0", edgecolor="#9A6A00")),
+    "simulated basin": (CONVERGES, dict(facecolor="#FBE3B0", edgecolor="#9A6A00")),
     "simulation did not settle": (
         UNKNOWN,
         dict(facecolor="white", edgecolor="#999999", hatch="xx"),
@@ -58,7 +58,7 @@ def region(
     if view.fate is not None:
         for label, (fate, style) in _FATES.items():
             shown = np.where(view.fate == fate, 0.0, 1.0)
-            if fate == ARRIVES or (shown == 0).mean() > _VISIBLE:
+            if fate == CONVERGES or (shown == 0).mean() > _VISIBLE:
                 key |= _area(ax, [ticks[::2] for ticks in view.ticks], shown, 0.5, label, style)
         key = _area(ax, view.ticks, view.energy, result.level, "proved region", _PROVED) | key
     if len(view.ticks) == 1 and result.proved:
@@ -107,7 +107,7 @@ def _check(result: Any, kind: type, source: str, ax: Axes | None) -> None:
         axes(ax)  # A bad one is refused before the work.
 
 
-def _frame(ax: Axes | None, view: Section, result: Any, heading: str) -> tuple[Axes, dict]:
+def _frame(ax: Axes | None, view: CrossSection, result: Any, heading: str) -> tuple[Axes, dict]:
     plane = len(view.ticks) == 2
     ax, key = axes(ax, 1.0 if plane else 0.72), {}
     labels = [view.names[i] for i in view.coordinates] + ["V"]
@@ -145,7 +145,7 @@ def _area(ax: Axes, ticks: list, values: np.ndarray, top: float, label: str, sty
     return {label: Patch(**style)}
 
 
-def _levels(ax: Axes, view: Section) -> dict:
+def _levels(ax: Axes, view: CrossSection) -> dict:
     values = view.energy[np.isfinite(view.energy)]
     if len(view.ticks) == 1 or not values.size or not np.ptp(values):
         return {}
@@ -155,14 +155,14 @@ def _levels(ax: Axes, view: Section) -> dict:
     return {"levels of V": Line2D([], [], color=colour(0), lw=0.8)}
 
 
-def _mark(ax: Axes, view: Section, state: Any, style: dict) -> Line2D:
+def _mark(ax: Axes, view: CrossSection, state: Any, style: dict) -> Line2D:
     at = flatten(state)[view.coordinates]
     if len(at) == 1:
         at, style = [at[0], 0], style | dict(transform=ax.get_xaxis_transform())
     return ax.plot(*at, ls="", mec="black", zorder=5, clip_on=False, **style)[0]
 
 
-def _finished(ax: Axes, view: Section, result: Any, key: dict) -> Axes:
+def _finished(ax: Axes, view: CrossSection, result: Any, key: dict) -> Axes:
     if result.equilibrium is not None:
         key["equilibrium"] = _mark(ax, view, result.equilibrium, dict(marker="o", mfc="black"))
     legend(ax, list(key.values()), list(key))

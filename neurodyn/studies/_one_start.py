@@ -15,7 +15,7 @@ from ..integrate import (
     first_state,
     run_network,
 )
-from ..lyapunov import Claim, EnergyWatch, energy_from
+from ..lyapunov import DecreaseCondition, EnergyObserver, energy_from
 from ..networks import AbstractNetwork, has_energy
 from ..numerics import largest, machine_eps, ratio
 from ..problems.optimality import pack
@@ -31,13 +31,13 @@ _END_ULPS = 16
 def rate_observer(network: AbstractNetwork, flow: Flow, stepper: AdaptiveStepper) -> Observer:
     """It follows the speed; or, if the answer moves, the tracking error that the energy gives."""
     if network.problem.time_varying:
-        energy = energy_from(network, Claim(), flow.state(flow.start))
+        energy = energy_from(network, DecreaseCondition(), flow.state(flow.start))
         return TrackingError(energy, flow, stepper.tolerance.rtol)
     return Speedometer(network, flow, stepper)
 
 
 def measure_start(
-    network: AbstractNetwork, settings: Settings, claim: Claim | None, x0: PyTree
+    network: AbstractNetwork, settings: Settings, claim: DecreaseCondition | None, x0: PyTree
 ) -> RunRecord:
     """With no `claim` there are no diagnostics."""
     state, refused = first_state(network, x0)
@@ -46,7 +46,7 @@ def measure_start(
     energy = energy_from(network, claim, state) if has_energy(network) else None
 
     def observe(flow: Flow, stepper: AdaptiveStepper) -> tuple[Observer, ...]:
-        check = Observer() if energy is None else EnergyWatch(energy, flow)
+        check = Observer() if energy is None else EnergyObserver(energy, flow)
         return rate_observer(network, flow, stepper), check, growth_observer(network, flow)
 
     end = run_network(network, state, refused, settings, observe)

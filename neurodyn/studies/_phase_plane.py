@@ -13,7 +13,7 @@ from scipy.spatial import KDTree
 
 from .._types import Real
 from ..integrate import checked_coordinates, current, entry_names, find_equilibrium
-from ..lyapunov import Claim, needs_equilibrium
+from ..lyapunov import DecreaseCondition, needs_equilibrium
 from ..networks import (
     AbstractNetwork,
     Field,
@@ -231,7 +231,7 @@ class _PlaneGrid:
     def background(self, equilibria: list[Equilibrium]) -> tuple[np.ndarray | None, list]:
         """The equilibrium that the energy needs, if any, and the last five fields of `Plane`."""
         states, speed = self.states(self.points), self.zeros.speed(self.points)
-        needed, about = needs_equilibrium(self.network, Claim(), self.like), None
+        needed, about = needs_equilibrium(self.network, DecreaseCondition(), self.like), None
         if needed and equilibria:
             order = (KINDS[0], KINDS[3], *KINDS[1:3])
             about = min(equilibria, key=lambda e: order.index(e.stability)).state

@@ -29,7 +29,7 @@ from ..batching import (
     width,
 )
 from ..integrate import Settings, first_state
-from ..lyapunov import Claim
+from ..lyapunov import DecreaseCondition
 from ..networks import AbstractNetwork
 from ..numerics import float_type, on_cpu
 from ._one_start import measure_start
@@ -50,7 +50,7 @@ def _predict_at(network: AbstractNetwork, limit: PyTree, row: tuple[PyTree, Arra
 
 
 def measure_and_predict(
-    network: AbstractNetwork, settings: Settings, claim: Claim, x0: PyTree
+    network: AbstractNetwork, settings: Settings, claim: DecreaseCondition, x0: PyTree
 ) -> RunRecord:
     run = measure_start(network, settings, claim, x0)
     predicted = _predict(network, (x0, run.t, run.state))

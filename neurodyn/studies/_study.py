@@ -21,7 +21,7 @@ from ..batching import (
     take,
 )
 from ..integrate import MAX_STEPS, STATUSES, ErrorFunction, Rodas4, current, raise_if_refused
-from ..lyapunov import Claim, with_trajectories
+from ..lyapunov import DecreaseCondition, with_trajectories
 from ..networks import (
     AbstractNetwork,
     Field,
@@ -109,7 +109,7 @@ def study(
         file = Checkpoint(checkpoint, network, source, settings, asked)
         settings = file.open(totals)
 
-    hosts, claim = jax.process_count(), Claim() if diagnostics else None
+    hosts, claim = jax.process_count(), DecreaseCondition() if diagnostics else None
     shown = progress if jax.process_index() == 0 else False
     with progress_bar(source.count, " starts", shown) as bar, chosen.in_use():
         bar.update(totals.done)

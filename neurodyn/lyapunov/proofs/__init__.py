@@ -25,11 +25,7 @@ from ._section import CrossSection, proof_section, region_section
 from ._squares import SumOfSquares
 from ._states import corners, entries, shaped
 
-ARRIVES = CONVERGES
-Section = CrossSection
-
 __all__ = [
-    "ARRIVES",
     "CONVERGES",
     "CrossSection",
     "LyapunovProof",
@@ -37,7 +33,6 @@ __all__ = [
     "MAX_MEMORY",
     "MAX_SECONDS",
     "RegionOfAttraction",
-    "Section",
     "SumOfSquares",
     "UNKNOWN",
     "corners",
