@@ -13,7 +13,7 @@ from ..networks import AbstractNetwork
 from ._comparison import BOUGHT, Comparison
 from ._settling import has_settled
 from ._timed_start import Timing, time_start, time_starts
-from .attractors import median, median_interval, wilson
+from .attractors import median, median_interval, wilson_interval
 
 if TYPE_CHECKING:
     import pandas
@@ -147,7 +147,7 @@ class ManyStarts(Comparison):
 def _figures(runs: Runs) -> list[tuple]:
     solved, count = int(runs.success.sum()), len(runs.status)
     costs = [getattr(runs, name) for name in MEASURES]
-    return [(solved / count, *wilson(solved, count))] + [
+    return [(solved / count, *wilson_interval(solved, count))] + [
         (median(values), *median_interval(values)) for values in costs
     ]
 

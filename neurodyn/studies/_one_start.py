@@ -20,7 +20,7 @@ from ..networks import AbstractNetwork, has_energy
 from ..numerics import largest, machine_eps, ratio
 from ..problems.optimality import pack
 from ._growing_runs import growth_observer
-from .rates import Speedometer, TrackingError, fit
+from .rates import SpeedObserver, TrackingErrorObserver, fit_rate
 
 # A Newton step covers 1/(p − 1) of the distance to a minimum like xᵖ, so this allows for p ≤ 11.
 _NEWTON_STEPS_AWAY = 10
@@ -32,8 +32,8 @@ def rate_observer(network: AbstractNetwork, flow: Flow, stepper: AdaptiveStepper
     """It follows the speed; or, if the answer moves, the tracking error that the energy gives."""
     if network.problem.time_varying:
         energy = energy_from(network, DecreaseCondition(), flow.state(flow.start))
-        return TrackingError(energy, flow, stepper.tolerance.rtol)
-    return Speedometer(network, flow, stepper)
+        return TrackingErrorObserver(energy, flow, stepper.tolerance.rtol)
+    return SpeedObserver(network, flow, stepper)
 
 
 def measure_start(
@@ -51,7 +51,7 @@ def measure_start(
 
     end = run_network(network, state, refused, settings, observe)
     reading, finding, growth = end.notes
-    rate, tail = fit(reading, end.status == Status.SOLVED)
+    rate, tail = fit_rate(reading, end.status == Status.SOLVED)
     record = measured(network, end, settings)
     return record._replace(rate=rate, tail=tail, finding=finding, growth=growth)
 

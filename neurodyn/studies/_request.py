@@ -15,7 +15,7 @@ from ..integrate import MAX_STEPS, ErrorFunction, Settings, current_error, user_
 from ..networks import AbstractNetwork, gains_of, is_noisy, is_system, network_name
 from ..numerics import by_precision
 from ._noisy_runs import Noise
-from .saved import numbers
+from .saved import numeric_settings
 
 
 class Request(NamedTuple):
@@ -50,7 +50,10 @@ class Request(NamedTuple):
     ) -> dict[str, object]:
         """For a checkpoint: each number that was given, and None for each that was left out."""
         given = self._asdict() | ({"max_steps": None} if self.max_steps == MAX_STEPS else {})
-        asked = {name: None if given[name] is None else n for name, n in numbers(settings).items()}
+        asked = {
+            name: None if given[name] is None else n
+            for name, n in numeric_settings(settings).items()
+        }
         asked |= dict(max_step=_longest(settings), error=_error_values(network, source, settings))
         return asked | ({} if noise is None else noise.facts())
 
@@ -76,7 +79,9 @@ def describe(
     gains = {name: np.asarray(value).tolist() for name, value in gains_of(network).items()}
     solver = settings.solver if noise is None else noise.solver
     solver = None if solver is None else type(solver).__name__
-    facts = dict(network=network_name(network), gains=gains, **numbers(settings), solver=solver)
+    facts = dict(
+        network=network_name(network), gains=gains, **numeric_settings(settings), solver=solver
+    )
     facts |= {} if settings.max_step is None else dict(max_step=_longest(settings))
     facts |= {} if settings.error is None else dict(own_error=True)
     facts |= dict(system=True) if is_system(network) else {}

@@ -15,7 +15,7 @@ from ._plot_data import Contours, Portrait, Traces
 from ._record import Rows, saved_rows
 from ._rerun import Rerun
 from ._summary import Remarks, layout, records
-from .attractors import Attractor, wilson
+from .attractors import Attractor, wilson_interval
 from .rates import DECAYS
 from .saved import read, write
 
@@ -154,7 +154,7 @@ class Study(Tabular):
             picture = Portrait(
                 picture["rows"], Traces(**picture["traces"]), plane and Contours(**plane)
             )
-        interval = lambda attractor: dict(share_interval=wilson(attractor["count"], count))
+        interval = lambda attractor: dict(share_interval=wilson_interval(attractor["count"], count))
         return Study(
             **{name: saved[name] for name in _PLAIN},
             attractors=[Attractor(**interval(one) | one) for one in saved["attractors"]],

@@ -41,7 +41,7 @@ from ._request import Request, describe
 from ._rerun import Rerun
 from ._result import Study
 from ._totals import Totals
-from .attractors import beside_saddles
+from .attractors import stopped_near_saddles
 from .rates import DECAYS
 from .saved import Checkpoint
 
@@ -134,7 +134,7 @@ def study(
                 raise_if_refused(network, runs.status)
             drift = network if noise is None else unperturbed(network)
             labels = totals.label(drift, settings, rows, runs)
-            if (stuck := beside_saddles(network, settings, runs, totals.groups, labels)).size:
+            if (stuck := stopped_near_saddles(network, settings, runs, totals.groups, labels)).size:
                 runs = runs.overwritten(stuck, across_hosts(retry, take(rows, stuck)))
                 labels = totals.label(drift, settings, rows, runs)
             if claim is not None:

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from .._text import counted, flatten, number, point, share_text
-from .attractors import Attractor, median, spread
+from .attractors import Attractor, median, percentile_range
 from .rates import DECAYS, EXPONENTIAL, UNMEASURED
 
 if TYPE_CHECKING:
@@ -130,7 +130,7 @@ def _remarks(study: "Study") -> list[str]:
         errors = remarks.errors[1][:, 0]
         lines.append(
             f"Your error ends at a median of {number(median(errors), 3)}, with a spread of "
-            f"{_between(spread(errors))}, over {counted(count, 'start')}."
+            f"{_between(percentile_range(errors))}, over {counted(count, 'start')}."
         )
     if "noise" in study.settings:
         lines.append(_about_floor(study))
@@ -162,7 +162,7 @@ def _only_floor(study: "Study") -> bool:
 
 def _floor_row(study: "Study") -> list:
     (count, sample), (floor, scatter) = study._remarks.floors, floor_of(study)
-    return [count, floor, *spread(sample[:, 0] + 0 * floor), scatter]
+    return [count, floor, *percentile_range(sample[:, 0] + 0 * floor), scatter]
 
 
 def _about_floor(study: "Study") -> str:
@@ -176,7 +176,7 @@ def _about_floor(study: "Study") -> str:
     away = "" if away == "-" else f" x is {away} from where it would rest, as a root mean square."
     return (
         f"The floor of the KKT error is {number(floor, 3)}, with a spread of "
-        f"{_between(spread(floors))}, over {counted(count, 'start')}.{away} With noise no rate is "
+        f"{_between(percentile_range(floors))}, over {counted(count, 'start')}.{away} With noise no rate is "
         "measured."
     )
 
@@ -202,13 +202,13 @@ def _rate_remarks(study: "Study") -> list[str]:
     if count:
         lines.append(
             f"{count:,} unfinished starts were converging at the rate "
-            f"{number(median(rates[:, 0]), 3)}, with a spread of {_between(spread(rates[:, 0]))}."
+            f"{number(median(rates[:, 0]), 3)}, with a spread of {_between(percentile_range(rates[:, 0]))}."
         )
     count, rates = study._remarks.growing
     if count:
         lines.append(
             f"{counted(count, 'start')} left an unstable equilibrium, with the rate of growth "
-            f"{number(median(rates[:, 0]), 3)} and a spread of {_between(spread(rates[:, 0]))}."
+            f"{number(median(rates[:, 0]), 3)} and a spread of {_between(percentile_range(rates[:, 0]))}."
         )
     count, rates = study._remarks.disagreeing
     if count:

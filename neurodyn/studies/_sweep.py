@@ -33,7 +33,7 @@ from ._predictions import reconciled, sampled_predictions
 from ._request import Request, describe
 from ._sweep_result import Sweep
 from ._timed_start import time_starts
-from .saved import Checkpoint, digest, spread
+from .saved import Checkpoint, digest, evenly_spaced_rows
 
 # With a checkpoint the grid is run in about this many blocks.
 _BLOCKS = 16
@@ -128,7 +128,7 @@ def sweep(
             cells.add(columns)
             if file is not None:
                 if cells.x is None:
-                    cells.x = jax.vmap(marked.output)(spread(runs.state))
+                    cells.x = jax.vmap(marked.output)(evenly_spaced_rows(runs.state))
                 file.save_if_due(cells, last=cells.done == grid.size)
     columns = join(cells.blocks)
     if columns["statuses"][:, Status.REFUSED].sum() == total:

@@ -23,7 +23,7 @@ from ..networks import AbstractNetwork
 from ._growing_runs import growth_observer
 from ._one_start import rate_observer
 from ._settling import SettlingObserver, has_settled, settling_times
-from .rates import fit
+from .rates import fit_rate
 
 
 class Timing(eqx.Module):
@@ -76,7 +76,7 @@ def time_start(
 
     end = run_network(network, state, refused, settings, observe, effort=True)
     reading, crossing, growth = end.notes
-    rate, tail = fit(reading, end.status == Status.SOLVED)
+    rate, tail = fit_rate(reading, end.status == Status.SOLVED)
     cut = (end.status == Status.SOLVED) & crossing.unconfirmed & (end.steps >= settings.max_steps)
     end = end._replace(status=jnp.where(cut, Status.MAX_STEPS, end.status))
     record = record_of(network, end, settings)

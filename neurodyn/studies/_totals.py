@@ -14,7 +14,7 @@ from ..networks import AbstractNetwork
 from ._passes import table
 from ._record import Measured, Rows, saved_rows
 from ._summary import Remarks, disagrees
-from .attractors import SAMPLE, Group, Grouping, Spots, nearest_labels
+from .attractors import SAMPLE, Group, Grouping, RestPoints, nearest_labels
 from .rates import DECAYS
 
 
@@ -160,7 +160,7 @@ def _group(saved: dict[str, Any], version: int) -> Group:
     group = Group(**saved)
     group.decays = np.pad(group.decays, (0, len(DECAYS) - len(group.decays)))
     if version >= 3:
-        group.marks = saved["marks"] and Spots(**saved["marks"])
+        group.marks = saved["marks"] and RestPoints(**saved["marks"])
         return group
     # These formats hold asinh x, a radius in its terms that is infinite for a set, and no errors.
     group.spread, group.place = saved["radius"] == np.inf, np.sinh(group.place)

@@ -20,8 +20,3 @@ __all__ = [
     "stopped_near_saddles",
     "wilson_interval",
 ]
-
-# Former names.
-Spots, beside_saddles = RestPoints, stopped_near_saddles
-spread, wilson = percentile_range, wilson_interval
-__all__ += ["Spots", "beside_saddles", "spread", "wilson"]

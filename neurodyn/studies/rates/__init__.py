@@ -22,7 +22,3 @@ __all__ = [
     "fit_rate",
     "has_forward_derivative",
 ]
-
-# Former names.
-Speedometer, TrackingError, fit = SpeedObserver, TrackingErrorObserver, fit_rate
-__all__ += ["Speedometer", "TrackingError", "fit"]

@@ -5,7 +5,3 @@ from ._checkpoint import Checkpoint, numeric_settings
 from ._identity import digest, evenly_spaced_rows
 
 __all__ = ["Checkpoint", "digest", "evenly_spaced_rows", "numeric_settings", "read", "write"]
-
-# Former names.
-numbers, spread = numeric_settings, evenly_spaced_rows
-__all__ += ["numbers", "spread"]
