@@ -21,7 +21,7 @@ import neurodyn as nd
 from neurodyn.batching._backend import traced
 from neurodyn.batching._chunks import by_xla, program_for, split_shared
 from neurodyn.batching._runs import make_settings, spread_over
-from neurodyn.compiler.cuda._kernel import Kernel
+from neurodyn.compiler.cuda._kernel import CudaKernel
 from neurodyn.integrate._current import current
 from neurodyn.lyapunov import DecreaseCondition
 from neurodyn.studies._one_start import measure_start
@@ -54,8 +54,8 @@ def arguments(network: Any, starts: np.ndarray, t1: Any, diagnostics: bool) -> t
     return one, *split_shared(shared), starts
 
 
-def kernel_of(job: tuple) -> Kernel:
-    return Kernel(traced(program_for(*job))[0], len(jax.tree.leaves(job[2])))
+def kernel_of(job: tuple) -> CudaKernel:
+    return CudaKernel(traced(program_for(*job))[0], len(jax.tree.leaves(job[2])))
 
 
 def measure(name: str, network: Any, starts: np.ndarray, t1: Any, diagnostics: bool) -> None:

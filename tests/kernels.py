@@ -7,19 +7,19 @@ from jax import lax
 
 from neurodyn.compiler.cuda import _kernel as cuda
 from neurodyn.compiler.cuda._driver import local_gpus
-from neurodyn.compiler.native._kernel import Kernel
+from neurodyn.compiler.native._kernel import NativeKernel
 
 
 def native(fn, *rows, shared=(), target=None, threads=2):
     closed, shapes = jax.make_jaxpr(fn, return_shape=True)(*shared, *(row[0] for row in rows))
-    results = Kernel(closed, len(shared), target)(shared, rows, threads)
+    results = NativeKernel(closed, len(shared), target)(shared, rows, threads)
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
 def by_cuda(fn, *rows, shared=()):
     """It needs the fixture `gpus`."""
     closed, shapes = jax.make_jaxpr(fn, return_shape=True)(*shared, *(row[0] for row in rows))
-    results = cuda.Kernel(closed, len(shared))(shared, rows, local_gpus())
+    results = cuda.CudaKernel(closed, len(shared))(shared, rows, local_gpus())
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 

@@ -16,10 +16,10 @@ from ._chunks import (
     program_for,
     split_shared,
     take,
-    vet_rows,
+    verify_kernel,
 )
 from ._hosts import across_hosts, check_agreement
-from ._one_row import natively
+from ._one_row import run_one_row_natively
 from ._posed import Posed, bare, posed
 from ._progress import progress_bar
 from ._record import RunRecord, record_of
@@ -54,7 +54,7 @@ __all__ = [
     "join",
     "make_settings",
     "map_rows",
-    "natively",
+    "run_one_row_natively",
     "needs_spectrum",
     "posed",
     "program_for",
@@ -66,6 +66,6 @@ __all__ = [
     "state_size",
     "take",
     "users_part",
-    "vet_rows",
+    "verify_kernel",
     "width",
 ]

@@ -12,9 +12,8 @@ import equinox as eqx
 import jax
 from jaxtyping import PyTree
 
-from ..compiler.cuda import _kernel as cuda
-from ..compiler.cuda import local_gpus
-from ..compiler.native import Kernel, agrees
+from ..compiler.cuda import CudaKernel, local_gpus
+from ..compiler.native import NativeKernel, kernel_matches_jax
 from ..compiler.scalars import CannotLower
 from ..numerics import ClosedJaxpr, platform
 
@@ -78,7 +77,7 @@ class Backend:
             )
         self.asked, self.alone = asked, alone
         self.gpus = local_gpus() if asked == "cuda" else []
-        self.tried: set[cuda.Kernel] = set()
+        self.tried: set[CudaKernel] = set()
         """The GPU kernels that this job has compared with XLA."""
         self.ran: str | None = None
         self.fallback: str | None = None
@@ -95,7 +94,7 @@ class Backend:
         finally:
             _current.reset(token)
 
-    def lacks(self, what: str) -> None:
+    def unsupported(self, what: str) -> None:
         """The starts need a feature that kernels lack. Raises if a kernel was demanded."""
         if self.asked in ("native", "cuda"):
             raise self._refusal(what)
@@ -118,7 +117,7 @@ class Backend:
             self._fall_back(f"JAX's default device is a {platform().upper()}, and not a CPU")
         return self.asked != "xla" and self.ran != "xla"
 
-    def vet(self, program: Signature, shared: list, rows: list) -> None:
+    def verify(self, program: Signature, shared: list, rows: list) -> None:
         """Leave the batch to XLA unless this program's kernel gives JAX's results on these rows."""
         if not self._may_be_native():
             return
@@ -126,15 +125,15 @@ class Backend:
         if not check.done:
             try:
                 closed = traced(program)[0]
-                if not agrees(Kernel(closed, len(shared)), closed, shared, rows):
+                if not kernel_matches_jax(NativeKernel(closed, len(shared)), closed, shared, rows):
                     check.failure = "a function whose native form does not give JAX's results"
             except CannotLower as error:
                 check.failure = str(error)
             check.done = True
         if check.failure is not None:
-            self.lacks(check.failure)
+            self.unsupported(check.failure)
 
-    def kernel(self, program: Signature, main: bool) -> Compiled[Kernel] | None:
+    def kernel(self, program: Signature, main: bool) -> Compiled[NativeKernel] | None:
         """The CPU's kernel, or None if XLA must run the program.
 
         `main` says that the program runs the starts themselves.
@@ -142,7 +141,7 @@ class Backend:
         found = _native_kernel(program, self.alone) if self._may_be_native() else None
         if isinstance(found, str):
             if main:
-                self.lacks(found)
+                self.unsupported(found)
             else:
                 _log.debug("XLA runs %s, because it holds %s.", program.fn.__name__, found)
             found = None
@@ -150,7 +149,7 @@ class Backend:
             self.ran = "xla" if found is None else "native"
         return found
 
-    def gpu_kernel(self, program: Signature) -> Compiled[cuda.Kernel]:
+    def gpu_kernel(self, program: Signature) -> Compiled[CudaKernel]:
         """As `kernel`, for the starts of "cuda"."""
         if isinstance(found := _cuda_kernel(program), str):
             raise self._refusal(found)
@@ -171,7 +170,7 @@ def traced(program: Signature) -> tuple[ClosedJaxpr, PyTree]:
 
 @dataclass
 class _Verification:
-    """The outcome of `Backend.vet` for one program."""
+    """The outcome of `Backend.verify` for one program."""
 
     done: bool = False
     failure: str | None = None
@@ -183,13 +182,13 @@ def _verification_of(program: Signature) -> _Verification:
 
 
 @functools.lru_cache(maxsize=64)
-def _native_kernel(program: Signature, alone: bool) -> Compiled[Kernel] | str:
-    return _compile(program, functools.partial(Kernel, alone=alone))
+def _native_kernel(program: Signature, alone: bool) -> Compiled[NativeKernel] | str:
+    return _compile(program, functools.partial(NativeKernel, alone=alone))
 
 
 @functools.lru_cache(maxsize=64)
-def _cuda_kernel(program: Signature) -> Compiled[cuda.Kernel] | str:
-    return _compile(program, cuda.Kernel)
+def _cuda_kernel(program: Signature) -> Compiled[CudaKernel] | str:
+    return _compile(program, CudaKernel)
 
 
 def _compile(program: Signature, make: Callable[[ClosedJaxpr, int], K]) -> Compiled[K] | str:

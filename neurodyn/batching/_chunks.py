@@ -14,7 +14,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
-from ..compiler import holds
+from ..compiler import contains_equation
 from ..numerics import (
     SERIAL_WORK,
     SPECTRAL_WORK,
@@ -134,7 +134,7 @@ def needs_spectrum(fn: Callable, shared: tuple, rows: PyTree) -> bool:
 @functools.lru_cache(maxsize=32)
 def _needs_spectrum(program: Signature) -> bool:
     spectral = lambda eqn: eqn.primitive.name in _SPECTRAL
-    return any(holds(eqn, spectral) for eqn in traced(program)[0].eqns)
+    return any(contains_equation(eqn, spectral) for eqn in traced(program)[0].eqns)
 
 
 @functools.lru_cache(maxsize=32)
@@ -170,12 +170,12 @@ def _spreads_lapack(program: str) -> bool:
     return False
 
 
-def vet_rows(fn: Callable, shared: tuple, rows: PyTree) -> None:
-    """`Backend.vet` for `fn(*shared, row)`, on a few of the rows."""
+def verify_kernel(fn: Callable, shared: tuple, rows: PyTree) -> None:
+    """`Backend.verify` for `fn(*shared, row)`, on a few of the rows."""
     static, dynamic = split_shared(shared)
     few = take(rows, np.arange(0, count_rows(rows), -(-count_rows(rows) // _VERIFIED_ROWS)))
     program = program_for(fn, static, dynamic, few)
-    Backend.current().vet(program, jax.tree.leaves(dynamic), jax.tree.leaves(few))
+    Backend.current().verify(program, jax.tree.leaves(dynamic), jax.tree.leaves(few))
 
 
 def map_rows(

@@ -6,18 +6,20 @@ import jax
 from jaxtyping import PyTree
 
 from ._backend import Backend
-from ._chunks import program_for, split_shared, vet_rows
+from ._chunks import program_for, split_shared, verify_kernel
 
 
-def natively(fn: Callable, shared: tuple, row: PyTree, verified: tuple[Callable, tuple]) -> PyTree:
+def run_one_row_natively(
+    fn: Callable, shared: tuple, row: PyTree, verified: tuple[Callable, tuple]
+) -> PyTree:
     """`fn(*shared, row)`, or None if it must be left to XLA.
 
-    `verified` is the function and the shared arguments that `vet_rows` checks first.
+    `verified` is the function and the shared arguments that `verify_kernel` checks first.
     """
     static, dynamic = split_shared(shared)
     rows, backend = jax.tree.map(lambda leaf: leaf[None], row), Backend(alone=True)
     with backend.in_use():
-        vet_rows(*verified, rows)
+        verify_kernel(*verified, rows)
     if (native := backend.kernel(program_for(fn, static, dynamic, rows), main=True)) is None:
         return None
     results = native.kernel(jax.tree.leaves(dynamic), jax.tree.leaves(rows))

@@ -33,11 +33,11 @@ from ..networks import AbstractNetwork, State
 from ..numerics import by_precision, positive, spectral_radius
 from ..problems.optimality import curvature, unpack
 from ._backend import Backend
-from ._chunks import chunk_size, count_rows, map_rows, take, vet_rows
+from ._chunks import chunk_size, count_rows, map_rows, take, verify_kernel
 from ._posed import Posed, bare, posed
 from ._record import RunRecord
 from ._starts import flatten_rows, width
-from ._trust import check_runs
+from ._verify_gpu import verify_gpu_runs
 
 # A start that has taken this many steps is set aside, and then tried with a stiff solver.
 _FIRST_TRY = 4_000
@@ -112,27 +112,31 @@ def run_starts(
         and type(solver) is not diffrax.Tsit5
     ):
         # Their stages run in a loop of equinox's own primitives, whose names would say nothing.
-        Backend.current().lacks(f"the solver {type(solver).__name__}")
+        Backend.current().unsupported(f"the solver {type(solver).__name__}")
     # Each pair of bounds may add two slacks or multipliers.
     states = width(bare(starts)) * (1 if network.problem.bounds is None else 3)
     if network.matrix_free:
         states = state_size(network, take(bare(starts), (0, ...)))
         if states > _MOST_NATIVE:
-            Backend.current().lacks(f"over {_MOST_NATIVE:,} states")
-    vet_rows(users_part, (network, getattr(request, "candidate", None), settings.error), starts)
+            Backend.current().unsupported(f"over {_MOST_NATIVE:,} states")
+    verify_kernel(
+        users_part, (network, getattr(request, "candidate", None), settings.error), starts
+    )
     most, total = (
         _STIFF_CHUNK if is_stiff(network) else _EXPLICIT_CHUNK,
         total or count_rows(starts),
     )
     chunk = chunk_size(total, states, most, forms_matrices(network, settings.solver))
     quick = replace(settings, max_steps=np.asarray(np.minimum(settings.max_steps, _FIRST_TRY)))
-    check_runs(one, network, quick, request, starts)
+    verify_gpu_runs(one, network, quick, request, starts)
     ends = map_rows(one, (network, quick, request), starts, chunk, advance, main=True)
 
     def again(slow: np.ndarray, settings: Settings, chunk: int) -> None:
         if settings.max_steps > _FIRST_TRY and slow.any():
             rows = take(starts, slow)
-            check_runs(one, network, replace(settings, max_steps=quick.max_steps), request, rows)
+            verify_gpu_runs(
+                one, network, replace(settings, max_steps=quick.max_steps), request, rows
+            )
             better = map_rows(one, (network, settings, request), rows, chunk, main=True)
             for leaf, new in zip(jax.tree.leaves(ends), jax.tree.leaves(better), strict=True):
                 leaf[slow] = new

@@ -13,11 +13,11 @@ from ._closed_forms import closed_forms, with_closed_forms
 from ._copy_constants import copied_array, with_copied_constants
 from ._enable_cache import enable_cache
 from ._fingerprint import Fingerprint
-from ._interpreter import holds, index_constants, reaches_output, shaped
+from ._interpreter import contains_equation, index_constants, reaches_output, shaped
 from ._numpy_evaluation import on_host
-from ._reroll import length, rerolled
+from ._reroll import equation_count, rerolled
 from ._rounding_error import rounding_error
-from .smoothing import Trait, smoothed, soft_max, traits, union
+from .smoothing import Trait, smoothed, soft_max, trait_union, traits
 
 __all__ = [
     "Fingerprint",
@@ -25,9 +25,9 @@ __all__ = [
     "closed_forms",
     "copied_array",
     "enable_cache",
-    "holds",
+    "contains_equation",
     "index_constants",
-    "length",
+    "equation_count",
     "on_host",
     "reaches_output",
     "rerolled",
@@ -36,7 +36,7 @@ __all__ = [
     "smoothed",
     "soft_max",
     "traits",
-    "union",
+    "trait_union",
     "with_closed_forms",
     "with_copied_constants",
 ]

@@ -15,7 +15,7 @@ from jax.extend.core import JaxprEqn
 from jaxtyping import Array
 
 from ..numerics import ClosedJaxpr
-from ._interpreter import aval_of, bind, callee, has_own_derivative, holds, interpret
+from ._interpreter import aval_of, bind, callee, contains_equation, has_own_derivative, interpret
 from ._jax_functions import library_call
 
 _enabled = contextvars.ContextVar("closed forms", default=False)
@@ -33,7 +33,7 @@ def closed_forms() -> Iterator[None]:
 
 def with_closed_forms(closed: ClosedJaxpr) -> ClosedJaxpr:
     """The jaxpr with `sinc` replaced, if a proof or a circuit is being built; else as it is."""
-    if not (_enabled.get() and any(holds(eqn, _is_sinc) for eqn in closed.eqns)):
+    if not (_enabled.get() and any(contains_equation(eqn, _is_sinc) for eqn in closed.eqns)):
         return closed
     return jax.make_jaxpr(lambda *args: interpret(closed, args, _rule))(*closed.in_avals)
 

@@ -16,7 +16,7 @@ from jaxtyping import Array
 
 from ..numerics import ClosedJaxpr, is_traced
 from ._derivative_rules import RULE_ORDER, TracedRule, traced_rule
-from ._interpreter import AnyArray, Atom, callee, holds, is_inexact
+from ._interpreter import AnyArray, Atom, callee, contains_equation, is_inexact
 from ._jax_functions import library_call
 
 _CUSTOM = ("custom_jvp_call", "custom_vjp_call")
@@ -86,7 +86,7 @@ def _rule_with_arrays(eqn: JaxprEqn, order: int) -> TracedRule | None:
     def has_arrays(inner: JaxprEqn) -> bool:
         return bool(getattr(callee(inner), "consts", ()) or _rule_with_arrays(inner, order - 1))
 
-    nested = any(holds(inner, has_arrays) for inner in rule.closed.eqns)
+    nested = any(contains_equation(inner, has_arrays) for inner in rule.closed.eqns)
     return rule if rule.closed.consts or nested else None
 
 

@@ -95,10 +95,10 @@ def has_own_derivative(eqn: JaxprEqn) -> bool:
     return eqn.primitive.name in ("custom_jvp_call", "custom_vjp_call", _HIJAX)
 
 
-def holds(eqn: JaxprEqn, test: Callable[[JaxprEqn], object]) -> bool:
+def contains_equation(eqn: JaxprEqn, test: Callable[[JaxprEqn], object]) -> bool:
     """Whether the equation, or any that is nested in it, passes the test."""
     nested = (inner for jaxpr in bodies(eqn) for inner in jaxpr.eqns)
-    return bool(test(eqn)) or any(holds(inner, test) for inner in nested)
+    return bool(test(eqn)) or any(contains_equation(inner, test) for inner in nested)
 
 
 def interpret(

@@ -61,7 +61,7 @@ class _CannotReroll(Exception):
     """The function cannot be rerolled, and is used as it is."""
 
 
-def length(jaxpr: Jaxpr) -> int:
+def equation_count(jaxpr: Jaxpr) -> int:
     """The number of equations, with every call inlined."""
 
     @functools.cache
@@ -74,7 +74,7 @@ def length(jaxpr: Jaxpr) -> int:
 def rerolled(fn: Callable[[], PyTree]) -> PyTree:
     """`fn()`, rerolled if that at least halves its equations and gives the same values."""
     closed, shapes = jax.make_jaxpr(fn, return_shape=True)()
-    if length(closed.jaxpr) <= _LIMITS.min_equations or closed.effects:
+    if equation_count(closed.jaxpr) <= _LIMITS.min_equations or closed.effects:
         return fn()
     try:
         short = jax.make_jaxpr(_Rerolling(closed).run)(*closed.consts)
@@ -82,7 +82,7 @@ def rerolled(fn: Callable[[], PyTree]) -> PyTree:
         short = None
     if (
         short is not None
-        and 2 * length(short.jaxpr) < length(closed.jaxpr)
+        and 2 * equation_count(short.jaxpr) < equation_count(closed.jaxpr)
         and _agree(closed, short)
     ):
         results = jaxpr_as_fun(short)(*closed.consts)
@@ -180,7 +180,7 @@ class _Rerolling:
         if (
             body is not None
             and not has_own_derivative(eqn)
-            and length(body.jaxpr) > _LIMITS.min_equations
+            and equation_count(body.jaxpr) > _LIMITS.min_equations
         ):
             return interpret(body, args, self._rule, self._lift)
         if is_unsafe_to_probe(eqn):

@@ -24,8 +24,8 @@ from ._interpreter import (
     aval_of,
     bind,
     callee,
+    contains_equation,
     has_own_derivative,
-    holds,
     interpret,
     shaped,
 )
@@ -114,7 +114,9 @@ def flattened(arrays: PyTree) -> np.ndarray:
 
 def is_unsafe_to_probe(eqn: JaxprEqn) -> bool:
     """Whether it has a `while` loop, which may not end at a random point, or a side effect."""
-    return holds(eqn, lambda e: e.primitive.name == "while" or "callback" in e.params or e.effects)
+    return contains_equation(
+        eqn, lambda e: e.primitive.name == "while" or "callback" in e.params or e.effects
+    )
 
 
 def skipping_unsafe(rule: Rule[T], lift: Callable[..., T] = lambda v: v) -> Rule[T]:

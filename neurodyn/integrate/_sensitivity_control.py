@@ -17,7 +17,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
 from .._types import Real
-from ..compiler import holds, reaches_output
+from ..compiler import contains_equation, reaches_output
 from ..numerics import float_type, largest, machine_eps, probes, select
 from ._error_control import Adapted, Proposal, decide, error_norm, flat, result_if
 from ._tolerance import ROUNDINGS
@@ -86,7 +86,7 @@ class SensitivityControl(diffrax.AbstractStepSizeController):
         closed = jax.make_jaxpr(lambda t: terms.vf(t, y, None))(jnp.zeros(()))
         reverse_only = lambda eqn: eqn.primitive.name == "custom_vjp_call"
         return reaches_output(closed, [True]), any(
-            holds(e, reverse_only) for e in closed.jaxpr.eqns
+            contains_equation(e, reverse_only) for e in closed.jaxpr.eqns
         )
 
     def _propagate(self, t0: Array, t1: Array, y0: PyTree, values: Array) -> tuple[Array, Array]:

@@ -10,7 +10,7 @@ from jax.errors import TracerBoolConversionError as BoolError
 from jax.errors import TracerIntegerConversionError as IntegerError
 from jaxtyping import PyTree
 
-from ..compiler import length
+from ..compiler import equation_count
 from ._equilibria import Game, positions
 from ._equilibrium_condition import EquilibriumCondition
 from ._flat import Flat
@@ -79,7 +79,7 @@ def _check_like(out: PyTree, x: PyTree, name: str) -> None:
 def check_length(flat: Flat) -> None:
     """Refuse functions that would take many minutes to compile."""
     for name, fn in functions(flat.problem).items():
-        count = length(jax.make_jaxpr(lambda x, fn=fn: flat.evaluate(fn, x))(flat.x).jaxpr)
+        count = equation_count(jax.make_jaxpr(lambda x, fn=fn: flat.evaluate(fn, x))(flat.x).jaxpr)
         if count > _MAX_OPERATIONS:
             raise ValueError(
                 f"{name} is too long to compile: it comes to {count:,} operations, and the limit "

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PyTree
 
 from .._types import Real
-from ..compiler import Trait, smoothed, soft_max, traits, union
+from ..compiler import Trait, smoothed, soft_max, trait_union, traits
 from ..numerics import dot
 from ._flat import Flat, Vector
 from ._functions import call
@@ -60,7 +60,7 @@ def may_have_concave_kink(flat: Flat, weights: Vector) -> Array | bool:
     """False if the Lagrangian's kinks are all rounded, and all convex."""
     if not isinstance(flat, Smoothed) or not flat.problem.has_objective:
         return True
-    if _traits(flat) & (Trait.SWITCHED | Trait.SHARP):
+    if _traits(flat) & (Trait.SWITCHED | Trait.UNSMOOTHABLE):
         return True
 
     # The derivative by `counter` is the number of concave kinks in the Lagrangian.
@@ -80,7 +80,7 @@ def _traits(flat: Flat, operator: bool = False) -> Trait:
     own += costs
     # One at a time, and just as `Smoothed` traces them, since each is checked on its own.
     x = flat.unravel(flat.x)
-    return union([traits(lambda x, fn=fn: call(fn, x, *flat.args), x) for fn in own])
+    return trait_union([traits(lambda x, fn=fn: call(fn, x, *flat.args), x) for fn in own])
 
 
 def has_kinks(flat: Flat) -> bool:
@@ -95,14 +95,14 @@ def has_sharp_values(flat: Flat) -> bool:
 
 def is_smooth(flat: Flat, if_rounded: bool = False) -> bool:
     """Whether no function has a kink or a branch; with `if_rounded`, none that rounding leaves."""
-    rough = Trait.SWITCHED | Trait.SHARP
+    rough = Trait.SWITCHED | Trait.UNSMOOTHABLE
     return not _traits(flat, operator=True) & (rough if if_rounded else rough | Trait.KINKED)
 
 
 def kink_advice(flat: Flat, smoothing: bool) -> str:
     """What to tell the user about the kinks, after a run that did not converge."""
     found = _traits(flat)
-    if Trait.SHARP in found:
+    if Trait.UNSMOOTHABLE in found:
         return (
             "The problem has kinks that were left sharp, because rounding them changes its values "
             "or its gradient. Look for one under a custom derivative rule, or one whose result "

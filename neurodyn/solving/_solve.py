@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from .._types import Integer, Real
-from ..batching import natively
+from ..batching import run_one_row_natively
 from ..integrate import (
     MAX_STEPS,
     STATUSES,
@@ -91,7 +91,7 @@ def solve(
     steps = step_budget(MAX_STEPS if max_steps is None else max_steps)
     job, result = (current(subject, x0), tol, steps, solver), None
     if solver is None and _suits_a_kernel(job[0], x0) and not is_traced((job, x0)):
-        result = natively(_solve, job, x0, (_users_part, job[:1]))
+        result = run_one_row_natively(_solve, job, x0, (_users_part, job[:1]))
     result = _solve(*job, x0) if result is None else result
     if isinstance(subject, AbstractNetwork):
         raise_if_refused(subject, result.status_code)

@@ -27,7 +27,7 @@ from ..batching import (
     state_size,
     take,
     users_part,
-    vet_rows,
+    verify_kernel,
 )
 from ..integrate import (
     AtFinalTime,
@@ -175,7 +175,7 @@ def run_noisily(
 ) -> RunRecord:
     """`rows` has the starts, and the index of each among all. A `Backend` must be in use."""
     backend, starts = Backend.current(), rows[0]
-    backend.lacks("noise")
+    backend.unsupported("noise")
     states = state_size(network, take(bare(starts), (0, ...)))
     chunk = chunk_size(total, states, dense=not network.matrix_free)
     paths = map_rows(_noisy_start, (network, noise, settings.t1), rows, chunk, advance, main=True)
@@ -183,7 +183,7 @@ def run_noisily(
     most = np.maximum(drift.max_steps, settings.max_steps)
     drift = replace(drift, spread=settings.spread, max_steps=most, error=settings.error)
     with Backend(backend.asked).in_use():
-        vet_rows(users_part, (network, None, settings.error), starts)
+        verify_kernel(users_part, (network, None, settings.error), starts)
         return map_rows(_measure_floor, (network, drift), (starts, paths), chunk)
 
 

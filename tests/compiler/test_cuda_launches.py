@@ -20,7 +20,7 @@ import neurodyn as nd
 from neurodyn.compiler.codegen import _cache
 from neurodyn.compiler.cuda import _driver, _ptx
 from neurodyn.compiler.cuda._driver import CudaError, local_gpus
-from neurodyn.compiler.cuda._kernel import Kernel
+from neurodyn.compiler.cuda._kernel import CudaKernel
 
 
 def count_up(step, x):
@@ -31,7 +31,7 @@ def count_up(step, x):
 
 def check(count, advance=None):
     x = np.random.default_rng(count).uniform([0, -1], [300, 1], (count, 2))
-    kernel = Kernel(jax.make_jaxpr(count_up)(1.0, x[0]), 1)
+    kernel = CudaKernel(jax.make_jaxpr(count_up)(1.0, x[0]), 1)
     found, total = kernel([2.0], [x], local_gpus(), advance), 2 * np.ceil(x[:, 0] / 2)
     for own, right in zip(found, (total[:, None] * x, x[:, 1] > 0, total), strict=True):
         assert_array_equal(own, right)
@@ -137,7 +137,7 @@ def test_ctrl_c_ends_a_loop_that_never_would(gpus, nested, request):
     request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     endless = lambda x: lax.while_loop(lambda c: c > 0, lambda c: c + 1, x)
     fn = (lambda x: lax.while_loop(lambda c: c > 0, endless, x)) if nested else endless
-    kernel = Kernel(jax.make_jaxpr(fn)(1.0), 0)
+    kernel = CudaKernel(jax.make_jaxpr(fn)(1.0), 0)
     for gpu in gpus:
         kernel.load(gpu)
     with pytest.raises(KeyboardInterrupt):

@@ -9,12 +9,12 @@ import pytest
 from mpmath import mp
 from random_programs import DIGITS, Program
 
-from neurodyn.compiler.intervals._calculus import Calculus
+from neurodyn.compiler.intervals._calculus import Differentiator
 from neurodyn.compiler.intervals._enclosure import Enclosure
 from neurodyn.compiler.intervals._formula import ZERO, number, variables
 from neurodyn.compiler.intervals._interval import ELEMENTARY_ERROR, Interval, positive_definite
-from neurodyn.compiler.intervals._rays import Rays
-from neurodyn.compiler.intervals._translate import agrees, translate
+from neurodyn.compiler.intervals._rays import RadialSeries
+from neurodyn.compiler.intervals._translate import formulas_match_jax, translate
 
 
 @pytest.fixture(autouse=True)
@@ -94,7 +94,7 @@ def test_a_change_between_two_points_is_one_that_the_slopes_allow():
     for seed in range(40):
         program, rng = Program(seed, steps=9), np.random.default_rng(seed)
         own, (lo, hi) = program.formulas(), some_boxes(rng, 10)
-        slopes = Calculus().jacobian(own, variables(2))
+        slopes = Differentiator().jacobian(own, variables(2))
         found = Enclosure(own + slopes).ranges(lo, hi)
         values, slopes = found[: len(own)], found[len(own) :].reshape(len(own), 2, -1)
         for box in range(len(lo)):
@@ -109,7 +109,7 @@ def test_a_change_between_two_points_is_one_that_the_slopes_allow():
 
 def test_a_series_along_rays_has_the_value_of_its_formula():
     *ways, distance = variables(3)
-    rays, checked = Rays(distance), 0
+    rays, checked = RadialSeries(distance), 0
     for seed in range(40):
         program, rng = Program(seed, steps=7), np.random.default_rng(seed)
         start = rng.choice([0, 0, 1, 0.5], 2)
@@ -173,7 +173,7 @@ def test_what_may_have_no_value_has_no_bound(fn):
 def test_an_angle_is_bounded_everywhere_but_on_its_branch_cut():
     (angle,), rng = formulas(lambda y: jnp.arctan2(y[1], y[0]), 2), np.random.default_rng(0)
     both, (lo, hi) = (
-        Enclosure([angle, *Calculus().jacobian([angle], variables(2))]),
+        Enclosure([angle, *Differentiator().jacobian([angle], variables(2))]),
         some_boxes(rng, 400),
     )
     found, cut = both.ranges(lo, hi), (lo[:, 0] <= 0) & (lo[:, 1] <= 0) & (hi[:, 1] >= 0)
@@ -219,8 +219,8 @@ def test_arrays_have_the_values_that_jax_gives(fn):
 
 def test_formulas_that_are_not_the_function_are_caught():
     closed, points = jax.make_jaxpr(lambda t, y: y**2)(0.0, np.ones(1)), np.c_[[0.3, 0.5, 2]]
-    assert agrees(closed, formulas(lambda y: y * y), points)
-    assert not agrees(closed, formulas(lambda y: y**3), points)
+    assert formulas_match_jax(closed, formulas(lambda y: y * y), points)
+    assert not formulas_match_jax(closed, formulas(lambda y: y**3), points)
 
 
 def test_a_matrix_is_called_definite_only_if_every_corner_is():

@@ -48,7 +48,7 @@ def test_value_and_gradient(name):
     kinks = (
         "rounded" if Trait.KINKED in found else "branches" if Trait.SWITCHED in found else "none"
     )
-    assert kinks == promise.kinks and Trait.SHARP not in found
+    assert kinks == promise.kinks and Trait.UNSMOOTHABLE not in found
     if promise.kinks == "rounded":
         rounded = jax.jit(lambda x, width: with_gradient(lambda x: smoothed(fn, x, width))(x))
         assert_allclose(rounded(POINTS[0], 1e-9), expected[0], atol=1e-7)

@@ -53,7 +53,10 @@ def test_nothing_is_written_outside_the_buffers(monkeypatch, count):
         return [EXACT[name](a, b) for name in (*names, "scatter, many")], dense, a > b
 
     rows = [wild(np.random.default_rng(seed), (count, 11)) for seed in (1, 2)]
-    kernel, before = _kernel.Kernel(jax.make_jaxpr(fn)(rows[0][0], rows[1][0]), 0), np.copy(rows)
+    kernel, before = (
+        _kernel.NativeKernel(jax.make_jaxpr(fn)(rows[0][0], rows[1][0]), 0),
+        np.copy(rows),
+    )
     with monkeypatch.context() as patch:
         for module in _kernel, _layout:
             patch.setattr(module, "aligned", guarded)

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from neurodyn.compiler import _reroll
-from neurodyn.compiler._reroll import length, rerolled
+from neurodyn.compiler._reroll import equation_count, rerolled
 
 PIECES = [
     lambda a, b: a - b,
@@ -49,7 +49,7 @@ def with_slopes(fn, x, data):
 def test_random_loops(seed):
     fn, x, data = looped(seed)
     short = lambda x, data: rerolled(lambda: fn(x, data))
-    sizes = [length(jax.make_jaxpr(own)(x, data).jaxpr) for own in (fn, short)]
+    sizes = [equation_count(jax.make_jaxpr(own)(x, data).jaxpr) for own in (fn, short)]
     assert 2 * sizes[1] < sizes[0]
     found = jax.jit(lambda x, data: with_slopes(short, x, data))(x, data)
     for ours, theirs in zip(found, with_slopes(fn, jnp.array(x), data), strict=True):

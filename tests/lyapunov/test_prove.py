@@ -12,7 +12,7 @@ from flows import BOX, SQUARE, P, flow, quadratic, squares, van_der_pol
 from mpmath import mp
 
 import neurodyn as nd
-from neurodyn.compiler.intervals._calculus import Calculus
+from neurodyn.compiler.intervals._calculus import Differentiator
 from neurodyn.compiler.intervals._interval import Interval
 from neurodyn.lyapunov.proofs._definiteness import DefinitenessTest
 from neurodyn.lyapunov.proofs._task import started
@@ -292,7 +292,7 @@ def test_the_definiteness_test_does_not_pass_a_box_in_which_only_w_falls():
     candidate = lambda t, y: y**2 + 1e-18 * jnp.exp(y / 1e-13) + 1e-6 * y
     with started(flow(lambda y: -y), (-1, 0), 0.0, 0, (1, 100, 1), False) as task:
         task.prepare(candidate)
-        energy = [task.energy, *Calculus().jacobian([task.energy], task.system.variables)]
+        energy = [task.energy, *Differentiator().jacobian([task.energy], task.system.variables)]
         hessian, slope = np.array([[2 + 1e8]]), Interval([1.09e-5], [1.11e-5])
         test = DefinitenessTest(
             task.system, task.equilibrium, energy, (), hessian, slope, 0.0, np.zeros(1)

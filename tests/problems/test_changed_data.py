@@ -14,7 +14,7 @@ import scipy.optimize
 from numpy.testing import assert_allclose
 
 import neurodyn as nd
-from neurodyn.compiler.native._kernel import Kernel
+from neurodyn.compiler.native._kernel import NativeKernel
 from neurodyn.integrate._current import current
 
 C = 1.0
@@ -396,7 +396,7 @@ def test_a_changed_array_compiles_nothing(compiled, monkeypatch):
 
     check()
     compiled.clear()
-    monkeypatch.delattr(Kernel, "__init__")
+    monkeypatch.delattr(NativeKernel, "__init__")
     centre += [2, 4]
     pace /= [2, 4]
     threshold += [1, 3]

@@ -16,10 +16,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 from stand_in_driver import Device
 
 import neurodyn as nd
-from neurodyn.batching import _trust
+from neurodyn.batching import _verify_gpu
 from neurodyn.compiler.cuda import _math
 from neurodyn.compiler.cuda._driver import CudaError
-from neurodyn.compiler.cuda._kernel import Kernel
+from neurodyn.compiler.cuda._kernel import CudaKernel
 
 pytestmark = pytest.mark.slow
 sphere = nd.examples.load("cubic-sphere")
@@ -39,10 +39,10 @@ def check_network(cls, double):
 @pytest.fixture
 def assembling(gpus):
     """Afterwards, each kernel that was compared with XLA's runs goes through ptxas."""
-    _trust._passed.clear()
+    _verify_gpu._passed.clear()
     yield
-    assert _trust._passed
-    for kernel in _trust._passed:
+    assert _verify_gpu._passed
+    for kernel in _verify_gpu._passed:
         for ptx in kernel.ptx.values():
             assert all(assemble(ptx, architecture).registers for architecture in ("sm_80", "sm_90"))
 
@@ -70,7 +70,7 @@ def test_every_operation_assembles(dtype):
         return [f(a, b) for f in (EXACT | CLOSE).values()], [f(a) for f in special], dense
 
     with jax.enable_x64(dtype == np.float64):
-        kernel = Kernel(jax.make_jaxpr(everything)(*np.ones((2, 3), dtype)), 0)
+        kernel = CudaKernel(jax.make_jaxpr(everything)(*np.ones((2, 3), dtype)), 0)
     for ptx in kernel.ptx.values():
         # The host's copy of the code rounds as IEEE 754 says, and so must the GPU's.
         assert assemble(ptx).registers and not re.search(rb"\.(approx|ftz|full)\b", ptx)
@@ -91,7 +91,7 @@ def test_slow_starts_are_tried_again_with_the_stiff_solver(assembling):
     valley = nd.Problem(lambda x: (x[0] ** 2 + 1e5 * x[1] ** 2) / 2)
     network = nd.GradientProjection(valley, mu=1.0)
     result = nd.study(network, 1 + STARTS[:, :2] / 2, backend="cuda")
-    assert result.success.all() and list(map(bool, _trust._passed.values())) == [True, True]
+    assert result.success.all() and list(map(bool, _verify_gpu._passed.values())) == [True, True]
     assert_allclose(result.rate, 1, rtol=0.05)
 
 
@@ -137,9 +137,9 @@ def test_a_kernel_that_differs_from_xla_is_refused(gpus, monkeypatch):
 
 
 def test_a_loose_trial_does_not_speak_for_later_studies(gpus, monkeypatch):
-    network, right = nd.GradientProjection(bowl), Kernel.__call__
+    network, right = nd.GradientProjection(bowl), CudaKernel.__call__
     shift = lambda array: array + 1e-4 if array.shape[1:] == (2,) else array
-    monkeypatch.setattr(Kernel, "__call__", lambda *args: list(map(shift, right(*args))))
+    monkeypatch.setattr(CudaKernel, "__call__", lambda *args: list(map(shift, right(*args))))
     nd.study(network, [[1e5, 1e5]], diagnostics=False, backend="cuda")
     with pytest.raises(CudaError, match="not trusted"):
         nd.study(network, [[1.0, 1.0]], diagnostics=False, backend="cuda")

@@ -66,7 +66,7 @@ def test_a_cell_that_fails_is_a_row(data):
 def test_another_grid_compiles_nothing(data, monkeypatch):
     from neurodyn.batching import _backend
 
-    monkeypatch.setattr(_backend, "Kernel", None)
+    monkeypatch.setattr(_backend, "NativeKernel", None)
     other = nd.sweep(flow, STARTS[:5, :2], dict(args=[3, 4, 6], mu=[2.5]), 8.0).to_pandas()
     assert_allclose(other.rate, [7.5, 10, 15], 0.02)
 

@@ -19,7 +19,7 @@ from ._ptx import as_ptx
 _log = logging.getLogger("neurodyn")
 
 
-class Kernel:
+class CudaKernel:
     """A function compiled for GPUs. The arguments are those of `CudaProgram`.
 
     Raises `CannotLower` if the function has an operation that cannot be compiled.
@@ -90,7 +90,7 @@ class _Shard:
 
     def __init__(
         self,
-        kernel: Kernel,
+        kernel: CudaKernel,
         gpu: Gpu,
         constants: np.ndarray,
         matrices: list[np.ndarray],

@@ -6,10 +6,10 @@ arithmetic of `_affine.py`. `_rays.py` expands them about a point. Every proof r
 files.
 """
 
-from ._affine import Form, weighted
+from ._affine import AffineForm, weighted
 from ._branches import branch
-from ._calculus import Calculus, rebuilt, substituted
-from ._deadline import OutOfTime, until
+from ._calculus import Differentiator, rebuilt, substituted
+from ._deadline import OutOfTime, time_limit
 from ._enclosure import Enclosure
 from ._formula import (
     ZERO,
@@ -17,29 +17,29 @@ from ._formula import (
     between,
     combine,
     given,
+    guards_of,
     in_order,
     inner,
     node,
     number,
-    risks_of,
     undefined,
     variables,
 )
 from ._interval import TINY, Interval, positive_definite
-from ._rays import Rays
-from ._translate import agrees, translate
+from ._rays import RadialSeries
+from ._translate import formulas_match_jax, translate
 
 __all__ = [
-    "Calculus",
+    "Differentiator",
     "Enclosure",
-    "Form",
+    "AffineForm",
     "Formula",
     "Interval",
     "OutOfTime",
-    "Rays",
+    "RadialSeries",
     "TINY",
     "ZERO",
-    "agrees",
+    "formulas_match_jax",
     "between",
     "branch",
     "combine",
@@ -50,11 +50,11 @@ __all__ = [
     "number",
     "positive_definite",
     "rebuilt",
-    "risks_of",
+    "guards_of",
     "substituted",
     "translate",
     "undefined",
-    "until",
+    "time_limit",
     "variables",
     "weighted",
 ]

@@ -33,7 +33,7 @@ _SLOPES = 5
 _GRID = 2.0**20
 
 
-class Form:
+class AffineForm:
     """An affine form and an interval, for each box.
 
     `spread` is Σ|slopeᵢ|. `size` bounds |centre| + spread + radius, and so the magnitude too.
@@ -50,7 +50,7 @@ class Form:
     def range(self) -> Interval:
         return Interval(self.lo, self.hi)
 
-    def scaled(self, weights: np.ndarray) -> "Form":
+    def scaled(self, weights: np.ndarray) -> "AffineForm":
         """The product with a nonnegative weight for each box."""
         rows = self.rows * weights
         return _rounded(rows, rows[_SIZE])
@@ -58,13 +58,13 @@ class Form:
 
 def _rounded(
     rows: np.ndarray, scale: np.ndarray | float, terms: int = 0, ends: Interval | None = None
-) -> Form:
+) -> AffineForm:
     """The form with these rows, widened by a bound on their rounding errors.
 
     `scale` bounds every intermediate result, and `terms` is the length of any sum. `ends`, if
     given, is an enclosure that is already rigorous.
     """
-    form = Form(rows)
+    form = AffineForm(rows)
     error = (_ROUNDINGS + terms + 2 * len(form.slopes)) * _EPS * scale + TINY
     form.radius += error
     reach = form.spread + form.radius + error
@@ -77,14 +77,14 @@ def _rounded(
     return form
 
 
-def flat(value: Interval, shape: tuple[int, int]) -> Form:
+def flat(value: Interval, shape: tuple[int, int]) -> AffineForm:
     """An interval as a form with no slopes. `shape` is the dimension and the number of boxes."""
     rows = np.zeros((_SLOPES + shape[0], shape[1]))
     rows[_CENTRE], rows[_RADIUS] = value.middle, value.hi / 2 - value.lo / 2
     return _rounded(rows, value.size, ends=value)
 
 
-def side(value: Interval, place: int, shape: tuple[int, int]) -> Form:
+def side(value: Interval, place: int, shape: tuple[int, int]) -> AffineForm:
     """The form of the coordinate number `place`, which ranges over `value`."""
     if not shape[0]:
         return flat(value, shape)
@@ -93,7 +93,7 @@ def side(value: Interval, place: int, shape: tuple[int, int]) -> Form:
     return _rounded(rows, value.size, ends=value)
 
 
-def _or_flat(form: Form, value: Interval) -> Form:
+def _or_flat(form: AffineForm, value: Interval) -> AffineForm:
     """On boxes where the radius exceeds the width of the interval `value`, use that instead."""
     too_wide = ~(form.radius <= value.hi - value.lo + form.size * _GRID * _EPS)
     if not too_wide.any():
@@ -103,7 +103,7 @@ def _or_flat(form: Form, value: Interval) -> Form:
     return form
 
 
-def weighted(constant: float, weights: Sequence[float], parts: Sequence[Form]) -> Form:
+def weighted(constant: float, weights: Sequence[float], parts: Sequence[AffineForm]) -> AffineForm:
     """constant + Σ weight·part. The constant and the weights may each have one rounding error."""
     totals: list[np.ndarray | None] = [None, None]
     for weight, part in zip(weights, parts, strict=True):
@@ -122,7 +122,7 @@ def weighted(constant: float, weights: Sequence[float], parts: Sequence[Form]) -
     return _rounded(rows, rows[_SIZE] + abs(constant), len(parts))
 
 
-def product(a: Form, b: Form) -> Form:
+def product(a: AffineForm, b: AffineForm) -> AffineForm:
     rows = np.empty_like(a.rows)
     rows[_LO], rows[_HI] = corner_products(a, b)
     # Each εᵢ² lies in ½ ± ½.
@@ -134,7 +134,7 @@ def product(a: Form, b: Form) -> Form:
     return _rounded(rows, a.size * b.size)
 
 
-def square(x: Form) -> Form:
+def square(x: AffineForm) -> AffineForm:
     rows = np.empty_like(x.rows)
     least, most = np.maximum(np.maximum(x.lo, -x.hi), 0), np.maximum(x.hi, -x.lo)
     half = (x.spread + x.radius) ** 2 / 2
@@ -143,7 +143,9 @@ def square(x: Form) -> Form:
     return _rounded(rows, x.size * x.size)
 
 
-def _blend(weight: np.ndarray, a: Form, b: Form, offset: Interval, ends: Interval) -> Form:
+def _blend(
+    weight: np.ndarray, a: AffineForm, b: AffineForm, offset: Interval, ends: Interval
+) -> AffineForm:
     """weight·a + (1 − weight)·b + offset."""
     rows = weight * a.rows + (1 - weight) * b.rows
     rows[_CENTRE] += offset.middle
@@ -151,7 +153,7 @@ def _blend(weight: np.ndarray, a: Form, b: Form, offset: Interval, ends: Interva
     return _rounded(rows, rows[_SIZE] + offset.size, ends=ends)
 
 
-def maximum(a: Form, b: Form) -> Form:
+def maximum(a: AffineForm, b: AffineForm) -> AffineForm:
     """The Chebyshev approximation of max(a, b) = b + max(d, 0), where d = a − b.
 
     With w the secant slope of max(d, 0) on the range of d, it is w·a + (1 − w)·b plus a nonnegative
@@ -165,37 +167,37 @@ def maximum(a: Form, b: Form) -> Form:
     return _blend(weight, a, b, Interval(0 * excess, excess), ends)
 
 
-def _hull(a: Form, b: Form) -> Form:
+def _hull(a: AffineForm, b: AffineForm) -> AffineForm:
     """A form that encloses both a and b."""
     gap = weighted(0, (0.5, -0.5), (a, b)).range.size
     ends = Interval(np.minimum(a.lo, b.lo), np.maximum(a.hi, b.hi))
     return _blend(np.array(0.5), a, b, Interval(-gap, gap), ends)
 
 
-def branch(test: Form, under: Form, at: Form, over: Form) -> Form:
+def branch(test: AffineForm, under: AffineForm, at: AffineForm, over: AffineForm) -> AffineForm:
     """A choice by the sign of `test`. Where its enclosure contains 0, all three are enclosed."""
     rows = np.where(test.hi < 0, under.rows, over.rows)
     if (undecided := ~((test.hi < 0) | (test.lo > 0))).any():
-        sides = [Form(form.rows[:, undecided]) for form in (under, at, over)]
+        sides = [AffineForm(form.rows[:, undecided]) for form in (under, at, over)]
         hull = _hull(sides[0], sides[2])
         if at is not under and at is not over:
             hull = _hull(hull, sides[1])
         rows[:, undecided] = hull.rows + 0 * test.size[undecided]
-    return Form(rows)
+    return AffineForm(rows)
 
 
-def given(value: Form, *others: Form) -> Form:
+def given(value: AffineForm, *others: AffineForm) -> AffineForm:
     """`value`, on the boxes where all the others are defined."""
     undefined = np.isnan(sum(other.size for other in others))
-    return Form(np.where(undefined, np.nan, value.rows)) if undefined.any() else value
+    return AffineForm(np.where(undefined, np.nan, value.rows)) if undefined.any() else value
 
 
 def smooth(
-    x: Form,
+    x: AffineForm,
     fn: Callable[[Interval], Interval],
     first_derivative: Callable,
     second_derivative: Callable,
-) -> Form:
+) -> AffineForm:
     """fn(x), by linearisation at the centre c of x, with Lagrange's remainder.
 
         fn(x) ∈ fn(c) + fn′(c)·(x − c) + ½·fn″(X)·(X − c)², where X is the range of x.

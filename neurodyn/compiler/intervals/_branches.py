@@ -16,18 +16,18 @@ _MAX_CASES = 2_000
 
 def branch(test: Formula, under: Formula, at: Formula, over: Formula) -> Formula:
     """`under`, `at` or `over`, where the test is negative, zero or positive."""
-    risks, test = test.risks, bare(test)
+    guards, test = test.guards, bare(test)
     if test.op == "number":
-        return given(under if test.data < 0 else over if test.data > 0 else at, risks)
+        return given(under if test.data < 0 else over if test.data > 0 else at, guards)
     if next(iter(terms(test)[1].values())) < 0:
         test, under, over = -test, over, under
     if (maximum := _tied_maximum(test)) is not None:
         # x == max(x, y), as in JAX's derivative of a maximum, holds on a whole side of x = y.
         first, second = (branch(resolved, under, at, over) for resolved in _resolved(test, maximum))
-        return given(branch(maximum.args[0] - maximum.args[1], second, first, first), risks)
+        return given(branch(maximum.args[0] - maximum.args[1], second, first, first), guards)
     under, at, over = (_cofactor(part, test, i) for i, part in enumerate((under, at, over), 1))
     under = at if test.never_negative else under
-    return given(at if under is at is over else node("branch", [test, under, at, over]), risks)
+    return given(at if under is at is over else node("branch", [test, under, at, over]), guards)
 
 
 def _cofactor(formula: Formula, test: Formula, side: int) -> Formula:
@@ -57,7 +57,7 @@ def _tied_maximum(test: Formula) -> Formula | None:
 def decided(test: Formula) -> Formula:
     """Zero, on the domain where the test is not zero."""
     if bare(test).op == "number" and bare(test) is not ZERO:
-        return given(ZERO, test.risks)
+        return given(ZERO, test.guards)
     return node("decided", [test])
 
 

@@ -16,12 +16,12 @@ from ._formula import (
     combine,
     elementary,
     given,
+    guards_of,
     in_order,
     maximum,
     number,
     power,
     reciprocal,
-    risks_of,
     terms,
 )
 
@@ -51,7 +51,7 @@ def rebuilt(formula: Formula, args: Sequence[Formula]) -> Formula:
         case "power":
             return power(args[0], number(formula.data))
         case "given":
-            return given(args[0], risks_of(args[1:]))
+            return given(args[0], guards_of(args[1:]))
         case "sealed":
             return args[0]
     build = dict(reciprocal=reciprocal, max=maximum, branch=branch, decided=decided).get(formula.op)
@@ -86,7 +86,7 @@ def is_continuous(choice: Formula) -> bool:
     return any(all(map(agree, roots)) for roots in _roots(choice.args[0]))
 
 
-class Calculus:
+class Differentiator:
     """Differentiates formulas. A derivative is undefined on a box in which its formula may jump.
 
     So wherever a derivative has an enclosure, the mean value theorem holds. A derivative may be
@@ -94,12 +94,12 @@ class Calculus:
 
     Args:
         frozen: Branches that are assumed to stay on one side, though it is not known which.
-        every: Ignore all jumps. No proof may rely on that.
+        ignore_jumps: Ignore all jumps. No proof may rely on that.
     """
 
-    def __init__(self, frozen: Collection[Formula] = (), every: bool = False) -> None:
+    def __init__(self, frozen: Collection[Formula] = (), ignore_jumps: bool = False) -> None:
         self._frozen = set(frozen)
-        self._smooth = (lambda _: True) if every else functools.cache(self._is_smooth)
+        self._smooth = (lambda _: True) if ignore_jumps else functools.cache(self._is_smooth)
 
     def _is_smooth(self, choice: Formula) -> bool:
         if choice in self._frozen:
@@ -131,14 +131,14 @@ class Calculus:
             case "mul":
                 return rates[0] * args[1] + args[0] * rates[1]
             case "max":
-                first = given(rates[0], risks_of(rates))
+                first = given(rates[0], guards_of(rates))
                 return branch(args[0] - args[1], rates[1], first, rates[0])
             case "branch":
                 # A derivative is defined across the branch if its test is constant or its sides
                 # agree.
-                rate = branch(args[0], rates[1], given(rates[2], risks_of(rates)), rates[3])
+                rate = branch(args[0], rates[1], given(rates[2], guards_of(rates)), rates[3])
                 continuous = rates[0] is ZERO or self._smooth(formula)
-                return rate if continuous else given(rate, decided(args[0]).risks)
+                return rate if continuous else given(rate, decided(args[0]).guards)
             case "given" | "sealed":
                 return rates[0]
             case "decided":

@@ -14,7 +14,7 @@ class OutOfTime(Exception):
 
 
 @contextlib.contextmanager
-def until(deadline: float) -> Iterator[None]:
+def time_limit(deadline: float) -> Iterator[None]:
     """A context in which `check_deadline` raises once `time.monotonic()` passes the deadline."""
     token = _deadline.set(deadline)
     try:

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 
 from . import _affine
-from ._affine import Form
+from ._affine import AffineForm
 from ._deadline import check_deadline
 from ._formula import Formula, in_order
 from ._interval import Interval
@@ -24,7 +24,7 @@ _DERIVATIVES: dict[str, tuple[Callable, Callable]] = {
         lambda x, v: (x.square() + 1).reciprocal().square() * x * -2,
     ),
 }
-_RULES: dict[str, Callable[..., Form]] = {
+_RULES: dict[str, Callable[..., AffineForm]] = {
     "mul": _affine.product,
     "square": _affine.square,
     "max": _affine.maximum,
@@ -70,7 +70,7 @@ class Enclosure:
             np.clip(self.working_memory / (8 * (6 + sides) * self._max_live), 1, self.max_batch)
         )
 
-    def forms(self, lo: np.ndarray, hi: np.ndarray) -> list[Form]:
+    def forms(self, lo: np.ndarray, hi: np.ndarray) -> list[AffineForm]:
         """The affine form of each formula, for at most `batch` boxes."""
         known = self._run(lo, hi, lo.shape[1])
         return [known[formula] for formula in self.formulas]
@@ -105,8 +105,8 @@ class Enclosure:
 
     def _run(
         self, lo: np.ndarray, hi: np.ndarray, sides: int, keep: bool = False
-    ) -> dict[Formula, Form]:
-        known: dict[Formula, Form] = {}
+    ) -> dict[Formula, AffineForm]:
+        known: dict[Formula, AffineForm] = {}
         boxes, shape = Interval(lo.T, hi.T), (sides, len(lo))
         with np.errstate(all="ignore"):
             for formula, dead in zip(self._order, self._dead_after, strict=True):
@@ -120,8 +120,8 @@ class Enclosure:
         return known
 
     def _form(
-        self, formula: Formula, args: list[Form], boxes: Interval, shape: tuple[int, int]
-    ) -> Form:
+        self, formula: Formula, args: list[AffineForm], boxes: Interval, shape: tuple[int, int]
+    ) -> AffineForm:
         op, data = formula.op, formula.data
         if op in _RULES:
             return _RULES[op](*args)

@@ -55,18 +55,18 @@ class Formula:
     - "sealed": its argument, which is opaque to simplification.
     """
 
-    __slots__ = ("__weakref__", "_risks", "args", "data", "never_negative", "op", "serial")
+    __slots__ = ("__weakref__", "_guards", "args", "data", "never_negative", "op", "serial")
 
     def __init__(self, op: str, args: tuple["Formula", ...], data: Any) -> None:
         self.op, self.args, self.data, self.serial = op, args, data, next(_serials)
-        risks = risks_of(args)
-        self._risks = None if op in _PARTIAL or (op == "branch" and risks) else risks
+        guards = guards_of(args)
+        self._guards = None if op in _PARTIAL or (op == "branch" and guards) else guards
         self.never_negative = _never_negative(op, args, data)
 
     @property
-    def risks(self) -> frozenset["Formula"]:
+    def guards(self) -> frozenset["Formula"]:
         """Its guards: it is defined wherever all of these are."""
-        return frozenset([self]) if self._risks is None else self._risks
+        return frozenset([self]) if self._guards is None else self._guards
 
     def __add__(self, other: "FormulaLike") -> "Formula":
         return combine([1, 1], [self, other])
@@ -104,8 +104,8 @@ def node(op: str, args: Sequence[Formula] = (), data: Any = None) -> Formula:
     return found
 
 
-def risks_of(formulas: Iterable[Formula]) -> frozenset[Formula]:
-    return frozenset().union(*(formula.risks for formula in formulas))
+def guards_of(formulas: Iterable[Formula]) -> frozenset[Formula]:
+    return frozenset().union(*(formula.guards for formula in formulas))
 
 
 def _never_negative(op: str, args: tuple[Formula, ...], data: Any) -> bool:
@@ -185,12 +185,12 @@ def bare(formula: Formula) -> Formula:
     return formula.args[0] if formula.op == "given" else formula
 
 
-def given(value: Formula, risks: frozenset[Formula]) -> Formula:
+def given(value: Formula, guards: frozenset[Formula]) -> Formula:
     """`value`, defined only where all these guards are."""
-    if not risks:
+    if not guards:
         return value
-    risks, value = risks | value.risks, bare(value)
-    others = risks - value.risks
+    guards, value = guards | value.guards, bare(value)
+    others = guards - value.guards
     return node("given", [value, *_sorted(others)]) if others else value
 
 
@@ -199,8 +199,8 @@ def strict(build: Callable[..., Formula]) -> Callable[..., Formula]:
 
     @functools.wraps(build)
     def guarded(*args: Formula | str) -> Formula:
-        risks = risks_of(arg for arg in args if isinstance(arg, Formula))
-        return given(build(*(bare(a) if isinstance(a, Formula) else a for a in args)), risks)
+        guards = guards_of(arg for arg in args if isinstance(arg, Formula))
+        return given(build(*(bare(a) if isinstance(a, Formula) else a for a in args)), guards)
 
     return guarded
 
@@ -223,7 +223,7 @@ def combine(weights: Iterable[Fraction | float], parts: Iterable[FormulaLike]) -
         for term, scale in inner.items():
             scale = scale if weight == 1 else weight * scale
             total[term] = total[term] + scale if term in total else scale
-    return given(_sum(constant, total), risks_of(formulas))
+    return given(_sum(constant, total), guards_of(formulas))
 
 
 def _sum(constant: Fraction, total: dict[Formula, Fraction]) -> Formula:

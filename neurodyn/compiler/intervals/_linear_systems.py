@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from ._formula import ONE, ZERO, Formula, bare, combine, given, inner, power, risks_of, undefined
+from ._formula import ONE, ZERO, Formula, bare, combine, given, guards_of, inner, power, undefined
 
 Matrix = Sequence[Sequence[Formula]]
 
@@ -26,8 +26,8 @@ def solve(matrix: Matrix, rhs: Sequence[Formula]) -> list[Formula]:
     for block in (np.flatnonzero(labels == label).tolist() for label in range(count)):
         rows = [[matrix[i][j] for j in block] + [rhs[i]] for i in block]
         x.update(zip(block, _solve_block(rows), strict=True))
-    risks = risks_of(entry for row in (*matrix, rhs, x.values()) for entry in row)
-    return [given(x[i], risks) for i in range(len(rhs))]
+    guards = guards_of(entry for row in (*matrix, rhs, x.values()) for entry in row)
+    return [given(x[i], guards) for i in range(len(rhs))]
 
 
 def _solve_block(rows: list[list[Formula]]) -> list[Formula]:

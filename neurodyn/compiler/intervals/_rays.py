@@ -11,7 +11,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from fractions import Fraction
 
 from ._branches import branch, decided
-from ._calculus import Calculus, rebuilt, substituted
+from ._calculus import Differentiator, rebuilt, substituted
 from ._formula import (
     ONE,
     ZERO,
@@ -21,13 +21,13 @@ from ._formula import (
     combine,
     elementary,
     given,
+    guards_of,
     in_order,
     inner,
     maximum,
     node,
     number,
     power,
-    risks_of,
     undefined,
 )
 from ._interval import Interval
@@ -39,7 +39,7 @@ _ORDER_ZERO = Fraction(0)
 _ARGUMENT = node("variable", data="argument")
 
 
-class Rays:
+class RadialSeries:
     """Arithmetic on series in the formula `distance`."""
 
     max_terms = 5
@@ -75,13 +75,13 @@ class Rays:
         series = dict(kept[: self.max_terms])
         if len(kept) > self.max_terms:
             series[max(series)] = self.factor(dict(kept[self.max_terms - 1 :]))
-        return series | {kept[0][0]: given(series[kept[0][0]], risks_of(sums.values()))}
+        return series | {kept[0][0]: given(series[kept[0][0]], guards_of(sums.values()))}
 
     def _product(self, a: Series, b: Series) -> Series:
         return self._collect((j + k, p * q) for j, p in a.items() for k, q in b.items())
 
     def _guarded(self, series: Series, guards: Iterable[Formula]) -> Series:
-        return self._collect([*series.items(), (_ORDER_ZERO, given(ZERO, risks_of(guards)))])
+        return self._collect([*series.items(), (_ORDER_ZERO, given(ZERO, guards_of(guards)))])
 
     def _rule(self, formula: Formula, args: list[Series]) -> Series:
         match formula.op:
@@ -139,7 +139,7 @@ class Rays:
             )
             # The derivative of a logarithm is defined where the logarithm is not, so keep its
             # guards.
-            fn = given(Calculus().along([fn], {_ARGUMENT: ONE})[0] / order, fn.risks)
+            fn = given(Differentiator().along([fn], {_ARGUMENT: ONE})[0] / order, fn.guards)
             steps = self._product(steps, step)
         return self.total([1] * len(parts), parts)
 

@@ -9,7 +9,7 @@ import numpy as np
 from jax.extend.core import JaxprEqn
 
 from ...numerics import ClosedJaxpr
-from .._interpreter import holds, shaped
+from .._interpreter import contains_equation, shaped
 from .._numpy_evaluation import on_host
 from .._trial_points import concretely
 from ..scalars import (
@@ -84,7 +84,7 @@ _REAL: dict[str, Callable[..., Formula]] = {
     "acosh": lambda x: _log(x + _sqrt(x * x - 1)),
     "atanh": lambda x: (_log(1 + x) - _log(1 - x)) / 2,
     "sign": lambda x: branch(x, -ONE, ZERO, ONE),
-    "is_finite": lambda x: given(ONE, x.risks),
+    "is_finite": lambda x: given(ONE, x.guards),
 }
 
 
@@ -127,7 +127,7 @@ class _ExactLowering(Lowering):
         rhs = args[sum(counts) :]
         # Of JAX's own solves, only the one by LU has a factor with a unit diagonal.
         unit = lambda inner: inner.params.get("unit_diagonal", False)
-        pivoted = any(holds(inner, unit) for inner in eqn.params["jaxprs"].solve.eqns)
+        pivoted = any(contains_equation(inner, unit) for inner in eqn.params["jaxprs"].solve.eqns)
         if not pivoted or len(rhs) != 1 or len(eqn.outvars) != 1:
             return None
         b, matvec = rhs[0], eqn.params["jaxprs"].matvec
@@ -208,7 +208,7 @@ class _Reader:
     def _compare(self, test: Callable, instr: Instruction, a: Formula, b: Formula) -> Formula:
         ends = [self._constant(arg) if arg < CONSTANTS else 0 for arg in instr.args]
         if not np.isfinite(ends).all():
-            return given(number(test(*ends)), (b if not np.isfinite(ends[0]) else a).risks)
+            return given(number(test(*ends)), (b if not np.isfinite(ends[0]) else a).guards)
         if is_discrete(a) and is_discrete(b):
             return by_cases(test, a, b)
         return branch(a - b, *(number(test(side, 0)) for side in (-1, 0, 1)))
@@ -256,7 +256,7 @@ def _no_rule(op: str) -> Formula:
     return undefined(f"there is no rule for {names.get(op, op)}")
 
 
-def agrees(closed: ClosedJaxpr, formulas: list[Formula], points: np.ndarray) -> bool:
+def formulas_match_jax(closed: ClosedJaxpr, formulas: list[Formula], points: np.ndarray) -> bool:
     """Whether JAX's values are near the enclosures, at most of the points where those exist.
 
     This is no part of a proof. It detects a rule that another release of JAX has made wrong. The

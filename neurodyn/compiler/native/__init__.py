@@ -1,7 +1,7 @@
 """The CPU target: machine code in which each SIMD lane runs one row of a batch."""
 
-from ._check import agrees
-from ._kernel import Kernel
+from ._check import kernel_matches_jax
+from ._kernel import NativeKernel
 from ._target import processor
 
-__all__ = ["Kernel", "agrees", "processor"]
+__all__ = ["NativeKernel", "kernel_matches_jax", "processor"]

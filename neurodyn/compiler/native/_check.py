@@ -8,14 +8,17 @@ from jax.typing import ArrayLike
 from ...numerics import ClosedJaxpr, float_type, machine_eps
 from .._numpy_evaluation import on_host
 from .._trial_points import concretely, perturbed, spread, within
-from ._kernel import Kernel
+from ._kernel import NativeKernel
 
 # The results may differ by this multiple of the effect of perturbing the inputs by √ε.
 _PERTURBATION_FACTOR = 10
 
 
-def agrees(
-    kernel: Kernel, closed: ClosedJaxpr, shared: Sequence[ArrayLike], rows: Sequence[np.ndarray]
+def kernel_matches_jax(
+    kernel: NativeKernel,
+    closed: ClosedJaxpr,
+    shared: Sequence[ArrayLike],
+    rows: Sequence[np.ndarray],
 ) -> bool:
     """Whether rounding errors, or a nearby discontinuity, explain every difference."""
     # The kernel runs first, since Ctrl-C can end an infinite loop there, and cannot in JAX.

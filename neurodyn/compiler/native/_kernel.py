@@ -24,7 +24,7 @@ def _pool(threads: int, process: int) -> futures.ThreadPoolExecutor:
     return futures.ThreadPoolExecutor(threads, "neurodyn")
 
 
-class Kernel:
+class NativeKernel:
     """A function compiled for the CPU. The arguments are those of `NativeProgram`.
 
     Raises `CannotLower` if the function has an operation that cannot be compiled.

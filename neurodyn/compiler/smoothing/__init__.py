@@ -5,8 +5,8 @@ norm at zero. `_analysis.py` finds those that depend on x, and `_transform.py` r
 smooth function of `_functions.py`. `_check.py` tests the result.
 """
 
-from ._analysis import Trait, union
+from ._analysis import Trait, trait_union
 from ._functions import soft_max
 from ._smooth import smoothed, traits
 
-__all__ = ["Trait", "smoothed", "soft_max", "traits", "union"]
+__all__ = ["Trait", "smoothed", "soft_max", "traits", "trait_union"]

@@ -46,7 +46,7 @@ class Trait(enum.Flag):
     """Its derivative passes through a kink that can be smoothed."""
     SWITCHED = enum.auto()
     """It depends on a branch, a sort, or a kink for which there is no smoothing rule."""
-    SHARP = enum.auto()
+    UNSMOOTHABLE = enum.auto()
     """Its kinks are not smoothed, because the result would not converge to it as ε → 0."""
 
 
@@ -89,7 +89,7 @@ _LINEAR = {"neg", "conj", "copy", "convert_element_type", "triangular_solve", "c
 _LINEAR |= {"transpose", "reshape", "squeeze", "broadcast_in_dim"}
 
 
-def union(traits: Sequence[Trait]) -> Trait:
+def trait_union(traits: Sequence[Trait]) -> Trait:
     return functools.reduce(operator.or_, traits, CONSTANT)
 
 
@@ -97,7 +97,7 @@ def analyse(closed: ClosedJaxpr) -> tuple[Trait, Plan]:
     """The traits of the function's results, and the plan for smoothing it."""
     analysis = _Analysis()
     outputs, plan = analysis.call(closed, analysis.arguments(closed))
-    return union([fact.trait for fact in outputs]), plan
+    return trait_union([fact.trait for fact in outputs]), plan
 
 
 class _Analysis:
@@ -140,7 +140,7 @@ class _Analysis:
     ) -> tuple[list[_Fact], bool, Plan | None]:
         """The transfer function: the results, whether this is a kink, and its body's plan."""
         name, inputs = eqn.primitive.name, [fact.trait for fact in facts]
-        found, kink, factors = union(inputs) & ~Trait.SQUARES, False, frozenset()
+        found, kink, factors = trait_union(inputs) & ~Trait.SQUARES, False, frozenset()
         if name == "stop_gradient":
             found = CONSTANT
         elif Trait.VARIES in found and not is_smooth_inside(eqn):
@@ -178,7 +178,7 @@ class _Analysis:
             # loop cannot be differentiated without it.
             return None if is_unsafe_to_probe(eqn) else self.call(body, facts)
         # A custom rule can give a nonzero derivative even to a step function.
-        passed = union([fact.trait for fact in facts]) & ~Trait.SQUARES
+        passed = trait_union([fact.trait for fact in facts]) & ~Trait.SQUARES
         pairs = zip(own, eqn.outvars, strict=True)
         return [
             f._replace(trait=f.trait | passed) if is_inexact(v.aval) else f for f, v in pairs
@@ -199,7 +199,7 @@ class _Analysis:
     def opaque_trait(self, eqn: JaxprEqn) -> Trait:
         """The trait due to a `cond`, a `while` or the like, whose kinks are not smoothed."""
         nested = [ClosedJaxpr(j, [None] * len(j.constvars)) for j in bodies(eqn)]
-        inner = union([f.trait for b in nested for f in self.call(b, self.arguments(b))[0]])
+        inner = trait_union([f.trait for b in nested for f in self.call(b, self.arguments(b))[0]])
         return Trait.SWITCHED if inner & (Trait.KINKED | Trait.SWITCHED) else CONSTANT
 
 

@@ -18,7 +18,7 @@ def _checked(closed: ClosedJaxpr) -> tuple[Trait, Plan]:
     """The analysis, with `KINKED` withdrawn if the smoothed function fails its check."""
     found, plan = analyse(closed)
     if Trait.KINKED in found and not converges_to_original(closed, plan):
-        found = found & ~Trait.KINKED | Trait.SWITCHED | Trait.SHARP
+        found = found & ~Trait.KINKED | Trait.SWITCHED | Trait.UNSMOOTHABLE
     return found, plan
 
 

@@ -17,7 +17,7 @@ from ..._types import Real
 from ...numerics import ClosedJaxpr
 from .._interpreter import bind, callee, interpret, scan_counts
 from .._trial_points import bind_skipping_unsafe, skipping_unsafe
-from ._analysis import EquationPlan, Plan, Trait, union
+from ._analysis import EquationPlan, Plan, Trait, trait_union
 from ._functions import soft_clip, soft_max, soft_norm, soft_reduce
 
 
@@ -71,14 +71,14 @@ class Smoothing:
     def rule(
         self, eqn: JaxprEqn, planned: EquationPlan, inputs: list[ValuePair]
     ) -> list[ValuePair]:
-        if Trait.KINKED not in union(planned.inputs + planned.outputs):
+        if Trait.KINKED not in trait_union(planned.inputs + planned.outputs):
             return list(map(unsmoothed, self.bind(eqn, [value.smooth for value in inputs])))
         if planned.inner is not None:
             if (body := callee(eqn)) is not None:
                 return self.call(body, planned.inner, inputs)
             return self.scan(eqn, planned.inner, inputs)
         exact = self.bind(eqn, [_no_derivative(value.exact) for value in inputs])
-        if Trait.KINKED not in union(planned.outputs):
+        if Trait.KINKED not in trait_union(planned.outputs):
             return list(map(unsmoothed, exact))
         if planned.kink:
             smooth, half_clip = self.smooth_kink(eqn, planned, inputs)

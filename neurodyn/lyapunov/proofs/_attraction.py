@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from ..._types import Real
-from ...compiler.intervals import Enclosure, Interval, OutOfTime, until
+from ...compiler.intervals import Enclosure, Interval, OutOfTime, time_limit
 from ._budget import MAX_BOXES, MAX_MEMORY, MAX_SECONDS
 from ._conditions import LyapunovConditions
 from ._equilibrium import VerifiedEquilibrium
@@ -149,7 +149,7 @@ def _prove(task: ProofTask, candidate: Candidate, tolerances: tuple[float, ...])
     if not level > conditions.centre_value.hi:
         return attempt
     # The deadline is lifted, so that a proved region is not lost while its volume is estimated.
-    with until(np.inf):
+    with time_limit(np.inf):
         extent = estimate_extent(energy, level, conditions)
         modes = _modes(task, conditions, extent, search.lower)
     inner_radius = conditions.inner_radius.max()

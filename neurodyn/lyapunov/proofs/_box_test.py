@@ -6,7 +6,7 @@ the local test is tried affects only the speed, and is decided by a heuristic of
 
 import numpy as np
 
-from ...compiler.intervals import Form
+from ...compiler.intervals import AffineForm
 from ._boxes import LEAST_BATCH, Boxes
 from ._conditions import LyapunovConditions
 from ._radial import VerifiedBox
@@ -26,7 +26,11 @@ class BoxTest:
         self._conditions, self._wait, self._pause = conditions, 0, 0
 
     def verified(
-        self, boxes: Boxes, value: Form, decrease: Form, wanted: np.ndarray | bool = True
+        self,
+        boxes: Boxes,
+        value: AffineForm,
+        decrease: AffineForm,
+        wanted: np.ndarray | bool = True,
     ) -> np.ndarray:
         """Whether each box passes, given the affine forms of W and of Ẇ + rate·W on it.
 

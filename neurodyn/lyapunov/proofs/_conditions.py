@@ -15,7 +15,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from ...compiler.intervals import ZERO, Calculus, Enclosure, Formula, Interval, between, inner
+from ...compiler.intervals import ZERO, Differentiator, Enclosure, Formula, Interval, between, inner
 from ...numerics import float_type
 from ._budget import Budget
 from ._definiteness import DefinitenessTest
@@ -120,7 +120,7 @@ class LyapunovConditions:
         """
         system, n = self.system, len(equilibrium.point)
         point, enclosure = equilibrium.point, equilibrium.bounds
-        gradient = Calculus().jacobian([self.energy], system.variables)
+        gradient = Differentiator().jacobian([self.energy], system.variables)
         formulas, zeros = [self.energy, *gradient], [ZERO] * n
         bounds = Enclosure(formulas).ranges(enclosure.lo[None], enclosure.hi[None])[:, 0]
         values, ties = formulas, ()
@@ -130,7 +130,7 @@ class LyapunovConditions:
         self.centre_value = bounds[0]
         centre = values[0] if values[0].op == "number" else between(bounds[0])
         g = None if values[1:] == zeros else bounds[1:]
-        hessian = Enclosure(Calculus(ties).jacobian(gradient, system.variables))
+        hessian = Enclosure(Differentiator(ties).jacobian(gradient, system.variables))
         hessian = hessian.ranges(point[None]).middle.reshape(n, n)
         # No V can be centred more closely than the floats are spaced, or than y* is known.
         rounding = np.spacing(np.abs(point).astype(float_type())) + (enclosure.hi - enclosure.lo)

@@ -19,7 +19,7 @@ from collections.abc import Collection
 import numpy as np
 
 from ...compiler.intervals import (
-    Calculus,
+    Differentiator,
     Enclosure,
     Formula,
     Interval,
@@ -72,7 +72,7 @@ class DefinitenessTest:
         rounding: np.ndarray,
     ) -> None:
         self._equilibrium, self._rate, n = equilibrium, rate, len(hessian)
-        of_field, of_energy = Calculus(equilibrium.ties), Calculus(ties)
+        of_field, of_energy = Differentiator(equilibrium.ties), Differentiator(ties)
         jacobian = Enclosure(of_field.jacobian(system.field, system.variables))
         jacobian = np.nan_to_num(jacobian.ranges(equilibrium.point[None]).middle).reshape(n, n)
         axes = self._precondition(system.sides, hessian, -hessian @ jacobian - rate / 2 * hessian)

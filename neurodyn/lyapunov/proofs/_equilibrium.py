@@ -14,7 +14,7 @@ import numpy as np
 from ...compiler.intervals import (
     TINY,
     ZERO,
-    Calculus,
+    Differentiator,
     Enclosure,
     Formula,
     Interval,
@@ -91,10 +91,10 @@ class EquilibriumSearch:
 
     def __init__(self, system: SymbolicSystem) -> None:
         self.system, self._field = system, Enclosure(system.field)
-        self._jacobian = Enclosure(Calculus().jacobian(system.field, system.variables))
+        self._jacobian = Enclosure(Differentiator().jacobian(system.field, system.variables))
         # Newton's method needs a Jacobian at a discontinuity too, so this one ignores the jump.
         self._piecewise_jacobian = Enclosure(
-            Calculus(every=True).jacobian(system.field, system.variables)
+            Differentiator(ignore_jumps=True).jacobian(system.field, system.variables)
         )
 
     def velocities(self, points: np.ndarray) -> np.ndarray:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...compiler.intervals import Form, weighted
+from ...compiler.intervals import AffineForm, weighted
 from ._box_test import BoxTest
 from ._boxes import faces, joined, one_box
 from ._branch_and_bound import trial_points
@@ -34,7 +34,7 @@ class LevelBounds(NamedTuple):
     out_of_budget: bool
 
 
-def _lower_bound(value: Form, decrease: Form) -> np.ndarray:
+def _lower_bound(value: AffineForm, decrease: AffineForm) -> np.ndarray:
     """A lower bound on W where D = Ẇ + rate·W ≥ 0, in each box, by Lagrangian relaxation.
 
     There W ≥ W − μD for any μ ≥ 0. For affine forms, the bound on the right side is concave and

@@ -9,15 +9,15 @@ to cover those combinations, and as few impossible ones as it can.
 from collections import Counter
 
 from ...compiler.intervals import (
-    Calculus,
+    Differentiator,
     Formula,
     branch,
     given,
+    guards_of,
     in_order,
     inner,
     node,
     rebuilt,
-    risks_of,
     substituted,
 )
 
@@ -39,11 +39,13 @@ def lie_derivative(
         return branch(test, *map(_sealed, derivatives))
     if tests and not any(part.op in ("branch", "max") for part in in_order([energy])):
         # V is smooth. In ∇VᵀF each entry of F occurs once, which avoids the dependency problem.
-        derivative = inner(Calculus().jacobian([energy], variables), field)
+        derivative = inner(Differentiator().jacobian([energy], variables), field)
     else:
         direction = map(_sealed, field) if tests else field
-        (derivative,) = Calculus().along([energy], dict(zip(variables, direction, strict=True)))
-    return given(derivative, risks_of([energy, *field]))
+        (derivative,) = Differentiator().along(
+            [energy], dict(zip(variables, direction, strict=True))
+        )
+    return given(derivative, guards_of([energy, *field]))
 
 
 def _sealed(formula: Formula) -> Formula:

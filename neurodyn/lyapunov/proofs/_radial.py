@@ -11,7 +11,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...compiler.intervals import Enclosure, Formula, Interval, Rays, in_order, number, variables
+from ...compiler.intervals import (
+    Enclosure,
+    Formula,
+    Interval,
+    RadialSeries,
+    in_order,
+    number,
+    variables,
+)
 from ._boxes import Boxes, faces
 from ._budget import Budget
 from ._equilibrium import VerifiedEquilibrium, evaluate_exactly
@@ -44,7 +52,7 @@ def _factors(
 ) -> Enclosure | None:
     """a and b, as functions of (d, r). None unless p > 0, that is, unless V is continuous at y*."""
     *direction, radius = variables(len(equilibrium.entries) + 1)
-    rays, constant, linear = Rays(radius), Fraction(0), Fraction(1)
+    rays, constant, linear = RadialSeries(radius), Fraction(0), Fraction(1)
     along_ray = {
         y: {constant: entry, linear: d * number(side)}
         for y, entry, d, side in zip(

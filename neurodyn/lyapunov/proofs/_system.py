@@ -11,7 +11,15 @@ from jaxtyping import Array, PyTree
 
 from ..._text import flatten, point
 from ...compiler import closed_forms, with_closed_forms
-from ...compiler.intervals import Formula, agrees, in_order, node, translate, undefined, variables
+from ...compiler.intervals import (
+    Formula,
+    formulas_match_jax,
+    in_order,
+    node,
+    translate,
+    undefined,
+    variables,
+)
 from ...integrate import current, entry_names
 from ...networks import AbstractNetwork, State, is_system, network_name, refuse_noise
 from ...numerics import by_precision, float_type, machine_eps, whole_solves
@@ -148,7 +156,9 @@ class SymbolicSystem:
         found = translate(closed, [_TIME, *self.variables])
         if _TIME in in_order(found):
             return [undefined(f"{name} reads t, and proofs are for flows that do not")] * len(found)
-        if not agrees(closed, found, self.sample(np.random.default_rng(0), self.check_points)):
+        if not formulas_match_jax(
+            closed, found, self.sample(np.random.default_rng(0), self.check_points)
+        ):
             return [undefined(f"the formulas for {name} do not give JAX's values")] * len(found)
         return found
 

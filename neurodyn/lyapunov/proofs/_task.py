@@ -9,7 +9,7 @@ from jaxtyping import PyTree
 
 from ..._types import Real
 from ...batching import progress_bar
-from ...compiler.intervals import Enclosure, Formula, until
+from ...compiler.intervals import Enclosure, Formula, time_limit
 from ...numerics import is_traced, positive
 from ._budget import Budget
 from ._equilibrium import EquilibriumSearch, VerifiedEquilibrium
@@ -155,5 +155,8 @@ def started(
         raise TypeError("A proof needs numbers, so it cannot run under jit, vmap or grad.")
     with np.errstate(all="ignore"):
         budget = Budget(*limits)
-        with progress_bar(budget.most, "box", progress) as budget.bar, until(budget.hard_deadline):
+        with (
+            progress_bar(budget.most, "box", progress) as budget.bar,
+            time_limit(budget.hard_deadline),
+        ):
             yield ProofTask(SymbolicSystem(system, box, equilibrium), rate, budget)

@@ -15,7 +15,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from ..compiler.cuda import CudaError, Gpu, Kernel
+from ..compiler.cuda import CudaError, CudaKernel, Gpu
 from ..integrate import Settings, Status
 from ..networks import AbstractNetwork
 from ..numerics import machine_eps
@@ -46,10 +46,10 @@ class _GpuTest:
 _TEST = _GpuTest()
 
 _log = logging.getLogger("neurodyn")
-_passed: "weakref.WeakKeyDictionary[Kernel, set[Gpu]]" = weakref.WeakKeyDictionary()
+_passed: "weakref.WeakKeyDictionary[CudaKernel, set[Gpu]]" = weakref.WeakKeyDictionary()
 
 
-def check_runs(
+def verify_gpu_runs(
     one: Callable, network: AbstractNetwork, settings: Settings, request: PyTree, starts: PyTree
 ) -> None:
     """Raise unless the kernel gives XLA's results on each GPU in use. See `run_starts`.
