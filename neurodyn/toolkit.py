@@ -54,6 +54,7 @@ from .numerics import (
     null_basis,
     solve_general,
     solve_gram,
+    solve_kkt,
     solve_positive,
 )
 from .problems import Flat, Multipliers, Smoothed, jacobian
@@ -105,6 +106,7 @@ __all__ = [
     "slowest",
     "solve_general",
     "solve_gram",
+    "solve_kkt",
     "solve_positive",
     "with_gains",
 ]

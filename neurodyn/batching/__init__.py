@@ -20,7 +20,7 @@ from ._chunks import (
 )
 from ._hosts import across_hosts, check_agreement
 from ._one_row import run_one_row_natively
-from ._posed import Posed, bare, posed
+from ._parameterised import ParameterisedStart, network_and_start, without_parameters
 from ._progress import progress_bar
 from ._record import RunRecord, record_of
 from ._runs import (
@@ -37,13 +37,13 @@ from ._starts import Starts, as_starts, block_size, flatten_rows, width
 __all__ = [
     "BACKENDS",
     "Backend",
-    "Posed",
+    "ParameterisedStart",
     "RETRY_STATES",
     "RunRecord",
     "Starts",
     "across_hosts",
     "as_starts",
-    "bare",
+    "without_parameters",
     "block_size",
     "check_agreement",
     "chunk_size",
@@ -56,7 +56,7 @@ __all__ = [
     "map_rows",
     "run_one_row_natively",
     "needs_spectrum",
-    "posed",
+    "network_and_start",
     "program_for",
     "progress_bar",
     "record_of",

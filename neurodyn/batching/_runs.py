@@ -12,9 +12,9 @@ from jaxtyping import Array, PyTree
 
 from .._types import Integer, Real
 from ..integrate import (
-    HOVER,
     LOOSE_TOL,
     MAX_STEPS,
+    RTOL_PER_TOL,
     ErrorFunction,
     Flow,
     Rodas4,
@@ -34,7 +34,7 @@ from ..numerics import by_precision, positive, spectral_radius
 from ..problems.optimality import curvature, unpack
 from ._backend import Backend
 from ._chunks import chunk_size, count_rows, map_rows, take, verify_kernel
-from ._posed import Posed, bare, posed
+from ._parameterised import ParameterisedStart, network_and_start, without_parameters
 from ._record import RunRecord
 from ._starts import flatten_rows, width
 from ._verify_gpu import verify_gpu_runs
@@ -72,7 +72,10 @@ def make_settings(
     check_solver(solver)
     accuracy = positive(by_precision(*LOOSE_TOL) if tol is None else tol, "tol")
     if rtol is None and atol is None and accuracy < by_precision(LOOSE_TOL[0], 0):
-        rtol, atol = max(HOVER * accuracy, _FINEST), max(HOVER**2 * accuracy, HOVER * _FINEST)
+        rtol, atol = (
+            max(RTOL_PER_TOL * accuracy, _FINEST),
+            max(RTOL_PER_TOL**2 * accuracy, RTOL_PER_TOL * _FINEST),
+        )
     rtol, atol = step_tolerances(rtol, atol)
     return Settings(
         t1=None if t1 is None else positive(t1, "t1"),
@@ -114,9 +117,9 @@ def run_starts(
         # Their stages run in a loop of equinox's own primitives, whose names would say nothing.
         Backend.current().unsupported(f"the solver {type(solver).__name__}")
     # Each pair of bounds may add two slacks or multipliers.
-    states = width(bare(starts)) * (1 if network.problem.bounds is None else 3)
+    states = width(without_parameters(starts)) * (1 if network.problem.bounds is None else 3)
     if network.matrix_free:
-        states = state_size(network, take(bare(starts), (0, ...)))
+        states = state_size(network, take(without_parameters(starts), (0, ...)))
         if states > _MOST_NATIVE:
             Backend.current().unsupported(f"over {_MOST_NATIVE:,} states")
     verify_kernel(
@@ -150,7 +153,9 @@ def run_starts(
     # What slows an explicit solver is nearly always stiffness, but these networks also oscillate.
     if network.matrix_free and settings.max_steps > _FIRST_TRY:
         oscillating = slow.copy()
-        last = starts._replace(x0=ends.state) if isinstance(starts, Posed) else ends.state
+        last = (
+            starts._replace(x0=ends.state) if isinstance(starts, ParameterisedStart) else ends.state
+        )
         oscillating[slow] = map_rows(_oscillates, (network,), take((ends.t, last), slow), chunk)
         again(oscillating, settings, chunk)
         slow = ends.status == Status.MAX_STEPS
@@ -169,7 +174,7 @@ def forms_matrices(network: AbstractNetwork, solver: diffrax.AbstractSolver | No
 
 def _oscillates(network: AbstractNetwork, row: tuple) -> Array:
     """Whether the first try's steps were too short for stability to have set them."""
-    t, flow = row[0], Flow(*posed(network, row[1]))
+    t, flow = row[0], Flow(*network_and_start(network, row[1]))
     linear = jax.linearize(lambda y: flow.field(t, y), flow.start)[1]
     return spectral_radius(linear, flow.start) * t / _FIRST_TRY < _NOT_STIFF
 
@@ -184,7 +189,7 @@ def users_part(
     network: AbstractNetwork, candidate: Callable | None, error: ErrorFunction | None, row: PyTree
 ) -> tuple:
     """What the user may have written. The rest of a run is the same in every study."""
-    network, x0 = posed(network, row)
+    network, x0 = network_and_start(network, row)
     state, t = first_state(network, x0)[0], jnp.asarray(_CHECK_TIME)
     flat = network.judged(t, state)[0]
     energy = None if candidate is None else candidate(t, state)

@@ -21,7 +21,7 @@ from ..networks import AbstractNetwork
 from ..numerics import machine_eps
 from ._backend import Backend
 from ._chunks import by_xla, count_rows, program_for, split_shared, take
-from ._posed import Posed, bare
+from ._parameterised import ParameterisedStart, without_parameters
 from ._record import RunRecord
 from ._starts import flatten_rows
 
@@ -74,7 +74,7 @@ def verify_gpu_runs(
             pool.submit(kernel.load, gpu)
         rows = _perturbed(rows, np.minimum(_sizes(reference(rows).state), 1))
         expected = reference(rows)
-    end, start = _sizes(expected.state), _sizes(bare(rows))
+    end, start = _sizes(expected.state), _sizes(without_parameters(rows))
     # A state that ends at zero takes its size from its start.
     size = np.maximum(end, np.minimum(start, _TEST.max_start_ratio * np.maximum(end, 1)))
     twins = take(expected, np.arange(_TEST.runs) ^ 1)
@@ -123,8 +123,8 @@ def _perturbed(rows: PyTree, least: np.ndarray) -> PyTree:
         size = np.copysign((np.abs(leaf).T + least).T, leaf)
         return (leaf + machine_eps() ** 0.5 * rng.random(leaf.shape) * size).astype(leaf.dtype)
 
-    starts = jax.tree.map(move, bare(rows))
-    return rows._replace(x0=starts) if isinstance(rows, Posed) else starts
+    starts = jax.tree.map(move, without_parameters(rows))
+    return rows._replace(x0=starts) if isinstance(rows, ParameterisedStart) else starts
 
 
 def _differences(

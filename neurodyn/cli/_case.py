@@ -219,7 +219,7 @@ def build(
                 "matrix, as in --set graph=[[0,1],[1,0]]."
             )
     if first == "network":
-        return cls(old.network if type(old) is cls else old, **values)
+        return cls(getattr(old, "network", old) if type(old) is cls else old, **values)
     return cls(case.problem, **values)
 
 

@@ -56,7 +56,10 @@ def _system(options: argparse.Namespace, names: dict[str, Any]) -> tuple[Any, An
     """The network or the file's field, any equilibrium, and whether a simulation found that."""
     given = options.equilibrium or names.get("equilibrium")
     if not {"problem", "network"} & names.keys() and {"field", "system"} & names.keys():
-        if used := [name for name in _FOR_NETWORKS if getattr(options, name)]:
+        unusable = (
+            _FOR_NETWORKS if {"args", "system"} & names.keys() else (*_FOR_NETWORKS, "set", "gains")
+        )
+        if used := [name for name in unusable if getattr(options, name)]:
             raise ValueError(f"--{used[0]} is for a network, and {options.problem} has a field.")
         return load_case(options, names).chosen(), given, False
     case = load_case(options, names)

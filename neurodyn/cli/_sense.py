@@ -21,7 +21,7 @@ def as_maximisation(result: _Result) -> _Result:
     """
     # Subtracting from zero gives 0, where negating would print -0.
     if isinstance(result, Solution):
-        kind = np.asarray(KINDS.index(_OPPOSITE.get(result.kind, result.kind)))
+        kind = np.asarray(KINDS.index(_OPPOSITE.get(str(result.kind), str(result.kind))))
         return replace(result, objective=0 - result.objective, kind_code=kind)
     if isinstance(result, Search):
         return replace(result, objective=0 - result.objective, history=0 - result.history)

@@ -32,7 +32,7 @@ def run(options: argparse.Namespace) -> Result:
     result = as_maximisation(result) if case.maximize else result
     data = {name: getattr(result, name) for name in _REPORTED.split()}
     if result.players is not None:
-        data |= dict(players=result.players.tolist(), costs=result.costs)
+        data |= dict(players=np.asarray(result.players).tolist(), costs=result.costs)
     text = repr(result)
     if case.maximize and not result.success:
         text, data["message"] = f"{text}\n{_NEGATED}", f"{result.message} {_NEGATED}"

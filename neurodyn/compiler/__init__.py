@@ -10,7 +10,7 @@ All are built on the one interpreter of `_interpreter.py`.
 """
 
 from ._closed_forms import closed_forms, with_closed_forms
-from ._copy_constants import copied_array, with_copied_constants
+from ._copy_constants import copied_array, jaxpr_with_copied_constants
 from ._enable_cache import enable_cache
 from ._fingerprint import Fingerprint
 from ._interpreter import contains_equation, index_constants, reaches_output, shaped
@@ -38,5 +38,5 @@ __all__ = [
     "traits",
     "trait_union",
     "with_closed_forms",
-    "with_copied_constants",
+    "jaxpr_with_copied_constants",
 ]

@@ -37,14 +37,14 @@ def copied_array(value: AnyArray) -> AnyArray:
 def with_copied_constants(closed: ClosedJaxpr, order: int = RULE_ORDER) -> ClosedJaxpr:
     """A deep copy, which includes nested jaxprs, and custom derivative rules up to this order."""
     copies = [value if value is None else copied_array(value) for value in closed.consts]
-    return ClosedJaxpr(_jaxpr(closed.jaxpr, order), copies)
+    return ClosedJaxpr(jaxpr_with_copied_constants(closed.jaxpr, order), copies)
 
 
 def _parameter(item: object, order: int) -> object:
     if isinstance(item, ClosedJaxpr):
         return with_copied_constants(item, order)
     if isinstance(item, Jaxpr):
-        return _jaxpr(item, order)
+        return jaxpr_with_copied_constants(item, order)
     if type(item) is tuple:
         return tuple(_parameter(part, order) for part in item)
     return item
@@ -56,7 +56,8 @@ def _atom(atom: Atom) -> Atom:
     return atom
 
 
-def _jaxpr(jaxpr: Jaxpr, order: int) -> Jaxpr:
+def jaxpr_with_copied_constants(jaxpr: Jaxpr, order: int = RULE_ORDER) -> Jaxpr:
+    """The same for an open jaxpr, whose constants are literals or lie in nested jaxprs."""
     eqns = [_equation(eqn, order) for eqn in jaxpr.eqns]
     return jaxpr.replace(eqns=eqns, outvars=list(map(_atom, jaxpr.outvars)))
 

@@ -51,7 +51,7 @@ from ._simulate import Trajectory, checked_max_step, raise_if_refused, simulate,
 from ._solvers import UnrolledTsit5, check_solver, is_stiff, own_solver
 from ._status import RUNNING, STATUSES, Names, Status, explain, named
 from ._stochastic_stepper import NoisyPath, noisy_path
-from ._tolerance import HOVER, ROUNDINGS, spread_of
+from ._tolerance import ROUNDINGS, RTOL_PER_TOL, spread_of
 from ._user_error import ErrorFunction, current_error, user_error
 
 __all__ = [
@@ -62,7 +62,7 @@ __all__ = [
     "ErrorFunction",
     "Evidence",
     "Flow",
-    "HOVER",
+    "RTOL_PER_TOL",
     "Horizon",
     "LOOSE_TOL",
     "MAX_STEPS",

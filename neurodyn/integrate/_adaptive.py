@@ -36,7 +36,7 @@ class InitialValueProblem(NamedTuple):
     control: PyTree
     """A diffrax controller that also has `sensitivity_tolerances`."""
     y0: PyTree
-    t1: Real
+    t1: Array | float
     ts: Array
     max_steps: int
 

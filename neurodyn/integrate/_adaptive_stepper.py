@@ -87,6 +87,13 @@ class AdaptiveStepper(AbstractStepper):
     def explicit(self) -> bool:
         return is_explicit(self.solver)
 
+    @property
+    def strictest(self) -> Array:
+        return self.tolerance.strictest
+
+    def squared_distance(self, flow: Flow, y0: Array, y1: Array) -> Array:
+        return self.tolerance.squared_distance(flow, y0, y1)
+
     def init(self, flow: Flow, t: Array | None = None, y: Array | None = None) -> Progress:
         """The run at its start, or at (t, y)."""
         y, zero = flow.start if y is None else y, jnp.zeros((), float_type())
@@ -137,7 +144,6 @@ class AdaptiveStepper(AbstractStepper):
         return stride.after.t, self._slope(flow, stride.after), stride.after.dt
 
     def extrapolated(self, flow: Flow, p: Progress) -> Array:
-        """Roughly where one more step leads."""
         return p.y + (p.dt * self._slope(flow, p) if p.increment is None else p.increment)
 
     def advance(
@@ -197,7 +203,7 @@ class AdaptiveStepper(AbstractStepper):
             square = jnp.where(finite & (h <= ROUNDINGS * machine_eps() * p.t), 0, square)
         stable = jnp.inf
         if "secant" in dense:
-            stable = self._stable_step(*dense["secant"], y1, allowed, h)
+            stable = self._stable_step(dense["secant"], y1, allowed, h)
         accepted, clipped = live & (square <= 1) & (h <= self.unstable_factor * stable), h < p.dt
         order = self.solver.error_order(term)
         assert order is not None
@@ -222,7 +228,7 @@ class AdaptiveStepper(AbstractStepper):
             effort=None if p.effort is None else p.effort + jnp.sum((y - p.y) / h * (y - p.y)),
         )
 
-    def _stable_step(self, dy: Array, df: Array, y: Array, tolerance: Array, h: Array) -> Array:
+    def _stable_step(self, secant: PyTree, y: Array, tolerance: Array, h: Array) -> Array:
         """The longest explicit step that damps the fastest mode, if the tolerance is at rounding.
 
         At the limit of stability a state oscillates by many times its tolerance. A tolerance of a
@@ -230,6 +236,7 @@ class AdaptiveStepper(AbstractStepper):
         ridge. |λ| is estimated by ‖df‖/‖dy‖ between the last two stages (Hairer and Wanner, 1996,
         section IV.2).
         """
+        dy, df = secant
         at_rounding = (tolerance <= 2 * ROUNDINGS * machine_eps() * jnp.abs(y)).any()
         longest = self.damping_step * jnp.abs(dy / tolerance).sum() / jnp.abs(df / tolerance).sum()
         # A secant of a few roundings is a poor estimate, so the step may only double.

@@ -13,9 +13,8 @@ from ..networks import AbstractNetwork, reads_time
 from ..numerics import largest, ratio
 from ..problems import Flat, Vector, is_large, rounded
 from ..problems.optimality import PathSummary, Report, as_rows, kkt
-from ._adaptive_stepper import AdaptiveStepper
 from ._flow import Flow
-from ._loop import Progress
+from ._loop import AbstractStepper, Progress
 
 # The final time of a run that has none. An implicit solver at rest reaches it in a few dozen steps.
 FOREVER = 1e30
@@ -57,7 +56,7 @@ def check_optimality(
     if furthest is not None:
         furthest = position(network, ravel_pytree(state)[1](furthest))
     path = PathSummary(origin, furthest, network.copies(state))
-    return kkt(flat, guess, path, tol, network.kink_width(t))
+    return kkt(flat, guess, path, jnp.asarray(tol), network.kink_width(t))
 
 
 class Check(NamedTuple):
@@ -75,7 +74,7 @@ class KKTTest:
 
     network: AbstractNetwork
     flow: Flow
-    stepper: AdaptiveStepper
+    stepper: AbstractStepper
     origin: Vector
     """The x at which the user's run began."""
     tol: Real

@@ -14,7 +14,7 @@ from ._rodas import Rodas4
 from ._run import Settings, default_tol, run_network
 from ._solvers import is_stiff
 from ._status import Status
-from ._tolerance import HOVER, ROUNDINGS
+from ._tolerance import ROUNDINGS, RTOL_PER_TOL
 
 # Near its limit every flow is stiff, so a Rosenbrock solver is faster up to this many states.
 _ROSENBROCK_STATES = 150
@@ -46,11 +46,17 @@ def settings_for_limit(
     rtol, atol, fraction = _ROUGH_RTOL, by_precision(*_ROUGH_ATOL), None
     if not (is_stiff(network) and (solver is None or isinstance(solver, Rodas4))):
         # An explicit solver oscillates within its tolerance, and a conserved quantity drifts by it.
-        rtol = atol = jnp.maximum(HOVER * tol, ROUNDINGS * machine_eps())
+        rtol = atol = jnp.maximum(RTOL_PER_TOL * tol, ROUNDINGS * machine_eps())
         # Networks with no matrix oscillate, or cross a kink for each of very many variables.
         fraction = _UNDAMPED_FRACTION if network.matrix_free else 0.0
     return Settings(
-        t1=None, tol=tol, rtol=rtol, atol=atol, max_steps=max_steps, solver=solver, rough=fraction
+        t1=None,
+        tol=tol,
+        rtol=rtol,
+        atol=atol,
+        max_steps=max_steps,
+        solver=solver,
+        step_fraction=fraction,
     )
 
 
@@ -59,7 +65,7 @@ def find_equilibrium(network: AbstractNetwork, state: PyTree) -> tuple[PyTree, A
     tol = default_tol(network)
     settings = replace(settings_for_limit(network, state, tol, jnp.int32(_STEPS)), unrolled=True)
     if network.matrix_free and isinstance(settings.solver, Rodas4):
-        settings = replace(settings, rough=_DAMPING_FRACTION)
+        settings = replace(settings, step_fraction=_DAMPING_FRACTION)
     end = run_network(network, state, jnp.array(False), settings)
     error = _STATE_ERROR * end.report.error + by_precision(*_LEAST_ERROR)
     return end.state, jnp.where(end.status == Status.SOLVED, error, jnp.inf), end.t

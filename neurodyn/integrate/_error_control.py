@@ -131,9 +131,9 @@ class ErrorControl(diffrax.AbstractStepSizeController):
         stop = self.stops[jnp.minimum(jnp.searchsorted(self.stops, t, side="right"), last)]
         return jnp.minimum(end, stop)
 
-    def init(
+    def init(  # pyright: ignore[reportIncompatibleMethodOverride]
         self, terms: PyTree, t0: Real, t1: Real, y0: PyTree, *_: object
-    ) -> tuple[Array, History]:  # pyright: ignore[reportIncompatibleMethodOverride]
+    ) -> tuple[Array, History]:
         t0, t1 = (jax.lax.stop_gradient(jnp.asarray(t, float_type())) for t in (t0, t1))
         dt, size = jnp.maximum(_FIRST_STEP * t1, SHORTEST), jnp.abs(flat(y0))
         zero = jnp.zeros_like(size)

@@ -4,10 +4,14 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
 from ..networks import AbstractNetwork
+
+Time = float | np.ndarray | Array
+"""A time, as diffrax passes it."""
 
 
 class Flow:

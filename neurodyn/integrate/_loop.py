@@ -17,7 +17,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from ..numerics import machine_eps
+from ..numerics import machine_eps, ratio
 from ._flow import Flow
 from ._orbit import Ranges
 from ._status import RUNNING, Status
@@ -97,6 +97,26 @@ class AbstractStepper(abc.ABC):
         before, after = stride.before, stride.after
         h = after.t - before.t
         return before.t + h / 2, (after.y - before.y) / h, h
+
+    # A test of convergence also reads the next four.
+
+    @property
+    def explicit(self) -> bool:
+        """Whether steps are cheap and stay short at an equilibrium."""
+        return True
+
+    @property
+    def strictest(self) -> Array | float:
+        """The greatest `strictness` that has any effect."""
+        return 1.0
+
+    def extrapolated(self, flow: Flow, p: Progress) -> Array:
+        """About where one more step leads."""
+        return p.y + p.dt * flow.field(p.t, p.y)
+
+    def squared_distance(self, flow: Flow, y0: Array, y1: Array) -> Array:
+        """The mean square of y1 − y0, in units of the error of a step: by default, its rounding."""
+        return jnp.mean(ratio(y1 - y0, machine_eps() * jnp.maximum(abs(y0), abs(y1))) ** 2)
 
 
 class Observer(Generic[Memory]):

@@ -20,6 +20,7 @@ from ..networks import AbstractNetwork, noise_levels
 from ..numerics import float_type, machine_eps, select
 from ._adaptive import InitialValueProblem, StepOptions
 from ._error_control import Adapted, flat, result_if
+from ._flow import Time
 from ._step_limit import step_limit
 from ._tolerance import ROUNDINGS, SHORTEST
 from ._wiener import Wiener
@@ -34,7 +35,7 @@ class _Diagonal(diffrax.ControlTerm):
         sizes, unravel = ravel_pytree(vf)
         return unravel(sizes * control)
 
-    def vf_prod(self, t: Real, y: PyTree, args: None, control: Array) -> PyTree:
+    def vf_prod(self, t: Time, y: PyTree, args: None, control: Array) -> PyTree:
         return self.prod(self.vf(t, y, args), control)
 
 

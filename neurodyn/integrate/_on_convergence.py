@@ -164,8 +164,7 @@ class OnConvergence(AbstractTermination[Convergence]):
         return memory.done
 
     def _moved(self, y0: Array, y1: Array) -> Array:
-        tolerance = self.test.stepper.tolerance
-        return tolerance.squared_distance(self.test.flow, y0, y1) > self.least_move
+        return self.test.stepper.squared_distance(self.test.flow, y0, y1) > self.least_move
 
     def _kinks_are_final(self, t: Array) -> Array | bool:
         width, final = map(self.test.network.kink_width, (t, FOREVER))
@@ -181,7 +180,7 @@ class OnConvergence(AbstractTermination[Convergence]):
         idle = jnp.where(progress, 0, last.work + work).astype(jnp.int32)
         # A run can chatter within the step tolerance, as on a kink, and a finer one frees it.
         due = idle // self.tightening_work > last.work // self.tightening_work
-        finer = jnp.minimum(self.test.stepper.tolerance.strictest, 10 * last.strictness)
+        finer = jnp.minimum(self.test.stepper.strictest, 10 * last.strictness)
         strictness = jnp.where(moved, 1, jnp.where(due, finer, last.strictness))
         return _Stagnation(t=t, error=error, y=y, work=idle, strictness=strictness)
 

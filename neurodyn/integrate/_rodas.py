@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
+from jax.typing import ArrayLike
 from jaxtyping import Array, PyTree
 
 from .._types import Real
@@ -112,7 +113,7 @@ class Rodas4(diffrax.AbstractAdaptiveSolver):
         y0: PyTree,
         args: PyTree,
         solver_state: None,
-        made_jump: bool | Array,
+        made_jump: ArrayLike,
     ) -> tuple:
         y, unravel = ravel_pytree(y0)
         control = terms.contr(t0, t1)

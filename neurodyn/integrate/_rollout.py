@@ -16,7 +16,7 @@ from ..networks import AbstractNetwork, noise_levels
 from ._adaptive import InitialValueProblem, StepOptions, integrate
 from ._adaptive_stepper import divergence_bound
 from ._euler_stepper import AfterSteps, EulerStepper
-from ._flow import Flow, total
+from ._flow import Flow, Time, total
 from ._loop import Observer, Progress, Stride, run
 from ._noise import noisy_problem, noisy_tolerances, on_unit_clock
 from ._simulate import ordinary_problem, step_tolerances
@@ -122,10 +122,10 @@ class _WithoutEffort(diffrax.AbstractTerm):
 
     term: diffrax.AbstractTerm
 
-    def vf(self, t: Real, y: tuple, args: None) -> tuple:
+    def vf(self, t: Time, y: tuple, args: None) -> tuple:
         return self.term.vf(t, y[0], args), jnp.zeros(())
 
-    def contr(self, t0: Real, t1: Real, **options: object) -> PyTree:
+    def contr(self, t0: Time, t1: Time, **options: object) -> PyTree:
         return self.term.contr(t0, t1, **options)
 
     def prod(self, vf: tuple, control: PyTree) -> tuple:
@@ -144,7 +144,7 @@ class _ByState(diffrax.AbstractStepSizeController):
         return self.control.init(*given)
 
     def adapt_step_size(  # pyright: ignore[reportIncompatibleMethodOverride]
-        self, t0: Real, t1: Real, y0: tuple, y1: tuple, args: None, error: Any, *rest: Real
+        self, t0: Time, t1: Time, y0: tuple, y1: tuple, args: None, error: Any, *rest: Real
     ) -> tuple:
         return self.control.adapt_step_size(t0, t1, y0[0], y1[0], args, error[0], *rest)
 
@@ -171,7 +171,7 @@ def _problem(
     return own._replace(terms=terms, control=_ByState(own.control), y0=first)
 
 
-def _diverged(limit: Array, t: Real, y: tuple, args: None, **_: object) -> Array:
+def _diverged(limit: Array, t: Time, y: tuple, args: None, **_: object) -> Array:
     return ~(total(jnp.square, y[0]) < limit)
 
 

@@ -50,9 +50,9 @@ class Settings(eqx.Module):
     """Whether Tsit5 has its stages written out, as a kernel needs."""
     spread: np.ndarray | Array | None = None
     """The range of each entry of x over a batch of starts. See `ToleranceCeiling`."""
-    rests: bool = eqx.field(static=True, default=True)
+    must_rest: bool = eqx.field(static=True, default=True)
     """As `KKTTest.must_rest`."""
-    rough: Real | None = None
+    step_fraction: Real | None = None
     """As `StepTolerance.step_fraction`."""
     max_step: Real | None = None
     error: ErrorFunction | None = None
@@ -69,7 +69,7 @@ class Outcome(NamedTuple):
     report: Report
     status: Array
     steps: Array
-    notes: PyTree = None
+    observations: tuple[PyTree, ...] = ()
     """What each observer's `finish` returned."""
     effort: Array | None = None
 
@@ -126,7 +126,7 @@ def stepper_for(network: AbstractNetwork, flow: Flow, settings: Settings) -> Ada
         tol=settings.tol,
         kink_width=network.kink_width,
         ceiling=None if spread is None else ToleranceCeiling.of(network, state, spread, rtol, atol),
-        step_fraction=settings.rough,
+        step_fraction=settings.step_fraction,
         to_limit=squared_distance_to_limit(flow, rtol, atol) if is_explicit(solver) else None,
     )
     return AdaptiveStepper(
@@ -172,7 +172,7 @@ def run_network(
     flow, converges = Flow(network, state), settings.t1 is None
     stepper = stepper_for(network, flow, settings)
     observers = () if observe is None else observe(flow, stepper)
-    must_rest = settings.rests and not network.problem.time_varying
+    must_rest = settings.must_rest and not network.problem.time_varying
     stepper = replace(
         _with_strides(stepper, converges, observers),
         # The test for orbits would slow a short explicit run, and a long one is retried implicitly.
@@ -207,6 +207,6 @@ def run_network(
         report=end.report,
         status=Diagnosis(network, flow, settings.tol).status(last, end, descends),
         steps=last.steps,
-        notes=observations,
+        observations=observations,
         effort=last.effort,
     )

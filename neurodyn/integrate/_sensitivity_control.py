@@ -148,5 +148,5 @@ def _direction(like: Array) -> Array:
 
 def _jvp_by_vjp(fn: Callable, point: tuple, direction: tuple) -> tuple:
     """`jax.jvp` as the transpose of `jax.vjp`, for a function with only a reverse rule."""
-    value, pull = jax.vjp(fn, *point)
-    return value, jax.vjp(pull, jax.tree.map(jnp.zeros_like, value))[1](direction)[0]
+    value, vjp = jax.vjp(fn, *point)
+    return value, jax.vjp(vjp, jax.tree.map(jnp.zeros_like, value))[1](direction)[0]

@@ -1,7 +1,6 @@
 """Following a network's flow exactly as it is defined."""
 
 from collections.abc import Callable
-from typing import Any
 
 import diffrax
 import equinox as eqx
@@ -22,7 +21,7 @@ from ._flow import total
 from ._noise import check_noisy_solver, noisy_problem, noisy_tolerances
 from ._run import first_state
 from ._solvers import check_adjoint, check_solver, is_stiff, own_solver, with_tolerances
-from ._status import STATUSES, Status, explain, named
+from ._status import STATUSES, Names, Status, explain, named
 from ._step_limit import FEWEST_STEPS, StepLimit, step_limit
 
 # The usual tolerances of a step, in float64 and in float32: two digits finer than a study's `tol`.
@@ -53,12 +52,12 @@ class Trajectory(eqx.Module):
     _of_system: bool = eqx.field(static=True, default=False)
 
     @property
-    def status(self) -> Any:
+    def status(self) -> Names:
         """How it ended: "finished", or the kind of failure."""
         return named(self.status_code, STATUSES)
 
     @property
-    def message(self) -> Any:
+    def message(self) -> Names:
         """The status in a sentence, with what to try."""
         return named(self.status_code, [explain(s, system=self._of_system) for s in STATUSES])
 
@@ -116,11 +115,7 @@ def simulate(
     network = as_network(network)
     (check_noisy_solver if is_noisy(network) else check_solver)(solver)
     check_adjoint(adjoint)
-    ts = host_floats(ts, "ts")
-    if ts.ndim != 1 or ts.size == 0:
-        raise ValueError(f"ts must be a list of times, but it has shape {ts.shape}.")
-    if not is_traced(ts) and not (np.isfinite(ts).all() and (np.diff(ts, prepend=0) >= 0).all()):
-        raise ValueError("ts must be finite, rising, and not negative.")
+    times = _checked_times(ts)
     key, scaled = random_key(key) if is_noisy(network) else None, atol is None
     if key is not None:
         rtol, atol = noisy_tolerances(rtol, atol)
@@ -130,9 +125,20 @@ def simulate(
     limits = whole(max_steps, "max_steps"), checked_max_step(max_step)
     options = StepOptions(*step_tolerances(rtol, atol), solver, *limits, scaled)
     x0 = float_tree(x0, "x0")
-    result = _simulate(current(network, x0), x0, ts, options, key, adjoint)
+    result = _simulate(current(network, x0), x0, times, options, key, adjoint)
     raise_if_refused(network, result.status_code)
     return result
+
+
+def _checked_times(ts: Numbers) -> Array:
+    times = host_floats(ts, "ts")
+    if times.ndim != 1 or times.size == 0:
+        raise ValueError(f"ts must be a list of times, but it has shape {times.shape}.")
+    if not is_traced(times):
+        known = np.asarray(times)
+        if not (np.isfinite(known).all() and (np.diff(known, prepend=0) >= 0).all()):
+            raise ValueError("ts must be finite, rising, and not negative.")
+    return jnp.asarray(times)
 
 
 def raise_if_refused(network: AbstractNetwork, status: Array | np.ndarray | int) -> None:

@@ -7,7 +7,8 @@ from typing import ClassVar
 import diffrax
 import equinox as eqx
 import numpy as np
-from jaxtyping import Array, PyTree
+from jax.typing import ArrayLike
+from jaxtyping import PyTree
 
 from .._types import Real
 from ..networks import AbstractNetwork
@@ -42,7 +43,7 @@ class UnrolledTsit5(diffrax.AbstractAdaptiveSolver):
         y0: PyTree,
         args: PyTree,
         solver_state: PyTree,
-        made_jump: bool | Array,
+        made_jump: ArrayLike,
     ) -> tuple:
         tableau, dt = diffrax.Tsit5.tableau, t1 - t0
         slopes, before, y1 = [solver_state], y0, y0

@@ -23,7 +23,7 @@ from ._flow import Flow
 ROUNDINGS = 20
 # Near an equilibrium an explicit solver oscillates within its own tolerance, which must therefore
 # be this fraction of the `tol` of the answer.
-HOVER = 1e-2
+RTOL_PER_TOL = 1e-2
 # The shortest step. It is still a normal number in float32, as is its reciprocal.
 SHORTEST = 1e-30
 # Starts that differ by fewer roundings than this, in float64 and in float32, are one start.
@@ -67,12 +67,14 @@ class ToleranceCeiling:
 
     @staticmethod
     def of(
-        network: AbstractNetwork, state: PyTree, spread: Array, rtol: Real, atol: Real
+        network: AbstractNetwork, state: PyTree, spread: np.ndarray | Array, rtol: Real, atol: Real
     ) -> "ToleranceCeiling":
         """`spread` has the range of each entry of x."""
         unit = jnp.minimum(jnp.max(spread, where=jnp.isfinite(spread), initial=0), 1)
         least = ROUNDINGS * machine_eps() * atol / rtol * jnp.where(unit > 0, unit, 1)
-        return ToleranceCeiling(_on_state(network, state, spread), rtol, least)
+        return ToleranceCeiling(
+            _on_state(network, state, jnp.asarray(spread)), rtol, jnp.asarray(least)
+        )
 
     def at(self, y: Array, start: Array, asked: Array | None = None) -> Array:
         """`asked` is a further ceiling, which also stops at the rounding of y."""
@@ -121,7 +123,7 @@ class StepTolerance:
         ceiling: Array | None = None,
     ) -> Array:
         atol, rtol = self.atol / strictness, self.rtol / strictness
-        own = atol + rtol * jnp.maximum(jnp.abs(y0), jnp.abs(y1))
+        own = jnp.maximum(jnp.abs(y0), jnp.abs(y1)) * rtol + atol
         if self.step_fraction is not None:
             rounding = ROUNDINGS * machine_eps() * jnp.maximum(jnp.abs(y1), root_mean_square(y1))
             travelled = rtol * root_mean_square(y1 - flow.start)

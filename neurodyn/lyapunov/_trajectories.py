@@ -27,4 +27,6 @@ def observe_start(
     end = run_network(
         network, state, refused, settings, lambda flow, _: [EnergyObserver(energy, flow)]
     )
-    return record_of(network, end, settings)._replace(report=pack(end.report), finding=end.notes[0])
+    return record_of(network, end, settings)._replace(
+        report=pack(end.report), finding=end.observations[0]
+    )

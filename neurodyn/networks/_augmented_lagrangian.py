@@ -28,7 +28,7 @@ class AugmentedLagrangian(AbstractMultiplierNetwork):
     in (λ, u), so the energy ½‖x − x*‖² + ‖(λ, u) − (λ*, u*)‖²/(2κ) falls.
 
     Args:
-        problem: ArrayLike smooth problem.
+        problem: Any smooth problem.
         rho: The penalty ρ.
         gain: κ.
     """

@@ -7,8 +7,6 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, PyTree
 
-from .._types import Real
-from ..numerics import DenseKKTSolver, KKTSystem
 from ..problems import Problem
 from ..toolkit import (
     AbstractMultiplierNetwork,
@@ -20,7 +18,7 @@ from ..toolkit import (
     jacobian,
     scalar_gain,
     setting,
-    solve_general,
+    solve_kkt,
 )
 from ._base import State
 
@@ -77,7 +75,7 @@ class BarrierNewton(AbstractMultiplierNetwork):
     The state holds logits, which keep w in (−ν, ν) for an equality and (0, ν) for an inequality.
 
     Args:
-        problem: Real smooth problem.
+        problem: Any smooth problem.
         rho: ρ, which is the rate wherever the shift does not act.
         mu: μ₀.
         weight: ν. It must exceed the answer's multipliers.
@@ -93,10 +91,10 @@ class BarrierNewton(AbstractMultiplierNetwork):
     def __init__(
         self,
         problem: Problem,
-        rho: Real = 1.0,
-        mu: Real = 1.0,
-        weight: Real = 1e3,
-        shift: Real = 0.01,
+        rho: ArrayLike = 1.0,
+        mu: ArrayLike = 1.0,
+        weight: ArrayLike = 1e3,
+        shift: ArrayLike = 0.01,
     ) -> None:
         self.problem = problem
         self.rho, self.mu = scalar_gain(rho, "rho"), scalar_gain(mu, "mu")
@@ -117,18 +115,10 @@ class BarrierNewton(AbstractMultiplierNetwork):
         gradient = jax.grad(lambda x: flat.f(x) + dot(w, flat.constraints(x)))
         H, (c, C) = jax.jacfwd(gradient)(flat.x), jacobian(flat.constraints, flat.x)
         D = barrier.inverse_curvature(c, w)
-        condensed = KKTSystem(H, C, D + 1 / by_precision(*_MAX_STIFFNESS)).condensed()
-        delta = jnp.maximum(self.shift - eigenvalues(condensed)[0], 0)
-        # Each constraint's row is divided by 1 + D, since D runs from nearly 0 to nearly infinity.
-        system = KKTSystem(
-            hessian=H + delta * jnp.eye(len(H)),
-            jacobian=C / (1 + D)[:, None],
-            jacobian_t=C.T,
-            regularization=D / (1 + D),
-        )
-        solve = DenseKKTSolver(solve=solve_general).factor(system)
-        step = solve(-gradient(flat.x), D / (1 + D) * (w - barrier.derivative(c)))
-        return step.dx, step.dw, delta
+        schur = H + dot(C.T, C / (D + 1 / by_precision(*_MAX_STIFFNESS))[:, None])
+        delta = jnp.maximum(self.shift - eigenvalues(schur)[0], 0)
+        shifted, residual = H + delta * jnp.eye(len(H)), D * (w - barrier.derivative(c))
+        return *solve_kkt(shifted, C, D, -gradient(flat.x), residual), delta
 
     def __call__(self, t: ArrayLike, state: State, args: PyTree = None) -> State:
         (flat, barrier, w), (dx, dw, _) = self._barrier(t, state), self._newton(t, state)

@@ -192,7 +192,7 @@ def slowest(rates: Vector, t: ArrayLike) -> Array:
     top = largest(rates)
     # A mode shows after three time constants. One within 100 times of the fastest always counts.
     least = jnp.clip(3 / jnp.asarray(t, top.dtype), 100 * machine_eps() * top, 1e-2 * top)
-    decaying = rates > jnp.where(t > 0, least, by_precision(1e-6, 1e-3) * top)
+    decaying = rates > jnp.where(jnp.greater(t, 0), least, by_precision(1e-6, 1e-3) * top)
     return jnp.where(decaying.any(), jnp.min(rates, where=decaying, initial=jnp.inf), jnp.nan)
 
 

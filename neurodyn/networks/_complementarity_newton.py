@@ -5,7 +5,6 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, PyTree
 
-from .._types import Real
 from ..problems import Problem
 from ..toolkit import (
     AbstractMultiplierNetwork,
@@ -37,7 +36,7 @@ class ComplementarityNewton(AbstractMultiplierNetwork):
     rho: Array
     epsilon: Array = setting()
 
-    def __init__(self, problem: Problem, rho: Real = 1.0, epsilon: Real = 1.0) -> None:
+    def __init__(self, problem: Problem, rho: ArrayLike = 1.0, epsilon: ArrayLike = 1.0) -> None:
         self.problem = problem
         self.rho, self.epsilon = scalar_gain(rho, "rho"), scalar_gain(epsilon, "epsilon")
 

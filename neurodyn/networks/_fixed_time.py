@@ -40,9 +40,9 @@ class FixedTime(AbstractWrapper):
     c2: Array
     alpha: Array = setting()
     beta: Array = setting()
-    integrator: ClassVar[str] = "rosenbrock"
+    integrator: ClassVar[str] = "rosenbrock"  # pyright: ignore[reportIncompatibleMethodOverride]
     tracks_time: ClassVar[bool] = False
-    matrix_free: ClassVar[bool] = False
+    matrix_free: ClassVar[bool] = False  # pyright: ignore[reportIncompatibleMethodOverride]
 
     def __init__(
         self,

@@ -86,4 +86,4 @@ class Inertial(AbstractNetwork):
             return (
                 "Vanishing damping converges only as a power of t. Raise damping, or add hessian."
             )
-        return "Inertial rings for long if its damping is low. Raise damping, or add hessian."
+        return "Inertial oscillates for long if its damping is low. Raise damping, or add hessian."

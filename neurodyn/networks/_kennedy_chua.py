@@ -26,7 +26,7 @@ class KennedyChua(AbstractNetwork):
     success only if that is within the tolerance.
 
     Args:
-        problem: ArrayLike smooth problem.
+        problem: Any smooth problem.
         gain: κ: a number, a vector or a positive definite matrix.
         weight: The penalty γ.
     """

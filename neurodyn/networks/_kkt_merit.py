@@ -26,7 +26,7 @@ class KKTMerit(AbstractMultiplierNetwork):
     The energy is ½‖Ψ‖². Unless the problem is convex, the flow can stall or find a maximum.
 
     Args:
-        problem: ArrayLike smooth problem.
+        problem: Any smooth problem.
         gain: κ: a number, or a vector or positive definite matrix over y = (x, λ, u).
         epsilon: The smoothing ε of the Fischer–Burmeister function φ.
     """

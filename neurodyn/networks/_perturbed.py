@@ -54,7 +54,7 @@ class Noisy(_AbstractPerturbed):
 
     def advice(self, status: str) -> str:
         own = {
-            "max steps": "Noise stirs the fastest mode, so every step must follow it. ",
+            "max steps": "Noise excites the fastest mode, so every step must follow it. ",
             "singular": "Noise may have pushed the state out of the field's domain. ",
         }
         return own.get(status, "") + self.network.advice(status)

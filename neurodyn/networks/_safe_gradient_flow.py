@@ -32,7 +32,7 @@ class SafeGradientFlow(AbstractNetwork):
     that small QP; on the feasible set it is f.
 
     Args:
-        problem: ArrayLike smooth problem.
+        problem: Any smooth problem.
         gain: κ.
         alpha: α, which limits how fast a constraint may be approached.
         c: The weight in the energy. By default it is taken from each trajectory.

@@ -26,7 +26,7 @@ from ._arrays import (
 )
 from ._inverse import Inverse, invert
 from ._jaxpr import ClosedJaxpr
-from ._kkt_system import AbstractKKTSolver, DenseKKTSolver, KKTSystem, KrylovKKTSolver
+from ._kkt_system import AbstractKKTSolver, DenseKKTSolver, KKTSystem, KrylovKKTSolver, solve_kkt
 from ._krylov import (
     Definiteness,
     LeastSquaresIterate,
@@ -118,6 +118,7 @@ __all__ = [
     "select",
     "solve_general",
     "solve_gram",
+    "solve_kkt",
     "solve_once",
     "solve_positive",
     "spectral_radius",

@@ -23,7 +23,7 @@ from jaxtyping import Array
 
 from ._krylov import LeastSquaresIterate, Linear, least_squares, transposed
 from ._lapack import lu_solver
-from ._linalg import dot
+from ._linalg import dot, solve_general
 
 
 class KKTSystem(NamedTuple):
@@ -138,3 +138,13 @@ class KrylovKKTSolver(AbstractKKTSolver):
             return KKTStep(dx=last.x[:n], dw=last.x[n:], last_iterate=last)
 
         return solution
+
+
+def solve_kkt(H: Array, C: Array, D: Array, a: Array, b: Array) -> tuple[Array, Array]:
+    """The dx and dw with H·dx + Cᵀ·dw = a and C·dx − D·dw = b, for a vector D ≥ 0.
+
+    Each constraint's row is divided by 1 + D, so D may run from nearly 0 to nearly infinity.
+    """
+    system = KKTSystem(H, C / (1 + D)[:, None], D / (1 + D), jacobian_t=C.T)
+    step = DenseKKTSolver(solve=solve_general).factor(system)(a, b / (1 + D))
+    return step.dx, step.dw

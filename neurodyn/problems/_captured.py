@@ -23,8 +23,8 @@ from ..compiler import (
     Fingerprint,
     copied_array,
     index_constants,
+    jaxpr_with_copied_constants,
     with_closed_forms,
-    with_copied_constants,
 )
 from ..numerics import ClosedJaxpr, full_precision
 
@@ -131,7 +131,9 @@ def capture(calls: Iterable[Call], compared: Iterable[Call] = ()) -> Captured:
         arrays += [_on_device(values[i]) for i in varying]
     program = _programs.get(tuple(key))
     if program is None or not program.reusable:
-        kept = {n: t._replace(jaxpr=with_copied_constants(t.jaxpr)) for n, t in traces.items()}
+        kept = {
+            n: t._replace(jaxpr=jaxpr_with_copied_constants(t.jaxpr)) for n, t in traces.items()
+        }
         program = _programs[tuple(key)] = Program(kept, failures)
     for fn, args in compared:
         if (name := signature(fn, args)) in failures:

@@ -6,14 +6,14 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from .._types import Real, Seed
-from ..batching import Backend, flatten_rows, make_settings, progress_bar, run_starts
+from ..batching import Backend, RunRecord, flatten_rows, make_settings, progress_bar, run_starts
 from ..integrate import STATUSES, Settings, Status, current, explain, raise_if_refused
 from ..networks import AbstractNetwork, check_network
 from ..numerics import numpy_generator, whole
 from ..problems import Flat
 from ..problems.optimality import unpack
 from ..solving import Swarm
-from ..studies import Measured, measure_start
+from ..studies import measure_start
 from ._result import Search, search_box
 
 _EVALUATIONS_A_STEP = 6
@@ -119,7 +119,7 @@ def collaborative_search(
     )
 
 
-def _feasible(network: AbstractNetwork, runs: Measured, tol: Real) -> np.ndarray:
+def _feasible(network: AbstractNetwork, runs: RunRecord, tol: Real) -> np.ndarray:
     """Whether each run ended at a feasible point with a finite value, by the verdict's scales."""
     breach = np.asarray(_scaled_violations(network, runs.x, runs.report))
     return np.isfinite(runs.objective) & ((runs.violation == 0) | (breach <= tol))

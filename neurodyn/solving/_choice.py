@@ -1,5 +1,7 @@
 """Which networks to run when the user names none."""
 
+from typing import NamedTuple
+
 import equinox as eqx
 import jax
 from jaxtyping import Array, PyTree
@@ -10,6 +12,7 @@ from ..networks import (
     AbstractNetwork,
     Allocation,
     AugmentedLagrangian,
+    BarrierNewton,
     ComplementarityNewton,
     Consensus,
     Extragradient,
@@ -43,6 +46,7 @@ from ..problems import (
 
 # `solve` follows this network's flow on a QP, in the Newton steps of `_newton_path.py`.
 QP_NETWORK = ComplementarityNewton
+SMOOTH_NETWORK = BarrierNewton
 # αL at the start of a study, small because the Lipschitz constant L may be larger elsewhere.
 _ALPHA_L = 0.3
 
@@ -110,3 +114,27 @@ def rivals(problem: Problem, x0: PyTree) -> list[AbstractNetwork]:
         ]
     older = (FischerBurmeister, KennedyChua, Lagrange, SquaredMultiplier, PrimalDual, KKTMerit)
     return [cls(problem) for cls in (*older, AugmentedLagrangian, ComplementarityNewton)]
+
+
+class FlowMethod(NamedTuple):
+    """Which network runs on the scaled problem."""
+
+    kinks: bool
+    inclusion: bool
+    """Whether it is `SubgradientInclusion`, which smooths the kinks itself but needs affine
+    equalities. Otherwise it is `AugmentedLagrangian`."""
+
+    @staticmethod
+    def of(flat: Flat) -> "FlowMethod":
+        kinks = has_kinks(flat)
+        return FlowMethod(kinks=kinks, inclusion=kinks and flat.has_affine_equalities())
+
+    @property
+    def name(self) -> str:
+        return (SubgradientInclusion if self.inclusion else AugmentedLagrangian).__name__
+
+    def network(self, problem: Problem, rho: Array, width: Array | None) -> AbstractNetwork:
+        if not self.inclusion:
+            return AugmentedLagrangian(problem, rho, 1.0)
+        assert width is not None
+        return SubgradientInclusion(problem, smoothing=0.0, epsilon=width)

@@ -90,7 +90,7 @@ class ScaledQP(NamedTuple):
     penalty with the weight 1 / elasticity."""
 
 
-class PrimalDual(NamedTuple):
+class PrimalDualPoint(NamedTuple):
     """A point, a direction, or a residual with one block for each of the three equations."""
 
     x: Vector
@@ -116,21 +116,21 @@ class QPEquations:
         """The product with its transpose."""
         return dot(u[: self.k], self.qp.G).at[self.bounded].add(self.qp.signs * u[self.k :])
 
-    def linear(self, y: PrimalDual) -> PrimalDual:
+    def linear(self, y: PrimalDualPoint) -> PrimalDualPoint:
         """The linear parts of `residuals`."""
         qp = self.qp
-        return PrimalDual(
+        return PrimalDualPoint(
             x=dot(qp.P, y.x) + dot(y.lam, qp.A) + self.columns(y.u),
             lam=dot(qp.A, y.x) - qp.elasticity * y.lam,
             u=self.elasticity * y.u - self.rows(y.x),
         )
 
-    def residuals(self, y: PrimalDual) -> PrimalDual:
+    def residuals(self, y: PrimalDualPoint) -> PrimalDualPoint:
         """∇L, Ax − b, and the slacks."""
         qp, value = self.qp, self.linear(y)
-        return PrimalDual(x=value.x + qp.q, lam=value.lam - qp.b, u=value.u + qp.h)
+        return PrimalDualPoint(x=value.x + qp.q, lam=value.lam - qp.b, u=value.u + qp.h)
 
-    def directions(self, y: PrimalDual, r: Array) -> tuple[PrimalDual, PrimalDual]:
+    def directions(self, y: PrimalDualPoint, r: Array) -> tuple[PrimalDualPoint, PrimalDualPoint]:
         """The Newton direction at a fixed r, and the correction that takes r to zero."""
         o, qp, (gradient, h, slack) = self.options, self.qp, self.residuals(y)
         # The partial derivatives of φ, without cancellation.
@@ -147,23 +147,23 @@ class QPEquations:
         regularization = jnp.full_like(h, ridge + qp.elasticity)
         solve = o.linear_solver.factor(KKTSystem(H, qp.A, regularization))
 
-        def eliminate(rhs: PrimalDual) -> PrimalDual:
+        def eliminate(rhs: PrimalDualPoint) -> PrimalDualPoint:
             step = solve(rhs.x - self.columns(rhs.u / pivot), rhs.lam)
             du = (rhs.u + by_slack * self.rows(step.dx)) / pivot
-            return PrimalDual(x=step.dx, lam=step.dw, u=du)
+            return PrimalDualPoint(x=step.dx, lam=step.dw, u=du)
 
-        def refined(rhs: PrimalDual) -> PrimalDual:
+        def refined(rhs: PrimalDualPoint) -> PrimalDualPoint:
             d = eliminate(rhs)
             product = self.linear(d)
             product = product._replace(u=by_u * d.u + by_slack * product.u)
             return jax.tree.map(jnp.add, d, eliminate(jax.tree.map(jnp.subtract, rhs, product)))
 
-        centring = PrimalDual(x=-gradient, lam=-h, u=-fischer_burmeister(y.u, slack, r**2))
-        reducing = PrimalDual(x=0 * gradient, lam=0 * h, u=-(r**2) / radius)
+        centring = PrimalDualPoint(x=-gradient, lam=-h, u=-fischer_burmeister(y.u, slack, r**2))
+        reducing = PrimalDualPoint(x=0 * gradient, lam=0 * h, u=-(r**2) / radius)
         both = jax.vmap(refined)(jax.tree.map(lambda *pair: jnp.stack(pair), centring, reducing))
         return jax.tree.map(lambda a: a[0], both), jax.tree.map(lambda a: a[1], both)
 
-    def step(self, y: PrimalDual, r: Array) -> tuple[PrimalDual, Array, Array]:
+    def step(self, y: PrimalDualPoint, r: Array) -> tuple[PrimalDualPoint, Array, Array]:
         """The next iterate, the next r, and the step length."""
         o, (centring, reducing) = self.options, self.directions(y, r)
         grids = np.meshgrid(o.lengths, o.reductions)
@@ -186,7 +186,7 @@ class QPEquations:
         next_r = jnp.where(alpha[i] < o.short_step, 2, 1) * trial_r[i]
         return moved, jnp.maximum(next_r, machine_eps()), alpha[i]
 
-    def error(self, y: PrimalDual, unit: Vector) -> Array:
+    def error(self, y: PrimalDualPoint, unit: Vector) -> Array:
         """The largest scaled residual of the KKT conditions. It only decides when to stop."""
         qp, (gradient, h, slack) = self.qp, self.residuals(y)
         or_one = lambda scale: jnp.where(scale > 0, scale, 1)
@@ -205,12 +205,12 @@ class QPEquations:
 
 
 class SmoothingNewtonState(NamedTuple):
-    y: PrimalDual
+    y: PrimalDualPoint
     r: Array
     lowest_r: Array
     idle: Array
     """How much of the patience is used up."""
-    best: PrimalDual
+    best: PrimalDualPoint
     error: Array
     """That of `best`."""
     steps: Array
@@ -231,7 +231,7 @@ class SmoothingNewton(AbstractIteration[SmoothingNewtonState]):
 
     def init(self) -> SmoothingNewtonState:
         qp, zero = self.equations.qp, jnp.int32(0)
-        y = PrimalDual(x=self.x0, lam=jnp.zeros_like(qp.b), u=jnp.zeros_like(qp.h))
+        y = PrimalDualPoint(x=self.x0, lam=jnp.zeros_like(qp.b), u=jnp.zeros_like(qp.h))
         _, h, slack = self.equations.residuals(y)
         # This r puts the start within the neighbourhood.
         r = jnp.maximum(1, jnp.maximum(largest(h), 2 * largest(jnp.minimum(slack, 0))))

@@ -9,30 +9,13 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 from jaxtyping import Array, PyTree
 
-from ..networks import AbstractNetwork, AugmentedLagrangian, State, SubgradientInclusion
+from ..networks import AbstractNetwork, State
 from ..numerics import machine_eps
-from ..problems import Flat, Multipliers, Problem, Scales, Vector, has_kinks, rounded
+from ..problems import Flat, Multipliers, Problem, Scales, Vector, rounded
+from ._choice import FlowMethod
 
 # With `within_bounds`, x stays this many roundings inside, where ln x or √x still has a derivative.
 _MARGIN_ULPS = 100
-
-
-class FlowMethod(NamedTuple):
-    """Which network runs on the scaled problem."""
-
-    kinks: bool
-    inclusion: bool
-    """Whether it is `SubgradientInclusion`, which smooths the kinks itself but needs affine
-    equalities. Otherwise it is `AugmentedLagrangian`."""
-
-    @staticmethod
-    def of(flat: Flat) -> "FlowMethod":
-        kinks = has_kinks(flat)
-        return FlowMethod(kinks=kinks, inclusion=kinks and flat.has_affine_equalities())
-
-    @property
-    def name(self) -> str:
-        return (SubgradientInclusion if self.inclusion else AugmentedLagrangian).__name__
 
 
 class FlowParameters(NamedTuple):
@@ -80,10 +63,7 @@ class ScaledNetwork(AbstractNetwork):
         h = lambda z: s.h * jnp.concatenate([flat.eq(x(z)), bounds(flat.h, flat.n_eq, z)])
         g = lambda z: s.g * jnp.concatenate([flat.ineq(x(z)), bounds(flat.g, flat.n_ineq, z)])
         scaled = Problem(Partial(f), Partial(h), Partial(g))
-        if self.method.inclusion:
-            assert width is not None
-            return SubgradientInclusion(scaled, smoothing=0.0, epsilon=width)
-        return AugmentedLagrangian(scaled, self.parameters.rho, 1.0)
+        return self.method.network(scaled, self.parameters.rho, width)
 
     def init(self, x0: Vector) -> State:
         z, flat = (x0 - self.centre) / self.scales.x, Flat(self.problem, self.like)

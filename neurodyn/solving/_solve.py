@@ -26,7 +26,7 @@ from ..integrate import (
     reported_point,
     step_budget,
 )
-from ..networks import AbstractNetwork, BarrierNewton
+from ..networks import AbstractNetwork, System, reads_time
 from ..numerics import detached, float_tree, is_traced, positive
 from ..problems import (
     Flat,
@@ -39,10 +39,9 @@ from ..problems import (
     rounded,
 )
 from ..problems.optimality import UNKNOWN, curvature, kkt_residual
-from ._choice import QP_NETWORK, is_split, split_network
+from ._choice import QP_NETWORK, SMOOTH_NETWORK, FlowMethod, is_split, split_network
 from ._driver import AbstractSolver, run_solver
 from ._implicit import Answer, Found, costs_at, differentiable
-from ._scaled_network import FlowMethod
 from ._solution import Solution
 from ._solve_barrier import BarrierSolver
 from ._solve_flow import FlowSolver
@@ -87,6 +86,8 @@ def solve(
         )
     check_solver(solver)
     x0 = start_for(problem, x0)
+    if isinstance(subject, System) and reads_time(subject, x0):
+        raise ValueError("This field depends on t, so it may have no limit. Use simulate or study.")
     tol = None if tol is None else positive(tol, "tol")
     steps = step_budget(MAX_STEPS if max_steps is None else max_steps)
     job, result = (current(subject, x0), tol, steps, solver), None
@@ -161,7 +162,7 @@ def _route(
         return _Route(QP_NETWORK.__name__, lambda: QPSolver(subject, x0, tolerance), subject)
     if ode_solver is None and not method.kinks:
         make = lambda: BarrierSolver(Flat(subject, x0), tolerance, steps)
-        return _Route(BarrierNewton.__name__, make, subject)
+        return _Route(SMOOTH_NETWORK.__name__, make, subject)
     make = lambda: FlowSolver(Flat(subject, x0), tolerance, steps, method, ode_solver)
     return _Route(method.name, make, subject)
 

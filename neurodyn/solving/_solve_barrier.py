@@ -61,9 +61,7 @@ class BarrierSolver(AbstractLocalSolver[BarrierParameters]):
             degenerate_constraints=report.cusp,
         )
         status = classify(evidence, end.status)
-        outcome = Outcome(
-            t=end.time, state=end.x, report=report, status=status, steps=end.steps, notes=None
-        )
+        outcome = Outcome(t=end.time, state=end.x, report=report, status=status, steps=end.steps)
         feasible = end.was_feasible | (plan.restoring & (report.feasibility <= tol))
         return state._replace(scales=scales, met_constraints=feasible), Attempt(outcome)
 

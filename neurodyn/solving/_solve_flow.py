@@ -13,7 +13,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
 from ..integrate import (
-    HOVER,
+    RTOL_PER_TOL,
     Evidence,
     Outcome,
     Rodas4,
@@ -27,9 +27,10 @@ from ..numerics import by_precision, largest, ratio
 from ..problems import Flat, Scales, Vector, jacobian, local_scales, rounded
 from ..problems.optimality import typical_size
 from ._barrier_path import BarrierPath
+from ._choice import FlowMethod
 from ._driver import Attempt, iterate
 from ._length_scales import LengthEstimator, LengthScales
-from ._scaled_network import FlowMethod, FlowParameters, ScaledNetwork
+from ._scaled_network import FlowParameters, ScaledNetwork
 from ._solve_general import AbstractLocalSolver, RestartState, left_the_domain
 from ._unbounded import UnboundednessTest
 
@@ -155,9 +156,13 @@ class FlowSolver(AbstractLocalSolver[FlowParameters]):
             method=self.method,
         )
         rosenbrock = self.solver is None or isinstance(self.solver, Rodas4)
-        rtol, atol = (o.rtol, by_precision(*o.atol)) if rosenbrock else (HOVER * tol, HOVER * tol)
+        rtol, atol = (
+            (o.rtol, by_precision(*o.atol))
+            if rosenbrock
+            else (RTOL_PER_TOL * tol, RTOL_PER_TOL * tol)
+        )
         budget = jnp.minimum(o.attempt_steps, budget) if self.solver is None else budget
-        settings = Settings(None, tol, rtol, atol, budget, self.solver, rests=False)
+        settings = Settings(None, tol, rtol, atol, budget, self.solver, must_rest=False)
         end = run_network(network, network.init(start), jnp.array(False), settings, origin=origin)
         here = Flat(self.flat.problem, network.output(end.state))
         status = self._status(here, end, origin)

@@ -35,7 +35,7 @@ from ..numerics import by_precision, dot, largest, machine_eps, select, svd
 from ..problems import Flat, Multipliers, QuadraticProgram, Scales, Vector, equilibrate, is_convex
 from ..problems.optimality import kkt
 from ._driver import AbstractSolver, Attempt, History, iterate
-from ._newton_path import PrimalDual, QPEquations, ScaledQP, SmoothingNewton
+from ._newton_path import PrimalDualPoint, QPEquations, ScaledQP, SmoothingNewton
 
 
 class _Stage(enum.IntEnum):
@@ -150,9 +150,7 @@ class QPSolver(AbstractSolver[QPState]):
             below_precision=rounding,
         )
         status = classify(evidence)
-        outcome = Outcome(
-            t=end.time, state=x, report=report, status=status, steps=end.steps, notes=None
-        )
+        outcome = Outcome(t=end.time, state=x, report=report, status=status, steps=end.steps)
         return state._replace(error=end.error, status=status), Attempt(outcome)
 
     def is_better(self, state: QPState, attempt: Attempt, history: History) -> Array:
@@ -183,12 +181,12 @@ class QPSolver(AbstractSolver[QPState]):
         h = jnp.minimum(qp.h / unit, jnp.maximum(qp.h, self.options.max_slack))
         return qp._replace(q=qp.q / unit, b=qp.b / unit, h=h)
 
-    def _unscaled(self, y: PrimalDual) -> tuple[Vector, Multipliers]:
+    def _unscaled(self, y: PrimalDualPoint) -> tuple[Vector, Multipliers]:
         s, w = self.scales, self.flat.split(y.lam, y.u)
         w = Multipliers(eq=w.eq * s.h / s.f, ineq=w.ineq * s.g / s.f, bound=w.bound / s.x / s.f)
         return jnp.clip(y.x * s.x, *self.flat.bounds()), w
 
-    def _is_farkas(self, y: PrimalDual) -> Array:
+    def _is_farkas(self, y: PrimalDualPoint) -> Array:
         """Whether the constraints, weighted by y's multipliers, sum to one that cannot hold."""
         y = y._replace(u=jnp.maximum(y.u, 0))
         rigid = self.least_violation._replace(elasticity=jnp.zeros(()))

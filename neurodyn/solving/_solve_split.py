@@ -135,7 +135,7 @@ class SplitSolver(AbstractSolver[SplitState]):
         idle = jnp.where(report.error < o.error_reduction * state.least_error, 0, state.idle + 1)
         out_of_steps = at.steps >= budget
         status = self._status(at.z, report, (idle >= o.patience) & ~out_of_steps, out_of_steps)
-        end = Outcome(t=at.t, state=last, report=report, status=status, steps=at.steps, notes=None)
+        end = Outcome(t=at.t, state=last, report=report, status=status, steps=at.steps)
         shape = curvature(problem_at(self.network, at.t, last), report, status == Status.SOLVED)
         least = jnp.fmin(state.least_error, report.error)
         return state._replace(at=at, idle=idle, least_error=least), Attempt(end, curvature=shape)

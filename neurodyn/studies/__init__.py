@@ -7,7 +7,6 @@ from ._many_starts import MEASURES, ManyStarts
 from ._one_start import measure_start
 from ._phase_plane import Plane, phase_plane
 from ._plot_data import Contours, Portrait
-from ._record import Measured
 from ._result import Study
 from ._study import study
 from ._summary import floor_of
@@ -21,7 +20,6 @@ __all__ = [
     "LABELS",
     "MEASURES",
     "ManyStarts",
-    "Measured",
     "Plane",
     "Portrait",
     "Study",

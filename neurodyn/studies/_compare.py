@@ -43,7 +43,7 @@ def compare(
         x0: The start, as for `solve`.
         tol: The KKT error that counts as solved: 1e-6, or 1e-3 in float32.
         max_steps: The most steps that each may try, as in `solve` and `study`.
-        starts: Many starts in place of x0, as for `study`. The result then has shares solved,
+        starts: Many starts in place of x0, as for `study`. The result then has success rates,
             medians with intervals, times at equal effort, `to_pandas()` and `profile()`.
         count: How many starts to draw.
         key: A JAX key or a seed, for drawing them.

@@ -19,6 +19,7 @@ from ..integrate import (
     settings_for_limit,
 )
 from ..networks import AbstractNetwork
+from ..numerics import float_type
 from ._comparison import Entry
 from ._settling import AT_REST, has_settled, settling_times
 from ._timed_start import Timing, time_start
@@ -39,7 +40,9 @@ def entry_of(
     state, x0 = jax.eval_shape(lambda x0: first_state(network, x0)[0], x0), take(rows, (0, ...))
     settings = spread_over(network, settings_for_limit(network, state, tol, max_steps), rows)
     settings = replace(settings, error=current_error(error, network, x0))
-    timing = lambda level, fine: Timing(np.asarray(level, tol.dtype), np.array(fine), history=True)
+    timing = lambda level, fine: Timing(
+        np.asarray(level, float_type()), np.array(fine), history=True
+    )
     program = _timed.lower(network, settings, timing(tol, False), x0).compile()  # pyright: ignore[reportFunctionMemberAccess]
 
     def run(level: Real, fine: bool) -> RunRecord:

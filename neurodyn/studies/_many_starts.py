@@ -81,7 +81,7 @@ class ManyStarts(Comparison):
     """The result of `compare` with `starts`. Each of its `entries` is a `Runs`."""
 
     def to_pandas(self) -> "pandas.DataFrame":
-        """A row for each network: the share solved, and medians over the starts that it solved.
+        """A row for each network: the fraction solved, and medians over the starts that it solved.
 
         The final errors and the objective are medians over all the starts at which they are finite.
         Each figure has a 95% interval, from `_low` to `_high`.
@@ -92,9 +92,9 @@ class ManyStarts(Comparison):
         return pandas.DataFrame(rows, columns=header)
 
     def profile(self, by: str = "evaluations") -> tuple[np.ndarray, np.ndarray]:
-        """Dolan and Moré's performance profile: ratios, and a row of shares for each network.
+        """The performance profile (Dolan and Moré, 2002): ratios, and a row for each network.
 
-        A share is of the starts that the network solved within that ratio of the best cost there.
+        A row has the fraction of starts that it solved within each ratio of the best cost there.
 
         Args:
             by: "evaluations", "steps", "settling_time" or "equal_effort_time".
@@ -197,4 +197,5 @@ def runs_of(
         finals = dict(kkt_error=fine.error, kkt_residual=fine.kkt_residual, error=fine.user_error)
         blocks.append(columns | finals | dict(objective=fine.objective))
     columns = join(blocks)
-    return Runs(name, neurons, status=named(columns.pop("status"), STATUSES), **columns)
+    status = named(np.asarray(columns.pop("status")), STATUSES)
+    return Runs(name, neurons, status, **columns)

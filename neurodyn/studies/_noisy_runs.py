@@ -19,15 +19,15 @@ from .._types import Real, Seed
 from ..batching import (
     Backend,
     RunRecord,
-    bare,
     chunk_size,
     make_settings,
     map_rows,
-    posed,
+    network_and_start,
     state_size,
     take,
     users_part,
     verify_kernel,
+    without_parameters,
 )
 from ..integrate import (
     AtFinalTime,
@@ -92,7 +92,9 @@ class Noise(eqx.Module):
 
     def path(self, network: AbstractNetwork, x0: PyTree, ts: Array, index: Array) -> NoisyPath:
         """The path of the start with this index. It does not depend on any other start."""
-        key = jax.random.fold_in(jax.random.wrap_key_data(self.bits, impl="threefry2x32"), index)
+        key = jax.random.fold_in(
+            jax.random.wrap_key_data(jnp.asarray(self.bits), impl="threefry2x32"), index
+        )
         options = StepOptions(self.rtol, self.atol, self.solver, self.max_steps, self.max_step)
         return noisy_path(network, x0, ts, options, key)
 
@@ -114,7 +116,7 @@ class Floor(NamedTuple):
 def _noisy_start(network: AbstractNetwork, noise: Noise, t1: Array, row: tuple) -> NoisyPath:
     # A key's path depends on the times that the steps land on, which are every 1/16 of the horizon.
     ts = t1 * jnp.arange(1, 17, dtype=t1.dtype) / 16
-    path = noise.path(*posed(network, row[0]), ts, row[1])
+    path = noise.path(*network_and_start(network, row[0]), ts, row[1])
     return path._replace(states=take(path.states, slice(-len(_SAMPLED), None)))
 
 
@@ -129,7 +131,7 @@ def integrate_drift(
 
 
 def _measure_floor(network: AbstractNetwork, settings: Settings, row: tuple) -> RunRecord:
-    (network, x0), path, t1 = posed(network, row[0]), row[1], jnp.asarray(settings.t1)
+    (network, x0), path, t1 = network_and_start(network, row[0]), row[1], jnp.asarray(settings.t1)
     network, duration = unperturbed(network), float(_SAMPLED[0]) * t1
     first = first_state(network, x0)[0]
     t0s, origin = jnp.stack([0 * t1, path.t]), position(network, first)
@@ -176,7 +178,7 @@ def run_noisily(
     """`rows` has the starts, and the index of each among all. A `Backend` must be in use."""
     backend, starts = Backend.current(), rows[0]
     backend.unsupported("noise")
-    states = state_size(network, take(bare(starts), (0, ...)))
+    states = state_size(network, take(without_parameters(starts), (0, ...)))
     chunk = chunk_size(total, states, dense=not network.matrix_free)
     paths = map_rows(_noisy_start, (network, noise, settings.t1), rows, chunk, advance, main=True)
     drift = make_settings(settings.t1, settings.tol, None, None, max_step=settings.max_step)

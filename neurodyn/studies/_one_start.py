@@ -37,20 +37,20 @@ def rate_observer(network: AbstractNetwork, flow: Flow, stepper: AdaptiveStepper
 
 
 def measure_start(
-    network: AbstractNetwork, settings: Settings, claim: DecreaseCondition | None, x0: PyTree
+    network: AbstractNetwork, settings: Settings, condition: DecreaseCondition | None, x0: PyTree
 ) -> RunRecord:
-    """With no `claim` there are no diagnostics."""
+    """With no `condition` there are no diagnostics."""
     state, refused = first_state(network, x0)
-    if claim is None:
+    if condition is None:
         return measured(network, run_network(network, state, refused, settings), settings)
-    energy = energy_from(network, claim, state) if has_energy(network) else None
+    energy = energy_from(network, condition, state) if has_energy(network) else None
 
     def observe(flow: Flow, stepper: AdaptiveStepper) -> tuple[Observer, ...]:
         check = Observer() if energy is None else EnergyObserver(energy, flow)
         return rate_observer(network, flow, stepper), check, growth_observer(network, flow)
 
     end = run_network(network, state, refused, settings, observe)
-    reading, finding, growth = end.notes
+    reading, finding, growth = end.observations
     rate, tail = fit_rate(reading, end.status == Status.SOLVED)
     record = measured(network, end, settings)
     return record._replace(rate=rate, tail=tail, finding=finding, growth=growth)

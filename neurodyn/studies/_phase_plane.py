@@ -48,6 +48,8 @@ _UNDERFLOW = 1e-200
 # A constant in the energy is fitted to this fraction of the states. The fastest may be singular.
 _FITTED = 0.9
 
+Points = np.ndarray | Array
+
 
 class Equilibrium(NamedTuple):
     state: np.ndarray
@@ -286,14 +288,14 @@ def _in_batches(fn: Callable, states: np.ndarray, size: int = _BATCH) -> list[np
 
 
 @eqx.filter_jit
-def _field(network: AbstractNetwork, like: PyTree, t: Array, rows: Array) -> Array:
+def _field(network: AbstractNetwork, like: PyTree, t: Points, rows: Points) -> Array:
     unravel = ravel_pytree(like)[1]
     return jax.vmap(lambda y: ravel_pytree(network(t, unravel(y), None))[0])(rows)
 
 
 @eqx.filter_jit
 def _slopes(
-    network: AbstractNetwork, like: PyTree, t: Array, rows: Array, directions: np.ndarray
+    network: AbstractNetwork, like: PyTree, t: Points, rows: Points, directions: np.ndarray
 ) -> Array:
     field = lambda y: _field(network, like, t, y[None])[0]
     try:
@@ -307,10 +309,10 @@ def _slopes(
 def _background(
     network: AbstractNetwork,
     like: PyTree,
-    t: Array,
-    slow: np.ndarray,
-    about: np.ndarray,
-    rows: Array,
+    t: PyTree,
+    slow: PyTree,
+    about: PyTree,
+    rows: Points,
 ) -> tuple:
     unravel = ravel_pytree(like)[1]
     fitted = network.along(jax.vmap(unravel)(slow))

@@ -86,7 +86,7 @@ def trace(
     settings = make_settings(1.0, None, rtol, None, _MAX_STEPS, solver, given.max_step)
     settings = replace(settings, error=given.error)
     if network.matrix_free:
-        settings = replace(settings, rough=_STEP_FRACTION)
+        settings = replace(settings, step_fraction=_STEP_FRACTION)
     many = states > MANY_STATES
     return map_rows(_trace, (network, settings, noise, many), rows, 1 if many else _CHUNK)
 
@@ -141,8 +141,8 @@ def _trace(
     if (own := settings.error) is not None:
         error = jax.vmap(lambda t, y: user_error(own, t, network.output(y)))(ts, states)
     energy = energy - jnp.where(has_limit, energy[-1], 0)
-    columns = ts, x[:, : 2 if many else None], error, energy
-    return Traces(*take(columns, slice(-1)), has_limit)
+    columns = dict(ts=ts, x=x[:, : 2 if many else None], error=error, energy=energy)
+    return Traces(**take(columns, slice(-1)), has_limit=has_limit)
 
 
 def contours(

@@ -22,7 +22,7 @@ from ..batching import (
     chunk_size,
     map_rows,
     needs_spectrum,
-    posed,
+    network_and_start,
     program_for,
     split_shared,
     take,
@@ -40,7 +40,7 @@ from .rates import TheoryCheck
 
 def _predict(network: AbstractNetwork, row: tuple[PyTree, Array, PyTree]) -> Array:
     start, t, limit = row
-    network, x0 = posed(network, start)
+    network, x0 = network_and_start(network, start)
     return jnp.asarray(network.predicted_rate(t, first_state(network, x0)[0], limit), t.dtype)
 
 

@@ -79,7 +79,7 @@ def describe(
     gains = {name: np.asarray(value).tolist() for name, value in gains_of(network).items()}
     solver = settings.solver if noise is None else noise.solver
     solver = None if solver is None else type(solver).__name__
-    facts = dict(
+    facts: dict[str, object] = dict(
         network=network_name(network), gains=gains, **numeric_settings(settings), solver=solver
     )
     facts |= {} if settings.max_step is None else dict(max_step=_longest(settings))

@@ -9,7 +9,7 @@ from ..integrate import Settings, Status, step_budget
 from ..networks import AbstractNetwork
 from ._noisy_runs import Noise
 from ._plot_data import MANY_STATES, Portrait, contours, trace
-from ._record import Rows
+from ._rows import Rows
 from ._settling import MAY_SETTLE
 from ._timed_start import time_starts
 

@@ -12,8 +12,8 @@ from ..integrate import STATUSES, Status, explain, named
 from ..lyapunov import LyapunovReport
 from ..networks import AbstractNetwork
 from ._plot_data import Contours, Portrait, Traces
-from ._record import Rows, saved_rows
 from ._rerun import Rerun
+from ._rows import Rows, saved_rows
 from ._summary import Remarks, layout, records
 from .attractors import Attractor, wilson_interval
 from .rates import DECAYS
@@ -196,12 +196,12 @@ class Study(Tabular):
     @property
     def kind(self) -> np.ndarray:
         """The kind of point that each start reached, one of `KINDS`."""
-        return named(self.attractor, [a.kind for a in self.attractors] + ["unknown"])
+        return named(np.asarray(self.attractor), [a.kind for a in self.attractors] + ["unknown"])
 
     @property
     def decay(self) -> np.ndarray:
         """How each start converged; see `Attractor.decay`."""
-        return named(self._kept().decay, DECAYS)
+        return named(np.asarray(self._kept().decay), DECAYS)
 
     def _explain(self, status: str) -> str:
         return explain(status, self._advice.get(status, ""), system="system" in self.settings)

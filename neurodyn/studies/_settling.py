@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from .._types import Real
-from ..batching import RunRecord, chunk_size, map_rows, posed, take, width
+from ..batching import RunRecord, chunk_size, map_rows, network_and_start, take, width
 from ..integrate import (
     AbstractTermination,
     Flow,
@@ -256,7 +256,7 @@ def _refined_time(
     network: AbstractNetwork, settings: Settings, level: Real, row: tuple[PyTree, Crossing]
 ) -> Array:
     """The last crossing in an uncertain interval."""
-    (network, x0), crossing = posed(network, row[0]), row[1]
+    (network, x0), crossing = network_and_start(network, row[0]), row[1]
     flow = Flow(network, first_state(network, x0)[0])
     stepper = stepper_for(network, flow, replace(settings, t1=crossing.until))
     search = _CrossingSearch(network, flow, settings, level, crossing)

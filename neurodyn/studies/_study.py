@@ -2,6 +2,7 @@
 
 import os
 from dataclasses import replace
+from functools import partial
 
 import diffrax
 import equinox as eqx
@@ -109,18 +110,17 @@ def study(
         file = Checkpoint(checkpoint, network, source, settings, asked)
         settings = file.open(totals)
 
-    hosts, claim = jax.process_count(), DecreaseCondition() if diagnostics else None
+    hosts, condition = jax.process_count(), DecreaseCondition() if diagnostics else None
     shown = progress if jax.process_index() == 0 else False
     with progress_bar(source.count, " starts", shown) as bar, chosen.in_use():
         bar.update(totals.done)
         advance = lambda rows: bar.update(min(rows * hosts, source.count - bar.n))
-        share = -(-source.count // hosts)
-        one = measure_start if claim is None else start_program(network, source.example)
-        run = lambda rows: run_starts(one, network, settings, claim, rows, advance, share)
+        per_host = -(-source.count // hosts)
+        one = measure_start if condition is None else start_program(network, source.example)
+        run = lambda rows: run_starts(one, network, settings, condition, rows, advance, per_host)
         retry = lambda rows: run_starts(
-            one, network, replace(settings, solver=Rodas4()), claim, rows
+            one, network, replace(settings, solver=Rodas4()), condition, rows
         )
-        run_noisy = lambda rows: run_noisily(network, settings, noise, rows, advance, share)
         while totals.done < source.count:
             rows = source.block(totals.done)
             if settings.spread is None:
@@ -128,8 +128,11 @@ def study(
             if noise is None:
                 runs = across_hosts(run, rows)
             else:
-                places = np.arange(totals.done, totals.done + count_rows(rows), dtype=np.uint32)
-                runs = with_floors(across_hosts(run_noisy, (rows, places)), settings.tol)
+                indices = np.arange(totals.done, totals.done + count_rows(rows), dtype=np.uint32)
+                noisy = partial(
+                    run_noisily, network, settings, noise, advance=advance, total=per_host
+                )
+                runs = with_floors(across_hosts(noisy, (rows, indices)), settings.tol)
             if not totals.done:
                 raise_if_refused(network, runs.status)
             drift = network if noise is None else unperturbed(network)
@@ -137,13 +140,15 @@ def study(
             if (stuck := stopped_near_saddles(network, settings, runs, totals.groups, labels)).size:
                 runs = runs.overwritten(stuck, across_hosts(retry, take(rows, stuck)))
                 labels = totals.label(drift, settings, rows, runs)
-            if claim is not None:
+            if condition is not None:
                 runs = with_growth(with_predictions(network, rows, runs, settings.tol))
             totals.backend = chosen.ran or totals.backend
             totals.fallback = chosen.fallback or totals.fallback
             totals.add(rows, runs, labels)
-            if claim is not None and has_energy(network):
-                totals.lyapunov = with_trajectories(totals.lyapunov, network, claim, runs.finding)
+            if condition is not None and has_energy(network):
+                totals.lyapunov = with_trajectories(
+                    totals.lyapunov, network, condition, runs.finding
+                )
             if file is not None:
                 file.save_if_due(totals, last=totals.done == source.count)
     ran = dict(backend=totals.backend, fallback=totals.fallback)

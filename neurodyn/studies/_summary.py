@@ -99,6 +99,10 @@ def _between(
     return "-" if np.isnan(ends[0]) else "–".join(map(show, ends))
 
 
+def _spread(values: np.ndarray) -> str:
+    return _between(percentile_range(values))
+
+
 def _digits(attractors: list[Attractor]) -> int:
     """Enough to tell the points apart, if what is shown of them can."""
     apart = lambda digits: len({point(a.x, digits=digits) for a in attractors}) == len(attractors)
@@ -130,7 +134,7 @@ def _remarks(study: "Study") -> list[str]:
         errors = remarks.errors[1][:, 0]
         lines.append(
             f"Your error ends at a median of {number(median(errors), 3)}, with a spread of "
-            f"{_between(percentile_range(errors))}, over {counted(count, 'start')}."
+            f"{_spread(errors)}, over {counted(count, 'start')}."
         )
     if "noise" in study.settings:
         lines.append(_about_floor(study))
@@ -176,7 +180,7 @@ def _about_floor(study: "Study") -> str:
     away = "" if away == "-" else f" x is {away} from where it would rest, as a root mean square."
     return (
         f"The floor of the KKT error is {number(floor, 3)}, with a spread of "
-        f"{_between(percentile_range(floors))}, over {counted(count, 'start')}.{away} With noise no rate is "
+        f"{_spread(floors)}, over {counted(count, 'start')}.{away} With noise no rate is "
         "measured."
     )
 
@@ -202,13 +206,13 @@ def _rate_remarks(study: "Study") -> list[str]:
     if count:
         lines.append(
             f"{count:,} unfinished starts were converging at the rate "
-            f"{number(median(rates[:, 0]), 3)}, with a spread of {_between(percentile_range(rates[:, 0]))}."
+            f"{number(median(rates[:, 0]), 3)}, with a spread of {_spread(rates[:, 0])}."
         )
     count, rates = study._remarks.growing
     if count:
         lines.append(
             f"{counted(count, 'start')} left an unstable equilibrium, with the rate of growth "
-            f"{number(median(rates[:, 0]), 3)} and a spread of {_between(percentile_range(rates[:, 0]))}."
+            f"{number(median(rates[:, 0]), 3)} and a spread of {_spread(rates[:, 0])}."
         )
     count, rates = study._remarks.disagreeing
     if count:

@@ -12,7 +12,7 @@ from .._files import versions
 from .._types import Real, Seed
 from ..batching import (
     Backend,
-    Posed,
+    ParameterisedStart,
     RunRecord,
     across_hosts,
     block_size,
@@ -68,8 +68,8 @@ def sweep(
 ) -> Sweep:
     """Run every combination of some gains or data from the same starts, as one batch.
 
-    Each cell gets the share of starts solved, and their rate, settling time and steps. A cell that
-    fails is a row like any other. With noise, each start meets the same noise in every cell.
+    Each cell gets the fraction of starts solved, and their rate, settling time and steps. A cell
+    that fails is a row like any other. With noise, each start meets the same noise in every cell.
 
     Args:
         network: As for `study`. Its fields are replaced, and its constructor is not run again.
@@ -101,7 +101,7 @@ def sweep(
     rows = join([source.block(first) for first in range(0, source.count, source.size)])
     marked, cells, file = current(grid.network, source.example), Cells(), None
     options = dict(precision=float_type().name, diagnostics=bool(diagnostics) and noise is None)
-    step = block_size(Posed(take(rows, slice(1)), grid.changes([0]))) // source.count
+    step = block_size(ParameterisedStart(take(rows, slice(1)), grid.changes([0]))) // source.count
     if checkpoint is not None or jax.process_count() > 1:
         tables = [(axis.name, axis.tables) for axis in grid.axes]
         asked = (
@@ -121,7 +121,7 @@ def sweep(
         advance = lambda rows: bar.update(min(rows * hosts, total - bar.n))
         while cells.done < grid.size:
             block = np.arange(cells.done, min(cells.done + max(step, 1), grid.size))
-            job = (advance, -(-total // hosts), options["diagnostics"])
+            job = (advance, -(-total // hosts), bool(options["diagnostics"]))
             runs, columns = _run_cells(marked, settings, noise, grid, rows, block, *job)
             cells.backend = chosen.ran or cells.backend
             cells.fallback = chosen.fallback or cells.fallback
@@ -150,12 +150,12 @@ def _run_cells(
     rates: bool,
 ) -> tuple[RunRecord, dict[str, np.ndarray]]:
     count, cells = count_rows(starts), len(block)
-    places = np.tile(np.arange(count, dtype=np.uint32), cells)
-    rows = Posed(take(starts, places), grid.changes(np.repeat(block, count)))
+    indices = np.tile(np.arange(count, dtype=np.uint32), cells)
+    rows = ParameterisedStart(take(starts, indices), grid.changes(np.repeat(block, count)))
     predicted = np.full(cells, np.nan)
     if noise is not None:
         run_noisy = lambda rows: run_noisily(network, settings, noise, rows, advance, total)
-        runs = with_floors(across_hosts(run_noisy, (rows, places)), settings.tol, cells)
+        runs = with_floors(across_hosts(run_noisy, (rows, indices)), settings.tol, cells)
         return runs, figures(runs, cells, settings.tol) | dict(predicted_rate=predicted)
     runs = across_hosts(lambda rows: time_starts(network, settings, rows, advance, total), rows)
     if rates:

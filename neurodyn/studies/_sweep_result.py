@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._text import Tabular, counted, number, share_text
-from ..batching import Posed, posed
+from ..batching import ParameterisedStart, network_and_start
 from ..integrate import STATUSES, Status, explain, named
 from ..networks import AbstractNetwork
 from ._cells import Columns, widened
@@ -71,8 +71,9 @@ class Sweep(Tabular):
     def best_cell(self) -> int | None:
         """The row of the table that settles soonest, or None if no start was solved.
 
-        A start that failed counts as never settling. If half fail in every cell, the largest share
-        solved wins. With noise it is the largest share solved, and then the least scatter.
+        A start that failed counts as never settling. If half fail in every cell, the largest
+        fraction solved wins. With noise it is the largest fraction solved, and then the least
+        scatter.
         """
         c = self._columns
         solved = c["statuses"][:, Status.SOLVED]
@@ -89,7 +90,7 @@ class Sweep(Tabular):
             return None
         places = zip(self._axes, np.unravel_index(cell, self.shape), strict=True)
         values = {leaf: jnp.asarray(rows[i]) for a, i in places for leaf, rows in a.tables.items()}
-        return posed(self._network, Posed(None, values))[0]
+        return network_and_start(self._network, ParameterisedStart(None, values))[0]
 
     def _table(self) -> Columns:
         c, noisy = self._columns, "error_floor" in self._columns
@@ -104,7 +105,7 @@ class Sweep(Tabular):
         return dict(zip(names, map(np.ravel, grids), strict=True)) | figures
 
     def to_pandas(self) -> "pandas.DataFrame":
-        """A row for each cell: its values, the share solved, medians, and the commonest status.
+        """A row for each cell: its values, the fraction solved, medians, and the commonest status.
 
         `settling_time` is over the starts that were solved, and `rate` over those that have one.
         `predicted_rate` is over nine of them. `_low` and `_high` are the 5th and 95th percentiles.

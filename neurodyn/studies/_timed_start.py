@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from .._types import Real
-from ..batching import RunRecord, count_rows, posed, record_of, run_starts
+from ..batching import RunRecord, count_rows, network_and_start, record_of, run_starts
 from ..integrate import (
     AdaptiveStepper,
     Flow,
@@ -64,7 +64,7 @@ class _Optional(Observer):
 def time_start(
     network: AbstractNetwork, settings: Settings, timing: Timing, row: PyTree
 ) -> RunRecord:
-    network, x0 = posed(network, row)
+    network, x0 = network_and_start(network, row)
     state, refused = first_state(network, x0)
 
     def observe(flow: Flow, stepper: AdaptiveStepper) -> tuple[Observer, ...]:
@@ -75,7 +75,7 @@ def time_start(
         return rate, settling, growth_observer(network, flow)
 
     end = run_network(network, state, refused, settings, observe, effort=True)
-    reading, crossing, growth = end.notes
+    reading, crossing, growth = end.observations
     rate, tail = fit_rate(reading, end.status == Status.SOLVED)
     cut = (end.status == Status.SOLVED) & crossing.unconfirmed & (end.steps >= settings.max_steps)
     end = end._replace(status=jnp.where(cut, Status.MAX_STEPS, end.status))

@@ -1,18 +1,17 @@
 """A study in progress: what has been learnt so far."""
 
 from dataclasses import dataclass, field
-from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from ..batching import count_rows, join, take
+from ..batching import RunRecord, count_rows, join, take
 from ..integrate import STATUSES, Settings, Status, first_state
 from ..lyapunov import LyapunovReport
 from ..networks import AbstractNetwork
 from ._passes import table
-from ._record import Measured, Rows, saved_rows
+from ._rows import Rows, saved_rows
 from ._summary import Remarks, disagrees
 from .attractors import SAMPLE, Group, Grouping, RestPoints, nearest_labels
 from .rates import DECAYS
@@ -33,26 +32,26 @@ class Totals:
     fallback: str | None = None
 
     def label(
-        self, network: AbstractNetwork, settings: Settings, starts: PyTree, m: Measured
+        self, network: AbstractNetwork, settings: Settings, starts: PyTree, runs: RunRecord
     ) -> np.ndarray:
         """Each start's position in `groups`, or −1. New attractors are added, with no starts."""
         while self.groups and not self.groups[-1].count:  # Those of runs that were not kept.
             self.groups.pop()
-        grouping = Grouping(self.groups, network, settings, starts, m)
+        grouping = Grouping(self.groups, network, settings, starts, runs)
         moved = grouping.assign()
         if grouping.merged:
             self.blocks = [rows._replace(attractor=moved[rows.attractor]) for rows in self.blocks]
         return nearest_labels(self.groups, grouping.labels, grouping.places)
 
-    def add(self, starts: PyTree, m: Measured, labels: np.ndarray) -> None:
-        count, rows = count_rows(starts), Rows.of(starts, m, labels)
-        self.decays += self._count(rows, m.rate is not None)
+    def add(self, starts: PyTree, runs: RunRecord, labels: np.ndarray) -> None:
+        count, rows = count_rows(starts), Rows.of(starts, runs, labels)
+        self.decays += self._count(rows, runs.rate is not None)
         if self.keep or not self.done:
             self.blocks.append(rows if self.keep else join([take(rows, slice(SAMPLE))]))
-        solved = m.status == Status.SOLVED.value
-        self.statuses += np.bincount(m.status[~solved], minlength=len(STATUSES))
+        solved = runs.status == Status.SOLVED.value
+        self.statuses += np.bincount(runs.status[~solved], minlength=len(STATUSES))
         self.statuses[Status.SOLVED] += np.count_nonzero(solved)
-        self._remark(m, solved)
+        self._remark(runs, solved)
         self.done += count
 
     def _count(self, rows: Rows, rated: bool) -> np.ndarray:
@@ -95,21 +94,23 @@ class Totals:
             self._count(rows, rated)
         return rows
 
-    def _remark(self, m: Measured, solved: np.ndarray) -> None:
-        largest = np.fmax.reduce(m.violation[solved], initial=self.remarks.violation)
+    def _remark(self, runs: RunRecord, solved: np.ndarray) -> None:
+        largest = np.fmax.reduce(runs.violation[solved], initial=self.remarks.violation)
         self.remarks.violation = float(largest)
-        if m.rate is not None:
-            rates, status = (m.rate.value, m.predicted_rate), m.status
+        if runs.rate is not None:
+            rates, status = (runs.rate.value, runs.predicted_rate), runs.status
             cut_short = (status == Status.UNFINISHED.value) | (status == Status.MAX_STEPS.value)
-            differ = solved & disagrees(m.rate.value, m.rate.error, m.predicted_rate)
-            self._note("unfinished", rates, cut_short & ~np.isnan(m.rate.value))
+            differ = solved & disagrees(runs.rate.value, runs.rate.error, runs.predicted_rate)
+            self._note("unfinished", rates, cut_short & ~np.isnan(runs.rate.value))
             self._note("disagreeing", rates, differ)
-        if m.growth is not None:
-            self._note("growing", (m.growth.rate, m.t), ~np.isnan(m.growth.rate))
-        if m.user_error is not None:
-            self._note("errors", (m.user_error, m.error), ~np.isnan(m.user_error))
-        if m.floor is not None:
-            self._note("floors", (m.floor.level, m.floor.distance), ~np.isnan(m.floor.level))
+        if runs.growth is not None:
+            self._note("growing", (runs.growth.rate, runs.t), ~np.isnan(runs.growth.rate))
+        if runs.user_error is not None:
+            self._note("errors", (runs.user_error, runs.error), ~np.isnan(runs.user_error))
+        if runs.floor is not None:
+            self._note(
+                "floors", (runs.floor.level, runs.floor.distance), ~np.isnan(runs.floor.level)
+            )
 
     def _note(self, name: str, columns: tuple, chosen: np.ndarray) -> None:
         """Count the chosen starts under this remark, and sample their two figures."""
@@ -117,7 +118,7 @@ class Totals:
         pairs = np.stack(take(columns, rows[: SAMPLE - len(kept)]), 1)
         setattr(self.remarks, name, (count + rows.size, np.concatenate([kept, pairs])))
 
-    def content(self) -> dict[str, Any]:
+    def content(self) -> dict[str, PyTree]:
         """What a checkpoint holds of it."""
         self.blocks = [join(self.blocks)]
         return vars(self.remarks) | dict(
@@ -132,7 +133,7 @@ class Totals:
         )
 
     def restore(
-        self, saved: dict[str, Any], version: int, network: AbstractNetwork, start: PyTree
+        self, saved: dict[str, PyTree], version: int, network: AbstractNetwork, start: PyTree
     ) -> None:
         state = jax.eval_shape(lambda x0: first_state(network, x0)[0], start)
         x = jax.eval_shape(network.output, state)
@@ -156,7 +157,7 @@ class Totals:
         self.decays[: len(saved["decays"])] = saved["decays"]
 
 
-def _group(saved: dict[str, Any], version: int) -> Group:
+def _group(saved: dict[str, PyTree], version: int) -> Group:
     group = Group(**saved)
     group.decays = np.pad(group.decays, (0, len(DECAYS) - len(group.decays)))
     if version >= 3:

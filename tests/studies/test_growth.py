@@ -77,7 +77,7 @@ NOT_GROWING = {
 @eqx.filter_jit
 def growth(network, start, settings):
     observe = lambda flow, stepper: [GrowthObserver(flow)]
-    return run_network(network, start, jnp.array(False), settings, observe).notes[0]
+    return run_network(network, start, jnp.array(False), settings, observe).observations[0]
 
 
 @functools.partial(jax.jit, static_argnames="implicit")

@@ -213,6 +213,7 @@ def test_bad_input_is_named():
         (lambda: nd.simulate(lambda t, y, a: y[:1], [1, 2], [1]), ValueError, "field must return"),
         (lambda: nd.check_lyapunov(nd.System(linear, W), STARTS), ValueError, "no energy"),
         (lambda: nd.tune(HOPFIELD, STARTS, 1, 0.1, family=[]), ValueError, "family"),
+        (lambda: nd.solve(nd.System(lambda t, y, a: t - y), 1.0), ValueError, "depends on t"),
     ]:
         with pytest.raises(error, match=words):
             call()

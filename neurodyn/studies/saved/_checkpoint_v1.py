@@ -21,7 +21,7 @@ from ...integrate import Rodas4, Settings, Status, first_state, run_network
 from ...networks import AbstractNetwork
 from ...numerics import by_precision, float_type, machine_eps, probe_direction
 from ...problems import Flat, Problem, is_library
-from .._record import Rows
+from .._rows import Rows
 from ._identity import agree, at_points, digest, evenly_spaced_rows, relative_rounding, start_points
 
 # The fields in which gains were looked for, in order.

@@ -8,8 +8,6 @@ from jaxtyping import PyTree
 from ..batching import RunRecord
 from .rates import UNMEASURED
 
-Measured = RunRecord
-
 
 class Rows(NamedTuple):
     """Saved files hold these names. A figure that was not measured is NaN."""
@@ -61,4 +59,5 @@ class Rows(NamedTuple):
 
 def saved_rows(columns: dict[str, PyTree]) -> Rows:
     """A column that a file of an earlier format lacks is NaN."""
-    return Rows(**dict.fromkeys(Rows._fields, np.full_like(columns["objective"], np.nan)) | columns)
+    unknown = np.full_like(columns["objective"], np.nan)
+    return Rows(*(columns.get(name, unknown) for name in Rows._fields))
