@@ -87,7 +87,7 @@ def result_if(
     return results.where(condition, getattr(results, name), otherwise)
 
 
-class History(NamedTuple):
+class ControlState(NamedTuple):
     proposal: Proposal
     counted: Array
     """The steps whose length was set by their error, and not by a limit."""
@@ -133,11 +133,11 @@ class ErrorControl(diffrax.AbstractStepSizeController):
 
     def init(  # pyright: ignore[reportIncompatibleMethodOverride]
         self, terms: PyTree, t0: Real, t1: Real, y0: PyTree, *_: object
-    ) -> tuple[Array, History]:
+    ) -> tuple[Array, ControlState]:
         t0, t1 = (jax.lax.stop_gradient(jnp.asarray(t, float_type())) for t in (t0, t1))
         dt, size = jnp.maximum(_FIRST_STEP * t1, SHORTEST), jnp.abs(flat(y0))
         zero = jnp.zeros_like(size)
-        return self._end(t0, dt), History(
+        return self._end(t0, dt), ControlState(
             Proposal(dt, jnp.int32(0)), jnp.int32(0), size, zero, zero
         )
 
@@ -157,8 +157,8 @@ class ErrorControl(diffrax.AbstractStepSizeController):
         args: None,
         error: PyTree,
         order: Real,
-        past: History,
-    ) -> Adapted[History]:
+        past: ControlState,
+    ) -> Adapted[ControlState]:
         t0, t1 = jax.lax.stop_gradient((t0, t1))
         unravel, (y0, y1, error) = ravel_pytree(y0)[1], map(flat, (y0, y1, error))
         size = jnp.maximum(past.size, jnp.abs(y1))
@@ -176,20 +176,20 @@ class ErrorControl(diffrax.AbstractStepSizeController):
         counted = past.counted + (t1 - t0 > StepSizeRule.safety * past.proposal.dt)
         kept = lambda new, old: jnp.where(step.accepted, jnp.maximum(new, old), old)
         worst = kept(jnp.abs(error) - rounding(noise), past.error)
-        now = History(step.next, counted, kept(size, past.size), worst, noise)
+        now = ControlState(step.next, counted, kept(size, past.size), worst, noise)
         result = result_if(counted > self.max_steps, "max_steps_reached")
         t = jnp.where(step.accepted, t1, t0)
         result = result_if(step.stuck, "dt_min_reached", result)
         return step.accepted, t, self._end(t, step.next.dt), False, now, result
 
-    def sensitivity_tolerances(self, history: History) -> tuple[Real, Array]:
+    def sensitivity_tolerances(self, history: ControlState) -> tuple[Real, Array]:
         """The `rtol` and `atol` of a `SensitivityControl`, after a run."""
         return self.rtol + self.atol, self.absolute_tolerance(history.size)
 
     def assuming(self, sizes: Array) -> "ErrorControl":
         return dataclasses.replace(self, assumed=sizes)
 
-    def refined(self, history: History) -> tuple[Array, Array]:
+    def refined(self, history: ControlState) -> tuple[Array, Array]:
         """The sizes to assume after this run, and whether it must be repeated with them."""
         assert self.assumed is not None
         seen = jnp.maximum(history.size, machine_eps() * largest(history.size))

@@ -20,7 +20,7 @@ from ._barrier_model import MIN_MU, BarrierIterate, BoundSlacks, QuadraticModel
 from ._barrier_step import BarrierStep, Schedule, StepResult
 from ._driver import AbstractIteration
 from ._length_scales import LengthScales
-from ._unbounded import Checkpoint, UnboundednessTest
+from ._unbounded import DistanceRecord, UnboundednessTest
 
 # A step length under this counts as a failed line search.
 _FAILED_LENGTH = 1e-8
@@ -145,7 +145,7 @@ class BarrierState(NamedTuple):
     largest_mu: Array
     """Both are zero before the first iteration."""
     stagnation: _Stagnation
-    checkpoint: Checkpoint
+    checkpoint: DistanceRecord
     result: BarrierResult
 
 
@@ -213,7 +213,7 @@ class BarrierPath(AbstractIteration[BarrierState]):
             last_mu=zero,
             largest_mu=zero,
             stagnation=_Stagnation(zeros, shortest=zeros + jnp.inf, idle=count, growth_steps=count),
-            checkpoint=Checkpoint.first(x, zero, zero),
+            checkpoint=DistanceRecord.first(x, zero, zero),
             result=result,
         )
 
@@ -264,7 +264,7 @@ class BarrierPath(AbstractIteration[BarrierState]):
             first_scale=m.f_scale,
             last_mu=m.mu,
             largest_mu=m.mu,
-            checkpoint=Checkpoint.first(m.x, m.f, m.f_scale),
+            checkpoint=DistanceRecord.first(m.x, m.f, m.f_scale),
         )
 
     def _result(
@@ -386,7 +386,7 @@ class BarrierPath(AbstractIteration[BarrierState]):
         moved = (m.x - start) / jnp.maximum(self.scales.lengths, typical_size(start))
         return largest(jnp.where(jnp.where(moved < 0, finite[0], finite[1]), 0, moved))
 
-    def _checkpoint(self, m: QuadraticModel, state: BarrierState) -> Checkpoint:
+    def _checkpoint(self, m: QuadraticModel, state: BarrierState) -> DistanceRecord:
         rounding = ULPS * machine_eps() * (jnp.abs(m.f) + dot(jnp.abs(m.gradient), jnp.abs(m.x)))
         return self.options.unboundedness.update(
             state.checkpoint, self._distance(m), m.x, m.f, rounding, largest(m.violation)

@@ -16,7 +16,7 @@ from jaxtyping import Array
 from ..numerics import by_precision, select
 
 
-class Checkpoint(NamedTuple):
+class DistanceRecord(NamedTuple):
     """The last point at which f was recorded."""
 
     distance: Array
@@ -29,10 +29,10 @@ class Checkpoint(NamedTuple):
     """Whether the point is feasible, and that rate had not shrunk."""
 
     @staticmethod
-    def first(x: Array, f: Array, change: Array) -> "Checkpoint":
+    def first(x: Array, f: Array, change: Array) -> "DistanceRecord":
         """At the start, where f changes by `change` over one length scale."""
         no = jnp.array(False)
-        return Checkpoint(distance=jnp.ones_like(f), x=x, f=f, rate=change, unbounded=no)
+        return DistanceRecord(distance=jnp.ones_like(f), x=x, f=f, rate=change, unbounded=no)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,19 +46,19 @@ class UnboundednessTest:
 
     def update(
         self,
-        last: Checkpoint,
+        last: DistanceRecord,
         distance: Array,
         x: Array,
         f: Array,
         rounding: Array,
         violation: Array,
-    ) -> Checkpoint:
+    ) -> DistanceRecord:
         """The checkpoint after one more iterate, at which f is known to within `rounding`."""
         decrease, growth = last.f - f, distance / last.distance
         rate = decrease / jnp.log(growth)
         unbounded = (violation < self.feasibility) & (decrease > rounding)
         unbounded &= rate >= self.kept_rate * last.rate
-        new = Checkpoint(distance=distance, x=x, f=f, rate=rate, unbounded=unbounded)
+        new = DistanceRecord(distance=distance, x=x, f=f, rate=rate, unbounded=unbounded)
         return select(growth >= by_precision(*self.spacing), new, last)
 
     def along_chord(self, f: Callable[[Array], Array], start: Array, end: Array) -> Array:

@@ -42,7 +42,7 @@ AT_REST = (Status.SOLVED, Status.STALLED, Status.INFEASIBLE, Status.DISAGREEING)
 MAY_SETTLE = (*AT_REST, Status.UNFINISHED, Status.LOW_PRECISION, Status.NOT_A_MINIMUM)
 
 
-class Sample(NamedTuple):
+class ErrorSample(NamedTuple):
     t: Array
     height: Array
     """log(error/level)."""
@@ -56,7 +56,7 @@ class Crossing(NamedTuple):
     steps: Array
     uncertain: Array
     """Whether interpolation cannot be trusted in that interval."""
-    begin: Sample
+    begin: ErrorSample
     dt: Array
     """This and the next two are the run's `Progress` at the beginning of the interval."""
     y: Array
@@ -78,21 +78,23 @@ def _error(network: AbstractNetwork, flow: Flow, settings: Settings, p: Progress
     return check_optimality(network, p.t, state, origin, settings.tol, p.furthest).error
 
 
-def _sample(p: Progress, error: Array, level: Real, scaled: bool) -> Sample:
+def _sample(p: Progress, error: Array, level: Real, scaled: bool) -> ErrorSample:
     """A `scaled` error, such as the KKT error, means nothing above 1."""
     highest = 1 if scaled else jnp.finfo(error.dtype).max
     # An error of exactly 0 has no logarithm.
     error = jnp.where(error < jnp.inf, jnp.clip(error, 1e-6 * level, highest), highest)
-    return Sample(t=p.t, height=jnp.log(error) - jnp.log(level), steps=p.steps.astype(p.t.dtype))
+    return ErrorSample(
+        t=p.t, height=jnp.log(error) - jnp.log(level), steps=p.steps.astype(p.t.dtype)
+    )
 
 
-def _interpolated(above: Sample, below: Sample) -> Sample:
+def _interpolated(above: ErrorSample, below: ErrorSample) -> ErrorSample:
     fraction = above.height / (above.height - below.height)
     return jax.tree.map(lambda a, b: a + fraction * (b - a), above, below)
 
 
 class _Memory(NamedTuple):
-    last: Sample
+    last: ErrorSample
     slope: Array
     """Of the height against t, up to that sample."""
     direction: Array
@@ -141,7 +143,7 @@ class SettlingObserver(Observer[_Memory]):
     def init(self) -> _Memory:
         y, zero, no = self.flow.start, jnp.zeros((), float_type()), jnp.array(False)
         # The start counts as above the level. If the first sample is below, that is `uncertain`.
-        first = Sample(t=zero, height=zero + 1, steps=zero)
+        first = ErrorSample(t=zero, height=zero + 1, steps=zero)
         dt, furthest = zero + jnp.inf, y if self.network.problem.can_rotate else None
         bins = self.history_per_decade * (self.history_decades[1] - self.history_decades[0])
         return _Memory(
@@ -218,7 +220,7 @@ class SettlingObserver(Observer[_Memory]):
 
 
 @dataclass(frozen=True)
-class _CrossingSearch(AbstractTermination[tuple[Sample, Array]]):
+class _CrossingSearch(AbstractTermination[tuple[ErrorSample, Array]]):
     """Samples after every step up to t1. Its memory is the last sample and the last crossing."""
 
     network: AbstractNetwork
@@ -239,12 +241,12 @@ class _CrossingSearch(AbstractTermination[tuple[Sample, Array]]):
     def first_step(self) -> Array:
         return jnp.minimum(self.crossing.dt, (self.t1 - self.crossing.begin.t) / self.fewest_steps)
 
-    def init(self, p: Progress) -> tuple[Sample, Array]:
+    def init(self, p: Progress) -> tuple[ErrorSample, Array]:
         return self.crossing.begin._replace(height=0 * p.t), p.t
 
     def update(
-        self, memory: tuple[Sample, Array], p: Progress, requests: Requests
-    ) -> tuple[tuple[Sample, Array], Progress]:
+        self, memory: tuple[ErrorSample, Array], p: Progress, requests: Requests
+    ) -> tuple[tuple[ErrorSample, Array], Progress]:
         (last, at), error = memory, _error(self.network, self.flow, self.settings, p)
         now = _sample(p, error, self.level, self.settings.error is None)
         at = jnp.where((last.height > 0) & (now.height <= 0), _interpolated(last, now).t, at)

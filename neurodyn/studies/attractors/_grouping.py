@@ -104,7 +104,7 @@ class Grouping:
 
     @functools.cached_property
     def _objectives(self) -> np.ndarray:
-        return self.runs.objective if self.network.problem.has_objective else 0 * self.runs.t
+        return self.network.problem.objective_or_zero(self.runs.objective)
 
     @functools.cached_property
     def _objective_errors(self) -> np.ndarray:
