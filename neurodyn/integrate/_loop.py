@@ -225,6 +225,7 @@ def run(
         ahead = termination.advance(block, now, memory)
         # To check the start inside the loop, and not before it, compiles the check only once.
         if checks_start:
+            # A leaf that the steps did not touch needs no selection.
             pick = lambda new, old: new if new is old else jnp.where(begun, new, old)
             ahead = jax.tree.map(pick, ahead, (now, memory))
         (p, memories), memory = ahead

@@ -42,7 +42,8 @@ class _Rise(NamedTuple):
     error: Array
     """The error after them."""
     from_best: Array
-    """Whether they go back to the best state."""
+    """Whether they began at the best state. It is true at a check that becomes the best, and stays
+    true for as long as the error then rises."""
 
 
 class Convergence(NamedTuple):
@@ -101,7 +102,7 @@ class OnConvergence(AbstractTermination[Convergence]):
         blank = jax.tree.map(lambda a: jnp.full(a.shape, jnp.inf, a.dtype), shapes)
         return Convergence(
             best=Check(t=p.t, y=p.y, report=blank, converged=no),
-            stagnation=_Stagnation(p.t, blank.error, p.y, work=zero, strictness=p.t + 1),
+            stagnation=_Stagnation(p.t, blank.error, p.y, work=zero, strictness=jnp.ones_like(p.t)),
             rise=_Rise(checks=zero, y=p.y, error=blank.error, from_best=no),
             work=None if self.test.stepper.explicit else zero + 1,
             extra_work=zero,
@@ -150,6 +151,8 @@ class OnConvergence(AbstractTermination[Convergence]):
         # stop.
         observed = jnp.where(requests.wanted, had_converged, True)
         done = now.converged & (now.report.error <= self.margin * self.test.tol) & observed
+        # An error that has risen at every check since the best state may be the start of a
+        # departure.
         done |= (extra_work >= self.extra_work) & ~(keeps_best & rise.from_best)
         memory = memory._replace(
             best=select(keeps_best, best, now),

@@ -88,8 +88,14 @@ class System(AbstractNetwork):
 def _check_arguments(fn: object, name: str, parameters: tuple[str, ...]) -> None:
     if not _takes(fn, len(parameters)):
         raise TypeError(
-            f"{name} must be a function {name}({', '.join(parameters)}), but it is {fn!r:.60}."
+            f"{name} must be a function {name}({', '.join(parameters)}), not {_described(fn)}."
         )
+
+
+def _described(value: object) -> str:
+    if inspect.isfunction(value):
+        return f"a function of {inspect.signature(value)}"
+    return f"{value!r:.40}"
 
 
 def _takes(fn: object, count: int) -> bool:
@@ -109,7 +115,7 @@ def as_network(network: AbstractNetwork | Field) -> AbstractNetwork:
     if not _takes(network, 3):
         raise TypeError(
             "Expected a network, such as GradientProjection(problem), or a function "
-            f"field(t, y, args), but got {network!r:.40}."
+            f"field(t, y, args), but got {_described(network)}."
         )
     return System(network)
 

@@ -116,9 +116,9 @@ def check_function(fn: Callable, x: PyTree, name: str, *, scalar: bool, args: tu
     if not scalar and out is None:
         raise ValueError(f"{name} returns None.")
     if any(leaf.dtype.kind in "bc" for leaf in leaves):
+        hint = " Write a ≤ b as a - b in ineq, and a = b as a - b in eq." * (name != "field")
         raise TypeError(
-            f"{name} must return real numbers, not a comparison or a complex number. "
-            "Write a ≤ b as a - b in ineq, and a = b as a - b in eq."
+            f"{name} must return real numbers, not a comparison or a complex number.{hint}"
         )
     if scalar and (not hasattr(out, "shape") or out.size != 1):
         found = jax.tree.map(lambda leaf: str(leaf.shape), out)

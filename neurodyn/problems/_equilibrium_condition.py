@@ -1,6 +1,7 @@
 """The equilibria of a plain ODE, stated as a problem so that the same test can find them."""
 
 from collections.abc import Callable
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -38,6 +39,7 @@ class EquilibriumCondition(VariationalInequality):
     """Find y with field(t, y, args) = 0: a variational inequality with no constraints."""
 
     operator: _NegatedField
+    has_common_scale: ClassVar[bool] = False
 
     def __init__(self, field: Callable, args: PyTree) -> None:
         super().__init__(_NegatedField(as_pytree(field, "field")))

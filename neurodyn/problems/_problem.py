@@ -48,6 +48,9 @@ class Problem(eqx.Module):
     regularizer: AbstractRegularizer | None
     time_varying: bool = eqx.field(static=True)
     has_objective: ClassVar[bool] = True
+    has_common_scale: ClassVar[bool] = True
+    """Whether xⱼ·∇ⱼf has one unit for every j, so that one variable's travel gives others a
+    length."""
     can_rotate: ClassVar[bool] = False
     """Internal: whether the field's Jacobian may have a skew part, so that trajectories can spiral.
 

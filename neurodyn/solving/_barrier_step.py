@@ -11,7 +11,8 @@ violate the constraints, and never violates a bound. One iteration does this:
 
 1. Update the penalty parameters ν, and safeguard the multipliers w of c and z of the bounds.
 2. Inertia correction: raise the shift δ until the Newton system gives a descent direction.
-3. Solve for the Newton direction, with C = ∂c/∂x, H = ∇²ₓₓL, Σ = diag(z/s) and D ≈ diag(1/ψ″):
+3. Solve for the Newton direction, with C = ∂c/∂x, H = ∇²ₓₓL, Σ = diag(z/s), D ≈ diag(1/ψ″), and
+   Marquardt's scaling M = I + diag(|H|):
 
        [ H + Σ + δM   Cᵀ ] [ dx ]   [ −∇f − Cᵀw + μ ∇Σ ln s ]
        [ C            −D ] [ dw ] = [ D(w − ψ′(c))           ]
@@ -313,7 +314,8 @@ class BarrierStep:
         correction = solve(0 * gradient, -second_order / m.row_scales / 2).dx
         correction = jnp.where(jnp.isfinite(correction).all(), correction, 0)
 
-        # 5. The rule covers the bounds, and the inequalities that clearly hold, whose slack is q.
+        # 5. The rule covers the bounds, and the inequalities that clearly hold. The elastic form is
+        # c = p − q with p, q > 0, so p is the violation, q the slack, and "clearly" means q > 2p.
         kept = jnp.clip(schedule.mu_fraction, by_precision(*self.min_kept_slack), self.kept_slack)
         p, q = barrier.slacks(m.c)
         used_of_bounds = jnp.where(m.bounds.finite, -SIDES * dx[None, :] / slack, 0)

@@ -10,6 +10,9 @@ from ..numerics import is_traced
 from ..problems.optimality import KINDS
 
 _WHERE = {
+    "stable": ", at a stable equilibrium",
+    "unstable": ", at an unstable equilibrium",
+    "neutral": ", at an equilibrium of undecided stability",
     "degenerate": ", at a degenerate point",
     "unknown": "",
     "none": "",

@@ -16,6 +16,7 @@ from ..networks import (
     AbstractNetwork,
     System,
     gains_of,
+    is_system,
     metric_gain,
     scalar_gain,
     signed_gain,
@@ -113,6 +114,7 @@ def _path(name: str, fields: dict[str, tuple], network: AbstractNetwork) -> str:
         )
     close = difflib.get_close_matches(str(name), free, 1)
     hint = f" Did you mean {close[0]!r}?" if close else ""
+    hint += " An integer in its args is a constant: write 1.0 for a parameter." * is_system(network)
     raise ValueError(
         f"{kind} has no {name!r}. A sweep can vary {[*dict.fromkeys([*free, ARGS])]}.{hint}"
     )

@@ -202,6 +202,7 @@ class SettlingObserver(Observer[_Memory]):
     def needs_more(self, memory: _Memory) -> Array:
         """An oscillating error may be under the level only in a trough, so it must turn again."""
         last = memory.last
+        # Two reversals are a whole period. A run that shows none in as long again has stopped.
         again = (memory.safe_reversals < 2) & (last.t < 2 * memory.crossing.t)
         needed = self._oscillates(memory) & again
         if self.settings.error is not None:

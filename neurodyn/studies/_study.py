@@ -173,7 +173,9 @@ def _finish(
     rows = rows._replace(attractor=np.append(np.argsort(order), -1)[rows.attractor])
     counts = lambda names, sums: {name: int(n) for name, n in zip(names, sums, strict=True) if n}
     statuses, advice = counts(STATUSES, totals.statuses), {}
-    if set(statuses) != {"solved"} and not is_system(network):
+    if is_system(network):
+        advice = {status: network.advice(status) for status in STATUSES}
+    elif set(statuses) != {"solved"}:
         advice = dict(zip(STATUSES, _advice(network, take(rows.x, (0, ...))), strict=True))
     attractors = [totals.groups[i].attractor(totals.done) for i in order if totals.groups[i].count]
     lyapunov = totals.lyapunov if described["diagnostics"] and has_energy(network) else None

@@ -23,6 +23,7 @@ from ..networks import (
     AbstractNetwork,
     empty_gains,
     gains_of,
+    is_system,
     metric_gain,
     optional_gains,
     signed_gain,
@@ -38,6 +39,7 @@ Parameters = dict[str, tuple[Array, Array | None]]
 Limits = dict[str, np.ndarray]
 
 _WHAT_IS_A_GAIN = "A gain is a field that holds floats, or is annotated `float`, and is not frozen."
+_OF_A_SYSTEM = "Its gains are the floats in args. An integer is a constant, so write 1.0 for 1."
 _HOW_TO_SIGN = "If it may have any sign, declare its field with neurodyn.signed(), or freeze it."
 
 
@@ -48,7 +50,7 @@ def free_parameters(network: AbstractNetwork, freeze: str | Iterable[str]) -> Pa
     frozen += [name for name in optional_gains(network) if not np.any(gains[name])]
     note = _left_out(network, frozen)
     if set(gains) <= set(frozen):
-        reason = note or _WHAT_IS_A_GAIN
+        reason = note or (_OF_A_SYSTEM if is_system(network) else _WHAT_IS_A_GAIN)
         raise ValueError(f"{type(network).__name__} has no gain left to tune. {reason}")
     if note:
         warnings.warn(note, stacklevel=3)

@@ -91,6 +91,28 @@ def test_a_point_that_attracts_from_one_side_is_not_called_stable(double):
             assert result.success.any() and set(result.kind[result.success]) == {"neutral"}
 
 
+@pytest.mark.parametrize(("double", "unit"), [(True, 1e-9), (False, 1e-4)])
+def test_each_state_has_its_own_unit(double, unit):
+    wells = lambda t, y, a: jnp.array([a[1] * (y[0] - y[0] ** 3 / a[0] ** 2), -2 * y[1]])
+    starts = STARTS[:16] * [unit, 1]
+    with jax.enable_x64(double):
+        result = nd.study(nd.System(wells, (unit, 1.0)), starts, 40.0)
+        assert [attractor.kind for attractor in result.attractors] == ["stable", "stable"]
+        assert_allclose(result.x[:, 0] / unit, np.sign(starts[:, 0]), rtol=1e-3)
+        # The small state is still on its way when the large one has come to rest.
+        assert not nd.study(nd.System(wells, (unit, 1e-3)), starts, 40.0).success.any()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("double", [True, False])
+def test_a_start_on_a_degenerate_equilibrium(double):
+    field = lambda t, y, a: jnp.array([a * y[0] ** 3, -y[1]])
+    with jax.enable_x64(double):
+        for a in 1.0, -1.0, 0.0:
+            (point,) = nd.study(nd.System(field, a), np.zeros((1, 2)), diagnostics=False).attractors
+            assert point.kind == "neutral" and point.isolated == (a != 0)
+
+
 def test_a_run_that_leaves_gets_its_rate_of_growth():
     run = lambda matrix, **options: nd.study(
         nd.System(linear, np.array(matrix, float)), STARTS[:4], **options

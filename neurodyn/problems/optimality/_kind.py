@@ -126,9 +126,7 @@ def _(problem: EquilibriumCondition, flat: Flat, report: Report, needed: Array |
         "unstable": modes.growing > 0,
     }
     kind = jnp.select([*cases.values()], [*map(KINDS.index, cases)], KINDS.index("neutral"))
-    return classify.dispatch(VariationalInequality)(problem, flat, report, needed)._replace(
-        kind=kind
-    )
+    return Curvature(kind=kind, flat=modes.singular, descent=jnp.zeros_like(flat.x))
 
 
 @classify.register

@@ -141,9 +141,8 @@ class KKTTests:
 
         # The variables that are each at a multiple root: Δxⱼ comes from rⱼ, and not from coupling.
         uncoupled = jnp.abs(e.residual) > scales.diagonal * jnp.abs(self.step.x) / 2
-        self.at_multiple_root = uncoupled & self._is_multiple(
-            ratio(self.step.remainder[0], e.residual)
-        )
+        left_of_r, _ = self.step.remainder
+        self.at_multiple_root = uncoupled & self._is_multiple(ratio(left_of_r, e.residual))
         self.row_gaps = self._row_gaps()
         self.gaps = jnp.concatenate([self.row_gaps, self._bound_gaps()])
         self.row_ranges = scales.differences.confirm_rows(e.abs_jacobian_times(scales.lengths))
@@ -195,7 +194,8 @@ class KKTTests:
         solution. At a multiple root, ρ(Δxⱼ, min(ℓⱼ, 1))^`multiple_root_power` serves if it is less.
         """
         scales, step, power = self.scales, self.step, self.multiple_root_power
-        # A vanishing curvature makes ℓ too long. This length is the right one for x⁴.
+        # A vanishing curvature makes ℓ too long. For f = ax⁴ the length is (φ/a)^¼, and H = 12ax²
+        # and Δx = −x/3 make its square about |Δx|·√(φ/H).
         quartic = jnp.abs(step.x) * jnp.sqrt(scales.objective) / jnp.sqrt(scales.diagonal)
         shorter = jnp.maximum(scales.travel, jnp.fmin(scales.lengths, jnp.sqrt(quartic)))
         lengths = jnp.where(self.at_multiple_root, shorter, scales.lengths)
@@ -259,7 +259,7 @@ class KKTTests:
         Then LICQ fails at the limit, which may have no multipliers. The signs are huge multipliers
         whose terms cancel, or a multiple root of c. This explains a failure, and is not a test.
         """
-        e, scales, remainder = self.expansion, self.scales, self.step.remainder[1]
+        e, scales, (_, remainder) = self.expansion, self.scales, self.step.remainder
         limit = by_precision(*self.cusp_cancellation) * scales.objective
         cancelling = largest(e.constraint_terms * scales.lengths) > limit
         # A remainder that is only rounding can be any fraction of a small c.

@@ -17,7 +17,7 @@ from ...numerics import by_precision, largest, machine_eps, magnitude, probe_dir
 from .._agents import SumProblem
 from .._flat import Flat, Vector
 from ._copies import as_rows
-from ._expansion import ULPS, Expansion
+from ._expansion import ULPS, DenseExpansion, Expansion
 from ._report import PathSummary
 
 
@@ -109,7 +109,7 @@ class LengthRules:
         least = jnp.minimum(rounding_of_f, variation) + by_precision(*self.tiny)
         return jnp.maximum(jnp.maximum(change, rounding_of_x.max()), least)
 
-    def lengths(self, e: Expansion, travel: Vector, scale: Array) -> Vector:
+    def lengths(self, e: Expansion, travel: Vector, scale: Array, tol: Array) -> Vector:
         """ℓⱼ = max(dⱼ, min(φ / (tⱼ + (|H|d)ⱼ + √(φ|Hⱼⱼ|)), `bounded_size`)), with φ = `scale`.
 
         t is `Expansion.terms`. The quotient is about the distance over which xⱼ changes L by φ.
@@ -120,7 +120,28 @@ class LengthRules:
             return jnp.maximum(distance, travel)
 
         slope = e.terms + e.abs_hessian_times(travel)
-        return length(slope + jnp.sqrt(scale) * jnp.sqrt(e.hessian_diagonal(length(slope))))
+        lengths = length(slope + jnp.sqrt(scale) * jnp.sqrt(e.hessian_diagonal(length(slope))))
+        return (
+            lengths
+            if e.flat.problem.has_common_scale
+            else self._own_lengths(e, travel, lengths, tol)
+        )
+
+    def _own_lengths(self, e: Expansion, travel: Vector, longest: Vector, tol: Array) -> Vector:
+        """ℓⱼ = max(dⱼ, rounding/tol), for the states of an ODE, whose units are unrelated.
+
+        Rounding the other states moves state j by about ε(|J||x|)ⱼ/ωⱼ, where J is the Jacobian and
+        ωⱼ = √(Σₖ|JⱼₖJₖⱼ|) is the state's own rate. One that has stayed at 0 keeps `longest`.
+        """
+        if isinstance(e, DenseExpansion):
+            rate = jnp.sqrt(jnp.sum(jnp.abs(e.H * e.H.T), 1))
+        else:
+            rate = e.hessian_diagonal(longest)
+        rounding = resolution(ratio(e.abs_hessian_times(jnp.abs(e.x)), rate), tol)
+        own = jnp.maximum(
+            jnp.maximum(travel, jnp.fmin(rounding, longest)), by_precision(*self.tiny)
+        )
+        return jnp.where(travel > 0, own, longest)
 
     def point_off_the_path(self, e: Expansion, origin: Vector, travel: Vector) -> Vector:
         """A point off the line from x to x₀, since f may be constant along that line.

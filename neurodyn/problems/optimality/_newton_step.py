@@ -150,6 +150,9 @@ def newton_step(
         assert isinstance(e, MatrixFreeExpansion)
         scaled_dx, scaled_dw, solve_error = _solve_iteratively(s, e, noise / size, tol, needed)
 
+    if not e.flat.problem.has_common_scale:
+        # An ODE's Jacobian may vanish at an exact zero, where the step is still 0.
+        scaled_dx = jnp.where((s.rhs[0] == 0).all(), 0, scaled_dx)
     dx, dw = scaled_dx * length, scaled_dw / s.multiplier_scale
     gradient, c = e.equations(e.x + dx)
     remainder = (

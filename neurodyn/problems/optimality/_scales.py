@@ -81,7 +81,7 @@ class ErrorScales:
         if epsilon is not None or e.c.size or exact.problem.bounds is not None:
             reach, change = self._search_from_warm_start(e, exact, rules)
             self.objective = jnp.maximum(self.objective, change)
-        self.lengths = rules.lengths(e, travel, self.objective)
+        self.lengths = rules.lengths(e, travel, self.objective, tol)
         self.diagonal = e.hessian_diagonal(self.lengths)
         self.in_lagrangian = e.terms + self.diagonal > 0
         longest = jnp.maximum(travel / jnp.cbrt(tol), reach)
@@ -103,7 +103,7 @@ class ErrorScales:
         """The result of `WarmStartSearch`, or zeros if x passes without it."""
         bias = self.bias.objective + dot(jnp.abs(e.w), self.bias.rows)
         gap = e.duality_gap(e.c, e.slack(e.x)) + bias
-        lengths = rules.lengths(e, self.travel, jnp.maximum(self.objective, bias))
+        lengths = rules.lengths(e, self.travel, jnp.maximum(self.objective, bias), self.tol)
         error_in_f = gap + dot(jnp.abs(e.residual), lengths)
         needed = error_in_f > self.clear_pass * self.tol * self.objective
         search = WarmStartSearch(max_distance=rules.max_travel)

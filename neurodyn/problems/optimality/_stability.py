@@ -30,6 +30,8 @@ class Modes(NamedTuple):
 
     growing: Array
     decaying: Array
+    singular: Array
+    """Whether one may be zero, as it is on a curve of equilibria."""
     known: Array
 
 
@@ -44,7 +46,12 @@ class StabilityTest:
 
     def modes(self, problem: EquilibriumCondition, flat: Flat, report: Report) -> Modes:
         if (size := flat.x.size) > self.most_states or problem.jacobian_reads_time(flat.like):
-            return Modes(growing=jnp.array(0), decaying=jnp.array(0), known=jnp.array(False))
+            return Modes(
+                growing=jnp.array(0),
+                decaying=jnp.array(0),
+                singular=jnp.array(True),
+                known=jnp.array(False),
+            )
         step, lengths, eps = report.step.x, report.lengths, machine_eps()
         # Rounding hides a double root over √ε of a length, even where the Newton step is zero.
         radius = (self.newton_steps * largest(step / lengths) + eps**0.5) * lengths
@@ -57,9 +64,9 @@ class StabilityTest:
             matrix = -jacobian(flat.gradient, flat.x + move)[1] * lengths / lengths[:, None]
             finite = jnp.isfinite(matrix).all()
             values = eigvals(jnp.where(finite, matrix, 0))
-            return jnp.where(finite, jnp.sort(values.real), jnp.nan), largest(values)
+            return jnp.where(finite, jnp.sort(values.real), jnp.nan), jnp.abs(values)
 
-        parts, sizes = jax.lax.map(spectrum, jnp.concatenate([moves, 4 * moves]))
+        parts, moduli = jax.lax.map(spectrum, jnp.concatenate([moves, 4 * moves]))
         near, far = jnp.split(parts, 2)
         # The field may be undefined on one side of an equilibrium, which then has no say.
         outside = jnp.isnan(near) | jnp.isnan(far)
@@ -68,6 +75,10 @@ class StabilityTest:
             # On a kink these few one-sided Jacobians do not decide, unless there are only two
             # sides.
             steady &= jnp.abs(near - jnp.nanmean(near, 0)) < jnp.abs(near) / 20
-        floor = by_precision(*self.least_real_part) * jnp.max(sizes)
+        floor = by_precision(*self.least_real_part) * jnp.max(moduli)
         count = lambda sign: jnp.sum((steady & (sign * near > floor) | outside).all(0))
-        return Modes(growing=count(1), decaying=count(-1), known=~outside.all())
+        least_near, least_far = jnp.split(jnp.min(moduli, 1), 2)
+        singular = (
+            (least_near <= floor) | (jnp.abs(least_far - least_near) > least_near / 2)
+        ).any()
+        return Modes(singular=singular, growing=count(1), decaying=count(-1), known=~outside.all())

@@ -10,6 +10,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
 from ...integrate import (
+    FOREVER,
     AbstractTermination,
     Flow,
     Progress,
@@ -20,7 +21,7 @@ from ...integrate import (
     run,
     stepper_for,
 )
-from ...networks import AbstractNetwork
+from ...networks import AbstractNetwork, is_system
 from ...numerics import dot, machine_eps
 
 
@@ -70,6 +71,9 @@ def relax_start(network: AbstractNetwork, settings: Settings, like: PyTree, row:
     The row has y, the move, the distance that counts as no motion, the first time and the duration.
     """
     y, move, distance, t0, duration = row
+    if is_system(network):
+        # Starts that were all at rest give no time scale, so the flow is followed to its end.
+        duration = jnp.where(duration > 0, duration, FOREVER)
     flow, t1 = Flow(network, displaced(network, ravel_pytree(like)[1](y), move)), t0 + duration
     stepper = stepper_for(network, flow, replace(settings, t1=t1))
     stepper = replace(stepper, stride=8 if stepper.explicit else 1)

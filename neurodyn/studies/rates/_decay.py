@@ -154,6 +154,7 @@ def _trend(envelope: Envelope) -> _Trend:
         slope_ratios=jnp.append(final_slope, slope[:-1]) / slope,
         speedup=rates[0] / rates[-1],
         final_rate=final[0],
+        # At the lowest level that is clear of the noise, and not at the lowest that was recorded.
         depth=envelope.depths[0] - first * level_spacing(),
     )
 
