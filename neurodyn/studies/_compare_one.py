@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from .._types import Real
-from ..batching import Backend, RunRecord, spread_over, take
+from ..batching import Backend, RunRecord, make_settings, spread_over, take
 from ..integrate import (
     STATUSES,
     ErrorFunction,
@@ -19,7 +19,7 @@ from ..integrate import (
     settings_for_limit,
 )
 from ..networks import AbstractNetwork
-from ..numerics import float_type
+from ..numerics import float_type, positive
 from ._comparison import Entry
 from ._settling import AT_REST, has_settled, settling_times
 from ._timed_start import Timing, time_start
@@ -38,15 +38,18 @@ def entry_of(
     """The work is that of a run with the fewest steps. The settling time needs finer ones."""
     network, rows = current(network, x0), jax.tree.map(lambda leaf: np.asarray(leaf)[None], x0)
     state, x0 = jax.eval_shape(lambda x0: first_state(network, x0)[0], x0), take(rows, (0, ...))
-    settings = spread_over(network, settings_for_limit(network, state, tol, max_steps), rows)
-    settings = replace(settings, error=current_error(error, network, x0))
-    timing = lambda level, fine: Timing(
-        np.asarray(level, float_type()), np.array(fine), history=True
+    limit = spread_over(network, settings_for_limit(network, state, tol, max_steps), rows)
+    limit = replace(limit, error=current_error(error, network, x0))
+    # The settling time needs the tolerances of a study. Both are arrays, so one program serves.
+    coarse, settings = (
+        replace(limit, rtol=positive(given.rtol, "rtol"), atol=positive(given.atol, "atol"))
+        for given in (limit, make_settings(None, tol, None, None))
     )
-    program = _timed.lower(network, settings, timing(tol, False), x0).compile()  # pyright: ignore[reportFunctionMemberAccess]
+    timing = lambda level, fine: Timing(np.asarray(level, float_type()), np.array(fine), True)
+    program = _timed.lower(network, coarse, timing(tol, False), x0).compile()  # pyright: ignore[reportFunctionMemberAccess]
 
     def run(level: Real, fine: bool) -> RunRecord:
-        record = program(network, settings, timing(level, fine), x0)
+        record = program(network, settings if fine else coarse, timing(level, fine), x0)
         return jax.tree.map(lambda leaf: np.asarray(leaf)[None], record)
 
     begin = time.perf_counter()

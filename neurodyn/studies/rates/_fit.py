@@ -55,6 +55,8 @@ class _WindowFits(NamedTuple):
     """As a fraction of the rate."""
     score: Array
     """Lower is better. It is infinite where there is no fit."""
+    misfit: Array
+    """The relative change of the rate across the window, plus the residuals' scatter."""
 
 
 @dataclass(frozen=True)
@@ -69,6 +71,9 @@ class RateEstimator:
     """The least fall in log s that a window asks for."""
     min_fall: float = 3
     """The least that it may be given, if the run fell no further."""
+    max_late_misfit: float = 0.02
+    """A slow mode that starts small shows only in a window of `min_window`. That one is used if the
+    others fail, and only if it fits this well, since a part of an oscillation can look straight."""
     check_levels: int = 5
     """Opposite curvatures can cancel in a window, so this many lowest levels are fitted alone."""
     check_tolerance: float = 5
@@ -131,11 +136,11 @@ class RateEstimator:
         return envelope._replace(first=jnp.maximum(first, in_trough.sum()))
 
     def _fit_windows(self, envelope: Envelope) -> _WindowFits:
-        """A fit for each of `windows`, and last for the `check_levels`."""
+        """A fit for each of `windows`, then for `min_window`, and last for the `check_levels`."""
         spacing, index = level_spacing(), np.arange(LEVELS, dtype=envelope.times.dtype)
         depth = envelope.depths[0] / spacing
         fall = jnp.minimum(depth - envelope.first, LEVELS)
-        m = 1 + jnp.floor(np.array(self.windows, index.dtype) * fall)
+        m = 1 + jnp.floor(np.array([*self.windows, 0], index.dtype) * fall)
         m = jnp.append(jnp.maximum(m, 1 + self.min_window / spacing), index[self.check_levels])
         m = jnp.minimum(m, envelope.end - envelope.first)
         middle = envelope.first + (m - 1) / 2
@@ -164,16 +169,22 @@ class RateEstimator:
             error=rate * (error + self.min_error),
             random_error=random,
             score=jnp.where((tau > 0) & (score < jnp.inf), score, jnp.inf),
+            misfit=jnp.abs(drift) + scatter,
         )
 
     def _best(self, fits: _WindowFits, sample_gap: Array) -> tuple[Array, Array]:
         """The rate and its error, which is NaN if no window is usable."""
         fitted = fits.score < jnp.inf
         usable = fitted & (fits.levels - 1 >= self.min_fall / level_spacing())
-        best = jnp.argmin(jnp.where(usable, fits.score, jnp.inf)[: len(self.windows)])
-        rate = fits.rate[best]
-        shorter = fitted & (fits.levels < fits.levels[best])
-        shorter &= fits.levels - 1 > self.min_samples * sample_gap
+        sampled, late = (
+            fitted & (fits.levels - 1 > self.min_samples * sample_gap),
+            len(self.windows),
+        )
+        usable &= (np.arange(usable.size) < late) | (sampled & (fits.misfit < self.max_late_misfit))
+        best = jnp.argmin(jnp.where(usable, fits.score, jnp.inf)[:late])
+        accurate = usable[best] & (fits.error[best] <= self.max_error * fits.rate[best])
+        best = jnp.where(accurate, best, late)
+        rate, shorter = fits.rate[best], sampled & (fits.levels < fits.levels[best])
         gaps = jnp.abs(fits.rate - rate) - self.check_tolerance * fits.random_error * rate
         error = fits.error[best] + jnp.max(gaps, where=shorter, initial=0)
         return rate, jnp.where(usable[best], error, jnp.nan)
