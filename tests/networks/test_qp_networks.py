@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from oracles import qp_answer, random_qp
 
 import neurodyn as nd
-from neurodyn.solving._newton_path import PrimalDual, QPEquations, ScaledQP
+from neurodyn.solving._newton_path import PrimalDualPoint, QPEquations, ScaledQP
 
 EIGHT = [
     nd.FischerBurmeister,
@@ -82,7 +82,7 @@ def test_the_qp_solver_steps_along_the_newton_network():
     state = nd.State(jnp.array(STARTS[0]), lam=jnp.array([1.0, -2]), u=jnp.array([0.1, 2, -1, 3]))
     system = ScaledQP(**data, signs=np.zeros(0), elasticity=0.0)
     parts = QPEquations(system, np.zeros(0, int)).directions(
-        PrimalDual(state.x, state.lam, state.u), 0.5
+        PrimalDualPoint(state.x, state.lam, state.u), 0.5
     )
     step = np.concatenate(parts[0]) + np.concatenate(parts[1])
     assert_allclose(2 * step, np.concatenate(jax.tree.leaves(network(0.0, state))), atol=1e-8)

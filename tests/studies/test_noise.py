@@ -95,8 +95,8 @@ def test_bad_requests():
 
 
 def test_a_noisy_chunk_never_calls_the_host():
-    noise = _noisy_runs.Noise.of(0, 1.0, None, None, None, make_settings(1.0, None, None, None))
+    noise = _noisy_runs.Noise.of(0, None, None, None, make_settings(1.0, None, None, None))
     static, shared = split_shared((noisy(), noise, np.array(1.0)))
-    chunk = chunk_function(_noisy_runs._wander, static)
+    chunk = chunk_function(_noisy_runs._noisy_start, static)
     rows = STARTS[:8], np.arange(8, dtype=np.uint32)
     assert "python_" not in jax.export.export(chunk, platforms=["cuda"])(shared, rows).mlir_module()
