@@ -324,4 +324,4 @@ def _background(
         worst = (jnp.max(g, initial=-jnp.inf) for g in jnp.split(flat.g(flat.x), [flat.n_ineq]))
         return energy, claimed, flat.h(flat.x), *worst
 
-    return jax.vmap(at)(rows)
+    return jax.vmap(at)(jnp.asarray(rows))
