@@ -10,6 +10,7 @@ The termination rule takes as many blocks as it likes between two of its own che
 """
 
 import abc
+import functools
 from collections.abc import Callable, Sequence
 from typing import Generic, NamedTuple, TypeVar
 
@@ -212,7 +213,8 @@ def run(
 
     def stride(now: Observed, strictness: Array | float) -> Observed:
         p, each = now[0], list(zip(observers, now[1], strict=True))
-        ceiling = _least([observer.tolerance(memory) for observer, memory in each])
+        asked = [most for o, memory in each if (most := o.tolerance(memory)) is not None]
+        ceiling = functools.reduce(jnp.minimum, asked) if asked else None
         taken = stepper.advance(dynamics, p, termination.t1, strictness, ceiling)
         return taken.after, tuple(observer.update(memory, taken) for observer, memory in each)
 
@@ -246,14 +248,6 @@ def run(
 
 def repeat(times: int, body: Callable[[Carry], Carry], carry: Carry) -> Carry:
     return body(carry) if times == 1 else jax.lax.fori_loop(0, times, lambda _, c: body(c), carry)
-
-
-def _least(ceilings: list[Array | None]) -> Array | None:
-    least = None
-    for ceiling in ceilings:
-        if ceiling is not None:
-            least = ceiling if least is None else jnp.minimum(least, ceiling)
-    return least
 
 
 class AtFinalTime(AbstractTermination[None]):

@@ -114,12 +114,8 @@ def stepper_for(network: AbstractNetwork, flow: Flow, settings: Settings) -> Ada
     solver = own_solver(network) if settings.solver is None else settings.solver
     if settings.unrolled and type(solver) is diffrax.Tsit5:
         solver = UnrolledTsit5()
-    state, rtol, atol, spread = (
-        flow.state(flow.start),
-        settings.rtol,
-        settings.atol,
-        settings.spread,
-    )
+    rtol, atol, spread = settings.rtol, settings.atol, settings.spread
+    state = flow.state(flow.start)
     tolerance = StepTolerance(
         rtol=rtol,
         atol=atol,
@@ -141,7 +137,7 @@ def _with_strides(
     stepper: AdaptiveStepper, converges: bool, observers: Sequence[Observer]
 ) -> AdaptiveStepper:
     """The stepper with strides and blocks that make observing cheap beside stepping."""
-    # These lengths were measured on the study benchmark. `OnConvergence` needs a divisor of 32.
+    # A block must divide `OnConvergence.explicit_steps`.
     steps = 1 if not stepper.explicit else 4 if converges else 5 if observers else 8
     block = steps * min((o.sample_every for o in observers if o.sample_every), default=1)
     # In float32 one step can span a whole time constant, so the observers see every step.

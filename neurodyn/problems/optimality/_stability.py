@@ -41,6 +41,9 @@ class StabilityTest:
     """r covers this many Newton steps. One step covers 1/p of the distance to a root of order p."""
     least_real_part: tuple[float, float] = (1e-12, 1e-5)
     """In float64 and float32: under this fraction of the largest |λ|, a real part is rounding."""
+    kink_ratio: float = 20
+    """A real part that varies with the direction by more than 1/`kink_ratio` of itself shows a
+    kink."""
     most_states: int = 2_000
     """With more, the eigenvalues are not computed, and the kind is "unknown"."""
 
@@ -68,13 +71,13 @@ class StabilityTest:
 
         parts, moduli = jax.lax.map(spectrum, jnp.concatenate([moves, 4 * moves]))
         near, far = jnp.split(parts, 2)
-        # The field may be undefined on one side of an equilibrium, which then has no say.
+        # The field may be undefined on one side of an equilibrium, and those points are ignored.
         outside = jnp.isnan(near) | jnp.isnan(far)
         steady = jnp.abs(far - near) < jnp.abs(near) / 2
         if size > 1:
-            # On a kink these few one-sided Jacobians do not decide, unless there are only two
-            # sides.
-            steady &= jnp.abs(near - jnp.nanmean(near, 0)) < jnp.abs(near) / 20
+            # On a kink the Jacobian depends on the direction, and a few directions do not decide.
+            # With one state there are only two, and both have been tried.
+            steady &= jnp.abs(near - jnp.nanmean(near, 0)) < jnp.abs(near) / self.kink_ratio
         floor = by_precision(*self.least_real_part) * jnp.max(moduli)
         count = lambda sign: jnp.sum((steady & (sign * near > floor) | outside).all(0))
         least_near, least_far = jnp.split(jnp.min(moduli, 1), 2)
