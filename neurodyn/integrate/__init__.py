@@ -1,7 +1,7 @@
 """One trajectory, by diffrax: solvers, stopping and statuses. Private."""
 
 from ._adaptive import StepOptions
-from ._adaptive_stepper import AdaptiveStepper, further
+from ._adaptive_stepper import AdaptiveStepper
 from ._classify import (
     SINGLE_FLOOR,
     Evidence,
@@ -33,6 +33,7 @@ from ._loop import (
     run,
     states_at,
 )
+from ._network_stepper import AbstractFixedStepper, AbstractNetworkStepper, further, own_stepper
 from ._noise import check_noisy_solver, noisy_tolerances
 from ._rodas import Rodas4
 from ._rollout import Horizon, Rollout, after_steps, rollout
@@ -56,6 +57,8 @@ from ._tolerance import ROUNDINGS, RTOL_PER_TOL, spread_of
 from ._user_error import ErrorFunction, current_error, user_error
 
 __all__ = [
+    "AbstractFixedStepper",
+    "AbstractNetworkStepper",
     "AbstractStepper",
     "AbstractTermination",
     "AdaptiveStepper",
@@ -110,6 +113,7 @@ __all__ = [
     "noisy_tolerances",
     "original",
     "own_solver",
+    "own_stepper",
     "past_precision",
     "position",
     "problem_at",

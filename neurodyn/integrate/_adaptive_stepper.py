@@ -13,30 +13,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from .._types import Integer
-from ..numerics import by_precision, float_type, largest, machine_eps, select
-from ._flow import Flow, total
-from ._loop import AbstractStepper, Progress, Stride, repeat
-from ._orbit import OrbitTest
+from ..numerics import float_type, largest, machine_eps, select
+from ._flow import Flow
+from ._loop import Progress, Stride, repeat
+from ._network_stepper import AbstractNetworkStepper
 from ._solvers import UnrolledTsit5
-from ._status import RUNNING, Status
+from ._status import RUNNING
 from ._tolerance import ROUNDINGS, SHORTEST, StepTolerance, mean_square, root_mean_square
 
-# The growth of ‖y‖², in float64 and in float32, that no change of units explains, and that is
-# still short of overflow.
-_DIVERGENT_GROWTH = (1e28, 1e20)
 # A float32 x has log₂x within 0.05 of its bits/2²³, less this.
 _EXPONENT_BIAS = 126.957
-
-
-def divergence_bound(y0: PyTree) -> Array:
-    """The ‖y‖² past which a run from y0 has diverged."""
-    return by_precision(*_DIVERGENT_GROWTH) * (1 + total(jnp.square, y0))
-
-
-def further(y: Array, other: Array, start: Array) -> Array:
-    """In each entry, whichever of the two is further from the start."""
-    return jnp.where(jnp.abs(other - start) > jnp.abs(y - start), other, y)
 
 
 @dataclass(frozen=True)
@@ -60,17 +46,11 @@ def _approximate_power(x: Array, power: float) -> Array:
 
 
 @dataclass(frozen=True)
-class AdaptiveStepper(AbstractStepper):
+class AdaptiveStepper(AbstractNetworkStepper):
+    """With an `orbit_test` it also keeps `Progress.increment`, to tell rest from slow motion."""
+
     solver: diffrax.AbstractSolver
     tolerance: StepTolerance
-    max_steps: Integer
-    max_step: Array | None = None
-    stride: int = 1
-    block: int = 1
-    orbit_test: OrbitTest | None = None
-    """With this it also keeps `Progress.increment`, so that rest can be told from slow motion."""
-    keeps_furthest: bool = False
-    keeps_effort: bool = False
     rule: StepSizeRule = StepSizeRule()
     first_move: float = 1e-3
     """The first step changes y by this fraction of 1 + ‖y‖₁. The control soon corrects it."""
@@ -95,7 +75,6 @@ class AdaptiveStepper(AbstractStepper):
         return self.tolerance.squared_distance(flow, y0, y1)
 
     def init(self, flow: Flow, t: Array | None = None, y: Array | None = None) -> Progress:
-        """The run at its start, or at (t, y)."""
         y, zero = flow.start if y is None else y, jnp.zeros((), float_type())
         t = zero if t is None else t
         slope = flow.field(t, y)
@@ -104,20 +83,9 @@ class AdaptiveStepper(AbstractStepper):
         dt = jnp.where(speed > 0, dt, self.first_step_at_rest)
         dt = jnp.clip(dt, SHORTEST, self.longest_first_step)
         dt = self._limited(jnp.minimum(dt, self._time_scale(flow, t, y, slope)))
-        count, orbits = jnp.zeros((), jnp.int32), self.orbit_test
-        return Progress(
-            t=t,
-            dt=dt,
-            y=y,
-            solver_state=self.solver.init(_term(flow), zero, dt, y, t),
-            steps=count,
-            status=jnp.where(jnp.isfinite(speed), RUNNING, Status.SINGULAR).astype(jnp.int32),
-            tiny_steps=count,
-            increment=None if orbits is None or self.explicit else dt * slope,
-            ranges=None if orbits is None else orbits.init(y),
-            furthest=y if self.keeps_furthest else None,
-            effort=zero if self.keeps_effort else None,
-        )
+        first = self.first(t, dt, y, slope, self.solver.init(_term(flow), zero, dt, y, t))
+        increment = None if self.orbit_test is None or self.explicit else dt * slope
+        return first._replace(tiny_steps=first.steps, increment=increment)
 
     def _limited(self, dt: Array) -> Array:
         return dt if self.max_step is None else jnp.minimum(dt, self.max_step)
@@ -158,19 +126,12 @@ class AdaptiveStepper(AbstractStepper):
         # At t = 0 every step changes t, so there a step is tiny if it is far under the shortest.
         tiny = q.dt < machine_eps() * q.t + 1e-5 * SHORTEST
         tiny_steps = p.tiny_steps + self.stride * tiny.astype(jnp.int32)
-        status = jnp.where(q.steps >= self.max_steps, Status.MAX_STEPS, RUNNING)
-        status = jnp.where(tiny_steps > self.most_tiny_steps, Status.SINGULAR, status)
-        status = jnp.where(q.t >= t1, Status.UNFINISHED, status)
-        if self.orbit_test is not None and q.ranges is not None:
-            # Earlier steps of the window may have been taken with no strictness.
-            loosest = tolerance.of_step(flow, q.y, q.y, 1.0, finer)
-            ranges, orbits = self.orbit_test.update(q.ranges, q.y, q.steps, loosest)
-            q, status = q._replace(ranges=ranges), jnp.where(orbits, Status.ORBITING, status)
-        bounded = jnp.sum(q.y**2) < divergence_bound(flow.start)
-        status = jnp.where(running, jnp.where(bounded, status, Status.DIVERGED), p.status)
+        # Earlier steps may have been taken with no strictness.
+        loosest = tolerance.of_step(flow, q.y, q.y, 1.0, finer)
+        q = self.checked(flow, q, t1, tiny_steps > self.most_tiny_steps, loosest)
         return Stride(
             before=p,
-            after=q._replace(tiny_steps=tiny_steps, status=status.astype(jnp.int32)),
+            after=q._replace(tiny_steps=tiny_steps),
             usual=tolerance.of_step(flow, p.y, q.y, strictness, usual),
             tolerance=tolerance.of_step(flow, p.y, q.y, strictness, finer),
         )
@@ -216,16 +177,10 @@ class AdaptiveStepper(AbstractStepper):
             (jnp.where(clipped, t1, p.t + h), y1, solver_state, increment),
             (p.t, p.y, p.solver_state, p.increment),
         )
-        return p._replace(
-            t=t,
+        return self.moved(flow, p, t, y, h, tried=live)._replace(
             dt=self._limited(jnp.where(live & ~(accepted & clipped), proposed, p.dt)),
-            y=y,
             solver_state=solver_state,
-            steps=p.steps + live,
             increment=increment,
-            ranges=None if p.ranges is None else p.ranges.including(y),
-            furthest=None if p.furthest is None else further(p.furthest, y, flow.start),
-            effort=None if p.effort is None else p.effort + jnp.sum((y - p.y) / h * (y - p.y)),
         )
 
     def _stable_step(self, secant: PyTree, y: Array, tolerance: Array, h: Array) -> Array:

@@ -42,6 +42,9 @@ class EulerStepper(AbstractStepper):
         after = p._replace(t=t, y=y, solver_state=slope, steps=p.steps + 1)
         return Stride.uncontrolled(p, after.stopped_if(t >= t1, Status.UNFINISHED))
 
+    def velocity(self, flow: Flow, stride: Stride) -> tuple[Array, Array, Array]:
+        return stride.before.t, stride.after.solver_state, stride.after.t - stride.before.t
+
 
 @dataclass(frozen=True)
 class AfterSteps(AbstractTermination[None]):

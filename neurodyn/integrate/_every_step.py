@@ -30,7 +30,8 @@ def every_step(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The times and the flat states, up to t1 or a failure. A rejected step repeats its row."""
     tolerance = StepTolerance(rtol, atol, tol=rtol, kink_width=lambda t: None)
-    stepper, rule = AdaptiveStepper(solver, tolerance, max_steps), AtFinalTime(jnp.asarray(t1))
+    stepper = AdaptiveStepper(solver, tolerance, max_steps=max_steps)
+    rule = AtFinalTime(jnp.asarray(t1))
     end = jax.jit(lambda: run(flow, stepper, rule, [_Recorder(flow, max_steps)]))()
     rows = np.asarray(end.observations[0])[: int(end.last.steps) + 1]
     return rows[:, 0], rows[:, 1:]

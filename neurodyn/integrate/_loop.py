@@ -97,7 +97,7 @@ class AbstractStepper(abc.ABC):
         """A time within the stride, ẏ at that time, and the length of a step."""
         before, after = stride.before, stride.after
         h = after.t - before.t
-        return before.t + h / 2, (after.y - before.y) / h, h
+        return before.t + h / 2, (after.y - before.y) / jnp.where(h > 0, h, 1), h
 
     # A test of convergence also reads the next four.
 

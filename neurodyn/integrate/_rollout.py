@@ -14,13 +14,14 @@ from jaxtyping import Array, PyTree
 from .._types import Real
 from ..networks import AbstractNetwork, noise_levels
 from ._adaptive import InitialValueProblem, StepOptions, integrate
-from ._adaptive_stepper import divergence_bound
 from ._euler_stepper import AfterSteps, EulerStepper
 from ._flow import Flow, Time, total
-from ._loop import Observer, Progress, Stride, run
+from ._loop import AbstractStepper, Observer, Progress, Stride, run
+from ._network_stepper import divergence_bound, own_stepper
 from ._noise import noisy_problem, noisy_tolerances, on_unit_clock
 from ._simulate import ordinary_problem, step_tolerances
 from ._solvers import own_solver
+from ._status import Status
 from ._step_limit import step_limit
 
 
@@ -67,24 +68,25 @@ def _with_effort(network: AbstractNetwork, t: Array, y: tuple, args: None) -> tu
 
 
 class _EffortObserver(Observer[Array]):
-    """Σ h‖ẋ‖² over Euler steps."""
+    """Σ h‖ẋ‖² over the steps."""
 
-    def __init__(self, network: AbstractNetwork, flow: Flow) -> None:
-        self.network, self.flow = network, flow
+    def __init__(self, network: AbstractNetwork, flow: Flow, stepper: AbstractStepper) -> None:
+        self.network, self.flow, self.stepper = network, flow, stepper
 
     def init(self) -> Array:
         return jnp.zeros(())
 
     def update(self, effort: Array, stride: Stride) -> Array:
-        before, after = stride.before, stride.after
-        state, velocity = self.flow.state(before.y), self.flow.state(after.solver_state)
-        return effort + (after.t - before.t) * _power(self.network, state, velocity)
+        _, velocity, h = self.stepper.velocity(self.flow, stride)
+        state, velocity = self.flow.state(stride.before.y), self.flow.state(velocity)
+        return effort + h * _power(self.network, state, velocity)
 
 
 def after_steps(network: AbstractNetwork, state: PyTree, horizon: Horizon, count: Array) -> PyTree:
-    """The state after `count` Euler steps. One program serves every count, in forward mode only."""
+    """The state after `count` fixed steps. One program serves every count, in forward mode only."""
     flow, rule = Flow(network, state), AfterSteps(jnp.asarray(count), jnp.asarray(horizon.t1))
-    return flow.state(run(flow, EulerStepper(horizon.time), rule).last.y)
+    stepper = own_stepper(network, horizon.max_steps) or EulerStepper(horizon.time)
+    return flow.state(run(flow, stepper, rule).last.y)
 
 
 def rollout(
@@ -98,11 +100,14 @@ def rollout(
 
     With a `key`, the network's noise is simulated. The effort is still that of the drift.
     """
+    if (own := own_stepper(network, horizon.max_steps)) is not None:
+        return _by_own_steps(network, Flow(network, state), own, horizon, ts)
     if horizon.dt is None:
         return _adaptive(network, (state, jnp.zeros(())), horizon, ts, key)
     flow = Flow(network, state)
     sigma = None if key is None else ravel_pytree(noise_levels(network, state))[0]
-    stepper, observers = EulerStepper(horizon.time, sigma, key), [_EffortObserver(network, flow)]
+    stepper = EulerStepper(horizon.time, sigma, key)
+    observers = [_EffortObserver(network, flow, stepper)]
 
     def take(p: Progress, count: int | Array) -> tuple[Progress, tuple[Array, Array]]:
         end = run(flow, stepper, AfterSteps(count, jnp.asarray(horizon.t1)), observers, p)
@@ -115,6 +120,25 @@ def rollout(
         ys, efforts = jax.lax.scan(take, stepper.init(flow), jnp.diff(ends, prepend=0))[1]
     yes = jnp.array(True)
     return Rollout(jax.vmap(flow.state)(ys), jnp.cumsum(efforts), finished=yes, too_fast=yes)
+
+
+def _by_own_steps(
+    network: AbstractNetwork,
+    flow: Flow,
+    stepper: AbstractStepper,
+    horizon: Horizon,
+    ts: Array | None,
+) -> Rollout:
+    """It always makes `max_steps` passes, since a reverse derivative needs a fixed number."""
+    observers = [_EffortObserver(network, flow, stepper)]
+
+    def until(t: Array) -> Rollout:
+        last, _, (effort,) = run(flow, stepper, AfterSteps(horizon.max_steps, t), observers)
+        finished = last.status == Status.UNFINISHED
+        return Rollout(flow.state(last.y), effort, finished, last.status == Status.DIVERGED)
+
+    each = jax.vmap(until)(jnp.asarray(horizon.t1)[None] if ts is None else jnp.asarray(ts))
+    return each._replace(finished=each.finished[-1], too_fast=each.too_fast[-1])
 
 
 class _WithoutEffort(diffrax.AbstractTerm):

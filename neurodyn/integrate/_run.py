@@ -19,7 +19,8 @@ from ._adaptive_stepper import AdaptiveStepper, is_explicit
 from ._convergence_tests import KKTTest, RestTest, position, smoothed_problem_at
 from ._diagnosis import Diagnosis
 from ._flow import Flow
-from ._loop import AtFinalTime, Observer, run
+from ._loop import AbstractStepper, AtFinalTime, Observer, run
+from ._network_stepper import AbstractNetworkStepper, own_stepper
 from ._on_convergence import OnConvergence
 from ._orbit import OrbitTest
 from ._solvers import UnrolledTsit5, own_solver, with_tolerances
@@ -108,9 +109,11 @@ def step_budget(max_steps: Integer) -> np.ndarray:
     return np.asarray(min(whole(max_steps, "max_steps"), 2**30), np.int32)
 
 
-def stepper_for(network: AbstractNetwork, flow: Flow, settings: Settings) -> AdaptiveStepper:
-    """The adaptive stepper for these settings, with one step to a stride."""
+def stepper_for(network: AbstractNetwork, flow: Flow, settings: Settings) -> AbstractNetworkStepper:
+    """The network's own stepper, or else the adaptive one, with one step to a stride."""
     refuse_noise(network)
+    if (own := own_stepper(network, settings.max_steps)) is not None:
+        return own
     solver = own_solver(network) if settings.solver is None else settings.solver
     if settings.unrolled and type(solver) is diffrax.Tsit5:
         solver = UnrolledTsit5()
@@ -134,8 +137,8 @@ def stepper_for(network: AbstractNetwork, flow: Flow, settings: Settings) -> Ada
 
 
 def _with_strides(
-    stepper: AdaptiveStepper, converges: bool, observers: Sequence[Observer]
-) -> AdaptiveStepper:
+    stepper: AbstractNetworkStepper, converges: bool, observers: Sequence[Observer]
+) -> AbstractNetworkStepper:
     """The stepper with strides and blocks that make observing cheap beside stepping."""
     # A block must divide `OnConvergence.explicit_steps`.
     steps = 1 if not stepper.explicit else 4 if converges else 5 if observers else 8
@@ -150,7 +153,7 @@ def run_network(
     state: PyTree,
     refused: Array,
     settings: Settings,
-    observe: Callable[[Flow, AdaptiveStepper], Sequence[Observer]] | None = None,
+    observe: Callable[[Flow, AbstractStepper], Sequence[Observer]] | None = None,
     origin: Vector | None = None,
     effort: bool = False,
 ) -> Outcome:

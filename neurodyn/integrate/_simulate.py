@@ -13,11 +13,12 @@ from .._types import Numbers, Real, Seed
 from ..networks import AbstractNetwork, Field, as_network, is_noisy, is_system
 from ..numerics import by_precision, float_tree, host_floats, is_traced, positive, random_key, whole
 from ._adaptive import InitialValueProblem, StepOptions, integrate
-from ._adaptive_stepper import divergence_bound
 from ._current import current
 from ._diagnosis import path_status, start_faults
 from ._error_control import ErrorControl, flat
-from ._flow import total
+from ._flow import Flow, total
+from ._loop import states_at
+from ._network_stepper import divergence_bound, own_stepper
 from ._noise import check_noisy_solver, noisy_problem, noisy_tolerances
 from ._run import first_state
 from ._solvers import check_adjoint, check_solver, is_stiff, own_solver, with_tolerances
@@ -157,26 +158,38 @@ def _simulate(
 ) -> Trajectory:
     state, refused = first_state(network, x0)
     faults = start_faults(network, state, refused)
-    if key is None:
-        limit = step_limit(network, state, ts[-1], options.max_step)
-        solver = own_solver(network) if options.solver is None else options.solver
-        problem = ordinary_problem(network, state, ts, options._replace(solver=solver), limit)
+    if (own := own_stepper(network, options.max_steps)) is not None:
+        flow = Flow(network, state)
+        rows, end = states_at(flow, own, ts)
+        ys, last, steps = jax.vmap(flow.state)(rows), flow.state(end.y), end.steps
+        finished, out_of_steps = end.status == Status.UNFINISHED, end.status == Status.MAX_STEPS
     else:
-        problem = noisy_problem(network, state, ts, options, key)
-    hopeless = refused | faults.bad_start | faults.singular
-    # JAX would keep a closure for ever, and with it the whole trace.
-    path = integrate(problem, eqx.Partial(_ended, hopeless, divergence_bound(state)), adjoint)
-    finished, out_of_steps = path.finished, path.out_of_steps
-    states = jax.tree.map(lambda y: jnp.where(jnp.isfinite(y) & ~refused, y, jnp.nan), path.ys)
+        hopeless = refused | faults.bad_start | faults.singular
+        # JAX would keep a closure for ever, and with it the whole trace.
+        ended = eqx.Partial(_ended, hopeless, divergence_bound(state))
+        path = integrate(_problem(network, state, ts, options, key), ended, adjoint)
+        ys, last, steps = path.ys, path.last, path.steps
+        finished, out_of_steps = path.finished, path.out_of_steps
+    states = jax.tree.map(lambda y: jnp.where(jnp.isfinite(y) & ~refused, y, jnp.nan), ys)
     return Trajectory(
         ts=ts,
         x=jax.vmap(network.output)(states),
         states=states,
-        steps=path.steps,
-        status_code=path_status(network, state, path.last, faults, finished, out_of_steps),
+        steps=steps,
+        status_code=path_status(network, state, last, faults, finished, out_of_steps),
         agents=jax.vmap(network.copies)(states),
         _of_system=is_system(network),
     )
+
+
+def _problem(
+    network: AbstractNetwork, state: PyTree, ts: Array, options: StepOptions, key: Array | None
+) -> InitialValueProblem:
+    if key is not None:
+        return noisy_problem(network, state, ts, options, key)
+    limit = step_limit(network, state, ts[-1], options.max_step)
+    solver = own_solver(network) if options.solver is None else options.solver
+    return ordinary_problem(network, state, ts, options._replace(solver=solver), limit)
 
 
 def ordinary_problem(

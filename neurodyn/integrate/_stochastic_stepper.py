@@ -12,10 +12,10 @@ from jaxtyping import Array, PyTree
 from ..networks import AbstractNetwork
 from ..numerics import float_type
 from ._adaptive import InitialValueProblem, StepOptions
-from ._adaptive_stepper import divergence_bound
 from ._diagnosis import path_status, start_faults
 from ._flow import Flow
 from ._loop import AbstractStepper, Progress, Stride, states_at
+from ._network_stepper import divergence_bound, own_stepper
 from ._noise import noisy_problem
 from ._run import first_state
 from ._sensitivity_control import one_step
@@ -88,7 +88,8 @@ def noisy_path(
     """The path of `simulate`, with no derivative and no call to the host."""
     state, refused = first_state(network, x0)
     flow, faults = Flow(network, state), start_faults(network, state, refused)
-    stepper = StochasticStepper(noisy_problem(network, state, ts[-1:], options, key), ts[-1])
+    own = own_stepper(network, options.max_steps)
+    stepper = own or StochasticStepper(noisy_problem(network, state, ts[-1:], options, key), ts[-1])
     first = stepper.init(flow).stopped_if(refused, Status.REFUSED)
     rows, end = states_at(flow, stepper, ts, first)
     last, finished = flow.state(end.y), end.status == Status.UNFINISHED

@@ -60,11 +60,13 @@ from ._splitting import AbstractCorrectedNetwork, Splitting
 from ._squared_multiplier import SquaredMultiplier
 from ._subgradient_inclusion import SubgradientInclusion
 from ._system import Field, System, as_network, has_energy, is_system
+from ._wrapper import AbstractWrapper
 from ._zeroing import Zeroing
 
 __all__ = [
     "AbstractCorrectedNetwork",
     "AbstractNetwork",
+    "AbstractWrapper",
     "Allocation",
     "ArctanGuide",
     "AugmentedLagrangian",

@@ -6,7 +6,7 @@ from jaxtyping import PyTree
 
 from ..batching import RunRecord, record_of
 from ..integrate import (
-    AdaptiveStepper,
+    AbstractStepper,
     Flow,
     Observer,
     Outcome,
@@ -28,11 +28,13 @@ _NEWTON_STEPS_AWAY = 10
 _END_ULPS = 16
 
 
-def rate_observer(network: AbstractNetwork, flow: Flow, stepper: AdaptiveStepper) -> Observer:
+def rate_observer(
+    network: AbstractNetwork, flow: Flow, stepper: AbstractStepper, settings: Settings
+) -> Observer:
     """It follows the speed; or, if the answer moves, the tracking error that the energy gives."""
     if network.problem.time_varying:
         energy = energy_from(network, DecreaseCondition(), flow.state(flow.start))
-        return TrackingErrorObserver(energy, flow, stepper.tolerance.rtol)
+        return TrackingErrorObserver(energy, flow, settings.rtol)
     return SpeedObserver(network, flow, stepper)
 
 
@@ -45,9 +47,10 @@ def measure_start(
         return measured(network, run_network(network, state, refused, settings), settings)
     energy = energy_from(network, condition, state) if has_energy(network) else None
 
-    def observe(flow: Flow, stepper: AdaptiveStepper) -> tuple[Observer, ...]:
+    def observe(flow: Flow, stepper: AbstractStepper) -> tuple[Observer, ...]:
         check = Observer() if energy is None else EnergyObserver(energy, flow)
-        return rate_observer(network, flow, stepper), check, growth_observer(network, flow)
+        rate = rate_observer(network, flow, stepper, settings)
+        return rate, check, growth_observer(network, flow)
 
     end = run_network(network, state, refused, settings, observe)
     reading, finding, growth = end.observations

@@ -10,7 +10,7 @@ from jaxtyping import Array, PyTree
 from .._types import Real
 from ..batching import RunRecord, count_rows, network_and_start, record_of, run_starts
 from ..integrate import (
-    AdaptiveStepper,
+    AbstractStepper,
     Flow,
     Observer,
     Settings,
@@ -67,11 +67,11 @@ def time_start(
     network, x0 = network_and_start(network, row)
     state, refused = first_state(network, x0)
 
-    def observe(flow: Flow, stepper: AdaptiveStepper) -> tuple[Observer, ...]:
+    def observe(flow: Flow, stepper: AbstractStepper) -> tuple[Observer, ...]:
         settling = SettlingObserver(
             network, flow, stepper.explicit, settings, timing.level, timing.history
         )
-        rate = _Optional(rate_observer(network, flow, stepper), timing.fine)
+        rate = _Optional(rate_observer(network, flow, stepper, settings), timing.fine)
         return rate, settling, growth_observer(network, flow)
 
     end = run_network(network, state, refused, settings, observe, effort=True)
