@@ -131,3 +131,10 @@ def command(capsys, tmp_path, monkeypatch):
 def ngspice():
     if shutil.which("ngspice") is None and not os.environ.get("CI"):
         pytest.skip("ngspice is not installed")
+
+
+@pytest.fixture
+def single():
+    """JAX in float32."""
+    with jax.enable_x64(False):
+        yield

@@ -39,12 +39,6 @@ def holds(found, expected, tolerance=1e-2):
         assert_allclose(jacobian, expected, atol=tolerance * np.abs(expected).max())
 
 
-@pytest.fixture
-def single():
-    with jax.enable_x64(False):
-        yield
-
-
 def test_a_narrow_wedge_and_a_weakly_held_row(single):
     slopes = both_modes(lambda h, P, q, G: nd.solve(nd.QuadraticProgram(P, q, G=G, h=h)))
     for a in 0.003, 0.001:

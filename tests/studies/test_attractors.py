@@ -20,12 +20,6 @@ def double(request):
         yield request.param == "float64"
 
 
-@pytest.fixture
-def single():
-    with jax.enable_x64(False):
-        yield
-
-
 def same_partition(a, b):
     pairs = set(zip(a.tolist(), b.tolist(), strict=True))
     return len(pairs) == len(set(a.tolist())) == len(set(b.tolist()))

@@ -10,6 +10,7 @@ import pytest
 import scipy
 from legibility import faults
 from numpy.testing import assert_allclose, assert_array_equal
+from own_networks import heavy_ball
 
 import neurodyn as nd
 
@@ -239,3 +240,41 @@ def test_bad_input_is_named():
     ]:
         with pytest.raises(error, match=words):
             call()
+
+
+def by_quadrant(t, y, matrices):
+    return jnp.where(y[0] * y[1] < 0, matrices[0] @ y, matrices[1] @ y)
+
+
+@pytest.mark.slow
+def test_stable_pieces_do_not_make_a_stable_kink():
+    """Branicky's system (1998) spirals out, although every eigenvalue has the real part −1."""
+    pieces = np.array([[[-1, 10], [-100, -1]], [[-1, 100], [-10, -1.0]]])
+    kind = lambda pieces: nd.study(nd.System(by_quadrant, pieces), np.zeros((2, 2)), 1.0).kind[0]
+    assert kind(pieces) == "neutral" and kind(pieces[[0, 0]]) == "stable"
+
+
+@pytest.mark.slow
+def test_a_velocity_that_starts_and_ends_at_zero():
+    spring = nd.System(by_quadrant, np.array([[[0, 1], [-1, -1.0]]] * 2))
+    assert nd.study(spring, np.array([[1, 0], [-2, 0.0]]), 40.0).success.all()
+
+
+@pytest.mark.slow
+def test_a_swing_through_the_minimum_is_no_rest():
+    ball = heavy_ball(lambda x: x @ x / 2, 0.0)
+    assert not nd.study(ball, np.array([[1], [2.0]]), np.pi / 2, diagnostics=False).success.any()
+
+
+@pytest.mark.slow
+def test_a_blow_up_and_the_edge_of_a_domain():
+    """ẏ = y³ from 1 ends at t = ½. ẏ = −1 − √y from 0 has no solution at all."""
+    field = lambda t, y, args: jnp.where(y > 0.5, y**3, -1 - jnp.sqrt(y))
+    result = nd.study(field, np.array([[1], [0.0]]), 1.0, diagnostics=False)
+    assert list(result.status) == ["diverged", "singular"]
+
+
+@pytest.mark.slow
+def test_an_unstable_mode_that_is_not_excited_is_no_growth():
+    """y = t + 1 solves ẏ = y − t."""
+    assert set(nd.study(lambda t, y, args: y - t, np.ones((2, 1)), 8.0).status) == {"unfinished"}

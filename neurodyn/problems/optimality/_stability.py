@@ -8,7 +8,9 @@ Jacobian there has an eigenvalue of order r, whose sign means nothing. So the ei
 at the distances r and 4r, in several directions. A real part counts only if it has one sign at all
 of them, and does not change much between the two distances.
 
-If the Jacobian depends on t, its eigenvalues do not decide (Markus and Yamabe, 1960).
+On a kink the Jacobian depends on the direction, and stable pieces can make an unstable whole
+(Branicky, 1998). If the Jacobian depends on t, its eigenvalues do not decide (Markus and Yamabe,
+1960).
 """
 
 from dataclasses import dataclass
@@ -19,7 +21,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ...numerics import by_precision, eigvals, largest, machine_eps, probes
+from ...numerics import by_precision, dot, eigvals, largest, machine_eps, probe_direction, probes
 from .._equilibrium_condition import EquilibriumCondition
 from .._flat import Flat, jacobian
 from ._report import Report
@@ -42,8 +44,7 @@ class StabilityTest:
     least_real_part: tuple[float, float] = (1e-12, 1e-5)
     """In float64 and float32: under this fraction of the largest |λ|, a real part is rounding."""
     kink_ratio: float = 20
-    """A real part that varies with the direction by more than 1/`kink_ratio` of itself shows a
-    kink."""
+    """A real part decides nothing unless it is this many times any jump in the Jacobian."""
     most_states: int = 2_000
     """With more, the eigenvalues are not computed, and the kind is "unknown"."""
 
@@ -59,25 +60,26 @@ class StabilityTest:
         # Rounding hides a double root over √ε of a length, even where the Newton step is zero.
         radius = (self.newton_steps * largest(step / lengths) + eps**0.5) * lengths
         radius += self.newton_steps * eps * jnp.abs(flat.x)
-        directions = np.stack([np.ones(size), np.sign(probes(size)[-1])]).astype(flat.x.dtype)
+        signs = np.ones(size), (-1) ** np.arange(size), np.sign(probes(size)[-1])
+        directions = np.unique(signs, axis=0).astype(flat.x.dtype)
         moves = np.concatenate([directions, -directions]) * radius
 
-        def spectrum(move: Array) -> tuple[Array, Array]:
+        def spectrum(move: Array) -> tuple[Array, Array, Array]:
             # The similarity transform by the lengths keeps the eigenvalues, and evens out units.
             matrix = -jacobian(flat.gradient, flat.x + move)[1] * lengths / lengths[:, None]
             finite = jnp.isfinite(matrix).all()
             values = eigvals(jnp.where(finite, matrix, 0))
-            return jnp.where(finite, jnp.sort(values.real), jnp.nan), jnp.abs(values)
+            parts = jnp.where(finite, jnp.sort(values.real), jnp.nan)
+            return parts, jnp.abs(values), dot(matrix, probe_direction(size))
 
-        parts, moduli = jax.lax.map(spectrum, jnp.concatenate([moves, 4 * moves]))
+        parts, moduli, products = jax.lax.map(spectrum, jnp.concatenate([moves, 4 * moves]))
         near, far = jnp.split(parts, 2)
         # The field may be undefined on one side of an equilibrium, and those points are ignored.
         outside = jnp.isnan(near) | jnp.isnan(far)
         steady = jnp.abs(far - near) < jnp.abs(near) / 2
         if size > 1:
-            # On a kink the Jacobian depends on the direction, and a few directions do not decide.
-            # With one state there are only two, and both have been tried.
-            steady &= jnp.abs(near - jnp.nanmean(near, 0)) < jnp.abs(near) / self.kink_ratio
+            # With one state there are only two directions, and both have been tried.
+            steady &= self.kink_ratio * _jump(*jnp.split(products, 2)) < jnp.abs(near)
         floor = by_precision(*self.least_real_part) * jnp.max(moduli)
         count = lambda sign: jnp.sum((steady & (sign * near > floor) | outside).all(0))
         least_near, least_far = jnp.split(jnp.min(moduli, 1), 2)
@@ -85,3 +87,12 @@ class StabilityTest:
             (least_near <= floor) | (jnp.abs(least_far - least_near) > least_near / 2)
         ).any()
         return Modes(singular=singular, growing=count(1), decaying=count(-1), known=~outside.all())
+
+
+def _jump(near: Array, far: Array) -> Array:
+    """The jump in Jv, from a row of it for each direction at the distances r and 4r.
+
+    Its range over the directions is in proportion to the distance if J is differentiable.
+    """
+    near, far = (jnp.nanmax(rows, 0) - jnp.nanmin(rows, 0) for rows in (near, far))
+    return largest(jnp.where(near > far / 2, near, 0))
