@@ -91,12 +91,11 @@ class LengthRules:
         direction = travel * probe_direction(travel.size)
         quadratic = jnp.abs(jax.jvp(jax.grad(e.flat.f), (e.x,), (direction,))[1])
         quadratic = jnp.where(jnp.isfinite(quadratic), quadratic, 0) * travel
-        to_start = jnp.append((start.gradient - e.gradient) * travel, start.f - e.f)
+        to_start, of_f = (start.gradient - e.gradient) * travel, start.f - e.f + 0 * travel
         to_the_side = (off_path.gradient - e.gradient) * (off_path.x - e.x)
-        seen = jnp.abs(jnp.concatenate([to_start, to_the_side]))
-        seen = jnp.max(jnp.where(jnp.isfinite(seen), seen, 0))
-        change = largest(e.objective_terms * travel) + jnp.minimum(quadratic.max(), seen)
-
+        seen = jnp.abs(jnp.stack([to_start, of_f, to_the_side]))
+        seen = jnp.max(jnp.where(jnp.isfinite(seen), seen, 0), 0)
+        change = largest(e.objective_terms * travel) + jnp.minimum(quadratic, seen).max()
         # A start within rounding of the answer has seen no change, so the quadratic term over the
         # resolution of x counts in full. That must not apply to a diverging run, with its huge x.
         unmoved = (jnp.abs(e.x - start.x) <= self.unmoved * jnp.abs(e.x)) & (travel > 0)

@@ -39,7 +39,7 @@ class InexactPoint:
     """An inactive constraint's scaled multiplier is about the size of the residual. An active one
     must be this many times more."""
     error_factor: float = 100
-    """A multiplier, or the distance to a constraint, may be off by this many residuals."""
+    """A multiplier, or the distance to a constraint, may be off by this many times the error."""
     steps_ahead: float = 3
     """This many times the Newton step reaches the minimum of x⁴, where the curvature is zero."""
     vanishing_change: float = 0.5
@@ -58,13 +58,15 @@ class InexactPoint:
 
     def weakly_active(self, active: Array) -> Array:
         """The constraints that x is on, although their multipliers are zero."""
-        margin = -self.error_factor * jnp.maximum(self.report.residual, machine_eps())
+        margin = -self.error_factor * jnp.maximum(self.report.error, machine_eps())
         return ~active & (self.report.gaps > margin)
 
     def ahead(self) -> tuple[Vector, Vector]:
         """x and the multipliers of the rows, `steps_ahead` Newton steps further on."""
         x, w, step = self.flat.x, self.report.multipliers.of_rows, self.report.step
-        nudge = self.nudge_ulps * machine_eps() * x * probe_direction(x.size)
+        nudge = self.nudge_ulps * machine_eps() * jnp.abs(x) * probe_direction(x.size)
+        # Against the step, it could cancel it.
+        nudge = jnp.where(step.x < 0, -nudge, nudge)
         return x + self.steps_ahead * step.x + nudge, w + self.steps_ahead * step.multipliers
 
     def prox_derivative(self) -> Linear:

@@ -247,11 +247,15 @@ class DescentSearch:
             y, outside = project(d)
             return merit(y, self.penalty) + slope * outside
 
-        y = project(descend(unconstrained, start))[0]
-        final = lambda y: merit(y, self.final_penalty)
-        before, after = jax.lax.map(final, jnp.stack([x, y]))
-        rounding = rounding_error(final, y) + machine_eps() * jnp.abs(before)
-        return y - x, before - after, rounding
+        def compared(d: Vector) -> tuple[Vector, Array, Array]:
+            y, final = project(d)[0], lambda y: merit(y, self.final_penalty)
+            before, after = jax.lax.map(final, jnp.stack([x, y]))
+            return y - x, before - after, rounding_error(final, y) + machine_eps() * jnp.abs(before)
+
+        # A descent that ends on a jump in f has a rounding error as large as that jump.
+        both = jax.lax.map(compared, jnp.stack([descend(unconstrained, start), start]))
+        clear = jnp.maximum(both[1] - self.rounding_factor * both[2], 0)
+        return jax.tree.map(lambda pair: jnp.where(clear[1] > clear[0], pair[1], pair[0]), both)
 
 
 def sharp_descent(judged: Flat, report: Report, needed: Array | bool) -> Descent:
