@@ -11,9 +11,14 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
-from ..numerics import by_precision, select
+from ..numerics import by_precision, largest, select
+from ..problems.optimality import typical_size
+
+# The fraction of a segment at which its last slope is measured, well clear of rounding.
+_NEAR_THE_END = 0.9
 
 
 class DistanceRecord(NamedTuple):
@@ -62,7 +67,16 @@ class UnboundednessTest:
         return select(growth >= by_precision(*self.spacing), new, last)
 
     def along_chord(self, f: Callable[[Array], Array], start: Array, end: Array) -> Array:
-        """The test of f on the segment from `start` to `end`, for a run that kept no iterates."""
-        fractions = jnp.asarray(by_precision(*self.spacing), end.dtype) ** jnp.arange(-2, 1)
-        near, middle, far = jax.vmap(f)(start[None] + fractions[:, None] * (end - start)[None])
-        return (middle > far) & (middle - far >= self.kept_rate * (near - middle))
+        """The test of f on the segment from `start` to `end`, for a run that kept no iterates.
+
+        Variables that converged move along that segment too, and lower f as if it were linear. So
+        f must have fallen by far more than its scale at the start. It must also still be falling
+        at the end, or the run may have reached a distant minimum.
+        """
+        spacing = by_precision(*self.spacing)
+        fractions = np.array([0, spacing**-2, 1 / spacing, _NEAR_THE_END, 1], end.dtype)
+        values = jax.vmap(f)(start[None] + fractions[:, None] * (end - start)[None])
+        rates = -jnp.diff(values[1:]) / np.diff(np.log(fractions[1:]))
+        scale = largest(jnp.nan_to_num(jax.grad(f)(start)) * typical_size(start))
+        kept = (rates[1:] >= self.kept_rate * rates[:-1]).all() | (values[-1] == -jnp.inf)
+        return kept & (values[0] - values[-1] > spacing * scale)
