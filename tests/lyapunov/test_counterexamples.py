@@ -56,3 +56,9 @@ def test_no_false_alarm(cls):
         starts = np.array([project(x) for x in starts])
     report = nd.check_lyapunov(network, starts, t1=10.0, search=True, samples=1_000)
     assert report.holds, report
+
+
+def test_the_rounding_of_a_conserved_energy_is_no_jump():
+    duffing = lambda t, y, args: jnp.array([y[1], -y[0] - y[0] ** 3])
+    system = nd.System(duffing, energy=lambda t, y: y @ y / 2 + y[0] ** 4 / 4 + 1e3)
+    assert nd.check_lyapunov(system, np.random.default_rng(0).uniform(-2, 2, (32, 2)), t1=5.0).holds

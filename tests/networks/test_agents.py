@@ -175,3 +175,11 @@ two_rings = nx.disjoint_union(nx.cycle_graph(4), nx.cycle_graph(2))
 def test_bad_input(call, words):
     with pytest.raises((TypeError, ValueError), match=words):
         call()
+
+
+@pytest.mark.slow
+def test_agents_whose_mean_never_moves():
+    problem = nd.SumProblem(
+        lambda x, c: jnp.sum((x - c) ** 2), np.array([[1], [-1], [0.3], [-0.3]])
+    )
+    assert nd.solve(nd.Consensus(problem, 1 - np.eye(4)), np.zeros(1)).success

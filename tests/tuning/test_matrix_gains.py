@@ -47,6 +47,11 @@ def test_single_precision():
         assert_allclose(0.5 * tuned(P).gains["mu"] @ P, np.eye(7), atol=1e-2)
 
 
+def test_a_first_gain_that_overflows_is_lowered():
+    P = hessian(7, 1e3)
+    assert_allclose(0.5 * tuned(P, gain=1e3 * np.eye(7)).gains["mu"] @ P, np.eye(7), atol=1e-6)
+
+
 def test_a_bad_start_is_left_out():
     P, starts = hessian(7, 1e3), np.random.default_rng(2).normal(size=(12, 7))
     starts[3] = np.nan
