@@ -55,7 +55,7 @@ class AdaptiveStepper(AbstractNetworkStepper):
     first_move: float = 1e-3
     """The first step changes y by this fraction of 1 + ‖y‖₁. The control soon corrects it."""
     first_step_at_rest: float = 1e-6
-    longest_first_step: float = 1e3
+    """As in the starting step of Hairer, Nørsett and Wanner."""
     most_tiny_steps: int = 200
     """A sharp turn takes a few steps too short to change t. Only a singularity takes this many."""
     damping_step: float = 2.5
@@ -81,7 +81,7 @@ class AdaptiveStepper(AbstractNetworkStepper):
         speed = jnp.abs(slope).sum()
         dt = self.first_move * (1 + jnp.abs(y).sum()) / speed
         dt = jnp.where(speed > 0, dt, self.first_step_at_rest)
-        dt = jnp.clip(dt, SHORTEST, self.longest_first_step)
+        dt = jnp.clip(dt, SHORTEST, 1 / SHORTEST)
         dt = self._limited(jnp.minimum(dt, self._time_scale(flow, t, y, slope)))
         first = self.first(t, dt, y, slope, self.solver.init(_term(flow), zero, dt, y, t))
         increment = None if self.orbit_test is None or self.explicit else dt * slope

@@ -7,14 +7,13 @@ from jaxtyping import Array, PyTree
 
 from .._types import Real
 from ..networks import AbstractNetwork
-from ..numerics import largest, machine_eps
+from ..numerics import largest
 from ..problems.optimality import Report, disagreement, typical_size
 from ._classify import Evidence, classify, past_precision
 from ._convergence_tests import Check
 from ._flow import Flow, total
 from ._loop import Progress
 from ._status import Status
-from ._tolerance import ROUNDINGS
 
 
 @dataclass(frozen=True)
@@ -30,10 +29,6 @@ class Diagnosis:
     """With this growth in x, a failure is a divergence. No network overshoots as far."""
     f_growth: float = 1e8
     """The same for f."""
-    small_error: float = 0.1
-    """A KKT error that shows a run to be converging."""
-    least_gap: float = 10
-    """Agents disagree only if they differ by this many times the rounding of a step."""
 
     def status(self, last: Progress, end: Check, not_a_minimum: Array | bool = False) -> Array:
         stop, report, tol = last.status, end.report, self.tol
@@ -46,7 +41,7 @@ class Diagnosis:
         at_rest = jnp.abs(velocity).sum() * last.t < self.rest * largest(report.step.x)
         at_rest &= (stop == Status.UNFINISHED) & (report.stationarity <= tol**0.5)
         faults = Evidence(
-            step_too_long=self._step_too_long(last, report, velocity),
+            step_too_long=self._step_too_long(last),
             disagreeing=self._disagreeing(last, report, velocity),
             # The state diverged and x did not, so it was the multipliers.
             infeasible=(stop == Status.DIVERGED) & ~grown & violated,
@@ -60,16 +55,13 @@ class Diagnosis:
         stop = jnp.where(report.error <= tol, stop, classify(faults, stop))
         return classify(Evidence(converged=end.converged, not_a_minimum=not_a_minimum), stop)
 
-    def _step_too_long(self, last: Progress, report: Report, velocity: Array) -> Array | bool:
+    def _step_too_long(self, last: Progress) -> Array | bool:
         if (now := self.network.overshoots(last.t, self.flow.state(last.y))) is None:
             return False
         at_start = self.network.overshoots(0 * last.t, self.flow.state(self.flow.start))
         assert at_start is not None
-        # A run that is only cut short may be converging in spite of its step.
-        moving = largest(velocity) * last.t > largest(report.step.x)
-        converging = (last.status == Status.UNFINISHED) & moving & (report.error < self.small_error)
         failed = (last.status == Status.SINGULAR) | (last.status == Status.DIVERGED)
-        return (now | (at_start & failed)) & ~converging
+        return now | (at_start & failed)
 
     def _disagreeing(self, last: Progress, report: Report, velocity: Array) -> Array | bool:
         state = self.flow.state(last.y)
@@ -78,8 +70,7 @@ class Diagnosis:
         gaps = disagreement(self.network.judged(last.t, state)[0], copies)
         slow = largest(velocity) * last.t < self.rest * largest(gaps)
         at_rest = (last.status == Status.STALLED) | ((last.status == Status.UNFINISHED) & slow)
-        rounding = self.least_gap * ROUNDINGS * machine_eps() * largest(last.y)
-        return at_rest & (gaps > jnp.maximum(self.tol * report.lengths, rounding)).any()
+        return at_rest & (gaps > self.tol * report.lengths).any()
 
 
 def start_faults(network: AbstractNetwork, state: PyTree, refused: Array) -> Evidence:

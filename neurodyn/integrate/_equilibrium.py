@@ -29,8 +29,6 @@ _DAMPING_FRACTION = 0.1
 _STEPS = 5_000
 # The KKT error measures x alone, so the error of the whole state is bounded by this multiple of it.
 _STATE_ERROR = 100
-# To that is added this much for rounding, in float64 and in float32.
-_LEAST_ERROR = (1e-12, 1e-5)
 
 
 def settings_for_limit(
@@ -67,5 +65,5 @@ def find_equilibrium(network: AbstractNetwork, state: PyTree) -> tuple[PyTree, A
     if network.matrix_free and isinstance(settings.solver, Rodas4):
         settings = replace(settings, step_fraction=_DAMPING_FRACTION)
     end = run_network(network, state, jnp.array(False), settings)
-    error = _STATE_ERROR * end.report.error + by_precision(*_LEAST_ERROR)
+    error = _STATE_ERROR * end.report.error
     return end.state, jnp.where(end.status == Status.SOLVED, error, jnp.inf), end.t

@@ -2,8 +2,7 @@
 
 The run is checked every few dozen steps. Once a check passes, it goes on for a limited amount of
 work while its error falls, and the best state is returned. It has not converged after all if it
-then leaves that state, as it does beside a saddle. It has stalled if y, t and the error all
-stagnate.
+then leaves that state, as it does beside a saddle. It has stalled if y and the error both stagnate.
 
 Work is counted in implicit steps. The explicit steps between two checks count as one.
 """
@@ -26,31 +25,20 @@ from ._status import RUNNING, Status
 class _Stagnation(NamedTuple):
     """The last check at which the run had made progress, and what has been tried since."""
 
-    t: Array
     error: Array
     y: Array
     work: Array
     strictness: Array
 
 
-class _Rise(NamedTuple):
-    """The latest checks in a row at which the error had risen."""
-
-    checks: Array
-    y: Array
-    """The state before them."""
-    error: Array
-    """The error after them."""
-    from_best: Array
-    """Whether they began at the best state. It is true at a check that becomes the best, and stays
-    true for as long as the error then rises."""
-
-
 class Convergence(NamedTuple):
     best: Check
     """The best check that has passed, or the latest if none has."""
     stagnation: _Stagnation
-    rise: _Rise
+    error: Array
+    """That of the latest check."""
+    rising: Array
+    """Whether the error has risen at every check since the best."""
     work: Array | None
     """Since the last check, for an implicit solver."""
     extra_work: Array
@@ -73,19 +61,15 @@ class OnConvergence(AbstractTermination[Convergence]):
     extra_work: int = 120
     """The work that a converged run may spend on reaching that margin."""
     patience: int = 4
-    """So many checks with no gain use up `extra_work`. So many rises in a row are a departure."""
+    """So many checks with no gain use up `extra_work`."""
     stalled_work: int = 200
     """The work without progress after which a run has stalled."""
     tightening_work: int = 20
     """After each such spell without progress, the steps are made one digit more accurate."""
     least_move: float = 100
     """The squared move, in the error norm, that counts as progress and not as local error."""
-    least_time_ratio: float = 2
-    """Multiplying t by this is progress too."""
     least_error_ratio: float = 0.9
-    """So is multiplying the error by this."""
-    final_width_ratio: float = 1.01
-    """Rounded kinks within this factor of their final width will not move the answer any more."""
+    """Multiplying the error by this is progress too."""
 
     @property
     def t1(self) -> Array:
@@ -102,8 +86,9 @@ class OnConvergence(AbstractTermination[Convergence]):
         blank = jax.tree.map(lambda a: jnp.full(a.shape, jnp.inf, a.dtype), shapes)
         return Convergence(
             best=Check(t=p.t, y=p.y, report=blank, converged=no),
-            stagnation=_Stagnation(p.t, blank.error, p.y, work=zero, strictness=jnp.ones_like(p.t)),
-            rise=_Rise(checks=zero, y=p.y, error=blank.error, from_best=no),
+            stagnation=_Stagnation(blank.error, p.y, work=zero, strictness=jnp.ones_like(p.t)),
+            error=blank.error,
+            rising=no,
             work=None if self.test.stepper.explicit else zero + 1,
             extra_work=zero,
             done=no,
@@ -131,18 +116,12 @@ class OnConvergence(AbstractTermination[Convergence]):
         self, memory: Convergence, p: Progress, requests: Requests
     ) -> tuple[Convergence, Progress]:
         now, best, work = self._check(p), memory.best, 1 if memory.work is None else memory.work
-        rise = _rise(memory.rise, now)
-        # Beside a saddle the error can be within `tol` for a long time, while the run leaves. At
-        # the end of time, though, what still moves a state is rounding, along a set of answers.
-        leaving = (rise.checks >= self.patience) & self._moved(rise.y, now.y) & (p.t < FOREVER)
-        now = now._replace(converged=now.converged & ~leaving)
-        had_converged = best.converged & ~self.test.departed(best, now) & ~leaving
+        had_converged = best.converged & ~self.test.departed(best, now)
         improved = now.converged & (now.report.error < best.report.error)
         keeps_best = had_converged & ~improved
 
         cost = work * jnp.where(improved | requests.wanted, 1, self.extra_work // self.patience)
-        extra_work = memory.extra_work + cost * self._kinks_are_final(p.t)
-        extra_work = jnp.where(had_converged, extra_work, 0).astype(jnp.int32)
+        extra_work = jnp.where(had_converged, memory.extra_work + cost, 0).astype(jnp.int32)
         stagnation = self._stagnation(memory.stagnation, now, work)
         stagnant = (p.status == RUNNING) & (stagnation.work > self.stalled_work)
         p = p.stopped_if((p.status == Status.UNFINISHED) | stagnant, Status.STALLED)
@@ -151,13 +130,14 @@ class OnConvergence(AbstractTermination[Convergence]):
         # stop.
         observed = jnp.where(requests.wanted, had_converged, True)
         done = now.converged & (now.report.error <= self.margin * self.test.tol) & observed
-        # An error that has risen at every check since the best state may be the start of a
-        # departure.
-        done |= (extra_work >= self.extra_work) & ~(keeps_best & rise.from_best)
+        # Beside a saddle the error can rise for a long time, and still be within `tol`.
+        rising = memory.rising & (now.report.error > memory.error)
+        done |= (extra_work >= self.extra_work) & ~(keeps_best & rising)
         memory = memory._replace(
             best=select(keeps_best, best, now),
             stagnation=stagnation,
-            rise=rise._replace(from_best=rise.from_best | ~keeps_best),
+            error=now.report.error,
+            rising=rising | ~keeps_best,
             extra_work=extra_work,
             done=(done & jnp.logical_not(requests.needed)) | (p.status != RUNNING),
         )
@@ -166,29 +146,14 @@ class OnConvergence(AbstractTermination[Convergence]):
     def done(self, memory: Convergence, p: Progress) -> Array:
         return memory.done
 
-    def _moved(self, y0: Array, y1: Array) -> Array:
-        return self.test.stepper.squared_distance(self.test.flow, y0, y1) > self.least_move
-
-    def _kinks_are_final(self, t: Array) -> Array | bool:
-        width, final = map(self.test.network.kink_width, (t, FOREVER))
-        return True if width is None or final is None else width < self.final_width_ratio * final
-
     def _stagnation(self, last: _Stagnation, now: Check, work: Array | int) -> _Stagnation:
-        moved, error = self._moved(last.y, now.y), now.report.error
-        later, lower = now.t > self.least_time_ratio * last.t, self.least_error_ratio * last.error
-        progress = moved | later | (error < lower)
-        t, error, y = select(
-            progress, (now.t, jnp.minimum(last.error, error), now.y), (last.t, last.error, last.y)
-        )
+        distance = self.test.stepper.squared_distance(self.test.flow, last.y, now.y)
+        moved, error = distance > self.least_move, now.report.error
+        progress = moved | (error < self.least_error_ratio * last.error)
+        error, y = select(progress, (jnp.minimum(last.error, error), now.y), (last.error, last.y))
         idle = jnp.where(progress, 0, last.work + work).astype(jnp.int32)
         # A run can chatter within the step tolerance, as on a kink, and a finer one frees it.
         due = idle // self.tightening_work > last.work // self.tightening_work
         finer = jnp.minimum(self.test.stepper.strictest, 10 * last.strictness)
         strictness = jnp.where(moved, 1, jnp.where(due, finer, last.strictness))
-        return _Stagnation(t=t, error=error, y=y, work=idle, strictness=strictness)
-
-
-def _rise(last: _Rise, now: Check) -> _Rise:
-    rose = now.report.error > last.error
-    checks, y = select(rose, (last.checks + 1, last.y), (0 * last.checks, now.y))
-    return _Rise(checks=checks, y=y, error=now.report.error, from_best=last.from_best & rose)
+        return _Stagnation(error=error, y=y, work=idle, strictness=strictness)

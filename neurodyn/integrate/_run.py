@@ -124,7 +124,7 @@ def stepper_for(network: AbstractNetwork, flow: Flow, settings: Settings) -> Abs
         atol=atol,
         tol=settings.tol,
         kink_width=network.kink_width,
-        ceiling=None if spread is None else ToleranceCeiling.of(network, state, spread, rtol, atol),
+        ceiling=None if spread is None else ToleranceCeiling.of(network, state, spread, rtol),
         step_fraction=settings.step_fraction,
         to_limit=squared_distance_to_limit(flow, rtol, atol) if is_explicit(solver) else None,
     )

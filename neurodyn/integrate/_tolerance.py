@@ -16,7 +16,7 @@ from jaxtyping import Array, PyTree
 
 from .._types import Real
 from ..networks import AbstractNetwork
-from ..numerics import by_precision, float_type, machine_eps
+from ..numerics import float_type, machine_eps
 from ._flow import Flow
 
 # An error estimate is a sum of several terms, so it cannot be held under this many roundings.
@@ -26,8 +26,6 @@ ROUNDINGS = 20
 RTOL_PER_TOL = 1e-2
 # The shortest step. It is still a normal number in float32, as is its reciprocal.
 SHORTEST = 1e-30
-# Starts that differ by fewer roundings than this, in float64 and in float32, are one start.
-_SAME_ULPS = (100, 10)
 
 
 def root_mean_square(y: Array) -> Array:
@@ -40,14 +38,13 @@ def mean_square(error: Array, tolerance: Array) -> Array:
 
 
 def spread_of(starts: np.ndarray) -> np.ndarray:
-    """The range of each column, or infinity where the starts differ only by rounding."""
+    """The range of each column, or infinity where the starts do not differ."""
     columns = np.ascontiguousarray(starts.T)
     columns = np.where(np.isfinite(columns), columns, np.nan)
     low, high = np.fmin.reduce(columns, 1), np.fmax.reduce(columns, 1)
     with np.errstate(over="ignore"):
         spread = np.nan_to_num(high - low)
-    size = np.fmax(np.abs(low), np.abs(high)) + min(1, spread.max())
-    return np.where(spread > by_precision(*_SAME_ULPS) * machine_eps() * size, spread, np.inf)
+    return np.where(spread > 0, spread, np.inf)
 
 
 @dataclass(frozen=True)
@@ -60,26 +57,20 @@ class ToleranceCeiling:
     spread: Array
     """The range of each state over the starts, or infinity if that is not known."""
     rtol: Real
-    least: Array
-    """At 0 a state has no rounding of its own, but its field still has that of the others."""
     margin: float = 3
     """With this, starts that lie around the origin keep the tolerance as it was given."""
 
     @staticmethod
     def of(
-        network: AbstractNetwork, state: PyTree, spread: np.ndarray | Array, rtol: Real, atol: Real
+        network: AbstractNetwork, state: PyTree, spread: np.ndarray | Array, rtol: Real
     ) -> "ToleranceCeiling":
         """`spread` has the range of each entry of x."""
-        unit = jnp.minimum(jnp.max(spread, where=jnp.isfinite(spread), initial=0), 1)
-        least = ROUNDINGS * machine_eps() * atol / rtol * jnp.where(unit > 0, unit, 1)
-        return ToleranceCeiling(
-            _on_state(network, state, jnp.asarray(spread)), rtol, jnp.asarray(least)
-        )
+        return ToleranceCeiling(_on_state(network, state, jnp.asarray(spread)), rtol)
 
     def at(self, y: Array, start: Array, asked: Array | None = None) -> Array:
         """`asked` is a further ceiling, which also stops at the rounding of y."""
         own = self.margin * self.rtol * jnp.maximum(self.spread, jnp.abs(y - start))
-        rounding = ROUNDINGS * machine_eps() * jnp.abs(y) + self.least
+        rounding = ROUNDINGS * machine_eps() * jnp.abs(y)
         return jnp.maximum(own if asked is None else jnp.minimum(own, asked), rounding)
 
 

@@ -88,9 +88,7 @@ class Landmarks:
             new = distance > errors + errors[chosen].min()
             if len(chosen) == count or not new.any():
                 return rows[chosen], float(distance.max())
-            # Far points find a small component, and typical ones find one that is near another.
-            typical = len(chosen) % 3 == 0
-            chosen.append(int((new if typical else np.where(new, distance, 0)).argmax()))
+            chosen.append(int(np.where(new, distance, 0).argmax()))
 
     def _nearest(self, ends: RestPoints, x: np.ndarray, max_distance: float) -> np.ndarray:
         """Each end's nearest landmark, or −1 if the two may be in different components."""

@@ -12,11 +12,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import PyTree
 
-from ..._text import flatten
 from ...batching import RETRY_STATES, chunk_size, map_rows, take
-from ...integrate import ROUNDINGS, Rodas4, Settings, Status, is_stiff
+from ...integrate import Rodas4, Settings, Status, is_stiff
 from ...networks import AbstractNetwork
-from ...numerics import machine_eps
 from ._relaxation import relax_start
 
 # The fractions of a segment that are sampled. Equal steps could coincide with a lattice of minima.
@@ -67,7 +65,6 @@ class SetProbe:
         perturbation: The size of a perturbation, as a fraction of `length`.
         min_perturbation: Its least size, in radii of the point.
         max_refinements: How many times a segment with a suspected jump is sampled more finely.
-        min_jump: Under this fraction of `length`, a step out of line is taken for curvature.
         jump_fraction: A step that is this fraction of the whole segment is a jump.
         jumps_kept: How many jumps are remembered, and looked for on later segments.
         max_jump_width: A remembered jump must be shorter than this fraction of a segment.
@@ -90,7 +87,6 @@ class SetProbe:
     perturbation: float = 0.01
     min_perturbation: float = 30
     max_refinements: int = 6
-    min_jump: float = 1e-4
     jump_fraction: float = 0.9
     jumps_kept: int = 64
     max_jump_width: float = 0.5
@@ -100,11 +96,7 @@ class SetProbe:
     chunks: tuple[int, int] = (64, 8)
 
     def __post_init__(self) -> None:
-        # Far from the origin, rounding limits how near an explicit solver comes to rest.
-        error = ROUNDINGS * machine_eps() * np.abs(flatten(self.network.output(self.like)))
-        coarse = bool((error > self.settings.tol * self.length).any())
-        self._implicit = coarse and flatten(self.like).size <= RETRY_STATES
-        self._implicit |= is_stiff(self.network) or self.settings.solver is not None
+        self._implicit = is_stiff(self.network) or self.settings.solver is not None
         self._jumps = np.zeros((0, 2, self.unit.size))
         """The x on either side of each jump that has been found."""
 
@@ -165,8 +157,7 @@ class SetProbe:
         for refinement in range(self.max_refinements):
             images = self._map_intervals(low, high) if refinement else images
             x = np.where(images.on_set[:, :, None], images.x, 0)
-            tolerance = np.maximum(radius[segment], self.min_jump * self.length)
-            residuals = (_residual_steps(x) / tolerance[:, None]).max(2)
+            residuals = (_residual_steps(x) / radius[segment, None]).max(2)
             steps = np.linalg.norm(np.diff(x, axis=1) / self.unit, axis=2)
             chord = np.linalg.norm((x[:, -1] - x[:, 0]) / self.unit, axis=1)
             rough, on_set = residuals.max(1) > 1, images.on_set.all(1)

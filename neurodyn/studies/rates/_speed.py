@@ -49,7 +49,7 @@ class _SpeedMemory(NamedTuple):
     crossings: LevelCrossings
     sample: _Sample
     step_length: Array
-    """The distance that one step covers. It falls by a bounded factor in each stride."""
+    """The distance that one step covers."""
     usual_dt: Array
     """The step size at the run's own tolerance."""
     relaxation: Array
@@ -78,8 +78,6 @@ class SpeedObserver(Observer[_SpeedMemory]):
         step_rtol: The error of a step as a fraction of its length. It is small enough that
             numerical damping does not change the rate of a weakly damped oscillation.
         min_tolerance: The finest tolerance, as a fraction of d. Rounding would set finer steps.
-        max_step_fall: The least ratio of one `step_length` to the last, so that a trough of an
-            oscillation does not tighten the tolerance.
         max_cost: The most that finer steps may be shorter than usual, as they are at a jump in
             the field.
         relax_factor: The factor by which the tolerance is relaxed when they are shorter still.
@@ -98,7 +96,6 @@ class SpeedObserver(Observer[_SpeedMemory]):
     signal_to_noise: tuple[float, float] = (1e3, 30.0)
     step_rtol: tuple[float, float] = (3e-5, 1e-3)
     min_tolerance: tuple[float, float] = (1e-14, 1e-7)
-    max_step_fall: float = 0.03
     max_cost: float = 6
     relax_factor: float = 4
     tighten_factor: float = 2
@@ -150,7 +147,6 @@ class SpeedObserver(Observer[_SpeedMemory]):
         noise = self._noise(usual, d, usual_error)
         sample = _Sample(displacement=d, speed_squared=speed_squared, noise=noise)
 
-        length = jnp.maximum(length, self.max_step_fall * memory.step_length)
         dt, finer = stride.after.dt, step_error < usual_error
         usual_dt = jnp.where(finer & (memory.usual_dt > 0), memory.usual_dt, dt)
         tightened = jnp.maximum(memory.relaxation / self.tighten_factor, 1)
