@@ -12,7 +12,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..integrate import RUNNING, Evidence, Status, classify, multipliers_prove_infeasibility
+from ..integrate import (
+    RUNNING,
+    Evidence,
+    classify,
+    further,
+    multipliers_prove_infeasibility,
+)
 from ..numerics import by_precision, dot, largest, machine_eps, ratio, select
 from ..problems import Flat, Multipliers, Vector
 from ..problems.optimality import ULPS, typical_size
@@ -93,7 +99,7 @@ class BarrierOptions:
     aligned: float = 0.9
     """So is one whose cosine with the last exceeds this, since rounding has no direction."""
     growth: float = 1.2
-    """A multiplier or a slack that rises by this factor in one iteration is growing."""
+    """A multiplier that rises by this factor in one iteration is growing."""
     negligible: float = 1e-2
     """A scaled multiplier, step or gradient under this is small beside the usual size of 1."""
     max_growth_steps: int = 10
@@ -136,8 +142,6 @@ class _Stagnation(NamedTuple):
 
 class BarrierState(NamedTuple):
     at: BarrierIterate
-    last_finite: Vector
-    """The last x at which all values and gradients were finite."""
     first_f: Array
     first_scale: Array
     """The scale of f at the start."""
@@ -207,13 +211,12 @@ class BarrierPath(AbstractIteration[BarrierState]):
         )
         return BarrierState(
             at=BarrierIterate(x=x, w=w, z=jnp.zeros((2, x.size)), penalty=w, mu=zero, shift=zero),
-            last_finite=x,
             first_f=zero,
             first_scale=zero,
             last_mu=zero,
             largest_mu=zero,
             stagnation=_Stagnation(zeros, shortest=zeros + jnp.inf, idle=count, growth_steps=count),
-            checkpoint=DistanceRecord.first(x, zero, zero),
+            checkpoint=DistanceRecord.first(zero, zero),
             result=result,
         )
 
@@ -239,22 +242,16 @@ class BarrierPath(AbstractIteration[BarrierState]):
             stagnation=self._stagnation(m, s, state, convergence),
             checkpoint=self._checkpoint(m, state),
         )
-        status = self._status(m, s, seen, convergence, is_first)
+        status = self._status(m, s, seen, convergence)
         mu = updates.next_mu(m, s, state.last_mu, state.largest_mu)
         advanced = seen._replace(
             at=s.after._replace(mu=mu, shift=updates.next_shift(m, s)),
-            last_finite=x,
             last_mu=m.mu,
             largest_mu=jnp.maximum(state.largest_mu, mu),
             result=self._result(m, s, seen, status, barrier_range),
         )
-        # The line search may accept a point whose gradient is not finite. Then half is undone.
-        retreated = state._replace(
-            at=state.at._replace(x=(state.last_finite + x) / 2),
-            stagnation=state.stagnation._replace(idle=state.stagnation.idle + 1),
-            result=state.result._replace(status=status),
-        )
-        return select(m.finite, advanced, retreated)
+        undefined = state._replace(result=state.result._replace(status=status))
+        return select(m.finite, advanced, undefined)
 
     def _initialised(self, state: BarrierState, m: QuadraticModel) -> BarrierState:
         penalty = self.penalty_factor * m.f_scale / m.row_scales
@@ -264,7 +261,7 @@ class BarrierPath(AbstractIteration[BarrierState]):
             first_scale=m.f_scale,
             last_mu=m.mu,
             largest_mu=m.mu,
-            checkpoint=DistanceRecord.first(m.x, m.f, m.f_scale),
+            checkpoint=DistanceRecord.first(m.f, m.f_scale),
         )
 
     def _result(
@@ -275,11 +272,7 @@ class BarrierPath(AbstractIteration[BarrierState]):
         status: Array,
         barrier_range: Array,
     ) -> BarrierResult:
-        last, start = state.result, self.flat.x
-        # The last iterates of an unbounded run may be lost in rounding.
-        lost = (status == Status.UNBOUNDED) & (m.f > state.checkpoint.f)
-        x = jnp.where(lost, state.checkpoint.x, s.after.x)
-        further = jnp.abs(x - start) > jnp.abs(last.furthest - start)
+        last, x = state.result, s.after.x
         return BarrierResult(
             x=x,
             multipliers=_multipliers(m, s.after, barrier_range),
@@ -287,7 +280,7 @@ class BarrierPath(AbstractIteration[BarrierState]):
             steps=last.steps + ((s.after.x != m.x).any() | (status == RUNNING)),
             time=last.time + s.length,
             was_feasible=last.was_feasible | self._is_surely_feasible(m),
-            furthest=jnp.where(further, x, last.furthest),
+            furthest=further(last.furthest, x, self.flat.x),
         )
 
     def _convergence(self, m: QuadraticModel, s: StepResult, state: BarrierState) -> _Convergence:
@@ -327,7 +320,7 @@ class BarrierPath(AbstractIteration[BarrierState]):
         return _Stagnation(
             direction=s.direction,
             shortest=jnp.where(hidden, jnp.minimum(last.shortest, size), jnp.inf),
-            idle=jnp.where(stuck | ~m.finite, last.idle + ~leaving, 0),
+            idle=jnp.where(stuck, last.idle + ~leaving, 0),
             growth_steps=jnp.maximum(last.growth_steps + growth, 0),
         )
 
@@ -337,7 +330,6 @@ class BarrierPath(AbstractIteration[BarrierState]):
         s: StepResult,
         state: BarrierState,
         convergence: _Convergence,
-        is_first: Array,
     ) -> Array:
         o, idle, feasible = self.options, state.stagnation.idle, convergence.feasible
         multiplier = largest(s.after.w * m.row_scales) / jnp.maximum(m.slope, state.first_scale)
@@ -346,7 +338,8 @@ class BarrierPath(AbstractIteration[BarrierState]):
         out_of_steps = state.result.steps + 1 >= self.budget
         diverged, unbounded = self._divergence(m, state, stalled | out_of_steps)
         infeasible = multipliers_prove_infeasibility(multiplier, ~feasible, diverged) & m.finite
-        infeasible &= self._violation_is_stationary(m, s) & (stalled | self._is_at_rest(m, s))
+        at_rest = stalled | (largest(s.direction) < o.negligible)
+        infeasible &= self._violation_is_stationary(m, s) & at_rest
         endless = state.stagnation.growth_steps > o.max_growth_steps
         evidence = Evidence(
             infeasible=infeasible,
@@ -357,8 +350,7 @@ class BarrierPath(AbstractIteration[BarrierState]):
             stalled=stalled,
             out_of_steps=out_of_steps,
         )
-        retreats = ~m.finite & ~is_first & (idle <= o.patience)
-        return jnp.where(retreats, RUNNING, classify(evidence))
+        return classify(evidence)
 
     def _violation_is_stationary(self, m: QuadraticModel, s: StepResult) -> Array:
         """Whether a move of one length scale can remove hardly any of the violation wᵀc."""
@@ -368,11 +360,6 @@ class BarrierPath(AbstractIteration[BarrierState]):
         )
         weighted = dot(s.after.w * m.row_scales, m.violation)
         return largest(gradient) < self.options.negligible * weighted
-
-    def _is_at_rest(self, m: QuadraticModel, s: StepResult) -> Array:
-        """Short steps are not enough, since a variable leaves a bound slowly at first."""
-        leaving = m.bounds.slack(s.after.x) > self.options.growth * m.bounds.slack(m.x)
-        return (largest(s.direction) < self.options.negligible) & ~leaving.any()
 
     def _is_surely_feasible(self, m: QuadraticModel) -> Array:
         """Whether c holds to `tol` of the first length scales, even allowing for x's rounding."""
@@ -389,7 +376,7 @@ class BarrierPath(AbstractIteration[BarrierState]):
     def _checkpoint(self, m: QuadraticModel, state: BarrierState) -> DistanceRecord:
         rounding = ULPS * machine_eps() * (jnp.abs(m.f) + dot(jnp.abs(m.gradient), jnp.abs(m.x)))
         return self.options.unboundedness.update(
-            state.checkpoint, self._distance(m), m.x, m.f, rounding, largest(m.violation)
+            state.checkpoint, self._distance(m), m.f, rounding, largest(m.violation)
         )
 
     def _divergence(
@@ -400,12 +387,10 @@ class BarrierPath(AbstractIteration[BarrierState]):
         overflowing = (state.first_f - m.f) / by_precision(*o.max_fall) > jnp.maximum(scale, 1)
         overflowing &= distance > 0
         past_horizon, far = distance > by_precision(*o.horizon), distance > by_precision(*o.far)
-        # Short of the horizon, the checkpoints count only if f has fallen a long way too.
-        fallen = state.first_f - state.checkpoint.f > by_precision(*o.unboundedness.spacing) * scale
         unbounded = jnp.where(
             overflowing,
             largest(m.violation) < o.unboundedness.feasibility,
-            state.checkpoint.unbounded & (past_horizon | fallen),
+            state.checkpoint.unbounded,
         )
         return past_horizon | (far & stopped) | (overflowing & m.finite), unbounded
 

@@ -9,7 +9,7 @@ it lowers the merit function φ(x) = f(x) + Σ ψ(cᵢ(x)) − μ Σ ln sⱼ(x).
 νᵢ|cᵢ| or νᵢ·max(cᵢ, 0), smoothed by a logarithmic barrier with the same μ (see `Barrier`). So x may
 violate the constraints, and never violates a bound. One iteration does this:
 
-1. Update the penalty parameters ν, and safeguard the multipliers w of c and z of the bounds.
+1. Update the penalty parameters ν from the multipliers w of c. Those of the bounds are z.
 2. Inertia correction: raise the shift δ until the Newton system gives a descent direction.
 3. Solve for the Newton direction, with C = ∂c/∂x, H = ∇²ₓₓL, Σ = diag(z/s), D ≈ diag(1/ψ″), and
    Marquardt's scaling M = I + diag(|H|):
@@ -72,7 +72,7 @@ class StepResult(NamedTuple):
     length: Array
     """The α that was taken, or zero if the line search failed."""
     max_length: Array
-    """The largest α that the barriers allow."""
+    """The largest α that the fraction-to-the-boundary rule allows."""
     decrease: Array
     """−∇φᵀdx, the decrease of φ that a whole step predicts, in f's own unit."""
     rounding: Array
@@ -111,20 +111,13 @@ class _Merit:
         terms = self._barrier_terms(x, self.m.flat.rows(x) / self.m.row_scales)
         return self._change_in_f(x) / self.m.f_scale + (terms - self._at_iterate)
 
-    def linearised_change(self, x: Vector) -> Array:
-        """The same if f and c were linear."""
-        m, dx = self.m, (x - self.m.x) / self.m.lengths
-        return dot(m.g, dx) + (self._barrier_terms(x, m.c + dot(m.C, dx)) - self._at_iterate)
-
     def rounding(self, sensitivity: Vector) -> Array:
         """The rounding error of φ at the iterate, given a bound on |∂φ/∂cᵢ|."""
         m, x = self.m, jnp.abs(self.m.x) / self.m.lengths
         terms = dot(jnp.abs(m.g) + dot(sensitivity, jnp.abs(m.C)), x)
         terms += dot(sensitivity, jnp.abs(m.violation)) + jnp.abs(self.barrier.value(m.c))
         terms += jnp.sum(self.barrier.mu) + m.mu / m.f_scale * x.size
-        # A square that the user multiplied out has large terms, which cancel.
-        near = jnp.minimum(x, 1)
-        return _MERIT_ULPS * machine_eps() * (terms + dot(near, dot(jnp.abs(m.H), near)))
+        return _MERIT_ULPS * machine_eps() * terms
 
     def _slack(self, x: Vector) -> Array:
         return self.m.bounds.slack(x) / self.m.lengths[None, :]
@@ -153,7 +146,6 @@ class _Trial(NamedTuple):
     x: Vector
     length: Array
     """That of x if it was accepted, and otherwise the next to try."""
-    max_length: Array
     accepted: Array
     cuts: Array
 
@@ -164,11 +156,8 @@ class ArmijoSearch:
 
     sufficient_decrease: float = 0.05
     """Armijo's constant c₁. It is larger than usual, to refuse a step out of a narrow valley."""
-    halvings: int = 3
-    """How often α is halved."""
-    cut: float = 0.2
-    """The factor on α after that."""
-    max_cuts: int = 40
+    max_cuts: int = 90
+    """How often α may be halved."""
     max_slack: float = 1e2
     """The largest scaled slack of a constraint at a trial point. A barrier rewards any step
     inwards, and a longer one would leave the multiplier far from ψ′(c)."""
@@ -182,12 +171,8 @@ class ArmijoSearch:
         box: Array,
         decrease: Array,
         rounding: Array,
-    ) -> tuple[Vector, Array, Array]:
-        """The first point with φ(x) − φ(iterate) ≤ rounding − c₁·α·decrease, and its α.
-
-        Last comes `max_length`, lowered by the cuts that a linear problem would have needed too.
-        Those are due to the barriers, and are no reason to raise δ.
-        """
+    ) -> tuple[Vector, Array]:
+        """The first point with φ(x) − φ(iterate) ≤ rounding − c₁·α·decrease, and its α."""
         m = merit.m
         # The correction is only valid locally, so it is kept under half of the step.
         limit = ratio(largest(direction), 2 * largest(correction))
@@ -200,21 +185,12 @@ class ArmijoSearch:
             accepted = (change <= target) & jnp.isfinite(change)
             near = m.flat.as_written(x) / m.row_scales > -self.max_slack
             accepted &= (near | (m.C == 0).all(1)).all()
-            cut = jnp.where(last.cuts < self.halvings, 0.5, self.cut)
-            length = alpha * jnp.where(accepted, 1, cut)
-            by_barrier = merit.linearised_change(m.x + m.lengths * alpha * direction) > target
-            most = jnp.where(by_barrier, length, last.max_length)
-            return _Trial(x, length=length, max_length=most, accepted=accepted, cuts=last.cuts + 1)
+            return _Trial(x, jnp.where(accepted, alpha, alpha / 2), accepted, last.cuts + 1)
 
         unfinished = lambda t: ~t.accepted & (t.cuts < self.max_cuts) & jnp.isfinite(decrease)
-        no, zero = jnp.array(False), jnp.int32(0)
-        first = _Trial(m.x, length=max_length, max_length=max_length, accepted=no, cuts=zero)
+        first = _Trial(m.x, length=max_length, accepted=jnp.array(False), cuts=jnp.int32(0))
         last = jax.lax.while_loop(unfinished, trial, first)
-        return (
-            jnp.where(last.accepted, last.x, m.x),
-            jnp.where(last.accepted, last.length, 0),
-            jnp.where(last.accepted, last.max_length, max_length),
-        )
+        return jnp.where(last.accepted, last.x, m.x), jnp.where(last.accepted, last.length, 0)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -229,13 +205,10 @@ class InertiaCorrection:
     min_shift: tuple[float, float] = (1e-6, 1e-4)
     """The least δ after such a failure, as a fraction of the largest entry of H·M⁻¹."""
     max_tries: int = 60
-    max_stiffness: tuple[float, float] = (1e8, 1e3)
-    """The test limits 1/D to this multiple of ‖H‖, since rounding would hide H beside more."""
 
     def __call__(self, m: QuadraticModel, H: Array, D: Vector, shift: Array) -> Array:
         """The first δ ≥ `shift` for which H + CᵀD⁻¹C + ½δM is positive definite."""
-        least_D = 1 / (1 + by_precision(*self.max_stiffness) * (largest(m.H) + shift))
-        condensed = KKTSystem(H, m.C, jnp.maximum(D, least_D)).condensed()
+        condensed = KKTSystem(H, m.C, D).condensed()
         rounding = 4 * len(H) * machine_eps() * jnp.abs(jnp.diag(condensed))
         least = by_precision(*self.min_shift) * largest(m.H / m.metric[None, :])
 
@@ -261,8 +234,6 @@ class BarrierStep:
     """1 − τ in the fraction-to-the-boundary rule, at first. It falls in proportion to μ."""
     min_kept_slack: tuple[float, float] = (1e-8, 1e-3)
     """Its least value."""
-    min_dual_step: float = 0.1
-    """The least step length of w. A blocked x may be unable to move until w has."""
 
     penalty_margin: float = 4
     """ν follows this multiple of |w|."""
@@ -271,11 +242,6 @@ class BarrierStep:
     free_penalty: float = 100
     """Up to this size ν may rise for any reason, since that costs few digits."""
 
-    min_multiplier: tuple[float, float] = (1e-10, 1e-6)
-    """The least multiplier of an inequality or a bound, as a multiple of μ / slack. This safeguard
-    and the next are κ_Σ in Wächter and Biegler (2006)."""
-    max_multiplier: float = 1e6
-    """The largest multiplier of an inequality, likewise."""
     max_first_multiplier: float = 10
     """The largest first multiplier of an inequality, as a multiple of μ."""
     min_slack_ulps: float = 2
@@ -288,10 +254,10 @@ class BarrierStep:
         w_scale = m.row_scales / m.f_scale
         barrier = self._updated_barrier(m, at, w_scale, schedule.last_mu)
         central_w = barrier.derivative(m.c)
-        w = self._safeguarded(m, barrier, at.w * w_scale, schedule.is_first)
+        first_w = jnp.minimum(central_w, self.max_first_multiplier * barrier.mu)
+        w = jnp.where(schedule.is_first & ~m.is_equality, first_w, at.w * w_scale)
         central_z = m.bounds.central_multipliers(at.mu, m.x)
-        least = jnp.where(schedule.is_first, 1, by_precision(*self.min_multiplier))
-        z = jnp.maximum(at.z, least * central_z)
+        z = jnp.where(schedule.is_first, central_z, at.z)
 
         # 2. With the ridge, a gradient that is only rounding gives a step of no more than `tol`.
         slack = m.bounds.slack(m.x) / m.lengths[None, :]
@@ -326,13 +292,11 @@ class BarrierStep:
         # 6. The line search.
         rounding = merit.rounding(jnp.where(m.is_equality | (q < 2 * p), barrier.high, w))
         box = m.bounds.box_keeping(kept, m.x)
-        x, length, max_length = self.line_search(
-            merit, dx, correction, max_length, box, decrease, rounding
-        )
+        x, length = self.line_search(merit, dx, correction, max_length, box, decrease, rounding)
 
         # 7. w stays strictly between the limits of ψ′, and z stays positive.
         low, high = (limit + kept * (w - limit) for limit in (barrier.low, barrier.high))
-        next_w = jnp.clip(w + jnp.maximum(length, self.min_dual_step) * dw, low, high)
+        next_w = jnp.clip(w + length * dw, low, high)
         after = BarrierIterate(
             x=x,
             w=next_w / w_scale,
@@ -368,11 +332,3 @@ class BarrierStep:
         penalty = jnp.clip(self.penalty_margin * jnp.abs(w), penalty / self.penalty_decay, most)
         penalty = jnp.maximum(penalty, 1)
         return Barrier(mu=mu, low=jnp.where(m.is_equality, -penalty, 0), high=penalty)
-
-    def _safeguarded(self, m: QuadraticModel, barrier: Barrier, w: Vector, first: Array) -> Vector:
-        """w, with each inequality's multiplier within a fixed factor of ψ′(c)."""
-        central = barrier.derivative(m.c)
-        least = by_precision(*self.min_multiplier) * jnp.where(m.c < 0, central, barrier.mu)
-        later = jnp.clip(w, least, self.max_multiplier * central)
-        initial = jnp.minimum(central, self.max_first_multiplier * barrier.mu)
-        return jnp.where(m.is_equality, w, jnp.where(first, initial, later))

@@ -59,20 +59,12 @@ class SmoothingNewtonOptions:
     short_step: float = 0.15
     """After a shorter step r is doubled, since the path turns too sharply."""
 
-    min_gradient: float = 1e-3
-    """The scale of each entry of ∇L is at least this fraction of the largest."""
     error_reduction: float = 0.7
     """An iteration makes progress if it cuts the error to this fraction."""
     smoothing_reduction: float = 0.9
-    """It does too if it cuts r to this fraction, while r still matters."""
-    smoothing_matters: float = 1e-3
-    """r matters while it is above this fraction of the error."""
+    """It does too if it cuts r to this fraction."""
     patience: int = 48
     """Iterations without progress before giving up."""
-    near_target: float = 1e3
-    """Within this multiple of the target, a lack of progress is due to rounding."""
-    near_patience: int = 3
-    """The patience there."""
 
 
 class ScaledQP(NamedTuple):
@@ -192,7 +184,7 @@ class QPEquations:
         or_one = lambda scale: jnp.where(scale > 0, scale, 1)
         unit = jnp.maximum(unit, jnp.abs(y.x))
         size = jnp.abs(qp.q) + dot(jnp.abs(qp.P), unit) + qp.elasticity
-        size = jnp.where(size > 0, size + self.options.min_gradient * largest(size), largest(size))
+        size = jnp.where(size > 0, size, largest(size))
         size = size + jnp.abs(dot(y.lam, qp.A)) + jnp.where(largest(size) > 0, 0, 1)
         row_scales = lambda rows: jnp.max(jnp.abs(rows) * unit[None, :], axis=1)
         slack_scale = jnp.concatenate([row_scales(qp.G), unit[self.bounded]])
@@ -209,7 +201,7 @@ class SmoothingNewtonState(NamedTuple):
     r: Array
     lowest_r: Array
     idle: Array
-    """How much of the patience is used up."""
+    """Iterations without progress."""
     best: PrimalDualPoint
     error: Array
     """That of `best`."""
@@ -244,11 +236,9 @@ class SmoothingNewton(AbstractIteration[SmoothingNewtonState]):
         o, (y, r, length) = self.equations.options, self.equations.step(state.y, state.r)
         error = self.equations.error(y, self.unit)
         best, least = select(error < state.error, (y, error), (state.best, state.error))
-        matters = state.r > o.smoothing_matters * least
         progress = error < o.error_reduction * state.error
-        progress |= (r < o.smoothing_reduction * state.lowest_r) & matters
-        cost = jnp.where(least < o.near_target * self.target, o.patience // o.near_patience, 1)
-        idle = jnp.where(progress, 0, state.idle + cost)
+        progress |= r < o.smoothing_reduction * state.lowest_r
+        idle = jnp.where(progress, 0, state.idle + 1)
         return SmoothingNewtonState(
             y=y,
             r=r,

@@ -6,12 +6,12 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..integrate import Evidence, Outcome, Status, classify, past_precision
-from ..numerics import by_precision, machine_eps, select
-from ..problems.optimality import ULPS, PathSummary, kkt
+from ..numerics import by_precision, select
+from ..problems.optimality import PathSummary, kkt
 from ._barrier_path import BarrierPath
 from ._driver import Attempt, iterate
 from ._length_scales import LengthEstimator, LengthScales
-from ._solve_general import AbstractLocalSolver, Plan, RestartState
+from ._solve_general import AbstractLocalSolver, RestartState
 
 
 class BarrierParameters(NamedTuple):
@@ -26,6 +26,7 @@ _State = RestartState[BarrierParameters]
 class BarrierSolver(AbstractLocalSolver[BarrierParameters]):
     max_failures = 5
     refines = True
+    counts_slow_runs = False
     attempt_steps = 500
     """A run that needs more iterations is continued with new length scales."""
     penalty_growth = (1e4, 30)
@@ -69,22 +70,3 @@ class BarrierSolver(AbstractLocalSolver[BarrierParameters]):
         infeasible = attempt.end.status == Status.INFEASIBLE
         growth = jnp.where(infeasible, by_precision(*self.penalty_growth), 1)
         return BarrierParameters(state.parameters.penalty_factor * growth, jnp.array(True))
-
-    def is_interrupted(self, plan: Plan, attempt: Attempt) -> Array:
-        return (attempt.end.status == Status.MAX_STEPS) | _stalled_on_resuming(plan, attempt)
-
-    def is_progressing(
-        self, state: _State, following: Plan, attempt: Attempt, best: Attempt
-    ) -> Array:
-        """A run that is only slow goes on for as long as `max_steps` allows."""
-        assert attempt.objective is not None
-        last = state.last_objective
-        falling = attempt.objective < last - ULPS * machine_eps() * jnp.abs(last)
-        resumed = following.continues & state.plan.continues
-        slow = (best.end.status == Status.MAX_STEPS) & (attempt.end.steps > 0)
-        return slow | (resumed & (falling | _stalled_on_resuming(state.plan, attempt)))
-
-
-def _stalled_on_resuming(plan: Plan, attempt: Attempt) -> Array:
-    """A continued run starts with a large μ and δ again, and may stall for that reason alone."""
-    return plan.continues & ~plan.refining & (attempt.end.status == Status.STALLED)

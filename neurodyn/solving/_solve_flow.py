@@ -99,8 +99,6 @@ class FlowOptions:
     """The augmented Lagrangian's ρ, which must outweigh any negative curvature of the scaled f."""
     penalty_growth: float = 30
     """The factor on ρ after a failure."""
-    max_penalty: tuple[float, float] = (1e8, 1e3)
-    """With a larger ρ, rounding would hide f."""
     divergence: tuple[float, float] = (1e10, 1e6)
     """A run has diverged once x or −f is this many times its size at the start."""
     max_scaled_x: float = 1e6
@@ -202,7 +200,7 @@ class FlowSolver(AbstractLocalSolver[FlowParameters]):
             assert attempt.curvature is not None and attempt.kink_width is not None
             first_width = jnp.where(attempt.curvature.off_a_kink, attempt.kink_width, first_width)
         return FlowParameters(
-            rho=jnp.minimum(rho, by_precision(*o.max_penalty)),
+            rho=rho,
             first_width=first_width,
             last_width=o.smoothing.last(state.failures + failed),
         )

@@ -18,7 +18,7 @@ from jaxtyping import Array
 
 from ..integrate import RUNNING, Evidence, Outcome, Status, classify
 from ..numerics import machine_eps, select
-from ..problems import Flat, Vector, inside, rounded
+from ..problems import Flat, Vector, rounded
 from ..problems.optimality import DEGENERATE, MINIMUM, ULPS, UNKNOWN, curvature
 from ._driver import AbstractSolver, Attempt, History
 from ._length_scales import LengthScales
@@ -39,13 +39,6 @@ class RestartOptions:
     """Enough for every allowed failure, and for the escape from more than one saddle."""
     offset: float = 0.01
     """After a failure, the start is moved by this fraction of a length scale."""
-    offset_growth: float = 4.0
-    """The factor on that for each earlier failure."""
-    inward: float = 1e-3
-    """After leaving a function's domain, the start is moved by this fraction towards the middle of
-    the bounds."""
-    less_violation: float = 0.5
-    """Of two failures, one with this fraction of the other's violation is the better."""
 
 
 class Plan(NamedTuple):
@@ -69,7 +62,6 @@ class RestartState(NamedTuple, Generic[Parameters]):
     scales: LengthScales
     """Those at the user's start."""
     failures: Array
-    last_objective: Array
     was_feasible: Array
     """Whether any attempt before the latest is known to have met the constraints."""
     met_constraints: Array
@@ -84,6 +76,8 @@ class AbstractLocalSolver(AbstractSolver[RestartState[Parameters]]):
     max_failures: int
     refines: bool = False
     """Whether the method has a refining mode."""
+    counts_slow_runs: bool = True
+    """Whether a run that used up its steps is a failure. If not, only `max_steps` ends those."""
 
     def __init__(self, flat: Flat, tol: Array, max_steps: Array) -> None:
         self.flat, self.tol, self.max_steps = flat, tol, max_steps
@@ -98,16 +92,6 @@ class AbstractLocalSolver(AbstractSolver[RestartState[Parameters]]):
     def next_parameters(self, state: RestartState[Parameters], attempt: Attempt) -> Parameters:
         """The method's parameters after this attempt."""
 
-    def is_interrupted(self, plan: Plan, attempt: Attempt) -> Array:
-        """Whether an attempt ended for a reason that is not to count as a failure."""
-        return jnp.array(False)
-
-    def is_progressing(
-        self, state: RestartState[Parameters], following: Plan, attempt: Attempt, best: Attempt
-    ) -> Array:
-        """Whether to go on beyond `max_attempts`."""
-        return jnp.array(False)
-
     def first_state(
         self, start: Vector, scales: LengthScales, parameters: Parameters
     ) -> RestartState[Parameters]:
@@ -117,7 +101,6 @@ class AbstractLocalSolver(AbstractSolver[RestartState[Parameters]]):
             parameters=parameters,
             scales=scales,
             failures=jnp.int32(0),
-            last_objective=jnp.zeros((), start.dtype),
             was_feasible=no,
             met_constraints=no,
             done=no,
@@ -132,13 +115,8 @@ class AbstractLocalSolver(AbstractSolver[RestartState[Parameters]]):
         state, attempt = self.run(state, budget)
         end, here = attempt.end, self.at(attempt.end.state)
         shape = curvature(rounded(here, attempt.kink_width), end.report)
-        # Far away, rounding can pass for a zero gradient, but not for a strict minimum.
-        far = (end.status == Status.UNBOUNDED) | (end.status == Status.DIVERGED)
-        converged = far & (end.report.error <= self.tol) & (shape.kind == MINIMUM)
-        status = classify(Evidence(converged=converged), end.status)
-        solved = status == Status.SOLVED
+        solved = end.status == Status.SOLVED
         attempt = attempt._replace(
-            end=end._replace(status=status),
             curvature=shape._replace(kind=jnp.where(solved, shape.kind, UNKNOWN)),
             objective=here.f(here.x),
         )
@@ -171,23 +149,22 @@ class AbstractLocalSolver(AbstractSolver[RestartState[Parameters]]):
 
     def _is_better_failure(self, new: Outcome, old: Outcome, was_feasible: Array) -> Array:
         """Whether the new failure is nearer to a solution, or explains why there is none."""
-        violation, old_violation = new.report.feasibility, old.report.feasibility
-        nearer = jnp.maximum(violation, self.tol) < self.options.less_violation * old_violation
         explained = (old.status == Status.INFEASIBLE) | (
             old.status == Status.DEGENERATE_CONSTRAINTS
         )
-        nearer |= (new.report.error < old.report.error) & (~explained | (new.status == old.status))
-        explains = (new.status == Status.INFEASIBLE) & (old_violation > self.tol) & ~was_feasible
-        return nearer | explains
+        nearer = (new.report.error < old.report.error) & (~explained | (new.status == old.status))
+        explains = (new.status == Status.INFEASIBLE) & (old.report.feasibility > self.tol)
+        return nearer | (explains & ~was_feasible)
 
     def restart(
         self, state: RestartState[Parameters], attempt: Attempt, history: History
     ) -> RestartState[Parameters]:
         status, best = attempt.end.status, history.best
-        failed = (status != Status.SOLVED) & ~self.is_interrupted(state.plan, attempt)
+        slow = (status == Status.MAX_STEPS) & (not self.counts_slow_runs)
+        failed = (status != Status.SOLVED) & ~slow
         failures, plan = state.failures + failed, self._next_plan(state, attempt, history)
         has_steps = history.steps < self.max_steps
-        progressing = self.is_progressing(state, plan, attempt, best)
+        progressing = slow & (best.end.status == Status.MAX_STEPS) & (attempt.end.steps > 0)
         done = (failures >= self.max_failures) | ~has_steps
         done |= (history.attempts >= self.options.max_attempts) & ~progressing
         done |= self._is_final(state.scales, history) | _is_conclusive(attempt.end, history)
@@ -199,7 +176,6 @@ class AbstractLocalSolver(AbstractSolver[RestartState[Parameters]]):
             plan=plan._replace(restoring=restoring),
             parameters=self.next_parameters(state, attempt),
             failures=failures,
-            last_objective=_kind_and_value(attempt)[1],
             was_feasible=was_feasible,
             done=(done & ~restoring) | state.plan.restoring,
         )
@@ -212,12 +188,11 @@ class AbstractLocalSolver(AbstractSolver[RestartState[Parameters]]):
         inexact = (end.status == Status.STALLED) & ~state.plan.refining & ~solved
         continues = inexact | ((end.status == Status.MAX_STEPS) & ~solved)
         direction = scrambled_direction(scales.start.size, history.attempts - 1)
-        offset = o.offset * o.offset_growth**state.failures * direction
-        start = jnp.where(continues, end.state, scales.start + offset * scales.lengths)
+        start = jnp.where(
+            continues, end.state, scales.start + o.offset * direction * scales.lengths
+        )
         start = jnp.clip(jnp.where(solved, self._escape(scales, history), start), *bounds)
 
-        within_bounds = state.plan.within_bounds | left_the_domain(end)
-        start = jnp.where(within_bounds, start + o.inward * (inside(*bounds) - start), start)
         # If the attempt ended on a kink with a lower point beside it, the next starts there.
         assert attempt.curvature is not None
         lower_point = end.state + attempt.curvature.descent
@@ -225,7 +200,7 @@ class AbstractLocalSolver(AbstractSolver[RestartState[Parameters]]):
             start=jnp.where(attempt.curvature.off_a_kink, lower_point, start),
             continues=continues,
             refining=self.refines & inexact,
-            within_bounds=within_bounds,
+            within_bounds=state.plan.within_bounds | left_the_domain(end),
         )
 
     def _escape(self, scales: LengthScales, history: History) -> Vector:

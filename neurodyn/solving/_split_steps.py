@@ -96,8 +96,6 @@ class PseudoTransientContinuation(AbstractIteration[_ImplicitState]):
     """The factor on h after a rejected one."""
     max_time_step: tuple[float, float] = (1e10, 1e4)
     """For float64 and float32. Along a set of solutions, a step multiplies rounding error by h."""
-    newton_ratio: float = 10
-    """A step is essentially Newton's if the explicit one, h·F, would be this many times longer."""
     rounding_ulps: float = 8
     """A move of fewer roundings of z than this is none."""
 
@@ -120,10 +118,8 @@ class PseudoTransientContinuation(AbstractIteration[_ImplicitState]):
         alpha_too_long = jnp.asarray(run.extragradient and here.overshoots(alpha))
         accepted &= ~alpha_too_long
 
-        # A short step bounds the distance to the zero only if Newton's would be as short.
         longest, speed = by_precision(*self.max_time_step), _norm(field, alpha)
-        is_newton = (h >= longest) | (speed * h > self.newton_ratio * _norm(move, alpha))
-        negligible = accepted & is_newton & run.is_negligible(move, z, self.rounding_ulps)
+        negligible = accepted & run.is_negligible(move, z, self.rounding_ulps)
         next_h = jnp.where(accepted, jnp.minimum(self.growth * h, longest), self.cut * h)
         at = run.moved(at, jnp.where(accepted, after, z))._replace(
             t=jnp.where(accepted, at.t + h, at.t),

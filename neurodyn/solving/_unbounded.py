@@ -26,7 +26,6 @@ class DistanceRecord(NamedTuple):
 
     distance: Array
     """From the start, in length scales."""
-    x: Array
     f: Array
     rate: Array
     """The decrease of f per unit of ln(distance), since the checkpoint before."""
@@ -34,10 +33,10 @@ class DistanceRecord(NamedTuple):
     """Whether the point is feasible, and that rate had not shrunk."""
 
     @staticmethod
-    def first(x: Array, f: Array, change: Array) -> "DistanceRecord":
+    def first(f: Array, change: Array) -> "DistanceRecord":
         """At the start, where f changes by `change` over one length scale."""
         no = jnp.array(False)
-        return DistanceRecord(distance=jnp.ones_like(f), x=x, f=f, rate=change, unbounded=no)
+        return DistanceRecord(distance=jnp.ones_like(f), f=f, rate=change, unbounded=no)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,7 +52,6 @@ class UnboundednessTest:
         self,
         last: DistanceRecord,
         distance: Array,
-        x: Array,
         f: Array,
         rounding: Array,
         violation: Array,
@@ -63,7 +61,7 @@ class UnboundednessTest:
         rate = decrease / jnp.log(growth)
         unbounded = (violation < self.feasibility) & (decrease > rounding)
         unbounded &= rate >= self.kept_rate * last.rate
-        new = DistanceRecord(distance=distance, x=x, f=f, rate=rate, unbounded=unbounded)
+        new = DistanceRecord(distance=distance, f=f, rate=rate, unbounded=unbounded)
         return select(growth >= by_precision(*self.spacing), new, last)
 
     def along_chord(self, f: Callable[[Array], Array], start: Array, end: Array) -> Array:
