@@ -56,8 +56,6 @@ class ReducedHessian:
     """
     trial_fractions: ClassVar[tuple[float, ...]] = (0, 1e-4, 1e-3, 1e-2, 1e-1)
     """The fractions of a length at which a direction with no curvature is sampled."""
-    slope_growth: ClassVar[float] = 10
-    """A sampled slope counts once it is this many times the slope at x."""
 
     def __init__(self, flat: Flat, report: Report) -> None:
         self.flat, self.report, self.point = flat, report, InexactPoint(flat, report)
@@ -179,7 +177,7 @@ class ReducedHessian:
 
         slopes, terms, feasible = jax.vmap(sample)(jnp.array(self.trial_fractions, direction.dtype))
         noise = machine_eps() ** 0.75 * (terms + report.scale)
-        clear = feasible & (jnp.abs(slopes) > self.slope_growth * jnp.abs(slopes[0]) + noise)
+        clear = feasible & (jnp.abs(slopes) > jnp.abs(slopes[0]) + noise)
         return clear.any() & (slopes[clear.argmax()] < 0)
 
     def _vanishing(self, spectrum: _Spectrum, hessian_change: Array, embed: Embedding) -> Array:
@@ -270,7 +268,7 @@ class ReducedHessian:
     ) -> _Spectrum:
         n, report = len(hessian), self.report
         reduced = dot(basis.T, dot(hessian, basis))
-        # The constraints' curvature cancels f's only as accurately as the multipliers are known.
+        # The constraints' curvature may cancel f's, and leave its rounding error.
         from_constraints = largest(hessian - hessian_of_f)
         size = jnp.maximum(largest(reduced), from_constraints)
         # No eigenvalue exceeds n times the largest entry, so this sorts the padding last.
@@ -278,11 +276,10 @@ class ReducedHessian:
         values, vectors = eigh(reduced + jnp.diag(jnp.where(tangent, 0, ceiling)))
         typical = report.scale / largest(report.lengths / self.unit) ** 2
         rounding = self.eigenvalue_ulps * machine_eps() * n * (size + typical)
-        error = self.point.error_factor * report.residual * from_constraints + rounding
         dimension = tangent.sum()
         return _Spectrum(
             values=values,
             directions=dot(basis, vectors),
-            nonzero=(jnp.arange(n) < dimension) & (jnp.abs(values) > error),
+            nonzero=(jnp.arange(n) < dimension) & (jnp.abs(values) > rounding),
             dimension=dimension,
         )

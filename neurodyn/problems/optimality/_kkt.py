@@ -100,7 +100,7 @@ class KKTTests:
     """A Newton step leaves the fraction (1 − 1/p)^p of the residual near a root of order p. This
     interval holds ¼, for p = 2, and stops short of the 1/e of an exponential, which has no root."""
     negligible: ClassVar[float] = 1e-3
-    """A scaled multiplier, a relative move or a relative curvature below this counts as zero."""
+    """A relative curvature below this counts as zero."""
     operator_ulps: ClassVar[int] = 32
     """An operator may be constant beyond its root, and then only rounding gives r a scale. So its
     residual counts as zero within this many units in the last place of x."""
@@ -256,16 +256,13 @@ class KKTTests:
     def near_cusp(self, residual: Array) -> Array:
         """Whether the gradients of active, nonlinear constraints are becoming dependent.
 
-        Then LICQ fails at the limit, which may have no multipliers. The signs are huge multipliers
-        whose terms cancel, or a multiple root of c. This explains a failure, and is not a test.
+        Then LICQ fails at the limit, which may have no multipliers. The sign is huge multipliers
+        whose terms cancel. This explains a failure, and is not a test.
         """
-        e, scales, (_, remainder) = self.expansion, self.scales, self.step.remainder
+        e, scales = self.expansion, self.scales
         limit = by_precision(*self.cusp_cancellation) * scales.objective
         cancelling = largest(e.constraint_terms * scales.lengths) > limit
-        # A remainder that is only rounding can be any fraction of a small c.
-        matters = (self.scaled_w > self.negligible) & (jnp.abs(remainder) > e.row_noise)
-        tangent = (self._is_multiple(ratio(remainder, e.c)) & matters).any()
-        return (cancelling | tangent) & self.nonlinear & (residual < self.tol**self.cusp_power)
+        return cancelling & self.nonlinear & (residual < self.tol**self.cusp_power)
 
     def _significant_residual(self) -> Vector:
         """r, less what no floating-point x could remove, plus the error of any subgradient."""
@@ -287,16 +284,11 @@ class KKTTests:
     def _row_gaps(self) -> Vector:
         """ρ(cᵢ, (|C|ℓ)ᵢ), signed so that a violation is positive.
 
-        A violation is measured by `ErrorScales.violation_lengths`, which are shorter than ℓ. The
-        exception is a constraint that held at x₀ and whose variables have stayed there, since it
-        has shown no progress by which to measure.
+        A violation is measured by `ErrorScales.violation_lengths`, which are shorter than ℓ.
         """
         e, scales = self.expansion, self.scales
-        unmoved = scales.in_lagrangian & (scales.travel <= self.negligible * scales.lengths)
-        stayed = e.abs_jacobian_times(jnp.where(unmoved, 0, 1.0)) == 0
-        held_at_start = jnp.abs(scales.at_start.c) <= e.row_noise
         ranges = jnp.where(
-            (held_at_start & stayed) | (~e.is_equality & (e.c < 0)),
+            ~e.is_equality & (e.c < 0),
             e.abs_jacobian_times(scales.lengths),
             e.abs_jacobian_times(scales.violation_lengths),
         )

@@ -87,14 +87,10 @@ class DescentSearch:
     """The true error of x may be this many times the report's."""
     least_error: tuple[float, float] = (1e-7, 1e-4)
     """The report's error counts as at least this."""
-    least_slope: float = 1e-2
-    """Beyond that error, a decrease of this fraction of the scale over a length is a slope."""
     rounding_factor: float = 50
     """A decrease must be this many times the rounding error of f."""
     penalty: float = 10
-    """While minimising, a constraint's penalty parameter is this many times f's slope."""
-    final_penalty: float = 100
-    """The result is compared with x under a higher one, so that no violation can pay."""
+    """A constraint's penalty parameter is this many times f's slope."""
 
     def run(self, judged: Flat, needed: Array | bool) -> Descent:
         """`judged` is the problem as the KKT test saw it, with its kinks rounded or not."""
@@ -174,20 +170,17 @@ class DescentSearch:
             move, decrease, rounding = self._minimise_in_ball(ball.radius, ball.start)
             distance, first, last = largest(move / lengths), ball.number == 0, ball.found
             least = error * report.scale + self.rounding_factor * rounding
-            # A smaller decrease counts if it is steep, and too far away to be x's own error.
-            steep = (distance > error) & (decrease > self.least_slope * distance * report.scale)
-            lower = (decrease > least) | (steep & (decrease > self.rounding_factor * rounding))
+            lower = decrease > least
             linear = ~first & (ball.decrease > slower * decrease)
             linear &= ball.decrease < faster * decrease
             # On a curve, the next ball's decrease would be under `least`.
             dwindled = (decrease < shrink**2 * least) | (distance < shrink * error)
             dwindled |= ball.number + 1 == self.max_balls
-            falls = dwindled & ((decrease > least) | linear | last.falls)
             # A jump in the value gives the same decrease in every ball.
-            jumps = (decrease > least) & ~first & (ball.decrease < faster * decrease)
+            jumps = ~first & (ball.decrease < faster * decrease)
             near = jnp.maximum(ball.radius / self.radius_ratio, self._nearby())
             found = Descent(
-                falls=jnp.where(lower, falls, last.falls),
+                falls=jnp.where(lower, dwindled, last.falls),
                 slopes_down=jnp.where(lower, linear | jumps, last.slopes_down),
                 isolated=jnp.where(first, (jnp.abs(move) <= near).all(), last.isolated),
                 move=jnp.where(first, move, last.move),
@@ -230,11 +223,11 @@ class DescentSearch:
         w = jnp.abs(self.report.multipliers.of_rows)
         slope = jnp.nan_to_num(slope) + dot(w, jnp.nan_to_num(ranges))
 
-        def merit(y: Vector, penalty: float) -> Array:
+        def merit(y: Vector) -> Array:
             """The ℓ₁ exact penalty function, for any violation beyond that of x."""
             change = flat.rows(y) - jnp.where(is_equality, c, jnp.maximum(c, 0))
             violation = jnp.where(is_equality, jnp.abs(change), jnp.maximum(change, 0))
-            parameters = w + penalty * slope / jnp.where(ranges > 0, ranges, jnp.inf)
+            parameters = w + self.penalty * slope / jnp.where(ranges > 0, ranges, jnp.inf)
             return objective(y) + dot(parameters, violation)
 
         def project(d: Vector) -> tuple[Vector, Array]:
@@ -245,12 +238,12 @@ class DescentSearch:
 
         def unconstrained(d: Vector) -> Array:
             y, outside = project(d)
-            return merit(y, self.penalty) + slope * outside
+            return merit(y) + slope * outside
 
         def compared(d: Vector) -> tuple[Vector, Array, Array]:
-            y, final = project(d)[0], lambda y: merit(y, self.final_penalty)
-            before, after = jax.lax.map(final, jnp.stack([x, y]))
-            return y - x, before - after, rounding_error(final, y) + machine_eps() * jnp.abs(before)
+            y = project(d)[0]
+            before, after = jax.lax.map(merit, jnp.stack([x, y]))
+            return y - x, before - after, rounding_error(merit, y) + machine_eps() * jnp.abs(before)
 
         # A descent that ends on a jump in f has a rounding error as large as that jump.
         both = jax.lax.map(compared, jnp.stack([descend(unconstrained, start), start]))

@@ -48,8 +48,6 @@ class WarmStartSearch:
     max_levels: int = 30
     between_levels: float = 3
     """A step divided by this is about the geometric mean of its level and the one before."""
-    negligible: float = 1e-3
-    """A variable gets no length if it changes f by under this fraction of the largest change."""
     cone_fraction: float = 0.03
     """A cone has no length of its own, and gets this fraction of |x₀|: small, as it is a guess."""
 
@@ -117,8 +115,7 @@ class WarmStartSearch:
         going = lambda level: needed & (level.number < self.max_levels) & (level.step > 0).any()
         level = jax.lax.while_loop(going, advance, level)
         reach = self._finite_reach(level.reach, start.x)
-        change = level.slope * reach
-        return jnp.where(change > self.negligible * change.max(), reach, 0), change.max()
+        return reach, jnp.max(level.slope * reach)
 
     def _finite_reach(self, reach: Vector, apex: Vector) -> Vector:
         """Replace infinity by a fraction of |apex|, or by 1 if no variable has any other length."""
