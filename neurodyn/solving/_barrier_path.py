@@ -99,7 +99,7 @@ class BarrierOptions:
     aligned: float = 0.9
     """So is one whose cosine with the last exceeds this, since rounding has no direction."""
     growth: float = 1.2
-    """A multiplier that rises by this factor in one iteration is growing."""
+    """A multiplier or a slack that rises by this factor in one iteration is growing."""
     negligible: float = 1e-2
     """A scaled multiplier, step or gradient under this is small beside the usual size of 1."""
     max_growth_steps: int = 10
@@ -338,8 +338,7 @@ class BarrierPath(AbstractIteration[BarrierState]):
         out_of_steps = state.result.steps + 1 >= self.budget
         diverged, unbounded = self._divergence(m, state, stalled | out_of_steps)
         infeasible = multipliers_prove_infeasibility(multiplier, ~feasible, diverged) & m.finite
-        at_rest = stalled | (largest(s.direction) < o.negligible)
-        infeasible &= self._violation_is_stationary(m, s) & at_rest
+        infeasible &= self._violation_is_stationary(m, s) & (stalled | self._is_at_rest(m, s))
         endless = state.stagnation.growth_steps > o.max_growth_steps
         evidence = Evidence(
             infeasible=infeasible,
@@ -360,6 +359,11 @@ class BarrierPath(AbstractIteration[BarrierState]):
         )
         weighted = dot(s.after.w * m.row_scales, m.violation)
         return largest(gradient) < self.options.negligible * weighted
+
+    def _is_at_rest(self, m: QuadraticModel, s: StepResult) -> Array:
+        """Short steps are not enough, since a variable leaves a bound slowly at first."""
+        leaving = m.bounds.slack(s.after.x) > self.options.growth * m.bounds.slack(m.x)
+        return (largest(s.direction) < self.options.negligible) & ~leaving.any()
 
     def _is_surely_feasible(self, m: QuadraticModel) -> Array:
         """Whether c holds to `tol` of the first length scales, even allowing for x's rounding."""

@@ -117,7 +117,9 @@ class _Merit:
         terms = dot(jnp.abs(m.g) + dot(sensitivity, jnp.abs(m.C)), x)
         terms += dot(sensitivity, jnp.abs(m.violation)) + jnp.abs(self.barrier.value(m.c))
         terms += jnp.sum(self.barrier.mu) + m.mu / m.f_scale * x.size
-        return _MERIT_ULPS * machine_eps() * terms
+        # A square that the user multiplied out has large terms, which cancel.
+        near = jnp.minimum(x, 1)
+        return _MERIT_ULPS * machine_eps() * (terms + dot(near, dot(jnp.abs(m.H), near)))
 
     def _slack(self, x: Vector) -> Array:
         return self.m.bounds.slack(x) / self.m.lengths[None, :]
@@ -235,6 +237,8 @@ class BarrierStep:
     min_kept_slack: tuple[float, float] = (1e-8, 1e-3)
     """Its least value."""
 
+    min_dual_step: float = 0.1
+    """The least step length of w. A blocked x may be unable to move until w has."""
     penalty_margin: float = 4
     """ν follows this multiple of |w|."""
     penalty_decay: float = 2
@@ -296,7 +300,7 @@ class BarrierStep:
 
         # 7. w stays strictly between the limits of ψ′, and z stays positive.
         low, high = (limit + kept * (w - limit) for limit in (barrier.low, barrier.high))
-        next_w = jnp.clip(w + length * dw, low, high)
+        next_w = jnp.clip(w + jnp.maximum(length, self.min_dual_step) * dw, low, high)
         after = BarrierIterate(
             x=x,
             w=next_w / w_scale,

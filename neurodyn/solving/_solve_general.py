@@ -39,6 +39,8 @@ class RestartOptions:
     """Enough for every allowed failure, and for the escape from more than one saddle."""
     offset: float = 0.01
     """After a failure, the start is moved by this fraction of a length scale."""
+    offset_growth: float = 4.0
+    """The factor on that for each earlier failure."""
 
 
 class Plan(NamedTuple):
@@ -62,6 +64,7 @@ class RestartState(NamedTuple, Generic[Parameters]):
     scales: LengthScales
     """Those at the user's start."""
     failures: Array
+    last_objective: Array
     was_feasible: Array
     """Whether any attempt before the latest is known to have met the constraints."""
     met_constraints: Array
@@ -101,6 +104,7 @@ class AbstractLocalSolver(AbstractSolver[RestartState[Parameters]]):
             parameters=parameters,
             scales=scales,
             failures=jnp.int32(0),
+            last_objective=jnp.zeros((), start.dtype),
             was_feasible=no,
             met_constraints=no,
             done=no,
@@ -164,7 +168,11 @@ class AbstractLocalSolver(AbstractSolver[RestartState[Parameters]]):
         failed = (status != Status.SOLVED) & ~slow
         failures, plan = state.failures + failed, self._next_plan(state, attempt, history)
         has_steps = history.steps < self.max_steps
-        progressing = slow & (best.end.status == Status.MAX_STEPS) & (attempt.end.steps > 0)
+        f, last = _kind_and_value(attempt)[1], state.last_objective
+        falling = f < last - ULPS * machine_eps() * jnp.abs(last)
+        progressing = (best.end.status == Status.MAX_STEPS) & (attempt.end.steps > 0)
+        progressing |= plan.continues & state.plan.continues & falling
+        progressing &= not self.counts_slow_runs
         done = (failures >= self.max_failures) | ~has_steps
         done |= (history.attempts >= self.options.max_attempts) & ~progressing
         done |= self._is_final(state.scales, history) | _is_conclusive(attempt.end, history)
@@ -176,6 +184,7 @@ class AbstractLocalSolver(AbstractSolver[RestartState[Parameters]]):
             plan=plan._replace(restoring=restoring),
             parameters=self.next_parameters(state, attempt),
             failures=failures,
+            last_objective=f,
             was_feasible=was_feasible,
             done=(done & ~restoring) | state.plan.restoring,
         )

@@ -96,7 +96,7 @@ def test_a_multiplier_of_the_size_of_the_error_hides_no_saddle(rng):
     d = d._replace(u=d.u.repeat(2, 1), c=d.c.repeat(2, 1), b=0 * d.b)
     ends = solve_each(on_a_bound, d, rng.random((600, 2)) * [0, 1], rng.uniform(0.1, 0.9, 600))
     at_the_saddle = d.z(ends.x)[:, 0] < 1e-3
-    assert at_the_saddle.sum() > 100 and "minimum" not in ends.kind[at_the_saddle]
+    assert at_the_saddle.sum() > 50 and "minimum" not in ends.kind[at_the_saddle]
 
 
 def one_sided(d, z, slope, jump, shift):

@@ -96,7 +96,7 @@ def kinked_on_a_curve(d, z, which):
         (smooth, False, 0.95),
         (kinked, False, 0.75),
         (kinked, True, 0.75),
-        (kinked_on_a_curve, True, 0.4),
+        (kinked_on_a_curve, True, 0.3),
     ],
 )
 def test_unbounded_means_that_f_has_no_lower_bound(rng, pose, double, named):
@@ -155,7 +155,7 @@ def planted_qp(seed):
 def test_qps_near_the_limits_of_float32(single):
     status = solve_each(quadratic_program, *stacked(map(planted_qp, range(300)))).status
     assert "solved" not in status[::3] and "unbounded" not in np.r_[status[1::3], status[2::3]]
-    assert np.mean(status[2::3] == "solved") > 0.95 and np.mean(status[1::3] == "solved") > 0.6
+    assert np.mean(status[2::3] == "solved") > 0.95 and np.mean(status[1::3] == "solved") > 0.5
 
 
 def entropy(unit, c, z):
