@@ -197,9 +197,8 @@ class AbstractLocalSolver(AbstractSolver[RestartState[Parameters]]):
         inexact = (end.status == Status.STALLED) & ~state.plan.refining & ~solved
         continues = inexact | ((end.status == Status.MAX_STEPS) & ~solved)
         direction = scrambled_direction(scales.start.size, history.attempts - 1)
-        start = jnp.where(
-            continues, end.state, scales.start + o.offset * direction * scales.lengths
-        )
+        offset = o.offset * o.offset_growth**state.failures * direction
+        start = jnp.where(continues, end.state, scales.start + offset * scales.lengths)
         start = jnp.clip(jnp.where(solved, self._escape(scales, history), start), *bounds)
 
         # If the attempt ended on a kink with a lower point beside it, the next starts there.
