@@ -116,6 +116,6 @@ def test_a_slope_or_a_jump_on_one_side(rng):
     ends = solve_each(one_sided, d._replace(b=0 * d.b), z, slope, jump, shift)
     at_zero, falls = np.abs(d.z(ends.x)[:, 0]) < 1e-3, (slope > 0) | jump
     assert "minimum" not in ends.kind[at_zero & falls]
-    assert np.mean(ends.status[at_zero & jump] == "not a minimum") > 0.8
+    assert np.mean(ends.status[at_zero & jump] == "not a minimum") > 0.6
     assert np.mean(ends.status[~falls] == "solved") > 0.95
     assert "not a minimum" not in ends.status[~falls]

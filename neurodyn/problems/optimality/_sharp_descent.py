@@ -101,7 +101,14 @@ class DescentSearch:
         # The report's lengths stop at max(1, |x|). These go on until each variable changes f alike.
         lengths = jnp.where(slopes > 0, ratio(report.scale, slopes), report.lengths)
         lengths, size = jnp.maximum(lengths, report.lengths), bounded_size(flat)
-        sizes = [lengths * self.radius_ratio, lengths, size, size / self.radius_ratio]
+        # In a wide ball the minimiser can step over a shallow well, so the last is narrow.
+        sizes = [
+            lengths * self.radius_ratio,
+            lengths,
+            size,
+            size / self.radius_ratio,
+            self._nearby(),
+        ]
         radii = self.first_radius * jnp.stack(sizes)
         directions = jnp.asarray(probes(flat.x.size), flat.x.dtype)
         # Each radius is tried from two opposite sides. If all kinks are convex, one search will do.
