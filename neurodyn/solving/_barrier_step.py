@@ -72,7 +72,7 @@ class StepResult(NamedTuple):
     length: Array
     """The α that was taken, or zero if the line search failed."""
     max_length: Array
-    """The largest α that the fraction-to-the-boundary rule allows."""
+    """The largest α that the barriers allow."""
     decrease: Array
     """−∇φᵀdx, the decrease of φ that a whole step predicts, in f's own unit."""
     rounding: Array
@@ -111,6 +111,11 @@ class _Merit:
         terms = self._barrier_terms(x, self.m.flat.rows(x) / self.m.row_scales)
         return self._change_in_f(x) / self.m.f_scale + (terms - self._at_iterate)
 
+    def linearised_change(self, x: Vector) -> Array:
+        """The same if f and c were linear."""
+        m, dx = self.m, (x - self.m.x) / self.m.lengths
+        return dot(m.g, dx) + (self._barrier_terms(x, m.c + dot(m.C, dx)) - self._at_iterate)
+
     def rounding(self, sensitivity: Vector) -> Array:
         """The rounding error of φ at the iterate, given a bound on |∂φ/∂cᵢ|."""
         m, x = self.m, jnp.abs(self.m.x) / self.m.lengths
@@ -148,6 +153,7 @@ class _Trial(NamedTuple):
     x: Vector
     length: Array
     """That of x if it was accepted, and otherwise the next to try."""
+    max_length: Array
     accepted: Array
     cuts: Array
 
@@ -173,8 +179,12 @@ class ArmijoSearch:
         box: Array,
         decrease: Array,
         rounding: Array,
-    ) -> tuple[Vector, Array]:
-        """The first point with φ(x) − φ(iterate) ≤ rounding − c₁·α·decrease, and its α."""
+    ) -> tuple[Vector, Array, Array]:
+        """The first point with φ(x) − φ(iterate) ≤ rounding − c₁·α·decrease, and its α.
+
+        Last comes `max_length`, lowered by the cuts that a linear problem would have needed too.
+        Those are due to the barriers, and are no reason to raise δ.
+        """
         m = merit.m
         # The correction is only valid locally, so it is kept under half of the step.
         limit = ratio(largest(direction), 2 * largest(correction))
@@ -187,12 +197,20 @@ class ArmijoSearch:
             accepted = (change <= target) & jnp.isfinite(change)
             near = m.flat.as_written(x) / m.row_scales > -self.max_slack
             accepted &= (near | (m.C == 0).all(1)).all()
-            return _Trial(x, jnp.where(accepted, alpha, alpha / 2), accepted, last.cuts + 1)
+            length = jnp.where(accepted, alpha, alpha / 2)
+            by_barrier = merit.linearised_change(m.x + m.lengths * alpha * direction) > target
+            most = jnp.where(by_barrier, length, last.max_length)
+            return _Trial(x, length=length, max_length=most, accepted=accepted, cuts=last.cuts + 1)
 
         unfinished = lambda t: ~t.accepted & (t.cuts < self.max_cuts) & jnp.isfinite(decrease)
-        first = _Trial(m.x, length=max_length, accepted=jnp.array(False), cuts=jnp.int32(0))
+        no, zero = jnp.array(False), jnp.int32(0)
+        first = _Trial(m.x, length=max_length, max_length=max_length, accepted=no, cuts=zero)
         last = jax.lax.while_loop(unfinished, trial, first)
-        return jnp.where(last.accepted, last.x, m.x), jnp.where(last.accepted, last.length, 0)
+        return (
+            jnp.where(last.accepted, last.x, m.x),
+            jnp.where(last.accepted, last.length, 0),
+            jnp.where(last.accepted, last.max_length, max_length),
+        )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -296,7 +314,9 @@ class BarrierStep:
         # 6. The line search.
         rounding = merit.rounding(jnp.where(m.is_equality | (q < 2 * p), barrier.high, w))
         box = m.bounds.box_keeping(kept, m.x)
-        x, length = self.line_search(merit, dx, correction, max_length, box, decrease, rounding)
+        x, length, max_length = self.line_search(
+            merit, dx, correction, max_length, box, decrease, rounding
+        )
 
         # 7. w stays strictly between the limits of ψ′, and z stays positive.
         low, high = (limit + kept * (w - limit) for limit in (barrier.low, barrier.high))
