@@ -5,7 +5,7 @@ V̇, and minimises V. The first three look for V̇ > 0. The last looks for a sta
 than at the equilibrium that this state converges to.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import jax
 import jax.numpy as jnp
@@ -20,26 +20,35 @@ from ..numerics import by_precision, dot, select
 from ._report import LyapunovReport, with_worst_cases
 from ._sampling import SamplingBox
 
-# The number of starting points for each objective.
-_STARTS = 64
-# Adam's steps from each.
-_STEPS = 300
-# The first learning rate, in sides of the box.
-_LEARNING_RATE = 0.03
-# The last learning rate, as a fraction of the first.
-_DECAY = 0.003
-# Adam's (β₁, β₂). They are low so that the iterates can follow a curved ridge.
-_BETAS = (0.7, 0.9)
-# Adam's ε (float64, float32). It is tiny, since a useful gradient may be too.
-_ADAM_EPSILON = (1e-100, 1e-18)
-# Added to ‖F‖² and ‖∇V‖² before dividing by them (float64, float32).
-_TINY_SQUARE = (1e-60, 1e-15)
 # The index of −V in `_objectives`.
 _NEGATIVE_VALUE = 3
-# This many minimisers of V are integrated to their equilibria.
-_MINIMISERS = 8
-# The relative tolerance on V(y*) − V(y), for the error in y* (float64, float32).
-_VALUE_TOLERANCE = (1e-6, 1e-3)
+
+
+@dataclass(frozen=True)
+class FalsificationOptions:
+    """The settings of the ascent."""
+
+    starts: int = 64
+    """The number of starting points for each objective."""
+    steps: int = 300
+    """Adam's steps from each."""
+    learning_rate: float = 0.03
+    """The first learning rate, in sides of the box."""
+    decay: float = 0.003
+    """The last learning rate, as a fraction of the first."""
+    betas: tuple[float, float] = (0.7, 0.9)
+    """Adam's (β₁, β₂). They are low so that the iterates can follow a curved ridge."""
+    adam_epsilon: tuple[float, float] = (1e-100, 1e-18)
+    """Adam's ε (float64, float32). It is tiny, since a useful gradient may be too."""
+    tiny_square: tuple[float, float] = (1e-60, 1e-15)
+    """Added to ‖F‖² and ‖∇V‖² before dividing by them (float64, float32)."""
+    minimisers: int = 8
+    """This many minimisers of V are integrated to their equilibria."""
+    value_tolerance: tuple[float, float] = (1e-6, 1e-3)
+    """The relative tolerance on V(y*) − V(y), for the error in y* (float64, float32)."""
+
+
+_OPTIONS = FalsificationOptions()
 
 
 def _objectives(box: SamplingBox, point: Array) -> Array:
@@ -49,7 +58,7 @@ def _objectives(box: SamplingBox, point: Array) -> Array:
     """
     t, state = box.locate(point)
     partial, gradient, field = box.energy.parts(t, state)
-    derivative, tiny = partial + dot(gradient, field), by_precision(*_TINY_SQUARE)
+    derivative, tiny = partial + dot(gradient, field), by_precision(*_OPTIONS.tiny_square)
     field_square, gradient_square = dot(field, field) + tiny, dot(gradient, gradient) + tiny
     cosine = derivative / (jnp.sqrt(field_square) * jnp.sqrt(gradient_square))
     return jnp.stack([derivative, cosine, derivative / field_square, -box.energy.value(t, state)])
@@ -59,9 +68,9 @@ def _ascend(box: SamplingBox, row: tuple[Array, Array]) -> tuple[Array, Array]:
     """Maximise one objective. Returns the suspect iterate of largest V̇, and the last iterate."""
     point, objective = row
     adam = optax.adam(
-        optax.exponential_decay(_LEARNING_RATE, _STEPS, _DECAY),
-        *_BETAS,
-        by_precision(*_ADAM_EPSILON),
+        optax.exponential_decay(_OPTIONS.learning_rate, _OPTIONS.steps, _OPTIONS.decay),
+        *_OPTIONS.betas,
+        by_precision(*_OPTIONS.adam_epsilon),
     )
 
     def step(_: int, carry: PyTree) -> PyTree:
@@ -74,7 +83,7 @@ def _ascend(box: SamplingBox, row: tuple[Array, Array]) -> tuple[Array, Array]:
         return jnp.clip(point + update, 0, 1), adam_state, worst, found
 
     start = (point, adam.init(point), jnp.array(-jnp.inf), point)
-    last, _, _, found = jax.lax.fori_loop(0, _STEPS, step, start)
+    last, _, _, found = jax.lax.fori_loop(0, _OPTIONS.steps, step, start)
     return found, last
 
 
@@ -87,7 +96,7 @@ def _depth_below_equilibrium(box: SamplingBox, point: Array) -> tuple[Array, PyT
     there = jnp.fmin(energy.value(zero, limit), energy.value(t, limit))
     gradient = ravel_pytree(jax.grad(energy.value, 1)(zero, state))[0]
     scale = jnp.abs(here) + jnp.abs(there) + jnp.sum(jnp.abs(gradient))
-    allowance = by_precision(*_VALUE_TOLERANCE) * scale
+    allowance = by_precision(*_OPTIONS.value_tolerance) * scale
     comparable = jnp.isfinite(error) & energy.applies(zero, state) & energy.applies(t, limit)
     return jnp.where(comparable & (there - here > allowance + error), there - here, 0), state
 
@@ -100,7 +109,7 @@ def search_counterexamples(
         map_rows(_objectives, (box,), samples, box.chunk(len(samples))), nan=-np.inf
     )
     # Half start at the best samples, and half at random ones, in case those share a local maximum.
-    half = min(_STARTS // 2, len(samples))
+    half = min(_OPTIONS.starts // 2, len(samples))
     rows = np.concatenate([np.r_[np.argsort(-column)[:half], :half] for column in objectives.T])
     objective = np.repeat(np.arange(objectives.shape[1], dtype=np.int32), 2 * half)
     found, last = map_rows(_ascend, (box,), (samples[rows], objective), box.chunk(len(rows)))
@@ -115,7 +124,7 @@ def search_counterexamples(
     )
     if report.counterexample is not None or fitted or network.problem.time_varying:
         return report
-    low = last[objective == _NEGATIVE_VALUE][:: max(1, 2 * half // _MINIMISERS)]
+    low = last[objective == _NEGATIVE_VALUE][:: max(1, 2 * half // _OPTIONS.minimisers)]
     gaps, states = map_rows(_depth_below_equilibrium, (box,), low, box.chunk(len(low)))
     if gaps.max() > 0:
         failure = f"V is not least at the equilibrium, but lower by {gaps.max():.3g}"

@@ -6,7 +6,7 @@ locates it at one point z = (t, y). With ż = (1, F), it is confirmed only if V(
 exceeds both what ∇V predicts and the rounding error. The thresholds are our own heuristics.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import jax
 import jax.numpy as jnp
@@ -21,22 +21,30 @@ from ._energy import DecreaseCondition, Energy, Increment, WorstCase
 from ._report import LyapunovReport, with_worst_cases
 from ._trajectories import energy_from
 
-# Only this many of the largest increments are examined, since one counterexample is enough.
-_MAX_SUSPECTS = 16
-# An increase under this fraction of V's range may be cancellation error (float64, float32).
-_NEGLIGIBLE = (1e-7, 1e-3)
-# These locate a jump to a millionth of the step, far less than h.
-_BISECTIONS = 20
-# h, as a fraction of the step (float64, float32).
-_HALF_WIDTH = (1e-3, 3e-2)
-# The safety factor on the increase that ∇V predicts, since ∇V may peak between the two points.
-_GRADIENT_FACTOR = 4
-# The perturbation of z, in machine epsilons, that estimates the noise in V.
-_PERTURBATION_ULPS = 16
-# The safety factor on that estimate.
-_NOISE_FACTOR = 10
-# The rounding error of V, in machine epsilons of |V| + |∇V|ᵀ|z|.
-_VALUE_ULPS = 100
+
+@dataclass(frozen=True)
+class JumpOptions:
+    """How a jump is located, and the allowances for error."""
+
+    max_suspects: int = 16
+    """Only this many of the largest increments are examined, since one counterexample is enough."""
+    negligible: tuple[float, float] = (1e-7, 1e-3)
+    """An increase under this fraction of V's range may be cancellation error (float64, float32)."""
+    bisections: int = 20
+    """These locate a jump to a millionth of the step, far less than h."""
+    half_width: tuple[float, float] = (1e-3, 3e-2)
+    """h, as a fraction of the step (float64, float32)."""
+    gradient_factor: float = 4
+    """The safety factor on the increase that ∇V predicts, which may peak between the points."""
+    perturbation_ulps: float = 16
+    """The perturbation of z, in machine epsilons, that estimates the noise in V."""
+    noise_factor: float = 10
+    """The safety factor on that estimate."""
+    value_ulps: float = 100
+    """The rounding error of V, in machine epsilons of |V| + |∇V|ᵀ|z|."""
+
+
+_OPTIONS = JumpOptions()
 
 
 def with_trajectories(
@@ -46,10 +54,12 @@ def with_trajectories(
     report = with_worst_cases(report, found, condition.rate is not None)
     increments = found.increment
     assert increments is not None
-    suspects = np.flatnonzero(increments.rise > by_precision(*_NEGLIGIBLE) * increments.scale)
+    suspects = np.flatnonzero(
+        increments.rise > by_precision(*_OPTIONS.negligible) * increments.scale
+    )
     if report.counterexample is not None or not suspects.size:
         return report
-    rows = suspects[np.argsort(-increments.rise[suspects], kind="stable")[:_MAX_SUSPECTS]]
+    rows = suspects[np.argsort(-increments.rise[suspects], kind="stable")[: _OPTIONS.max_suspects]]
     return with_jumps(
         report, *map_rows(_confirm, (network, condition), take(increments, rows), 1, brief=True)
     )
@@ -86,22 +96,24 @@ def confirmed_jump(energy: Energy, increment: Increment) -> tuple[Array, Array, 
         return select(middle[1] - below > above - middle[1], (ends[0], middle), (middle, ends[1]))
 
     values = jax.vmap(value)(jnp.stack([a, b]))
-    z = jax.lax.fori_loop(0, _BISECTIONS, bisect, ((a, values[0]), (b, values[1])))[0][0]
-    h = by_precision(*_HALF_WIDTH) * (increment.after[0] - increment.before[0])
+    z = jax.lax.fori_loop(0, _OPTIONS.bisections, bisect, ((a, values[0]), (b, values[1])))[0][0]
+    h = by_precision(*_OPTIONS.half_width) * (increment.after[0] - increment.before[0])
     velocity = lambda z: jnp.append(1, energy.field(*unravel(z)))
     step = h * velocity(z)
-    perturbation = 1 + _PERTURBATION_ULPS * machine_eps() * probe_direction(z.size)
+    perturbation = 1 + _OPTIONS.perturbation_ulps * machine_eps() * probe_direction(z.size)
     points = jnp.stack([z - step, z + step, (z - step) * perturbation, (z + step) * perturbation])
     values, gradients = jax.vmap(jax.value_and_grad(value))(points)
 
     rise, ends = values[1] - values[0], points[:2]
     margin = jax.vmap(lambda z: energy.margin(*unravel(z)))(ends).max()
-    predicted = _GRADIENT_FACTOR * jnp.maximum(dot(gradients[:2], step).max(), 0) + 2 * h * margin
+    predicted = (
+        _OPTIONS.gradient_factor * jnp.maximum(dot(gradients[:2], step).max(), 0) + 2 * h * margin
+    )
     rounding = largest(values) + dot(jnp.abs(gradients[:2]), jnp.abs(z)).max()
-    noise = _NOISE_FACTOR * largest(values[2:] - values[:2])
-    noise += _VALUE_ULPS * machine_eps() * rounding
+    noise = _OPTIONS.noise_factor * largest(values[2:] - values[:2])
+    noise += _OPTIONS.value_ulps * machine_eps() * rounding
     # Where the field itself jumps, the flow may not cross at all.
     field_jumps = largest((h * jax.vmap(velocity)(ends) - step)[:, 1:]) > largest(step[1:]) / 2
     applies = jax.vmap(lambda z: energy.applies(*unravel(z)))(ends).all()
-    explained = predicted + noise + by_precision(*_NEGLIGIBLE) * increment.scale
+    explained = predicted + noise + by_precision(*_OPTIONS.negligible) * increment.scale
     return jnp.where(applies & ~field_jumps & (rise > explained), rise, 0), *unravel(z)
