@@ -182,4 +182,5 @@ def test_agents_whose_mean_never_moves():
     problem = nd.SumProblem(
         lambda x, c: jnp.sum((x - c) ** 2), np.array([[1], [-1], [0.3], [-0.3]])
     )
-    assert nd.solve(nd.Consensus(problem, 1 - np.eye(4)), np.zeros(1)).success
+    network = nd.Consensus(problem, 1 - np.eye(4))
+    assert nd.study(network, np.zeros((2, 1)), 100.0, diagnostics=False).success.all()

@@ -31,9 +31,6 @@ four_rows = lambda z: -jnp.array([z[0], z[1], z[0] - z[1], z[0] + z[1]])
 ERRORS = {
     "a variable that f hardly feels": error_of(lambda z: z[0] ** 2 + 1e-12 * z[1], lambda z: z[1]),
     "a degenerate vertex": error_of(lambda z: z[0] + 2 * z[1], ineq=four_rows),
-    "a maximum of kinks": error_of(
-        lambda z: jnp.maximum(jnp.abs(z[0] + 0.3 * z[1]), 2 * jnp.abs(z[1])), width=1e-8
-    ),
 }
 
 
@@ -48,13 +45,23 @@ def test_only_points_near_the_answer_pass(rng, name):
     assert passed[(z == 0).all(1) & (start != z).all(1)].mean() > 0.9
 
 
-beside_a_pole = error_of(lambda z: 1e-9 / z[0] + (z[0] - 1) ** 2 + z[1] ** 2)
+beside_a_wall = error_of(lambda z: 1e-9 * jnp.exp(-1e9 * z[0]) + (z[0] - 1) ** 2 + z[1] ** 2)
 
 
 def test_a_large_curvature_does_not_excuse_a_slope(rng):
-    z = np.c_[10 ** rng.uniform(-9, -4, 500), np.zeros(500)]
-    d = disguises(rng, 500, 2)
-    assert (each(beside_a_pole, d._replace(c=0 * d.c), z, z + 1) > 1e-6).all()
+    z, d = np.c_[rng.uniform(-5e-9, 5e-9, 500), np.zeros(500)], disguises(rng, 500, 2)
+    assert (each(beside_a_wall, d._replace(c=0 * d.c), z, z + 1) > 1e-6).all()
+
+
+def minimax(d, z):
+    worst = lambda z: jnp.maximum(jnp.abs(z[0] - 1), 2 * jnp.abs(z[1] + 1))
+    return in_units(d, worst), d.x(z)
+
+
+def test_a_kink_between_two_floats(rng, single):
+    d, z = disguises(rng, 400, 2, 1.0), rng.uniform(-2, 2, (400, 2))
+    z[::4] = [1, -1] + z[::4] * 10 ** rng.uniform(-12, 0, (100, 1))
+    assert np.mean(solve_each(minimax, d, z).status == "solved") > 0.98
 
 
 def sphere_of_minima(d, z):

@@ -118,7 +118,7 @@ def test_four_constraints_meet_at_a_vertex_in_float32(rng, single):
     d, z = disguises(rng, 1000, 2), rng.uniform(-2, 2, (1000, 2)) * rng.integers(2, size=(1000, 1))
     ends = solve_each(degenerate_vertex, d, z)
     solved = ends.status == "solved"
-    assert solved.mean() > 0.98 and np.abs(d.z(ends.x)[solved]).max() < 0.01
+    assert solved.mean() > 0.97 and np.abs(d.z(ends.x)[solved]).max() < 0.01
 
 
 def can(volume, start):

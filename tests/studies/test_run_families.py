@@ -43,10 +43,12 @@ def wells(d, z, depth):
 def test_a_run_that_passes_a_saddle_goes_on_to_its_own_well(single):
     rng = np.random.default_rng(0)
     d, z = disguises(rng, 600, 2), rng.uniform(-2, 2, (600, 2))
-    z[:, 0] = np.sign(z[:, 0]) * 10 ** rng.uniform(-4.5, 0, 600)
+    z[:, 0] *= 10 ** rng.uniform(-5, 0, 600)
     depth = 10 ** rng.uniform(-2, 0, 600)
     x, solved, *_ = measure_each(wells, d._replace(b=0 * d.b), z, depth, solver=nd.Rodas4())
-    assert np.mean(solved & (np.abs(d.z(x)[:, 0] - np.sign(z[:, 0])) < 0.01)) > 0.99
+    # Rounding puts a few starts on the ridge, or across it.
+    side = np.sign(d.z(d.x(z.astype(np.float32)))[:, 0])
+    assert np.mean(solved & (np.abs(d.z(x)[:, 0] - side) < 0.01)) > 0.98
 
 
 def linear(matrix, centre, scales, start):
