@@ -16,7 +16,7 @@ from jaxtyping import Array, PyTree
 
 from .._types import Real
 from ..networks import AbstractNetwork
-from ..numerics import float_type, machine_eps
+from ..numerics import by_precision, float_type, machine_eps
 from ._flow import Flow
 
 # An error estimate is a sum of several terms, so it cannot be held under this many roundings.
@@ -26,6 +26,8 @@ ROUNDINGS = 20
 RTOL_PER_TOL = 1e-2
 # The shortest step. It is still a normal number in float32, as is its reciprocal.
 SHORTEST = 1e-30
+# Starts that differ by fewer roundings than this, in float64 and in float32, are one start.
+_SAME_ULPS = (100, 10)
 
 
 def root_mean_square(y: Array) -> Array:
@@ -38,13 +40,14 @@ def mean_square(error: Array, tolerance: Array) -> Array:
 
 
 def spread_of(starts: np.ndarray) -> np.ndarray:
-    """The range of each column, or infinity where the starts do not differ."""
+    """The range of each column, or infinity where the starts differ only by rounding."""
     columns = np.ascontiguousarray(starts.T)
     columns = np.where(np.isfinite(columns), columns, np.nan)
     low, high = np.fmin.reduce(columns, 1), np.fmax.reduce(columns, 1)
     with np.errstate(over="ignore"):
         spread = np.nan_to_num(high - low)
-    return np.where(spread > 0, spread, np.inf)
+    size = np.fmax(np.abs(low), np.abs(high)) + min(1, spread.max())
+    return np.where(spread > by_precision(*_SAME_ULPS) * machine_eps() * size, spread, np.inf)
 
 
 @dataclass(frozen=True)

@@ -204,3 +204,17 @@ def test_constraints_with_zero_multipliers_leave_a_one_sided_derivative(rng):
     roots = rng.normal(size=(300, 6, 4))
     slopes = each(slope_with_zero_multipliers, roots.mT @ roots, rng.normal(size=(300, 4)))
     assert np.isfinite(slopes).all()
+
+
+def homogeneous_rows(c, A, b):
+    return nd.QuadraticProgram(None, c, A=A, b=b, bounds=(0, None)), np.zeros(12)
+
+
+def test_constraints_whose_variables_start_and_stay_at_zero(rng):
+    A = (rng.random((200, 6, 12)) < 0.25) * rng.uniform(-3, 3, (200, 6, 12))
+    x = rng.random((200, 12)) * (rng.random((200, 12)) < 0.3)
+    # The reduced costs are positive where x is zero, so x is a minimiser.
+    c = np.einsum("kij,ki->kj", A, rng.normal(size=(200, 6))) + rng.random((200, 12)) * (x == 0)
+    ends = solve_each(homogeneous_rows, c, A, np.einsum("kij,kj->ki", A, x))
+    assert (ends.status == "solved").all()
+    np.testing.assert_allclose(ends.objective, (c * x).sum(1), atol=1e-7)

@@ -278,3 +278,10 @@ def test_a_blow_up_and_the_edge_of_a_domain():
 def test_an_unstable_mode_that_is_not_excited_is_no_growth():
     """y = t + 1 solves ẏ = y − t."""
     assert set(nd.study(lambda t, y, args: y - t, np.ones((2, 1)), 8.0).status) == {"unfinished"}
+
+
+@pytest.mark.slow
+def test_a_column_of_starts_that_differs_only_by_rounding_does_not_split_a_ring():
+    starts = np.c_[np.linspace(-2, 2, 200), np.resize([0.3, 0.1 + 0.2], 200)]
+    result = nd.study(lambda t, y, args: y * (1 - y @ y), starts, diagnostics=False)
+    assert len(result.attractors) == 1

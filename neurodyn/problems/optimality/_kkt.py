@@ -100,7 +100,7 @@ class KKTTests:
     """A Newton step leaves the fraction (1 − 1/p)^p of the residual near a root of order p. This
     interval holds ¼, for p = 2, and stops short of the 1/e of an exponential, which has no root."""
     negligible: ClassVar[float] = 1e-3
-    """A relative curvature below this counts as zero."""
+    """A relative move or a relative curvature below this counts as zero."""
     operator_ulps: ClassVar[int] = 32
     """An operator may be constant beyond its root, and then only rounding gives r a scale. So its
     residual counts as zero within this many units in the last place of x."""
@@ -284,11 +284,16 @@ class KKTTests:
     def _row_gaps(self) -> Vector:
         """ρ(cᵢ, (|C|ℓ)ᵢ), signed so that a violation is positive.
 
-        A violation is measured by `ErrorScales.violation_lengths`, which are shorter than ℓ.
+        A violation is measured by `ErrorScales.violation_lengths`, which are shorter than ℓ. The
+        exception is a constraint that held at x₀ and whose variables have stayed there, since it
+        has shown no progress by which to measure.
         """
         e, scales = self.expansion, self.scales
+        unmoved = scales.in_lagrangian & (scales.travel <= self.negligible * scales.lengths)
+        stayed = e.abs_jacobian_times(jnp.where(unmoved, 0, 1.0)) == 0
+        held_at_start = jnp.abs(scales.at_start.c) <= e.row_noise
         ranges = jnp.where(
-            ~e.is_equality & (e.c < 0),
+            (held_at_start & stayed) | (~e.is_equality & (e.c < 0)),
             e.abs_jacobian_times(scales.lengths),
             e.abs_jacobian_times(scales.violation_lengths),
         )

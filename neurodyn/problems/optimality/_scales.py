@@ -50,6 +50,9 @@ class ErrorScales:
     max_cancellation: ClassVar[float] = 1e3
     """s is at most this many times |∇f| + φ/ℓ. Otherwise huge multipliers that cancel, or a large
     curvature that the run never met, would make any residual look small."""
+    violation_ulps: ClassVar[int] = 100
+    """Near x = 0 nothing sets a resolution, so a violation worth a move of this many units in the
+    last place of 1 always passes."""
     hidden_cancellation_ulps: ClassVar[tuple[float, float]] = (2, 0.02)
     """The noise allowed for cancellation inside ∇f, in units in the last place of s; in float64 and
     in float32, which can spare few."""
@@ -82,6 +85,7 @@ class ErrorScales:
         self.diagonal = e.hessian_diagonal(self.lengths)
         self.in_lagrangian = e.terms + self.diagonal > 0
         longest = jnp.maximum(travel / jnp.cbrt(tol), reach)
+        longest = jnp.maximum(longest, self.violation_ulps * machine_eps() / tol)
         self.violation_lengths = jnp.where(
             self.in_lagrangian, jnp.minimum(self.lengths, longest), travel
         )

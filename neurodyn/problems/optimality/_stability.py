@@ -70,7 +70,7 @@ class StabilityTest:
             finite = jnp.isfinite(matrix).all()
             values = eigvals(jnp.where(finite, matrix, 0))
             parts = jnp.where(finite, jnp.sort(values.real), jnp.nan)
-            return parts, jnp.abs(values), dot(matrix, probe_direction(size))
+            return parts, jnp.abs(values), dot(matrix, jnp.asarray(probe_direction(size)))
 
         parts, moduli, products = jax.lax.map(spectrum, jnp.concatenate([moves, 4 * moves]))
         near, far = jnp.split(parts, 2)
