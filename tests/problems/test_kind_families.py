@@ -68,13 +68,22 @@ def sphere_of_minima(d, z):
     return in_units(d, lambda z: (z @ z - 1) ** 2), d.x(z)
 
 
+def sphere_around_a_kink(d, z):
+    return in_units(d, lambda z: z @ z - 2 * jnp.linalg.norm(z)), d.x(z)
+
+
 def corner(d, z):
     """f curves down only where the constraints, whose multipliers are zero, forbid a move."""
     return in_units(d, lambda z: z @ z + 4 * z[0] * z[1], ineq=lambda z: -z[:2]), d.x(z)
 
 
 @pytest.mark.parametrize(
-    ("pose", "kinds"), [(sphere_of_minima, {"degenerate"}), (corner, {"degenerate", "minimum"})]
+    ("pose", "kinds"),
+    [
+        (sphere_of_minima, {"degenerate"}),
+        (sphere_around_a_kink, {"degenerate"}),
+        (corner, {"degenerate", "minimum"}),
+    ],
 )
 def test_a_degenerate_minimum(rng, pose, kinds):
     ends = solve_each(pose, disguises(rng, 400, 3), rng.uniform(0, 2, (400, 3)))

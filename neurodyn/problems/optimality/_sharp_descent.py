@@ -185,11 +185,10 @@ class DescentSearch:
             dwindled |= ball.number + 1 == self.max_balls
             # A jump in the value gives the same decrease in every ball.
             jumps = ~first & (ball.decrease < faster * decrease)
-            near = jnp.maximum(ball.radius / self.radius_ratio, self._nearby())
             found = Descent(
                 falls=jnp.where(lower, dwindled, last.falls),
                 slopes_down=jnp.where(lower, linear | jumps, last.slopes_down),
-                isolated=jnp.where(first, (jnp.abs(move) <= near).all(), last.isolated),
+                isolated=jnp.where(first, (jnp.abs(move) <= self._nearby()).all(), last.isolated),
                 move=jnp.where(first, move, last.move),
             )
             reach = jnp.linalg.norm(move / ball.radius)
