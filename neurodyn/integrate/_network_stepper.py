@@ -37,12 +37,15 @@ class AbstractNetworkStepper(AbstractStepper):
 
     max_steps: Integer
     max_step: Array | None = None
-    """A limit on the length of a step, so that none passes over a pulse in the field."""
+    """The longest step, if the stepper chooses its own and the field may have a pulse."""
     stride: int = 1
     block: int = 1
     orbit_test: OrbitTest | None = None
+    """With this, a run that orbits is stopped."""
     keeps_furthest: bool = False
+    """Whether to keep `Progress.furthest`, from which the KKT test takes a length."""
     keeps_effort: bool = False
+    """Whether to keep `Progress.effort`."""
 
     @abc.abstractmethod
     def init(self, flow: Flow, t: Array | None = None, y: Array | None = None) -> Progress:
@@ -66,7 +69,10 @@ class AbstractNetworkStepper(AbstractStepper):
     def moved(
         self, flow: Flow, p: Progress, t: Array, y: Array, h: Array, tried: Array
     ) -> Progress:
-        """The run after a step of length h > 0. If the step was not taken, t and y are p's own."""
+        """The run after a step of length h > 0, which is counted if it was `tried`.
+
+        If it was rejected, or the run has stopped, t and y are p's own.
+        """
         return p._replace(
             t=t,
             y=y,
@@ -79,7 +85,11 @@ class AbstractNetworkStepper(AbstractStepper):
     def checked(
         self, flow: Flow, p: Progress, t1: Array, singular: Array | bool, error: Array
     ) -> Progress:
-        """The run with its status after a stride. `error` bounds that of each state in a step."""
+        """The run with its status after a stride. `error` bounds that of each state in a step.
+
+        Each test overrules those before it. At t1 the status is `UNFINISHED`, since only the
+        termination rule can say whether the run has converged.
+        """
         status = jnp.where(p.steps >= self.max_steps, Status.MAX_STEPS, RUNNING)
         status = jnp.where(singular, Status.SINGULAR, status)
         status = jnp.where(p.t >= t1, Status.UNFINISHED, status)
@@ -92,7 +102,10 @@ class AbstractNetworkStepper(AbstractStepper):
 
 @dataclass(frozen=True, kw_only=True)
 class AbstractFixedStepper(AbstractNetworkStepper):
-    """A one-step method with the constant step `dt`. Only a step that would pass t1 is shorter."""
+    """A one-step method with the constant step `dt`.
+
+    A step is shorter only if it would pass the final time, or a time at which the state is saved.
+    """
 
     dt: Real
 

@@ -83,10 +83,9 @@ class _EffortObserver(Observer[Array]):
 
 
 def after_steps(network: AbstractNetwork, state: PyTree, horizon: Horizon, count: Array) -> PyTree:
-    """The state after `count` fixed steps. One program serves every count, in forward mode only."""
+    """The state after `count` Euler steps. One program serves every count, in forward mode only."""
     flow, rule = Flow(network, state), AfterSteps(jnp.asarray(count), jnp.asarray(horizon.t1))
-    stepper = own_stepper(network, horizon.max_steps) or EulerStepper(horizon.time)
-    return flow.state(run(flow, stepper, rule).last.y)
+    return flow.state(run(flow, EulerStepper(horizon.time), rule).last.y)
 
 
 def rollout(

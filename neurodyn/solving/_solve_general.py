@@ -1,12 +1,14 @@
 """The restart strategy for a general nonlinear problem, which two solvers share.
 
-The strategy is our own. After each attempt:
+The strategy is our own. Until some attempt has found a KKT point:
 
 - A run that was only slow or inexact is continued, with new length scales.
 - After any other failure, the next run starts near the user's start, off any symmetry.
-- After a saddle or a maximum, it starts a short way along a direction of negative curvature.
 - After iterates that diverged and were never feasible, a feasibility restoration phase follows. An
   infeasible problem can have a ray of descent too, so only a feasible point shows unboundedness.
+
+After a saddle or a maximum, runs start a short way along a direction of negative curvature, in
+pairs to its two sides. After a kink with a lower point beside it, the next starts at that point.
 """
 
 import abc
@@ -34,7 +36,7 @@ class RestartOptions:
     """The tries of the escape from a degenerate point, where no direction of descent is known."""
     short_length: float = 1e-3
     """Length scales under this fraction of the nominal ones come from a start beside a degenerate
-    point. The second pair of tries then uses the nominal ones."""
+    point. The second pair of escapes then uses the nominal ones."""
     max_attempts: int = 14
     """Enough for every allowed failure, and for the escape from more than one saddle."""
     offset: float = 0.01
@@ -168,6 +170,7 @@ class AbstractLocalSolver(AbstractSolver[RestartState[Parameters]]):
         failed = (status != Status.SOLVED) & ~slow
         failures, plan = state.failures + failed, self._next_plan(state, attempt, history)
         has_steps = history.steps < self.max_steps
+        # Past `max_attempts`, a run may go on if it is only slow, or if continuing it lowers f.
         f, last = _kind_and_value(attempt)[1], state.last_objective
         falling = f < last - ULPS * machine_eps() * jnp.abs(last)
         progressing = (best.end.status == Status.MAX_STEPS) & (attempt.end.steps > 0)
@@ -238,6 +241,7 @@ class AbstractLocalSolver(AbstractSolver[RestartState[Parameters]]):
         stopped |= (status == Status.STALLED) | (status == Status.MAX_STEPS)
         # A last step that leaves x where it was is not counted.
         spent = history.steps + 1 >= self.max_steps
+        # Such a status is dropped. It becomes "max steps" only if the whole budget was spent.
         evidence = Evidence(diverged=unproved, stalled=stopped & ~spent, out_of_steps=stopped)
         status = classify(evidence, jnp.where(unproved | stopped, RUNNING, status))
         return history.best._replace(

@@ -12,7 +12,15 @@ from jaxtyping import Array, PyTree
 
 from .._types import Real, Seed
 from ..batching import as_starts, progress_bar, take
-from ..integrate import Horizon, check_noisy_solver, check_solver, current, first_state, zeros_like
+from ..integrate import (
+    Horizon,
+    check_noisy_solver,
+    check_solver,
+    current,
+    first_state,
+    own_stepper,
+    zeros_like,
+)
 from ..networks import (
     AbstractNetwork,
     Field,
@@ -101,14 +109,13 @@ def tune(
     dt = None if dt is None else positive(dt, "dt")
     if dt is not None and (dt > t1 or solver is not None):
         raise ValueError("dt means Euler steps, so it must be at most t1, and takes no solver.")
+    own_steps = own_stepper(network, max_steps) is not None
+    if own_steps and (dt is not None or solver is not None):
+        raise ValueError("This network takes steps of its own, so leave out dt and solver.")
     params = free_parameters(network, freeze)
     limits = log_limits(network, params, bounds)
-    if (
-        dt is None
-        and not effort
-        and loss is None
-        and all(np.isinf(pair[1]) for pair in limits.values())
-    ):
+    bounded = not all(np.isinf(pair[1]) for pair in limits.values())
+    if not (dt is not None or own_steps or effort or loss is not None or bounded):
         raise ValueError(
             "Nothing limits the gains: raising them all only speeds up the clock, so they would "
             "grow for ever. Give dt for fixed Euler steps, effort for a charge on speed, or bounds."

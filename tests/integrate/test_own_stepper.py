@@ -55,8 +55,10 @@ def test_a_sweep_finds_where_it_is_unstable():
 
 def test_tuning_finds_the_best_step():
     """That is 2/(m + L), for curvatures between m and L."""
-    tuned = nd.tune(_Descent(problem), STARTS, t1=4.0, bounds=(0.1, 9), steps=60, max_steps=20)
+    tuned = nd.tune(_Descent(problem), STARTS, t1=4.0, steps=60, max_steps=20)
     assert_allclose(DT * tuned.network.gain, 2 / CURVATURES.sum(), rtol=0.02)
+    with pytest.raises(ValueError, match="steps of its own"):
+        nd.tune(_Descent(problem), STARTS, t1=4.0, dt=0.1)
 
 
 def test_noise_is_refused_and_not_dropped():
