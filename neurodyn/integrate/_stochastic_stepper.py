@@ -88,6 +88,7 @@ def noisy_path(
     """The path of `simulate`, with no derivative and no call to the host."""
     state, refused = first_state(network, x0)
     flow, faults = Flow(network, state), start_faults(network, state, refused)
+    # With a stepper of its own, a disturbed network uses it, and a noisy one is refused.
     own = own_stepper(network, options.max_steps)
     stepper = own or StochasticStepper(noisy_problem(network, state, ts[-1:], options, key), ts[-1])
     first = stepper.init(flow).stopped_if(refused, Status.REFUSED)

@@ -85,17 +85,19 @@ class LengthRules:
     ) -> Array:
         """φ = ‖d·∇f‖∞ + ‖d·∇²f d‖∞: the most that one variable's travel changes f.
 
-        The second term counts only up to the changes seen at `start` and `off_path`, since ∇²f is
-        huge on a rounded kink or by a barrier. Two lower limits allow for rounding.
+        Each entry of the second term counts only up to the changes seen at `start` and `off_path`,
+        since ∇²f is huge on a rounded kink or by a barrier.
+        Two lower limits allow for rounding.
         """
         direction = travel * probe_direction(travel.size)
         quadratic = jnp.abs(jax.jvp(jax.grad(e.flat.f), (e.x,), (direction,))[1])
         quadratic = jnp.where(jnp.isfinite(quadratic), quadratic, 0) * travel
-        to_start, of_f = (start.gradient - e.gradient) * travel, start.f - e.f + 0 * travel
+        to_start = (start.gradient - e.gradient) * travel
         to_the_side = (off_path.gradient - e.gradient) * (off_path.x - e.x)
-        seen = jnp.abs(jnp.stack([to_start, of_f, to_the_side]))
+        seen = jnp.abs(jnp.stack([to_start, to_the_side, jnp.full_like(travel, start.f - e.f)]))
         seen = jnp.max(jnp.where(jnp.isfinite(seen), seen, 0), 0)
         change = largest(e.objective_terms * travel) + jnp.minimum(quadratic, seen).max()
+
         # A start within rounding of the answer has seen no change, so the quadratic term over the
         # resolution of x counts in full. That must not apply to a diverging run, with its huge x.
         unmoved = (jnp.abs(e.x - start.x) <= self.unmoved * jnp.abs(e.x)) & (travel > 0)

@@ -65,7 +65,7 @@ class InexactPoint:
         """x and the multipliers of the rows, `steps_ahead` Newton steps further on."""
         x, w, step = self.flat.x, self.report.multipliers.of_rows, self.report.step
         nudge = self.nudge_ulps * machine_eps() * jnp.abs(x) * probe_direction(x.size)
-        # Against the step, it could cancel it.
+        # It goes the same way as the step, so that the two cannot cancel.
         nudge = jnp.where(step.x < 0, -nudge, nudge)
         return x + self.steps_ahead * step.x + nudge, w + self.steps_ahead * step.multipliers
 
