@@ -391,10 +391,12 @@ class BarrierPath(AbstractIteration[BarrierState]):
         overflowing = (state.first_f - m.f) / by_precision(*o.max_fall) > jnp.maximum(scale, 1)
         overflowing &= distance > 0
         past_horizon, far = distance > by_precision(*o.horizon), distance > by_precision(*o.far)
+        # Short of the horizon, the checkpoints count only if f has fallen a long way too.
+        fallen = state.first_f - state.checkpoint.f > by_precision(*o.unboundedness.spacing) * scale
         unbounded = jnp.where(
             overflowing,
             largest(m.violation) < o.unboundedness.feasibility,
-            state.checkpoint.unbounded,
+            state.checkpoint.unbounded & (past_horizon | fallen),
         )
         return past_horizon | (far & stopped) | (overflowing & m.finite), unbounded
 

@@ -121,8 +121,13 @@ class AbstractLocalSolver(AbstractSolver[RestartState[Parameters]]):
         state, attempt = self.run(state, budget)
         end, here = attempt.end, self.at(attempt.end.state)
         shape = curvature(rounded(here, attempt.kink_width), end.report)
-        solved = end.status == Status.SOLVED
+        # Far away, rounding can pass for a zero gradient, but not for a strict minimum.
+        far = (end.status == Status.UNBOUNDED) | (end.status == Status.DIVERGED)
+        converged = far & (end.report.error <= self.tol) & (shape.kind == MINIMUM)
+        status = classify(Evidence(converged=converged), end.status)
+        solved = status == Status.SOLVED
         attempt = attempt._replace(
+            end=end._replace(status=status),
             curvature=shape._replace(kind=jnp.where(solved, shape.kind, UNKNOWN)),
             objective=here.f(here.x),
         )
