@@ -92,7 +92,10 @@ class KKTTest:
         report = self.report(p)
         converged = report.error <= self.tol
         if self.must_rest:
-            converged &= self._near(p.y, self.stepper.extrapolated(self.flow, p), report)
+            # Along a set of answers, a huge step magnifies rounding into apparent motion. So a run
+            # that has reached the last possible time counts as at rest.
+            stays = self._near(p.y, self.stepper.extrapolated(self.flow, p), report)
+            converged &= stays | (p.t >= FOREVER)
         return Check(t=p.t, y=p.y, report=report, converged=converged)
 
     def departed(self, earlier: Check, now: Check) -> Array:

@@ -2,7 +2,8 @@
 
 The run is checked every few dozen steps. Once a check passes, it goes on for a limited amount of
 work while its error falls, and the best state is returned. It has not converged after all if it
-then leaves that state, as it does beside a saddle. It has stalled if y and the error both stagnate.
+then leaves that state, as it does beside a saddle. It has stalled if y, t and the error all
+stagnate.
 
 Work is counted in implicit steps. The explicit steps between two checks count as one.
 """
@@ -25,6 +26,7 @@ from ._status import RUNNING, Status
 class _Stagnation(NamedTuple):
     """The last check at which the run had made progress, and what has been tried since."""
 
+    t: Array
     error: Array
     y: Array
     work: Array
@@ -68,8 +70,10 @@ class OnConvergence(AbstractTermination[Convergence]):
     """After each such spell without progress, the steps are made one digit more accurate."""
     least_move: float = 100
     """The squared move, in the error norm, that counts as progress and not as local error."""
+    least_time_ratio: float = 2
+    """Multiplying t by this is progress too."""
     least_error_ratio: float = 0.9
-    """Multiplying the error by this is progress too."""
+    """So is multiplying the error by this."""
 
     @property
     def t1(self) -> Array:
@@ -86,7 +90,7 @@ class OnConvergence(AbstractTermination[Convergence]):
         blank = jax.tree.map(lambda a: jnp.full(a.shape, jnp.inf, a.dtype), shapes)
         return Convergence(
             best=Check(t=p.t, y=p.y, report=blank, converged=no),
-            stagnation=_Stagnation(blank.error, p.y, work=zero, strictness=jnp.ones_like(p.t)),
+            stagnation=_Stagnation(p.t, blank.error, p.y, work=zero, strictness=jnp.ones_like(p.t)),
             error=blank.error,
             rising=no,
             work=None if self.test.stepper.explicit else zero + 1,
@@ -149,11 +153,14 @@ class OnConvergence(AbstractTermination[Convergence]):
     def _stagnation(self, last: _Stagnation, now: Check, work: Array | int) -> _Stagnation:
         distance = self.test.stepper.squared_distance(self.test.flow, last.y, now.y)
         moved, error = distance > self.least_move, now.report.error
-        progress = moved | (error < self.least_error_ratio * last.error)
-        error, y = select(progress, (jnp.minimum(last.error, error), now.y), (last.error, last.y))
+        later, lower = now.t > self.least_time_ratio * last.t, self.least_error_ratio * last.error
+        progress = moved | later | (error < lower)
+        t, error, y = select(
+            progress, (now.t, jnp.minimum(last.error, error), now.y), (last.t, last.error, last.y)
+        )
         idle = jnp.where(progress, 0, last.work + work).astype(jnp.int32)
         # A run can chatter within the step tolerance, as on a kink, and a finer one frees it.
         due = idle // self.tightening_work > last.work // self.tightening_work
         finer = jnp.minimum(self.test.stepper.strictest, 10 * last.strictness)
         strictness = jnp.where(moved, 1, jnp.where(due, finer, last.strictness))
-        return _Stagnation(error=error, y=y, work=idle, strictness=strictness)
+        return _Stagnation(t=t, error=error, y=y, work=idle, strictness=strictness)
