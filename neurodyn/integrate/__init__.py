@@ -1,7 +1,6 @@
 """One trajectory, by diffrax: solvers, stopping and statuses. Private."""
 
 from ._adaptive import StepOptions
-from ._adaptive_stepper import AdaptiveStepper
 from ._classify import (
     SINGLE_FLOOR,
     Evidence,
@@ -61,7 +60,6 @@ __all__ = [
     "AbstractNetworkStepper",
     "AbstractStepper",
     "AbstractTermination",
-    "AdaptiveStepper",
     "AtFinalTime",
     "ErrorFunction",
     "Evidence",

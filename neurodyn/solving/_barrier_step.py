@@ -9,7 +9,7 @@ it lowers the merit function φ(x) = f(x) + Σ ψ(cᵢ(x)) − μ Σ ln sⱼ(x).
 νᵢ|cᵢ| or νᵢ·max(cᵢ, 0), smoothed by a logarithmic barrier with the same μ (see `Barrier`). So x may
 violate the constraints, and never violates a bound. One iteration does this:
 
-1. Update the penalty parameters ν from the multipliers w of c. Those of the bounds are z.
+1. Update the penalty parameters ν from the multipliers w of c. The bounds have multipliers z.
 2. Inertia correction: raise the shift δ until the Newton system gives a descent direction.
 3. Solve for the Newton direction, with C = ∂c/∂x, H = ∇²ₓₓL, Σ = diag(z/s), D ≈ diag(1/ψ″), and
    Marquardt's scaling M = I + diag(|H|):

@@ -141,14 +141,14 @@ class KKTTests:
 
         # The variables that are each at a multiple root: Δxⱼ comes from rⱼ, and not from coupling.
         uncoupled = jnp.abs(e.residual) > scales.diagonal * jnp.abs(self.step.x) / 2
-        left_of_r, _ = self.step.remainder
-        self.at_multiple_root = uncoupled & self._is_multiple(ratio(left_of_r, e.residual))
+        remaining = ratio(self.step.remainder, e.residual)
+        self.at_multiple_root = uncoupled & self._is_multiple(remaining)
         self.row_gaps = self._row_gaps()
         self.gaps = jnp.concatenate([self.row_gaps, self._bound_gaps()])
         self.row_ranges = scales.differences.confirm_rows(e.abs_jacobian_times(scales.lengths))
         self.bound_slack = jnp.minimum(jnp.abs(e.slack(e.x)), scales.lengths)
-        self.scaled_w = jnp.abs(e.w) * e.row_norms(scales.gradient)
-        self.scaled_multipliers = jnp.concatenate([self.scaled_w, jnp.abs(e.z) / scales.gradient])
+        scaled_w = jnp.abs(e.w) * e.row_norms(scales.gradient)
+        self.scaled_multipliers = jnp.concatenate([scaled_w, jnp.abs(e.z) / scales.gradient])
         # Whether the active constraints are nonlinear, along one fixed direction of size ℓ.
         curvatures = second_derivatives(flat, e.x, scales.lengths * probe_direction(e.x.size))
         self.nonlinear = largest(e.w * curvatures) > self.negligible * scales.objective

@@ -46,10 +46,10 @@ class NewtonStep(NamedTuple):
     x: Vector
     weights: Vector
     """The step in the multipliers of the equalities and inequalities."""
-    remainder: tuple[Vector, Vector]
-    """The nonlinear part of the change in ∇L and in c: what is left of each after the step."""
+    remainder: Vector
+    """The nonlinear part of the change in ∇L, which is what is left of it after the step."""
     contraction: Array
-    """The remainder as a fraction of the residual, along the step. It is tiny at a simple root."""
+    """The fraction of the KKT residual that is left, along the step. Tiny at a simple root."""
     dual: Array
     """The largest change in the scaled multiplier of an active constraint."""
     solve_error: Array | None
@@ -167,7 +167,7 @@ def newton_step(
     return NewtonStep(
         x=dx,
         weights=dw,
-        remainder=remainder,
+        remainder=remainder[0],
         contraction=ratio(along(*remainder), along(e.residual, e.c)),
         dual=largest(s.active * scaled_dw),
         solve_error=solve_error,

@@ -169,25 +169,22 @@ class DescentSearch:
         """
         report, shrink = self.report, self.shrink
         error = self.error_factor * jnp.maximum(report.error, by_precision(*self.least_error))
-        # From one ball to the next a decrease shrinks by 1 if it is x's own error, by `shrink` on a
-        # slope, and by its square on a curve. The geometric means separate the three.
-        slower, faster = shrink**0.5, shrink**1.5
+        # From one ball to the next, the decrease is divided by 1 at a jump, by `shrink` on a slope,
+        # and by its square on a curve. The geometric mean of the last two separates them.
+        most_ratio = shrink**1.5
 
         def advance(ball: _Ball) -> _Ball:
             move, decrease, rounding = self._minimise_in_ball(ball.radius, ball.start)
             distance, first, last = largest(move / lengths), ball.number == 0, ball.found
             least = error * report.scale + self.rounding_factor * rounding
             lower = decrease > least
-            linear = ~first & (ball.decrease > slower * decrease)
-            linear &= ball.decrease < faster * decrease
+            first_order = ~first & (ball.decrease < most_ratio * decrease)
             # On a curve, the next ball's decrease would be under `least`.
             dwindled = (decrease < shrink**2 * least) | (distance < shrink * error)
             dwindled |= ball.number + 1 == self.max_balls
-            # A jump in the value gives the same decrease in every ball.
-            jumps = ~first & (ball.decrease < faster * decrease)
             found = Descent(
                 falls=jnp.where(lower, dwindled, last.falls),
-                slopes_down=jnp.where(lower, linear | jumps, last.slopes_down),
+                slopes_down=jnp.where(lower, first_order, last.slopes_down),
                 isolated=jnp.where(first, (jnp.abs(move) <= self._nearby()).all(), last.isolated),
                 move=jnp.where(first, move, last.move),
             )
