@@ -13,8 +13,6 @@ from ._chunks import (
     join,
     map_rows,
     needs_spectrum,
-    program_for,
-    split_shared,
     take,
     verify_kernel,
 )
@@ -32,6 +30,7 @@ from ._runs import (
     state_size,
     users_part,
 )
+from ._signature import program_for, split_shared
 from ._starts import Starts, as_starts, block_size, flatten_rows, width
 
 __all__ = [

@@ -3,12 +3,10 @@
 import contextlib
 import functools
 import logging
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 from dataclasses import dataclass
-from typing import Generic, NamedTuple, TypeVar
 
-import equinox as eqx
 import jax
 from jaxtyping import PyTree
 
@@ -16,44 +14,12 @@ from ..compiler.cuda import CudaKernel, local_gpus
 from ..compiler.native import NativeKernel, kernel_matches_jax
 from ..compiler.scalars import CannotLower
 from ..numerics import ClosedJaxpr, platform
+from ._linked import LinkedKernel, linked_kernel
+from ._signature import Compiled, K, Signature, traced
 
 BACKENDS = ("auto", "native", "xla", "cuda")
 _current: ContextVar["Backend"] = ContextVar("backend")
 _log = logging.getLogger("neurodyn")
-
-
-class SharedStructure(NamedTuple):
-    """The part of the shared arguments that is not arrays."""
-
-    structure: Hashable
-    leaves: tuple
-    """The leaves that are not arrays, with None in place of each array."""
-
-
-class Signature(NamedTuple):
-    """All that the program for one row depends on. It is the key of the caches of code."""
-
-    fn: Callable
-    static: SharedStructure
-    structure: Hashable
-    """The tree structure of the pair of the shared arrays and one row."""
-    shapes: tuple[jax.ShapeDtypeStruct, ...]
-    double: bool
-    """Whether JAX is set to float64."""
-
-    def arguments(self) -> tuple[list, PyTree]:
-        """The shapes of the shared arrays, and of one row."""
-        return jax.tree.unflatten(self.structure, self.shapes)
-
-
-K = TypeVar("K", covariant=True)
-
-
-class Compiled(NamedTuple, Generic[K]):
-    """A kernel, and the tree structure of its results."""
-
-    kernel: K
-    structure: Hashable
 
 
 class Backend:
@@ -76,6 +42,7 @@ class Backend:
                 f'backend must be "auto", "native", "xla" or "cuda", but it is {asked!r:.40}.'
             )
         self.asked, self.alone = asked, alone
+        self.whole = False
         self.gpus = local_gpus() if asked == "cuda" else []
         self.tried: set[CudaKernel] = set()
         """The GPU kernels that this job has compared with XLA."""
@@ -133,6 +100,15 @@ class Backend:
         if check.failure is not None:
             self.unsupported(check.failure)
 
+    def linked(self, fn: Callable, shared: tuple, rows: PyTree, main: bool) -> LinkedKernel | None:
+        """A kernel whose code an edit to the user's functions leaves valid, if there can be one."""
+        if (main and self.whole) or not self._may_be_native():
+            return None
+        found = linked_kernel(fn, shared, rows, self.alone)
+        if main and found is not None:
+            self.ran = self.ran or "native"
+        return found
+
     def kernel(self, program: Signature, main: bool) -> Compiled[NativeKernel] | None:
         """The CPU's kernel, or None if XLA must run the program.
 
@@ -155,17 +131,6 @@ class Backend:
             raise self._refusal(found)
         self.ran = "cuda"
         return found
-
-
-def join_shared(static: SharedStructure, dynamic: list) -> tuple:
-    return jax.tree.unflatten(static.structure, eqx.combine(dynamic, list(static.leaves)))
-
-
-@functools.lru_cache(maxsize=4)
-def traced(program: Signature) -> tuple[ClosedJaxpr, PyTree]:
-    """The jaxpr of the function on the shared arrays and one row, and the shapes of its result."""
-    one = lambda shared, row: program.fn(*join_shared(program.static, shared), row)
-    return jax.make_jaxpr(one, return_shape=True)(*program.arguments())
 
 
 @dataclass
@@ -194,8 +159,9 @@ def _cuda_kernel(program: Signature) -> Compiled[CudaKernel] | str:
 def _compile(program: Signature, make: Callable[[ClosedJaxpr, int], K]) -> Compiled[K] | str:
     """The kernel, or else the name of what could not be lowered."""
     closed, shapes = traced(program)
-    shared = len(jax.tree.leaves(program.arguments()[0]))
     try:
-        return Compiled(kernel=make(closed, shared), structure=jax.tree.structure(shapes))
+        return Compiled(
+            kernel=make(closed, program.shared_count), structure=jax.tree.structure(shapes)
+        )
     except CannotLower as error:
         return str(error)

@@ -8,7 +8,6 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
-import equinox as eqx
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
@@ -23,7 +22,8 @@ from ..numerics import (
     full_precision,
     platform,
 )
-from ._backend import Backend, SharedStructure, Signature, join_shared, traced
+from ._backend import Backend
+from ._signature import SharedStructure, Signature, join_shared, program_for, split_shared, traced
 
 # The number of rows on which a kernel is compared with JAX.
 _VERIFIED_ROWS = 4
@@ -111,21 +111,6 @@ def chunk_function(
     return jax.jit(spread, in_shardings=(NamedSharding(mesh, whole), NamedSharding(mesh, split)))
 
 
-def split_shared(shared: tuple) -> tuple[SharedStructure, list]:
-    """The shared arguments as a hashable part, and a list of their arrays."""
-    leaves, structure = jax.tree.flatten(shared)
-    dynamic, fixed = eqx.partition(leaves, eqx.is_array)
-    return SharedStructure(structure=structure, leaves=tuple(fixed)), dynamic
-
-
-def program_for(fn: Callable, static: SharedStructure, dynamic: list, rows: PyTree) -> Signature:
-    """The signature of `fn` on the shared arguments and one of these rows."""
-    leaves, structure = jax.tree.flatten((dynamic, take(rows, (0, ...))))
-    shapes = tuple(jax.ShapeDtypeStruct(a.shape, jax.typeof(a).dtype) for a in leaves)
-    double = float_type() == np.float64
-    return Signature(fn=fn, static=static, structure=structure, shapes=shapes, double=double)
-
-
 def needs_spectrum(fn: Callable, shared: tuple, rows: PyTree) -> bool:
     """Whether `fn(*shared, row)` takes eigenvalues or singular values by LAPACK."""
     return _needs_spectrum(program_for(fn, *split_shared(shared), rows))
@@ -193,8 +178,11 @@ def map_rows(
     rows at a time, and a `brief` job favours compile time over run time. For `main`, see
     `Backend.kernel`.
     """
+    backend = Backend.current()
+    if not (main and backend.gpus) and (linked := backend.linked(fn, shared, rows, main)):
+        return linked(rows, cores(), advance)
     static, dynamic = split_shared(shared)
-    backend, program = Backend.current(), program_for(fn, static, dynamic, rows)
+    program = program_for(fn, static, dynamic, rows)
     arrays = jax.tree.leaves(dynamic), jax.tree.leaves(rows)
     if main and backend.gpus:
         kernel, structure = backend.gpu_kernel(program)

@@ -6,7 +6,8 @@ import jax
 from jaxtyping import PyTree
 
 from ._backend import Backend
-from ._chunks import program_for, split_shared, verify_kernel
+from ._chunks import verify_kernel
+from ._signature import program_for, split_shared
 
 
 def run_one_row_natively(
@@ -20,6 +21,8 @@ def run_one_row_natively(
     rows, backend = jax.tree.map(lambda leaf: leaf[None], row), Backend(alone=True)
     with backend.in_use():
         verify_kernel(*verified, rows)
+    if linked := backend.linked(fn, shared, rows, main=True):
+        return jax.device_put(jax.tree.map(lambda leaf: leaf[0, ...], linked(rows)))
     if (native := backend.kernel(program_for(fn, static, dynamic, rows), main=True)) is None:
         return None
     results = native.kernel(jax.tree.leaves(dynamic), jax.tree.leaves(rows))

@@ -4,6 +4,7 @@ All are built on the one interpreter of `_interpreter.py`.
 
 - `scalars/` lowers a jaxpr to a graph of scalar operations.
 - `codegen/` turns that graph into LLVM IR, for the CPU (`native/`) or a GPU (`cuda/`).
+- `linking/` lets a kernel call functions that are compiled separately.
 - `intervals/` turns it into exact formulas, and bounds those rigorously on boxes.
 - `smoothing/` replaces `abs`, `max` and the like by smooth approximations.
 - The files here compare and copy jaxprs, reroll loops, and estimate rounding errors.
@@ -11,9 +12,10 @@ All are built on the one interpreter of `_interpreter.py`.
 
 from ._closed_forms import closed_forms, with_closed_forms
 from ._copy_constants import copied_array, jaxpr_with_copied_constants
+from ._dependence import reaches_output
 from ._enable_cache import enable_cache
 from ._fingerprint import Fingerprint
-from ._interpreter import contains_equation, index_constants, reaches_output, shaped
+from ._interpreter import contains_equation, index_constants, shaped
 from ._numpy_evaluation import on_host
 from ._reroll import equation_count, rerolled
 from ._rounding_error import rounding_error

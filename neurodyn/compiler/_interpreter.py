@@ -65,6 +65,17 @@ def is_inexact(value: object) -> bool:
     return dtype is not None and jnp.issubdtype(dtype, jnp.inexact)
 
 
+def selected(items: Sequence, mask: Sequence[bool], wanted: bool = True) -> tuple:
+    """The items whose flag is `wanted`."""
+    return tuple(item for item, flag in zip(items, mask, strict=True) if flag == wanted)
+
+
+def merged(mask: Sequence[bool], if_true: Sequence, if_false: Sequence) -> list:
+    """The inverse of `selected`."""
+    sides = iter(if_false), iter(if_true)
+    return [next(sides[flag]) for flag in mask]
+
+
 def callee(eqn: JaxprEqn) -> ClosedJaxpr | None:
     """The body of a nested `jit`, a checkpoint, a custom derivative rule or a hijax primitive."""
     if eqn.primitive.name == _HIJAX:
@@ -167,14 +178,3 @@ def index_constants(closed: ClosedJaxpr) -> set[int]:
     if any(given):
         interpret(closed, [frozenset()] * len(closed.in_avals), rule, lambda _: frozenset(), given)
     return found
-
-
-def reaches_output(closed: ClosedJaxpr, marked: Sequence[bool]) -> bool:
-    """Whether any marked input can affect an output, by a forward dependence analysis."""
-
-    def rule(eqn: JaxprEqn, flags: list[bool]) -> list[bool]:
-        if (body := callee(eqn)) is not None:
-            return interpret(body, flags, rule, lambda _: False)
-        return [any(flags)] * len(eqn.outvars)
-
-    return any(interpret(closed, marked, rule, lambda _: False))

@@ -13,6 +13,7 @@ from ._check import (
     check_size,
     is_large,
 )
+from ._declared import Linkage, declared
 from ._equilibria import Game, VariationalInequality
 from ._equilibrium_condition import EquilibriumCondition
 from ._flat import Flat, Multipliers, Vector, jacobian
@@ -36,6 +37,7 @@ __all__ = [
     "Game",
     "GroupL2",
     "L1",
+    "Linkage",
     "MAX_DENSE",
     "MAX_VARIABLES",
     "Multipliers",
@@ -57,6 +59,7 @@ __all__ = [
     "check_length",
     "check_problem",
     "check_size",
+    "declared",
     "equilibrate",
     "extra_arguments",
     "from_pairs",

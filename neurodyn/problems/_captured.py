@@ -9,8 +9,8 @@ import contextlib
 import contextvars
 import warnings
 import weakref
-from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -41,25 +41,38 @@ class _Layout(NamedTuple):
     """The leaves that are not arrays, with None in place of each that is."""
 
 
-class _Trace(NamedTuple):
+@dataclass(eq=False, frozen=True)
+class Trace:
     jaxpr: Jaxpr
     inputs: dict[int, int]
     """For a closed-over value that may change, its position in `Captured.arrays`."""
     fixed: dict[int, np.ndarray]
     """The others. Indices stay constant, so that their bounds can be checked."""
     layout: _Layout
+    nested: tuple[bool, ...]
+    """Which of the jaxpr's inputs belong to another `Captured`, among the arguments."""
+
+    def evaluate(self, captured: Sequence[Array], args: Sequence[Array]) -> list[Array]:
+        """`captured` has a value for each of `inputs`."""
+        constants = self.fixed | dict(zip(self.inputs, captured, strict=True))
+        closed = ClosedJaxpr(self.jaxpr, [constants[i] for i in range(len(constants))])
+        return jaxpr_as_fun(closed)(*args)
 
 
 @dataclass(eq=False)
 class Program:
     """The traces of some functions, by `signature`. It is compared by identity."""
 
-    traces: dict[Hashable, _Trace] = field(repr=False)
+    traces: dict[tuple, Trace] = field(repr=False)
     failures: dict[Hashable, str] = field(repr=False)
     """Why each of the other calls has no trace."""
     reusable: bool = True
     """Whether a later capture may share it. A function that has no trace is called directly, which
     puts its data into the compiled code, where a change would go unseen."""
+    compared: tuple = field(default=(), repr=False)
+    """The fingerprints of the functions that are run directly. See `capture`."""
+    is_declaration: bool = False
+    """Whether its traces are only calls of external functions. See `_declared.py`."""
 
     def give_up_reuse(self, name: Hashable) -> None:
         self.reusable = False
@@ -85,14 +98,15 @@ class Captured(eqx.Module):
         """`fn(*args)` as it was when it was traced."""
         if (trace := self.program.traces.get(signature(fn, args))) is None:
             return self._call_directly(fn, args)
-        constants = trace.fixed | {i: self.arrays[place] for i, place in trace.inputs.items()}
-        closed = ClosedJaxpr(trace.jaxpr, [constants[i] for i in range(len(constants))])
-        values = iter(jaxpr_as_fun(closed)(*_inputs(args)))
+        captured = [self.arrays[place] for place in trace.inputs.values()]
+        values = iter(trace.evaluate(captured, _inputs(args)))
         leaves = [next(values) if leaf is None else leaf for leaf in trace.layout.leaves]
         return jax.tree.unflatten(trace.layout.structure, leaves)
 
     def _call_directly(self, fn: Callable, args: tuple) -> PyTree:
         """For a call with no trace. A faulty function raises its own error here."""
+        if self.program.is_declaration:
+            raise NotImplementedError("a function is called with shapes that were not declared")
         with full_precision():
             result = fn(*args)
         # An enclosing capture records what the function reads, so reuse stays safe.
@@ -107,7 +121,7 @@ def capture(calls: Iterable[Call], compared: Iterable[Call] = ()) -> Captured:
     The `compared` calls are for functions that must be run directly, such as one that returns text.
     They are traced only so that a change to them, or to their data, makes a new `Program`.
     """
-    traces, failures, arrays, key = {}, {}, [], []
+    traces, failures, arrays, key, direct = {}, {}, [], [], []
     fingerprint, compared = Fingerprint(), list(compared)
     for fn, args, replayed in [(*c, True) for c in calls] + [(*c, False) for c in compared]:
         name = signature(fn, args)
@@ -125,28 +139,45 @@ def capture(calls: Iterable[Call], compared: Iterable[Call] = ()) -> Captured:
             # It may never be called. If it is, `_call_directly` raises this again, or reports it.
             failures[name] = str(error).partition("\n")[0]
             continue
+        if not replayed:
+            direct.append(key[-1][1:])
+            continue
         varying = [i for i in range(len(values)) if i not in fixed]
         inputs = {i: len(arrays) + offset for offset, i in enumerate(varying)}
-        traces[name] = _Trace(jaxpr=jaxpr, inputs=inputs, fixed=fixed, layout=layout)
+        traces[name] = Trace(
+            jaxpr=jaxpr, inputs=inputs, fixed=fixed, layout=layout, nested=_nested(args)
+        )
         arrays += [_on_device(values[i]) for i in varying]
     program = _programs.get(tuple(key))
     if program is None or not program.reusable:
         kept = {
-            n: t._replace(jaxpr=jaxpr_with_copied_constants(t.jaxpr)) for n, t in traces.items()
+            n: replace(t, jaxpr=jaxpr_with_copied_constants(t.jaxpr)) for n, t in traces.items()
         }
-        program = _programs[tuple(key)] = Program(kept, failures)
+        program = _programs[tuple(key)] = Program(kept, failures, compared=tuple(direct))
     for fn, args in compared:
         if (name := signature(fn, args)) in failures:
             program.give_up_reuse(name)
     return Captured(tuple(arrays), program)
 
 
-def signature(fn: Callable, args: tuple) -> Hashable:
-    """The key of a call: the function, the shape and type of each array, and every other leaf."""
-    leaves, structure = jax.tree.flatten(args)
-    types = [jax.typeof(leaf) if _is_input(leaf) else None for leaf in leaves]
-    pairs = zip(leaves, types, strict=True)
-    return fn, structure, *((type(v), v) if t is None else (t.shape, t.dtype) for v, t in pairs)
+def signature(fn: Callable, args: tuple) -> tuple:
+    """The key of a call: the function, the shape and type of each array, and every other leaf.
+
+    A `Captured` among the arguments is described by its program.
+    """
+
+    def described(leaf: object) -> Hashable:
+        if isinstance(leaf, Captured):
+            return leaf.program
+        return ((t := jax.typeof(leaf)).shape, t.dtype) if _is_input(leaf) else (type(leaf), leaf)
+
+    leaves, structure = jax.tree.flatten(args, is_leaf=is_captured)
+    return fn, structure, *map(described, leaves)
+
+
+def _nested(args: tuple) -> tuple[bool, ...]:
+    nodes = jax.tree.leaves(args, is_leaf=is_captured)
+    return tuple(is_captured(node) for node in nodes for _ in _inputs((node,)))
 
 
 def _is_input(leaf: object) -> bool:

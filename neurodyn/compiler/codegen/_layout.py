@@ -7,7 +7,7 @@ from jax.typing import ArrayLike
 
 from ...numerics import ClosedJaxpr
 from .._interpreter import shaped
-from ..scalars import DTYPES, Instruction, Lowering, ScalarGraph
+from ..scalars import BOOL, DTYPES, Instruction, Lowering, ScalarGraph
 from ._memory import ALIGNMENT, Memory
 from ._schedule import TaskSchedule
 
@@ -22,8 +22,9 @@ class KernelLayout:
     """A function that is lowered, scheduled and given its storage.
 
     Its first `shared` arguments are the same for all rows. `inputs` are the instructions for the
-    other arguments, and `outputs` the nodes of each result. `graph` must be empty. The remaining
-    arguments are those of `Memory`.
+    other arguments, and `outputs` the nodes of each result. `graph` must be empty. If it is
+    `masked`, the first of the inputs is one more: the mask of the lanes that need the results. The
+    remaining arguments are those of `Memory`.
     """
 
     def __init__(
@@ -34,13 +35,15 @@ class KernelLayout:
         lanes: int,
         mask: np.dtype,
         reserved: int = 0,
+        masked: bool = False,
     ) -> None:
         avals = list(map(shaped, closed.in_avals))
-        kinds = ["param"] * shared + ["input"] * (len(avals) - shared)
-        args = [graph.given(kind, a.dtype, a.shape) for kind, a in zip(kinds, avals, strict=True)]
+        args = [graph.given("param", a.dtype, a.shape) for a in avals[:shared]]
+        needed = graph.given("input", BOOL, ()) if masked else None
+        args += [graph.given("input", a.dtype, a.shape) for a in avals[shared:]]
         given = graph.instrs[len(DTYPES) :]
         params, self.inputs = given[:shared], given[shared:]
-        results = Lowering(graph).program(closed, args)
+        results = Lowering(graph, needed).program(closed, args)
         for aval in closed.out_avals:
             graph.checked(shaped(aval).dtype)
         self.outputs = [graph.as_varying(nodes.ravel()) for nodes in results]

@@ -10,8 +10,10 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from ...numerics import ClosedJaxpr
-from ..codegen import ALIGNMENT, STOP, _cache, aligned
+from ..codegen import ALIGNMENT, COUNT, STOP, _cache, aligned
 from ._entry import FINISHED, WORKSPACES
+from ._frames import Header
+from ._function import Link
 from ._program import NativeProgram
 from ._target import Target, host, link
 
@@ -38,6 +40,7 @@ class NativeKernel:
     ) -> None:
         target = target or host()
         self.program = NativeProgram(closed, shared, target, alone)
+        self.externals = self.program.externals
         sources, self.program.sources = self.program.sources, []
         objects = _cache.compiled(sources, target.identity, target.compile)
         self._library = link(sources, objects)
@@ -49,8 +52,13 @@ class NativeKernel:
         rows: Sequence[np.ndarray],
         threads: int = 1,
         advance: Callable[[int], object] | None = None,
+        links: Sequence[Link] = (),
     ) -> list[np.ndarray]:
-        """The results for each row. `advance` is called with each count of finished rows."""
+        """The results for each row. `advance` is called with each count of finished rows.
+
+        There must be a link for each of `externals`.
+        """
+        assert len(links) == len(self.externals)
         program, count = self.program, len(rows[0])
         (read, given), (write, found) = program.reading(rows, count), program.writing(count)
         control = aligned(3 * ALIGNMENT).view(np.int64)
@@ -60,6 +68,10 @@ class NativeKernel:
         def work(*_held: list[np.ndarray]) -> None:
             """The arguments keep alive the arrays that the plans point into, after Ctrl-C too."""
             space = aligned(WORKSPACES * program.work_size)
+            frames = [link.function.frame(link.constants) for link in links]
+            table = np.array([frame.ctypes.data for frame in frames], COUNT)
+            first = Header.FRAMES.offset(program.lanes) // COUNT.itemsize
+            space.view(COUNT).reshape(WORKSPACES, -1)[:, first] = table.ctypes.data
             self._run(*(buffer.ctypes.data for buffer in (space, *common)), count)
 
         reported, advance = 0, advance or (lambda rows: None)

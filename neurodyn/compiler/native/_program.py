@@ -11,8 +11,9 @@ from .._interpreter import shaped
 from ..codegen import KernelLayout
 from ..scalars import MIN_LANES, Instruction, Nodes, ScalarGraph
 from ._entry import PLAN, write_entry
+from ._frames import reserved_bytes
+from ._function import Convention
 from ._target import Target
-from ._vectors import SCRATCH
 from ._writer import VectorWriter
 
 # The columns of a copy plan that hold the source's offset and the target's.
@@ -55,13 +56,14 @@ class NativeProgram:
         avals = list(map(shaped, closed.in_avals))
         width = max((a.dtype.itemsize for a in avals if a.dtype.kind == "f"), default=4)
         self.lanes = max((0 if alone else self.vectors) * target.vector_bytes // width, MIN_LANES)
-        mask, scratch = np.dtype(f"i{width}"), SCRATCH * self.lanes * 8
-        layout = KernelLayout(closed, shared, graph, self.lanes, mask, scratch)
+        mask, unrolled = np.dtype(f"i{width}"), int(graph.unrolled(2))
+        self.convention = Convention(target, self.lanes, mask, unrolled)
+        layout = KernelLayout(closed, shared, graph, self.lanes, mask, reserved_bytes(self.lanes))
         memory, self.buffers = layout.memory, layout.buffers
-        writer = VectorWriter(memory, target)
+        writer = VectorWriter(memory, target, unrolled)
         write_entry(writer)
         self.sources, self.tables = list(writer.modules()), writer.tables.buffer()
-        self.work_size = memory.size
+        self.work_size, self.externals = memory.size, list(writer.externals)
 
         def storage(instr: Instruction) -> tuple[np.ndarray, int]:
             return memory.home[instr.number] + memory.slots(instr), memory.stored(

@@ -7,6 +7,7 @@ import numpy as np
 from ..codegen import (
     COUNT,
     ROUTINES,
+    ArrayRef,
     CallTask,
     Code,
     Index,
@@ -17,6 +18,8 @@ from ..codegen import (
     Value,
     write_tasks,
 )
+from ..linking import ExternalFunction
+from ._frames import write_call
 from ._lapack import lapack
 from ._target import Target
 from ._vectors import VectorCode
@@ -25,15 +28,25 @@ POINTERS = ("%work", "%shared", "%tables", "%control")
 
 
 class VectorWriter(KernelWriter):
-    routines = ROUTINES | dict.fromkeys(["eigh", "eig", "svd", "qr"], lapack)
     module_lines = 6_000
     """LLVM compiles a module of this size in a fraction of a second, so Ctrl-C is not delayed."""
 
-    def __init__(self, memory: Memory, target: Target) -> None:
+    def __init__(self, memory: Memory, target: Target, unrolled_copies: int) -> None:
+        """The arguments of external functions are copied in loops above `unrolled_copies`."""
         super().__init__(memory)
-        self.target = target
+        self.target, self.unrolled_copies = target, unrolled_copies
+        self.routines = ROUTINES | dict.fromkeys(["eigh", "eig", "svd", "qr"], lapack)
+        self.routines["external"] = self._call_external
+        self.externals: dict[ExternalFunction, int] = {}
+        """The index of each one's frame."""
         self._functions: list[tuple[str, str, Code]] = []
         self._bodies: dict[LoopTask | CallTask, list[str]] = {}
+
+    def _call_external(self, code: Code, detail: tuple[ExternalFunction], *refs: ArrayRef) -> None:
+        index = self.externals.setdefault(detail[0], len(self.externals))
+        passed = 1 + sum(aval.size > 0 for aval in detail[0].types[0])
+        code.unrolled = self.unrolled_copies
+        write_call(code, index, refs[:passed], refs[passed:])
 
     def locate(self, code: Code, instrs: Iterable[int], dtype: np.dtype, *offsets: Index) -> str:
         return code.address("%work", *offsets)

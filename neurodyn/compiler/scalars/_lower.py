@@ -17,7 +17,9 @@ from .._interpreter import aval_of, callee, interpret, scan_counts, shaped
 from .._jax_functions import library_call
 from .._primitive_parameters import unknown_parameter
 from .._rearrange import REARRANGEMENTS
+from ..linking import EXTERNAL
 from . import _along_axes, _arithmetic, _control, _indexing, _matrices
+from ._external import call_external
 from ._graph import ScalarGraph
 from ._inlining import MAX_ARGUMENT_SIZE, MIN_INSTRUCTIONS, is_short_scan, repeated
 from ._ir import BOOL, DTYPES, INDEX, CannotLower, Nodes, Subroutine, producers
@@ -33,11 +35,11 @@ _TYPES = frozenset(DTYPES)
 class Lowering:
     """The interpreter's rule for lowering to `graph`."""
 
-    def __init__(self, graph: ScalarGraph) -> None:
+    def __init__(self, graph: ScalarGraph, mask: Nodes | None = None) -> None:
         self.graph = graph
         self._repeated: set[int] = set()
         self._defined: dict[tuple, tuple[ClosedJaxpr, Subroutine | None]] = {}
-        self.mask = graph.const(True)
+        self.mask = graph.const(True) if mask is None else mask
         """The mask of the lanes that use the code being lowered. A loop waits for those only."""
 
     def program(self, closed: ClosedJaxpr, args: Sequence[Nodes]) -> list[Nodes]:
@@ -59,7 +61,7 @@ class Lowering:
 
         def body(inputs: list[Nodes]) -> list[Nodes]:
             own = dict(enumerate(args)) | dict(zip(passed, inputs[1:], strict=True))
-            return Lowering(graph)._masked(inputs[0], closed, list(own.values()))
+            return Lowering(graph, inputs[0]).call(closed, list(own.values()))
 
         if key not in self._defined:
             first = len(graph.instrs)
@@ -80,6 +82,8 @@ class Lowering:
         return self.graph.const(value, self.graph.checked(jax.typeof(value).dtype))
 
     def rule(self, eqn: JaxprEqn, args: list[Nodes]) -> list[Nodes]:
+        if eqn.primitive is EXTERNAL:
+            return call_external(self.graph, self.mask, eqn, args)
         name = eqn.primitive.name
         try:
             results = self._dispatch(name, eqn, args)

@@ -1,6 +1,6 @@
 """The entry points: whether a function has kinks, and its value with them smoothed."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import jax
 from jax.extend.core import jaxpr_as_fun
@@ -8,23 +8,24 @@ from jaxtyping import Array, PyTree
 
 from ..._types import Real
 from ...numerics import ClosedJaxpr
-from ._analysis import Plan, Trait, analyse
+from ..linking import analysed, transformed
+from ._analysis import Trait, analyse
 from ._check import converges_to_original
 from ._regularity import CountingSmoothing
 from ._transform import Smoothing, unsmoothed
 
 
-def _checked(closed: ClosedJaxpr) -> tuple[Trait, Plan]:
-    """The analysis, with `KINKED` withdrawn if the smoothed function fails its check."""
+def traits(fn: Callable, x: PyTree) -> Trait:
+    """The union of the traits of the results of `fn`, as a function of x."""
+    return analysed(_traits, jax.make_jaxpr(fn)(x))
+
+
+def _traits(closed: ClosedJaxpr) -> Trait:
+    """Those of the analysis, with `KINKED` withdrawn if the smoothed function fails its check."""
     found, plan = analyse(closed)
     if Trait.KINKED in found and not converges_to_original(closed, plan):
         found = found & ~Trait.KINKED | Trait.SWITCHED | Trait.UNSMOOTHABLE
-    return found, plan
-
-
-def traits(fn: Callable, x: PyTree) -> Trait:
-    """The union of the traits of the results of `fn`, as a function of x."""
-    return _checked(jax.make_jaxpr(fn)(x))[0]
+    return found
 
 
 def smoothed(fn: Callable, x: PyTree, epsilon: Real, counter: Array | None = None) -> PyTree:
@@ -35,10 +36,18 @@ def smoothed(fn: Callable, x: PyTree, epsilon: Real, counter: Array | None = Non
     `_regularity.py`.
     """
     closed, shapes = jax.make_jaxpr(fn, return_shape=True)(x)
-    (found, plan), leaves = _checked(closed), jax.tree.leaves(x)
-    if Trait.KINKED in found:
-        smoothing = Smoothing(epsilon) if counter is None else CountingSmoothing(epsilon, counter)
-        outputs = [out.smooth for out in smoothing.call(closed, plan, [*map(unsmoothed, leaves)])]
+    leaves, parameters = jax.tree.leaves(x), [epsilon] if counter is None else [epsilon, counter]
+    if Trait.KINKED in analysed(_traits, closed):
+        outputs = transformed(_smoothed, closed, leaves, *parameters)
     else:
         outputs = jaxpr_as_fun(closed)(*leaves)
     return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+
+
+def _smoothed(
+    closed: ClosedJaxpr, args: Sequence[Array], epsilon: Real, counter: Array | None = None
+) -> list[Array]:
+    smoothing = Smoothing(epsilon) if counter is None else CountingSmoothing(epsilon, counter)
+    return [
+        out.smooth for out in smoothing.call(closed, analyse(closed)[1], [*map(unsmoothed, args)])
+    ]

@@ -1,0 +1,88 @@
+"""The JAX primitive for a call of an external function, and its rules for `grad` and `vmap`.
+
+Each rule binds the primitive again, on a function that stands for the derivative or the transpose.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple, NoReturn
+
+import jax.numpy as jnp
+from jax.core import ShapedArray
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching
+from jaxtyping import Array
+
+from .._interpreter import is_inexact, merged, selected
+from ._functions import ExternalFunction, Jvp, Mask, Transpose
+
+
+class Axis(NamedTuple):
+    """A leading axis from `vmap`. Every result has it, and so do the `mapped` operands."""
+
+    size: int
+    mapped: Mask
+
+
+Axes = tuple[Axis, ...]
+"""The outermost comes first."""
+
+EXTERNAL = Primitive("external")
+EXTERNAL.multiple_results = True
+
+
+def call_external(function: ExternalFunction, args: Sequence, axes: Axes = ()) -> list[Array]:
+    return EXTERNAL.bind(*args, function=function, axes=axes)
+
+
+@EXTERNAL.def_impl
+def _(*args: Array, function: ExternalFunction, axes: Axes) -> NoReturn:
+    raise NotImplementedError("an external function has no value until it is linked")
+
+
+@EXTERNAL.def_abstract_eval
+def _types(*args: object, function: ExternalFunction, axes: Axes) -> list[ShapedArray]:
+    sizes = tuple(axis.size for axis in axes)
+    return [aval.update(shape=sizes + aval.shape) for aval in function.types[1]]
+
+
+def _jvp(primals: Sequence, tangents: Sequence, *, function: ExternalFunction, axes: Axes) -> tuple:
+    varied = tuple(type(tangent) is not ad.Zero for tangent in tangents)
+    wider = tuple(Axis(size, mapped + selected(mapped, varied)) for size, mapped in axes)
+    found = call_external(Jvp(function, varied), [*primals, *selected(tangents, varied)], wider)
+    types = _types(function=function, axes=axes)
+    zeros = [ad.Zero(aval.to_tangent_aval()) for aval in types if not is_inexact(aval)]
+    return call_external(function, primals, axes), merged([*map(is_inexact, types)], found, zeros)
+
+
+def _transpose(cotangents: Sequence, *args: Array, function: ExternalFunction, axes: Axes) -> list:
+    linear = tuple(map(ad.is_undefined_primal, args))
+    used = tuple(type(cotangent) is not ad.Zero for cotangent in cotangents)
+    if not any(used):
+        return [None] * len(args)
+    given = [*selected(args, linear, False), *selected(cotangents, used)]
+    own = tuple(
+        Axis(n, selected(mapped, linear, False) + (True,) * sum(used)) for n, mapped in axes
+    )
+    found = call_external(Transpose(function, linear, used), given, own)
+    # The transpose of broadcasting an operand along an axis is a sum over that axis.
+    broadcast = lambda i: tuple(k for k, axis in enumerate(axes) if not axis.mapped[i])
+    pairs = zip(selected(range(len(args)), linear), found, strict=True)
+    return merged(linear, [jnp.sum(value, broadcast(i)) for i, value in pairs], [None] * len(args))
+
+
+def with_new_axis(args: Sequence[Array], dims: Sequence[int | None]) -> tuple[list[Array], Axis]:
+    """For a batching rule: the operands with the new axis first, and that axis."""
+    moved = [a if d is None else jnp.moveaxis(a, d, 0) for a, d in zip(args, dims, strict=True)]
+    mapped = tuple(dim is not None for dim in dims)
+    return moved, Axis(len(selected(moved, mapped)[0]), mapped)
+
+
+def _batch(args: Sequence, dims: Sequence, *, function: ExternalFunction, axes: Axes) -> tuple:
+    args, axis = with_new_axis(args, dims)
+    results = call_external(function, args, (axis, *axes))
+    return results, [0] * len(results)
+
+
+ad.primitive_jvps[EXTERNAL] = _jvp
+ad.primitive_transposes[EXTERNAL] = _transpose
+batching.primitive_batchers[EXTERNAL] = _batch
