@@ -5,7 +5,7 @@ A batch is a pytree of arrays that share their first axis, and a row is one inde
 those, and `across_hosts` divides a batch among processes.
 """
 
-from ._backend import BACKENDS, Backend
+from ._backend import BACKENDS, Backend, is_small
 from ._chunks import (
     chunk_size,
     cores,
@@ -17,7 +17,7 @@ from ._chunks import (
     verify_kernel,
 )
 from ._hosts import across_hosts, check_agreement
-from ._one_row import run_one_row_natively
+from ._one_row import kernel_for_one_row, run_one_row
 from ._parameterised import ParameterisedStart, network_and_start, without_parameters
 from ._progress import progress_bar
 from ._record import RunRecord, record_of
@@ -27,10 +27,11 @@ from ._runs import (
     make_settings,
     run_starts,
     spread_over,
+    state_shape,
     state_size,
     users_part,
 )
-from ._signature import program_for, split_shared
+from ._signature import static_result
 from ._starts import Starts, as_starts, block_size, flatten_rows, width
 
 __all__ = [
@@ -53,16 +54,18 @@ __all__ = [
     "join",
     "make_settings",
     "map_rows",
-    "run_one_row_natively",
+    "is_small",
+    "kernel_for_one_row",
+    "run_one_row",
     "needs_spectrum",
     "network_and_start",
-    "program_for",
     "progress_bar",
     "record_of",
     "run_starts",
-    "split_shared",
     "spread_over",
+    "state_shape",
     "state_size",
+    "static_result",
     "take",
     "users_part",
     "verify_kernel",

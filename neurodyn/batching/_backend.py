@@ -14,12 +14,25 @@ from ..compiler.cuda import CudaKernel, local_gpus
 from ..compiler.native import NativeKernel, kernel_matches_jax
 from ..compiler.scalars import CannotLower
 from ..numerics import ClosedJaxpr, platform
-from ._linked import LinkedKernel, linked_kernel
-from ._signature import Compiled, K, Signature, traced
+from ._linked import BoundKernel, linked_kernel
+from ._signature import Compiled, K, Signature, program_for, split_shared, traced
 
 BACKENDS = ("auto", "native", "xla", "cuda")
+# A small job has at most this many starts.
+_FEW_STARTS = 2_000
+# Its runs have at most this many variables in all.
+_FEW_NUMBERS = 100_000
 _current: ContextVar["Backend"] = ContextVar("backend")
 _log = logging.getLogger("neurodyn")
+
+
+def is_small(starts: int, variables: int, repeats: int = 1) -> bool:
+    """Whether a job that runs each start `repeats` times is `Backend.small`.
+
+    Calls make a run 1.5 to 3 times slower than inlining does, and save about a second after each
+    edit. The choice depends on sizes alone, so the same job always gives the same bits.
+    """
+    return starts <= _FEW_STARTS and starts * repeats * variables <= _FEW_NUMBERS
 
 
 class Backend:
@@ -30,19 +43,20 @@ class Backend:
 
     Attributes:
         asked: One of `BACKENDS`.
+        small: Whether the job takes less time to run than to compile. Its kernels then call the
+            user's functions, which they otherwise inline.
         alone: Whether there is only one row, so that nearly all the time is compile time.
         gpus: The GPUs to use, for "cuda".
         ran: The back end that ran the starts, once that is known.
         fallback: The reason why "auto" left some or all of the starts to XLA.
     """
 
-    def __init__(self, asked: str = "auto", alone: bool = False) -> None:
+    def __init__(self, asked: str = "auto", small: bool = False, alone: bool = False) -> None:
         if not isinstance(asked, str) or asked not in BACKENDS:
             raise ValueError(
                 f'backend must be "auto", "native", "xla" or "cuda", but it is {asked!r:.40}.'
             )
-        self.asked, self.alone = asked, alone
-        self.whole = False
+        self.asked, self.small, self.alone = asked, small, alone
         self.gpus = local_gpus() if asked == "cuda" else []
         self.tried: set[CudaKernel] = set()
         """The GPU kernels that this job has compared with XLA."""
@@ -100,30 +114,31 @@ class Backend:
         if check.failure is not None:
             self.unsupported(check.failure)
 
-    def linked(self, fn: Callable, shared: tuple, rows: PyTree, main: bool) -> LinkedKernel | None:
-        """A kernel whose code an edit to the user's functions leaves valid, if there can be one."""
-        if (main and self.whole) or not self._may_be_native():
-            return None
-        found = linked_kernel(fn, shared, rows, self.alone)
-        if main and found is not None:
-            self.ran = self.ran or "native"
-        return found
+    def kernel(self, fn: Callable, shared: tuple, rows: PyTree, main: bool) -> BoundKernel | None:
+        """The CPU's kernel for `fn(*shared, row)`, or None if XLA must run it.
 
-    def kernel(self, program: Signature, main: bool) -> Compiled[NativeKernel] | None:
-        """The CPU's kernel, or None if XLA must run the program.
-
-        `main` says that the program runs the starts themselves.
+        `main` says that it runs the starts themselves.
         """
-        found = _native_kernel(program, self.alone) if self._may_be_native() else None
-        if isinstance(found, str):
-            if main:
-                self.unsupported(found)
-            else:
-                _log.debug("XLA runs %s, because it holds %s.", program.fn.__name__, found)
-            found = None
+        found = None
+        if self._may_be_native():
+            found = linked_kernel(fn, shared, rows, self.alone) if self.small else None
+            found = found or self._whole_kernel(fn, shared, rows, main)
         if main and self.ran is None:
             self.ran = "xla" if found is None else "native"
         return found
+
+    def _whole_kernel(
+        self, fn: Callable, shared: tuple, rows: PyTree, main: bool
+    ) -> BoundKernel | None:
+        static, dynamic = split_shared(shared)
+        found = _native_kernel(program_for(fn, static, dynamic, rows), self.alone)
+        if not isinstance(found, str):
+            return BoundKernel(found, jax.tree.leaves(dynamic))
+        if main:
+            self.unsupported(found)
+        else:
+            _log.debug("XLA runs %s, because it holds %s.", fn.__name__, found)
+        return None
 
     def gpu_kernel(self, program: Signature) -> Compiled[CudaKernel]:
         """As `kernel`, for the starts of "cuda"."""

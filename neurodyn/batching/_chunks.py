@@ -178,18 +178,13 @@ def map_rows(
     rows at a time, and a `brief` job favours compile time over run time. For `main`, see
     `Backend.kernel`.
     """
-    backend = Backend.current()
-    if not (main and backend.gpus) and (linked := backend.linked(fn, shared, rows, main)):
-        return linked(rows, cores(), advance)
-    static, dynamic = split_shared(shared)
-    program = program_for(fn, static, dynamic, rows)
-    arrays = jax.tree.leaves(dynamic), jax.tree.leaves(rows)
+    backend, (static, dynamic) = Backend.current(), split_shared(shared)
     if main and backend.gpus:
-        kernel, structure = backend.gpu_kernel(program)
+        kernel, structure = backend.gpu_kernel(program_for(fn, static, dynamic, rows))
+        arrays = jax.tree.leaves(dynamic), jax.tree.leaves(rows)
         return jax.tree.unflatten(structure, kernel(*arrays, backend.gpus, advance))
-    if (native := backend.kernel(program, main)) is not None:
-        kernel, structure = native
-        return jax.tree.unflatten(structure, kernel(*arrays, cores(), advance))
+    if (native := backend.kernel(fn, shared, rows, main)) is not None:
+        return native(rows, cores(), advance)
     return by_xla(fn, static, dynamic, rows, chunk, advance, brief)
 
 

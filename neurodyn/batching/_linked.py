@@ -3,7 +3,7 @@
 import functools
 import logging
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -19,18 +19,20 @@ _log = logging.getLogger("neurodyn")
 _tracing = threading.RLock()
 
 
-class LinkedKernel(NamedTuple):
-    driver: Compiled[NativeKernel]
+class BoundKernel(NamedTuple):
+    """A kernel for the CPU, with the values of its shared arguments and its external functions."""
+
+    compiled: Compiled[NativeKernel]
     shared: list
-    links: list[Link]
+    links: Sequence[Link] = ()
 
     def __call__(self, rows: PyTree, threads: int = 1, advance: Callable | None = None) -> PyTree:
-        kernel, structure = self.driver
+        kernel, structure = self.compiled
         results = kernel(self.shared, jax.tree.leaves(rows), threads, advance, self.links)
         return jax.tree.unflatten(structure, results)
 
 
-def linked_kernel(fn: Callable, shared: tuple, rows: PyTree, alone: bool) -> LinkedKernel | None:
+def linked_kernel(fn: Callable, shared: tuple, rows: PyTree, alone: bool) -> BoundKernel | None:
     """The kernel for `fn(*shared, row)`, or None if it must be compiled as a whole.
 
     An error here is only logged. If the user's code is at fault, the whole program raises it again.
@@ -46,7 +48,7 @@ def linked_kernel(fn: Callable, shared: tuple, rows: PyTree, alone: bool) -> Lin
     links = [_link(f, linkage, driver.kernel.program.convention) for f in driver.kernel.externals]
     if None in links:
         return None
-    return LinkedKernel(driver, jax.tree.leaves(dynamic), [link for link in links if link])
+    return BoundKernel(driver, jax.tree.leaves(dynamic), [link for link in links if link])
 
 
 def _report(what: str, error: Exception) -> None:

@@ -3,29 +3,38 @@
 from collections.abc import Callable
 
 import jax
+import numpy as np
 from jaxtyping import PyTree
 
+from ..numerics import is_traced
 from ._backend import Backend
-from ._chunks import verify_kernel
-from ._signature import program_for, split_shared
+from ._chunks import take, verify_kernel
+
+# With more variables than this, XLA's linear algebra repays its longer compilation.
+_FEW_VARIABLES = 30
 
 
-def run_one_row_natively(
+def kernel_for_one_row(
     fn: Callable, shared: tuple, row: PyTree, verified: tuple[Callable, tuple]
-) -> PyTree:
-    """`fn(*shared, row)`, or None if it must be left to XLA.
+) -> Callable[[], PyTree] | None:
+    """What computes `fn(*shared, row)` as NumPy arrays, or None if that must be left to XLA.
 
     `verified` is the function and the shared arguments that `verify_kernel` checks first.
     """
-    static, dynamic = split_shared(shared)
-    rows, backend = jax.tree.map(lambda leaf: leaf[None], row), Backend(alone=True)
+    if is_traced((shared, row)) or sum(a.size for a in jax.tree.leaves(row)) > _FEW_VARIABLES:
+        return None
+    rows = jax.tree.map(lambda leaf: np.asarray(leaf)[None], row)
+    backend = Backend(small=True, alone=True)
     with backend.in_use():
         verify_kernel(*verified, rows)
-    if linked := backend.linked(fn, shared, rows, main=True):
-        return jax.device_put(jax.tree.map(lambda leaf: leaf[0, ...], linked(rows)))
-    if (native := backend.kernel(program_for(fn, static, dynamic, rows), main=True)) is None:
+    if (kernel := backend.kernel(fn, shared, rows, main=True)) is None:
         return None
-    results = native.kernel(jax.tree.leaves(dynamic), jax.tree.leaves(rows))
-    return jax.tree.unflatten(
-        native.structure, jax.device_put([array[0, ...] for array in results])
-    )
+    return lambda: take(kernel(rows), (0, ...))
+
+
+def run_one_row(
+    fn: Callable, shared: tuple, row: PyTree, verified: tuple[Callable, tuple]
+) -> PyTree:
+    """`fn(*shared, row)` as JAX arrays, from a kernel if there is one."""
+    kernel = kernel_for_one_row(fn, shared, row, verified)
+    return fn(*shared, row) if kernel is None else jax.device_put(kernel())

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import diffrax
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -36,6 +35,7 @@ from ._backend import Backend
 from ._chunks import chunk_size, count_rows, map_rows, take, verify_kernel
 from ._parameterised import ParameterisedStart, network_and_start, without_parameters
 from ._record import RunRecord
+from ._signature import static_result
 from ._starts import flatten_rows, width
 from ._verify_gpu import verify_gpu_runs
 
@@ -179,10 +179,13 @@ def _oscillates(network: AbstractNetwork, row: tuple) -> Array:
     return spectral_radius(linear, flow.start) * t / _FIRST_TRY < _NOT_STIFF
 
 
-@eqx.filter_jit
+@static_result
+def state_shape(network: AbstractNetwork, x0: PyTree) -> PyTree:
+    return first_state(network, x0)[0]
+
+
 def state_size(network: AbstractNetwork, x0: PyTree) -> int:
-    """Compiled only so that it is found once."""
-    return sum(leaf.size for leaf in jax.tree.leaves(first_state(network, x0)[0]))
+    return sum(leaf.size for leaf in jax.tree.leaves(state_shape(network, x0)))
 
 
 def users_part(

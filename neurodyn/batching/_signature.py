@@ -41,6 +41,7 @@ class Signature(NamedTuple):
         return len(jax.tree.leaves(self.arguments()[0]))
 
 
+T = TypeVar("T")
 K = TypeVar("K", covariant=True)
 
 
@@ -75,3 +76,17 @@ def traced(program: Signature) -> tuple[ClosedJaxpr, PyTree]:
     """The jaxpr of the function on the shared arrays and one row, and the shapes of its result."""
     one = lambda shared, row: program.fn(*join_shared(program.static, shared), row)
     return jax.make_jaxpr(one, return_shape=True)(*program.arguments())
+
+
+def static_result(fn: Callable[..., T]) -> Callable[..., T]:
+    """Decorate a function whose result depends only on its arguments' shapes and static parts.
+
+    It is traced once for each of those, and never compiled. Arrays in its result become shapes.
+    """
+
+    @functools.lru_cache(maxsize=32)
+    def cached(program: Signature) -> T:
+        one = lambda shared: fn(*join_shared(program.static, shared))
+        return eqx.filter_eval_shape(one, program.arguments()[0])
+
+    return functools.wraps(fn)(lambda *args: cached(program_for(fn, *split_shared(args), None)))

@@ -20,9 +20,10 @@ from ..integrate import Settings, Status
 from ..networks import AbstractNetwork
 from ..numerics import machine_eps
 from ._backend import Backend
-from ._chunks import by_xla, count_rows, program_for, split_shared, take
+from ._chunks import by_xla, count_rows, take
 from ._parameterised import ParameterisedStart, without_parameters
 from ._record import RunRecord
+from ._signature import program_for, split_shared
 from ._starts import flatten_rows
 
 

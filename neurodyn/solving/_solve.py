@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from .._types import Integer, Real
-from ..batching import run_one_row_natively
+from ..batching import run_one_row, users_part
 from ..integrate import (
     MAX_STEPS,
     STATUSES,
@@ -27,7 +27,7 @@ from ..integrate import (
     step_budget,
 )
 from ..networks import AbstractNetwork, System, reads_time
-from ..numerics import detached, float_tree, is_traced, positive
+from ..numerics import detached, float_tree, positive
 from ..problems import (
     Flat,
     Problem,
@@ -49,8 +49,6 @@ from ._solve_network import NetworkSolver
 from ._solve_qp import QPSolver
 from ._solve_split import IntegratedSplitSolver, SplitSolver
 
-# With more variables than this, XLA's linear algebra repays its longer compilation.
-_FEW_VARIABLES = 30
 _NOT_MONOTONE = "It is sure to converge only if the problem is convex, or its operator monotone."
 
 
@@ -90,28 +88,23 @@ def solve(
         raise ValueError("This field depends on t, so it may have no limit. Use simulate or study.")
     tol = None if tol is None else positive(tol, "tol")
     steps = step_budget(MAX_STEPS if max_steps is None else max_steps)
-    job, result = (current(subject, x0), tol, steps, solver), None
-    if solver is None and _suits_a_kernel(job[0], x0) and not is_traced((job, x0)):
-        result = run_one_row_natively(_solve, job, x0, (_users_part, job[:1]))
-    result = _solve(*job, x0) if result is None else result
+    job = (snapshot := current(subject, x0), tol, steps, solver)
+    if solver is None and is_replayable(snapshot):
+        result = run_one_row(_solve, job, x0, (_users_part, (snapshot,)))
+    else:
+        result = _solve(*job, x0)
     if isinstance(subject, AbstractNetwork):
         raise_if_refused(subject, result.status_code)
     return result
 
 
-def _suits_a_kernel(subject: AbstractNetwork | Problem, x0: PyTree) -> bool:
-    """Whether this is a general problem of a few variables, which compiles sooner natively."""
-    if not isinstance(subject, Problem) or isinstance(subject, QuadraticProgram):
-        return False
-    small = sum(leaf.size for leaf in jax.tree.leaves(x0)) <= _FEW_VARIABLES
-    return small and not is_split(subject) and is_replayable(subject)
-
-
-def _users_part(problem: Problem, x0: PyTree) -> PyTree:
+def _users_part(subject: AbstractNetwork | Problem, x0: PyTree) -> PyTree:
     """The user's functions alone, which show cheaply whether a kernel can be made."""
-    check_problem(problem, x0)
-    check_length(flat := Flat(problem, x0))
-    return jax.value_and_grad(flat.f)(flat.x), flat.rows(flat.x)
+    if isinstance(subject, AbstractNetwork):
+        return users_part(subject, None, None, x0)
+    check_problem(subject, x0)
+    check_length(flat := Flat(subject, x0))
+    return jax.value_and_grad(flat.f)(flat.x), flat.rows(flat.x), flat.r(flat.x), flat.prox(flat.x)
 
 
 def start_for(problem: Problem, x0: PyTree) -> PyTree:

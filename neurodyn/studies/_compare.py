@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from .._types import Real, Seed
-from ..batching import Backend, Starts, make_settings, progress_bar
+from ..batching import Backend, Starts, is_small, make_settings, progress_bar, take, width
 from ..integrate import (
     LOOSE_TOL,
     MAX_STEPS,
@@ -77,6 +77,7 @@ def compare(
         return Comparison([one(name, network) for name, network in named], float(tol))
     source = Starts(starts, count, key, named[0][1].problem)
     settings = make_settings(None, tol, None, None, max_steps)
+    small = is_small(source.count, width(take(source.example, None)))
     with progress_bar(2 * len(named) * source.count, " runs", progress) as bar:
         entries = []
         for name, network in named:
@@ -84,6 +85,6 @@ def compare(
             label = (
                 f"{name} {earlier + 1}" if earlier and not isinstance(networks, Mapping) else name
             )
-            with Backend(backend).in_use():
+            with Backend(backend, small).in_use():
                 entries.append(runs_of(str(label), network, source, settings, error, bar.update))
     return ManyStarts(entries, float(tol))

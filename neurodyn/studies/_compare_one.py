@@ -1,6 +1,8 @@
 """One network's run from one start, for a comparison."""
 
+import functools
 import time
+from collections.abc import Callable
 from dataclasses import replace
 
 import equinox as eqx
@@ -9,13 +11,21 @@ import numpy as np
 from jaxtyping import PyTree
 
 from .._types import Real
-from ..batching import Backend, RunRecord, make_settings, spread_over, take
+from ..batching import (
+    Backend,
+    RunRecord,
+    kernel_for_one_row,
+    make_settings,
+    spread_over,
+    state_shape,
+    take,
+    users_part,
+)
 from ..integrate import (
     STATUSES,
     ErrorFunction,
     current,
     current_error,
-    first_state,
     settings_for_limit,
 )
 from ..networks import AbstractNetwork
@@ -37,7 +47,8 @@ def entry_of(
 ) -> Entry:
     """The work is that of a run with the fewest steps. The settling time needs finer ones."""
     network, rows = current(network, x0), jax.tree.map(lambda leaf: np.asarray(leaf)[None], x0)
-    state, x0 = jax.eval_shape(lambda x0: first_state(network, x0)[0], x0), take(rows, (0, ...))
+    x0 = take(rows, (0, ...))
+    state = state_shape(network, x0)
     limit = spread_over(network, settings_for_limit(network, state, tol, max_steps), rows)
     limit = replace(limit, error=current_error(error, network, x0))
     # The settling time needs the tolerances of a study. Both are arrays, so one program serves.
@@ -46,22 +57,25 @@ def entry_of(
         for given in (limit, make_settings(None, tol, None, None))
     )
     timing = lambda level, fine: Timing(np.asarray(level, float_type()), np.array(fine), True)
-    program = _timed.lower(network, coarse, timing(tol, False), x0).compile()  # pyright: ignore[reportFunctionMemberAccess]
 
-    def run(level: Real, fine: bool) -> RunRecord:
-        record = program(network, settings if fine else coarse, timing(level, fine), x0)
-        return jax.tree.map(lambda leaf: np.asarray(leaf)[None], record)
+    def prepared(level: Real, fine: bool) -> Callable[[], RunRecord]:
+        shared = (network, settings if fine else coarse, timing(level, fine))
+        kernel = kernel_for_one_row(
+            time_start, shared, x0, (users_part, (network, None, limit.error))
+        )
+        return kernel or functools.partial(_timed.lower(*shared, x0).compile(), *shared, x0)  # pyright: ignore[reportFunctionMemberAccess]
 
-    begin = time.perf_counter()
-    runs = run(tol, fine=False)
+    as_batch = lambda record: jax.tree.map(lambda leaf: np.asarray(leaf)[None], record)
+    run, begin = prepared(tol, fine=False), time.perf_counter()
+    runs = as_batch(run())
     seconds, end = time.perf_counter() - begin, take(runs, 0)
     level, settling_time = tol, np.nan
     if short := error is None and end.status in AT_REST and end.error > tol:
         level = 2 * end.error
     if short or has_settled(runs, tol)[0]:
-        fine = run(level, fine=True)
+        fine = as_batch(prepared(level, fine=True)())
         settled = np.isin(fine.status, AT_REST) if short else has_settled(fine, tol)
-        with Backend("xla").in_use():
+        with Backend(small=True, alone=True).in_use():
             (settling_time,) = settling_times(network, settings, rows, fine, settled, level, 1)
     ts, errors = end.crossing.history[np.isfinite(end.crossing.history[:, 0])].T
     return Entry(

@@ -9,8 +9,6 @@ send each unsymmetric eigenvalue problem there anyway.
 from collections.abc import Callable
 from dataclasses import dataclass
 
-import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
@@ -23,12 +21,11 @@ from ..batching import (
     map_rows,
     needs_spectrum,
     network_and_start,
-    program_for,
-    split_shared,
+    state_shape,
     take,
     width,
 )
-from ..integrate import Settings, first_state
+from ..integrate import Settings, first_state, zeros_like
 from ..lyapunov import DecreaseCondition
 from ..networks import AbstractNetwork
 from ..numerics import float_type, on_cpu
@@ -58,12 +55,6 @@ def measure_and_predict(
     return TheoryCheck().finalise(run, jnp.where(near, predicted, jnp.nan))
 
 
-@eqx.filter_jit
-def _zero_state(network: AbstractNetwork, x0: PyTree) -> PyTree:
-    """Compiled only so that the shapes are cached."""
-    return jax.tree.map(jnp.zeros_like, first_state(network, x0)[0])
-
-
 def start_program(
     network: AbstractNetwork, example: PyTree, max_fused: int = 64
 ) -> Callable[..., RunRecord]:
@@ -75,7 +66,7 @@ def start_program(
     rows = take((example, np.zeros((), float_type())), None)
     if width(rows[0]) > max_fused:
         return measure_start
-    shared = (network, _zero_state(network, example))
+    shared = (network, zeros_like(state_shape(network, example)))
     try:
         spectral = needs_spectrum(_predict_at, shared, rows)
     except (TypeError, ValueError, NotImplementedError):
@@ -83,8 +74,7 @@ def start_program(
         # missing, `with_predictions` raises that once a start needs a prediction.
         return measure_start
     # A prediction with no native form must not cost the starts their kernel.
-    program = program_for(_predict_at, *split_shared(shared), rows)
-    if spectral or Backend.current().kernel(program, main=False) is None:
+    if spectral or Backend.current().kernel(_predict_at, shared, rows, main=False) is None:
         return measure_start
     return measure_and_predict
 

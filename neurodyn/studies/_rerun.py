@@ -24,9 +24,10 @@ class Rerun:
     settings: Settings
     noise: Noise | None
     backend: str
+    small: bool
 
     def _backend(self) -> Backend:
-        return Backend("auto" if self.backend == "native" else self.backend)
+        return Backend("auto" if self.backend == "native" else self.backend, self.small)
 
     def portrait(self, rows: Rows, attractors: int) -> Portrait | None:
         with self._backend().in_use():

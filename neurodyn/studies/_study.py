@@ -5,7 +5,6 @@ from dataclasses import replace
 from functools import partial
 
 import diffrax
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import PyTree
@@ -16,10 +15,13 @@ from ..batching import (
     Backend,
     across_hosts,
     count_rows,
+    is_small,
     progress_bar,
     run_starts,
     spread_over,
+    static_result,
     take,
+    width,
 )
 from ..integrate import MAX_STEPS, STATUSES, ErrorFunction, Rodas4, current, raise_if_refused
 from ..lyapunov import DecreaseCondition, with_trajectories
@@ -98,9 +100,9 @@ def study(
             test.
     """
     network = as_network(network)
-    chosen = Backend(backend)
     request = Request(t1, tol, rtol, atol, max_steps, solver, max_step, error)
     source, settings, noise = request.resolve(network, starts, count, key)
+    chosen = Backend(backend, is_small(source.count, width(take(source.example, None))))
     diagnostics = diagnostics and noise is None
     given, network = float_leaves(network), current(network, source.example)
     totals, file = Totals(bool(keep)), None
@@ -155,13 +157,12 @@ def study(
     described = describe(given, settings, noise) | options | ran
     result = _finish(given, network, totals, described)
     # A checkpoint's back end may be one that this machine lacks.
-    result._rerun = Rerun(network, settings, noise, chosen.ran or chosen.asked)
+    result._rerun = Rerun(network, settings, noise, chosen.ran or chosen.asked, chosen.small)
     return result
 
 
-@eqx.filter_jit
+@static_result
 def _advice(network: AbstractNetwork, x: PyTree) -> tuple[str, ...]:
-    """Compiled only so that the functions are searched for kinks once, and not in every study."""
     return advice_for(network.advice, Flat(network.problem, x), network.kink_width(0.0) is not None)
 
 

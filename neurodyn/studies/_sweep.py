@@ -17,10 +17,12 @@ from ..batching import (
     across_hosts,
     block_size,
     count_rows,
+    is_small,
     join,
     progress_bar,
     spread_over,
     take,
+    width,
 )
 from ..integrate import MAX_STEPS, ErrorFunction, Settings, Status, current, raise_if_refused
 from ..networks import AbstractNetwork, Field, as_network
@@ -95,10 +97,11 @@ def sweep(
         error: Your own `error(t, x)`, for the settling times. The table gains its final value.
     """
     network = as_network(network)
-    chosen, grid = Backend(backend), ParameterGrid(network, over)
+    grid = ParameterGrid(network, over)
     request = Request(t1, tol, rtol, atol, max_steps, solver, max_step, error)
     source, settings, noise = request.resolve(network, starts, count, key)
     rows = join([source.block(first) for first in range(0, source.count, source.size)])
+    chosen = Backend(backend, is_small(source.count, width(rows), grid.size))
     marked, cells, file = current(grid.network, source.example), Cells(), None
     options = dict(precision=float_type().name, diagnostics=bool(diagnostics) and noise is None)
     step = block_size(ParameterisedStart(take(rows, slice(1)), grid.changes([0]))) // source.count

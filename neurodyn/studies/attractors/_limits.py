@@ -9,13 +9,21 @@ import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from ...batching import RETRY_STATES, RunRecord, chunk_size, end_kinds, map_rows, take, width
+from ...batching import (
+    RETRY_STATES,
+    RunRecord,
+    chunk_size,
+    end_kinds,
+    map_rows,
+    static_result,
+    take,
+    width,
+)
 from ...integrate import Flow, Outcome, Settings, check_optimality, first_state, is_stiff, position
 from ...networks import AbstractNetwork
 from ...numerics import dot, largest, lu_solver, machine_eps, select
@@ -127,9 +135,8 @@ def _skeel_bound(network: AbstractNetwork, row: tuple[Array, PyTree]) -> Array:
     return jnp.where(jnp.isfinite(bound), bound, 0)
 
 
-@eqx.filter_jit
+@static_result
 def _is_differentiable(network: AbstractNetwork, state: PyTree) -> bool:
-    """Compiled only so that the answer is cached."""
     flow = Flow(network, state)
     return has_forward_derivative(functools.partial(flow.field, jnp.zeros(())), flow.start)
 
