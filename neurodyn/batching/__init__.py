@@ -8,7 +8,6 @@ those, and `across_hosts` divides a batch among processes.
 from ._backend import BACKENDS, Backend, is_small
 from ._chunks import (
     chunk_size,
-    cores,
     count_rows,
     join,
     map_rows,
@@ -31,7 +30,6 @@ from ._runs import (
     state_size,
     users_part,
 )
-from ._signature import static_result
 from ._starts import Starts, as_starts, block_size, flatten_rows, width
 
 __all__ = [
@@ -47,7 +45,6 @@ __all__ = [
     "block_size",
     "check_agreement",
     "chunk_size",
-    "cores",
     "count_rows",
     "end_kinds",
     "flatten_rows",
@@ -65,7 +62,6 @@ __all__ = [
     "spread_over",
     "state_shape",
     "state_size",
-    "static_result",
     "take",
     "users_part",
     "verify_kernel",

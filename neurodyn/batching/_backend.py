@@ -5,17 +5,20 @@ import functools
 import logging
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
-from dataclasses import dataclass
 
-import jax
 from jaxtyping import PyTree
 
 from ..compiler.cuda import CudaKernel, local_gpus
-from ..compiler.native import NativeKernel, kernel_matches_jax
-from ..compiler.scalars import CannotLower
-from ..numerics import ClosedJaxpr, platform
-from ._linked import BoundKernel, linked_kernel
-from ._signature import Compiled, K, Signature, program_for, split_shared, traced
+from ..drivers import (
+    BoundKernel,
+    Compiled,
+    Signature,
+    compile_or_explain,
+    linked_kernel,
+    native_mismatch,
+    whole_kernel,
+)
+from ..numerics import platform
 
 BACKENDS = ("auto", "native", "xla", "cuda")
 # A small job has at most this many starts.
@@ -98,21 +101,10 @@ class Backend:
             self._fall_back(f"JAX's default device is a {platform().upper()}, and not a CPU")
         return self.asked != "xla" and self.ran != "xla"
 
-    def verify(self, program: Signature, shared: list, rows: list) -> None:
-        """Leave the batch to XLA unless this program's kernel gives JAX's results on these rows."""
-        if not self._may_be_native():
-            return
-        check = _verification_of(program)
-        if not check.done:
-            try:
-                closed = traced(program)[0]
-                if not kernel_matches_jax(NativeKernel(closed, len(shared)), closed, shared, rows):
-                    check.failure = "a function whose native form does not give JAX's results"
-            except CannotLower as error:
-                check.failure = str(error)
-            check.done = True
-        if check.failure is not None:
-            self.unsupported(check.failure)
+    def verify(self, fn: Callable, shared: tuple, rows: PyTree) -> None:
+        """Leave the batch to XLA unless this function's kernel agrees with JAX on these rows."""
+        if self._may_be_native() and (failure := native_mismatch(fn, shared, rows)) is not None:
+            self.unsupported(failure)
 
     def kernel(self, fn: Callable, shared: tuple, rows: PyTree, main: bool) -> BoundKernel | None:
         """The CPU's kernel for `fn(*shared, row)`, or None if XLA must run it.
@@ -130,10 +122,8 @@ class Backend:
     def _whole_kernel(
         self, fn: Callable, shared: tuple, rows: PyTree, main: bool
     ) -> BoundKernel | None:
-        static, dynamic = split_shared(shared)
-        found = _native_kernel(program_for(fn, static, dynamic, rows), self.alone)
-        if not isinstance(found, str):
-            return BoundKernel(found, jax.tree.leaves(dynamic))
+        if not isinstance(found := whole_kernel(fn, shared, rows, self.alone), str):
+            return found
         if main:
             self.unsupported(found)
         else:
@@ -148,35 +138,6 @@ class Backend:
         return found
 
 
-@dataclass
-class _Verification:
-    """The outcome of `Backend.verify` for one program."""
-
-    done: bool = False
-    failure: str | None = None
-
-
-@functools.lru_cache(maxsize=64)
-def _verification_of(program: Signature) -> _Verification:
-    return _Verification()
-
-
-@functools.lru_cache(maxsize=64)
-def _native_kernel(program: Signature, alone: bool) -> Compiled[NativeKernel] | str:
-    return _compile(program, functools.partial(NativeKernel, alone=alone))
-
-
 @functools.lru_cache(maxsize=64)
 def _cuda_kernel(program: Signature) -> Compiled[CudaKernel] | str:
-    return _compile(program, CudaKernel)
-
-
-def _compile(program: Signature, make: Callable[[ClosedJaxpr, int], K]) -> Compiled[K] | str:
-    """The kernel, or else the name of what could not be lowered."""
-    closed, shapes = traced(program)
-    try:
-        return Compiled(
-            kernel=make(closed, program.shared_count), structure=jax.tree.structure(shapes)
-        )
-    except CannotLower as error:
-        return str(error)
+    return compile_or_explain(program, CudaKernel)

@@ -2,7 +2,6 @@
 
 import functools
 import math
-import os
 import re
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -14,16 +13,17 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
 from ..compiler import contains_equation
+from ..drivers import SharedStructure, Signature, join_shared, program_for, split_shared, traced
 from ..numerics import (
     SERIAL_WORK,
     SPECTRAL_WORK,
+    cores,
     default_devices,
     float_type,
     full_precision,
     platform,
 )
 from ._backend import Backend
-from ._signature import SharedStructure, Signature, join_shared, program_for, split_shared, traced
 
 # The number of rows on which a kernel is compared with JAX.
 _VERIFIED_ROWS = 4
@@ -53,11 +53,6 @@ class _ChunkLimits:
 
 
 _LIMITS = _ChunkLimits()
-
-
-def cores() -> int:
-    affinity = getattr(os, "sched_getaffinity", None)
-    return len(affinity(0)) if affinity else os.cpu_count() or 1
 
 
 def count_rows(rows: PyTree) -> int:
@@ -157,10 +152,8 @@ def _spreads_lapack(program: str) -> bool:
 
 def verify_kernel(fn: Callable, shared: tuple, rows: PyTree) -> None:
     """`Backend.verify` for `fn(*shared, row)`, on a few of the rows."""
-    static, dynamic = split_shared(shared)
     few = take(rows, np.arange(0, count_rows(rows), -(-count_rows(rows) // _VERIFIED_ROWS)))
-    program = program_for(fn, static, dynamic, few)
-    Backend.current().verify(program, jax.tree.leaves(dynamic), jax.tree.leaves(few))
+    Backend.current().verify(fn, shared, few)
 
 
 def map_rows(

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from .._types import Integer, Real
+from ..drivers import static_result
 from ..integrate import (
     LOOSE_TOL,
     MAX_STEPS,
@@ -35,7 +36,6 @@ from ._backend import Backend
 from ._chunks import chunk_size, count_rows, map_rows, take, verify_kernel
 from ._parameterised import ParameterisedStart, network_and_start, without_parameters
 from ._record import RunRecord
-from ._signature import static_result
 from ._starts import flatten_rows, width
 from ._verify_gpu import verify_gpu_runs
 

@@ -16,6 +16,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from ..compiler.cuda import CudaError, CudaKernel, Gpu
+from ..drivers import program_for, split_shared
 from ..integrate import Settings, Status
 from ..networks import AbstractNetwork
 from ..numerics import machine_eps
@@ -23,7 +24,6 @@ from ._backend import Backend
 from ._chunks import by_xla, count_rows, take
 from ._parameterised import ParameterisedStart, without_parameters
 from ._record import RunRecord
-from ._signature import program_for, split_shared
 from ._starts import flatten_rows
 
 

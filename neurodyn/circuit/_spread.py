@@ -9,10 +9,10 @@ from jaxtyping import PyTree
 
 from .._text import Tabular, number
 from .._types import Seed
-from ..batching import cores, flatten_rows, progress_bar
+from ..batching import flatten_rows, progress_bar
 from ..integrate import simulate
 from ..networks import AbstractNetwork
-from ..numerics import numpy_generator, whole
+from ..numerics import cores, numpy_generator, whole
 from ._board import OpAmp
 from ._netlist import check_tolerance, design
 from ._ngspice import run

@@ -16,6 +16,7 @@ from ._dependence import reaches_output
 from ._enable_cache import enable_cache
 from ._fingerprint import Fingerprint
 from ._interpreter import contains_equation, index_constants, shaped
+from ._native_call import natively
 from ._numpy_evaluation import on_host
 from ._reroll import equation_count, rerolled
 from ._rounding_error import rounding_error
@@ -30,6 +31,7 @@ __all__ = [
     "contains_equation",
     "index_constants",
     "equation_count",
+    "natively",
     "on_host",
     "reaches_output",
     "rerolled",

@@ -4,6 +4,7 @@
 function, with one on graph nodes it lowers it, and with one on flags it is a dataflow analysis.
 """
 
+import functools
 import weakref
 from collections.abc import Callable, Sequence
 from typing import TypeVar
@@ -12,11 +13,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import AbstractValue, ShapedArray
-from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var, jaxpr_as_fun, jaxprs_in_params
 from jax.typing import ArrayLike
 from jaxtyping import Array
 
 from ..numerics import ClosedJaxpr
+from ._axes import Axes, over_axes
 
 T = TypeVar("T")
 Rule = Callable[[JaxprEqn, list[T]], Sequence[T]]
@@ -38,6 +40,8 @@ _CALLS = {
 # primitive with a derivative rule of its own.
 _HIJAX = "call_hi_primitive"
 _expansions: dict[int, ClosedJaxpr] = {}
+# The primitive of `_native_call.py`.
+NATIVE_CALL = "native_call"
 # Primitives that index, and which of their operands are the indices.
 _INDICES = {
     "gather": slice(1, 2),
@@ -80,8 +84,16 @@ def callee(eqn: JaxprEqn) -> ClosedJaxpr | None:
     """The body of a nested `jit`, a checkpoint, a custom derivative rule or a hijax primitive."""
     if eqn.primitive.name == _HIJAX:
         return _expansion(eqn)
+    if eqn.primitive.name == NATIVE_CALL:
+        types = tuple(var.aval for var in eqn.invars)
+        return _mapped(eqn.params["body"], eqn.params["axes"], types)
     body = eqn.params.get(_CALLS.get(eqn.primitive.name, ""))
     return body if body is None or isinstance(body, ClosedJaxpr) else ClosedJaxpr(body, ())
+
+
+@functools.lru_cache(maxsize=16)
+def _mapped(body: ClosedJaxpr, axes: Axes, types: tuple[AbstractValue, ...]) -> ClosedJaxpr:
+    return jax.make_jaxpr(over_axes(jaxpr_as_fun(body), axes))(*types) if axes else body
 
 
 def _expansion(eqn: JaxprEqn) -> ClosedJaxpr:

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from .._types import Numbers, Real, Seed
+from ..drivers import call_linked
 from ..networks import AbstractNetwork, Field, as_network, is_noisy, is_system
 from ..numerics import by_precision, float_tree, host_floats, is_traced, positive, random_key, whole
 from ._adaptive import InitialValueProblem, StepOptions, integrate
@@ -126,7 +127,8 @@ def simulate(
     limits = whole(max_steps, "max_steps"), checked_max_step(max_step)
     options = StepOptions(*step_tolerances(rtol, atol), solver, *limits, scaled)
     x0 = float_tree(x0, "x0")
-    result = _simulate(current(network, x0), x0, times, options, key, adjoint)
+    job = (snapshot := current(network, x0), times, options, key, adjoint)
+    result = call_linked(_simulate, job, x0, (_first_velocity, (snapshot,)))
     raise_if_refused(network, result.status_code)
     return result
 
@@ -147,14 +149,19 @@ def raise_if_refused(network: AbstractNetwork, status: Array | np.ndarray | int)
         raise ValueError(explain("refused", network.advice("refused")))
 
 
+def _first_velocity(network: AbstractNetwork, x0: PyTree) -> PyTree:
+    # At t = 0, a check would miss every term that t multiplies.
+    return network(jnp.asarray(0.1), first_state(network, x0)[0], None)
+
+
 @eqx.filter_jit
 def _simulate(
     network: AbstractNetwork,
-    x0: PyTree,
     ts: Array,
     options: StepOptions,
     key: Array | None,
     adjoint: diffrax.AbstractAdjoint | None,
+    x0: PyTree,
 ) -> Trajectory:
     state, refused = first_state(network, x0)
     faults = start_faults(network, state, refused)

@@ -24,6 +24,7 @@ from ._arrays import (
     select,
     whole,
 )
+from ._foreign_calls import keep_calls
 from ._inverse import Inverse, invert
 from ._jaxpr import ClosedJaxpr
 from ._kkt_system import AbstractKKTSolver, DenseKKTSolver, KKTSystem, KrylovKKTSolver, solve_kkt
@@ -51,7 +52,7 @@ from ._linalg import (
 )
 from ._maps import DEFAULT_R, check_chaotic, logistic_map, orbit, square_map
 from ._nonsmooth import descend
-from ._platform import default_devices, full_precision, on_cpu, platform
+from ._platform import cores, default_devices, full_precision, on_cpu, platform
 from ._ruiz import equilibrate, ruiz
 from ._undefined import inspected, undefined_where
 from ._zeros import KINDS, Zeros
@@ -75,7 +76,9 @@ __all__ = [
     "check_chaotic",
     "cholesky",
     "constant",
+    "cores",
     "default_devices",
+    "keep_calls",
     "definiteness",
     "descend",
     "detached",

@@ -1,8 +1,15 @@
 """The devices that JAX computes on by default, and the precision of their matrix products."""
 
+import os
 from contextlib import AbstractContextManager, nullcontext
 
 import jax
+
+
+def cores() -> int:
+    """How many this process may use."""
+    affinity = getattr(os, "sched_getaffinity", None)
+    return len(affinity(0)) if affinity else os.cpu_count() or 1
 
 
 def default_devices() -> list[jax.Device]:  # pyright: ignore[reportInvalidTypeForm]

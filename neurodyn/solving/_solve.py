@@ -11,6 +11,7 @@ from jaxtyping import Array, PyTree
 
 from .._types import Integer, Real
 from ..batching import run_one_row, users_part
+from ..compiler import natively
 from ..integrate import (
     MAX_STEPS,
     STATUSES,
@@ -214,7 +215,10 @@ def _solve(
 ) -> Solution:
     steps = jnp.asarray(max_steps)
     route = _route(subject, x0, tol, steps, solver)
-    result = detached(lambda: _run(route, steps))
+    run = lambda: _run(route, steps)
+    result = (
+        natively(run) if isinstance(subject, QuadraticProgram) and solver is None else detached(run)
+    )
     end, players = result.found.end, result.players
     flat, success = _problem_at_end(route.subject, end), end.status == Status.SOLVED
     stationary = success | (end.status == Status.NOT_A_MINIMUM)

@@ -19,10 +19,10 @@ from ..batching import (
     progress_bar,
     run_starts,
     spread_over,
-    static_result,
     take,
     width,
 )
+from ..drivers import static_result
 from ..integrate import MAX_STEPS, STATUSES, ErrorFunction, Rodas4, current, raise_if_refused
 from ..lyapunov import DecreaseCondition, with_trajectories
 from ..networks import (

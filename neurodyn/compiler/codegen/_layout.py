@@ -59,9 +59,9 @@ class Buffers:
         self.row = list(map(shaped, closed.in_avals[len(params) :]))
         self.results = list(map(shaped, closed.out_avals))
         self._params = [(memory.home[instr.number], instr.dtype, instr.size) for instr in params]
-        self._constants = aligned(memory.shared_size)
+        self.constants = aligned(memory.shared_size)
         for instr, pool in zip(graph.instrs, graph.pools, strict=False):
-            self._put(self._constants, memory.home[instr.number], pool[: instr.size])
+            self._put(self.constants, memory.home[instr.number], pool[: instr.size])
 
     def _stored(self, array: np.ndarray) -> np.ndarray:
         return -array.astype(self._mask) if array.dtype == bool else np.ascontiguousarray(array)
@@ -72,8 +72,8 @@ class Buffers:
 
     def shared(self, arrays: Sequence[ArrayLike]) -> np.ndarray:
         """The read-only buffer: the constant pools, and these values of the shared arguments."""
-        buffer = aligned(self._constants.size)
-        buffer[:] = self._constants
+        buffer = aligned(self.constants.size)
+        buffer[:] = self.constants
         for (first, dtype, size), array in zip(self._params, arrays, strict=True):
             self._put(buffer, first, np.asarray(array, dtype).reshape(size))
         return buffer

@@ -4,7 +4,7 @@ Each rule binds the primitive again, on a function that stands for the derivativ
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple, NoReturn
+from typing import NoReturn
 
 import jax.numpy as jnp
 from jax.core import ShapedArray
@@ -12,19 +12,9 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching
 from jaxtyping import Array
 
+from .._axes import Axes, Axis, with_new_axis
 from .._interpreter import is_inexact, merged, selected
-from ._functions import ExternalFunction, Jvp, Mask, Transpose
-
-
-class Axis(NamedTuple):
-    """A leading axis from `vmap`. Every result has it, and so do the `mapped` operands."""
-
-    size: int
-    mapped: Mask
-
-
-Axes = tuple[Axis, ...]
-"""The outermost comes first."""
+from ._functions import ExternalFunction, Jvp, Transpose
 
 EXTERNAL = Primitive("external")
 EXTERNAL.multiple_results = True
@@ -68,13 +58,6 @@ def _transpose(cotangents: Sequence, *args: Array, function: ExternalFunction, a
     broadcast = lambda i: tuple(k for k, axis in enumerate(axes) if not axis.mapped[i])
     pairs = zip(selected(range(len(args)), linear), found, strict=True)
     return merged(linear, [jnp.sum(value, broadcast(i)) for i, value in pairs], [None] * len(args))
-
-
-def with_new_axis(args: Sequence[Array], dims: Sequence[int | None]) -> tuple[list[Array], Axis]:
-    """For a batching rule: the operands with the new axis first, and that axis."""
-    moved = [a if d is None else jnp.moveaxis(a, d, 0) for a, d in zip(args, dims, strict=True)]
-    mapped = tuple(dim is not None for dim in dims)
-    return moved, Axis(len(selected(moved, mapped)[0]), mapped)
 
 
 def _batch(args: Sequence, dims: Sequence, *, function: ExternalFunction, axes: Axes) -> tuple:

@@ -15,6 +15,7 @@ from jax.extend.core import Jaxpr, JaxprEqn, jaxpr_as_fun
 from jaxtyping import Array
 
 from ...numerics import ClosedJaxpr, is_traced
+from .._axes import over_axes
 from .._fingerprint import Fingerprint
 from .._interpreter import (
     bind,
@@ -71,9 +72,7 @@ class _Outlined(ExternalFunction):
         def rule(eqn: JaxprEqn, values: list[Array]) -> Sequence[Array]:
             if eqn.primitive is EXTERNAL:
                 fn = lambda *own: environment.call(eqn.params["function"], own)
-                for axis in reversed(eqn.params["axes"]):
-                    fn = jax.vmap(fn, tuple(0 if mapped else None for mapped in axis.mapped))
-                return fn(*values)
+                return over_axes(fn, eqn.params["axes"])(*values)
             if not _externals([eqn]):
                 return bind(eqn, values)
             if (body := callee(eqn)) is None or has_own_derivative(eqn):

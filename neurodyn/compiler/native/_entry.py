@@ -8,8 +8,9 @@ the code after the loop. Threads take their groups from one atomic counter.
 
 import numpy as np
 
-from ..codegen import COUNT, Code, Index, Value, not_stopped
+from ..codegen import ALIGNMENT, COUNT, Code, Index, Value, not_stopped
 from ..scalars import BOOL
+from ._frames import WORD
 from ._writer import POINTERS, VectorWriter
 
 # The word at `%control` that counts the rows taken. Each counter has its own cache line.
@@ -17,11 +18,15 @@ TAKEN = 8
 # The word that counts the rows finished.
 FINISHED = 16
 WORKSPACES = 3
-# A copy plan is a count, and then this many words for each scalar: its size in bytes, the source's
-# offset and stride from row to row or lane to lane, and the same two for the target.
-PLAN = 5
+CONTROL_BYTES = 3 * ALIGNMENT
+# A table of buffers has this many words for each: its address, and a mask for the number of a row.
+# The mask is 0 if one row serves for all, and otherwise −1.
+BUFFER = 2
+# A copy plan is a count, and then this many words for each run of scalars. They are the bytes in a
+# scalar and the length of the run, and then for the source and for the target: the buffer's index,
+# the run's offset, the stride between rows or lanes, and the stride within the run.
+PLAN = 10
 _PLANS = ("%read", "%enter", "%leave", "%write")
-_WORD = COUNT.itemsize
 _COPY = ("ptr %plan", "ptr %from", "i64 %row", "ptr %to", "i64 %place")
 
 
@@ -38,32 +43,44 @@ class _StackArray:
             self[i] = first
 
     def __getitem__(self, i: Index) -> Value:
-        return self.code.load(self.code.address(self.base, i * _WORD), COUNT, False)
+        return self.code.load(self.code.address(self.base, i * WORD), COUNT, False)
 
     def __setitem__(self, i: Index, value: Index) -> None:
-        self.code.store(self.code.count(value), self.code.address(self.base, i * _WORD))
+        self.code.store(self.code.count(value), self.code.address(self.base, i * WORD))
 
 
 def _write_copy(writer: VectorWriter) -> None:
     """Define the function that copies one row's scalars, by interpreting a copy plan."""
     code = writer.code()
-    word = lambda *at: code.load(code.address("%plan", *at), COUNT, False)
+    word = lambda base, *at: code.load(code.address(base, *at), COUNT, False)
 
-    def at(base: str, offset: Value) -> str:
-        """With a null base, the offset is an address."""
-        address = _count(code, code.once(f"ptrtoint ptr {base} to i64")) + offset
+    def first(table: str, row: str, index: Value, offset: Value, stride: Value) -> str:
+        entry = code.address(table, index * (BUFFER * WORD))
+        address = word(entry) + offset + stride * (_count(code, row) & word(entry, WORD))
         return code.once(f"inttoptr {address} to ptr")
 
     def one(i: Value) -> None:
-        size, *sides = (word(i * (PLAN * _WORD), _WORD * (j + 1)) for j in range(PLAN))
-        source = at("%from", sides[0] + sides[1] * _count(code, "%row"))
-        target = at("%to", sides[2] + sides[3] * _count(code, "%place"))
+        size, length, *sides = (
+            word("%plan", i * (PLAN * WORD), WORD * (j + 1)) for j in range(PLAN)
+        )
+        source, target = first("%from", "%row", *sides[:3]), first("%to", "%place", *sides[4:7])
         for dtype in map(np.dtype, ("i8", "i4", "i2", "i1")):
-            move = lambda dtype=dtype: code.store(code.load(source, dtype, False), target)
-            code.if_then(size.equals(dtype.itemsize), move)
 
-    code.for_range(0, word(), one)
+            def move(k: Value, dtype: np.dtype = dtype) -> None:
+                value = code.load(code.address(source, k * sides[3]), dtype, False)
+                code.store(value, code.address(target, k * sides[7]))
+
+            code.if_then(size.equals(dtype.itemsize), lambda f=move: code.for_range(0, length, f))
+
+    code.for_range(0, word("%plan"), one)
     writer.define("copy", _COPY, code)
+
+
+def _table_of(code: Code, workspace: str) -> str:
+    """A table of buffers that holds only this workspace."""
+    table = _StackArray(code, BUFFER, -1)
+    table[0] = _count(code, code.emit(f"ptrtoint ptr {workspace} to i64"))
+    return table.base
 
 
 def write_entry(writer: VectorWriter) -> None:
@@ -77,14 +94,16 @@ def write_entry(writer: VectorWriter) -> None:
     restore = writer.target.flush_denormals(code)
     spaces = [code.address("%work", i * memory.size) for i in range(WORKSPACES)]
     prologue_space, loop_space, epilogue_space = spaces
+    tables = {space: _table_of(code, space) for space in spaces} | {"%buffers": "%buffers"}
     mask_offset = memory.active and memory.home[memory.active.number]
 
     def copy(plan: str, source: str, row: Index, target: str, place: Index) -> None:
+        source, target = tables[source], tables[target]
         args = [f"ptr {plan}", f"ptr {source}", code.count(row), f"ptr {target}", code.count(place)]
         code.lines.append(code.call("copy", "void", args))
 
     def add(word: int) -> Value:
-        pointer = code.address("%control", word * _WORD)
+        pointer = code.address("%control", word * WORD)
         return _count(code, code.emit(f"atomicrmw add ptr {pointer}, i64 {lanes} monotonic"))
 
     def row_of(lane: Index) -> Value:
@@ -94,7 +113,7 @@ def write_entry(writer: VectorWriter) -> None:
     def prepare() -> None:
         def group() -> None:
             code.for_range(
-                0, lanes, lambda lane: copy("%read", "null", row_of(lane), prologue_space, lane)
+                0, lanes, lambda lane: copy("%read", "%buffers", row_of(lane), prologue_space, lane)
             )
             writer.call(code, before, prologue_space)
             waiting[0] = lanes
@@ -109,7 +128,7 @@ def write_entry(writer: VectorWriter) -> None:
     def finish() -> None:
         writer.call(code, after, epilogue_space)
         code.for_range(
-            0, lanes, lambda lane: copy("%write", epilogue_space, lane, "null", collected[lane])
+            0, lanes, lambda lane: copy("%write", epilogue_space, lane, "%buffers", collected[lane])
         )
         add(FINISHED)
         collected_count[0] = 0
@@ -158,4 +177,6 @@ def write_entry(writer: VectorWriter) -> None:
         code.lines.append(code.call("llvm.memcpy.p0.p0.i64", "void", args))
     code.do_while(iteration)
     restore()
-    writer.define("run", [*(f"ptr {name}" for name in (*POINTERS, *_PLANS)), "i64 %rows"], code)
+    writer.define(
+        "run", [*(f"ptr {name}" for name in (*POINTERS, *_PLANS, "%buffers")), "i64 %rows"], code
+    )

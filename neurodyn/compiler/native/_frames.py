@@ -29,6 +29,8 @@ class Header(enum.IntEnum):
     TABLES = 3
     READY = 4
     """Whether its row-invariant values have been computed."""
+    BUSY = 5
+    """A spin lock. XLA's threads share one frame, and may call a function at the same time."""
 
     def offset(self, lanes: int) -> int:
         return SCRATCH * lanes * _LANE_BYTES + self * WORD

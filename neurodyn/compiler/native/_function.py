@@ -1,16 +1,22 @@
 """Compiling an external function for the CPU, for a kernel to call. See `_frames.py`."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax.core import ShapedArray
+from jax.extend.core import jaxpr_as_fun
 from jax.typing import ArrayLike
+from jaxtyping import Array
 
 from ...numerics import ClosedJaxpr
 from .._interpreter import shaped
-from ..codegen import COUNT, KernelLayout, _cache, aligned
-from ..scalars import CannotLower, ScalarGraph
-from ._frames import Header, for_each_number, reserved_bytes
+from ..codegen import BYTE, COUNT, ArrayRef, Code, Index, KernelLayout, Value, _cache, aligned
+from ..scalars import BOOL, CannotLower, ScalarGraph
+from ._entry import BUFFER
+from ._frames import WORD, Header, for_each_number, reserved_bytes
 from ._target import Target, link
 from ._writer import VectorWriter
 
@@ -23,27 +29,31 @@ class Convention(NamedTuple):
     mask: np.dtype
     unrolled: int
     """Operations on up to this many elements are unrolled."""
+    max_elements: int
+    by_xla: bool = False
+    """Whether the caller is an XLA program, which passes arrays as `_ffi.py` describes."""
 
 
 class NativeFunction:
     """The first `shared` arguments of the function are its data, which its caller does not pass."""
 
     def __init__(self, closed: ClosedJaxpr, shared: int, convention: Convention) -> None:
-        target, self._lanes, mask, unrolled = convention
+        target, self._lanes, mask, unrolled, max_elements, by_xla = convention
+        closed = _without_booleans(closed, shared) if by_xla else closed
         passed = sum(shaped(aval).size for aval in (*closed.in_avals[shared:], *closed.out_avals))
         graph, reserved = (
-            ScalarGraph(lambda depth: unrolled),
+            ScalarGraph(lambda depth: unrolled, max_elements),
             reserved_bytes(self._lanes, 1 + passed),
         )
         layout = KernelLayout(closed, shared, graph, self._lanes, mask, reserved, masked=True)
         writer = VectorWriter(layout.memory, target, unrolled)
-        _write_entry(writer, layout)
+        (_write_entry_for_xla if by_xla else _write_entry)(writer, layout)
         if writer.externals:
             raise CannotLower("an external function that calls another")
         sources = list(writer.modules())
         self._library = link(sources, _cache.compiled(sources, target.identity, target.compile))
         self._tables, self._buffers = writer.tables.buffer(), layout.buffers
-        self._size = layout.memory.size
+        self._size, self.address = layout.memory.size, self._library["run"]
 
     def constants(self, data: Sequence[ArrayLike]) -> np.ndarray:
         """The read-only buffer for this data."""
@@ -53,7 +63,7 @@ class NativeFunction:
         """A new frame. This object and the constants must outlive it."""
         frame = aligned(self._size)
         header = frame[Header(0).offset(self._lanes) :].view(COUNT)
-        header[Header.CODE] = self._library["run"]
+        header[Header.CODE] = self.address
         header[Header.SHARED], header[Header.TABLES] = (
             constants.ctypes.data,
             self._tables.ctypes.data,
@@ -68,30 +78,94 @@ class Link(NamedTuple):
     constants: np.ndarray
 
 
-def _write_entry(writer: VectorWriter, layout: KernelLayout) -> None:
-    code, schedule, first = writer.code(), layout.memory.schedule, 0
-    code.unrolled = writer.unrolled_copies
+def _without_booleans(closed: ClosedJaxpr, shared: int) -> ClosedJaxpr:
+    """The function with a byte in place of each Boolean that is passed or returned."""
+    types = list(map(shaped, closed.in_avals))
+    if not any(shaped(aval).dtype == BOOL for aval in (*types[shared:], *closed.out_avals)):
+        return closed
+
+    def fn(*args: Array) -> list[Array]:
+        results = jaxpr_as_fun(closed)(
+            *(a.astype(t.dtype) for a, t in zip(args, types, strict=True))
+        )
+        return [jnp.asarray(a, BYTE) if a.dtype == BOOL else a for a in results]
+
+    passed = (ShapedArray(t.shape, BYTE) if t.dtype == BOOL else t for t in types[shared:])
+    return jax.make_jaxpr(fn)(*types[:shared], *passed)
+
+
+Transfer = Callable[[int, ArrayRef], None]
+"""Copies an argument into these nodes, or a result out of them. The mask has the index 0."""
+
+
+def _write_body(
+    writer: VectorWriter, code: Code, layout: KernelLayout, read: Transfer, write: Transfer
+) -> None:
+    schedule, ready = layout.memory.schedule, code.address("%work", Header.READY.offset(code.lanes))
     for name, word in (("%shared", Header.SHARED), ("%tables", Header.TABLES)):
         code.lines.append(f"{name} = getelementptr i8, ptr {word.pointer(code, '%work')}, i64 0")
-    ready = code.address("%work", Header.READY.offset(code.lanes))
 
     def prepare() -> None:
         writer.call(code, writer.functions(schedule.once))
         code.store(code.count(1), ready)
 
     code.if_then(code.load(ready, COUNT, False).equals(0), prepare, rare=True)
-    for instr in layout.inputs:
+    code.unrolled = writer.unrolled_copies
+    for i, instr in enumerate(layout.inputs):
         if instr.size and instr.number in schedule.live:
-            ref = writer.ref(code, instr.nodes)
-            get = lambda i, place, ref=ref: ref.__setitem__(i, code.load(place, ref.dtype))
-            for_each_number(code, "%work", first, instr.size, get)
-        first += instr.size
+            read(i, writer.ref(code, instr.nodes))
     loop = [] if schedule.main is None else [[schedule.main]]
     writer.call(code, writer.functions([*schedule.before, *loop, *schedule.after]))
-    for nodes in layout.outputs:
+    for i, nodes in enumerate(layout.outputs, len(layout.inputs)):
         if nodes.size:
-            ref = writer.ref(code, nodes)
-            put = lambda i, place, ref=ref: code.store(ref[i], place)
-            for_each_number(code, "%work", first, nodes.size, put)
-        first += nodes.size
+            write(i, writer.ref(code, nodes))
+
+
+def _write_entry(writer: VectorWriter, layout: KernelLayout) -> None:
+    code = writer.code()
+    firsts = np.cumsum([0, *(array.size for array in (*layout.inputs, *layout.outputs))]).tolist()
+
+    def read(index: int, ref: ArrayRef) -> None:
+        get = lambda i, place: ref.__setitem__(i, code.load(place, ref.dtype))
+        for_each_number(code, "%work", firsts[index], ref.shape[0], get)
+
+    def write(index: int, ref: ArrayRef) -> None:
+        put = lambda i, place: code.store(ref[i], place)
+        for_each_number(code, "%work", firsts[index], ref.shape[0], put)
+
+    _write_body(writer, code, layout, read, write)
     writer.define("run", ["ptr %work", "ptr %control"], code)
+
+
+def _write_entry_for_xla(writer: VectorWriter, layout: KernelLayout) -> None:
+    """It runs one row at a time, the same in every lane."""
+    code = writer.code()
+    code.lines += ["%control = alloca i64", "store i64 0, ptr %control"]
+    busy = code.address("%work", Header.BUSY.offset(code.lanes))
+
+    def one(row: Value) -> None:
+        def number(index: int, ref: ArrayRef) -> Callable[[Index], str]:
+            entry, size = code.address("%buffers", (index - 1) * BUFFER * WORD), ref.dtype.itemsize
+            own = row & code.load(code.address(entry, WORD), COUNT, False)
+            first = code.address(code.emit(f"load ptr, ptr {entry}"), own * (size * ref.shape[0]))
+            return lambda i: code.address(first, i * size)
+
+        def read(index: int, ref: ArrayRef) -> None:
+            if index == 0:
+                ref[0] = code.const(True, BOOL)
+                return
+            place = number(index, ref)
+            get = lambda i: ref.__setitem__(i, code.broadcast(place(i), ref.dtype))
+            code.for_range(0, ref.shape[0], get)
+
+        def write(index: int, ref: ArrayRef) -> None:
+            place = number(index, ref)
+            code.for_range(0, ref.shape[0], lambda i: code.store(code.lane(ref[i]), place(i)))
+
+        _write_body(writer, code, layout, read, write)
+
+    held = lambda: Value(code, code.emit(f"atomicrmw xchg ptr {busy}, i64 1 acquire"), COUNT, False)
+    code.do_while(lambda: [held().differs(0)])
+    code.for_range(0, Value(code, "%rows", COUNT, False), one)
+    code.lines.append(f"store atomic i64 0, ptr {busy} release, align {WORD}")
+    writer.define("run", ["ptr %work", "ptr %buffers", "i64 %rows"], code)

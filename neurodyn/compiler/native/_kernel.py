@@ -2,6 +2,7 @@
 
 import ctypes
 import functools
+import hashlib
 import os
 from collections.abc import Callable, Sequence
 from concurrent import futures
@@ -10,14 +11,14 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from ...numerics import ClosedJaxpr
-from ..codegen import ALIGNMENT, COUNT, STOP, _cache, aligned
-from ._entry import FINISHED, WORKSPACES
+from ..codegen import COUNT, STOP, _cache, aligned
+from ._entry import CONTROL_BYTES, FINISHED, WORKSPACES
 from ._frames import Header
 from ._function import Link
 from ._program import NativeProgram
 from ._target import Target, host, link
 
-_SIGNATURE = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 8, ctypes.c_int64)
+_SIGNATURE = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 9, ctypes.c_int64)
 
 
 @functools.cache
@@ -44,7 +45,10 @@ class NativeKernel:
         sources, self.program.sources = self.program.sources, []
         objects = _cache.compiled(sources, target.identity, target.compile)
         self._library = link(sources, objects)
-        self._run = _SIGNATURE(self._library["run"])
+        self.address = self._library["run"]
+        parts = (*objects, self.program.buffers.constants, self.program.tables, *self.program.plans)
+        self.digest = hashlib.sha256(b"".join(map(bytes, parts))).hexdigest()
+        """It is equal for kernels that do the same."""
 
     def __call__(
         self,
@@ -60,24 +64,24 @@ class NativeKernel:
         """
         assert len(links) == len(self.externals)
         program, count = self.program, len(rows[0])
-        (read, given), (write, found) = program.reading(rows, count), program.writing(count)
-        control = aligned(3 * ALIGNMENT).view(np.int64)
-        constants = program.buffers.shared(shared)
-        common = (constants, program.tables, control, read, *program.moves, write)
+        arrays = program.buffers.inputs(rows, count) + (found := program.buffers.outputs(count))
+        buffers = np.array([(array.ctypes.data, -1) for array in arrays], COUNT)
+        control = aligned(CONTROL_BYTES).view(COUNT)
+        common = (program.buffers.shared(shared), program.tables, control, *program.plans, buffers)
 
-        def work(*_held: list[np.ndarray]) -> None:
-            """The arguments keep alive the arrays that the plans point into, after Ctrl-C too."""
+        def work(_held: list[np.ndarray]) -> None:
+            """The argument keeps alive the arrays that the table points to, after Ctrl-C too."""
             space = aligned(WORKSPACES * program.work_size)
             frames = [link.function.frame(link.constants) for link in links]
             table = np.array([frame.ctypes.data for frame in frames], COUNT)
             first = Header.FRAMES.offset(program.lanes) // COUNT.itemsize
             space.view(COUNT).reshape(WORKSPACES, -1)[:, first] = table.ctypes.data
-            self._run(*(buffer.ctypes.data for buffer in (space, *common)), count)
+            _SIGNATURE(self.address)(*(buffer.ctypes.data for buffer in (space, *common)), count)
 
         reported, advance = 0, advance or (lambda rows: None)
         try:
             needed = min(threads, -(-count // program.lanes))
-            jobs = [_pool(threads, os.getpid()).submit(work, given, found) for _ in range(needed)]
+            jobs = [_pool(threads, os.getpid()).submit(work, arrays) for _ in range(needed)]
             # This thread only waits, since Python delivers Ctrl-C to no other.
             while futures.wait(jobs, self.poll_seconds).not_done:
                 finished = min(int(control[FINISHED]), count)

@@ -1,6 +1,7 @@
 """A traced function of one row as LLVM IR for the CPU, with its tables and copy plans."""
 
-from collections.abc import Sequence
+import itertools
+from collections.abc import Iterable
 
 import numpy as np
 from jax.core import ShapedArray
@@ -16,14 +17,10 @@ from ._function import Convention
 from ._target import Target
 from ._writer import VectorWriter
 
-# The columns of a copy plan that hold the source's offset and the target's.
-_FROM = 1
-_TO = 3
 
-
-def _plan(*parts: Sequence[ArrayLike]) -> np.ndarray:
-    """A copy plan. Each part has the columns that `PLAN` describes, as arrays or as numbers."""
-    rows = [np.stack(np.broadcast_arrays(*part), 1) for part in parts]
+def _plan(runs: Iterable[tuple]) -> np.ndarray:
+    """A copy plan. Each item has the words that `PLAN` describes, as arrays or as numbers."""
+    rows = [np.stack(np.broadcast_arrays(*map(np.atleast_1d, run)), 1) for run in runs]
     table = np.concatenate([np.zeros((0, PLAN), np.int64), *rows], dtype=np.int64)
     return np.append(len(table), table)
 
@@ -44,6 +41,8 @@ class NativeProgram:
     """The same, with `alone`."""
     max_elements_alone = 5_000_000
     """With `alone`, the idle lanes of a larger graph cost more than XLA's compile time."""
+    max_elements_called = 1_000_000
+    """The same, for one of its external functions."""
 
     def __init__(
         self, closed: ClosedJaxpr, shared: int, target: Target, alone: bool = False
@@ -57,7 +56,8 @@ class NativeProgram:
         width = max((a.dtype.itemsize for a in avals if a.dtype.kind == "f"), default=4)
         self.lanes = max((0 if alone else self.vectors) * target.vector_bytes // width, MIN_LANES)
         mask, unrolled = np.dtype(f"i{width}"), int(graph.unrolled(2))
-        self.convention = Convention(target, self.lanes, mask, unrolled)
+        elements = self.max_elements_called if alone else graph.max_elements
+        self.convention = Convention(target, self.lanes, mask, unrolled, elements)
         layout = KernelLayout(closed, shared, graph, self.lanes, mask, reserved_bytes(self.lanes))
         memory, self.buffers = layout.memory, layout.buffers
         writer = VectorWriter(memory, target, unrolled)
@@ -65,43 +65,38 @@ class NativeProgram:
         self.sources, self.tables = list(writer.modules()), writer.tables.buffer()
         self.work_size, self.externals = memory.size, list(writer.externals)
 
-        def storage(instr: Instruction) -> tuple[np.ndarray, int]:
-            return memory.home[instr.number] + memory.slots(instr), memory.stored(
-                instr.dtype
-            ).itemsize
-
-        def between(instrs: list[Instruction]) -> np.ndarray:
-            return _plan(*((size, at, size, at, size) for at, size in map(storage, instrs)))
-
-        def written(nodes: Nodes, aval: ShapedArray) -> tuple:
-            size, lane = aval.dtype.itemsize, memory.stored(aval.dtype).itemsize
-            return size, memory.offsets(nodes), lane, *_in_rows(size, aval.size)
-
-        self.moves = between(memory.entering), between(memory.leaving)
-        inputs = map(storage, layout.inputs)
-        self._read = _plan(*((n, *_in_rows(n, len(at)), at, n) for at, n in inputs))
-        self._write = _plan(*map(written, layout.outputs, self.buffers.results))
-
-    def reading(self, rows: Sequence[ArrayLike], count: int) -> tuple[np.ndarray, list[np.ndarray]]:
-        """The plan for reading these arrays, and the buffers, which must outlive it."""
-        arrays = self.buffers.inputs(rows, count)
-        return _relocated(self._read, self.buffers.row, arrays, _FROM), arrays
-
-    def writing(self, count: int) -> tuple[np.ndarray, list[np.ndarray]]:
-        """The plan for writing the results, and their arrays."""
-        arrays = self.buffers.outputs(count)
-        return _relocated(self._write, self.buffers.results, arrays, _TO), arrays
+        self.plans = _copy_plans(layout)
+        """For reading a row, entering the main loop, leaving it, and writing the results."""
 
 
-def _in_rows(itemsize: int, size: int) -> tuple[np.ndarray, int]:
-    """The offset of each number in an array's first row, and the stride between rows."""
-    return itemsize * np.arange(size), itemsize * size
+def _copy_plans(layout: KernelLayout) -> tuple[np.ndarray, ...]:
+    """The table of buffers has the arguments, and then the results."""
+    memory, results = layout.memory, layout.buffers.results
+    size_of = lambda dtype: memory.stored(dtype).itemsize
 
+    def in_workspace(dtype: np.dtype, offset: ArrayLike) -> tuple:
+        return 0, offset, size_of(dtype), memory.slot(dtype)
 
-def _relocated(
-    plan: np.ndarray, avals: Sequence[ShapedArray], arrays: list, column: int
-) -> np.ndarray:
-    """The plan with the addresses of these arrays added."""
-    plan, addresses = plan.copy(), np.array([array.ctypes.data for array in arrays], np.int64)
-    plan[1 + column :: PLAN] += np.repeat(addresses, [aval.size for aval in avals])
-    return plan
+    def between(instr: Instruction) -> tuple:
+        side = in_workspace(instr.dtype, memory.home[instr.number])
+        return size_of(instr.dtype), len(memory.slots(instr)), *side, *side
+
+    def read(index: int, instr: Instruction) -> tuple:
+        size, home = size_of(instr.dtype), memory.home[instr.number]
+        return size, instr.size, index, 0, size * instr.size, size, *in_workspace(instr.dtype, home)
+
+    def write(index: int, nodes: Nodes, aval: ShapedArray) -> tuple:
+        size, offsets = aval.dtype.itemsize, memory.offsets(nodes)
+        firsts = np.flatnonzero(np.diff(offsets, prepend=offsets[:1]) != memory.slot(aval.dtype))
+        lengths, source = (
+            np.diff(firsts, append=nodes.size),
+            in_workspace(aval.dtype, offsets[firsts]),
+        )
+        return size, lengths, *source, index, size * firsts, size * aval.size, size
+
+    return (
+        _plan(map(read, itertools.count(), layout.inputs)),
+        _plan(map(between, memory.entering)),
+        _plan(map(between, memory.leaving)),
+        _plan(map(write, itertools.count(len(layout.inputs)), layout.outputs, results)),
+    )

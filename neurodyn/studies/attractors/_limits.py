@@ -20,10 +20,10 @@ from ...batching import (
     chunk_size,
     end_kinds,
     map_rows,
-    static_result,
     take,
     width,
 )
+from ...drivers import static_result
 from ...integrate import Flow, Outcome, Settings, check_optimality, first_state, is_stiff, position
 from ...networks import AbstractNetwork
 from ...numerics import dot, largest, lu_solver, machine_eps, select

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from ..compiler.scalars import CannotLower
 from ..numerics import ClosedJaxpr, float_type
 
 
@@ -90,3 +91,16 @@ def static_result(fn: Callable[..., T]) -> Callable[..., T]:
         return eqx.filter_eval_shape(one, program.arguments()[0])
 
     return functools.wraps(fn)(lambda *args: cached(program_for(fn, *split_shared(args), None)))
+
+
+def compile_or_explain(
+    program: Signature, make: Callable[[ClosedJaxpr, int], K]
+) -> Compiled[K] | str:
+    """The kernel, or else the name of what could not be lowered."""
+    closed, shapes = traced(program)
+    try:
+        return Compiled(
+            kernel=make(closed, program.shared_count), structure=jax.tree.structure(shapes)
+        )
+    except CannotLower as error:
+        return str(error)
