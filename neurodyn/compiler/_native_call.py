@@ -11,7 +11,6 @@ from collections.abc import Callable, Sequence
 from typing import TypeVar
 
 import jax
-import jax.numpy as jnp
 from jax.core import ShapedArray
 from jax.extend.core import Primitive, jaxpr_as_fun
 from jax.interpreters import batching, mlir
@@ -21,7 +20,7 @@ from ..numerics import ClosedJaxpr, is_traced
 from ._axes import Axes, over_axes, with_new_axis
 from ._interpreter import NATIVE_CALL, merged, selected, shaped
 from .native import ForeignTarget, foreign_kernel
-from .scalars import BOOL, CannotLower
+from .scalars import CannotLower
 
 T = TypeVar("T")
 
@@ -38,14 +37,8 @@ def natively(fn: Callable[[], T], fewest_rows: int = 1) -> T:
 
     XLA runs it in place of the kernel if `vmap` gives it fewer rows than `fewest_rows`.
     """
-    types = []
-
-    def as_numbers() -> list[Array]:
-        leaves, structure = jax.tree.flatten(fn())
-        types.extend([structure, *map(jnp.result_type, leaves)])
-        return [jnp.asarray(a, jnp.int8) if jnp.result_type(a) == BOOL else a for a in leaves]
-
-    closed = jax.make_jaxpr(as_numbers)()
+    # The `jit` makes it one equation, which is quick to trace again.
+    closed, shapes = jax.make_jaxpr(jax.jit(lambda: fn()), return_shape=True)()
     traced = list(map(is_traced, closed.consts))
     args = [jax.lax.stop_gradient(value) for value in selected(closed.consts, traced)]
     fixed = selected(closed.consts, traced, False)
@@ -55,8 +48,7 @@ def natively(fn: Callable[[], T], fewest_rows: int = 1) -> T:
         results = _native_call.bind(*args, body=body, axes=(), fewest_rows=fewest_rows)
     else:
         results = run(*args)
-    pairs = zip(results, types[1:], strict=True)
-    return types[0].unflatten([a != 0 if dtype == BOOL else a for a, dtype in pairs])
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
 def _by_xla(*args: Array, body: ClosedJaxpr, axes: Axes, fewest_rows: int) -> list[Array]:
@@ -78,8 +70,6 @@ def _batch(args: Sequence, dims: Sequence, *, axes: Axes, **params: object) -> t
 @functools.lru_cache(maxsize=64)
 def _kernel(body: ClosedJaxpr, alone: bool) -> ForeignTarget | None:
     try:
-        if any(shaped(aval).dtype == BOOL for aval in body.in_avals):
-            raise CannotLower("a Boolean argument")
         return foreign_kernel(body, alone)
     except CannotLower as error:
         _log.info("XLA runs in place of the native kernel, because it holds %s.", error)

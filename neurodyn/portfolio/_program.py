@@ -25,7 +25,9 @@ from ._model import Model
 _BOUNDLESS = 1e6
 _TARGETS_AT_ONCE, _PARTS_AT_ONCE = 16, 32
 # With so few variables, compiling takes far longer than solving.
-_SMALL = 20
+_SMALL = 40
+# With more variables than this, XLA solves a batch faster than a kernel does.
+_MAX_NATIVE = 120
 
 
 class Aim(NamedTuple):
@@ -131,8 +133,10 @@ def _batch(
 ) -> tuple:
     shared, size = (qp, None if network is QP_NETWORK else network), qp.q.size
     brief = size <= _SMALL or most == 1
-    # A few dense problems suit LAPACK, and would leave a kernel's lanes empty.
-    with Backend("xla").in_use():
+    # A few large problems suit LAPACK, and would leave a kernel's lanes empty.
+    with Backend(
+        "auto" if size <= (_SMALL if most == 1 else _MAX_NATIVE) else "xla", alone=brief
+    ).in_use():
         return map_rows(fn, shared, rows, chunk_size(10**6, 8 * size, most), brief=brief)
 
 

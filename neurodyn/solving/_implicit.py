@@ -21,7 +21,8 @@ from ._dense_derivative import DenseJacobianSolver
 from ._driver import iterate
 from ._kkt_equations import KKTEquations, first_point
 from ._matrix_free_derivative import KrylovJacobianSolver
-from ._polish import AbstractJacobianSolver, Polish, is_discontinuous
+from ._polish import AbstractJacobianSolver, Polish, Polished, is_discontinuous
+from ._solve_qp import qp_kernel
 
 # A root further from the solution than this fraction of a length scale is another KKT point.
 _MAX_DISTANCE = 0.1
@@ -81,13 +82,17 @@ def _(
 
     equations = equations_of(constant(subject))
     solver = _jacobian_solver(equations.flat)
-    first = first_point(equations.flat, report, found.kink_width)
-    polished = iterate(Polish(equations, solver, first, needed=solved)).best
-    at, radius = polished.at, _MAX_DISTANCE * jnp.maximum(report.lengths, typical_size(answer.x))
-    unknown = polished.unknown | solver.undetermined(equations, polished)
-    unknown |= ~(jnp.abs(equations.variables(at)[0] - answer.x) <= radius).all()
-    unknown |= is_discontinuous(equations, at)
 
+    def polish() -> tuple[Polished, Array]:
+        first = first_point(equations.flat, report, found.kink_width)
+        best = iterate(Polish(equations, solver, first, needed=solved)).best
+        radius = _MAX_DISTANCE * jnp.maximum(report.lengths, typical_size(answer.x))
+        unknown = best.unknown | solver.undetermined(equations, best)
+        unknown |= ~(jnp.abs(equations.variables(best.at)[0] - answer.x) <= radius).all()
+        return best, unknown | is_discontinuous(equations, best.at)
+
+    polished, unknown = qp_kernel(subject, polish)
+    at = polished.at
     varied, fixed = differentiated_part(subject, tangents[0])
 
     def results(varied: Subject) -> Answer:

@@ -11,7 +11,6 @@ from jaxtyping import Array, PyTree
 
 from .._types import Integer, Real
 from ..batching import run_one_row, users_part
-from ..compiler import natively
 from ..integrate import (
     MAX_STEPS,
     STATUSES,
@@ -39,7 +38,7 @@ from ..problems import (
     kink_advice,
     rounded,
 )
-from ..problems.optimality import UNKNOWN, curvature, kkt_residual
+from ..problems.optimality import UNKNOWN, Curvature, curvature, kkt_residual
 from ._choice import QP_NETWORK, SMOOTH_NETWORK, FlowMethod, is_split, split_network
 from ._driver import AbstractSolver, run_solver
 from ._implicit import Answer, Found, costs_at, differentiable
@@ -47,7 +46,7 @@ from ._solution import Solution
 from ._solve_barrier import BarrierSolver
 from ._solve_flow import FlowSolver
 from ._solve_network import NetworkSolver
-from ._solve_qp import QPSolver
+from ._solve_qp import QPSolver, qp_kernel
 from ._solve_split import IntegratedSplitSolver, SplitSolver
 
 _NOT_MONOTONE = "It is sure to converge only if the problem is convex, or its operator monotone."
@@ -125,6 +124,8 @@ class _Route(NamedTuple):
     subject: AbstractNetwork | Problem
     """The network whose state the solver ends with, or the problem if it ends with an x."""
     advice: Callable[[str], str] = lambda status: ""
+    is_qp: bool = False
+    """Whether the solver is `QPSolver`."""
 
 
 def _route(
@@ -153,7 +154,9 @@ def _route(
     method = FlowMethod.of(flat)
     tolerance = default_tol(kinks=method.kinks) if tol is None else tol
     if ode_solver is None and isinstance(subject, QuadraticProgram):
-        return _Route(QP_NETWORK.__name__, lambda: QPSolver(subject, x0, tolerance), subject)
+        return _Route(
+            QP_NETWORK.__name__, lambda: QPSolver(subject, x0, tolerance), subject, is_qp=True
+        )
     if ode_solver is None and not method.kinks:
         make = lambda: BarrierSolver(Flat(subject, x0), tolerance, steps)
         return _Route(SMOOTH_NETWORK.__name__, make, subject)
@@ -179,15 +182,32 @@ class _Result(NamedTuple):
     kkt_residual: Array
 
 
-def _run(route: _Route, steps: Array) -> _Result:
+def _end_and_kind(route: _Route, steps: Array) -> tuple[Found, Curvature]:
     solver = route.solver()
     best = run_solver(solver, steps)
-    end, width, flat = best.end, best.kink_width, _problem_at_end(route.subject, best.end)
-    shape = best.curvature
+    end, width, shape = best.end, best.kink_width, best.curvature
     if shape is None:
-        shape = curvature(rounded(flat, width), end.report, end.status == Status.SOLVED)
+        flat = rounded(_problem_at_end(route.subject, end), width)
+        shape = curvature(flat, end.report, end.status == Status.SOLVED)
     evidence = Evidence(not_a_minimum=solver.rejects(shape.kind) | shape.slopes_down)
-    end = end._replace(status=classify(evidence, end.status))
+    return Found(end._replace(status=classify(evidence, end.status)), width), shape
+
+
+def _end_and_kind_of_qp(route: _Route, steps: Array) -> tuple[Found, Curvature]:
+    """The status of a convex QP does not depend on its kind.
+
+    So the kind has a kernel of its own, which JAX drops if the user's program does not read it.
+    """
+    end = qp_kernel(route.subject, lambda: run_solver(route.solver(), steps).end)
+    kind = lambda: curvature(
+        _problem_at_end(route.subject, end), end.report, end.status == Status.SOLVED
+    )
+    return Found(end, None), qp_kernel(route.subject, kind)
+
+
+def _run(route: _Route, steps: Array) -> _Result:
+    found, shape = (_end_and_kind_of_qp if route.is_qp else _end_and_kind)(route, steps)
+    end, width, flat = *found, _problem_at_end(route.subject, found.end)
     at = reported_point(flat, end)
     answer = Answer(
         x=at.x,
@@ -196,7 +216,7 @@ def _run(route: _Route, steps: Array) -> _Result:
         costs=costs_at(at, at.x),
     )
     return _Result(
-        found=Found(end, kink_width=width),
+        found=found,
         answer=answer,
         kind=shape.kind,
         players=shape.players,
@@ -215,10 +235,7 @@ def _solve(
 ) -> Solution:
     steps = jnp.asarray(max_steps)
     route = _route(subject, x0, tol, steps, solver)
-    run = lambda: _run(route, steps)
-    result = (
-        natively(run) if isinstance(subject, QuadraticProgram) and solver is None else detached(run)
-    )
+    result = detached(lambda: _run(route, steps))
     end, players = result.found.end, result.players
     flat, success = _problem_at_end(route.subject, end), end.status == Status.SOLVED
     stationary = success | (end.status == Status.NOT_A_MINIMUM)

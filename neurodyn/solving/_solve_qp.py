@@ -14,13 +14,14 @@ Each attempt solves a QP of one shape, so that the method is compiled once. They
 import dataclasses
 import enum
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from ..compiler import natively
 from ..integrate import (
     ROUNDINGS,
     RUNNING,
@@ -31,11 +32,29 @@ from ..integrate import (
     classify,
     past_precision,
 )
+from ..networks import AbstractNetwork
 from ..numerics import by_precision, dot, largest, machine_eps, select, svd
-from ..problems import Flat, Multipliers, QuadraticProgram, Scales, Vector, equilibrate, is_convex
+from ..problems import (
+    Flat,
+    Multipliers,
+    Problem,
+    QuadraticProgram,
+    Scales,
+    Vector,
+    equilibrate,
+    is_convex,
+)
 from ..problems.optimality import kkt
 from ._driver import AbstractSolver, Attempt, History, iterate
 from ._newton_path import PrimalDualPoint, QPEquations, ScaledQP, SmoothingNewton
+
+T = TypeVar("T")
+
+# With more variables and constraints than this, LAPACK is faster than a kernel.
+_MAX_NATIVE = 200
+# The same, for a batch that is too small to fill a kernel's lanes.
+_MAX_NATIVE_ALONE = 64
+_FULL_VECTOR = 8
 
 
 class _Stage(enum.IntEnum):
@@ -65,6 +84,19 @@ class QPOptions:
     """The factor (float64, float32) on P in the search for a ray, which forces Pd ≈ 0."""
     ray_curvature: float = 1e-3
     """A ray has no curvature if it is under this even with that factor."""
+
+
+def qp_kernel(qp: AbstractNetwork | Problem, fn: Callable[[], T]) -> T:
+    """`fn()`, which works on this problem and has no derivative; for a QP, as a native kernel.
+
+    A general problem's functions cannot be checked against their native form while they are traced.
+    """
+    if not isinstance(qp, QuadraticProgram):
+        return fn()
+    size = qp.q.size + qp.b.size + qp.h.size
+    if size > _MAX_NATIVE:
+        return fn()
+    return natively(fn, fewest_rows=1 if size <= _MAX_NATIVE_ALONE else _FULL_VECTOR)
 
 
 class QPState(NamedTuple):

@@ -88,6 +88,8 @@ class Code(ABC):
     """The body of one function, for one lane. A target with more overrides the varying forms."""
 
     lanes = 1
+    registers = 16
+    """How many varying values fit in the registers."""
     flushes_denormals = False
 
     def __init__(self) -> None:

@@ -1,5 +1,6 @@
 """Procedures on whole arrays, as loop nests. No lane's result depends on another lane."""
 
+import itertools
 from collections.abc import Callable
 
 import numpy as np
@@ -20,13 +21,38 @@ def _reduce(code: Code, op: str, *refs: ArrayRef) -> None:
 
 
 def _product(code: Code, _: None, a: ArrayRef, b: ArrayRef, out: ArrayRef) -> None:
-    """The matrix product abᵀ."""
+    """The matrix product abᵀ, by tiles whose sums stay in registers.
 
-    def row(r: Index) -> None:
-        put = lambda i, total: out.__setitem__((r, i), total)
-        _reduce_rows(code, "add", out.dtype, b.shape, lambda i, j: [a[r, j], b[i, j]], put)
+    The last tile on each axis overlaps the one before, so that all have one shape.
+    """
+    (m, k), n = a.shape, b.shape[0]
+    # A tile with a side of s holds s² sums, and s + 1 factors.
+    side = max((s for s in (2, 3, 4) if s * s + s + 1 <= code.registers), default=1)
+    height, width, zero = min(side, m), min(side, n), code.const(0, out.dtype)
 
-    code.for_range(0, a.shape[0], row)
+    def span(tile: Index, size: int, length: int) -> list[Index]:
+        first, last = tile * size, length - size
+        first = (
+            min(first, last)
+            if isinstance(first, int)
+            else code.intrinsic("umin", first, first.like(last))
+        )
+        return [first + i for i in range(size)]
+
+    def tile(rows: list[Index], columns: list[Index]) -> None:
+        def add(j: Index, *totals: Value) -> list[Value]:
+            pairs = itertools.product([a[r, j] for r in rows], [b[c, j] for c in columns])
+            return [combine(code, "add", t, *pair) for t, pair in zip(totals, pairs, strict=True)]
+
+        totals = code.for_range(0, k, add, *[zero] * (height * width))
+        for place, total in zip(itertools.product(rows, columns), totals, strict=True):
+            out[place] = total
+
+    def band(i: Index) -> None:
+        rows = span(i, height, m)
+        code.for_range(0, -(-n // width), lambda j: tile(rows, span(j, width, n)))
+
+    code.for_range(0, -(-m // height), band)
 
 
 def _reduce_rows(

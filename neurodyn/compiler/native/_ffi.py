@@ -16,12 +16,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import ShapedArray
+from jax.extend.core import jaxpr_as_fun
 from jaxtyping import Array
 
-from ...numerics import keep_calls
+from ...numerics import ClosedJaxpr, keep_calls
 from .._axes import Axes
-from ..codegen import COUNT, Code, Index, Value
-from ..scalars import INDEX, MIN_LANES
+from .._interpreter import shaped
+from ..codegen import BYTE, COUNT, Code, Index, Value
+from ..scalars import BOOL, INDEX, MIN_LANES
 from ._entry import BUFFER
 from ._frames import WORD
 from ._target import host, link
@@ -64,6 +66,25 @@ class _Extension(ctypes.Structure):
     _fields_ = [("struct_size", c_size_t), ("type", c_int), ("next", c_void_p), ("data", c_void_p)]
 
 
+def without_booleans(closed: ClosedJaxpr, shared: int) -> ClosedJaxpr:
+    """The function with a byte in place of each Boolean that is passed or returned.
+
+    A Boolean in a kernel is a lane mask. The first `shared` arguments are not passed by XLA.
+    """
+    types = list(map(shaped, closed.in_avals))
+    if not any(shaped(aval).dtype == BOOL for aval in (*types[shared:], *closed.out_avals)):
+        return closed
+
+    def fn(*args: Array) -> list[Array]:
+        results = jaxpr_as_fun(closed)(
+            *(a.astype(t.dtype) for a, t in zip(args, types, strict=True))
+        )
+        return [jnp.asarray(a, BYTE) if a.dtype == BOOL else a for a in results]
+
+    passed = (ShapedArray(t.shape, BYTE) if t.dtype == BOOL else t for t in types[shared:])
+    return jax.make_jaxpr(fn)(*types[:shared], *passed)
+
+
 def load_pointer(code: Code, base: str, *offsets: Index) -> str:
     return code.emit(f"load ptr, ptr {code.address(base, *offsets)}")
 
@@ -100,13 +121,13 @@ class ForeignTarget:
         self._callee[:] = code, data
 
     def __call__(self, args: Sequence[Array], axes: Axes, results: Sequence[ShapedArray]) -> list:
-        """Trace a call. `results` are those of one row, and no array may be Boolean."""
+        """Trace a call. `results` are those of one row. The callee must be `without_booleans`."""
         sizes = tuple(axis.size for axis in axes)
-        rows = math.prod(sizes)
+        rows, stored = math.prod(sizes), lambda dtype: BYTE if dtype == BOOL else dtype
 
         def as_rows(i: int, array: Array) -> Array:
             mapped = [axis.mapped[i] for axis in axes]
-            shape = array.shape[sum(mapped) :]
+            array, shape = array.astype(stored(array.dtype)), array.shape[sum(mapped) :]
             if not any(mapped):
                 return array.reshape(1, *shape)
             spread = array.reshape(
@@ -116,9 +137,10 @@ class ForeignTarget:
 
         if not rows * sum(aval.size for aval in results):
             return [jnp.zeros(sizes + aval.shape, aval.dtype) for aval in results]
-        shapes = [jax.ShapeDtypeStruct((rows, *aval.shape), aval.dtype) for aval in results]
+        shapes = [jax.ShapeDtypeStruct((rows, *aval.shape), stored(aval.dtype)) for aval in results]
         first, *rest = jax.ffi.ffi_call(self.name, shapes)(*map(as_rows, range(len(args)), args))
-        return [array.reshape(sizes + array.shape[1:]) for array in (keep_calls(first), *rest)]
+        pairs = zip([keep_calls(first), *rest], results, strict=True)
+        return [array.reshape(sizes + aval.shape).astype(aval.dtype) for array, aval in pairs]
 
 
 def _handler(callee: int) -> Code:

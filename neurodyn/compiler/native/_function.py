@@ -3,19 +3,15 @@
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.core import ShapedArray
-from jax.extend.core import jaxpr_as_fun
 from jax.typing import ArrayLike
-from jaxtyping import Array
 
 from ...numerics import ClosedJaxpr
 from .._interpreter import shaped
-from ..codegen import BYTE, COUNT, ArrayRef, Code, Index, KernelLayout, Value, _cache, aligned
+from ..codegen import COUNT, ArrayRef, Code, Index, KernelLayout, Value, _cache, aligned
 from ..scalars import BOOL, CannotLower, ScalarGraph
 from ._entry import BUFFER
+from ._ffi import without_booleans
 from ._frames import WORD, Header, for_each_number, reserved_bytes
 from ._target import Target, link
 from ._writer import VectorWriter
@@ -39,7 +35,7 @@ class NativeFunction:
 
     def __init__(self, closed: ClosedJaxpr, shared: int, convention: Convention) -> None:
         target, self._lanes, mask, unrolled, max_elements, by_xla = convention
-        closed = _without_booleans(closed, shared) if by_xla else closed
+        closed = without_booleans(closed, shared) if by_xla else closed
         passed = sum(shaped(aval).size for aval in (*closed.in_avals[shared:], *closed.out_avals))
         graph, reserved = (
             ScalarGraph(lambda depth: unrolled, max_elements),
@@ -76,22 +72,6 @@ class Link(NamedTuple):
 
     function: NativeFunction
     constants: np.ndarray
-
-
-def _without_booleans(closed: ClosedJaxpr, shared: int) -> ClosedJaxpr:
-    """The function with a byte in place of each Boolean that is passed or returned."""
-    types = list(map(shaped, closed.in_avals))
-    if not any(shaped(aval).dtype == BOOL for aval in (*types[shared:], *closed.out_avals)):
-        return closed
-
-    def fn(*args: Array) -> list[Array]:
-        results = jaxpr_as_fun(closed)(
-            *(a.astype(t.dtype) for a, t in zip(args, types, strict=True))
-        )
-        return [jnp.asarray(a, BYTE) if a.dtype == BOOL else a for a in results]
-
-    passed = (ShapedArray(t.shape, BYTE) if t.dtype == BOOL else t for t in types[shared:])
-    return jax.make_jaxpr(fn)(*types[:shared], *passed)
 
 
 Transfer = Callable[[int, ArrayRef], None]

@@ -33,6 +33,8 @@ class NativeProgram:
 
     vectors = 2
     """A value is this many hardware vectors, whose instructions interleave to hide latency."""
+    max_interleaved_row = 500
+    """If a row has more numbers it is one vector, so that its matrices stay in the cache."""
     unrolled_in_loops = 8
     """Inside a loop, operations on up to this many elements are unrolled."""
     unrolled_outside_loops = 4
@@ -54,7 +56,10 @@ class NativeProgram:
             graph = ScalarGraph(lambda depth: self.unrolled_alone, self.max_elements_alone)
         avals = list(map(shaped, closed.in_avals))
         width = max((a.dtype.itemsize for a in avals if a.dtype.kind == "f"), default=4)
-        self.lanes = max((0 if alone else self.vectors) * target.vector_bytes // width, MIN_LANES)
+        large = sum(aval.size for aval in avals[shared:]) > self.max_interleaved_row
+        self.lanes = max(
+            (0 if alone else 1 if large else self.vectors) * target.vector_bytes // width, MIN_LANES
+        )
         mask, unrolled = np.dtype(f"i{width}"), int(graph.unrolled(2))
         elements = self.max_elements_called if alone else graph.max_elements
         self.convention = Convention(target, self.lanes, mask, unrolled, elements)

@@ -41,6 +41,10 @@ class Target:
         return 64 if "+avx512f" in has else 32 if "+avx2" in has else 16
 
     @property
+    def vector_registers(self) -> int:
+        return 16 if self.is_x86 and self.vector_bytes < 64 else 32
+
+    @property
     def attributes(self) -> str:
         bits = 8 * self.vector_bytes
         return f'"prefer-vector-width"="{bits}" "min-legal-vector-width"="{bits}"'

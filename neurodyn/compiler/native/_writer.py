@@ -57,7 +57,10 @@ class VectorWriter(KernelWriter):
         self.call(code, self._bodies[task], count=count)
 
     def code(self) -> Code:
-        return VectorCode(self.memory.lanes, self.memory.mask)
+        code = VectorCode(self.memory.lanes, self.memory.mask)
+        vectors = -(-self.memory.slot(self.memory.mask) // self.target.vector_bytes)
+        code.registers = self.target.vector_registers // vectors
+        return code
 
     def define(self, name: str, parameters: Sequence[str], code: Code) -> None:
         self._functions.append((name, ", ".join(parameters), code))

@@ -7,7 +7,6 @@ from collections.abc import Sequence
 
 import jax
 import numpy as np
-from jax.core import ShapedArray
 from jax.extend.core import jaxpr_as_fun
 from jax.interpreters import mlir
 from jax.typing import ArrayLike
@@ -16,7 +15,7 @@ from jaxtyping import Array
 from ...numerics import ClosedJaxpr, float_type
 from .._axes import Axes
 from ..linking import EXTERNAL, ExternalFunction
-from ..scalars import BOOL, MIN_LANES
+from ..scalars import MIN_LANES
 from ._ffi import ForeignTarget
 from ._function import Convention, Link
 from ._target import host
@@ -37,10 +36,7 @@ def _target(index: int) -> ForeignTarget:
 
 def _call(*args: Array, function: ExternalFunction, axes: Axes) -> list[Array]:
     index = (indices := _lowering.get()).setdefault(function, len(indices))
-    stored = lambda dtype: np.dtype(np.int8) if dtype == BOOL else dtype
-    results = [ShapedArray(aval.shape, stored(aval.dtype)) for aval in function.types[1]]
-    found = _target(index)([arg.astype(stored(arg.dtype)) for arg in args], axes, results)
-    return [array.astype(aval.dtype) for array, aval in zip(found, function.types[1], strict=True)]
+    return _target(index)(args, axes, function.types[1])
 
 
 mlir.register_lowering(EXTERNAL, mlir.lower_fun(_call, multiple_results=True), platform="cpu")

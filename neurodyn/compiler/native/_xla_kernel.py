@@ -8,7 +8,7 @@ import numpy as np
 from ...numerics import ClosedJaxpr, cores
 from ..codegen import ALIGNMENT, COUNT, Code, Value
 from ._entry import CONTROL_BYTES, WORKSPACES
-from ._ffi import ForeignTarget, compile_functions, load_pointer, scalar_code
+from ._ffi import ForeignTarget, compile_functions, load_pointer, scalar_code, without_booleans
 from ._frames import WORD
 from ._kernel import NativeKernel
 
@@ -35,7 +35,7 @@ def foreign_kernel(closed: ClosedJaxpr, alone: bool) -> ForeignTarget:
 
     Raises `CannotLower` if the function has an operation that cannot be compiled.
     """
-    kernel = NativeKernel(closed, 0, alone=alone)
+    kernel = NativeKernel(without_booleans(closed, 0), 0, alone=alone)
     if kernel.digest not in _targets:
         program = kernel.program
         arrays = (program.buffers.shared([]), program.tables, *program.plans)

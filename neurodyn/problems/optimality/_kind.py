@@ -12,12 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ...numerics import largest, ratio
+from ...numerics import cholesky, largest, machine_eps, ratio
 from .._equilibria import Game, VariationalInequality, positions
 from .._equilibrium_condition import EquilibriumCondition
 from .._flat import Flat, Vector
 from .._kinks import has_sharp_values, sharp
 from .._problem import Problem
+from .._quadratic import QuadraticProgram
 from ._curvature import ReducedHessian
 from ._matrix_free_curvature import MatrixFreeHessian
 from ._report import Report, judged_point
@@ -103,8 +104,23 @@ def classify(problem: Problem, flat: Flat, report: Report, needed: Array | bool)
     A new class of problem gives its own rule with `@classify.register`. This one is for a
     minimisation: the second-order conditions (Nocedal and Wright 2006, section 12.5).
     """
+    return _by_second_order(flat, report, needed)
+
+
+def _by_second_order(flat: Flat, report: Report, needed: Array | bool) -> Curvature:
     signs = _hessian(flat, report, needed).second_order()
     return Curvature(kind=_kind(signs), flat=signs.singular, descent=_normalised(signs.descent))
+
+
+@classify.register
+def _(problem: QuadraticProgram, flat: Flat, report: Report, needed: Array | bool) -> Curvature:
+    """If P is positive definite, a KKT point is the only minimum, and no eigenvalue is needed."""
+    margin = machine_eps() ** 0.5 * jnp.diag(jnp.diag(problem.P))
+    definite = jnp.isfinite(jnp.diag(cholesky(problem.P - margin))).all()
+    unique = MINIMUM + jnp.zeros((), int), jnp.array(False), jnp.zeros_like(flat.x)
+    # Under `vmap` a `cond` takes both branches, but a loop runs only if some row needs it.
+    second_order = lambda _: (jnp.array(True), _by_second_order(flat, report, needed)[:3])
+    return Curvature(*jax.lax.while_loop(lambda c: ~c[0], second_order, (definite, unique))[1])
 
 
 @classify.register
