@@ -90,6 +90,11 @@ class AbstractNetwork(eqx.Module):
                 "Extragradient if there is eq or ineq too, or solve(problem)."
             )
 
+    def __repr__(self) -> str:
+        from ._repr import network_repr  # It imports a subclass.
+
+        return network_repr(self)
+
     def init(self, x0: PyTree) -> PyTree:
         """The state that starts from x0."""
         return as_start(x0)

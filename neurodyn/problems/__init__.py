@@ -18,11 +18,13 @@ from ._equilibrium_condition import EquilibriumCondition
 from ._flat import Flat, Multipliers, Vector, jacobian
 from ._functions import as_pytree, call, is_library, is_traced_function, traced, untraced
 from ._kinks import Smoothed, has_kinks, is_smooth, kink_advice, rounded
+from ._printing import bracketed, field_texts, value_text
 from ._problem import Problem, extra_arguments, functions, own_code
 from ._qps import load_qps, read_qps
 from ._quadratic import Data, QuadraticProgram, is_convex
 from ._regularizer import AbstractRegularizer
 from ._regularizers import L1, GroupL2, Nuclear, Simplex
+from ._repr import traced_size, variable_shapes
 from ._scaling import Scales, equilibrate, local_scales
 
 __all__ = [
@@ -51,6 +53,7 @@ __all__ = [
     "Vector",
     "as_pytree",
     "as_sides",
+    "bracketed",
     "call",
     "capture",
     "check_function",
@@ -59,6 +62,7 @@ __all__ = [
     "check_size",
     "equilibrate",
     "extra_arguments",
+    "field_texts",
     "from_pairs",
     "functions",
     "has_kinks",
@@ -79,6 +83,9 @@ __all__ = [
     "rounded",
     "signature",
     "traced",
+    "traced_size",
     "untraced",
+    "value_text",
+    "variable_shapes",
     "with_leaves",
 ]

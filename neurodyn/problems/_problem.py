@@ -77,6 +77,11 @@ class Problem(eqx.Module):
         self.time_varying = bool(time_varying)
         self.regularizer = _checked(regularizer, self.bounds is not None)
 
+    def __repr__(self) -> str:
+        from ._repr import problem_repr  # It imports every subclass.
+
+        return problem_repr(self)
+
     @property
     def bounds(self) -> tuple[PyTree, PyTree] | None:
         """`(lower, upper)`, or None if there are no bounds."""
