@@ -200,7 +200,7 @@ def _axis(network: AbstractNetwork, name: str, path: str, values: list) -> Axis:
     own = list(tables.values())[: len(tables) // _copies(network, path)]
     if not own and len(args := jax.tree.leaves(network.problem.args)) == 1:
         own = [np.stack([args[0]] * len(values))]
-    numeric = len(own) == 1 and own[0][0].size == 1
+    numeric = len(own) == 1 and own[0].dtype.kind in "biuf" and own[0][0].size == 1
     return Axis(name, tables, own[0].ravel() if numeric else np.arange(len(values)), numeric)
 
 

@@ -18,6 +18,7 @@ from .saved import read, write
 
 if TYPE_CHECKING:
     import pandas
+    import xarray
 
 _VERSION = 1
 _PLAIN = ("count", "settings", "versions")
@@ -116,6 +117,35 @@ class Sweep(Tabular):
 
         return pandas.DataFrame(self._table())
 
+    def to_xarray(self) -> "xarray.Dataset":
+        """The columns of `to_pandas` on the grid, with a dimension for each swept name.
+
+        A value that is not a single number is labelled by its place in your list. If such values
+        differ in only one array, that is the coordinate `<name>_value`. It needs xarray.
+        """
+        try:
+            import xarray
+        except ModuleNotFoundError as error:
+            if error.name != "xarray":
+                raise
+            message = "to_xarray needs xarray: run `pip install xarray`, or use to_pandas()."
+            raise ModuleNotFoundError(message, name="xarray") from error
+
+        table = self._table()
+        dims = list(table)[: len(self._axes)]
+        coords = {}
+        for dim, axis in zip(dims, self._axes, strict=True):
+            coords |= _coordinates(dim, axis)
+        labels = {name: dict(long_name=label) for name, label in LABELS.items()}
+        figures = {
+            name: (dims, column.reshape(self.shape).copy(), labels.get(name, {}))
+            for name, column in table.items()
+            if name not in dims
+        }
+        # Only what netCDF can hold.
+        attrs = {k: v for k, v in self.settings.items() if type(v) in (str, int, float)}
+        return xarray.Dataset(figures, coords, attrs | dict(starts=self.count))
+
     def save(self, path: str | os.PathLike) -> None:
         """Write the sweep to one file. The network is not saved."""
         content = {name: getattr(self, name) for name in _PLAIN}
@@ -182,6 +212,16 @@ class Sweep(Tabular):
             for status, count in zip(STATUSES, counts, strict=True)
             if count and status != "solved"
         ]
+
+
+def _coordinates(dim: str, axis: Axis) -> dict[str, tuple]:
+    coords: dict[str, tuple] = {dim: (dim, np.array(axis.places))}
+    tables = list(axis.tables.values())
+    # A wrapper and the network inside it each hold a copy of the problem's data.
+    if not axis.numeric and tables and all(np.array_equal(t, tables[0]) for t in tables):
+        inner = [f"{dim}_axis_{i}" for i in range(tables[0].ndim - 1)]
+        coords[f"{dim}_value"] = ((dim, *inner), np.array(tables[0]))
+    return coords
 
 
 def _digits(values: np.ndarray) -> int:

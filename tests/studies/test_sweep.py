@@ -5,6 +5,7 @@ import runpy
 import shutil
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import jax.numpy as jnp
@@ -17,6 +18,7 @@ from pandas.testing import assert_frame_equal
 
 import neurodyn as nd
 from neurodyn.studies import _sweep
+from neurodyn.studies._grid import ParameterGrid
 
 FORMATS = Path(__file__).parents[1] / "formats"
 least = nd.examples.load("least-norm")
@@ -78,6 +80,41 @@ def test_it_is_saved_whole(gains, tmp_path):
     assert str(loaded) == str(gains) and loaded.best is None and loaded.best_cell == 41
     assert_frame_equal(pd.read_csv(io.StringIO(gains.to_csv())), gains.to_pandas())
     assert gains.to_latex().count("solved \\\\") == 42 and "…" in str(gains)
+
+
+def test_a_dataset_has_a_dimension_for_each_name(gains, tmp_path):
+    grid = gains.to_xarray()
+    assert dict(grid.sizes) == dict(mu=7, rho=6) and grid.attrs["starts"] == 16
+    assert_allclose(grid.rate, np.minimum(2 * grid.mu, grid.rho), 0.02)
+    assert_frame_equal(grid.to_dataframe().reset_index(), gains.to_pandas())
+    gains.save(tmp_path / "sweep")
+    assert nd.Sweep.load(tmp_path / "sweep").to_xarray().identical(grid)
+    grid.to_netcdf(tmp_path / "sweep.nc", engine="scipy")
+
+
+@pytest.mark.parametrize("shape", [(2,), (2, 2)])
+def test_a_dataset_keeps_values_that_are_arrays(data, shape, tmp_path):
+    values = np.arange(4.0 * np.prod(shape)).reshape(4, *shape)
+    wrapped = ParameterGrid(nd.Noisy(flow, 0.1), dict(args=list(values), mu=[1, 3])).axes
+    replace(data, _axes=wrapped).save(tmp_path / "sweep")
+    grid = nd.Sweep.load(tmp_path / "sweep").to_xarray()
+    assert grid.rate.dims == ("args", "mu") and grid.args.values.tolist() == [0, 1, 2, 3]
+    assert_allclose(grid.sel(args=2).args_value, values[2])
+
+
+def test_a_dataset_of_a_gain_named_like_a_figure_and_of_text(data):
+    named = nd.GradientProjection(nd.Problem(lambda x, name: x @ x, args=("a",)))
+    text = ParameterGrid(named, dict(args=["b"])).axes
+    odd = replace(data, _axes=[data._axes[0]._replace(name="rate"), data._axes[1], *text])
+    assert odd.to_xarray().rate.dims == ("rate (swept)", "mu", "args") and "[0]" in str(odd)
+    with pytest.raises(TypeError, match="must hold real numbers"):
+        ParameterGrid(named, dict(args=["a", "b"]))
+
+
+def test_a_dataset_needs_xarray(gains, monkeypatch):
+    monkeypatch.setitem(sys.modules, "xarray", None)
+    with pytest.raises(ImportError, match="pip install xarray"):
+        gains.to_xarray()
 
 
 def test_format_1_opens():
