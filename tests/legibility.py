@@ -11,6 +11,7 @@ from matplotlib.lines import Line2D
 from matplotlib.text import Text
 
 COLUMN, PAGE, LEAST_POINTS, MOST_BYTES = 3.4, 9.0, 7.0, 500_000
+SCREEN = 10.0
 
 
 def lightness(colours):
@@ -22,7 +23,6 @@ def lightness(colours):
 
 def drawn_texts(figure):
     """Each text that is drawn, and its box. Axes keep labels for ticks that they do not show."""
-    figure.draw_without_rendering()
     found, draw = {}, Text.draw
 
     def spy(text, renderer):
@@ -39,7 +39,9 @@ def drawn_texts(figure):
 
 
 def text_faults(figure):
-    scale, texts = COLUMN / figure.get_figwidth(), drawn_texts(figure)
+    # A figure for the screen is judged at its own size.
+    width, texts = figure.get_figwidth(), drawn_texts(figure)
+    scale = COLUMN / width if width < SCREEN else 1
     if scale * figure.get_figheight() > PAGE:
         yield "taller than a page"
     for text, box in texts.items():

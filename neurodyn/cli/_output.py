@@ -19,6 +19,8 @@ _PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps")
 _TABLES = {".csv": Tabular.to_csv, ".tex": Tabular.to_latex}
 # This gives 300 dots an inch at the width of a column.
 _DPI = 220
+# A wider figure is for a screen, and gets this many pixels across.
+_MOST_PIXELS = 1400
 
 
 class Result(NamedTuple):
@@ -37,7 +39,7 @@ def check_outputs(options: argparse.Namespace) -> None:
         raise ValueError(f"--table {table}: the name must end in {' or '.join(_TABLES)}.")
     inputs = [*getattr(options, "files", ()), getattr(options, "problem", None)]
     taken = {Path(name).resolve() for name in inputs if name and Path(name).exists()}
-    for flag in ("plot", "save", "output", "weights", "checkpoint", "table"):
+    for flag in ("plot", "save", "output", "weights", "checkpoint", "table", "animate"):
         if (name := getattr(options, flag, None)) is None:
             continue
         path = Path(name).resolve()
@@ -65,8 +67,9 @@ def draw(picture: Any, path: str) -> None:
 
     figure = picture(plot).figure
     quick = dict(pil_kwargs=dict(compress_level=3)) if path.lower().endswith(".png") else {}
+    dpi = min(_DPI, round(_MOST_PIXELS / figure.get_figwidth()))
     with replacing(path) as file:
-        figure.savefig(file, format=Path(path).suffix[1:].lower(), dpi=_DPI, **quick)
+        figure.savefig(file, format=Path(path).suffix[1:].lower(), dpi=dpi, **quick)
     plt.close(figure)
 
 

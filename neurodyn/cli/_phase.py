@@ -2,13 +2,14 @@
 
 import argparse
 from collections import Counter
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from .._text import as_text, point
-from ..studies import phase_plane
-from ._case import add_case_options, coordinates, load_case, numbers
+from ..studies import Plane, phase_motion, phase_plane
+from ._case import Case, add_case_options, add_seed, coordinates, load_case, numbers
 from ._output import Result
 
 _SHOWN = 30
@@ -37,14 +38,20 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help="an x or a state that fixes the others (default: an equilibrium)",
     )
     add("--time", type=float, default=0.0, metavar="T", help="for a field that reads t (default 0)")
+    add("--animate", metavar="FILE", help="write a .gif of trajectories from a grid of starts")
+    add("--t1", type=float, help="its last time (default: when most of the motion is over)")
+    add_seed(parser)
 
 
 def run(options: argparse.Namespace) -> Result:
+    _check_animation(options)
     case = load_case(options)
     box = (options.lower, options.upper)
     plane = phase_plane(
         case.chosen(), box, case.start(), coordinates(options), options.through, options.time
     )
+    if options.animate:
+        _animate(case, plane, options)
     across, up = (plane.names[i] for i in plane.coordinates)
     sliced = len(plane.names) > 2
     where = f", in the slice through {point(plane.through, 8)}" * sliced
@@ -78,3 +85,27 @@ def run(options: argparse.Namespace) -> Result:
         return portrait(plane)
 
     return Result("\n".join(lines), data, True, picture)
+
+
+def _check_animation(options: argparse.Namespace) -> None:
+    if options.animate is None:
+        if options.t1 is not None:
+            raise ValueError("--t1 applies only with --animate. --time freezes the portrait.")
+    elif Path(options.animate).suffix.lower() != ".gif":
+        raise ValueError(f"--animate {options.animate}: the name must end in .gif.")
+    elif options.time:
+        raise ValueError("--animate runs from t = 0, so it cannot be given with --time.")
+
+
+def _animate(case: Case, plane: Plane, options: argparse.Namespace) -> None:
+    import matplotlib
+
+    matplotlib.use("Agg")
+    import matplotlib.pyplot as plt
+
+    from ..plot._animation import FRAMES, animation
+
+    shape = case.start(), options.through
+    motion = phase_motion(case.chosen(), plane, *shape, None, options.t1, FRAMES, options.seed)
+    animation(plane, motion).save(options.animate)
+    plt.close()

@@ -26,6 +26,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--checkpoint", metavar="FILE", help="keep progress here, and resume from it")
     add("--save", metavar="FILE", help="write the study, for Study.load")
     add("--backend", choices=BACKENDS, default="auto", help="what runs the starts (default auto)")
+    add(
+        "--layout",
+        choices=("screen", "column"),
+        default="screen",
+        help="of --plot: wide, or tall for a journal's column (default screen)",
+    )
 
 
 def run(options: argparse.Namespace) -> Result:
@@ -67,4 +73,4 @@ def run(options: argparse.Namespace) -> Result:
     medians = dict(growth_rate=result._remarks.growing, error=result._remarks.errors)
     data |= {name: np.median(sample[:, 0]) for name, (starts, sample) in medians.items() if starts}
     found = bool(result.attractors) or floor >= 0
-    return Result(repr(result), data, found, lambda plot: plot.study(result))
+    return Result(repr(result), data, found, lambda plot: plot.study(result, layout=options.layout))

@@ -1,5 +1,6 @@
-"""Pictures of results. Each takes a result and an optional `ax`, and never calls `show`."""
+"""Pictures of results. Most take a result and an optional `ax`, and none calls `show`."""
 
+from ._animation import animate
 from ._circuit import circuit, spread
 from ._perceptron import fit, training
 from ._phase import phase
@@ -8,12 +9,14 @@ from ._profile import profile
 from ._proofs import proof, region
 from ._search import bifurcation, progress, search, visited
 from ._solving import comparison, solution
-from ._study import basins, convergence, energy, rates, study, trajectories
+from ._study import basins, convergence, energy, rates, trajectories
+from ._study_figure import study
 from ._sweep import sweep
 from ._trajectory import trajectory
 from ._tuning import loss, tuning
 
 __all__ = [
+    "animate",
     "basins",
     "bifurcation",
     "circuit",

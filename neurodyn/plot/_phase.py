@@ -11,9 +11,9 @@ from matplotlib.patches import Patch
 from .._text import point, some
 from ..networks import AbstractNetwork, Field
 from ..studies import Plane, phase_plane
-from ._style import axes, colour, legend, literal, wrapped
+from ._style import axes, colour, legend, literal, title
 
-_FLOW, _INFEASIBLE, _LEVELS = "#3F6690", "#e8e8e8", 11
+FLOW, _INFEASIBLE, _LEVELS = "#3F6690", "#e8e8e8", 11
 # More equilibria than this get smaller marks.
 _CROWD = 40
 _MARKS: dict[str, dict[str, Any]] = {
@@ -64,7 +64,23 @@ def phase(
 
 def portrait(plane: Plane, ax: Axes | None = None) -> Axes:
     ax = axes(ax, 1.0)
-    key = _flow(ax, plane) | _energy(ax, plane) | _constraints(ax, plane) | _equilibria(ax, plane)
+    key = backdrop(ax, plane)
+    frame(ax, plane)
+    first = plane.network + ", without its noise" * plane.noisy
+    lines = [first if plane.t is None else f"{first}, frozen at t = {plane.t:g}"]
+    lines += slice_lines(plane) + ["No equilibrium was found here"] * (not plane.equilibria)
+    title(ax, *lines, size="medium")
+    legend(ax, list(key.values()), list(key))
+    return ax
+
+
+def backdrop(ax: Axes, plane: Plane) -> dict[str, Any]:
+    """Draw the flow, the energy, the constraints and the equilibria. Returns their key."""
+    return _flow(ax, plane) | _energy(ax, plane) | _constraints(ax, plane) | _equilibria(ax, plane)
+
+
+def frame(ax: Axes, plane: Plane) -> None:
+    """Fit the axes to the box, and name them."""
     ax.set(xlim=plane.across[[0, -1]], ylim=plane.up[[0, -1]])
     for axis, i in zip((ax.xaxis, ax.yaxis), plane.coordinates, strict=True):
         axis.label.set(**literal(plane.names[i], 30))
@@ -72,21 +88,17 @@ def portrait(plane: Plane, ax: Axes | None = None) -> Axes:
         ax.set_aspect("equal")
     ax.spines[:].set_visible(True)
     ax.locator_params(nbins=5)
-    ax.set_title("\n".join(map(wrapped, _heading(plane))), size="medium", parse_math=False)
-    legend(ax, list(key.values()), list(key))
-    return ax
 
 
-def _heading(plane: Plane) -> list[str]:
-    first = plane.network + ", without its noise" * plane.noisy
-    lines = [first if plane.t is None else f"{first}, frozen at t = {plane.t:g}"]
+def slice_lines(plane: Plane) -> list[str]:
+    """The lines of a title that say which slice it is, if the state has more than two entries."""
     rest = np.delete(np.arange(len(plane.names)), plane.coordinates)
-    if rest.size:
-        kind = "An invariant slice" if plane.invariant else "A slice"
-        lines.append(kind + " through an equilibrium" * plane.at_rest)
-        fixed = [f"{plane.names[i]} = {point(_tidy(plane)[i], 1, 3)[1:-1]}" for i in rest]
-        lines.append(some(fixed, 3 if rest.size == 3 else 2))
-    return lines + ["No equilibrium was found here"] * (not plane.equilibria)
+    if not rest.size:
+        return []
+    kind = "An invariant slice" if plane.invariant else "A slice"
+    fixed = [f"{plane.names[i]} = {point(_tidy(plane)[i], 1, 3)[1:-1]}" for i in rest]
+    where = " through an equilibrium" * plane.at_rest
+    return [kind + where, some(fixed, 3 if rest.size == 3 else 2)]
 
 
 def _tidy(plane: Plane, state: np.ndarray | None = None) -> np.ndarray:
@@ -104,10 +116,10 @@ def _flow(ax: Axes, plane: Plane) -> dict[str, Any]:
         key["the field has no value"] = Patch(fc="none", ec="#bbbbbb", lw=0, hatch="xx")
     if not flow.any():
         return key
-    style: dict[str, Any] = dict(color=_FLOW, linewidth=0.7, density=0.9, arrowsize=0.9, zorder=2)
+    style: dict[str, Any] = dict(color=FLOW, linewidth=0.7, density=0.9, arrowsize=0.9, zorder=2)
     ax.streamplot(plane.across, plane.up, flow[..., 0], flow[..., 1], **style)
     label = "flow" if plane.invariant else "flow, projected on the slice"
-    return {label: Line2D([], [], color=_FLOW, lw=0.7, marker=">", ms=4)} | key
+    return {label: Line2D([], [], color=FLOW, lw=0.7, marker=">", ms=4)} | key
 
 
 def _energy(ax: Axes, plane: Plane) -> dict[str, Any]:

@@ -19,7 +19,7 @@ from ..lyapunov.proofs import (
     proof_section,
     region_section,
 )
-from ._style import axes, colour, expect, legend, literal, wrapped
+from ._style import axes, colour, expect, legend, literal, title
 
 _PROVED: dict[str, Any] = dict(facecolor="#7FA6CF", edgecolor=colour(0))
 _FATES: dict[str, tuple[int, dict[str, Any]]] = {
@@ -124,7 +124,7 @@ def _frame(ax: Axes | None, view: CrossSection, result: Any, heading: str) -> tu
     fixed = [f"{n} = {texts[i]}" for i, n in enumerate(view.names) if i not in view.coordinates]
     lines = [heading + f", at the rate {result.rate:g}" * (result.rate > 0)]
     lines += [f"The slice {some(fixed, 2)}"] * bool(fixed)
-    ax.set_title("\n".join(map(wrapped, lines)), size="medium", parse_math=False)
+    title(ax, *lines, size="medium")
     return ax, key
 
 

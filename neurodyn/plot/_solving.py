@@ -8,7 +8,18 @@ from .._text import flatten
 from ..solving import Solution
 from ..studies import Comparison, ManyStarts
 from ._profile import profile
-from ._style import COLOUR_MAP, GREY, axes, colour, colour_bar, curve, expect, legend, thinned
+from ._style import (
+    COLOUR_MAP,
+    GREY,
+    axes,
+    colour,
+    colour_bar,
+    curve,
+    expect,
+    legend,
+    thinned,
+    title,
+)
 
 # More stems than this run together. A matrix is a picture if it has this many rows and columns.
 _MOST_STEMS, _LEAST_SIDE = 300, 8
@@ -23,8 +34,8 @@ def solution(result: Solution, ax: Axes | None = None) -> Axes:
         raise ValueError("This is a batch of solutions. Plot one of them.")
     ax, x = axes(ax), flatten(result.x)
     objective = float(result.objective)
-    value = "" if np.isnan(objective) else f"\nf = {objective:.8g}"
-    ax.set_title(f"{result.network}: {result.status}{value}", pad=10, parse_math=False)
+    value = [] if np.isnan(objective) else [f"f = {objective:.8g}"]
+    title(ax, f"{result.network}: {result.status}", *value, pad=10)
     if x.size <= _MOST_STEMS:
         stems = ax.stem(x, basefmt="k-")
         stems.markerline.set(color=colour(0), ms=5 if x.size <= 60 else 2.5)
@@ -75,6 +86,11 @@ def comparison(result: Comparison, ax: Axes | None = None) -> Axes:
     # The first steps are tiny, and would leave most of the axis to level lines.
     halved = [t for e in result.entries for t in e.ts[e.errors < e.errors[:1] / 2][:1]]
     ax.set_xlim(left=max(ax.get_xlim()[0], 1e-2 * min(halved, default=0)))
+    # It ends when the last curve does, or leaves through the bottom.
+    drawn = [np.asarray(line.get_xydata()) for line in lines]
+    ends = [t for xy in drawn for t in xy[1:, 0][xy[:-1, 1] > ax.get_ylim()[0]][-1:]]
+    if max(ends, default=0) > ax.get_xlim()[0]:
+        ax.set_xlim(right=1.5 * max(ends))
     ax.annotate("tolerance", (0, result.tol), (3, 3), ax.get_yaxis_transform(), "offset points")
     labels = [f"{entry.name} ({entry.neurons})" for entry in result.entries]
     legend(ax, lines, labels, title="network (neurons)")

@@ -4,12 +4,11 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 from matplotlib.legend_handler import HandlerTuple
 from matplotlib.lines import Line2D
 from matplotlib.patheffects import withStroke
 
-from .._text import counted, flatten, number
+from .._text import flatten, number
 from ..batching import flatten_rows
 from ..integrate import Trajectory
 from ..studies import Contours, Portrait, Study
@@ -24,21 +23,23 @@ from ._style import (
     fill,
     legend,
     marker,
-    new_figure,
     thinned,
     two_decades,
-    wrapped,
 )
+from ._time_axis import time_axis
 from ._trajectory import speed, trajectory
 
 _FAINT = "#cccccc"
-_PAIRS: dict[str, Any] = dict(handler_map={tuple: HandlerTuple(None, 0.3)}, handlelength=3.4)
+PAIRS: dict[str, Any] = dict(handler_map={tuple: HandlerTuple(None, 0.3)}, handlelength=3.4)
 _NO_TRACES, _PREDICTED = "No trajectory to show", "predicted"
 # Under this share of its first size, the error is the integrator's and not the network's.
 _RESOLVED = 3e-10
-# Of many starts, one is drawn in each cell of a grid with this many to a side. In a narrow panel
-# there are fewer, so that the markers keep their shapes.
-_CELLS, _NARROW_CELLS = 56, 36
+# A curve has reached the integrator's error at this fraction of the largest, by its float's bytes.
+_SETTLED = {8: 1e-8, 4: 3e-5}
+# A path on a linear axis looks level once it is within this fraction of the axis of its end.
+_LEVEL = 0.002
+# Of many starts, one is drawn in each cell of a grid with this many to a side.
+_CELLS = 56
 
 
 def trajectories(result: Study | Trajectory, ax: Axes | None = None) -> Axes:
@@ -49,7 +50,7 @@ def trajectories(result: Study | Trajectory, ax: Axes | None = None) -> Axes:
     ax = _trajectories(axes(ax, 0.85), result)
     if ax.lines:
         (handles, labels), scene = study_key(result, curves=True), _scenery(result)
-        legend(ax, [*handles, *scene.values()], [*labels, *scene], **_PAIRS)
+        legend(ax, [*handles, *scene.values()], [*labels, *scene], **PAIRS)
     return ax
 
 
@@ -68,7 +69,9 @@ def _trajectories(ax: Axes, result: Study) -> Axes:
         ax.plot(across[-1], up[-1], "o", color=colour(label), ms=3)
     if plane is None:
         ax.set(title="Trajectories", xlabel="time $t$", ylabel="$x_1$")
-        _time_axis(ax, result, picture)
+        traces, x = picture.traces, picture.traces.x[..., 0]
+        moving = np.abs(x - x[:, -1:]) > _LEVEL * np.ptp(ax.get_ylim())
+        time_axis(ax, result, traces, np.arange(len(x)), moving | ~traces.has_limit[:, None])
         return ax
     _mark_attractors(ax, result)
     ax.set(title="Trajectories", xlabel="$x_1$", ylabel="$x_2$")
@@ -128,17 +131,6 @@ def _mark_attractors(ax: Axes, result: Study, rim: float = 3) -> None:
             ax.plot(*x[:2], path_effects=[halo], **mark(attractor, i))
 
 
-def _time_axis(ax: Axes, result: Study, picture: Portrait) -> None:
-    """Logarithmic when most of the fall is over in a sliver of the run."""
-    ts, error = picture.traces.ts, picture.traces.error
-    halved = np.array([t[np.argmax(e < e[0] / 100)] for t, e in zip(ts, error, strict=True)])
-    if result.settings["t1"] is None and 0 < np.median(halved) < 0.01 * ts.max():
-        ax.set(xscale="log", xlim=(1e-3 * np.median(halved), ts.max()))
-    else:
-        ax.ticklabel_format(axis="x", scilimits=(-2, 4))
-    ax.set_xlabel("time $t$")
-
-
 def convergence(result: Study | Trajectory, ax: Axes | None = None) -> Axes:
     """The log of the error against time, with the slope that theory predicts.
 
@@ -151,7 +143,7 @@ def convergence(result: Study | Trajectory, ax: Axes | None = None) -> Axes:
     guides = _convergence(ax, result)
     if ax.lines:
         handles, labels = study_key(result, curves=True, marks=False)
-        legend(ax, handles + guides, labels + [guide.get_label() for guide in guides], **_PAIRS)
+        legend(ax, handles + guides, labels + [guide.get_label() for guide in guides], **PAIRS)
     return ax
 
 
@@ -165,7 +157,10 @@ def _convergence(ax: Axes, result: Study) -> list[Line2D]:
         error = np.where(traces.error[i] > 0, traces.error[i], np.nan)
         curve(ax, traces.ts[i], error, labels[i], lw=1)
     ax.set_yscale("log")
-    limits, drawn = ax.get_ylim(), {}
+    # From the data, since Matplotlib's margins grow with the decades that are not shown.
+    errors, drawn = traces.error[_alike(picture)], {}
+    errors = errors[np.isfinite(errors) & (errors > 0)]
+    limits = (errors.min() / 2, 3 * errors.max()) if errors.size else ax.get_ylim()
     for row, ts, error in zip(picture.rows, traces.ts, traces.error, strict=True):
         rate = result._rows.predicted_rate[row]
         if np.isfinite(rate) and number(rate, 2) not in drawn and len(drawn) < 3:
@@ -182,8 +177,23 @@ def _convergence(ax: Axes, result: Study) -> list[Line2D]:
         title="Convergence", ylabel=name, ylim=(max(limits[0], _RESOLVED * limits[1]), limits[1])
     )
     two_decades(ax)
-    _time_axis(ax, result, picture)
+    _end_with_curves(ax, result, picture, traces.error)
     return list(drawn.values())
+
+
+def _first(result: Study) -> int:
+    """The first time that sets a scale. A run with no horizon may fall far before its second."""
+    return int(result.settings["t1"] is None)
+
+
+def _end_with_curves(ax: Axes, result: Study, picture: Portrait, values: np.ndarray) -> None:
+    """End the time axis once the curves have left the bottom of a logarithmic one."""
+    rows = _alike(picture)
+    sizes = np.nan_to_num(np.abs(values[rows]), posinf=0)
+    # A curve that grows is on view from its start, however small that is beside its end.
+    level = _SETTLED[values.itemsize] * sizes[:, _first(result)].max()
+    level = max(level, ax.get_ylim()[0]) if ax.get_yscale() == "log" else level
+    time_axis(ax, result, picture.traces, rows, sizes > level)
 
 
 def energy(result: Study, ax: Axes | None = None) -> Axes:
@@ -191,7 +201,7 @@ def energy(result: Study, ax: Axes | None = None) -> Axes:
     expect(result, Study, "study")
     ax = _energy(axes(ax), result)
     if ax.lines:
-        legend(ax, *study_key(result, curves=True, marks=False), **_PAIRS)
+        legend(ax, *study_key(result, curves=True, marks=False), **PAIRS)
     return ax
 
 
@@ -209,7 +219,8 @@ def _energy(ax: Axes, result: Study) -> Axes:
             return absent(ax, "Energy", "No limit to measure it from")
     for i in shown:
         curve(ax, traces.ts[i], traces.energy[i], labels[i], lw=1)
-    finite = traces.energy[shown][np.isfinite(traces.energy[shown])]
+    values = traces.energy[shown, _first(result) :]
+    finite = values[np.isfinite(values)]
     floor = 10.0 ** np.ceil(np.log10(1e-9 * np.abs(finite).max(initial=1e-20)))
     if finite.min(initial=0) < -100 * floor:
         ax.set_yscale("symlog", linthresh=1e4 * floor, linscale=2)
@@ -220,7 +231,7 @@ def _energy(ax: Axes, result: Study) -> Axes:
         ax.set_ylim(max(floor, finite[finite > 0].min(initial=top) / 2), 3 * top)
         two_decades(ax)
     ax.set(title="Energy", ylabel="$V - V^*$" if traces.has_limit.any() else "$V$")
-    _time_axis(ax, result, picture)
+    _end_with_curves(ax, result, picture, traces.energy)
     return ax
 
 
@@ -231,7 +242,7 @@ def basins(result: Study, ax: Axes | None = None) -> Axes:
     """
     expect(result, Study, "study")
     ax = _basins(axes(ax, 0.85), result, _CELLS)
-    legend(ax, *study_key(result, points=True), **_PAIRS)
+    legend(ax, *study_key(result, points=True), **PAIRS)
     return ax
 
 
@@ -292,7 +303,9 @@ def _rates(ax: Axes, result: Study) -> tuple[list, list]:
     for i in np.unique(groups[measured]):
         counts = np.histogram(np.clip(rows.rate[measured & (groups == i)], *bins[[0, -1]]), bins)[0]
         style = fill(i, facecolor=_FAINT, hatch="") if i == MOST_NAMED else fill(i)
-        handles.append(ax.bar(bins[:-1], counts, np.diff(bins), base, align="edge", **style))
+        # Each bar is an artist, and most would be empty.
+        bars = (part[counts > 0] for part in (bins[:-1], counts, np.diff(bins), base))
+        handles.append(ax.bar(*bars, align="edge", **style))
         labels.append(
             "unsolved" if i < 0 else "others" if i == MOST_NAMED else described(named[i], named)
         )
@@ -303,34 +316,20 @@ def _rates(ax: Axes, result: Study) -> tuple[list, list]:
         handles += ax.plot(predicted, top, "v", color="black", ms=6)
         labels.append(_PREDICTED)
     ax.set(title="Rates", xlabel="measured rate", ylabel="starts", ylim=(0, 1.22 * base.max()))
+    ax.update_datalim(np.c_[bins[[0, -1]], [0, 0]])
+    ax.autoscale_view(scaley=False)
     ax.locator_params(nbins=4)
     ax.locator_params(axis="y", integer=True)
     return handles, labels
 
 
-def study(result: Study) -> Figure:
-    """One figure: trajectories, basins, rates, convergence and energy."""
-    expect(result, Study, "study")
-    figure = new_figure(1.8)
-    # The second row is for the key, and takes its height from it.
-    grid = figure.add_gridspec(5, 2, height_ratios=[1.75, 0.001, 0.8, 1.2, 1.2])
-    places = (grid[0, 0], grid[0, 1], grid[2, :], grid[3, :], grid[4, :])
-    panels = [axes(figure.add_subplot(place)) for place in places]
+def draw_panels(panels: list[Axes], result: Study, cells: int) -> tuple[list, list[str]]:
+    """Draw panels (a) to (e) of `study`, and return the handles and labels of their one key."""
     _trajectories(panels[0], result)
-    _basins(panels[1], result, _NARROW_CELLS)
+    _basins(panels[1], result, cells)
     handles, labels = _rates(panels[2], result)
     guides = _convergence(panels[3], result)
     _energy(panels[4], result)
-    for letter, ax in zip("abcde", panels, strict=True):
-        ax.title.set_fontsize("medium")
-        style: dict[str, Any] = dict(ha="right", fontweight="bold")
-        ax.annotate(f"({letter})", (0, 1), (-6, 7), "axes fraction", "offset points", **style)
-    for ax in panels[:2]:
-        if ax.get_xscale() == "linear" and len(ax.get_xticks()):
-            ax.locator_params(axis="x", nbins=3)
-            ax.ticklabel_format(scilimits=(-2, 4))
-            if np.abs(ax.get_xlim()).max() > 100 * np.ptp(ax.get_xlim()):
-                ax.set_xlabel(ax.get_xlabel(), loc="left")  # Clear of the ticks' offset.
     key, names = study_key(result, curves=True, points=True)
     scene = _scenery(result)
     key, names = [*key, *scene.values()], [*names, *scene]
@@ -338,14 +337,4 @@ def study(result: Study) -> Figure:
         key[MOST_NAMED] = handles[labels.index("others")]
     if _PREDICTED in labels:
         key, names = [*key, handles[-1]], [*names, f"{_PREDICTED} rates, in (c)"]
-    key, names = key + guides, names + [f"{guide.get_label()}, in (d)" for guide in guides]
-    notes = figure.add_subplot(grid[1, :])
-    notes.axis("off")
-    legend(notes, key, names, drop=0, **_PAIRS)
-    verdict = ""
-    if result.lyapunov is not None and result.lyapunov.checked:
-        verdict = "\nThe energy " + ("never rose" if result.lyapunov.holds else "rose")
-        verdict = "\nThe energy check is inconclusive" if result.lyapunov.inconclusive else verdict
-    heading = wrapped(f"{result.settings['network']}: {counted(result.count, 'start')}")
-    figure.suptitle(heading + verdict, parse_math=False)
-    return figure
+    return key + guides, names + [f"{guide.get_label()}, in (d)" for guide in guides]

@@ -2,6 +2,7 @@
 
 A figure is as wide as lets text of the ordinary size stay legible in a column. So no plot uses
 smaller text, and panels are stacked. A series is drawn with `curve`, `line`, `dots` or `fill`.
+The one exception is a `screen_figure`, which is wide.
 """
 
 import textwrap
@@ -13,8 +14,11 @@ from matplotlib import rc_context, rcParams
 from matplotlib.axes import Axes
 from matplotlib.colorbar import Colorbar
 from matplotlib.figure import Figure
+from matplotlib.font_manager import FontProperties
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.legend import Legend
 from matplotlib.lines import Line2D
+from matplotlib.textpath import text_to_path
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 from matplotlib.transforms import ScaledTranslation, blended_transform_factory
 
@@ -35,6 +39,10 @@ LOOKS = len(COLOURS) * len(_MARKERS)
 _HATCHES = ("", "///", "...", "\\\\\\", "xxx", "--", "||", "++", "oo")
 # The characters in a line of a title or a legend, and the lines that are kept.
 _LINE, _MOST_LINES = 44, 3
+# However little room there is, a line may have this many characters.
+_SHORTEST_LINE = 12
+# A title is centred on its axes, which tick labels push aside. It has this share of the figure.
+_TITLE_SHARE = 0.76
 # In a user's own axes, a longer legend than this would hide the data.
 _MOST_INSIDE = 3
 # With more intervals than this across, labels such as 0.125 touch.
@@ -49,6 +57,23 @@ class ColumnFigure(Figure):
         paged = hasattr(fname, "attach_note")
         with rc_context({} if paged else {"pdf.fonttype": 42, "ps.fonttype": 42}):
             super().savefig(fname, **options)
+
+
+class _Layout(ConstrainedLayoutEngine):
+    """Constrained layout, with margins measured as if no axes had a fixed aspect.
+
+    Matplotlib counts the space that such axes leave as margin, and then clips their titles.
+    """
+
+    def execute(self, fig: Figure) -> Any:
+        aspects: dict[Axes, Any] = {ax: ax.get_aspect() for ax in fig.axes}
+        for ax in aspects:
+            ax.set_aspect("auto")
+        try:
+            return super().execute(fig)
+        finally:
+            for ax, aspect in aspects.items():
+                ax.set_aspect(aspect)
 
 
 def colour(index: Any) -> str:
@@ -94,7 +119,14 @@ def new_figure(height: float = 0.72) -> Figure:
     """An empty figure. `height` is a share of its width, and leaves out any legend."""
     width = _COLUMN * rcParams["font.size"] / _PRINTED
     size = (width, height * width)
-    return plt.figure(figsize=size, layout="constrained", FigureClass=ColumnFigure)
+    return plt.figure(figsize=size, layout=_Layout(), FigureClass=ColumnFigure)
+
+
+def screen_figure(width: float, height: float) -> Figure:
+    """An empty figure with no layout engine. Its size is in ems."""
+    inches = rcParams["font.size"] / 72
+    size = (width * inches, height * inches)
+    return plt.figure(figsize=size, layout="none", FigureClass=ColumnFigure)
 
 
 def axes(ax: Axes | None, height: float = 0.72) -> Axes:
@@ -141,10 +173,24 @@ def literal(text: Any, width: int = _LINE) -> dict[str, Any]:
     return dict(text=wrapped(text, width), parse_math=False, usetex=False)
 
 
-def title(ax: Axes, text: Any) -> None:
-    """A title that stays text, and fits."""
-    ax.set_title("")
-    ax.title.set(**literal(text, _LINE - 6))
+def title(ax: Axes, *lines: Any, **style: Any) -> None:
+    """A title that stays text, and fits. A layout engine makes room only for its height."""
+    text, figure = ax.set_title("", parse_math=False, usetex=False, **style), ax.figure.figure
+    ours = isinstance(figure, ColumnFigure)
+    room = (_TITLE_SHARE * figure.bbox.width if ours else ax.bbox.width) * 72 / figure.dpi
+    text.set_text("\n".join(fitted(line, text.get_fontproperties(), room) for line in lines))
+
+
+def fitted(text: Any, font: FontProperties, room: float) -> str:
+    """`wrapped`, in lines that are at most `room` points wide."""
+    points = lambda line: text_to_path.get_text_width_height_descent(line, font, False)[0]
+    width = 2 * _LINE
+    while (widest := max(map(points, (lines := wrapped(text, width)).split("\n")))) > room:
+        longest = max(map(len, lines.split("\n")))
+        width = min(width - 1, int(longest * room / widest) + 1)
+        if width < _SHORTEST_LINE:
+            return wrapped(text, _SHORTEST_LINE)
+    return lines
 
 
 def legend(

@@ -5,8 +5,9 @@ from ._comparison import Comparison
 from ._grid import Axis
 from ._many_starts import MEASURES, ManyStarts
 from ._one_start import measure_start
+from ._phase_motion import Motion, phase_motion
 from ._phase_plane import Plane, phase_plane
-from ._plot_data import Contours, Portrait
+from ._plot_data import Contours, Portrait, Traces
 from ._result import Study
 from ._study import study
 from ._summary import floor_of
@@ -20,13 +21,16 @@ __all__ = [
     "LABELS",
     "MEASURES",
     "ManyStarts",
+    "Motion",
     "Plane",
     "Portrait",
     "Study",
     "Sweep",
+    "Traces",
     "compare",
     "floor_of",
     "measure_start",
+    "phase_motion",
     "phase_plane",
     "study",
     "sweep",

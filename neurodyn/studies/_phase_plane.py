@@ -166,7 +166,7 @@ class _PlaneGrid:
         return self.corner + self.span * points
 
     def field(self, points: np.ndarray) -> np.ndarray:
-        field = lambda rows: (_field(self.network, self.like, self.t, rows),)
+        field = lambda rows: (field_at(self.network, self.like, self.t, rows),)
         return _in_batches(field, self.states(points))[0] / self.span
 
     def slopes(self, points: np.ndarray, free: np.ndarray) -> np.ndarray:
@@ -288,7 +288,7 @@ def _in_batches(fn: Callable, states: np.ndarray, size: int = _BATCH) -> list[np
 
 
 @eqx.filter_jit
-def _field(network: AbstractNetwork, like: PyTree, t: Points, rows: Points) -> Array:
+def field_at(network: AbstractNetwork, like: PyTree, t: Points, rows: Points) -> Array:
     unravel = ravel_pytree(like)[1]
     return jax.vmap(lambda y: ravel_pytree(network(t, unravel(y), None))[0])(rows)
 
@@ -297,7 +297,7 @@ def _field(network: AbstractNetwork, like: PyTree, t: Points, rows: Points) -> A
 def _slopes(
     network: AbstractNetwork, like: PyTree, t: Points, rows: Points, directions: np.ndarray
 ) -> Array:
-    field = lambda y: _field(network, like, t, y[None])[0]
+    field = lambda y: field_at(network, like, t, y[None])[0]
     try:
         along = lambda y: jax.vmap(lambda v: jax.jvp(field, (y,), (v,))[1], out_axes=1)(directions)
         return jax.vmap(along)(rows)

@@ -18,7 +18,7 @@ from numpy.testing import assert_allclose
 from own_networks import descent
 
 import neurodyn as nd
-from neurodyn.plot._style import COLOURS, thinned
+from neurodyn.plot._style import COLOURS, axes, thinned, title
 
 NAMES = ["$x$", "_hidden", r"$\bad{$", "A fund with a very long name indeed, class A"]
 NAMES += ["A fund with a very long name indeed, class B", *(f"Asset {i}" for i in range(15))]
@@ -41,6 +41,36 @@ def study():
 )
 def test_a_study_of_many_starts(study, name):
     assert not faults(getattr(nd.plot, name)(study))
+
+
+@pytest.mark.parametrize("layout", ["screen", "column"])
+def test_a_long_name_fits_and_stays_text(study, layout):
+    named = dataclasses.replace(study, settings=study.settings | dict(network=r"$\bad{$WIDE" * 20))
+    figure = nd.plot.study(named, layout=layout)
+    width, height = figure.get_size_inches()
+    assert not faults(figure) and "100,000" in figure.get_suptitle()
+    assert height < min(width, 7) and width < 12 if layout == "screen" else height > 2 * width
+
+
+def test_a_title_fits_over_axes_of_a_fixed_aspect():
+    ax = axes(None, 1.0)
+    ax.set(xlim=(0, 1), ylim=(0, 1), aspect="equal", xlabel="x", ylabel="y")
+    title(ax, "W" * 45, "A slice", "of a state", pad=22)
+    assert not faults(ax)
+
+
+def test_time_axes_end_with_their_curves(study):
+    traces = study._picture().traces
+    # The same runs, with a long tail at the integrator's error.
+    later = traces.ts[:, -1:] * np.linspace(1.1, 30, 50)
+    tail = lambda values, level: np.c_[values, np.full_like(later, level)]
+    longer = traces._replace(
+        ts=np.c_[traces.ts, later], error=tail(traces.error, 2e-9), energy=tail(traces.energy, 0)
+    )
+    result = dataclasses.replace(study, _portrait=study._picture()._replace(traces=longer))
+    for ax in (nd.plot.convergence(result), nd.plot.energy(result)):
+        ts, values = np.concatenate([line.get_xydata() for line in ax.lines[:8]]).T
+        assert 0.7 < ts[values > 30 * ax.get_ylim()[0]].max() / ax.get_xlim()[1] < 1
 
 
 def test_each_basin_has_its_own_marker_and_its_own_starts(study):

@@ -22,6 +22,9 @@ def test_plots_draw_the_study():
     for line in figure.axes[4].lines:
         assert np.diff(line.get_ydata()).max() < 1e-6
     assert sum(bar.get_height() for bar in figure.axes[2].patches) == big.count
+    assert "10⁻⁴" in [label.get_text() for label in figure.axes[3].get_yticklabels()]
+    with pytest.raises(ValueError, match="layout must be"):
+        nd.plot.study(big, layout="wide")
     plt.close("all")
 
 
