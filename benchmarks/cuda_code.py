@@ -18,10 +18,10 @@ from _timing import header, row, timed
 from study import chain
 
 import neurodyn as nd
-from neurodyn.batching._backend import traced
-from neurodyn.batching._chunks import by_xla, program_for, split_shared
+from neurodyn.batching._chunks import by_xla
 from neurodyn.batching._runs import make_settings, spread_over
 from neurodyn.compiler.cuda._kernel import CudaKernel
+from neurodyn.drivers import program_for, split_shared, traced
 from neurodyn.integrate._current import current
 from neurodyn.lyapunov import DecreaseCondition
 from neurodyn.studies._one_start import measure_start

@@ -12,7 +12,7 @@ from neurodyn.compiler.native._kernel import NativeKernel
 
 def native(fn, *rows, shared=(), target=None, threads=2):
     closed, shapes = jax.make_jaxpr(fn, return_shape=True)(*shared, *(row[0] for row in rows))
-    results = NativeKernel(closed, len(shared), target)(shared, rows, threads)
+    results = NativeKernel.of(closed, len(shared), target)(shared, rows, threads)
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 

@@ -13,7 +13,15 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
 from ..compiler import contains_equation
-from ..drivers import SharedStructure, Signature, join_shared, program_for, split_shared, traced
+from ..drivers import (
+    SharedStructure,
+    Signature,
+    join_shared,
+    program_for,
+    saved,
+    split_shared,
+    traced,
+)
 from ..numerics import (
     SERIAL_WORK,
     SPECTRAL_WORK,
@@ -114,7 +122,8 @@ def needs_spectrum(fn: Callable, shared: tuple, rows: PyTree) -> bool:
 @functools.lru_cache(maxsize=32)
 def _needs_spectrum(program: Signature) -> bool:
     spectral = lambda eqn: eqn.primitive.name in _SPECTRAL
-    return any(contains_equation(eqn, spectral) for eqn in traced(program)[0].eqns)
+    search = lambda: any(contains_equation(eqn, spectral) for eqn in traced(program)[0].eqns)
+    return saved(search, "spectrum", program)
 
 
 @functools.lru_cache(maxsize=32)

@@ -6,6 +6,7 @@ always native code, and are first compared with JAX's results.
 """
 
 from ._native import BoundKernel, linked_kernel, whole_kernel
+from ._saved import saved
 from ._signature import (
     Compiled,
     SharedStructure,
@@ -31,6 +32,7 @@ __all__ = [
     "linked_kernel",
     "native_mismatch",
     "program_for",
+    "saved",
     "split_shared",
     "static_result",
     "traced",

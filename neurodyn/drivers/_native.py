@@ -7,8 +7,10 @@ from typing import NamedTuple
 import jax
 from jaxtyping import PyTree
 
-from ..compiler.native import Link, NativeKernel
+from ..compiler.native import Link, NativeKernel, compile_kernel
+from ..compiler.scalars import CannotLower
 from ._links import cached_driver, find_driver, links_for
+from ._saved import saved
 from ._signature import Compiled, Signature, compile_or_explain, program_for, split_shared, traced
 
 
@@ -34,7 +36,13 @@ def whole_kernel(fn: Callable, shared: tuple, rows: PyTree, alone: bool) -> Boun
 
 @functools.lru_cache(maxsize=64)
 def _whole(program: Signature, alone: bool) -> Compiled[NativeKernel] | str:
-    return compile_or_explain(program, functools.partial(NativeKernel, alone=alone))
+    make = lambda: compile_or_explain(program, functools.partial(compile_kernel, alone=alone))
+    if isinstance(found := saved(make, "kernel", program, alone), str):
+        return found
+    try:
+        return Compiled(NativeKernel(found.kernel), found.structure)
+    except CannotLower as error:
+        return str(error)
 
 
 def linked_kernel(fn: Callable, shared: tuple, rows: PyTree, alone: bool) -> BoundKernel | None:
@@ -42,12 +50,12 @@ def linked_kernel(fn: Callable, shared: tuple, rows: PyTree, alone: bool) -> Bou
     if (found := find_driver(lambda program: _driver(program, alone), fn, shared, rows)) is None:
         return None
     driver, arrays, linkage = found
-    links = links_for(driver.kernel.externals, linkage, driver.kernel.program.convention)
+    links = links_for(driver.kernel.image.externals, linkage, driver.kernel.image.convention)
     return None if links is None else BoundKernel(driver, arrays, links)
 
 
 @cached_driver
 def _driver(program: Signature, alone: bool) -> Compiled[NativeKernel]:
     closed, shapes = traced(program)
-    kernel = NativeKernel(closed, program.shared_count, alone=alone)
+    kernel = NativeKernel.of(closed, program.shared_count, alone=alone)
     return Compiled(kernel, jax.tree.structure(shapes))

@@ -11,6 +11,7 @@ from jaxtyping import PyTree
 
 from ..compiler.scalars import CannotLower
 from ..numerics import ClosedJaxpr, float_type
+from ._saved import saved
 
 
 class SharedStructure(NamedTuple):
@@ -88,9 +89,13 @@ def static_result(fn: Callable[..., T]) -> Callable[..., T]:
     @functools.lru_cache(maxsize=32)
     def cached(program: Signature) -> T:
         one = lambda shared: fn(*join_shared(program.static, shared))
-        return eqx.filter_eval_shape(one, program.arguments()[0])
+        return saved(lambda: eqx.filter_eval_shape(one, program.arguments()[0]), "static", program)
 
-    return functools.wraps(fn)(lambda *args: cached(program_for(fn, *split_shared(args), None)))
+    @functools.wraps(fn)
+    def decorated(*args: PyTree) -> T:
+        return cached(program_for(decorated, *split_shared(args), None))
+
+    return decorated
 
 
 def compile_or_explain(

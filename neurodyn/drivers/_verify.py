@@ -9,6 +9,7 @@ from jaxtyping import PyTree
 
 from ..compiler.native import NativeKernel, kernel_matches_jax
 from ..compiler.scalars import CannotLower
+from ._saved import saved
 from ._signature import Signature, program_for, split_shared, traced
 
 
@@ -28,12 +29,16 @@ def native_mismatch(fn: Callable, shared: tuple, rows: PyTree) -> str | None:
     static, dynamic = split_shared(shared)
     program = program_for(fn, static, dynamic, rows)
     if not (outcome := _outcome_of(program)).done:
-        closed, arrays = traced(program)[0], jax.tree.leaves(dynamic)
-        try:
-            kernel = NativeKernel(closed, len(arrays))
-            if not kernel_matches_jax(kernel, closed, arrays, jax.tree.leaves(rows)):
-                outcome.failure = "a function whose native form does not give JAX's results"
-        except CannotLower as error:
-            outcome.failure = str(error)
-        outcome.done = True
+        compare = lambda: _mismatch(program, jax.tree.leaves(dynamic), jax.tree.leaves(rows))
+        outcome.failure, outcome.done = saved(compare, "mismatch", program), True
     return outcome.failure
+
+
+def _mismatch(program: Signature, shared: list, rows: list) -> str | None:
+    closed = traced(program)[0]
+    try:
+        if kernel_matches_jax(NativeKernel.of(closed, len(shared)), closed, shared, rows):
+            return None
+    except CannotLower as error:
+        return str(error)
+    return "a function whose native form does not give JAX's results"

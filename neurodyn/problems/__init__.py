@@ -3,7 +3,16 @@
 from ._agents import ResourceProblem, SumProblem
 from ._bound_forms import as_sides, from_pairs
 from ._bounds import Bounds, inside
-from ._captured import Call, Captured, capture, is_captured, is_replayable, signature, with_leaves
+from ._captured import (
+    Call,
+    Captured,
+    Program,
+    capture,
+    is_captured,
+    is_replayable,
+    signature,
+    with_leaves,
+)
 from ._check import (
     MAX_DENSE,
     MAX_VARIABLES,
@@ -45,6 +54,7 @@ __all__ = [
     "Multipliers",
     "Nuclear",
     "Problem",
+    "Program",
     "QuadraticProgram",
     "ResourceProblem",
     "Scales",

@@ -71,6 +71,8 @@ class Program:
     puts its data into the compiled code, where a change would go unseen."""
     compared: tuple = field(default=(), repr=False)
     """The fingerprints of the functions that are run directly. See `capture`."""
+    key: tuple | None = field(default=None, repr=False)
+    """The fingerprints of all its functions."""
     is_declaration: bool = False
     """Whether its traces are only calls of external functions. See `_declared.py`."""
 
@@ -153,7 +155,9 @@ def capture(calls: Iterable[Call], compared: Iterable[Call] = ()) -> Captured:
         kept = {
             n: replace(t, jaxpr=jaxpr_with_copied_constants(t.jaxpr)) for n, t in traces.items()
         }
-        program = _programs[tuple(key)] = Program(kept, failures, compared=tuple(direct))
+        program = _programs[tuple(key)] = Program(
+            kept, failures, compared=tuple(direct), key=tuple(key)
+        )
     for fn, args in compared:
         if (name := signature(fn, args)) in failures:
             program.give_up_reuse(name)

@@ -157,7 +157,7 @@ def test_a_row_does_not_depend_on_its_lane_or_its_neighbours():
 
     rng = np.random.default_rng(0)
     x, order = wild(rng, (301, 5)), rng.permutation(301)
-    kernel = NativeKernel(jax.make_jaxpr(fn)(x[0]), 0)
+    kernel = NativeKernel.of(jax.make_jaxpr(fn)(x[0]), 0)
     bits = lambda rows, threads=2: np.nan_to_num(kernel([], [x[rows]], threads)[0], nan=7).view(int)
     together = bits(slice(None))
     assert_array_equal(bits(order, 1), together[order])
@@ -192,4 +192,4 @@ def test_an_unknown_parameter_is_refused(fn):
     closed = jax.make_jaxpr(fn)(np.zeros(3))
     eqns = [eqn.replace(params={**eqn.params, "novel": 1}) for eqn in closed.eqns]
     with pytest.raises(CannotLower):
-        NativeKernel(closed.replace(jaxpr=closed.jaxpr.replace(eqns=eqns)), 0)
+        NativeKernel.of(closed.replace(jaxpr=closed.jaxpr.replace(eqns=eqns)), 0)

@@ -54,7 +54,7 @@ def test_nothing_is_written_outside_the_buffers(monkeypatch, count):
 
     rows = [wild(np.random.default_rng(seed), (count, 11)) for seed in (1, 2)]
     kernel, before = (
-        _kernel.NativeKernel(jax.make_jaxpr(fn)(rows[0][0], rows[1][0]), 0),
+        _kernel.NativeKernel.of(jax.make_jaxpr(fn)(rows[0][0], rows[1][0]), 0),
         np.copy(rows),
     )
     with monkeypatch.context() as patch:

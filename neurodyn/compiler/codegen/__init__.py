@@ -10,6 +10,7 @@ varying.
 """
 
 from ._arrays import ArrayRef
+from ._cache import active_cache
 from ._code import BYTE, COUNT, DOUBLE, Code, Index, Value
 from ._elementary import (
     as_bits,
@@ -48,6 +49,7 @@ __all__ = [
     "STOP",
     "Task",
     "Value",
+    "active_cache",
     "aligned",
     "as_bits",
     "economised",

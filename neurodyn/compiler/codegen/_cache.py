@@ -83,6 +83,10 @@ class Cache:
 active: Cache | None = None
 
 
+def active_cache() -> Cache | None:
+    return active
+
+
 def compiled(sources: list[str], identity: str, make: Callable[[str], bytes]) -> list[bytes]:
     """`make(source)` for each source, from the cache if it is there."""
     if (cache := active) is None:

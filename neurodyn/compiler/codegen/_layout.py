@@ -1,8 +1,10 @@
 """The passes that all targets share, from a jaxpr for one row to its layout in memory."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
+from jax.core import ShapedArray
 from jax.typing import ArrayLike
 
 from ...numerics import ClosedJaxpr
@@ -48,23 +50,37 @@ class KernelLayout:
             graph.checked(shaped(aval).dtype)
         self.outputs = [graph.as_varying(nodes.ravel()) for nodes in results]
         self.memory = Memory(TaskSchedule(graph, self.outputs), self.inputs, lanes, mask, reserved)
-        self.buffers = Buffers(closed, self.memory, params)
+        self.buffers = Buffers.of(closed, self.memory, params)
 
 
+@dataclass(frozen=True)
 class Buffers:
     """The arrays that a kernel reads and writes. It holds no graph, so it is cheap to keep."""
 
-    def __init__(self, closed: ClosedJaxpr, memory: Memory, params: list[Instruction]) -> None:
-        graph, self._mask = memory.schedule.graph, memory.mask
-        self.row = list(map(shaped, closed.in_avals[len(params) :]))
-        self.results = list(map(shaped, closed.out_avals))
-        self._params = [(memory.home[instr.number], instr.dtype, instr.size) for instr in params]
-        self.constants = aligned(memory.shared_size)
+    row: list[ShapedArray]
+    results: list[ShapedArray]
+    constants: np.ndarray
+    """The read-only buffer, with the constant pools filled in."""
+    params: list[tuple[int, np.dtype, int]]
+    """The offset in it, the type and the size of each shared argument."""
+    mask: np.dtype
+
+    @staticmethod
+    def of(closed: ClosedJaxpr, memory: Memory, params: list[Instruction]) -> "Buffers":
+        graph = memory.schedule.graph
+        buffers = Buffers(
+            row=list(map(shaped, closed.in_avals[len(params) :])),
+            results=list(map(shaped, closed.out_avals)),
+            constants=aligned(memory.shared_size),
+            params=[(memory.home[instr.number], instr.dtype, instr.size) for instr in params],
+            mask=memory.mask,
+        )
         for instr, pool in zip(graph.instrs, graph.pools, strict=False):
-            self._put(self.constants, memory.home[instr.number], pool[: instr.size])
+            buffers._put(buffers.constants, memory.home[instr.number], pool[: instr.size])
+        return buffers
 
     def _stored(self, array: np.ndarray) -> np.ndarray:
-        return -array.astype(self._mask) if array.dtype == bool else np.ascontiguousarray(array)
+        return -array.astype(self.mask) if array.dtype == bool else np.ascontiguousarray(array)
 
     def _put(self, buffer: np.ndarray, first: int, array: np.ndarray) -> None:
         data = self._stored(array).view(np.uint8)
@@ -74,7 +90,7 @@ class Buffers:
         """The read-only buffer: the constant pools, and these values of the shared arguments."""
         buffer = aligned(self.constants.size)
         buffer[:] = self.constants
-        for (first, dtype, size), array in zip(self._params, arrays, strict=True):
+        for (first, dtype, size), array in zip(self.params, arrays, strict=True):
             self._put(buffer, first, np.asarray(array, dtype).reshape(size))
         return buffer
 

@@ -3,7 +3,7 @@
 from ._check import kernel_matches_jax
 from ._ffi import ForeignTarget
 from ._function import Convention, Link, NativeFunction
-from ._kernel import NativeKernel
+from ._kernel import NativeKernel, compile_kernel
 from ._target import processor
 from ._xla_driver import XlaDriver
 from ._xla_kernel import foreign_kernel
@@ -15,6 +15,7 @@ __all__ = [
     "NativeFunction",
     "NativeKernel",
     "XlaDriver",
+    "compile_kernel",
     "foreign_kernel",
     "kernel_matches_jax",
     "processor",

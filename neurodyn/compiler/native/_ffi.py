@@ -26,7 +26,7 @@ from ..codegen import BYTE, COUNT, Code, Index, Value
 from ..scalars import BOOL, INDEX, MIN_LANES
 from ._entry import BUFFER
 from ._frames import WORD
-from ._target import host, link
+from ._target import ObjectCode, host, link
 from ._vectors import VectorCode
 
 # The major and minor version of the API that these structures follow.
@@ -99,7 +99,7 @@ def compile_functions(functions: dict[str, Code]) -> tuple[object, int]:
     ]
     declared = sorted({text for code in functions.values() for text in code.declared})
     source = "\n".join(bodies + declared)
-    library = link([source], [host().compile(source)])
+    library = link(ObjectCode([host().compile(source)], []))
     return library, library["run"]
 
 

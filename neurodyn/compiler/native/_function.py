@@ -8,12 +8,12 @@ from jax.typing import ArrayLike
 
 from ...numerics import ClosedJaxpr
 from .._interpreter import shaped
-from ..codegen import COUNT, ArrayRef, Code, Index, KernelLayout, Value, _cache, aligned
+from ..codegen import COUNT, ArrayRef, Code, Index, KernelLayout, Value, aligned
 from ..scalars import BOOL, CannotLower, ScalarGraph
 from ._entry import BUFFER
 from ._ffi import without_booleans
 from ._frames import WORD, Header, for_each_number, reserved_bytes
-from ._target import Target, link
+from ._target import Target, compile_objects, link
 from ._writer import VectorWriter
 
 
@@ -46,8 +46,7 @@ class NativeFunction:
         (_write_entry_for_xla if by_xla else _write_entry)(writer, layout)
         if writer.externals:
             raise CannotLower("an external function that calls another")
-        sources = list(writer.modules())
-        self._library = link(sources, _cache.compiled(sources, target.identity, target.compile))
+        self._library = link(compile_objects(list(writer.modules()), target))
         self._tables, self._buffers = writer.tables.buffer(), layout.buffers
         self._size, self.address = layout.memory.size, self._library["run"]
 

@@ -5,13 +5,13 @@ import itertools
 import os
 import re
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from ..codegen import Code, Value, emit, llvm
+from ..codegen import Code, Value, _cache, emit, llvm
 from ..scalars import CannotLower
 from . import _lapack
 
@@ -112,14 +112,25 @@ def _linker() -> "LLJIT":
     return llvm().create_lljit_compiler(use_jit_link=True, suppress_errors=True)
 
 
-def link(sources: Sequence[str], objects: Sequence[bytes]) -> "ResourceTracker":
+class ObjectCode(NamedTuple):
+    files: list[bytes]
+    lapack: list[str]
+    """The routines that they call."""
+
+
+def compile_objects(sources: list[str], target: Target) -> ObjectCode:
+    pattern = rf"@({re.escape(_lapack.PREFIX)}\w+)"
+    symbols = {name for source in sources for name in re.findall(pattern, source)}
+    return ObjectCode(_cache.compiled(sources, target.identity, target.compile), sorted(symbols))
+
+
+def link(code: ObjectCode) -> "ResourceTracker":
     """A library that has the address of "run". It is unloaded when it is garbage collected."""
     builder = llvm().JITLibraryBuilder().add_current_process().export_symbol("run")
-    pattern = rf"@({re.escape(_lapack.PREFIX)}\w+)"
-    for symbol in {name for source in sources for name in re.findall(pattern, source)}:
+    for symbol in code.lapack:
         builder.import_symbol(symbol, _lapack.address_of(symbol))
-    for image in objects:
-        builder.add_object_img(image)
+    for file in code.files:
+        builder.add_object_img(file)
     try:
         with _lock:
             return builder.link(_linker(), f"kernel{next(_names)}")

@@ -2,6 +2,7 @@
 
 import enum
 import functools
+import hashlib
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from ..codegen import ALIGNMENT, COUNT, Code, Value
 from ._entry import CONTROL_BYTES, WORKSPACES
 from ._ffi import ForeignTarget, compile_functions, load_pointer, scalar_code, without_booleans
 from ._frames import WORD
-from ._kernel import NativeKernel
+from ._kernel import NativeKernel, compile_kernel
 
 # A further thread is started for each this many vectors of rows.
 _VECTORS_A_THREAD = 4
@@ -27,7 +28,7 @@ class _Word(enum.IntEnum):
     THREADS = 3
 
 
-_targets: dict[str, tuple[ForeignTarget, NativeKernel, tuple]] = {}
+_targets: dict[str, tuple[ForeignTarget, NativeKernel, np.ndarray]] = {}
 
 
 def foreign_kernel(closed: ClosedJaxpr, alone: bool) -> ForeignTarget:
@@ -35,16 +36,16 @@ def foreign_kernel(closed: ClosedJaxpr, alone: bool) -> ForeignTarget:
 
     Raises `CannotLower` if the function has an operation that cannot be compiled.
     """
-    kernel = NativeKernel(without_booleans(closed, 0), 0, alone=alone)
-    if kernel.digest not in _targets:
-        program = kernel.program
-        arrays = (program.buffers.shared([]), program.tables, *program.plans)
-        sizes = WORKSPACES * program.work_size, _VECTORS_A_THREAD * program.lanes, cores()
+    image = compile_kernel(without_booleans(closed, 0), 0, alone=alone)
+    arrays = (image.buffers.constants, image.tables, *image.plans)
+    name = hashlib.sha256(b"".join(map(bytes, (*image.objects.files, *arrays)))).hexdigest()
+    if name not in _targets:
+        kernel, target = NativeKernel(image), ForeignTarget(name)
+        sizes = WORKSPACES * image.work_size, _VECTORS_A_THREAD * image.convention.lanes, cores()
         data = np.array([kernel.address, *sizes, *(a.ctypes.data for a in arrays)], COUNT)
-        target = ForeignTarget(kernel.digest)
         target.point_to(_launcher()[1], data.ctypes.data)
-        _targets[kernel.digest] = target, kernel, (arrays, data)
-    return _targets[kernel.digest][0]
+        _targets[name] = target, kernel, data
+    return _targets[name][0]
 
 
 @functools.cache
