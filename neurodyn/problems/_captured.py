@@ -7,6 +7,7 @@ one `Program`, which goes in the static part of a pytree. The captured arrays ar
 
 import contextlib
 import contextvars
+import functools
 import warnings
 import weakref
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
@@ -24,6 +25,7 @@ from ..compiler import (
     copied_array,
     index_constants,
     jaxpr_with_copied_constants,
+    rerolled,
     with_closed_forms,
 )
 from ..numerics import ClosedJaxpr, full_precision
@@ -57,6 +59,15 @@ class Trace:
         constants = self.fixed | dict(zip(self.inputs, captured, strict=True))
         closed = ClosedJaxpr(self.jaxpr, [constants[i] for i in range(len(constants))])
         return jaxpr_as_fun(closed)(*args)
+
+
+@functools.lru_cache(maxsize=64)
+def as_one_equation(trace: Trace) -> Callable[[Sequence[Array], Sequence[Array]], list[Array]]:
+    """`trace.evaluate`, rerolled, as a nested `jit`. A solve calls each function dozens of times.
+
+    Each trace has a `jit` of its own, so that JAX's caches let go of it when this one does.
+    """
+    return jax.jit(lambda captured, args: rerolled(lambda: trace.evaluate(captured, args)))
 
 
 @dataclass(eq=False)
@@ -93,15 +104,14 @@ class Captured(eqx.Module):
     arrays: tuple[Array, ...]
     program: Program = eqx.field(static=True)
 
-    def has_trace(self, fn: Callable, *args: PyTree) -> bool:
-        return signature(fn, args) in self.program.traces
-
-    def __call__(self, fn: Callable, *args: PyTree) -> PyTree:
-        """`fn(*args)` as it was when it was traced."""
+    def __call__(self, fn: Callable, *args: PyTree, shared: bool = False) -> PyTree:
+        """`fn(*args)` as it was when it was traced. For `shared`, see `as_one_equation`."""
         if (trace := self.program.traces.get(signature(fn, args))) is None:
             return self._call_directly(fn, args)
         captured = [self.arrays[place] for place in trace.inputs.values()]
-        values = iter(trace.evaluate(captured, _inputs(args)))
+        values = iter(
+            (as_one_equation(trace) if shared else trace.evaluate)(captured, _inputs(args))
+        )
         leaves = [next(values) if leaf is None else leaf for leaf in trace.layout.leaves]
         return jax.tree.unflatten(trace.layout.structure, leaves)
 

@@ -10,9 +10,9 @@ import jax
 from jax.core import ShapedArray
 from jaxtyping import Array, PyTree
 
-from ..compiler import rerolled, shaped
+from ..compiler import shaped
 from ..compiler.linking import Assumptions, Declared, Definition, Definitions, call_external
-from ._captured import Captured, Program, Trace, is_captured
+from ._captured import Captured, Program, Trace, as_one_equation, is_captured
 
 
 class Linkage(NamedTuple):
@@ -30,14 +30,16 @@ class _Body:
     """A trace, as the function of a `Definition`."""
 
     trace: Trace
-    reroll: bool
+    shared: bool
+    """As for a call of `Captured`."""
 
     def __call__(self, data: Sequence[Array], args: Sequence[Array]) -> list[Array]:
         captured, nested = data[: len(self.trace.inputs)], iter(data[len(self.trace.inputs) :])
         given = iter(args)
         inputs = [next(nested if flag else given) for flag in self.trace.nested]
-        run = lambda: self.trace.evaluate(captured, inputs)
-        return rerolled(run) if self.reroll else run()
+        return (as_one_equation(self.trace) if self.shared else self.trace.evaluate)(
+            captured, inputs
+        )
 
 
 class _Variant(NamedTuple):
@@ -114,7 +116,7 @@ def declared(tree: PyTree) -> Linkage | None:
             arrays = [node.arrays[place] for place in trace.inputs.values()]
             data.append(arrays + [array for other in inner for array in other.arrays])
             types = tuple(shaped(jax.typeof(array)) for array in data[-1])
-            definitions.append(Definition(_Body(trace, reroll=name[0] is operator.call), types))
+            definitions.append(Definition(_Body(trace, shared=name[0] is operator.call), types))
     definitions, programs = tuple(definitions), [node.program for node in found]
     variants = _variants(tuple(map(_interface, programs)))
     variant = next((v for v in variants if v.assumptions.hold_for(definitions)), None)

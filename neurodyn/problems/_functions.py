@@ -9,7 +9,6 @@ import equinox as eqx
 import jax
 from jaxtyping import PyTree
 
-from ..compiler import rerolled
 from ._captured import Captured, capture
 
 _LIBRARIES = "abc builtins diffrax equinox jax lineax neurodyn optax optimistix typing"
@@ -115,12 +114,10 @@ def call(fn: Callable, *args: PyTree) -> PyTree:
     if type(fn) is _Function:  # No entry point has traced it, as when a network is called by hand.
         fn = traced(fn, *args)
     if isinstance(fn, _TracedFunction):
-        shared = fn._captured.has_trace(operator.call, fn._function, *args)
-    else:
-        shared = isinstance(fn, _BuiltInFunction)
-    return _jitted(fn, *args) if shared else fn(*args)
+        return fn._captured(operator.call, fn._function, *args, shared=True)
+    return _jitted(fn, *args) if isinstance(fn, _BuiltInFunction) else fn(*args)
 
 
 @eqx.filter_jit
 def _jitted(fn: Callable, *args: PyTree) -> PyTree:
-    return rerolled(lambda: fn(*args))
+    return fn(*args)

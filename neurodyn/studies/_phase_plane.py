@@ -7,9 +7,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
-from scipy.spatial import KDTree
 
 from .._types import Real
 from ..integrate import checked_coordinates, current, entry_names, find_equilibrium
@@ -271,7 +271,7 @@ def _turning(flow: np.ndarray) -> np.ndarray:
 
 def _apart(points: np.ndarray) -> np.ndarray:
     """Which to keep, so that of any that coincide only the first is left."""
-    tree, keep = KDTree(points), np.ones(len(points), bool)
+    tree, keep = scipy.spatial.KDTree(points), np.ones(len(points), bool)
     for i, point in enumerate(points):
         if keep[i]:
             keep[tree.query_ball_point(point, _SAME)] = False

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-import scipy.linalg
+import scipy
 
 from ..batching import count_rows, join, take
 from ..integrate import Horizon

@@ -8,7 +8,7 @@ import functools
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.sparse.csgraph import connected_components
+import scipy
 
 from ._formula import ONE, ZERO, Formula, bare, combine, given, guards_of, inner, power, undefined
 
@@ -21,7 +21,7 @@ MAX_UNKNOWNS = 8
 def solve(matrix: Matrix, rhs: Sequence[Formula]) -> list[Formula]:
     """Several right-hand sides arrive as one block-diagonal system, so it is solved by blocks."""
     linked = np.array([[bare(entry) is not ZERO for entry in row] for row in matrix])
-    count, labels = connected_components(linked, directed=False)
+    count, labels = scipy.sparse.csgraph.connected_components(linked, directed=False)
     x: dict[int, Formula] = {}
     for block in (np.flatnonzero(labels == label).tolist() for label in range(count)):
         rows = [[matrix[i][j] for j in block] + [rhs[i]] for i in block]

@@ -4,7 +4,7 @@ from array import array
 from typing import ClassVar
 
 import numpy as np
-from scipy import sparse
+import scipy
 
 from ._errors import LineError
 from ._fields import TRIANGULAR
@@ -29,11 +29,11 @@ class Hessian:
         self.values.append(value)
         self.lines.append(line)
 
-    def matrix(self, n: int) -> tuple[sparse.csr_array, str | None]:
+    def matrix(self, n: int) -> tuple["scipy.sparse.csr_array", str | None]:
         """The symmetric matrix, and a warning if other readers would give another."""
         i, j, values = map(np.asarray, (self.rows, self.columns, self.values))
         self._refuse_repeats(i * n + j, "")
-        listed = sparse.csr_array((values, (i, j)), shape=(n, n))
+        listed = scipy.sparse.csr_array((values, (i, j)), shape=(n, n))
         if not values.size:
             return listed, None
         mirrored = listed[j, i]
@@ -56,7 +56,7 @@ class Hessian:
         advice = f" {self.section} lists one triangle. A whole symmetric matrix belongs in QMATRIX."
         self._refuse_repeats(np.maximum(i, j) * n + np.minimum(i, j), advice)
         off = i != j
-        return listed + sparse.csr_array((values[off], (j[off], i[off])), shape=(n, n)), None
+        return listed + scipy.sparse.csr_array((values[off], (j[off], i[off])), shape=(n, n)), None
 
     def _refuse_repeats(self, positions: np.ndarray, advice: str) -> None:
         _, first, group = np.unique(positions, return_index=True, return_inverse=True)

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
+import scipy
 
 from .._check import check_size
 from .._quadratic import QuadraticProgram
@@ -17,10 +17,10 @@ class Model:
     """
 
     sense: int
-    P: sparse.csr_array
+    P: "scipy.sparse.csr_array"
     q: np.ndarray
     offset: float
-    C: sparse.csr_array
+    C: "scipy.sparse.csr_array"
     row_lower: np.ndarray
     row_upper: np.ndarray
     lower: np.ndarray
@@ -41,7 +41,7 @@ class Model:
         return QuadraticProgram(
             P=self.sense * self.P,
             q=self.sense * self.q,
-            G=sparse.csr_array(sparse.vstack([self.C[above], -self.C[below]])),
+            G=scipy.sparse.csr_array(scipy.sparse.vstack([self.C[above], -self.C[below]])),
             h=np.concatenate([high[above], -low[below]]),
             A=self.C[equal],
             b=high[equal],

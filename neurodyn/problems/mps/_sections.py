@@ -5,7 +5,7 @@ from array import array
 from collections.abc import Callable, Iterable
 
 import numpy as np
-from scipy import sparse
+import scipy
 
 from ._comments import PULP_SENSE, Preamble
 from ._errors import LayoutError, LineError, quoted
@@ -263,7 +263,7 @@ class Parser:
         if not n:
             raise LineError("The file ends, and no variables were found.")
         entries = np.asarray(self.entry_rows), np.asarray(self.entry_columns)
-        matrix = sparse.csr_array((np.asarray(self.entry_values), entries), shape=(m, n))
+        matrix = scipy.sparse.csr_array((np.asarray(self.entry_values), entries), shape=(m, n))
         objective = self._objective_row()
         q = np.zeros(n) if objective is None else matrix[[objective]].toarray()[0]
         constraints = [row for row, kind in enumerate(self.row_kinds) if kind != "N"]
@@ -326,10 +326,10 @@ class Parser:
             return rhs.value
         return -rhs.value
 
-    def _quadratic(self, objective: int | None) -> sparse.csr_array:
+    def _quadratic(self, objective: int | None) -> "scipy.sparse.csr_array":
         n = len(self.context.columns)
         if self.hessian is None:
-            return sparse.csr_array((n, n))
+            return scipy.sparse.csr_array((n, n))
         if (name := self.hessian.row_name) and self.context.rows.get(name, -1) != objective:
             reason = f"{quoted(name)} is not the objective, and no other row may be quadratic."
             raise LineError(reason, self.hessian.line)
