@@ -1,65 +1,78 @@
 """Neurodynamic optimisation in JAX: networks whose equilibria solve constrained problems."""
 
+import gc
 import importlib
 import importlib.metadata
 import types
 import typing
 
-from . import examples, prox, toolkit
-from .compiler import enable_cache
-from .integrate import STATUSES, Rodas4, Trajectory, simulate
-from .lyapunov import LyapunovReport, check_lyapunov
-from .lyapunov.proofs import LyapunovProof, RegionOfAttraction, prove_lyapunov, region_of_attraction
-from .networks import (
-    AbstractNetwork,
-    Allocation,
-    ArctanGuide,
-    AugmentedLagrangian,
-    BarrierNewton,
-    ComplementarityNewton,
-    Consensus,
-    Disturbed,
-    ExponentialGuide,
-    Extragradient,
-    FeasibleProjection,
-    FischerBurmeister,
-    FixedTime,
-    ForwardBackwardForward,
-    GradientProjection,
-    Inertial,
-    KennedyChua,
-    KKTMerit,
-    Lagrange,
-    LocallyCompetitive,
-    NewtonFlow,
-    Noisy,
-    PowerGuide,
-    PrimalDual,
-    ProjectionNetwork,
-    ProximalFlow,
-    SafeGradientFlow,
-    SquaredMultiplier,
-    State,
-    SubgradientInclusion,
-    System,
-    Zeroing,
-    signed,
-)
-from .problems import (
-    Game,
-    Problem,
-    QuadraticProgram,
-    ResourceProblem,
-    SumProblem,
-    VariationalInequality,
-    read_qps,
-)
-from .problems.optimality import KINDS
-from .search import Search, chaos_search, collaborative_search, evolutionary_search
-from .solving import Solution, scipy_method, solve
-from .studies import Comparison, Study, Sweep, compare, study, sweep
-from .studies.attractors import Attractor
-from .tuning import Tuning, load_gains, save_gains, tune
+# Imports make no garbage, and searching them for it would take a fifth of their time.
+_collecting = gc.isenabled()
+gc.disable()
+try:
+    from . import examples, prox, toolkit
+    from .compiler import enable_cache
+    from .integrate import STATUSES, Rodas4, Trajectory, simulate
+    from .lyapunov import LyapunovReport, check_lyapunov
+    from .lyapunov.proofs import (
+        LyapunovProof,
+        RegionOfAttraction,
+        prove_lyapunov,
+        region_of_attraction,
+    )
+    from .networks import (
+        AbstractNetwork,
+        Allocation,
+        ArctanGuide,
+        AugmentedLagrangian,
+        BarrierNewton,
+        ComplementarityNewton,
+        Consensus,
+        Disturbed,
+        ExponentialGuide,
+        Extragradient,
+        FeasibleProjection,
+        FischerBurmeister,
+        FixedTime,
+        ForwardBackwardForward,
+        GradientProjection,
+        Inertial,
+        KennedyChua,
+        KKTMerit,
+        Lagrange,
+        LocallyCompetitive,
+        NewtonFlow,
+        Noisy,
+        PowerGuide,
+        PrimalDual,
+        ProjectionNetwork,
+        ProximalFlow,
+        SafeGradientFlow,
+        SquaredMultiplier,
+        State,
+        SubgradientInclusion,
+        System,
+        Zeroing,
+        signed,
+    )
+    from .problems import (
+        Game,
+        Problem,
+        QuadraticProgram,
+        ResourceProblem,
+        SumProblem,
+        VariationalInequality,
+        read_qps,
+    )
+    from .problems.optimality import KINDS
+    from .search import Search, chaos_search, collaborative_search, evolutionary_search
+    from .solving import Solution, scipy_method, solve
+    from .studies import Comparison, Study, Sweep, compare, study, sweep
+    from .studies.attractors import Attractor
+    from .tuning import Tuning, load_gains, save_gains, tune
+finally:
+    if _collecting:
+        gc.enable()
 
 if typing.TYPE_CHECKING:
     from . import circuit, perceptron, plot, portfolio

@@ -16,7 +16,7 @@ from ._chunks import (
     verify_kernel,
 )
 from ._hosts import across_hosts, check_agreement
-from ._one_row import kernel_for_one_row, run_one_row
+from ._one_row import kernel_for_one_row
 from ._parameterised import ParameterisedStart, network_and_start, without_parameters
 from ._progress import progress_bar
 from ._record import RunRecord, record_of
@@ -53,7 +53,6 @@ __all__ = [
     "map_rows",
     "is_small",
     "kernel_for_one_row",
-    "run_one_row",
     "needs_spectrum",
     "network_and_start",
     "progress_bar",

@@ -11,7 +11,7 @@ from ._backend import Backend
 from ._chunks import take, verify_kernel
 
 # With more variables than this, XLA's linear algebra repays its longer compilation.
-_FEW_VARIABLES = 30
+_FEW_VARIABLES = 128
 
 
 def kernel_for_one_row(
@@ -30,11 +30,3 @@ def kernel_for_one_row(
     if (kernel := backend.kernel(fn, shared, rows, main=True)) is None:
         return None
     return lambda: take(kernel(rows), (0, ...))
-
-
-def run_one_row(
-    fn: Callable, shared: tuple, row: PyTree, verified: tuple[Callable, tuple]
-) -> PyTree:
-    """`fn(*shared, row)` as JAX arrays, from a kernel if there is one."""
-    kernel = kernel_for_one_row(fn, shared, row, verified)
-    return fn(*shared, row) if kernel is None else jax.device_put(kernel())

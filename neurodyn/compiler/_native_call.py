@@ -32,11 +32,8 @@ _native_call = Primitive(NATIVE_CALL)
 _native_call.multiple_results = True
 
 
-def natively(fn: Callable[[], T], fewest_rows: int = 1) -> T:
-    """`fn()`, with derivatives cut off from all that it closes over.
-
-    XLA runs it in place of the kernel if `vmap` gives it fewer rows than `fewest_rows`.
-    """
+def natively(fn: Callable[[], T]) -> T:
+    """`fn()`, with derivatives cut off from all that it closes over."""
     # The `jit` makes it one equation, which is quick to trace again.
     closed, shapes = jax.make_jaxpr(jax.jit(lambda: fn()), return_shape=True)()
     traced = list(map(is_traced, closed.consts))
@@ -45,18 +42,18 @@ def natively(fn: Callable[[], T], fewest_rows: int = 1) -> T:
     run = lambda *own: jaxpr_as_fun(ClosedJaxpr(closed.jaxpr, merged(traced, own, fixed)))()
     if jax.sharding.get_abstract_mesh().empty:
         body = jax.make_jaxpr(run)(*args)
-        results = _native_call.bind(*args, body=body, axes=(), fewest_rows=fewest_rows)
+        results = _native_call.bind(*args, body=body, axes=())
     else:
         results = run(*args)
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
-def _by_xla(*args: Array, body: ClosedJaxpr, axes: Axes, fewest_rows: int) -> list[Array]:
+def _by_xla(*args: Array, body: ClosedJaxpr, axes: Axes) -> list[Array]:
     return over_axes(jaxpr_as_fun(body), axes)(*args)
 
 
 @_native_call.def_abstract_eval
-def _(*args: object, body: ClosedJaxpr, axes: Axes, fewest_rows: int) -> list[ShapedArray]:
+def _(*args: object, body: ClosedJaxpr, axes: Axes) -> list[ShapedArray]:
     sizes = tuple(axis.size for axis in axes)
     return [aval.update(shape=sizes + aval.shape) for aval in map(shaped, body.out_avals)]
 
@@ -85,10 +82,10 @@ def _lower_for_cpu(
         module.lowering_parameters.for_export or getattr(module.axis_context, "num_devices", 0) != 1
     )
 
-    def call(*args: Array, body: ClosedJaxpr, axes: Axes, fewest_rows: int) -> list[Array]:
+    def call(*args: Array, body: ClosedJaxpr, axes: Axes) -> list[Array]:
         rows = math.prod(axis.size for axis in axes)
-        if portable or rows < fewest_rows or (kernel := _kernel(body, rows < _MANY_ROWS)) is None:
-            return _by_xla(*args, body=body, axes=axes, fewest_rows=fewest_rows)
+        if portable or (kernel := _kernel(body, rows < _MANY_ROWS)) is None:
+            return _by_xla(*args, body=body, axes=axes)
         return kernel(args, axes, list(map(shaped, body.out_avals)))
 
     return mlir.lower_fun(call, multiple_results=True)(context, *operands, **params)

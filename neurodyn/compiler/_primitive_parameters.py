@@ -15,7 +15,7 @@ _CHECKPOINT = "jaxpr prevent_cse differentiated policy"
 _UNDERSTOOD = {
     "jit": "jaxpr name inline keep_unused donated_invars compiler_options_kvs ctx_mesh "
     "in_shardings out_shardings in_layouts out_layouts",
-    "native_call": "body axes fewest_rows",
+    "native_call": "body axes",
     "closed_call": "call_jaxpr",
     "eval_jaxpr": "call_jaxpr",
     "call_hi_primitive": "_prim",

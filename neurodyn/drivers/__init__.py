@@ -6,6 +6,7 @@ always native code, and are first compared with JAX's results.
 """
 
 from ._native import BoundKernel, linked_kernel, whole_kernel
+from ._notice import announcing
 from ._saved import saved
 from ._signature import (
     Compiled,
@@ -26,6 +27,7 @@ __all__ = [
     "Compiled",
     "SharedStructure",
     "Signature",
+    "announcing",
     "call_linked",
     "compile_or_explain",
     "join_shared",

@@ -16,6 +16,7 @@ from jaxtyping import PyTree
 from ..compiler.linking import Definitions, ExternalFunction, defined, restricted
 from ..compiler.native import Convention, Link, NativeFunction
 from ..problems import Linkage, declared
+from ._notice import compiling
 from ._signature import Signature, program_for, split_shared
 
 D = TypeVar("D")
@@ -29,7 +30,8 @@ def _or_none(make: Callable[..., D], size: int) -> Callable[..., D | None]:
     @functools.lru_cache(maxsize=size)
     def cached(*args: object) -> D | None:
         try:
-            return make(*args)
+            with compiling():
+                return make(*args)
         except Exception as error:
             _log.info("A program is compiled whole after each edit, because of %r.", error)
             return None

@@ -11,6 +11,7 @@ from jaxtyping import PyTree
 
 from ..compiler.scalars import CannotLower
 from ..numerics import ClosedJaxpr, float_type
+from ._notice import compiling
 from ._saved import saved
 
 
@@ -98,6 +99,7 @@ def static_result(fn: Callable[..., T]) -> Callable[..., T]:
     return decorated
 
 
+@compiling()
 def compile_or_explain(
     program: Signature, make: Callable[[ClosedJaxpr, int], K]
 ) -> Compiled[K] | str:

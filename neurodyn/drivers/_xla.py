@@ -10,6 +10,7 @@ from jaxtyping import PyTree
 from ..compiler.native import XlaDriver
 from ..numerics import is_traced, platform
 from ._links import cached_driver, find_driver, links_for
+from ._notice import announcing
 from ._signature import Signature, traced
 from ._verify import native_mismatch
 
@@ -22,6 +23,7 @@ class _Driver(NamedTuple):
     structure: Hashable
 
 
+@announcing()
 def call_linked(
     fn: Callable, shared: tuple, x0: PyTree, verified: tuple[Callable, tuple]
 ) -> PyTree:

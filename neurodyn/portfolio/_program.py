@@ -16,9 +16,10 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from ..batching import Backend, chunk_size, map_rows
+from ..drivers import announcing
 from ..integrate import Status
 from ..problems import Data, QuadraticProgram
-from ..solving import QP_NETWORK, solve
+from ..solving import QP_NETWORK, is_large_qp, solve
 from ._model import Model
 
 # With weights over this many times the wealth, the best ratio is only approached.
@@ -26,8 +27,6 @@ _BOUNDLESS = 1e6
 _TARGETS_AT_ONCE, _PARTS_AT_ONCE = 16, 32
 # With so few variables, compiling takes far longer than solving.
 _SMALL = 40
-# With more variables than this, XLA solves a batch faster than a kernel does.
-_MAX_NATIVE = 120
 
 
 class Aim(NamedTuple):
@@ -133,10 +132,7 @@ def _batch(
 ) -> tuple:
     shared, size = (qp, None if network is QP_NETWORK else network), qp.q.size
     brief = size <= _SMALL or most == 1
-    # A few large problems suit LAPACK, and would leave a kernel's lanes empty.
-    with Backend(
-        "auto" if size <= (_SMALL if most == 1 else _MAX_NATIVE) else "xla", alone=brief
-    ).in_use():
+    with announcing(), Backend("xla" if is_large_qp(qp) else "auto", alone=brief).in_use():
         return map_rows(fn, shared, rows, chunk_size(10**6, 8 * size, most), brief=brief)
 
 

@@ -10,12 +10,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from .._types import Integer, Real
-from ..batching import run_one_row, users_part
+from ..batching import kernel_for_one_row, users_part
+from ..drivers import announcing, call_linked
 from ..integrate import (
     MAX_STEPS,
     STATUSES,
     Evidence,
     Outcome,
+    Rodas4,
     Status,
     check_solver,
     classify,
@@ -46,7 +48,7 @@ from ._solution import Solution
 from ._solve_barrier import BarrierSolver
 from ._solve_flow import FlowSolver
 from ._solve_network import NetworkSolver
-from ._solve_qp import QPSolver, qp_kernel
+from ._solve_qp import QPSolver, is_large_qp, qp_kernel
 from ._solve_split import IntegratedSplitSolver, SplitSolver
 
 _NOT_MONOTONE = "It is sure to converge only if the problem is convex, or its operator monotone."
@@ -88,14 +90,28 @@ def solve(
         raise ValueError("This field depends on t, so it may have no limit. Use simulate or study.")
     tol = None if tol is None else positive(tol, "tol")
     steps = step_budget(MAX_STEPS if max_steps is None else max_steps)
-    job = (snapshot := current(subject, x0), tol, steps, solver)
-    if solver is None and is_replayable(snapshot):
-        result = run_one_row(_solve, job, x0, (_users_part, (snapshot,)))
-    else:
-        result = _solve(*job, x0)
+    result = _dispatch(current(subject, x0), tol, steps, solver, x0)
     if isinstance(subject, AbstractNetwork):
         raise_if_refused(subject, result.status_code)
     return result
+
+
+@announcing()
+def _dispatch(
+    subject: AbstractNetwork | Problem,
+    tol: Real | None,
+    steps: Integer,
+    solver: diffrax.AbstractSolver | None,
+    x0: PyTree,
+) -> Solution:
+    """`_solve`, in the form that compiles soonest: a kernel, then a driver for XLA, then itself."""
+    job, verified = (subject, tol, steps, solver), (_users_part, (subject,))
+    if not is_replayable(subject) or is_large_qp(subject):
+        return _solve(*job, x0)
+    if solver is not None and not isinstance(solver, Rodas4):
+        return call_linked(_solve, job, x0, verified)
+    kernel = kernel_for_one_row(_solve, job, x0, verified)
+    return _solve(*job, x0) if kernel is None else jax.device_put(kernel())
 
 
 def _users_part(subject: AbstractNetwork | Problem, x0: PyTree) -> PyTree:

@@ -50,11 +50,8 @@ from ._newton_path import PrimalDualPoint, QPEquations, ScaledQP, SmoothingNewto
 
 T = TypeVar("T")
 
-# With more variables and constraints than this, LAPACK is faster than a kernel.
-_MAX_NATIVE = 200
-# The same, for a batch that is too small to fill a kernel's lanes.
-_MAX_NATIVE_ALONE = 64
-_FULL_VECTOR = 8
+# The most variables and constraints for a kernel. Bounds do not count.
+_MAX_NATIVE = 160
 
 
 class _Stage(enum.IntEnum):
@@ -86,17 +83,17 @@ class QPOptions:
     """A ray has no curvature if it is under this even with that factor."""
 
 
+def is_large_qp(qp: AbstractNetwork | Problem) -> bool:
+    """Whether it is a QP that XLA, with LAPACK, solves faster than a kernel does."""
+    return isinstance(qp, QuadraticProgram) and qp.q.size + qp.b.size + qp.h.size > _MAX_NATIVE
+
+
 def qp_kernel(qp: AbstractNetwork | Problem, fn: Callable[[], T]) -> T:
     """`fn()`, which works on this problem and has no derivative; for a QP, as a native kernel.
 
     A general problem's functions cannot be checked against their native form while they are traced.
     """
-    if not isinstance(qp, QuadraticProgram):
-        return fn()
-    size = qp.q.size + qp.b.size + qp.h.size
-    if size > _MAX_NATIVE:
-        return fn()
-    return natively(fn, fewest_rows=1 if size <= _MAX_NATIVE_ALONE else _FULL_VECTOR)
+    return natively(fn) if isinstance(qp, QuadraticProgram) and not is_large_qp(qp) else fn()
 
 
 class QPState(NamedTuple):

@@ -7,6 +7,7 @@ from jaxtyping import PyTree
 
 from .._types import Real, Seed
 from ..batching import Backend, Starts, is_small, make_settings, progress_bar, take, width
+from ..drivers import announcing
 from ..integrate import (
     LOOSE_TOL,
     MAX_STEPS,
@@ -74,7 +75,8 @@ def compare(
         refuse_noise(network)
     if starts is None:
         one = lambda name, n: entry_of(str(name), n, start_for(n.problem, x0), tol, steps, error)
-        return Comparison([one(name, network) for name, network in named], float(tol))
+        with announcing(progress):
+            return Comparison([one(name, network) for name, network in named], float(tol))
     source = Starts(starts, count, key, named[0][1].problem)
     settings = make_settings(None, tol, None, None, max_steps)
     small = is_small(source.count, width(take(source.example, None)))

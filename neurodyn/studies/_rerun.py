@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..batching import Backend, block_size, state_size, take
+from ..drivers import announcing
 from ..integrate import Settings, Status, step_budget
 from ..networks import AbstractNetwork
 from ._noisy_runs import Noise
@@ -30,7 +31,7 @@ class Rerun:
         return Backend("auto" if self.backend == "native" else self.backend, self.small)
 
     def portrait(self, rows: Rows, attractors: int) -> Portrait | None:
-        with self._backend().in_use():
+        with announcing(), self._backend().in_use():
             return _portrait(self.network, self.noise, rows, attractors, self.settings)
 
     def settling_times(self, rows: Rows) -> np.ndarray:
@@ -41,7 +42,7 @@ class Rerun:
             return times
         most = step_budget(_MORE_STEPS * int(self.settings.max_steps))
         settings, size = replace(self.settings, max_steps=most), block_size(rows.starts)
-        with self._backend().in_use():
+        with announcing(), self._backend().in_use():
             for block in np.split(chosen, range(size, chosen.size, size)):
                 starts = take(rows.starts, block)
                 runs = time_starts(self.network, settings, starts, None, len(times))

@@ -65,12 +65,10 @@ def test_a_cell_that_fails_is_a_row(data):
     assert data.best.problem.args == (5,) and data.best.mu == 3 and "diverged" in str(data)
 
 
-def test_another_grid_compiles_nothing(data, monkeypatch):
-    from neurodyn.batching import _backend
-
-    monkeypatch.setattr(_backend, "NativeKernel", None)
+def test_another_grid_compiles_nothing(data, compiled):
     other = nd.sweep(flow, STARTS[:5, :2], dict(args=[3, 4, 6], mu=[2.5]), 8.0).to_pandas()
     assert_allclose(other.rate, [7.5, 10, 15], 0.02)
+    assert "kernel" not in compiled
 
 
 def test_it_is_saved_whole(gains, tmp_path):
