@@ -9,11 +9,13 @@ import base64
 import dataclasses
 import enum
 import sys
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import jax
 import numpy as np
 from jax.core import ShapedArray
+from jax.tree_util import PyTreeDef
+from jaxtyping import PyTree
 
 from ..problems import Program
 
@@ -23,7 +25,6 @@ LIBRARIES = ("jax", "jaxlib", "numpy", "equinox", "diffrax", "llvmlite")
 _MODULES = ("neurodyn", "builtins", "_operator", *LIBRARIES)
 # Parameters of JAX's primitives that their `repr` describes fully.
 _PRINTED = ("UnspecifiedValue", "Mesh", "AbstractMesh", "NamedSharding")
-_TreeDef = type(jax.tree.structure(0))
 
 
 class NotEncodable(Exception):
@@ -44,6 +45,11 @@ def _name_of(value: object) -> str:
     return name
 
 
+def _example_of(structure: Any) -> PyTree:
+    """For a `PyTreeDef`, which JAX does not export in a form that pyright accepts."""
+    return structure.unflatten([0] * structure.num_leaves)
+
+
 def encoded(value: object) -> Json:
     """A number or a string, or a list of a tag and some parts."""
     kind = type(value)
@@ -58,8 +64,8 @@ def encoded(value: object) -> Json:
     if isinstance(value, ShapedArray | jax.ShapeDtypeStruct):
         tag = "aval" if isinstance(value, ShapedArray) else "shape"
         return [tag, *map(encoded, (value.shape, value.dtype, bool(value.weak_type)))]
-    if isinstance(value, _TreeDef):
-        return ["tree", encoded(value.unflatten([0] * value.num_leaves))]
+    if isinstance(value, PyTreeDef):
+        return ["tree", encoded(_example_of(value))]
     if isinstance(value, dict) and kind is dict:
         return ["dict", *map(encoded, value.items())]
     if isinstance(value, list | tuple) and (kind in (list, tuple) or hasattr(value, "_fields")):

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from ..compiler.native import XlaDriver
-from ..numerics import is_traced, platform
+from ..numerics import is_traced
 from ._links import cached_driver, find_driver, links_for
 from ._notice import announcing
 from ._signature import Signature, traced
@@ -32,7 +32,7 @@ def call_linked(
     `verified` is a function and its shared arguments that evaluate the user's code at x0.
     """
     leaves = jax.tree.leaves(x0)
-    if is_traced((shared, x0)) or platform() != "cpu" or sum(map(np.size, leaves)) > _FEW_VARIABLES:
+    if is_traced((shared, x0)) or not _has_one_cpu() or sum(map(np.size, leaves)) > _FEW_VARIABLES:
         return fn(*shared, x0)
     rows = jax.tree.map(lambda leaf: np.asarray(leaf)[None], x0)
     if native_mismatch(*verified, rows) is None and (
@@ -42,6 +42,11 @@ def call_linked(
         if (links := links_for(executable.externals, linkage, executable.convention)) is not None:
             return jax.tree.unflatten(structure, executable([*arrays, *leaves], links))
     return fn(*shared, x0)
+
+
+def _has_one_cpu() -> bool:
+    """A driver is compiled for one device, and cannot follow its arguments to another."""
+    return [device.platform for device in jax.devices()] == ["cpu"]
 
 
 @cached_driver

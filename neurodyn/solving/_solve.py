@@ -223,7 +223,8 @@ def _end_and_kind_of_qp(route: _Route, steps: Array) -> tuple[Found, Curvature]:
 
 def _run(route: _Route, steps: Array) -> _Result:
     found, shape = (_end_and_kind_of_qp if route.is_qp else _end_and_kind)(route, steps)
-    end, width, flat = *found, _problem_at_end(route.subject, found.end)
+    end, width = found
+    flat = _problem_at_end(route.subject, found.end)
     at = reported_point(flat, end)
     answer = Answer(
         x=at.x,
@@ -244,13 +245,13 @@ def _run(route: _Route, steps: Array) -> _Result:
 @eqx.filter_jit
 def _solve(
     subject: AbstractNetwork | Problem,
-    tol: Array | None,
+    tol: Real | None,
     max_steps: Integer,
     solver: diffrax.AbstractSolver | None,
     x0: PyTree,
 ) -> Solution:
     steps = jnp.asarray(max_steps)
-    route = _route(subject, x0, tol, steps, solver)
+    route = _route(subject, x0, None if tol is None else jnp.asarray(tol), steps, solver)
     result = detached(lambda: _run(route, steps))
     end, players = result.found.end, result.players
     flat, success = _problem_at_end(route.subject, end), end.status == Status.SOLVED

@@ -14,6 +14,7 @@ from jax.core import ShapedArray
 from jax.extend.core import Jaxpr, JaxprEqn, jaxpr_as_fun
 from jaxtyping import Array
 
+from ..._types import Real
 from ...numerics import ClosedJaxpr, is_traced
 from .._axes import over_axes
 from .._fingerprint import Fingerprint
@@ -149,7 +150,7 @@ def transformed(
     transformation: Callable[..., Sequence[Array]],
     closed: ClosedJaxpr,
     args: Sequence[Array],
-    *parameters: Array | float,
+    *parameters: Real,
 ) -> Sequence[Array]:
     """`transformation(closed, args, *parameters)`, for a jaxpr that may call external functions.
 

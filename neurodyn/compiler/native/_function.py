@@ -8,7 +8,7 @@ from jax.typing import ArrayLike
 
 from ...numerics import ClosedJaxpr
 from .._interpreter import shaped
-from ..codegen import COUNT, ArrayRef, Code, Index, KernelLayout, Value, aligned
+from ..codegen import COUNT, ArrayRef, Code, Index, KernelLayout, Task, Value, aligned
 from ..scalars import BOOL, CannotLower, ScalarGraph
 from ._entry import BUFFER
 from ._ffi import without_booleans
@@ -93,7 +93,7 @@ def _write_body(
     for i, instr in enumerate(layout.inputs):
         if instr.size and instr.number in schedule.live:
             read(i, writer.ref(code, instr.nodes))
-    loop = [] if schedule.main is None else [[schedule.main]]
+    loop: list[list[Task]] = [] if schedule.main is None else [[schedule.main]]
     writer.call(code, writer.functions([*schedule.before, *loop, *schedule.after]))
     for i, nodes in enumerate(layout.outputs, len(layout.inputs)):
         if nodes.size:
