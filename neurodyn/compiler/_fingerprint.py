@@ -5,7 +5,7 @@ compared by a digest of their bytes, and custom derivative rules by their own tr
 """
 
 import hashlib
-from collections.abc import Hashable
+from collections.abc import Collection, Hashable
 
 import jax
 import jax.core
@@ -21,7 +21,9 @@ from ._interpreter import AnyArray, Atom, callee, has_own_derivative
 class Fingerprint:
     """`of(item)` describes a jaxpr, an array, a primitive's parameter, or a tuple of those."""
 
-    def __init__(self) -> None:
+    def __init__(self, unlisted: Collection[Var] = ()) -> None:
+        """The `unlisted` inputs appear in a description only where they are used."""
+        self._unlisted = unlisted
         self._described: dict[tuple[Jaxpr, int], Hashable] = {}
 
     def of(self, item: object, order: int = RULE_ORDER) -> Hashable:
@@ -53,7 +55,8 @@ class Fingerprint:
                 return var.aval, self.of(var.val)
             return numbers.setdefault(var, len(numbers))
 
-        parts: list[Hashable] = [(atom(v), v.aval) for v in (*jaxpr.constvars, *jaxpr.invars)]
+        inputs = (v for v in (*jaxpr.constvars, *jaxpr.invars) if v not in self._unlisted)
+        parts: list[Hashable] = [(atom(v), v.aval) for v in inputs]
         for eqn in jaxpr.eqns:
             operands = tuple(map(atom, (*eqn.invars, *eqn.outvars)))
             parts.append((eqn.primitive.name, self._parameters(eqn, order), operands))

@@ -163,7 +163,8 @@ def _state_like(network: AbstractNetwork, x: PyTree) -> PyTree:
 
 def _other_methods(network: AbstractNetwork, state: PyTree) -> tuple:
     """The results of the methods that run untraced, as they return text or take many states."""
-    fitted = jax.tree.leaves(_fitted(network, state))
+    leaves = jax.tree.leaves(_fitted(network, state), is_leaf=is_captured)
+    fitted = [leaf for leaf in leaves if not is_captured(leaf)]
     return network.integrator, [*map(network.advice, STATUSES)], fitted
 
 

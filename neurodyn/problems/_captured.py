@@ -152,7 +152,8 @@ def capture(calls: Iterable[Call], compared: Iterable[Call] = ()) -> Captured:
             failures[name] = str(error).partition("\n")[0]
             continue
         if not replayed:
-            direct.append(key[-1][1:])
+            nested = {var for var, flag in zip(jaxpr.invars, _nested(args), strict=True) if flag}
+            direct.append((Fingerprint(nested).equations(jaxpr), *key[-1][2:]))
             continue
         varying = [i for i in range(len(values)) if i not in fixed]
         inputs = {i: len(arrays) + offset for offset, i in enumerate(varying)}

@@ -16,7 +16,7 @@ from ._transform import Smoothing, unsmoothed
 
 
 def traits(fn: Callable, x: PyTree) -> Trait:
-    """The union of the traits of the results of `fn`, as a function of x."""
+    """Which kinds of nonsmoothness the results of `fn` have, as functions of x."""
     return analysed(_traits, jax.make_jaxpr(fn)(x))
 
 
@@ -25,7 +25,7 @@ def _traits(closed: ClosedJaxpr) -> Trait:
     found, plan = analyse(closed)
     if Trait.KINKED in found and not converges_to_original(closed, plan):
         found = found & ~Trait.KINKED | Trait.SWITCHED | Trait.UNSMOOTHABLE
-    return found
+    return found & (Trait.KINKED | Trait.SWITCHED | Trait.UNSMOOTHABLE)
 
 
 def smoothed(fn: Callable, x: PyTree, epsilon: Real, counter: Array | None = None) -> PyTree:
