@@ -132,7 +132,8 @@ def _batch(
 ) -> tuple:
     shared, size = (qp, None if network is QP_NETWORK else network), qp.q.size
     brief = size <= _SMALL or most == 1
-    with announcing(), Backend("xla" if is_large_qp(qp) else "auto", alone=brief).in_use():
+    native = shared[1] is None and not is_large_qp(qp)
+    with announcing(), Backend("auto" if native else "xla", alone=brief).in_use():
         return map_rows(fn, shared, rows, chunk_size(10**6, 8 * size, most), brief=brief)
 
 

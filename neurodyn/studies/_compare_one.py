@@ -58,12 +58,15 @@ def entry_of(
     )
     timing = lambda level, fine: Timing(np.asarray(level, float_type()), np.array(fine), True)
 
+    job = lambda level, fine: (network, settings if fine else coarse, timing(level, fine))
+    verified = users_part, (network, None, limit.error)
+    kernel = lambda shared: kernel_for_one_row(time_start, shared, x0, verified)
+    native = kernel(job(tol, False)) is not None
+
     def prepared(level: Real, fine: bool) -> Callable[[], RunRecord]:
-        shared = (network, settings if fine else coarse, timing(level, fine))
-        kernel = kernel_for_one_row(
-            time_start, shared, x0, (users_part, (network, None, limit.error))
-        )
-        return kernel or functools.partial(_timed.lower(*shared, x0).compile(), *shared, x0)  # pyright: ignore[reportFunctionMemberAccess]
+        """The run, already compiled, so that it can be timed."""
+        shared = job(level, fine)
+        return kernel(shared) or functools.partial(_timed.lower(*shared, x0).compile(), *shared, x0)  # pyright: ignore[reportFunctionMemberAccess]
 
     as_batch = lambda record: jax.tree.map(lambda leaf: np.asarray(leaf)[None], record)
     run, begin = prepared(tol, fine=False), time.perf_counter()
@@ -75,7 +78,7 @@ def entry_of(
     if short or has_settled(runs, tol)[0]:
         fine = as_batch(prepared(level, fine=True)())
         settled = np.isin(fine.status, AT_REST) if short else has_settled(fine, tol)
-        with Backend(small=True, alone=True).in_use():
+        with Backend("auto" if native else "xla", small=True, alone=True).in_use():
             (settling_time,) = settling_times(network, settings, rows, fine, settled, level, 1)
     ts, errors = end.crossing.history[np.isfinite(end.crossing.history[:, 0])].T
     return Entry(
