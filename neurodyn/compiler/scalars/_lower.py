@@ -110,6 +110,8 @@ class Lowering:
             return (self._call_subroutine if id(body.jaxpr) in self._repeated else self.call)(
                 body, args
             )
+        if name == "custom_vmap_call":
+            return self.call(params["call"], args)
         if name in _IDENTITIES:
             return args
         if name in ("real", "imag"):
@@ -227,7 +229,6 @@ _HIGHER_ORDER = {
     "scan": Lowering._scan,
     "scatter": Lowering._scatter,
     "custom_linear_solve": Lowering._linear_solve,
-    "custom_vmap_call": lambda self, eqn, args: self.call(eqn.params["call"], args),
     "platform_index": Lowering._platform_index,
     "empty": Lowering._empty,
     "empty2": Lowering._empty,
