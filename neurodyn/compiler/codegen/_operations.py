@@ -94,9 +94,11 @@ def _on_integers(code: Code, op: str, x: Value, *rest: Value) -> Value:
 def _convert(code: Code, x: Value, dtype: np.dtype) -> Value:
     sign, longer = "s" if x.dtype.kind == "i" else "u", dtype.itemsize > x.dtype.itemsize
     if x.dtype.kind == "f" and dtype.kind != "f":
-        name = f"llvm.fpto{'s' if dtype.kind == 'i' else 'u'}i.sat"
-        name = f"{name}.{code.suffix(dtype)}.{code.suffix(x.dtype)}"
-        return code.pure(code.call(name, code.type_of(dtype, True), [x]), x, dtype)
+        # It saturates. LLVM's intrinsic for that takes one lane at a time on x86.
+        info = np.iinfo(dtype)
+        above, inside = x >= float(info.max + 1), x > float(info.min)
+        y = code.select(inside ^ above, x, 0).cast(f"fpto{'s' if info.min else 'u'}i", dtype)
+        return code.select(above, info.max, code.select(x <= float(info.min), info.min, y))
     if x.dtype.kind != "f" and dtype.kind == "f":
         return x.cast(f"{sign}itofp", dtype)
     if dtype.itemsize == x.dtype.itemsize:
