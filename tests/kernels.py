@@ -108,6 +108,10 @@ EXACT = {
         f"{op.__name__} of int16": whole(op, jnp.int16)
         for op in (lax.shift_left, lax.shift_right_logical, lax.shift_right_arithmetic)
     },
+    "fewer bits": lambda a, b: lax.reduce_precision(a, 5, 3) + lax.reduce_precision(b, 8, 30),
+    "saturated": lambda a, b: jnp.where(
+        b > 0, a.astype(jnp.uint32) >> 8, a.astype(jnp.int8)
+    ).astype(a.dtype),
     "signs of int8": whole(lambda a, b: lax.sign(a) * lax.abs(b) & ~a, jnp.int8),
 }
 _FUNCTIONS = "exp expm1 log log1p sin cos tan tanh arcsin arctan arcsinh cbrt"

@@ -43,6 +43,8 @@ _UNDERSTOOD = {
     "gather": f"{_INDEXING} slice_sizes fill_value",
     **{f"scatter{kind}": _SCATTER for kind in ("", "-add", "-sub", "-mul", "-min", "-max")},
     "iota": "shape dimension",
+    "iota_2x32_shape": "shape",
+    "reduce_precision": "exponent_bits mantissa_bits",
     "integer_pow": "y",
     "polynomial": "unroll",
     "dot_general": "dimension_numbers preferred_element_type",

@@ -3,9 +3,11 @@
 import jax
 import jax.numpy as jnp
 import jax.scipy.linalg as jsl
+import mpmath
 import numpy as np
 import pytest
 from jax import lax
+from jax.extend.random import threefry_2x32, threefry_prng_impl
 from kernels import CLOSE, EXACT, by_cuda, native, wild
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -193,3 +195,26 @@ def test_an_unknown_parameter_is_refused(fn):
     eqns = [eqn.replace(params={**eqn.params, "novel": 1}) for eqn in closed.eqns]
     with pytest.raises(CannotLower):
         NativeKernel.of(closed.replace(jaxpr=closed.jaxpr.replace(eqns=eqns)), 0)
+
+
+def test_threefry_gives_the_bits_of_jax(run):
+    def words(key):
+        own = threefry_prng_impl.fold_in(key, key[0])
+        return threefry_2x32(key, own), threefry_prng_impl.random_bits(own, 32, (2, 7))
+
+    keys = np.random.default_rng(0).integers(2**32, size=(37, 2), dtype=np.uint32)
+    for found, expected in zip(run(words, keys), jax.jit(jax.vmap(words))(keys), strict=True):
+        assert_array_equal(found, expected)
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_erf_inv_is_within_six_ulp(run, dtype):
+    rng, least = np.random.default_rng(0), np.log10(np.finfo(dtype).epsneg)
+    x = np.r_[rng.uniform(0, 1, 59), 1 - 10 ** rng.uniform(least, 0, 59), 1e-30, 1 - 10**least]
+    x = (x * rng.choice([-1, 1], x.size)).astype(dtype)
+    special = np.array([1, -1, 0, 1.5, -np.inf, np.nan], dtype)
+    found = run(jax.lax.erf_inv, np.r_[x, special].reshape(-1, 6)).ravel()
+    with mpmath.workprec(80):
+        right = np.array([float(mpmath.erfinv(float(value))) for value in x])
+    assert (np.abs(found[: x.size] - right) / np.spacing(np.abs(right).astype(dtype))).max() <= 6
+    assert_array_equal(found[x.size :], [np.inf, -np.inf, 0, np.nan, np.nan, np.nan])

@@ -191,6 +191,10 @@ class Code(ABC):
     def splat(self, number: Value) -> Value:
         return Value(self, number.name, number.dtype, True)
 
+    def side_by_side(self, fn: Callable[..., list[Value]], *args: list[Value]) -> list[list[Value]]:
+        """Each result of `fn`, for each element of its arguments. They are a power of two long."""
+        return list(map(list, zip(*map(fn, *args), strict=True)))
+
     def address(self, base: str, *offsets: Index) -> str:
         """`base` plus offsets in bytes. The constant goes last, to suit the addressing modes."""
         constant = sum(int(offset) for offset in offsets if not isinstance(offset, Value))

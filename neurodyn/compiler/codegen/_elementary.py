@@ -6,6 +6,7 @@ approximates the function on the reduced range. No step needs a fused multiply-a
 accuracy with one.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from fractions import Fraction
@@ -64,6 +65,12 @@ def estrin(x: Value, coefficients: list[float]) -> Value:
     return terms[0]
 
 
+def horner(x: Value, coefficients: list[float]) -> Value:
+    """The same with the fewest instructions and registers, for code that hides the latency."""
+    last, *others = map(x.like, reversed(coefficients))
+    return functools.reduce(lambda total, coefficient: total * x + coefficient, others, last)
+
+
 def as_bits(x: Value) -> Value:
     return x.bitcast(f"u{x.dtype.itemsize}")
 
@@ -111,8 +118,8 @@ def tanh(x: Value) -> Value:
     return x.code.intrinsic("copysign", expm1_value / (expm1_value + 2), x)
 
 
-def log_parts(x: Value) -> tuple[Value, Value, Value]:
-    """a, f and c, of decreasing size, with log x = a + (f − c). a and f are exact."""
+def _log_reduced(x: Value) -> tuple[Value, Value]:
+    """e and m, with x = 2^e·m and m between √½ and √2."""
     info, dtype = np.finfo(x.dtype), x.dtype
     root, big = _bits(0.5**0.5, dtype), 2.0**info.nmant
     bias = x.like(big + info.maxexp - 1)
@@ -121,10 +128,22 @@ def log_parts(x: Value) -> tuple[Value, Value, Value]:
         x, bias = (
             x.code.select(denormal, *pair) for pair in ((x * big, x), (bias + info.nmant, bias))
         )
-    # x = 2^e·(1 + f), with 1 + f between √½ and √2.
     moved = as_bits(x) + (_bits(1, dtype) - root)
-    f = ((moved & (2**info.nmant - 1)) + root).bitcast(dtype) - 1
-    e = ((moved >> info.nmant) | _bits(big, dtype)).bitcast(dtype) - bias
+    m = ((moved & (2**info.nmant - 1)) + root).bitcast(dtype)
+    return ((moved >> info.nmant) | _bits(big, dtype)).bitcast(dtype) - bias, m
+
+
+def plain_log(x: Value) -> Value:
+    """For a positive, finite x. It has no compensated sums, and so one more rounding."""
+    e, m = _log_reduced(x)
+    s = (m - 1) / (m + 1)
+    return s * horner(s * s, [2, *_LOG[x.dtype.itemsize]]) + e * float(_LN2)
+
+
+def log_parts(x: Value) -> tuple[Value, Value, Value]:
+    """a, f and c, of decreasing size, with log x = a + (f − c). a and f are exact."""
+    (e, m), dtype = _log_reduced(x), x.dtype
+    f = m - 1
     s = f / (f + 2)
     rest = estrin(s * s, _LOG[dtype.itemsize]) * (s * s)
     high, low = _LN2_PARTS[dtype.itemsize]

@@ -6,6 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ..scalars import BOOL, INDEX, neutral
+from . import _random
 from ._arrays import ArrayRef
 from ._code import COUNT, Code, Index, Value
 from ._operations import combine
@@ -215,5 +216,6 @@ ROUTINES: dict[str, Callable[..., None]] = {
     "lu": _lu,
     "substitute": _substitute,
     "cholesky": _cholesky,
+    **_random.ROUTINES,
 }
 """Each takes the code, the instruction's detail, and an array for each operand and each result."""

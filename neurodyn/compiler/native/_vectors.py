@@ -1,6 +1,7 @@
 """Values as LLVM vectors, with one row in each lane."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -65,6 +66,26 @@ class VectorCode(Code):
         zeros = f"<{self.lanes} x i32> zeroinitializer"
         name = self.once(f"shufflevector {varying} {first}, {varying} poison, {zeros}")
         return Value(self, name, number.dtype, True)
+
+    def side_by_side(self, fn: Callable[..., list[Value]], *args: list[Value]) -> list[list[Value]]:
+        """As one longer vector, whose parts LLVM interleaves. `fn` must not use memory."""
+        if len(args[0]) == 1:
+            return super().side_by_side(fn, *args)
+        lanes, types = self.lanes, self._types
+        self.lanes, self._types = 2 * lanes, {}
+        joined = (
+            [self._shuffle(*pair, 0) for pair in zip(a[::2], a[1::2], strict=True)] for a in args
+        )
+        results = self.side_by_side(fn, *joined)
+        self.lanes, self._types = lanes, types
+        return [
+            [self._shuffle(x, x, first) for x in own for first in (0, lanes)] for own in results
+        ]
+
+    def _shuffle(self, a: Value, b: Value, first: int) -> Value:
+        """A vector of consecutive lanes of a and b together."""
+        indices = ", ".join(f"i32 {first + i}" for i in range(self.lanes))
+        return self.pure(f"shufflevector {a}, {b}, <{self.lanes} x i32> <{indices}>", a)
 
     def _alignment(self, dtype: np.dtype) -> int:
         return math.gcd(16, self._stored(dtype).itemsize * self.lanes)

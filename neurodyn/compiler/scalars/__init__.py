@@ -2,7 +2,7 @@
 
 `_ir.py` defines the representation, `_graph.py` builds and simplifies it, and `_lower.py`
 interprets the jaxpr. The rules for the primitives are in `_arithmetic.py`, `_along_axes.py`,
-`_indexing.py` and `_matrices.py`.
+`_indexing.py`, `_matrices.py` and `_random.py`.
 
 The graph describes the work for one row of a batch, such as one start of a study.
 """

@@ -7,6 +7,7 @@ from collections.abc import Callable
 import numpy as np
 from jax import lax
 
+from . import _random
 from ._graph import ScalarGraph
 from ._ir import BOOL, CannotLower, Nodes
 
@@ -20,7 +21,7 @@ _OPERATIONS = (
 # Up to this exponent, repeated multiplication is accurate to a few roundings.
 _MAX_UNROLLED_POWER = 8
 
-RULES: dict[str, Callable[..., Nodes | list[Nodes]]] = {}
+RULES: dict[str, Callable[..., Nodes | list[Nodes]]] = {**_random.RULES}
 """Each takes the graph, the type of the first result, the operands and the parameters."""
 
 
@@ -147,6 +148,26 @@ def _round(
     return graph.apply(
         "rint" if rounding_method == lax.RoundingMethod.TO_NEAREST_EVEN else "round", x
     )
+
+
+@_rule("reduce_precision")
+def _reduce_precision(
+    graph: ScalarGraph, dtype: np.dtype, x: Nodes, exponent_bits: int, mantissa_bits: int
+) -> Nodes:
+    """Round to a narrower format: to nearest, with ties to even, and with no subnormal numbers."""
+    info, unsigned, apply = np.finfo(dtype), np.dtype(f"u{dtype.itemsize}"), graph.apply
+    word, y = lambda value: graph.const(value, unsigned), x
+    if (dropped := info.nmant - mantissa_bits) > 0:
+        bits = apply("bitcast", x, dtype=unsigned)
+        odd = apply("and", apply("shift_right_logical", bits, word(dropped)), word(1))
+        bits = apply("add", apply("add", bits, odd), word(2 ** (dropped - 1) - 1))
+        y = apply("bitcast", apply("and", bits, word(2**info.bits - 2**dropped)), dtype=dtype)
+    if exponent_bits < info.nexp:
+        size, bias = apply("abs", y), 2 ** (exponent_bits - 1) - 1
+        for test, exponent, factor in ("ge", bias + 1, np.inf), ("lt", 1 - bias, 0):
+            outside = apply(test, size, graph.like(x, 2.0**exponent))
+            y = apply("select", outside, apply("mul", y, graph.like(x, factor)), y)
+    return apply("select", apply("ne", x, x), x, y)
 
 
 @_rule("clamp")
