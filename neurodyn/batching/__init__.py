@@ -21,6 +21,7 @@ from ._parameterised import ParameterisedStart, network_and_start, without_param
 from ._progress import progress_bar
 from ._record import RunRecord, record_of
 from ._runs import (
+    MOST_NATIVE,
     RETRY_STATES,
     end_kinds,
     make_settings,
@@ -31,10 +32,12 @@ from ._runs import (
     users_part,
 )
 from ._starts import Starts, as_starts, block_size, flatten_rows, width
+from ._verify_gpu import verify_gpu_runs
 
 __all__ = [
     "BACKENDS",
     "Backend",
+    "MOST_NATIVE",
     "ParameterisedStart",
     "RETRY_STATES",
     "RunRecord",
@@ -63,6 +66,7 @@ __all__ = [
     "state_size",
     "take",
     "users_part",
+    "verify_gpu_runs",
     "verify_kernel",
     "width",
 ]

@@ -56,7 +56,7 @@ _FINEST = 1e-14
 # The time at which a kernel is checked. Zero would hide every term that t multiplies.
 _CHECK_TIME = 0.1
 # XLA runs arrays as long as this at full speed, and a kernel for them is slow to make.
-_MOST_NATIVE = 500
+MOST_NATIVE = 500
 
 
 def make_settings(
@@ -120,8 +120,8 @@ def run_starts(
     states = width(without_parameters(starts)) * (1 if network.problem.bounds is None else 3)
     if network.matrix_free:
         states = state_size(network, take(without_parameters(starts), (0, ...)))
-        if states > _MOST_NATIVE:
-            Backend.current().unsupported(f"over {_MOST_NATIVE:,} states")
+        if states > MOST_NATIVE:
+            Backend.current().unsupported(f"over {MOST_NATIVE:,} states")
     verify_kernel(
         users_part, (network, getattr(request, "candidate", None), settings.error), starts
     )

@@ -51,24 +51,31 @@ _passed: "weakref.WeakKeyDictionary[CudaKernel, set[Gpu]]" = weakref.WeakKeyDict
 
 
 def verify_gpu_runs(
-    one: Callable, network: AbstractNetwork, settings: Settings, request: PyTree, starts: PyTree
+    one: Callable,
+    network: AbstractNetwork,
+    settings: Settings,
+    request: PyTree,
+    starts: PyTree,
+    indices: np.ndarray | None = None,
 ) -> None:
     """Raise unless the kernel gives XLA's results on each GPU in use. See `run_starts`.
 
-    A kernel that has passed a conclusive trial on a GPU is not tried there again.
+    A kernel that has passed a conclusive trial on a GPU is not tried there again. With
+    `indices`, which select each run's noise, `one` takes the pair of a start and its index.
     """
     if not (backend := Backend.current()).gpus:
         return
     static, dynamic = split_shared((network, settings, request))
-    kernel, structure = backend.gpu_kernel(program_for(one, static, dynamic, starts))
+    given = starts if indices is None else (starts, indices)
+    kernel, structure = backend.gpu_kernel(program_for(one, static, dynamic, given))
     passed = _passed.setdefault(kernel, set())
     untried = [gpu for gpu in backend.gpus if gpu not in passed]
     if not untried or kernel in backend.tried:
         return
-    reference = lambda rows: by_xla(one, static, dynamic, rows, _TEST.runs, brief=True)
-    rows = take(
-        starts, np.linspace(0, count_rows(starts) - 1, _TEST.runs // 2).astype(int).repeat(2)
-    )
+    chosen = np.linspace(0, count_rows(starts) - 1, _TEST.runs // 2).astype(int).repeat(2)
+    whole = lambda rows: rows if indices is None else (rows, indices[chosen])
+    reference = lambda rows: by_xla(one, static, dynamic, whole(rows), _TEST.runs, brief=True)
+    rows = take(starts, chosen)
     with ThreadPoolExecutor() as pool:
         # The driver compiles while XLA does. A failure here recurs below, where it is raised.
         for gpu in untried:
@@ -87,7 +94,7 @@ def verify_gpu_runs(
         for what, differs in twin_differences.items()
     }
     for gpu in untried:
-        results = kernel(jax.tree.leaves(dynamic), jax.tree.leaves(rows), [gpu])
+        results = kernel(jax.tree.leaves(dynamic), jax.tree.leaves(whole(rows)), [gpu])
         found = _differences(jax.tree.unflatten(structure, results), expected, size, settings)
         for what, differs in found.items():
             if differs.sum() > limits[what]:
@@ -151,6 +158,10 @@ def _differences(
     if found.effort is not None:
         ours, theirs = (runs.effort for runs in both)
         differences["the effort"] = _differ(ours, theirs, _TEST.estimate_rtol * theirs)
+    if found.floor is not None:
+        ours, theirs = (runs.floor.distance for runs in both)
+        allowed = _TEST.estimate_rtol * theirs + tol * size
+        differences["the scatter"] = _differ(ours, theirs, allowed)
     if found.finding is not None:
         differences["the Lyapunov check"] = found.finding.violated != expected.finding.violated
     return differences
