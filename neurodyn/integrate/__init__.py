@@ -51,7 +51,7 @@ from ._run import (
 from ._simulate import Trajectory, checked_max_step, raise_if_refused, simulate, step_tolerances
 from ._solvers import UnrolledTsit5, check_solver, is_stiff, own_solver
 from ._status import RUNNING, STATUSES, Names, Status, explain, named
-from ._stochastic_stepper import NoisyPath, noisy_path
+from ._stochastic_stepper import LastCells, NoisyPath, noisy_path
 from ._tolerance import ROUNDINGS, RTOL_PER_TOL, spread_of
 from ._user_error import ErrorFunction, current_error, user_error
 
@@ -69,6 +69,7 @@ __all__ = [
     "LOOSE_TOL",
     "MAX_STEPS",
     "Names",
+    "LastCells",
     "NoisyPath",
     "Observer",
     "Outcome",

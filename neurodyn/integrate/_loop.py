@@ -257,15 +257,17 @@ class AtFinalTime(AbstractTermination[None]):
         self.t1 = t1
 
 
+def reach(flow: Flow, stepper: AbstractStepper, p: Progress, t: Array) -> tuple[Progress, Array]:
+    """The run carried on to t, and its state then, which is NaN after a failure."""
+    status = jnp.where(p.status == Status.UNFINISHED, RUNNING, p.status).astype(jnp.int32)
+    p = run(flow, stepper, AtFinalTime(t), first=p._replace(status=status)).last
+    return p, jnp.where(p.t >= t, p.y, jnp.nan)
+
+
 def states_at(
     flow: Flow, stepper: AbstractStepper, ts: Array, first: Progress | None = None
 ) -> tuple[Array, Progress]:
     """A row for the state at each of the rising times `ts`, NaN after a failure; and the end."""
-
-    def reach(p: Progress, t: Array) -> tuple[Progress, Array]:
-        status = jnp.where(p.status == Status.UNFINISHED, RUNNING, p.status).astype(jnp.int32)
-        p = run(flow, stepper, AtFinalTime(t), first=p._replace(status=status)).last
-        return p, jnp.where(p.t >= t, p.y, jnp.nan)
-
-    last, rows = jax.lax.scan(reach, stepper.init(flow) if first is None else first, ts)
+    first = stepper.init(flow) if first is None else first
+    last, rows = jax.lax.scan(functools.partial(reach, flow, stepper), first, ts)
     return rows, last

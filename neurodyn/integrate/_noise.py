@@ -85,7 +85,7 @@ class _History(NamedTuple):
     """Of the last error."""
 
 
-class _Control(diffrax.AbstractStepSizeController):
+class NoisyControl(diffrax.AbstractStepSizeController):
     """It steps onto each of `ts`, since a line between two steps has too little variance."""
 
     sigma: Array
@@ -95,7 +95,7 @@ class _Control(diffrax.AbstractStepSizeController):
     longest: Real
     rule: NoisyStepRule = eqx.field(static=True)
 
-    def wrap(self, direction: object) -> "_Control":
+    def wrap(self, direction: object) -> "NoisyControl":
         return self
 
     def _end(self, t: Array, dt: Array) -> Array:
@@ -126,9 +126,11 @@ class _Control(diffrax.AbstractStepSizeController):
         own += driven + rule.of_others * jnp.mean(own)
         allowed = jnp.maximum(own, self.atol + self.rtol * jnp.abs(y0))
         # One fast mode among many would hide in a mean, and a sum would be slow for all.
-        norm = jnp.sqrt(jnp.sum((error / allowed) ** 2) / error.size**0.5)
-        norm = jnp.where(norm < jnp.inf, norm, jnp.inf)
-        accepted, factor = norm <= 1, (rule.target / norm) ** rule.exponent
+        square = jnp.sum((error / allowed) ** 2) / error.size**0.5
+        square = jnp.where(square < jnp.inf, square, jnp.inf)
+        # A kernel has exp and log inline, but calls the C library for a power.
+        factor = rule.target**rule.exponent * jnp.exp(-rule.exponent / 2 * jnp.log(square))
+        accepted = square <= 1
         dt = jnp.minimum(
             h * jnp.clip(factor, rule.least_factor, rule.greatest_factor), self.longest
         )
@@ -137,7 +139,7 @@ class _Control(diffrax.AbstractStepSizeController):
         result = result_if(~accepted & (dt < SHORTEST + machine_eps() * t), "dt_min_reached")
 
         blend = lambda old, new: old + rule.smoothing * (new - old)
-        speed = jnp.maximum(move - rule.deviations * noise, 0) / jnp.maximum(h, SHORTEST)
+        speed = jnp.maximum(move - rule.deviations * noise, 0) * (1 / jnp.maximum(h, SHORTEST))
         now = _History(
             dt=past.dt,
             speed=blend(past.speed, speed),
@@ -167,31 +169,43 @@ def noisy_tolerances(rtol: Real | None, atol: Real | None) -> tuple[Real, Real]:
     return ROUNDINGS * machine_eps() if rtol is None else rtol, SHORTEST if atol is None else atol
 
 
+def path_levels(max_steps: int) -> int:
+    """The path is resolved to 2⁻²⁰ or finer, and to an eighth of the shortest mean step allowed."""
+    return min(max(20, max_steps.bit_length() + 3), 30)
+
+
+def noisy_control(
+    network: AbstractNetwork, state: PyTree, ts: Array, options: StepOptions
+) -> NoisyControl:
+    """For a run from `state`, up to the last of `ts`."""
+    t1, rule = ts[-1], NoisyStepRule()
+    sigma = ravel_pytree(noise_levels(network, state))[0] * jnp.sqrt(t1)
+    ts = jax.lax.stop_gradient(jnp.where(ts < t1, ts / jnp.where(t1 > 0, t1, 1), 1))
+    most = step_limit(network, state, t1, options.max_step).longest
+    longest = rule.longest_step if most is None else jnp.minimum(most / t1, rule.longest_step)
+    return NoisyControl(sigma, options.rtol, options.atol, ts, longest, rule)
+
+
 def noisy_problem(
     network: AbstractNetwork, state: PyTree, ts: Array, options: StepOptions, key: Array
 ) -> InitialValueProblem:
     """The equation from `state`, up to the last of `ts`."""
-    t1, rule, max_steps = ts[-1], NoisyStepRule(), options.max_steps
-    sizes = jax.tree.map(lambda s: s * jnp.sqrt(t1), noise_levels(network, state))
-    sigma = ravel_pytree(sizes)[0]
-    ts = jax.lax.stop_gradient(jnp.where(ts < t1, ts / jnp.where(t1 > 0, t1, 1), 1))
-    # The path is resolved to 2⁻²⁰ or finer, and to an eighth of the shortest mean step allowed.
-    levels = min(max(20, max_steps.bit_length() + 3), 30)
+    control, levels = noisy_control(network, state, ts, options), path_levels(options.max_steps)
+    sigma = control.sigma
     path = Wiener(bits=jax.random.bits(key, (2,), jnp.uint32), size=sigma.size, levels=levels)
     if isinstance(options.solver, diffrax.AbstractSRK):
         area = diffrax.SpaceTimeLevyArea
         path = diffrax.VirtualBrownianTree(0.0, 1.0, 0.5**levels, sigma.shape, key, area)
-    drift = diffrax.ODETerm(eqx.Partial(on_unit_clock, network, t1))
-    most = step_limit(network, state, t1, options.max_step).longest
-    longest = rule.longest_step if most is None else jnp.minimum(most / t1, rule.longest_step)
+    drift = diffrax.ODETerm(eqx.Partial(on_unit_clock, network, ts[-1]))
+    sizes = jax.tree.map(lambda s: s * jnp.sqrt(ts[-1]), noise_levels(network, state))
     return InitialValueProblem(
         terms=diffrax.MultiTerm(drift, _Diagonal(eqx.Partial(_additive, sizes), path)),
         solver=diffrax.Heun() if options.solver is None else options.solver,
-        control=_Control(sigma, options.rtol, options.atol, ts, longest, rule),
+        control=control,
         y0=state,
         t1=1.0,
-        ts=ts,
-        max_steps=max_steps,
+        ts=control.ts,
+        max_steps=options.max_steps,
     )
 
 

@@ -13,10 +13,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.random import threefry_prng_impl
 from jaxtyping import Array, PyTree
 
 from .._types import Real, Seed
 from ..batching import (
+    MOST_NATIVE,
     Backend,
     RunRecord,
     chunk_size,
@@ -26,12 +28,14 @@ from ..batching import (
     state_size,
     take,
     users_part,
+    verify_gpu_runs,
     verify_kernel,
     without_parameters,
 )
 from ..integrate import (
     AtFinalTime,
     Flow,
+    LastCells,
     NoisyPath,
     Outcome,
     Settings,
@@ -90,13 +94,13 @@ class Noise(eqx.Module):
         """What a checkpoint must agree on."""
         return dict(noise=self.bits.tolist(), noisy_solver=type(self.solver).__name__)
 
-    def path(self, network: AbstractNetwork, x0: PyTree, ts: Array, index: Array) -> NoisyPath:
+    def path(
+        self, network: AbstractNetwork, x0: PyTree, ts: Array | LastCells, index: Array
+    ) -> NoisyPath:
         """The path of the start with this index. It does not depend on any other start."""
-        key = jax.random.fold_in(
-            jax.random.wrap_key_data(jnp.asarray(self.bits), impl="threefry2x32"), index
-        )
+        key_data = threefry_prng_impl.fold_in(jnp.asarray(self.bits), index)
         options = StepOptions(self.rtol, self.atol, self.solver, self.max_steps, self.max_step)
-        return noisy_path(network, x0, ts, options, key)
+        return noisy_path(network, x0, ts, options, key_data)
 
 
 class Floor(NamedTuple):
@@ -113,11 +117,11 @@ class Floor(NamedTuple):
     """From the last x to where it would come to rest if the noise stopped."""
 
 
-def _noisy_start(network: AbstractNetwork, noise: Noise, t1: Array, row: tuple) -> NoisyPath:
-    # A key's path depends on the times that the steps land on, which are every 1/16 of the horizon.
-    ts = t1 * jnp.arange(1, 17, dtype=t1.dtype) / 16
-    path = noise.path(*network_and_start(network, row[0]), ts, row[1])
-    return path._replace(states=take(path.states, slice(-len(_SAMPLED), None)))
+def _noisy_start(network: AbstractNetwork, drift: Settings, noise: Noise, row: tuple) -> RunRecord:
+    """`row` has a start and its index. `drift` is for the runs without noise."""
+    (network, x0), t1 = network_and_start(network, row[0]), jnp.asarray(drift.t1)
+    path = noise.path(network, x0, LastCells(t1, len(_SAMPLED)), row[1])
+    return _measure_floor(network, drift, x0, path)
 
 
 def integrate_drift(
@@ -130,8 +134,10 @@ def integrate_drift(
     return flow.state(jnp.where(end.status == Status.UNFINISHED, end.y, jnp.nan))
 
 
-def _measure_floor(network: AbstractNetwork, settings: Settings, row: tuple) -> RunRecord:
-    (network, x0), path, t1 = network_and_start(network, row[0]), row[1], jnp.asarray(settings.t1)
+def _measure_floor(
+    network: AbstractNetwork, settings: Settings, x0: PyTree, path: NoisyPath
+) -> RunRecord:
+    t1 = jnp.asarray(settings.t1)
     network, duration = unperturbed(network), float(_SAMPLED[0]) * t1
     first = first_state(network, x0)[0]
     t0s, origin = jnp.stack([0 * t1, path.t]), position(network, first)
@@ -176,17 +182,19 @@ def run_noisily(
     total: int,
 ) -> RunRecord:
     """`rows` has the starts, and the index of each among all. A `Backend` must be in use."""
-    backend, starts = Backend.current(), rows[0]
-    backend.unsupported("noise")
+    starts = rows[0]
+    if isinstance(noise.solver, diffrax.AbstractSRK):
+        Backend.current().unsupported(f"the solver {type(noise.solver).__name__}")
     states = state_size(network, take(without_parameters(starts), (0, ...)))
+    if network.matrix_free and states > MOST_NATIVE:
+        Backend.current().unsupported(f"over {MOST_NATIVE:,} states")
     chunk = chunk_size(total, states, dense=not network.matrix_free)
-    paths = map_rows(_noisy_start, (network, noise, settings.t1), rows, chunk, advance, main=True)
     drift = make_settings(settings.t1, settings.tol, None, None, max_step=settings.max_step)
     most = np.maximum(drift.max_steps, settings.max_steps)
     drift = replace(drift, spread=settings.spread, max_steps=most, error=settings.error)
-    with Backend(backend.asked).in_use():
-        verify_kernel(users_part, (network, None, settings.error), starts)
-        return map_rows(_measure_floor, (network, drift), (starts, paths), chunk)
+    verify_kernel(users_part, (network, None, settings.error), starts)
+    verify_gpu_runs(_noisy_start, network, drift, noise, *rows)
+    return map_rows(_noisy_start, (network, drift, noise), rows, chunk, advance, main=True)
 
 
 def with_floors(runs: RunRecord, tol: Real, groups: int = 1) -> RunRecord:

@@ -2,6 +2,7 @@
 
 import inspect
 
+import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import neurodyn as nd
+from neurodyn.integrate import LastCells
 from neurodyn.integrate._adaptive import StepOptions
 from neurodyn.integrate._euler_stepper import AfterSteps, EulerStepper
 from neurodyn.integrate._flow import Flow
@@ -42,12 +44,15 @@ def test_each_run_of_a_batch_stops_at_its_own_time():
     assert_allclose(jax.vmap(end)(jnp.array([0.5, 2.0]))[:, 0], 0.75 ** np.array([2, 8]))
 
 
-def test_the_stochastic_stepper_takes_the_path_of_simulate():
-    network, key = nd.Noisy(lambda t, y, args: -y, 0.3), jax.random.key(1)
-    ts, x0 = jnp.array([0.5, 1.0, 2.0]), jnp.ones(2)
-    options = StepOptions(*noisy_tolerances(None, None), None, 100_000)
-    path = noisy_path(network, x0, ts, options, key)
-    assert_allclose(path.states, nd.simulate(network, x0, ts, key=key).x, rtol=1e-9)
+@pytest.mark.parametrize("solver", [None, pytest.param(diffrax.Ralston(), marks=pytest.mark.slow)])
+def test_the_stochastic_stepper_takes_the_path_of_simulate(solver):
+    network, key = nd.Noisy(lambda t, y, args: t - y, 0.3), jax.random.key(1)
+    ts, x0, saved = jnp.array([0.5, 1.0, 2.0]), jnp.ones(2), None
+    if solver is not None:
+        ts, saved = jnp.arange(1, 17) / 8, LastCells(ts[-1], 16)
+    options = StepOptions(*noisy_tolerances(None, None), solver, 100_000)
+    path = noisy_path(network, x0, saved or ts, options, jax.random.key_data(key))
+    assert_allclose(path.states, nd.simulate(network, x0, ts, key=key, solver=solver).x, rtol=1e-9)
 
 
 def test_a_wrapper_forwards_every_method():

@@ -82,6 +82,18 @@ def test_the_step_loop_of_cubic_sphere_is_in_registers(diagnostics):
     assert assemble(kernel_of(job).ptx["advance"]).stack == 0
 
 
+def test_a_key_gives_the_paths_of_the_cpu(assembling):
+    network = nd.Noisy(nd.Disturbed(nd.GradientProjection(bowl), jnp.sin), 0.1)
+    run = lambda backend: nd.study(network, STARTS[:, :2], 4.0, key=0, backend=backend)
+    cuda, native = run("cuda"), run("native")
+    assert (
+        cuda.backend == "cuda"
+        and cuda.statuses == native.statuses
+        and "noise floor" in cuda.statuses
+    )
+    assert_allclose(np.c_[cuda.x, cuda.scatter], np.c_[native.x, native.scatter], atol=1e-12)
+
+
 def test_a_users_own_network(assembling):
     network = Ordinary(nd.Problem(lambda x: jnp.sum((x - TARGET) ** 2)))
     assert_allclose(nd.study(network, STARTS, backend="cuda").x - TARGET, 0, atol=1e-5)
@@ -157,7 +169,5 @@ def test_what_it_cannot_run_is_named(gpus):
     network = nd.GradientProjection(nd.Problem(lambda x: jax.lax.lgamma(x).sum()))
     with pytest.raises(ValueError, match='"cuda" cannot run this.*gamma'):
         nd.study(network, [[1.0]], 30.0, diagnostics=False, backend="cuda")
-    with pytest.raises(ValueError, match='"cuda" cannot run this.*noise'):
-        nd.study(nd.Noisy(nd.GradientProjection(bowl), 0.1), [[1, 1]], 1.0, key=0, backend="cuda")
     with pytest.raises(ValueError, match="only to many starts"):
         nd.compare(bowl, [1, 1], backend="cuda")

@@ -1,5 +1,6 @@
 """Noisy studies. Gradient flow on ½ax² is Ornstein and Uhlenbeck's process."""
 
+import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -36,6 +37,7 @@ def test_the_variance_and_the_floor(unit, clock, origin):
     assert_allclose(np.mean((result.error_floor * unit * STARTS[:, 0]) ** 2), variance, 0.07)
     assert result.statuses == {"noise floor": len(STARTS)} and not result.attractors
     assert np.isnan([result.rate, result.predicted_rate, result.settling_time]).all()
+    assert result.backend == "native" and result.fallback is None
     assert "floor of the KKT error is" in str(result) and result.lyapunov is None
 
 
@@ -78,6 +80,23 @@ def test_paths_do_not_depend_on_chunks_or_blocks(monkeypatch, tmp_path):
     assert_allclose(picture.traces.x[:, -1], few.x[picture.rows], atol=3e-3)
 
 
+def test_a_key_keeps_its_released_paths():
+    """These are from diffrax's own Heun under XLA, with every level of the path summed."""
+    result = nd.study(noisy(), np.ones((3, 3)), 3.0, key=5)
+    released = [
+        [-0.01683962146111218, 0.021375755869547302, -0.004258530524006516],
+        [-0.022612919392632755, 0.024591292812320607, 0.0016133621873436008],
+        [-0.002210013636881323, 0.008940591255962698, -0.0008402404157826838],
+    ]
+    assert_allclose(result.x, released, rtol=0, atol=1e-14)
+
+
+def test_the_variance_in_float32():
+    with jax.enable_x64(False):
+        result = nd.study(noisy(), STARTS, 3.0, key=1, backend="native")
+    assert_allclose([np.var(result.x), np.mean(result.scatter**2)], 0.05**2 / 12, 0.05)
+
+
 def test_a_sweep_of_noise_and_gain():
     over = dict(sigma=[0.01, 0.05], mu=[0.01, 2.0, 4.0])
     result = nd.sweep(noisy(), STARTS[:2_500], over, 3.0)
@@ -90,13 +109,14 @@ def test_a_sweep_of_noise_and_gain():
 def test_bad_requests():
     with pytest.raises(ValueError, match="give t1"):
         nd.study(noisy(), STARTS)
-    with pytest.raises(ValueError, match="holds noise"):
-        nd.study(noisy(), STARTS, 1.0, backend="native")
+    with pytest.raises(ValueError, match="holds the solver ShARK"):
+        nd.study(noisy(), STARTS, 1.0, solver=diffrax.ShARK(), backend="native")
 
 
 def test_a_noisy_chunk_never_calls_the_host():
-    noise = _noisy_runs.Noise.of(0, None, None, None, make_settings(1.0, None, None, None))
-    static, shared = split_shared((noisy(), noise, np.array(1.0)))
+    settings = make_settings(1.0, None, None, None)
+    noise = _noisy_runs.Noise.of(0, None, None, None, settings)
+    static, shared = split_shared((noisy(), settings, noise))
     chunk = chunk_function(_noisy_runs._noisy_start, static)
     rows = STARTS[:8], np.arange(8, dtype=np.uint32)
     assert "python_" not in jax.export.export(chunk, platforms=["cuda"])(shared, rows).mlir_module()
