@@ -14,20 +14,24 @@ class Timing(NamedTuple):
     result: Any
 
 
-def timed(call: Callable[[], Any], repeats: int = 3) -> Timing:
+def timed(
+    call: Callable[[], Any], repeats: int = 3, clock: Callable[[], float] = time.perf_counter
+) -> Timing:
     """Seconds for the first call, which compiles, and the median of the later ones."""
     times, result = [], None
     for _ in range(1 + repeats):
-        begin = time.perf_counter()
+        begin = clock()
         result = jax.block_until_ready(call())
-        times.append(time.perf_counter() - begin)
+        times.append(clock() - begin)
     later = sorted(times[1:] or times)
     return Timing(times[0], later[len(later) // 2], result)
 
 
-def in_turns(*calls: Callable[[], Any], repeats: int) -> list[Timing]:
+def in_turns(
+    *calls: Callable[[], Any], repeats: int, clock: Callable[[], float] = time.perf_counter
+) -> list[Timing]:
     """As `timed`, with the calls interleaved, so that a drift in the machine's speed hits all."""
-    rounds = [[timed(call, 0) for call in calls] for _ in range(1 + repeats)]
+    rounds = [[timed(call, 0, clock) for call in calls] for _ in range(1 + repeats)]
     return [
         first._replace(later=statistics.median(timing.first for timing in later))
         for first, *later in zip(*rounds, strict=True)

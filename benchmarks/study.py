@@ -17,7 +17,7 @@ import neurodyn as nd
 RTOL, ATOL = 1e-8, 1e-10
 
 
-def baseline(network: nd.GradientProjection, t1: float) -> Callable:
+def plain_field(network: nd.GradientProjection) -> Callable:
     """The same flow, as one would first write it."""
     f, h = network.problem.objective, lambda x: jnp.atleast_1d(network.problem.eq(x))
 
@@ -25,9 +25,13 @@ def baseline(network: nd.GradientProjection, t1: float) -> Callable:
         gradient, J = network.mu * jax.grad(f)(x), jax.jacobian(h)(x)
         return J.T @ jnp.linalg.solve(J @ J.T, J @ gradient - network.rho * h(x)) - gradient
 
+    return field
+
+
+def baseline(network: nd.GradientProjection, t1: float) -> Callable:
     def one(x0: Array) -> Array:
         controller = diffrax.PIDController(RTOL, ATOL)
-        term, solver = diffrax.ODETerm(field), diffrax.Tsit5()
+        term, solver = diffrax.ODETerm(plain_field(network)), diffrax.Tsit5()
         return diffrax.diffeqsolve(
             term, solver, 0, t1, None, x0, stepsize_controller=controller, throw=False
         ).ys[0]
