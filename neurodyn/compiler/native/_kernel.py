@@ -1,5 +1,6 @@
 """Compiling a traced function of one row, and running it on many rows in a pool of threads."""
 
+import contextlib
 import ctypes
 import functools
 import os
@@ -16,6 +17,7 @@ from ..linking import ExternalFunction
 from ._entry import CONTROL_BYTES, FINISHED, WORKSPACES
 from ._frames import Header
 from ._function import Convention, Link
+from ._lapack import serial_blas
 from ._program import NativeProgram
 from ._target import ObjectCode, Target, compile_objects, host, link
 
@@ -97,7 +99,10 @@ class NativeKernel:
             _SIGNATURE(self.address)(*(buffer.ctypes.data for buffer in (space, *common)), count)
 
         reported, advance = 0, advance or (lambda rows: None)
-        try:
+        with contextlib.ExitStack() as stack:
+            if image.objects.lapack:
+                stack.enter_context(serial_blas())
+            stack.callback(control.__setitem__, STOP, 1)
             needed = min(threads, -(-count // lanes))
             jobs = [_pool(threads, os.getpid()).submit(work, arrays) for _ in range(needed)]
             # This thread only waits, since Python delivers Ctrl-C to no other.
@@ -107,7 +112,5 @@ class NativeKernel:
                 reported = finished
             for job in jobs:
                 job.result()
-        finally:
-            control[STOP] = 1
         advance(count - reported)
         return image.buffers.finished(found)

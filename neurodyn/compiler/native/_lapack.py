@@ -1,10 +1,14 @@
 """Eigenvalues, SVD and QR, one lane at a time, by SciPy's LAPACK, which XLA calls too."""
 
+import contextlib
 import ctypes
+import functools
 import importlib
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Iterator
 
 import numpy as np
+from threadpoolctl import ThreadpoolController
 
 from ..codegen import ArrayRef, Code, Value
 from ..scalars import BOOL, INDEX, OPERAND, CannotLower, LapackCall, ScratchMatrix
@@ -22,6 +26,39 @@ def address_of(symbol: str) -> int:
         raise CannotLower("a LAPACK with long integers")
     pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, held, ctypes.c_char_p)
     return pointer(("PyCapsule_GetPointer", api))(capsule, signature)
+
+
+class _SerialBlas:
+    """Keeps BLAS to one thread while any kernel that calls LAPACK is running.
+
+    A kernel has a thread on each core already. And after a call OpenBLAS's workers spin for tens
+    of milliseconds, which takes cores from the next kernel.
+    """
+
+    def __init__(self) -> None:
+        self._lock, self._kernels, self._limit = threading.Lock(), 0, contextlib.ExitStack()
+
+    @functools.cached_property
+    def _libraries(self) -> ThreadpoolController:
+        """The search is slow. It comes after `address_of`, which loads SciPy's library."""
+        return ThreadpoolController().select(user_api="blas")
+
+    @contextlib.contextmanager
+    def __call__(self) -> Iterator[None]:
+        with self._lock:
+            if not self._kernels:
+                self._limit.enter_context(self._libraries.limit(limits=1))
+            self._kernels += 1
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._kernels -= 1
+                if not self._kernels:
+                    self._limit.close()
+
+
+serial_blas = _SerialBlas()
 
 
 def lapack(
