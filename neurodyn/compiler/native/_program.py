@@ -35,6 +35,8 @@ class NativeProgram:
     """A value is this many hardware vectors, whose instructions interleave to hide latency."""
     max_interleaved_row = 500
     """If a row has more numbers it is one vector, so that its matrices stay in the cache."""
+    max_interleaved_state = 40
+    """With AVX-512, so it is if an array of the row is longer. A step keeps a dozen such arrays."""
     unrolled_in_loops = 8
     """Inside a loop, operations on up to this many elements are unrolled."""
     unrolled_outside_loops = 4
@@ -57,6 +59,8 @@ class NativeProgram:
         avals = list(map(shaped, closed.in_avals))
         width = max((a.dtype.itemsize for a in avals if a.dtype.kind == "f"), default=4)
         large = sum(aval.size for aval in avals[shared:]) > self.max_interleaved_row
+        longest = max((aval.size for aval in avals[shared:] if aval.ndim == 1), default=0)
+        large |= target.vector_bytes == 64 and longest > self.max_interleaved_state
         self.lanes = max(
             (0 if alone else 1 if large else self.vectors) * target.vector_bytes // width, MIN_LANES
         )
