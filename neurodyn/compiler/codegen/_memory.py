@@ -150,9 +150,10 @@ class Memory:
 
     def _visit(self, task: Task, region: object) -> None:
         if isinstance(task, FusedLoop):
+            repeated = {instr.number for instr in task.repeated}
             for instr in task.instrs:
                 for column in self.schedule.columns(instr):
-                    self._use(producers(column), task)
+                    self._use(producers(column) - repeated, task)
                 self._define(instr.number, region if instr.kind == "reduction" else task)
         elif isinstance(task, CopyTask):
             self._use(producers(task.nodes), region if task.unrolled else None)

@@ -2,6 +2,7 @@
 
 1. Liveness is propagated backwards from the outputs, element by element.
 2. Maps and reductions of equal length are fused into one loop, where their dependences allow.
+   A cheap map is then repeated in the loops that read it, and not stored.
 3. Runs of scalar instructions are ordered as expression trees, to lower register pressure.
 4. The tasks are split into short functions. That keeps LLVM's time linear in the size of the
    program, and bounds each stack frame.
@@ -27,6 +28,7 @@ from ..scalars import (
     Subroutine,
     producers,
 )
+from ._rematerialise import rematerialise
 
 # The estimated size of a simple loop or a call, in instructions.
 _LOOP_SIZE = 8
@@ -42,6 +44,8 @@ class FusedLoop:
     instrs: list[Instruction] = field(default_factory=list)
     carries: dict[Instruction, Instruction] = field(default_factory=dict)
     """Carries that are updated in place, from one of the maps, at the end of each iteration."""
+    repeated: set[Instruction] = field(default_factory=set)
+    """Maps of earlier loops, which this one computes again and does not store."""
 
 
 @dataclass(eq=False, slots=True)
@@ -95,6 +99,8 @@ class TaskSchedule:
         """The numbers of the live instructions."""
         self.live_elements: dict[int, np.ndarray] = {}
         """For each live map, the mask of its live elements."""
+        self.readers: dict[int, set[int]] = collections.defaultdict(set)
+        """For each live map, the numbers of the instructions that read it, or −1 for an output."""
         self.invoked: dict[Subroutine, CallTask] = {}
         self._mark(outputs)
         tasks = self._tasks(graph.each_row)
@@ -115,11 +121,12 @@ class TaskSchedule:
                 live.add(number)
                 heapq.heappush(queue, -number)
 
-        def need_nodes(nodes: Nodes) -> None:
+        def need_nodes(nodes: Nodes, reader: int = -1) -> None:
             for number in producers(nodes):
                 if instrs[number].kind != "map":
                     need(number)
                     continue
+                self.readers[number].add(reader)
                 if number not in fresh:
                     fresh[number] = np.zeros(instrs[number].size, bool)
                     heapq.heappush(queue, -number)
@@ -155,7 +162,7 @@ class TaskSchedule:
             elif instr.kind == "loop" and instr.loop.length is None:
                 need(instr.loop.carried[0].carry.number)
             for nodes in args:
-                need_nodes(nodes)
+                need_nodes(nodes, instr.number)
 
     def columns(self, instr: Instruction) -> list[Nodes]:
         """The operands of the live elements of a map or a reduction."""
@@ -219,6 +226,7 @@ class TaskSchedule:
                 if len(fused.instrs) >= self.max_fused:
                     close(fused)
         close_sources(list(owner))
+        rematerialise(self, [task for task in tasks if isinstance(task, FusedLoop)])
         runs = itertools.groupby(tasks, _is_scalar)
         return [
             task

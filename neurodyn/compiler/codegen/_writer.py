@@ -140,7 +140,7 @@ class _TaskEmitter:
                     accumulators[instr] = combine(code, instr.op, accumulators[instr], *args)
                     continue
                 made[instr.number] = value = operate(code, instr.op, instr.dtype, args)
-                if instr.number in memory.home:
+                if instr.number in memory.home and instr not in task.repeated:
                     code.store(value, self.place(instr, i * memory.slot(instr.dtype)))
             for carry, instr in task.carries.items():
                 self.ref(carry.nodes)[i] = made[instr.number]
