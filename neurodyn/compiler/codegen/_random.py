@@ -14,8 +14,10 @@ from ._arrays import ArrayRef
 from ._code import Code, Index, Value
 from ._elementary import horner, plain_log
 
-# The elements that are computed side by side. It is a power of two.
+# The fewest elements that a CPU computes side by side.
 _JAMMED = 4
+# It takes more if each still has this many registers.
+_LIVE = 4
 # Threefry's rotation distances, for alternate groups of four rounds.
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 # The exclusive or of the three words of its key schedule.
@@ -93,7 +95,8 @@ def _elementwise(
     results: Sequence[ArrayRef],
 ) -> None:
     (size,) = results[0].shape
-    count = min(_JAMMED if code.lanes > 1 else 1, 1 << size.bit_length() - 1)
+    count = min(max(_JAMMED, code.registers // _LIVE) if code.lanes > 1 else 1, size)
+    count = 1 << count.bit_length() - 1
 
     def group(i: Index) -> None:
         first = i * count
