@@ -218,3 +218,15 @@ def test_erf_inv_is_within_six_ulp(run, dtype):
         right = np.array([float(mpmath.erfinv(float(value))) for value in x])
     assert (np.abs(found[: x.size] - right) / np.spacing(np.abs(right).astype(dtype))).max() <= 6
     assert_array_equal(found[x.size :], [np.inf, -np.inf, 0, np.nan, np.nan, np.nan])
+
+
+def test_a_value_that_two_loops_compute_is_the_same_in_both(run):
+    """Each `max` ends a loop. The next one repeats the cheap maps, or loads them."""
+
+    def peaks(a, b):
+        maps = 2 * (a - 0.1), a * 0.3 + 0.7, -(a * b) + 0.1, (a - 0.1)[::-1] * 3
+        return [jnp.sum(jnp.where(x == x.max(), x, 0)) for x in maps]
+
+    a, b = np.random.default_rng(0).normal(size=(2, 50, 20))
+    expected = 2 * (a - 0.1), a * 0.3 + 0.7, 0.1 - a * b, 3 * (a - 0.1)
+    assert_allclose(run(peaks, a, b), np.max(expected, 2), rtol=1e-14)

@@ -11,9 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from kernels import EXACT, wild
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from neurodyn.compiler.codegen import _layout
 from neurodyn.compiler.native import _kernel, _program
+from neurodyn.compiler.native._kernel import NativeKernel
+from neurodyn.compiler.native._lapack import serial_blas
 from neurodyn.compiler.native._target import host
 
 MARGIN, PAINT = 2**16, 0xA5
@@ -114,3 +117,15 @@ def test_ctrl_c_stops_a_run_that_would_take_hours():
             assert run.communicate(timeout=30)[0] == "stopped True\n"
         finally:
             run.kill()
+
+
+def test_blas_is_serial_only_while_a_kernel_calls_lapack():
+    a = np.eye(3)[None]
+    kernel = NativeKernel.of(jax.make_jaxpr(jnp.linalg.eigvalsh)(a[0]), 0)
+    threads = lambda: {own["num_threads"] for own in threadpool_info() if own["user_api"] == "blas"}
+    with threadpool_limits(2, "blas"):
+        before = threads()
+        with serial_blas():
+            kernel((), [a])
+            assert threads() <= {1}
+        assert threads() == before
