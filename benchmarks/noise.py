@@ -55,27 +55,28 @@ def compare(name: str, network: nd.Noisy, field: Callable, starts: np.ndarray, t
     trial, exact = (baseline(field, sigma, t1, n, tol)(few) for n in (steps, FINER * steps))
     fixed = round(steps * median_error(trial, exact) / ours)
     tols = USUAL_TOL, t1 / fixed, None
+    part = starts[: len(starts) // 4]  # The baseline is slow, and more would spill from the cache.
     *theirs, study = in_turns(
-        *(partial(jax.jit(baseline(field, sigma, t1, fixed, tol)), starts) for tol in tols),
+        *(partial(jax.jit(baseline(field, sigma, t1, fixed, tol)), part) for tol in tols),
         lambda: nd.study(network, starts, t1, key=0),
-        repeats=3,
+        repeats=2,
         clock=time.process_time,
     )
-    each = 1e6 / len(starts)
+    slow, fast = [1e6 * t.later / len(part) for t in theirs], 1e6 * study.later / len(starts)
     row(
         name,
         f"{len(starts):,}",
         f"{ours / np.nanmedian(coarse.scatter):.1%}",
         f"{fixed:,} / {steps:,}",
-        f"{theirs[0].later * each:.0f}",
-        f"{study.later * each:.1f}",
-        *(f"{timing.later / study.later:.1f}×" for timing in theirs),
+        f"{slow[0]:.0f}",
+        f"{fast:.1f}",
+        *(f"{each / fast:.1f}×" for each in slow),
     )
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--starts", type=int, default=4_096)
+    parser.add_argument("--starts", type=int, default=8_192)
     count, rng = parser.parse_args().starts, np.random.default_rng(0)
     jax.config.update("jax_enable_x64", True)
     header(
@@ -98,7 +99,7 @@ def main() -> None:
         field = lambda t, x, args, f=f: -jax.grad(f)(x)
         compare(name, network, field, rng.uniform(-2, 2, (count, n)), t1)
     example = nd.examples.load("cubic-sphere")
-    network, starts = nd.Noisy(example.network, 0.02), np.asarray(example.starts(0, count // 16))
+    network, starts = nd.Noisy(example.network, 0.02), np.asarray(example.starts(0, count // 4))
     compare("cubic-sphere", network, plain_field(example.network), starts, example.t1)
     for n in 8, 32:
         starts = rng.uniform(-1, 1, (count // 4, n))

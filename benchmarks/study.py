@@ -1,6 +1,7 @@
 """A study against plain jit(vmap(diffeqsolve)) and loops over SciPy, on the same starts."""
 
 import argparse
+import time
 from collections.abc import Callable
 
 import diffrax
@@ -46,11 +47,17 @@ def chain(n: int) -> nd.GradientProjection:
     return nd.GradientProjection(nd.Problem(f, eq=lambda x: x @ x - n / 4), mu=1.0, rho=2.0)
 
 
-def compare(name: str, network: nd.GradientProjection, starts: np.ndarray, t1: float) -> float:
+def compare(
+    name: str,
+    network: nd.GradientProjection,
+    starts: np.ndarray,
+    t1: float,
+    clock: Callable[[], float],
+) -> float:
     run = baseline(network, t1)
     study = lambda full: nd.study(network, starts, t1, rtol=RTOL, atol=ATOL, diagnostics=full)
     slow, fast, full = in_turns(
-        lambda: run(starts), lambda: study(False), lambda: study(True), repeats=5
+        lambda: run(starts), lambda: study(False), lambda: study(True), repeats=5, clock=clock
     )
     each = 1e6 / len(starts)
     row(
@@ -94,7 +101,9 @@ def scipy_loops(starts: np.ndarray, ours: float) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--starts", type=int, default=10_240)
-    count = parser.parse_args().starts
+    parser.add_argument("--cpu-time", action="store_true", help="for a machine that is busy")
+    options = parser.parse_args()
+    count, clock = options.starts, time.process_time if options.cpu_time else time.perf_counter
     np.seterr(all="ignore")  # SLSQP overflows from some starts.
     jax.config.update("jax_enable_x64", True)
     header(
@@ -111,11 +120,11 @@ def main() -> None:
     for name in ("cubic-sphere", "trig-box", "hs50"):
         example = nd.examples.load(name)
         times[name] = compare(
-            name, example.network, np.asarray(example.starts(0, count)), example.t1
+            name, example.network, np.asarray(example.starts(0, count)), example.t1, clock
         )
     for n in (8, 16, 17, 20, 32, 50, 100):
         starts = np.random.default_rng(0).uniform(-1, 1, (max(count // 5, 1), n))
-        compare(f"{n} variables", chain(n), starts, 9.0)
+        compare(f"{n} variables", chain(n), starts, 9.0, clock)
     scipy_loops(
         np.asarray(nd.examples.load("cubic-sphere").starts(0, count))[:200], times["cubic-sphere"]
     )
