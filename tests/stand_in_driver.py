@@ -19,8 +19,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from neurodyn.compiler.codegen import _cache
-from neurodyn.compiler.native._target import host, link
+from neurodyn.compiler.native._target import compile_objects, host, link
 
 # The values of CUresult, CUdevice_attribute and CUjit_option, from cuda.h.
 INVALID_VALUE, OUT_OF_MEMORY, NO_DEVICE, INVALID_CONTEXT, INVALID_PTX = 1, 2, 100, 201, 218
@@ -72,7 +71,7 @@ class Module:
         source = _HEAD.sub(head, source, 1)
         source = re.sub(r"call i32 @llvm.nvvm.read.ptx.sreg.(\w+).x\(\)", r"add i32 %\1, 0", source)
         source += _GRID.format(name=self.name, parameters=parameters)
-        self._library = link([], _cache.compiled([source], host().identity, host().compile))
+        self._library = link(compile_objects([source], host()))
         signature = ctypes.CFUNCTYPE(None, *[c_uint64] * self.words, c_uint, c_uint)
         self.run = signature(self._library["run"])
 
