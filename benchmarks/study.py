@@ -1,6 +1,7 @@
 """A study against plain jit(vmap(diffeqsolve)) and loops over SciPy, on the same starts."""
 
 import argparse
+import time
 from collections.abc import Callable
 
 import diffrax
@@ -17,7 +18,7 @@ import neurodyn as nd
 RTOL, ATOL = 1e-8, 1e-10
 
 
-def baseline(network: nd.GradientProjection, t1: float) -> Callable:
+def plain_field(network: nd.GradientProjection) -> Callable:
     """The same flow, as one would first write it."""
     f, h = network.problem.objective, lambda x: jnp.atleast_1d(network.problem.eq(x))
 
@@ -25,9 +26,13 @@ def baseline(network: nd.GradientProjection, t1: float) -> Callable:
         gradient, J = network.mu * jax.grad(f)(x), jax.jacobian(h)(x)
         return J.T @ jnp.linalg.solve(J @ J.T, J @ gradient - network.rho * h(x)) - gradient
 
+    return field
+
+
+def baseline(network: nd.GradientProjection, t1: float) -> Callable:
     def one(x0: Array) -> Array:
         controller = diffrax.PIDController(RTOL, ATOL)
-        term, solver = diffrax.ODETerm(field), diffrax.Tsit5()
+        term, solver = diffrax.ODETerm(plain_field(network)), diffrax.Tsit5()
         return diffrax.diffeqsolve(
             term, solver, 0, t1, None, x0, stepsize_controller=controller, throw=False
         ).ys[0]
@@ -42,11 +47,17 @@ def chain(n: int) -> nd.GradientProjection:
     return nd.GradientProjection(nd.Problem(f, eq=lambda x: x @ x - n / 4), mu=1.0, rho=2.0)
 
 
-def compare(name: str, network: nd.GradientProjection, starts: np.ndarray, t1: float) -> float:
+def compare(
+    name: str,
+    network: nd.GradientProjection,
+    starts: np.ndarray,
+    t1: float,
+    clock: Callable[[], float],
+) -> float:
     run = baseline(network, t1)
     study = lambda full: nd.study(network, starts, t1, rtol=RTOL, atol=ATOL, diagnostics=full)
     slow, fast, full = in_turns(
-        lambda: run(starts), lambda: study(False), lambda: study(True), repeats=5
+        lambda: run(starts), lambda: study(False), lambda: study(True), repeats=5, clock=clock
     )
     each = 1e6 / len(starts)
     row(
@@ -90,7 +101,9 @@ def scipy_loops(starts: np.ndarray, ours: float) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--starts", type=int, default=10_240)
-    count = parser.parse_args().starts
+    parser.add_argument("--cpu-time", action="store_true", help="for a machine that is busy")
+    options = parser.parse_args()
+    count, clock = options.starts, time.process_time if options.cpu_time else time.perf_counter
     np.seterr(all="ignore")  # SLSQP overflows from some starts.
     jax.config.update("jax_enable_x64", True)
     header(
@@ -107,11 +120,11 @@ def main() -> None:
     for name in ("cubic-sphere", "trig-box", "hs50"):
         example = nd.examples.load(name)
         times[name] = compare(
-            name, example.network, np.asarray(example.starts(0, count)), example.t1
+            name, example.network, np.asarray(example.starts(0, count)), example.t1, clock
         )
     for n in (8, 16, 17, 20, 32, 50, 100):
         starts = np.random.default_rng(0).uniform(-1, 1, (max(count // 5, 1), n))
-        compare(f"{n} variables", chain(n), starts, 9.0)
+        compare(f"{n} variables", chain(n), starts, 9.0, clock)
     scipy_loops(
         np.asarray(nd.examples.load("cubic-sphere").starts(0, count))[:200], times["cubic-sphere"]
     )
