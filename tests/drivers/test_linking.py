@@ -144,6 +144,14 @@ def test_an_edit_that_adds_a_kink_or_a_pulse_is_seen():
     assert_allclose(end(pulse), 0.05 * np.pi**0.5, 1e-7)
 
 
+def test_a_systems_eigenvalues_need_no_new_program(compiled):
+    for rate in (1.0, 2.0):
+        compiled.clear()
+        spiral = lambda t, y, args, rate=rate: -rate * y + jnp.cross(jnp.ones(3), y)
+        assert_allclose(nd.study(spiral, STARTS).attractors[0].predicted_rate, rate)
+    assert set(compiled) == {"kernel"}
+
+
 @pytest.mark.slow
 def test_diffraxs_implicit_solvers_and_float32(single):
     for rate in (2.0, 3.0):

@@ -115,9 +115,19 @@ def test_new_counts_gains_and_horizons_compile_nothing(compiled):
     nd.study(sphere.network, sphere.starts, 9.0, count=100)
     faster = nd.GradientProjection(sphere.problem, mu=3.0, rho=5.0)
     compiled.clear()
-    for network, count, t1 in (faster, 1, 9.0), (sphere.network, 777, 11.0), (faster, 5_000, 7):
+    for network, count, t1 in (faster, 1, 9.0), (sphere.network, 777, 11.0), (faster, 2_000, 7):
         assert nd.study(network, sphere.starts, t1, count=count).success.all()
     assert not compiled
+
+
+def test_a_large_study_agrees_with_a_small_one_and_is_compiled_once(compiled):
+    """One inlines the problem's functions, and the other calls them."""
+    starts = np.asarray(sphere.starts(0, 5_000))
+    small, large = (nd.study(sphere.network, starts[:count], 9.0) for count in (2_000, 2_001))
+    assert_allclose(large.x[:2_000], small.x, atol=1e-7)
+    assert_allclose(large.rate[:2_000], small.rate, 1e-2)
+    compiled.clear()
+    assert nd.study(sphere.network, starts, 11.0).success.all() and not compiled
 
 
 def test_a_start_does_not_depend_on_the_others(tmp_path):
