@@ -15,7 +15,7 @@ from ._copy_constants import copied_array, jaxpr_with_copied_constants
 from ._dependence import reaches_output
 from ._enable_cache import enable_cache
 from ._fingerprint import Fingerprint
-from ._interpreter import contains_equation, index_constants, shaped
+from ._interpreter import contains_equation, index_constants, merged, selected, shaped
 from ._native_call import natively
 from ._numpy_evaluation import on_host
 from ._reroll import equation_count, rerolled
@@ -31,11 +31,13 @@ __all__ = [
     "contains_equation",
     "index_constants",
     "equation_count",
+    "merged",
     "natively",
     "on_host",
     "reaches_output",
     "rerolled",
     "rounding_error",
+    "selected",
     "shaped",
     "smoothed",
     "soft_max",

@@ -9,6 +9,7 @@ import base64
 import dataclasses
 import enum
 import sys
+import types
 from typing import Any, TypeAlias
 
 import jax
@@ -40,9 +41,25 @@ def _named(name: str) -> object:
 
 def _name_of(value: object) -> str:
     name = f"{getattr(value, '__module__', '')}:{getattr(value, '__qualname__', '')}"
-    if _named(name) is not value:
+    if _named(name) is not value or any(map(_is_patch, _attributes(value))):
         raise NotEncodable(name)
     return name
+
+
+def _attributes(value: object) -> list[object]:
+    """Those of a class and its bases, as they are stored."""
+    return [item for base in getattr(value, "__mro__", ()) for item in vars(base).values()]
+
+
+def _is_patch(attribute: object) -> bool:
+    """Whether it is a function from the user's code, which they have put into a library's class."""
+    function = attribute.fget if isinstance(attribute, property) else attribute
+    if not isinstance(function, types.FunctionType):
+        return False
+    package = function.__globals__.get("__name__", "").partition(".")[0]
+    return not (
+        package in _MODULES or package in sys.stdlib_module_names or "namedtuple" in package
+    )
 
 
 def _example_of(structure: Any) -> PyTree:

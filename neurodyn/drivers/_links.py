@@ -26,6 +26,10 @@ _log = logging.getLogger("neurodyn")
 _tracing = threading.RLock()
 
 
+def _report(error: Exception) -> None:
+    _log.info("A program is compiled whole after each edit, because of %r.", error)
+
+
 def _or_none(make: Callable[..., D], size: int) -> Callable[..., D | None]:
     @functools.lru_cache(maxsize=size)
     def cached(*args: object) -> D | None:
@@ -33,8 +37,7 @@ def _or_none(make: Callable[..., D], size: int) -> Callable[..., D | None]:
             with compiling():
                 return make(*args)
         except Exception as error:
-            _log.info("A program is compiled whole after each edit, because of %r.", error)
-            return None
+            return _report(error)
 
     return cached
 
@@ -49,7 +52,11 @@ def find_driver(
 ) -> tuple[D, list, Linkage] | None:
     """The driver for `fn(*shared, row)`, the arrays that it takes, and the user's functions."""
     with _tracing:
-        if (linkage := declared(shared)) is None:
+        try:
+            linkage = declared(shared)
+        except NotImplementedError as error:
+            return _report(error)
+        if linkage is None:
             return None
         static, dynamic = split_shared(linkage.tree)
         with linkage.assumptions.recorded_from(linkage.definitions):

@@ -9,6 +9,7 @@ import hashlib
 import importlib
 import json
 import logging
+import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import TypeVar, cast
@@ -23,16 +24,31 @@ T = TypeVar("T")
 _log = logging.getLogger("neurodyn")
 
 
+_imported = time.time()
+
+
+@functools.cache
+def _sources() -> list[Path]:
+    return sorted(Path(__file__).parents[1].rglob("*.py"))
+
+
 @functools.cache
 def _code() -> str:
     versions = [importlib.import_module(name).__version__ for name in LIBRARIES]
-    sources = [path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py"))]
-    return f"{versions} {hashlib.sha256(b''.join(sources)).hexdigest()}"
+    return f"{versions} {hashlib.sha256(b''.join(map(Path.read_bytes, _sources()))).hexdigest()}"
+
+
+def _is_running_its_source() -> bool:
+    """False once the package is edited or upgraded under a running process."""
+    try:
+        return all(max((s := path.stat()).st_mtime, s.st_ctime) < _imported for path in _sources())
+    except OSError:
+        return False
 
 
 def saved(compute: Callable[[], T], *key: object) -> T:
     """`compute()`, from the disk cache if that is enabled. It must depend on the key alone."""
-    if (cache := active_cache()) is None:
+    if (cache := active_cache()) is None or not _is_running_its_source():
         return compute()
     try:
         options = sorted(jax.config.values.items())

@@ -63,6 +63,18 @@ def test_a_users_class_is_traced_every_time(run):
     assert [run(heavy_ball(jnp.sum, 1.0))[1] for _ in range(2)] == [True, True]
 
 
+def test_a_patched_class_or_an_edited_package_neither_reads_nor_writes(run, monkeypatch):
+    network = nd.GradientProjection(nd.Problem(lambda x: x @ x))
+    for _ in range(2):
+        with monkeypatch.context() as patch:
+            patch.setattr(nd.GradientProjection, "__call__", lambda self, t, x, args: 7 * x)
+            assert_allclose(run(network)[0], 7 * X)
+        assert_allclose(run(network)[0], -2 * X)
+    assert not run(network)[1]
+    monkeypatch.setattr(_saved, "_imported", 0)
+    assert run(network)[1]
+
+
 def test_values_come_back_from_json():
     tree = jax.tree.structure(dict(a=[nd.State(0.0), None], b=(1.0,)))
     value = ["text", b"\0\xff", np.dtype("f4"), tree, jax.ShapeDtypeStruct((2, 0), bool), {1: 2.5}]

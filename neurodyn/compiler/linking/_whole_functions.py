@@ -1,7 +1,9 @@
 """Analyses and transformations that must see inside a function that calls external ones.
 
-The function is outlined: it becomes an external function itself, with its calls inlined once they
-are defined. An analysis of it is then an assumption, and a transformation one more such function.
+Smoothing, for example, must find each `abs` in the user's code, and a driver sees none of it.
+So the whole function is made an external one, whose body is filled in once the user's is known. An
+analysis of it is put as a question, as in `_assumptions.py`. A transformation of it is one more
+external function, which is transformed and compiled after each edit.
 """
 
 import functools
@@ -58,8 +60,10 @@ class _Outlined(ExternalFunction):
     closed: ClosedJaxpr = field(compare=False)
     """With None for each of those tracers."""
     fingerprint: Hashable = field(hash=False)
+    """Two are equal if their fingerprints are. It is too long to hash at every lookup."""
     signature: tuple[Types, Types]
     needed: tuple[int, ...]
+    """The numbers of the declared functions that it calls."""
 
     @property
     def types(self) -> tuple[Types, Types]:
@@ -77,12 +81,14 @@ class _Outlined(ExternalFunction):
             if not _externals([eqn]):
                 return bind(eqn, values)
             if (body := callee(eqn)) is None or has_own_derivative(eqn):
+                # Inlining would drop a loop or a derivative rule. The program is compiled whole.
                 raise NotImplementedError(f"an external function inside {eqn.primitive.name}")
             return interpret(body, values, rule)
 
-        missing = [value is None for value in self.closed.consts]
-        consts = merged(missing, args, selected(self.closed.consts, missing, False))
-        return interpret(self.closed, args[sum(missing) :], rule, consts=consts)
+        was_tracer = [value is None for value in self.closed.consts]
+        tracers, inputs = args[: sum(was_tracer)], args[sum(was_tracer) :]
+        consts = merged(was_tracer, tracers, selected(self.closed.consts, was_tracer, False))
+        return interpret(self.closed, inputs, rule, consts=consts)
 
 
 def _type_of(value: Array) -> ShapedArray:
@@ -93,7 +99,6 @@ def _outlined(closed: ClosedJaxpr) -> tuple[_Outlined, list[Array]]:
     """The external function, and the tracers that are its first arguments."""
     tracers = list(filter(is_traced, closed.consts))
     consts = [None if is_traced(value) else value for value in closed.consts]
-    # From JAX 0.12 even an open jaxpr carries the constants, so they are replaced there too.
     blank, fingerprint = ClosedJaxpr(closed.jaxpr, consts), Fingerprint()
     key = fingerprint.equations(blank.jaxpr), fingerprint.of(consts)
     arguments = (*map(_type_of, tracers), *map(shaped, closed.in_avals))
@@ -108,11 +113,19 @@ def _closed_over(fn: Callable, first: Sequence[Array], rest: Sequence) -> Closed
 
 
 def _analysis_of_last(closed: ClosedJaxpr, analysis: Callable[[ClosedJaxpr], T], count: int) -> T:
-    """The analysis of a jaxpr as a function of its last inputs, with tracers for the others."""
-    split, found = len(closed.in_avals) - count, []
-    own = lambda first: _closed_over(jaxpr_as_fun(closed), first, closed.in_avals[split:])
-    jax.make_jaxpr(lambda first: found.append(analysis(own(first))))(closed.in_avals[:split])
-    return found[0]
+    """The analysis of a jaxpr as a function of its last `count` inputs.
+
+    The others are data, which an analysis expects as closed-over values. They must be tracers, so
+    that the answer holds for any data. The outer trace is made only to supply those.
+    """
+    data, inputs = closed.in_avals[:-count], closed.in_avals[-count:]
+    answers = []
+
+    def with_tracers(data: Sequence[Array]) -> None:
+        answers.append(analysis(_closed_over(jaxpr_as_fun(closed), data, inputs)))
+
+    jax.make_jaxpr(with_tracers)(data)
+    return answers[0]
 
 
 def analysed(analysis: Callable[[ClosedJaxpr], T], closed: ClosedJaxpr) -> T:
@@ -139,11 +152,11 @@ class _Transformed(ExternalFunction):
         return self.original.numbers
 
     def evaluate(self, environment: Environment, args: Sequence[Array]) -> Sequence[Array]:
-        end = len(self.original.types[0])
-        split = end - len(self.original.closed.in_avals)
-        fn = lambda *own: environment.call(self.original, own)
-        closed = _closed_over(fn, args[:split], args[split:end])
-        return self.transformation(closed, args[split:end], *args[end:])
+        given, parameters = args[: -len(self.parameters)], args[-len(self.parameters) :]
+        count = len(self.original.closed.in_avals)
+        tracers, inputs = given[:-count], given[-count:]
+        closed = _closed_over(lambda *own: environment.call(self.original, own), tracers, inputs)
+        return self.transformation(closed, inputs, *parameters)
 
 
 def transformed(
@@ -154,7 +167,7 @@ def transformed(
 ) -> Sequence[Array]:
     """`transformation(closed, args, *parameters)`, for a jaxpr that may call external functions.
 
-    Its results must have the types of the jaxpr's.
+    There must be at least one parameter, and the results must have the types of the jaxpr's.
     """
     if not calls_external(closed):
         return transformation(closed, args, *parameters)
