@@ -115,9 +115,9 @@ def command_round() -> list[float]:
 
 def to_stop(after: float) -> float:
     command = [*STUDY, "1e8", "--summary-only", "--no-cache"]
-    # A shell starts a background job with Ctrl-C ignored.
-    heed = lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)
-    with subprocess.Popen(command, stderr=subprocess.PIPE, preexec_fn=heed) as study:
+    # A shell starts a background job with Ctrl-C ignored, and a child would inherit that.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    with subprocess.Popen(command, stderr=subprocess.PIPE) as study:
         time.sleep(after)
         begin = time.perf_counter()
         study.send_signal(signal.SIGINT)
@@ -140,13 +140,16 @@ def the_command() -> None:
 
 
 def memory() -> None:
-    header("edits", "peak memory, MB")
+    header("edits", "resident memory, MB")
     for count in range(1, 301):
         network = edited()
         nd.study(network, STARTS[:100]).to_pandas(), nd.solve(network.problem, STARTS[0])
         if count % 100 == 0:
             gc.collect()
-            row(count, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1024)
+            row(
+                count,
+                int(subprocess.check_output(["ps", "-o", "rss=", "-p", str(os.getpid())])) // 1024,
+            )
 
 
 def main() -> None:

@@ -110,7 +110,9 @@ def _dispatch(
         return _solve(*job, x0)
     if solver is not None and not isinstance(solver, Rodas4):
         return call_linked(_solve, job, x0, verified)
-    kernel = kernel_for_one_row(_solve, job, x0, verified)
+    kernel = kernel_for_one_row(
+        _solve, job, x0, None if isinstance(subject, QuadraticProgram) else verified
+    )
     return _solve(*job, x0) if kernel is None else jax.device_put(kernel())
 
 

@@ -52,7 +52,8 @@ def states_for(
     if not 2 <= size <= MOST_STATES:
         raise ValueError(
             f"A phase portrait needs a state of 2 to {MOST_STATES} entries, but this one has "
-            f"{size:,}. plot.trajectory draws any state against time."
+            f"{size:,}. plot.trajectory draws any state against time. "
+            "If you gave starts, each must be a row."
         )
     if through is None:
         return like, None

@@ -3,11 +3,11 @@
 import contextlib
 import ctypes
 import functools
-import importlib
 import threading
 from collections.abc import Callable, Iterator
 
 import numpy as np
+from scipy.linalg import cython_lapack  # pyright: ignore[reportAttributeAccessIssue]
 from threadpoolctl import ThreadpoolController
 
 from ..codegen import ArrayRef, Code, Value
@@ -18,7 +18,7 @@ PREFIX = "lapack."
 
 def address_of(symbol: str) -> int:
     """From the table that SciPy exports for compiled callers."""
-    table = importlib.import_module("scipy.linalg.cython_lapack").__pyx_capi__
+    table = vars(cython_lapack)["__pyx_capi__"]
     capsule = table[symbol.removeprefix(PREFIX)]
     api, held = ctypes.pythonapi, ctypes.py_object
     signature = ctypes.PYFUNCTYPE(ctypes.c_char_p, held)(("PyCapsule_GetName", api))(capsule)
@@ -40,7 +40,7 @@ class _SerialBlas:
 
     @functools.cached_property
     def _libraries(self) -> ThreadpoolController:
-        """The search is slow. It comes after `address_of`, which loads SciPy's library."""
+        """The search is slow."""
         return ThreadpoolController().select(user_api="blas")
 
     @contextlib.contextmanager

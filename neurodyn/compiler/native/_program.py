@@ -33,8 +33,8 @@ class NativeProgram:
 
     vectors = 2
     """A value is this many hardware vectors, whose instructions interleave to hide latency."""
-    max_interleaved_row = 500
-    """If a row has more numbers it is one vector, so that its matrices stay in the cache."""
+    max_interleaved_matrices = 150
+    """If a row's matrices have more entries it is one vector, so that they stay in the cache."""
     max_interleaved_state = 40
     """With AVX-512, so it is if an array of the row is longer. A step keeps a dozen such arrays."""
     unrolled_in_loops = 8
@@ -58,7 +58,7 @@ class NativeProgram:
             graph = ScalarGraph(lambda depth: self.unrolled_alone, self.max_elements_alone)
         avals = list(map(shaped, closed.in_avals))
         width = max((a.dtype.itemsize for a in avals if a.dtype.kind == "f"), default=4)
-        large = sum(aval.size for aval in avals[shared:]) > self.max_interleaved_row
+        large = sum(a.size for a in avals[shared:] if a.ndim > 1) > self.max_interleaved_matrices
         longest = max((aval.size for aval in avals[shared:] if aval.ndim == 1), default=0)
         large |= target.vector_bytes == 64 and longest > self.max_interleaved_state
         self.lanes = max(
