@@ -72,6 +72,10 @@ try:
     from .tuning import Tuning, load_gains, save_gains, tune
 finally:
     if _collecting:
+        if not gc.get_freeze_count():
+            # This moves the new objects to the oldest generation, which the next collections skip.
+            gc.freeze()
+            gc.unfreeze()
         gc.enable()
 
 if typing.TYPE_CHECKING:

@@ -48,7 +48,8 @@ def _name_of(value: object) -> str:
 
 def _attributes(value: object) -> list[object]:
     """Those of a class and its bases, as they are stored."""
-    return [item for base in getattr(value, "__mro__", ()) for item in vars(base).values()]
+    bases = (base for base in getattr(value, "__mro__", ()) if base.__module__ != "builtins")
+    return [item for base in bases for item in vars(base).values()]
 
 
 def _is_patch(attribute: object) -> bool:

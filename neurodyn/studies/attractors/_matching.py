@@ -12,6 +12,8 @@ from ._attractors import Group, points_and_radii
 
 # Up to this many edges are compared one by one, since a binary search mispredicts its branches.
 _FEW_EDGES = 12
+# Up to this many, an exhaustive search takes less time than importing SciPy's k-d tree.
+_FEW_DIFFERENCES = 100_000
 
 
 def certain_matches(
@@ -79,8 +81,8 @@ def nearest_labels(groups: list[Group], labels: np.ndarray, x: np.ndarray) -> np
     points, radii = points_and_radii([groups[i] for i in isolated])
     unit, own = radii.max(0).astype(float), np.full(len(groups) + 1, -1)
     own[isolated] = np.arange(isolated.size)
-    tree = scipy.spatial.KDTree((points - points[0]) / unit)
-    half = np.asarray(tree.query(tree.data, [2])[0])[:, 0] / 2
+    scaled = (points - points[0]) / unit
+    half = _nearest(scaled, scaled, rank=2)[0] / 2
     own = own.take(labels)
     # A box inside the smallest of those balls is a cheaper test, which most ends pass.
     box = (half.min() / (2 * np.sqrt(unit.size)) * unit).astype(x.dtype)
@@ -89,5 +91,16 @@ def nearest_labels(groups: list[Group], labels: np.ndarray, x: np.ndarray) -> np
     offsets = (x.take(rows, 0) - points.take(own[rows], 0)) / unit
     rows = rows[np.einsum("ij,ij->i", offsets, offsets) > half[own[rows]] ** 2]
     labels = labels.copy()
-    labels[rows] = isolated[tree.query((x[rows] - points[0]) / unit)[1]]
+    labels[rows] = isolated[_nearest(scaled, (x[rows] - points[0]) / unit)[1]]
     return labels
+
+
+def _nearest(
+    points: np.ndarray, queries: np.ndarray, rank: int = 1
+) -> tuple[np.ndarray, np.ndarray]:
+    """For each query, the distance to its `rank`-th nearest point, and that point's index."""
+    if points.size * len(queries) > _FEW_DIFFERENCES:
+        distances, indices = map(np.asarray, scipy.spatial.KDTree(points).query(queries, [rank]))
+        return distances[:, 0], indices[:, 0]
+    distances = np.linalg.norm(queries[:, None] - points[None], axis=2)
+    return np.sort(distances)[:, rank - 1], np.argsort(distances)[:, rank - 1]
