@@ -34,12 +34,16 @@ def _target(index: int) -> ForeignTarget:
     return ForeignTarget(f"external_{index}")
 
 
-def _call(*args: Array, function: ExternalFunction, axes: Axes) -> list[Array]:
-    index = (indices := _lowering.get()).setdefault(function, len(indices))
-    return _target(index)(args, axes, function.types[1])
+def _lower(
+    context: mlir.LoweringRuleContext, *operands: object, function: ExternalFunction, axes: Axes
+) -> Sequence:
+    """The index is chosen outside the traced function, whose trace JAX might reuse."""
+    target = _target((indices := _lowering.get()).setdefault(function, len(indices)))
+    call = lambda *args: target(args, axes, function.types[1])
+    return mlir.lower_fun(call, multiple_results=True)(context, *operands)
 
 
-mlir.register_lowering(EXTERNAL, mlir.lower_fun(_call, multiple_results=True), platform="cpu")
+mlir.register_lowering(EXTERNAL, _lower, platform="cpu")
 
 
 class XlaDriver:
