@@ -180,14 +180,15 @@ def map_rows(
     rows at a time, and a `brief` job favours compile time over run time. For `main`, see
     `Backend.kernel`.
     """
-    backend, (static, dynamic) = Backend.current(), split_shared(shared)
+    backend = Backend.current()
     if main and backend.gpus:
+        static, dynamic = split_shared(shared)
         kernel, structure = backend.gpu_kernel(program_for(fn, static, dynamic, rows))
         arrays = jax.tree.leaves(dynamic), jax.tree.leaves(rows)
         return jax.tree.unflatten(structure, kernel(*arrays, backend.gpus, advance))
     if (native := backend.kernel(fn, shared, rows, main)) is not None:
         return native(rows, cores(), advance)
-    return by_xla(fn, static, dynamic, rows, chunk, advance, brief)
+    return by_xla(fn, *split_shared(shared), rows, chunk, advance, brief)
 
 
 def by_xla(

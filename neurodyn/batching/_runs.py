@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from .._types import Integer, Real
-from ..drivers import static_result
+from ..drivers import CHECK_TIME, static_result
 from ..integrate import (
     LOOSE_TOL,
     MAX_STEPS,
@@ -53,8 +53,6 @@ _FEW_KINDS = 8
 RETRY_STATES = 500
 # The finest `rtol` that float64 can hold. `atol` keeps its usual two digits more.
 _FINEST = 1e-14
-# The time at which a kernel is checked. Zero would hide every term that t multiplies.
-_CHECK_TIME = 0.1
 # XLA runs arrays as long as this at full speed, and a kernel for them is slow to make.
 MOST_NATIVE = 500
 
@@ -193,7 +191,7 @@ def users_part(
 ) -> tuple:
     """What the user may have written. The rest of a run is the same in every study."""
     network, x0 = network_and_start(network, row)
-    state, t = first_state(network, x0)[0], jnp.asarray(_CHECK_TIME)
+    state, t = first_state(network, x0)[0], jnp.asarray(CHECK_TIME)
     flat = network.judged(t, state)[0]
     energy = None if candidate is None else candidate(t, state)
     own = None if error is None else error(t, flat.like)

@@ -1,4 +1,4 @@
-"""A JAX primitive that runs a function as a native kernel on a CPU, and as itself anywhere else.
+"""A JAX primitive that runs a function as a native kernel on a CPU, and on XLA anywhere else.
 
 Under `vmap` it stays one equation, and the kernel takes the batch: a row in each lane, and a new
 row as soon as one ends. Like `numerics.detached`, it has no derivative.
@@ -13,11 +13,11 @@ from typing import TypeVar
 import jax
 from jax.core import ShapedArray
 from jax.extend.core import Primitive, jaxpr_as_fun
-from jax.interpreters import batching, mlir
+from jax.interpreters import mlir
 from jaxtyping import Array
 
 from ..numerics import ClosedJaxpr, is_traced
-from ._axes import Axes, over_axes, with_new_axis
+from ._axes import Axes, define_batching, over_axes, with_axes
 from ._interpreter import NATIVE_CALL, merged, selected, shaped
 from .native import ForeignTarget, foreign_kernel
 from .scalars import CannotLower
@@ -54,14 +54,7 @@ def _by_xla(*args: Array, body: ClosedJaxpr, axes: Axes) -> list[Array]:
 
 @_native_call.def_abstract_eval
 def _(*args: object, body: ClosedJaxpr, axes: Axes) -> list[ShapedArray]:
-    sizes = tuple(axis.size for axis in axes)
-    return [aval.update(shape=sizes + aval.shape) for aval in map(shaped, body.out_avals)]
-
-
-def _batch(args: Sequence, dims: Sequence, *, axes: Axes, **params: object) -> tuple:
-    args, axis = with_new_axis(args, dims)
-    results = _native_call.bind(*args, axes=(axis, *axes), **params)
-    return results, [0] * len(results)
+    return with_axes(map(shaped, body.out_avals), axes)
 
 
 @functools.lru_cache(maxsize=64)
@@ -92,6 +85,6 @@ def _lower_for_cpu(
 
 
 _native_call.def_impl(_by_xla)
-batching.primitive_batchers[_native_call] = _batch
+define_batching(_native_call)
 mlir.register_lowering(_native_call, mlir.lower_fun(_by_xla, multiple_results=True))
 mlir.register_lowering(_native_call, _lower_for_cpu, platform="cpu")

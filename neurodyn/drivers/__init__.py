@@ -19,11 +19,12 @@ from ._signature import (
     static_result,
     traced,
 )
-from ._verify import native_mismatch
+from ._verify import CHECK_TIME, native_mismatch
 from ._xla import call_linked
 
 __all__ = [
     "BoundKernel",
+    "CHECK_TIME",
     "Compiled",
     "SharedStructure",
     "Signature",

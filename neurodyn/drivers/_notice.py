@@ -63,7 +63,7 @@ def _is_interactive() -> bool:
 def announcing(
     show: bool | None = None, make_room: Callable[[], object] = lambda: None
 ) -> Iterator[None]:
-    """The scope of one of the user's calls. By default it announces only if someone is watching.
+    """The scope of one of the user's calls. By default only a terminal or a notebook is told.
 
     `make_room` clears the line, as of a progress bar.
     """

@@ -12,6 +12,9 @@ from ..compiler.scalars import CannotLower
 from ._saved import saved
 from ._signature import Signature, program_for, split_shared, traced
 
+# The time at which a kernel is checked. Zero would hide every term that t multiplies.
+CHECK_TIME = 0.1
+
 
 @dataclass
 class _Outcome:

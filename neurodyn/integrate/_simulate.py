@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from .._types import Numbers, Real, Seed
-from ..drivers import call_linked
+from ..drivers import CHECK_TIME, call_linked
 from ..networks import AbstractNetwork, Field, as_network, is_noisy, is_system
 from ..numerics import by_precision, float_tree, host_floats, is_traced, positive, random_key, whole
 from ._adaptive import InitialValueProblem, StepOptions, integrate
@@ -150,8 +150,7 @@ def raise_if_refused(network: AbstractNetwork, status: Array | np.ndarray | int)
 
 
 def _first_velocity(network: AbstractNetwork, x0: PyTree) -> PyTree:
-    # At t = 0, a check would miss every term that t multiplies.
-    return network(jnp.asarray(0.1), first_state(network, x0)[0], None)
+    return network(jnp.asarray(CHECK_TIME), first_state(network, x0)[0], None)
 
 
 @eqx.filter_jit

@@ -21,8 +21,8 @@ from ._ruiz import equilibrate
 # A singular value under this multiple (float64, float32) of ε² is zero. Those of a KKT matrix are
 # the squares of its constraints', so this means rows that are dependent to within 1e-12 or 1e-6.
 _ZERO_SINGULAR_VALUE = (2e7, 1e2)
-# Multiples of a vector whose products are rounded differently. With only four, their scatter is
-# sometimes under half the true error.
+# Multiples of a vector whose products are rounded differently. Fewer would sometimes
+# underestimate the scatter.
 _MULTIPLES = (1.1, 1.19, 1.3, 1.43, 1.57, 1.7, 1.81, 1.9)
 # A singular value whose estimates scatter by this fraction of it is only rounding error.
 _MAX_SCATTER = 0.2

@@ -121,10 +121,10 @@ def _has_offset(limits: tuple[float, float]) -> bool:
     return bool(np.abs(limits).max() > 100 * np.ptp(limits))
 
 
-def _head(figure: Figure, lines: list[str], share: float, **place: Any) -> None:
-    """A heading that stays text, and takes at most this share of the width."""
+def _head(figure: Figure, lines: list[str], fraction: float, **place: Any) -> None:
+    """A heading that stays text, and takes at most this fraction of the width."""
     text = figure.suptitle("", parse_math=False, usetex=False, **place)
-    room = share * 72 * figure.get_figwidth()
+    room = fraction * 72 * figure.get_figwidth()
     text.set_text("\n".join(fitted(line, text.get_fontproperties(), room) for line in lines))
 
 

@@ -41,8 +41,8 @@ _HATCHES = ("", "///", "...", "\\\\\\", "xxx", "--", "||", "++", "oo")
 _LINE, _MOST_LINES = 44, 3
 # However little room there is, a line may have this many characters.
 _SHORTEST_LINE = 12
-# A title is centred on its axes, which tick labels push aside. It has this share of the figure.
-_TITLE_SHARE = 0.76
+# The widest title, as a fraction of the figure. It is centred on axes that tick labels push aside.
+_TITLE_FRACTION = 0.76
 # In a user's own axes, a longer legend than this would hide the data.
 _MOST_INSIDE = 3
 # With more intervals than this across, labels such as 0.125 touch.
@@ -177,7 +177,7 @@ def title(ax: Axes, *lines: Any, **style: Any) -> None:
     """A title that stays text, and fits. A layout engine makes room only for its height."""
     text, figure = ax.set_title("", parse_math=False, usetex=False, **style), ax.figure.figure
     ours = isinstance(figure, ColumnFigure)
-    room = (_TITLE_SHARE * figure.bbox.width if ours else ax.bbox.width) * 72 / figure.dpi
+    room = (_TITLE_FRACTION * figure.bbox.width if ours else ax.bbox.width) * 72 / figure.dpi
     text.set_text("\n".join(fitted(line, text.get_fontproperties(), room) for line in lines))
 
 

@@ -104,13 +104,13 @@ class Captured(eqx.Module):
     arrays: tuple[Array, ...]
     program: Program = eqx.field(static=True)
 
-    def __call__(self, fn: Callable, *args: PyTree, shared: bool = False) -> PyTree:
-        """`fn(*args)` as it was when it was traced. For `shared`, see `as_one_equation`."""
+    def __call__(self, fn: Callable, *args: PyTree, as_jit: bool = False) -> PyTree:
+        """`fn(*args)` as it was when it was traced. With `as_jit`, see `as_one_equation`."""
         if (trace := self.program.traces.get(signature(fn, args))) is None:
             return self._call_directly(fn, args)
         captured = [self.arrays[place] for place in trace.inputs.values()]
         values = iter(
-            (as_one_equation(trace) if shared else trace.evaluate)(captured, _inputs(args))
+            (as_one_equation(trace) if as_jit else trace.evaluate)(captured, _inputs(args))
         )
         leaves = [next(values) if leaf is None else leaf for leaf in trace.layout.leaves]
         return jax.tree.unflatten(trace.layout.structure, leaves)

@@ -114,7 +114,7 @@ def call(fn: Callable, *args: PyTree) -> PyTree:
     if type(fn) is _Function:  # No entry point has traced it, as when a network is called by hand.
         fn = traced(fn, *args)
     if isinstance(fn, _TracedFunction):
-        return fn._captured(operator.call, fn._function, *args, shared=True)
+        return fn._captured(operator.call, fn._function, *args, as_jit=True)
     return _jitted(fn, *args) if isinstance(fn, _BuiltInFunction) else fn(*args)
 
 

@@ -104,7 +104,7 @@ def _dispatch(
     solver: diffrax.AbstractSolver | None,
     x0: PyTree,
 ) -> Solution:
-    """`_solve`, in the form that compiles soonest: a kernel, then a driver for XLA, then itself."""
+    """`_solve` as a native kernel, or else as an XLA driver, or else compiled whole by XLA."""
     job, verified = (subject, tol, steps, solver), (_users_part, (subject,))
     if not is_replayable(subject) or is_large_qp(subject):
         return _solve(*job, x0)

@@ -9,10 +9,10 @@ from typing import NoReturn
 import jax.numpy as jnp
 from jax.core import ShapedArray
 from jax.extend.core import Primitive
-from jax.interpreters import ad, batching
+from jax.interpreters import ad
 from jaxtyping import Array
 
-from .._axes import Axes, Axis, with_new_axis
+from .._axes import Axes, Axis, define_batching, with_axes
 from .._interpreter import is_inexact, merged, selected
 from ._functions import ExternalFunction, Jvp, Transpose
 
@@ -31,8 +31,7 @@ def _(*args: Array, function: ExternalFunction, axes: Axes) -> NoReturn:
 
 @EXTERNAL.def_abstract_eval
 def _types(*args: object, function: ExternalFunction, axes: Axes) -> list[ShapedArray]:
-    sizes = tuple(axis.size for axis in axes)
-    return [aval.update(shape=sizes + aval.shape) for aval in function.types[1]]
+    return with_axes(function.types[1], axes)
 
 
 def _jvp(primals: Sequence, tangents: Sequence, *, function: ExternalFunction, axes: Axes) -> tuple:
@@ -60,12 +59,6 @@ def _transpose(cotangents: Sequence, *args: Array, function: ExternalFunction, a
     return merged(linear, [jnp.sum(value, broadcast(i)) for i, value in pairs], [None] * len(args))
 
 
-def _batch(args: Sequence, dims: Sequence, *, function: ExternalFunction, axes: Axes) -> tuple:
-    args, axis = with_new_axis(args, dims)
-    results = call_external(function, args, (axis, *axes))
-    return results, [0] * len(results)
-
-
 ad.primitive_jvps[EXTERNAL] = _jvp
 ad.primitive_transposes[EXTERNAL] = _transpose
-batching.primitive_batchers[EXTERNAL] = _batch
+define_batching(EXTERNAL)

@@ -6,11 +6,13 @@ for a group of rows. The second runs the loop. The third collects a group of fin
 the code after the loop. Threads take their groups from one atomic counter.
 """
 
+import functools
+
 import numpy as np
 
 from ..codegen import ALIGNMENT, COUNT, Code, Index, Value, not_stopped
 from ..scalars import BOOL
-from ._frames import WORD
+from ._frames import WORD, load_word
 from ._writer import POINTERS, VectorWriter
 
 # The word at `%control` that counts the rows taken. Each counter has its own cache line.
@@ -52,7 +54,7 @@ class _StackArray:
 def _write_copy(writer: VectorWriter) -> None:
     """Define the function that copies one row's scalars, by interpreting a copy plan."""
     code = writer.code()
-    word = lambda base, *at: code.load(code.address(base, *at), COUNT, False)
+    word = functools.partial(load_word, code)
 
     def first(table: str, row: str, index: Value, offset: Value, stride: Value) -> str:
         entry = code.address(table, index * (BUFFER * WORD))

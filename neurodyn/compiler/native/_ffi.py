@@ -25,7 +25,7 @@ from .._interpreter import shaped
 from ..codegen import BYTE, COUNT, Code, Index, Value
 from ..scalars import BOOL, INDEX, MIN_LANES
 from ._entry import BUFFER
-from ._frames import WORD
+from ._frames import WORD, load_pointer, load_word
 from ._target import ObjectCode, host, link
 from ._vectors import VectorCode
 
@@ -85,10 +85,6 @@ def without_booleans(closed: ClosedJaxpr, shared: int) -> ClosedJaxpr:
     return jax.make_jaxpr(fn)(*types[:shared], *passed)
 
 
-def load_pointer(code: Code, base: str, *offsets: Index) -> str:
-    return code.emit(f"load ptr, ptr {code.address(base, *offsets)}")
-
-
 def compile_functions(functions: dict[str, Code]) -> tuple[object, int]:
     """Link these scalar functions, each under its LLVM header. One must be named "run".
 
@@ -146,7 +142,6 @@ class ForeignTarget:
 def _handler(callee: int) -> Code:
     """XLA calls it once for its metadata, and then for each execution."""
     code = scalar_code()
-    integer = lambda base, *offsets: code.load(code.address(base, *offsets), COUNT, False)
     extension = load_pointer(code, "%frame", _CallFrame.extension_start.offset)
 
     def describe() -> None:
@@ -161,18 +156,18 @@ def _handler(callee: int) -> Code:
 
     def execute() -> None:
         sides = [code.address("%frame", side.offset) for side in (_CallFrame.args, _CallFrame.rets)]
-        counts = [integer(side, _Buffers.size.offset) for side in sides]
+        counts = [load_word(code, side, _Buffers.size.offset) for side in sides]
         table = code.emit(f"alloca [{BUFFER} x i64], {counts[0] + counts[1]}")
         buffer = lambda side, i: load_pointer(
             code, load_pointer(code, side, _Buffers.items.offset), i * WORD
         )
-        length = lambda buffer: integer(load_pointer(code, buffer, _Buffer.dims.offset))
+        length = lambda buffer: load_word(code, load_pointer(code, buffer, _Buffer.dims.offset))
 
         def entering(side: str, first: Index) -> Callable[[Value], None]:
             def enter(i: Value) -> None:
                 own, place = buffer(side, i), (i + first) * (BUFFER * WORD)
                 mask = code.select(length(own).equals(1), code.count(0), -1)
-                code.store(integer(own, _Buffer.data.offset), code.address(table, place))
+                code.store(load_word(code, own, _Buffer.data.offset), code.address(table, place))
                 code.store(mask, code.address(table, place, WORD))
 
             return enter
@@ -185,7 +180,7 @@ def _handler(callee: int) -> Code:
         code.lines.append(f"call void {function}(ptr {data}, ptr {table}, {rows})")
 
     kind = lambda: code.load(code.address(extension, _Extension.type.offset), INDEX, False)
-    present = integer("%frame", _CallFrame.extension_start.offset).differs(0)
+    present = load_word(code, "%frame", _CallFrame.extension_start.offset).differs(0)
     no = code.const(False, present.dtype, False)
     (asked,) = code.if_then(present, lambda: [kind().equals(_METADATA_EXTENSION)], no)
     code.if_then(asked, describe)

@@ -10,12 +10,20 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from ..codegen import ALIGNMENT, COUNT, ArrayRef, Code, Index
+from ..codegen import ALIGNMENT, COUNT, ArrayRef, Code, Index, Value
 from ._vectors import SCRATCH
 
 WORD = COUNT.itemsize
 # The room for one number in one lane.
 _LANE_BYTES = 8
+
+
+def load_word(code: Code, base: str, *offsets: Index) -> Value:
+    return code.load(code.address(base, *offsets), COUNT, False)
+
+
+def load_pointer(code: Code, base: str, *offsets: Index) -> str:
+    return code.emit(f"load ptr, ptr {code.address(base, *offsets)}")
 
 
 class Header(enum.IntEnum):
@@ -37,7 +45,7 @@ class Header(enum.IntEnum):
 
     def pointer(self, code: Code, workspace: str) -> str:
         """The address that this word holds."""
-        return code.emit(f"load ptr, ptr {code.address(workspace, self.offset(code.lanes))}")
+        return load_pointer(code, workspace, self.offset(code.lanes))
 
 
 def reserved_bytes(lanes: int, numbers: int = 0) -> int:
@@ -58,7 +66,7 @@ def write_call(
 ) -> None:
     """Call the function whose frame has this index, for each row of the arrays."""
     table = Header.FRAMES.pointer(code, "%work")
-    frame = code.emit(f"load ptr, ptr {code.address(table, index * WORD)}")
+    frame = load_pointer(code, table, index * WORD)
     function = Header.CODE.pointer(code, frame)
     firsts = np.cumsum([0, *(ref.shape[1] for ref in (*args, *results))]).tolist()
 
@@ -72,4 +80,7 @@ def write_call(
             for_each_number(code, frame, first, ref.shape[1], get)
 
     calls = args[0].shape[0]
-    call(0) if calls == 1 else code.for_range(0, code.count(calls), call)
+    if calls == 1:
+        call(0)
+    else:
+        code.for_range(0, code.count(calls), call)

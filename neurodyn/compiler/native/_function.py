@@ -12,7 +12,7 @@ from ..codegen import COUNT, ArrayRef, Code, Index, KernelLayout, Task, Value, a
 from ..scalars import BOOL, CannotLower, ScalarGraph
 from ._entry import BUFFER
 from ._ffi import without_booleans
-from ._frames import WORD, Header, for_each_number, reserved_bytes
+from ._frames import WORD, Header, for_each_number, load_pointer, load_word, reserved_bytes
 from ._target import Target, compile_objects, link
 from ._writer import VectorWriter
 
@@ -88,7 +88,7 @@ def _write_body(
         writer.call(code, writer.functions(schedule.once))
         code.store(code.count(1), ready)
 
-    code.if_then(code.load(ready, COUNT, False).equals(0), prepare, rare=True)
+    code.if_then(load_word(code, ready).equals(0), prepare, rare=True)
     code.unrolled = writer.unrolled_copies
     for i, instr in enumerate(layout.inputs):
         if instr.size and instr.number in schedule.live:
@@ -125,8 +125,8 @@ def _write_entry_for_xla(writer: VectorWriter, layout: KernelLayout) -> None:
     def one(row: Value) -> None:
         def number(index: int, ref: ArrayRef) -> Callable[[Index], str]:
             entry, size = code.address("%buffers", (index - 1) * BUFFER * WORD), ref.dtype.itemsize
-            own = row & code.load(code.address(entry, WORD), COUNT, False)
-            first = code.address(code.emit(f"load ptr, ptr {entry}"), own * (size * ref.shape[0]))
+            own = row & load_word(code, entry, WORD)
+            first = code.address(load_pointer(code, entry), own * (size * ref.shape[0]))
             return lambda i: code.address(first, i * size)
 
         def read(index: int, ref: ArrayRef) -> None:

@@ -9,8 +9,8 @@ import numpy as np
 from ...numerics import ClosedJaxpr, cores
 from ..codegen import ALIGNMENT, COUNT, Code, Value
 from ._entry import CONTROL_BYTES, WORKSPACES
-from ._ffi import ForeignTarget, compile_functions, load_pointer, scalar_code, without_booleans
-from ._frames import WORD
+from ._ffi import ForeignTarget, compile_functions, scalar_code, without_booleans
+from ._frames import WORD, load_pointer, load_word
 from ._kernel import NativeKernel, compile_kernel
 
 # A further thread is started for each this many vectors of rows.
@@ -54,15 +54,11 @@ def _launcher() -> tuple[object, int]:
     return compile_functions(dict(zip(heads, (_work(), _launch()), strict=True)))
 
 
-def _word(code: Code, base: str, index: int) -> Value:
-    return code.load(code.address(base, index * WORD), COUNT, False)
-
-
 def _work() -> Code:
     """One thread. Its job has the addresses of the data, buffers and counters, and the rows."""
     code = scalar_code()
     data, buffers, control = (load_pointer(code, "%job", i * WORD) for i in range(3))
-    size = _word(code, data, _Word.WORK_BYTES) + ALIGNMENT
+    size = load_word(code, data, _Word.WORK_BYTES * WORD) + ALIGNMENT
     block = code.emit(code.call("calloc", "ptr", [code.count(1), size]))
     address = Value(code, code.emit(f"ptrtoint ptr {block} to i64"), COUNT, False)
     work = code.address(block, -address & (ALIGNMENT - 1))
@@ -70,7 +66,9 @@ def _work() -> Code:
         load_pointer(code, data, (len(_Word) + i) * WORD) for i in range(_POINTERS)
     )
     args = ", ".join(f"ptr {p}" for p in (work, shared, tables, control, *plans, buffers))
-    code.lines.append(f"call void {load_pointer(code, data)}({args}, {_word(code, '%job', 3)})")
+    code.lines.append(
+        f"call void {load_pointer(code, data)}({args}, {load_word(code, '%job', 3 * WORD)})"
+    )
     code.lines += [code.call("free", "void", [f"ptr {block}"]), "ret ptr null"]
     return code
 
@@ -84,8 +82,10 @@ def _launch() -> Code:
     job = code.emit("alloca i64, i64 4")
     for i, item in enumerate(("ptr %data", "ptr %buffers", f"ptr {control}", rows)):
         code.lines.append(f"store {item}, ptr {code.address(job, i * WORD)}")
-    wanted = code.pure(f"udiv {rows}, {_word(code, '%data', _Word.ROWS_A_THREAD).name}", rows)
-    most = code.intrinsic("umin", wanted, _word(code, "%data", _Word.THREADS))
+    wanted = code.pure(
+        f"udiv {rows}, {load_word(code, '%data', _Word.ROWS_A_THREAD * WORD).name}", rows
+    )
+    most = code.intrinsic("umin", wanted, load_word(code, "%data", _Word.THREADS * WORD))
     threads = code.emit(f"alloca i64, {most}")
 
     def start(_: Value, started: Value) -> list[Value]:
